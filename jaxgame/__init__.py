@@ -1,0 +1,19 @@
+"""Ensemble sweeps of evolutionary games in populations whose size changes.
+
+Importing the package turns on JAX's float64, unless `JAX_ENABLE_X64` is set.
+The names in `__all__` are the whole public interface; each loads on first use.
+"""
+
+import os as _os
+import sys as _sys
+
+import lazy_loader as _lazy
+
+from jaxgame._version import __version__ as __version__
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _os.environ["JAX_ENABLE_X64"] = "1"
+    if "jax" in _sys.modules:
+        _sys.modules["jax"].config.update("jax_enable_x64", True)
+
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

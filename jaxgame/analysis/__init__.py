@@ -1,0 +1,1 @@
+"""Equilibria, attractors, bifurcations, cycles and fixation."""

@@ -1,0 +1,1 @@
+"""Data files, losses, optimisers and uncertainty."""

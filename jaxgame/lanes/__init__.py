@@ -1,0 +1,1 @@
+"""Run any per-point loop over many points. Knows nothing of games or ODEs."""

@@ -1,0 +1,1 @@
+"""What is studied: equations, parameter names and valid ranges."""

@@ -1,0 +1,90 @@
+"""Ecological public goods (Hauert, Wakano and Doebeli, Theor. Popul. Biol. 73, 2008)."""
+
+from typing import Any, ClassVar, final
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgame.models._arrays import scalar
+from jaxgame.models._model import Model
+from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
+from jaxgame.models._space import Space
+
+# Below this expected group size the closed form cancels, and these many terms reach rounding.
+_SERIES_BELOW = 0.03
+_SERIES_TERMS = 8
+
+
+def group_payoffs(size: Array, multiplier: Array, x: Array) -> Array:
+    """The mean payoffs (f_C, f_D), accurate down to an empty population."""
+    filled = x[0] + x[1]
+    # z^(N-1) - 1. A solver's trial step may pass z = 0, where the power would be NaN.
+    nearly_full = 1 - float(jnp.finfo(x.dtype).epsneg)
+    alone = jnp.expm1((size - 1) * jnp.log1p(-jnp.minimum(filled, nearly_full)))
+
+    # `share` is (1 - (1 - z^N) / (N (1 - z))) / (1 - z), what one cooperator's unit pays out.
+    sparse = jnp.abs(size * filled) < _SERIES_BELOW
+    safe = jnp.where(sparse, 1, filled)
+    closed = ((size - 1) * filled + (1 - filled) * alone) / (size * safe**2)
+    terms = [(size - 1) / 2]
+    for k in range(2, _SERIES_TERMS + 1):
+        terms.append(terms[-1] * (k - size) / (k + 1))
+    series = terms.pop()
+    for term in reversed(terms):
+        series = series * filled + term
+    share = jnp.where(sparse, series, closed)
+
+    cooperator = -multiplier * x[1] * share - (multiplier - 1) * alone
+    return jnp.stack([cooperator, multiplier * x[0] * share])
+
+
+@final
+class PublicGoods(Model):
+    """Cooperators x and defectors y who breed into free space z = 1 - x - y.
+
+    x' = x (z (f_C + b) - d) and y' = y (z (f_D + b) - d), where f is the mean payoff in a group
+    of N places, each filled with chance 1 - z. Aliases: `N r b d`. From Hauert, Wakano and
+    Doebeli (2008).
+
+    Args:
+        group_size: N, at least 2. It need not be whole.
+        multiplier: r, positive. Each contribution costs 1 and is multiplied by r.
+        birth: b, the baseline birth rate, at least 0.
+        death: d, at least 0.
+    """
+
+    group_size: Array
+    multiplier: Array
+    birth: Array
+    death: Array
+
+    states: ClassVar[tuple[str, ...]] = ("cooperators", "defectors")
+    space: ClassVar[Space] = Space.shares(2)
+    aliases: ClassVar[dict[str, str]] = {
+        "N": "group_size",
+        "r": "multiplier",
+        "b": "birth",
+        "d": "death",
+    }
+    ranges: ClassVar[dict[str, Range]] = {
+        "group_size": Range(2),
+        "multiplier": POSITIVE,
+        "birth": NONNEGATIVE,
+        "death": NONNEGATIVE,
+    }
+    # Death frees space at once, so nothing hangs on the relative accuracy of a tiny z.
+    _lingers_when_full: ClassVar[bool] = False
+
+    def __init__(self, group_size: Any, multiplier: Any, birth: Any, death: Any):
+        self.group_size = scalar("group_size", group_size)
+        self.multiplier = scalar("multiplier", multiplier)
+        self.birth = scalar("birth", birth)
+        self.death = scalar("death", death)
+
+    def payoffs(self, x: ArrayLike) -> Array:
+        """The mean payoffs of a cooperator and a defector at the densities `x`."""
+        return group_payoffs(self.group_size, self.multiplier, jnp.asarray(x) * 1.0)
+
+    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+        return (1 - (x[0] + x[1])) * (self.payoffs(x) + self.birth) - self.death

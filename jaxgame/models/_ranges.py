@@ -1,0 +1,46 @@
+"""The values that a parameter may take."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxgame.models._errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """Finite values from `low` to `high`; `open_low` leaves out `low` itself."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    _: dataclasses.KW_ONLY
+    open_low: bool = False
+
+    def contains(self, value: Any) -> Any:
+        """Entry by entry, whether a NumPy or JAX array lies in the range."""
+        above = value > self.low if self.open_low or self.low == -math.inf else value >= self.low
+        return above & (value < self.high if self.high == math.inf else value <= self.high)
+
+    def check(self, name: str, value: Any) -> None:
+        """Raise `InputError` naming the first entry of `value` that lies outside."""
+        array = np.asarray(value)
+        outside = np.argwhere(~np.atleast_1d(self.contains(array)))
+        if len(outside):
+            index = tuple(outside[0][: array.ndim])
+            where = f"[{','.join(map(str, index))}]" if index else ""
+            raise InputError(f"`{name}{where}` is {array[index]:g}, but must be {self}.")
+
+    def __str__(self) -> str:
+        parts = []
+        if self.low > -math.inf:
+            parts.append(f"{'above' if self.open_low else 'at least'} {self.low:g}")
+        parts.append(f"at most {self.high:g}" if self.high < math.inf else "finite")
+        return " and ".join(parts)
+
+
+FINITE = Range()
+POSITIVE = Range(0, open_low=True)
+NONNEGATIVE = Range(0)
+PROBABILITY = Range(0, 1)

@@ -1,0 +1,54 @@
+"""The integer codes in results. They are stored on disk, so a value never changes."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Whether a point's result is good (0), and if not, why."""
+
+    OK = 0
+    PENDING = 1
+    """Not computed yet."""
+    INVALID = 2
+    """A parameter or the start lies outside the model's range."""
+    DIVERGED = 3
+    """The state grew without bound."""
+    MAX_STEPS = 4
+    """The limit on steps or events came first."""
+    NOT_FINITE = 5
+    """The model or the measure gave NaN or infinity."""
+    STEP_TOO_SMALL = 6
+    """The solver's step shrank to nothing, as it does at a singularity."""
+    LEFT_SPACE = 7
+    """The model's equations push the state out of its space, for example below zero."""
+    NOT_CONVERGED = 8
+    """An iteration did not reach its tolerance."""
+    INVALID_RATE = 9
+    """A reaction's rate is negative or NaN, or would take a count below zero."""
+    TOO_LARGE = 10
+    """The state space of an exact method is past its limit."""
+
+
+class Outcome(enum.IntEnum):
+    """Where a trajectory ends up."""
+
+    EQUILIBRIUM = 1
+    CYCLE = 2
+    NEUTRAL = 3
+    """A closed orbit that attracts nothing."""
+    HETEROCLINIC = 4
+    IRREGULAR = 5
+    """Chaos or a torus."""
+    EXTINCT = 6
+    """Every type tends to zero."""
+    DIVERGED = 7
+    UNRESOLVED = 8
+    """Not decided; the status says why."""
+
+
+def flag_attributes(codes: type[enum.IntEnum]) -> dict[str, object]:
+    """The CF attributes that name each code."""
+    return {
+        "flag_values": [int(code) for code in codes],
+        "flag_meanings": " ".join(code.name for code in codes),
+    }

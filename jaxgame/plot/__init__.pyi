@@ -1,0 +1,16 @@
+from ._basins import basins as basins
+from ._bifurcation import bifurcation_diagram as bifurcation_diagram
+from ._bifurcation import boundaries as boundaries
+from ._fit import confidence_region as confidence_region
+from ._fit import fit as fit
+from ._fit import profiles as profiles
+from ._fit import residuals as residuals
+from ._heatmap import heatmap as heatmap
+from ._phase_diagram import phase_diagram as phase_diagram
+from ._portrait import portrait as portrait
+from ._simplex import simplex as simplex
+from ._stochastic import distribution as distribution
+from ._stochastic import fixation as fixation
+from ._stochastic import invasion_graph as invasion_graph
+from ._stochastic import runs as runs
+from ._trajectory import trajectory as trajectory

@@ -1,0 +1,1 @@
+"""Grids, measures, chunks, the store and clusters."""

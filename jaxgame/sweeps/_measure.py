@@ -1,0 +1,84 @@
+"""What a sweep asks of a measure."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgame.models._model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """One result at one point. `dims` names its own axes; `state` has the model's states."""
+
+    dims: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+    dtype: Any = np.float64
+    missing: Any = np.nan
+    """What an invalid or pending point holds."""
+    attrs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How the user asked for the sweep to run."""
+
+    engine: str = "auto"
+    threads: int | None = None
+    dtype: str = "float64"
+    seed: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Any number of valid points. Every array is NumPy, with the point as its leading axis.
+
+    An array that does not vary may be a read-only view from `np.broadcast_to`.
+    """
+
+    model: Model
+    x0: np.ndarray | None
+    index: np.ndarray
+    """Each point's place in the flattened grid."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: np.ndarray | slice) -> "Batch":
+        """Some of the points."""
+        parts = (self.model, self.x0, self.index)
+        return Batch(*jax.tree.map(lambda a: a[rows] if eqx.is_array(a) else a, parts))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A measure made ready for one model."""
+
+    variables: Mapping[str, Variable]
+    run: Callable[[Batch], dict[str, np.ndarray]]
+    """Gives each variable and `status`. A point's result depends on that point alone."""
+    engine: str
+    reason: str = ""
+    """Why that engine runs: for a fallback, the operation at fault."""
+    code: str = ""
+    """A hash of any user's function in the measure, so that a store can tell it from another."""
+
+
+class Measure(abc.ABC):
+    """What to compute at one grid point. Subclasses are frozen dataclasses of their settings."""
+
+    def _needs_start(self, model: Model) -> bool:
+        """Whether the sweep must be given `x0`."""
+        return True
+
+    @abc.abstractmethod
+    def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        """Check that the measure suits the model, and prepare to run it.
+
+        `model` is checked and, like `x0`, is one example point: only its structure counts.
+        """

@@ -1,0 +1,16 @@
+import os
+
+from hypothesis import HealthCheck, settings
+
+import jaxgame  # noqa: F401  (turns on float64 before any test imports JAX)
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
