@@ -1,0 +1,80 @@
+"""Files that commands write: checked before the work starts, and never left half written."""
+
+import argparse
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxgame.cli._report import note
+from jaxgame.models._errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURES = (".png", ".pdf", ".svg")
+_DPI = 200
+
+
+def add_output_arguments(
+    parser: argparse.ArgumentParser, *, out: str | None = None, plot: str | None = None
+) -> None:
+    """Add `--force`, and `--out` and `--plot` where their help is given."""
+    if out:
+        parser.add_argument("--out", type=Path, metavar="PATH", help=out)
+    if plot:
+        parser.add_argument("--plot", type=Path, metavar="FIGURE", help=f"{plot} (PNG, PDF or SVG)")
+    parser.add_argument("--force", action="store_true", help="replace outputs that exist")
+
+
+def check_output(path: Path | None, suffixes: Sequence[str], force: bool) -> None:
+    """Refuse a path of the wrong kind, one that exists, or one that cannot be written."""
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"Cannot tell the format of {path}. End it in {' or '.join(suffixes)}.")
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
+        raise InputError(f"{path} is a folder, which is never replaced. Choose another name.")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{path} exists. Choose another name, or add --force to replace it.")
+    check_folder(path)
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder is the root of a Zarr store."""
+    return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
+
+
+def check_folder(path: Path) -> None:
+    """Refuse a path in a folder that is missing or takes no files."""
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except FileNotFoundError:
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """A path to write a file or folder to, which takes the place of `path` once it is whole."""
+    with tempfile.TemporaryDirectory(prefix=".jaxgame-", dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        yield draft
+        if draft.is_dir() and os.path.lexists(path):
+            path.rename(Path(folder, "replaced"))
+        draft.replace(path)
+    note(f"Wrote {path}")
+
+
+@contextlib.contextmanager
+def figure(path: Path, size: tuple[float, float] = (7.5, 4.8)) -> Iterator["Figure"]:
+    """An empty figure that is saved to `path` afterwards. It needs no display."""
+    from matplotlib.figure import Figure
+
+    drawing = Figure(figsize=size, layout="constrained")
+    yield drawing
+    with writing(path) as draft:
+        drawing.savefig(draft, dpi=_DPI)

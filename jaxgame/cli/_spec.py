@@ -1,0 +1,208 @@
+"""Spec files: a model, axes, and each command's options.
+
+Models and measures are found among the package's public names, and their keys are their
+arguments, so a new one needs nothing here.
+"""
+
+import argparse
+import functools
+import inspect
+import re
+import runpy
+import sys
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import jaxgame as jg
+from jaxgame.cli._toml import read_toml
+from jaxgame.models._errors import InputError, unknown
+
+EXAMPLES = Path(jg.__file__).with_name("examples")
+# Besides these, a spec may have a table for each command, which overrides [run].
+_COMMAND_TABLES = ("sweep", "simulate", "equilibria", "bifurcations", "fixation", "fit")
+_TABLES = ("model", "axes", "run", *_COMMAND_TABLES)
+# Keys of [run] that a command passes over if it has no use for them, so one spec serves several.
+_SHARED = ("x0", "t1", "measure", "engine", "seed")
+_REFERENCE = re.compile(r"(.+\.py):(\w+)")
+
+
+def examples() -> dict[str, Path]:
+    """The specs that ship with the package, by name."""
+    return dict(sorted((path.stem, path) for path in EXAMPLES.glob("*.toml")))
+
+
+def add_spec_argument(parser: argparse.ArgumentParser) -> None:
+    """Add the positional argument `spec`, to be read with `Spec(args.spec)`."""
+    parser.add_argument("spec", metavar="SPEC", help="a TOML file, or an example's name")
+
+
+def keywords(function: Callable[..., Any]) -> list[str]:
+    """The names of a function's keyword-only arguments, which a command may offer as keys."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def check_keys(
+    where: str, given: Collection[str], required: Collection[str], optional: Collection[str]
+) -> None:
+    """Refuse a key that is not known, suggesting the nearest, and one that is missing."""
+    known = dict.fromkeys([*required, *optional])
+    for key in given:
+        if key not in known:
+            raise unknown(f"key in {where}:", key[:80], known)
+    if missing := [f"`{key}`" for key in required if key not in given]:
+        raise InputError(f"{where} needs {' and '.join(missing)}.")
+
+
+class Spec:
+    """A spec file or a shipped example. Nothing is built, and no code runs, until asked for."""
+
+    def __init__(self, source: str):
+        self.path = _locate(source)
+        self._tables = read_toml(self.path)
+        self._modules: dict[Path, dict[str, Any]] = {}
+        for name, table in self._tables.items():
+            if name not in _TABLES and isinstance(table, dict):
+                raise unknown("table", name[:80], _TABLES)
+            if not isinstance(table, dict):
+                raise InputError(f"`{name:.80}` must be inside a table, such as [model] or [run].")
+
+    def table(self, name: str) -> dict[str, Any]:
+        """One table as it was written; empty if there is none."""
+        return self._tables.get(name, {})
+
+    def file(self, name: Any) -> Path:
+        """A file that the spec names, relative to the spec's own folder."""
+        if not isinstance(name, str) or "\0" in name:
+            raise InputError(f"Expected a file's name in quotes; got {name!r:.80}.")
+        path = self.path.parent / name
+        if not path.is_file():
+            raise InputError(f"There is no file {path}. Paths start from the spec's folder.")
+        return path
+
+    def options(
+        self, command: str, required: Collection[str] = (), optional: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """A command's keys from [run] and from its own table, with "file.py:name" loaded."""
+        known = [*required, *optional]
+        check_keys("[run]", self.table("run"), (), [*known, *_SHARED])
+        check_keys(f"[{command}]", self.table(command), (), known)
+        given = {k: v for k, v in (self.table("run") | self.table(command)).items() if k in known}
+        check_keys(f"[run] or [{command}]", given, required, optional)
+        return {key: self._loaded(value) for key, value in given.items()}
+
+    def model(self, swept: Collection[str] = ()) -> Any:
+        """The model. A user's function that takes one of the `swept` names is left uncalled."""
+        if "model" not in self._tables:
+            raise InputError(f'{self.path} needs a [model] table, with name = "DensityGame", say.')
+        return self._model(self.table("model"), "[model]", swept)
+
+    def measure(self, value: Any) -> Any:
+        """A measure from its name, a table or a user's function; or a list of them."""
+        from jaxgame.sweeps._measure import Measure
+
+        if isinstance(value, list):
+            return [self.measure(item) for item in value]
+        value = self._loaded(value)
+        if callable(value) or isinstance(value, Measure):
+            return value
+        table = value if isinstance(value, dict) else {"name": value}
+        maker, arguments = self._named(table, "`measure`", "measure", Measure)
+        if isinstance(maker, type):
+            return _call(maker, arguments, f"the measure {maker.__name__}")
+        return functools.partial(maker, **arguments) if arguments else maker
+
+    def _model(self, table: Mapping[str, Any], where: str, swept: Collection[str] = ()) -> Any:
+        maker, arguments = self._named(table, where, "model", jg.Model)
+        if isinstance(maker, jg.Model):
+            return maker.with_parameters(arguments)
+        if not callable(maker):
+            raise InputError(f"{table['name']} is neither a model nor a function that makes one.")
+        where = f"{where} ({table['name']})"
+        if not isinstance(maker, type) and set(swept) & set(inspect.signature(maker).parameters):
+            _check_arguments(maker, [*arguments, *swept], where)
+            return functools.partial(maker, **arguments)
+        model = _call(maker, arguments, where)
+        if not isinstance(model, jg.Model):
+            raise InputError(f"{table['name']} returned {model!r:.80}, which is not a model.")
+        return model
+
+    def _named(
+        self, table: Mapping[str, Any], where: str, what: str, base: type
+    ) -> tuple[Any, dict[str, Any]]:
+        """What the table's `name` stands for, and the rest of the table as its arguments."""
+        arguments = dict(table)
+        name = arguments.pop("name", None)
+        if not isinstance(name, str):
+            raise InputError(f'{where} needs a `name` in quotes: a {what}\'s, or "file.py:name".')
+        maker = self._loaded(name) if _REFERENCE.fullmatch(name) else _public(name, what, base)
+        for key, value in arguments.items():
+            nested = isinstance(value, dict) and (key == "model" or type(value.get("name")) is str)
+            arguments[key] = self._model(value, f"`{key:.80}`") if nested else self._loaded(value)
+        return maker, arguments
+
+    def _loaded(self, value: Any) -> Any:
+        """What "file.py:name" stands for. Any other value is itself."""
+        if not isinstance(value, str) or not (match := _REFERENCE.fullmatch(value)):
+            return value
+        path = self.file(match[1]).resolve()
+        if path not in self._modules:
+            self._modules[path] = _run_file(path)
+        names = self._modules[path]
+        if match[2] not in names:
+            raise unknown(f"name in {match[1]}:", match[2], [n for n in names if n[0] != "_"])
+        return names[match[2]]
+
+
+def _locate(source: str) -> Path:
+    path, shipped = Path(source), examples()
+    if path.exists() and not path.is_dir():
+        return path
+    if source in shipped:
+        return shipped[source]
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a TOML file or an example's name.")
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"There is no file {path}. `jaxgame examples` lists specs to start from.")
+    raise unknown("file or example", source, shipped)
+
+
+def _public(name: str, what: str, base: type) -> type:
+    """The public subclass of `base` with this name."""
+
+    def find(name: str) -> Any:
+        found = getattr(jg, name) if name in jg.__all__ and name[0].isupper() else None
+        return found if isinstance(found, type) and base in found.__mro__[1:] else None
+
+    if found := find(name):
+        return found
+    raise unknown(what, name[:80], filter(find, jg.__all__))
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    """Run a user's file. It stays out of `sys.modules`, so workers are sent its code."""
+    from jaxgame.models._tracing import user_code
+
+    sys.path.insert(0, str(path.parent))
+    try:
+        with user_code(f"Loading {path.name}"):
+            return runpy.run_path(str(path), run_name=f"jaxgame_spec_{path.stem}")
+    finally:
+        sys.path.remove(str(path.parent))
+
+
+def _check_arguments(maker: Callable[..., Any], given: Collection[str], where: str) -> None:
+    parameters = inspect.signature(maker).parameters.values()
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    required = [p.name for p in named if p.default is p.empty]
+    check_keys(where, given, required, given if takes_any else [p.name for p in named])
+
+
+def _call(maker: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> Any:
+    from jaxgame.models._tracing import user_code
+
+    _check_arguments(maker, arguments, where)
+    with user_code(f"Making {where}"):
+        return maker(**arguments)

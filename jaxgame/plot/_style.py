@@ -1,0 +1,74 @@
+"""Colours and helpers that every plot shares.
+
+The colours come from the palettes of Okabe and Ito and of Paul Tol, which stay distinct under
+the common kinds of colour blindness.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from jaxgame.models._errors import InputError
+from jaxgame.models._status import Outcome
+
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+YELLOW = "#F0E442"
+INDIGO = "#332288"
+WINE = "#882255"
+OLIVE = "#999933"
+BLACK = "#000000"
+GREY = "#888888"
+LIGHT_GREY = "#DDDDDD"
+WHITE = "#FFFFFF"
+
+STATE_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INDIGO, OLIVE, WINE, BLACK)
+OUTCOME_COLOURS = {
+    Outcome.EQUILIBRIUM: BLUE,
+    Outcome.CYCLE: ORANGE,
+    Outcome.NEUTRAL: YELLOW,
+    Outcome.HETEROCLINIC: PURPLE,
+    Outcome.IRREGULAR: VERMILION,
+    Outcome.EXTINCT: "#333333",
+    Outcome.DIVERGED: WINE,
+    Outcome.UNRESOLVED: GREY,
+}
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu_r"
+
+
+def state_colour(index: int) -> str:
+    """The colour of the state with this index."""
+    return STATE_COLOURS[index % len(STATE_COLOURS)]
+
+
+def axes(ax: Axes | None, **figure: Any) -> Axes:
+    """The user's `ax`, or that of a new figure made with the options in `figure`."""
+    if ax is None:
+        import matplotlib.pyplot as plt  # Slow to load, and the commands do without it.
+
+        return plt.subplots(layout="constrained", **figure)[1]
+    if not isinstance(ax, Axes):
+        raise InputError(f"`ax` must be one matplotlib Axes; got {ax!r:.80}.")
+    return ax
+
+
+def plain(text: object) -> str:
+    """Users' text as a label that shows as typed: `$` starts no formula and `_` hides nothing."""
+    label = "".join(c if c.isprintable() else " " for c in str(text))
+    if mpl.rcParams["text.parse_math"]:
+        label = label.replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
+
+
+def side_legend(ax: Axes, handles: Sequence[Artist] | None = None, **options: Any) -> None:
+    """A legend to the right of the plot, where it hides nothing."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
+    ax.legend(handles=handles, **(place | {"frameon": False} | options))
