@@ -31,6 +31,7 @@ class Settings:
     engine: str = "auto"
     threads: int | None = None
     dtype: str = "float64"
+    """The precision to compute in. A batch comes in the model's own, and the measure casts it."""
     seed: int = 0
 
 
@@ -67,6 +68,8 @@ class Plan:
     """Why that engine runs: for a fallback, the operation at fault."""
     code: str = ""
     """A hash of any user's function in the measure, so that a store can tell it from another."""
+    coords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """Labels along the variables' own dimensions, for those that have any."""
 
 
 class Measure(abc.ABC):

@@ -1,0 +1,110 @@
+"""Label a sweep's results: dimensions, coordinates and a record of how they were made.
+
+Every attribute is a string or a number, so that Zarr and NetCDF keep it. Nested ones are JSON.
+"""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxgame._version import __version__
+from jaxgame.models._errors import InputError
+from jaxgame.models._model import Model, describe
+from jaxgame.models._parameters import with_arrays
+from jaxgame.sweeps._job import Job
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+def coordinates(job: Job) -> Coordinates:
+    """Each coordinate's dimensions and values. Raises `InputError` if two things share a name."""
+    grid = job.grid
+    coords: Coordinates = {}
+    inner = list(dict.fromkeys(d for v in job.variables.values() for d in v.dims if d != "state"))
+    names = ["state", *job.variables, *inner]
+    if grid.labels is not None:
+        coords["point"] = (grid.dims, grid.labels)
+        names.append("point")
+    for name, column in grid.columns.items():
+        dims, values = (grid.dims[column.dim],), column.values
+        names.append(name)
+        if values.ndim == 1:
+            coords[name] = (dims, values)
+            continue
+        own = ["state"] if name == "x0" else [f"{name}_dim{i}" for i in range(values.ndim - 1)]
+        names += [dim for dim in own if dim != "state"]
+        if grid.labels is None:
+            coords[name] = (dims, np.arange(len(values)))
+            names.append(name := f"{name}_values")
+        coords[name] = ((*dims, *own), values)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(
+                f"Two things in the result would be named {name!r}, such as a parameter and a "
+                "result. Rename one, or pass `measure={'run': ...}`, whose key goes before the "
+                "names of the measure's results."
+            )
+    coords["state"] = (("state",), np.array(job.points.model.states, object))
+    for dim, labels in job.plan.coords.items():
+        array = np.asarray(labels)
+        coords[dim] = ((dim,), array.astype(object) if array.dtype.kind == "U" else array)
+    return coords
+
+
+def plain(value: Any) -> Any:
+    """A setting as JSON holds it. A function is known by its name."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return plain(np.asarray(value).tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
+        settings = {name: plain(getattr(value, name)) for name in fields}
+        return {"name": type(value).__name__} | settings
+    if hasattr(value, "__array__"):
+        return plain(np.asarray(value))
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def attributes(job: Job) -> dict[str, Any]:
+    """How the results were made."""
+    if isinstance(job.model, Model):
+        model = describe(with_arrays(job.model))
+    else:  # No one set of parameters stands for the grid.
+        model = describe(job.points.model) | {"parameters": {}, "builder": plain(job.model)}
+    versions = {"jaxgame": __version__, "jax": jax.__version__, "numpy": np.__version__}
+    return {
+        "kind": "sweep",
+        "model": json.dumps(model),
+        "axes": json.dumps(list(job.grid.columns)),
+        "x0": json.dumps(plain(job.x0)),
+        "measure": json.dumps([plain(part.measure) for part in job.parts]),
+        "seed": job.settings.seed,
+        "precision": job.settings.dtype,
+        "engine": job.plan.engine,
+        "engine_reason": job.plan.reason,
+        "versions": json.dumps(versions),
+    }
+
+
+def as_dataset(job: Job, results: Mapping[str, np.ndarray]) -> "xr.Dataset":
+    """The results of the whole flattened grid, labelled."""
+    import xarray as xr
+
+    grid = job.grid
+    data = {
+        name: (grid.dims + v.dims, results[name].reshape(grid.shape + v.shape), dict(v.attrs))
+        for name, v in job.variables.items()
+    }
+    return xr.Dataset(data, coordinates(job), attributes(job))

@@ -1,0 +1,125 @@
+"""The points of a sweep, as the user gave them: a product of axes or a table."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxgame.models._errors import InputError
+
+_LONGEST_AXIS = 2**30
+_MOST_POINTS = 2**53
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """The values of one name along one dimension of the grid."""
+
+    dim: int
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Named values along dimensions. A point is known by its place in the flattened grid."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    columns: Mapping[str, Column]
+    labels: np.ndarray | None = None
+    """For a table, the label of each row."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
+        """Each name's value at the given points."""
+        places = []
+        for length in self.shape[:0:-1]:
+            above = index // length  # Several times as fast as `divmod` or `unravel_index`.
+            places.append(index - above * length)
+            index = above
+        places = [index, *reversed(places)]
+        return {name: c.values.take(places[c.dim], axis=0) for name, c in self.columns.items()}
+
+
+def as_grid(axes: Any) -> Grid:
+    """The grid for a mapping of axes or a DataFrame of points."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(axes, pandas.DataFrame):
+        return _table(axes)
+    if not isinstance(axes, Mapping):
+        raise InputError(
+            "`axes` must map names to values, such as {'r2': np.linspace(1, 8, 100)}, "
+            f"or be a DataFrame with a point in each row; got {axes!r:.80}."
+        )
+    _check_names(list(axes))
+    columns = {name: Column(i, _axis(name, axes[name])) for i, name in enumerate(axes)}
+    grid = Grid(tuple(columns), tuple(len(c.values) for c in columns.values()), columns)
+    if grid.size > _MOST_POINTS:
+        raise InputError(
+            f"The grid {grid.shape} is too large for memory or any store. Use fewer values, "
+            "or sample it with a DataFrame of points."
+        )
+    return grid
+
+
+def _check_names(names: list[Any]) -> None:
+    if not names:
+        raise InputError("`axes` is empty. Give at least one, such as {'r2': [1, 2, 3]}.")
+    for name in names:
+        if not isinstance(name, str):
+            raise InputError(f"Each axis or column must be named for a parameter; got {name!r}.")
+        if names.count(name) > 1:
+            raise InputError(f"The column {name!r} appears twice. Keep one.")
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    """A private copy, so that the result's coordinates never change with the user's array."""
+    try:
+        array = np.array(values)
+        if array.dtype.kind == "O" and not any(isinstance(v, str | None) for v in array.flat):
+            array = np.array(array.tolist(), float)
+        if array.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"The values of {name!r} must be real numbers, or arrays of one shape; "
+            f"got {values!r:.80}."
+        ) from None
+    if np.ma.is_masked(values):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    return array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False)
+
+
+def _axis(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, range) and values[_LONGEST_AXIS:]:
+        raise InputError(f"The axis {name!r} is too large for memory. Use fewer values.")
+    array = _numbers(name, values)
+    if array.ndim == 0:
+        raise InputError(
+            f"The axis {name!r} is one number. Give a list of values, such as [{array}], "
+            "or set it in the model."
+        )
+    if not array.size:
+        raise InputError(f"The axis {name!r} is empty. Give it at least one value.")
+    if not (finite := np.isfinite(array)).all():
+        place = np.argwhere(~finite)[0]
+        kind = "NaN" if np.isnan(array[tuple(place)]) else "infinity"
+        raise InputError(f"The axis {name!r} has {kind} at position {place[0]}; it must be finite.")
+    return array
+
+
+def _table(frame: Any) -> Grid:
+    _check_names(list(frame.columns))
+    if not len(frame):
+        raise InputError("The table of points is empty. Give it at least one row.")
+    columns = {name: Column(0, _numbers(name, frame[name].to_numpy())) for name in frame.columns}
+    labels = frame.index.to_numpy()
+    if labels.dtype.kind not in "iuf":
+        labels = np.array([str(label) for label in frame.index], object)
+    return Grid(("point",), (len(frame),), columns, labels.copy())

@@ -1,0 +1,70 @@
+"""A sweep made ready: the results at any points of its grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxgame.models._status import Status
+from jaxgame.sweeps._combined import Part, combined_plan, status_names
+from jaxgame.sweeps._grid import Grid
+from jaxgame.sweeps._measure import Batch, Settings
+from jaxgame.sweeps._points import Points
+
+Results = dict[str, np.ndarray]
+
+
+class Job:
+    """Model, grid and measure together."""
+
+    def __init__(self, model: Any, grid: Grid, x0: Any, parts: list[Part], settings: Settings):
+        self.model, self.grid, self.x0 = model, grid, x0
+        self.parts, self.settings = parts, settings
+        self.points = Points(model, grid, x0)
+        self.plan = combined_plan(parts, self.points.model, self.points.x0, settings)
+        self.variables = self.plan.variables
+        self.width = sum(
+            math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables.values()
+        )
+        """The bytes that one point's results take."""
+        self._fits: int | None = None
+
+    def empty(self, count: int) -> Results:
+        """Room for the results of `count` points."""
+        return {name: np.empty((count, *v.shape), v.dtype) for name, v in self.variables.items()}
+
+    def compute(self, index: np.ndarray) -> Results:
+        """Every variable at the given places in the flattened grid."""
+        batch = self.points.batch(index)
+        valid = self.points.valid(batch)
+        if valid.all():
+            return self._run(batch)
+        results = self.empty(len(index))
+        statuses = status_names(self.parts)
+        for name, variable in self.variables.items():
+            results[name][...] = Status.INVALID if name in statuses else variable.missing
+        if len(rows := np.flatnonzero(valid)):
+            for name, values in self._run(batch.take(rows)).items():
+                results[name][rows] = values
+        return results
+
+    def _run(self, batch: Batch) -> Results:
+        """Run valid points, fewer at a time from the moment that memory runs out."""
+        while self._fits is None or len(batch) <= self._fits:
+            try:
+                results = self.plan.run(batch)
+                return {
+                    name: np.asarray(results[name], v.dtype) for name, v in self.variables.items()
+                }
+            except (MemoryError, RuntimeError) as error:
+                if len(batch) == 1 or not _out_of_memory(error):
+                    raise
+                self._fits = len(batch) // 2
+        step = self._fits
+        pieces = [self._run(batch.take(slice(i, i + step))) for i in range(0, len(batch), step)]
+        return {name: np.concatenate([p[name] for p in pieces]) for name in self.variables}
+
+
+def _out_of_memory(error: Exception) -> bool:
+    text = str(error).lower().replace("_", " ")
+    return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text

@@ -1,0 +1,136 @@
+"""The model at each point of a grid: new values in a model, or a builder function's result."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgame.models._arrays import is_traced
+from jaxgame.models._errors import InputError, unknown
+from jaxgame.models._model import Model
+from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_arrays, with_whole
+from jaxgame.models._tracing import _trace_model, checked
+from jaxgame.sweeps._vectorised import Vectorised
+
+Columns = Mapping[str, np.ndarray]
+BLOCK = 4096
+
+
+def repeated(tree: Any, count: int) -> Any:
+    """Every array as a read-only view with a leading axis of `count` points."""
+    return jax.tree.map(
+        lambda a: np.broadcast_to(a, (count, *a.shape)) if eqx.is_array(a) else a, tree
+    )
+
+
+def ordered_refs(refs: Mapping[str, Ref], columns: Columns) -> dict[str, Ref]:
+    """The parts that axes set, checked, with a whole array before its own entries."""
+    seen: dict[Ref, str] = {}
+    for name, ref in refs.items():
+        if (other := seen.setdefault(ref, name)) != name:
+            raise InputError(f"The axes {other!r} and {name!r} are the same parameter. Keep one.")
+        given = columns[name].shape
+        one_for_all = len(ref.shape) == 1 and (ref.name != "x0" or ref.shape == (1,))
+        if given[1:] != ref.shape and not (len(given) == 1 and one_for_all):
+            wanted = ", ".join(["points", *map(str, ref.shape)])
+            raise InputError(
+                f"The axis {name!r} has shape {given}, but the parameter has shape {ref.shape}. "
+                f"Give values of shape ({wanted})."
+            )
+    return dict(sorted(refs.items(), key=lambda item: len(item[1].index)))
+
+
+def assign(target: np.ndarray, ref: Ref, values: np.ndarray) -> None:
+    """Set one part of a parameter at every point."""
+    spread = values.ndim == 1 and ref.shape
+    target[:, *ref.index] = values[:, None] if spread else values
+
+
+class Varied:
+    """One model, some of whose parameters take their values from the axes."""
+
+    def __init__(self, model: Model, columns: Columns):
+        model = checked(model)
+        self.template = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, model)
+        self._whole = {name: np.asarray(value) for name, value in parameters(model).items()}
+        extra = {"x0": (len(model.states),)}
+        self._refs = ordered_refs({name: resolve(model, name, extra) for name in columns}, columns)
+        limits = ranges(model)
+        for name, ref in self._refs.items():
+            values = columns[name].reshape(len(columns[name]), -1)
+            inside = limits[ref.name].contains(values)
+            if not inside.all(axis=1).any():
+                raise InputError(
+                    f"No value of the axis {name!r} is valid: it has {values[~inside][0]:g}, "
+                    f"but `{ref.name}` must be {limits[ref.name]}."
+                )
+
+    def __call__(self, values: Columns, count: int) -> Model:
+        varied: dict[str, np.ndarray] = {}
+        for name, ref in self._refs.items():
+            if ref.name not in varied:
+                varied[ref.name] = np.repeat(self._whole[ref.name][None], count, axis=0)
+            assign(varied[ref.name], ref, values[name])
+        return with_whole(repeated(self.template, count), varied)
+
+
+class Built:
+    """The models that a user's function builds from the axes' values."""
+
+    def __init__(self, builder: Callable[..., Model], columns: Columns):
+        _check_arguments(builder, list(columns))
+        self._names = list(columns)
+        example = {
+            name: np.zeros(v.shape[1:], jax.dtypes.canonicalize_dtype(float))
+            for name, v in columns.items()
+        }
+
+        def build(values: dict[str, Any]) -> Model:
+            model = builder(**values)
+            if not isinstance(model, Model):
+                raise InputError(
+                    f"The function in the model's place must return a model; got {model!r:.80}."
+                )
+            model = checked(with_arrays(model))
+            if is_traced(_trace_model(model).consts):
+                raise InputError(
+                    "The model's equations use an argument of the builder function directly. "
+                    "Pass it as a parameter, as in `lambda k: jg.ODE(f, states, {'k': k})`, "
+                    "and read `p['k']` in `f`."
+                )
+            return model
+
+        self._build = Vectorised("The builder function", build, example, BLOCK)
+        self.template = self._build.example
+
+    def __call__(self, values: Columns, count: int) -> Model:
+        return self._build({name: values[name] for name in self._names}, count)
+
+
+def _check_arguments(builder: Callable[..., Any], names: list[str]) -> None:
+    try:
+        arguments = list(inspect.signature(builder).parameters.values())
+    except (TypeError, ValueError):
+        return
+    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    known = [a.name for a in named]
+    if not any(a.kind == a.VAR_KEYWORD for a in arguments):
+        for name in names:
+            if name not in known:
+                raise unknown("argument of the builder function", name, [*known, "x0"])
+    for argument in named:
+        if argument.default is argument.empty and argument.name not in names:
+            raise InputError(
+                f"The builder function needs {argument.name!r}. Make it an axis, or give it a "
+                "default. (Wrap a function f(t, x, p) in `jg.ODE`.)"
+            )
+
+
+def as_models(model: Any, columns: Columns) -> Varied | Built:
+    """What makes the models, from a model or from a function in its place."""
+    if callable(model) and not isinstance(model, Model):
+        return Built(model, columns)
+    return Varied(model, columns)

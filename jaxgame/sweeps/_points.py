@@ -1,0 +1,99 @@
+"""From places in a grid to models and starts, and which of them are valid."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgame.models._errors import InputError
+from jaxgame.models._model import space_of
+from jaxgame.models._parameters import check_parameters, parameters, ranges
+from jaxgame.models._space import check_state, contains
+from jaxgame.sweeps._grid import Grid
+from jaxgame.sweeps._measure import Batch
+from jaxgame.sweeps._models import as_models
+from jaxgame.sweeps._starts import Starts, is_start
+
+_SEARCH = 2**20
+
+
+class Points:
+    """The model and the start at any point of a grid, made on demand.
+
+    `model` and `x0` are those of one valid point.
+    """
+
+    def __init__(self, model: Any, grid: Grid, x0: Any):
+        self.grid = grid
+        columns = {name: column.values for name, column in grid.columns.items()}
+        starts = {name: columns.pop(name) for name in list(columns) if is_start(name)}
+        self._models = as_models(model, columns)
+        template = self._models.template
+        self._starts = Starts(template, x0, starts) if starts or x0 is not None else None
+        self._space = space_of(template)
+        self._ranges = ranges(template)
+        example = self._example()
+        self.model, self.x0 = one_point(example, 0)
+        self.width = sum(
+            a.nbytes for a in jax.tree.leaves((self.model, self.x0)) if eqx.is_array(a)
+        )
+        """The bytes that one point's inputs take."""
+
+    def batch(self, index: np.ndarray) -> Batch:
+        """The given points, valid or not."""
+        values = self.grid.values(index)
+        models = self._models(values, len(index))
+        x0 = None if self._starts is None else self._starts(models, values, len(index))
+        return Batch(models, x0, index)
+
+    def valid(self, batch: Batch) -> np.ndarray:
+        """Whether each point's parameters and start lie in the model's range."""
+        valid = np.ones(len(batch), bool)
+        for name, value in parameters(batch.model).items():
+            inside = self._ranges[name].contains(_distinct(value))
+            if not inside.all():  # A reduction along short axes is slow, and seldom needed.
+                valid &= inside.reshape(len(inside), -1).all(axis=1)
+        with np.errstate(all="ignore"):
+            if hasattr(batch.model, "_jointly_valid"):
+                valid &= np.asarray(batch.model._jointly_valid())
+            if batch.x0 is not None:
+                valid &= contains(self._space, np.asfortranarray(_distinct(batch.x0)))
+        return valid
+
+    def _example(self) -> Batch:
+        """One valid point. A grid that has none is the user's mistake."""
+        size = self.grid.size
+        first = self.batch(np.zeros(1, np.int64))
+        if self.valid(first)[0]:
+            return first
+        random = np.random.default_rng(0)
+        for start in range(0, min(size, _SEARCH), 4096):
+            index = np.arange(start, min(start + 4096, size))
+            batch = self.batch(index if size <= _SEARCH else random.integers(size, size=4096))
+            if len(rows := np.flatnonzero(self.valid(batch))):
+                return batch.take(rows[:1])
+        tried = "" if size <= _SEARCH else f" among {_SEARCH:,} taken at random"
+        raise InputError(f"No point of the grid is valid{tried}. At the first, {_fault(first)}")
+
+
+def one_point(batch: Batch, row: int) -> tuple[Any, Any]:
+    """The model and the start of one point."""
+    parts = (batch.model, batch.x0)
+    return jax.tree.map(lambda a: np.array(a[row]) if eqx.is_array(a) else a, parts)
+
+
+def _distinct(array: Any) -> np.ndarray:
+    return array[:1] if array.strides[0] == 0 else array
+
+
+def _fault(batch: Batch) -> str:
+    model, x0 = one_point(batch, 0)
+    try:
+        check_parameters(model)
+        model.__check_init__()
+        if x0 is not None:
+            check_state(space_of(model), model.states, "x0", x0)
+    except InputError as error:
+        return str(error)
+    return "the parameters do not suit each other."

@@ -1,0 +1,52 @@
+"""A progress bar on standard error, for runs long enough to want one."""
+
+import sys
+import time
+from typing import Any
+
+_QUIET_SECONDS = 2.0
+
+
+class Progress:
+    """Counts points. `show` is True for a bar at once, False for none, None for a long run's."""
+
+    def __init__(self, total: int, show: bool | None, done: int = 0):
+        self._total, self._done, self._show = total, done, show
+        self._began = time.monotonic()
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        if self._show:
+            self._open()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def advance(self, count: int) -> None:
+        """Count more points as done."""
+        self._done += count
+        if self._bar is not None:
+            self._bar.update(count)
+            return
+        long = time.monotonic() - self._began > _QUIET_SECONDS
+        if self._show is None and long and self._done < self._total:
+            self._open()
+
+    def _open(self) -> None:
+        if sys.stderr is None:
+            return
+        from tqdm import tqdm
+
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._bar = tqdm(
+            total=self._total,
+            initial=self._done,
+            unit=" points",
+            unit_scale=True,
+            file=sys.stderr,
+            miniters=1,
+            mininterval=0.2 if watched else 10,  # A log file gets few lines.
+            smoothing=0.05,
+        )

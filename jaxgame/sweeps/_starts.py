@@ -1,0 +1,80 @@
+"""The starting state at each point of a grid."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgame.models._errors import InputError
+from jaxgame.models._model import Model, space_of
+from jaxgame.models._parameters import resolve
+from jaxgame.models._space import blocks
+from jaxgame.models._tracing import checked_state
+from jaxgame.sweeps._models import BLOCK, Columns, assign, ordered_refs
+from jaxgame.sweeps._vectorised import Vectorised
+
+
+def is_start(name: str) -> bool:
+    """Whether an axis sets the start and not the model."""
+    return name == "x0" or name.startswith("x0[")
+
+
+class Starts:
+    """A fixed start or a function of the model, with the axes' values put in."""
+
+    def __init__(self, model: Model, x0: Any, columns: Columns):
+        n = len(model.states)
+        refs = {name: resolve(None, name, {"x0": (n,)}) for name in columns}
+        self._refs = ordered_refs(refs, columns)
+        swept = np.zeros(n, bool)
+        swept[[ref.index[0] for ref in refs.values() if ref.index]] = True
+        simplices = [
+            np.arange(n)[part]
+            for kind, part in blocks(space_of(model))
+            if kind == "simplex" and swept[part].any()
+        ]
+        self._shares = [(s[swept[s]], s[~swept[s]]) for s in simplices if not swept[s].all()]
+
+        self._function = None
+        self._fixed = np.zeros(n)
+        if callable(x0):
+            self._function = Vectorised(
+                "The function `x0`", lambda m: checked_state(m, _returned(x0(m))), model, BLOCK
+            )
+        elif x0 is not None:
+            self._fixed = np.asarray(checked_state(model, x0))
+        elif "x0" not in refs:
+            for _, others in self._shares:
+                swept[others] = len(others) == 1
+            if not swept.all():
+                missing = [s for s, known in zip(model.states, swept, strict=True) if not known]
+                raise InputError(f"Give `x0`: the axes do not set the start of {missing}.")
+
+    def __call__(self, models: Model, values: Columns, count: int) -> np.ndarray:
+        if self._function is not None:
+            x0 = self._function(models, count)
+        elif self._refs:
+            x0 = np.repeat(self._fixed[None], count, axis=0)
+        else:
+            return np.broadcast_to(self._fixed, (count, len(self._fixed)))
+        for name, ref in self._refs.items():
+            assign(x0, ref, values[name])
+        for swept, others in self._shares:
+            _rescale(x0, swept, others)
+        return x0
+
+
+def _returned(x0: Any) -> Any:
+    if x0 is None:
+        raise InputError("The function `x0` returned nothing. It must return the start.")
+    return x0
+
+
+def _rescale(x0: np.ndarray, swept: np.ndarray, others: np.ndarray) -> None:
+    """Give the other shares what is left, in their proportions; equally if they are all zero."""
+    left = 1 - sum(x0[:, i] for i in swept)
+    if len(swept) > 1:  # Rounding in 1 - 0.7 - 0.3 must not seed a type or make it negative.
+        left = np.where(np.abs(left) <= len(swept) * np.finfo(x0.dtype).eps, 0, left)
+    total = sum(x0[:, i] for i in others)
+    for i in others:
+        equal = np.full(len(x0), 1 / len(others))
+        x0[:, i] = left * np.divide(x0[:, i], total, out=equal, where=total != 0)

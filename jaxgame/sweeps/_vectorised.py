@@ -1,0 +1,82 @@
+"""Run a user's JAX function on any number of points with one compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxgame.lanes._interrupt import interruptible
+from jaxgame.models._tracing import digest, user_code
+
+_BLOCK_BYTES = 2**22
+
+
+class Vectorised:
+    """`jit(vmap(function))` on blocks of one fixed size, with NumPy in and out.
+
+    The function is traced afresh for each instance and compiled code is found by the trace's
+    hash, so a changed closure is never served stale and an unchanged one never recompiles.
+    """
+
+    def __init__(self, what: str, function: Callable[[Any], Any], example: Any, block: int):
+        arrays, rest = eqx.partition(example, eqx.is_array)
+
+        def flat(leaves: Any) -> list[Any]:
+            result = function(eqx.combine(leaves, rest))
+            outputs, self._static = eqx.partition(result, eqx.is_array)
+            leaves, self._tree = jax.tree.flatten(outputs)
+            return leaves
+
+        with user_code(what):
+            closed = jax.make_jaxpr(flat)(arrays)
+        self.code = digest(closed)
+        self._outputs = closed.out_avals
+        self._types = [aval.dtype for aval in closed.in_avals]
+        width = sum(8 * aval.size for aval in (*closed.in_avals, *closed.out_avals))
+        self._block = min(block, 1 << max(0, (_BLOCK_BYTES // max(width, 1)).bit_length() - 1))
+        self._compiled = _compiled(_Traced(self.code, closed), self._block)
+
+    @property
+    def example(self) -> Any:
+        """The function's result for one point, filled with zeros."""
+        return self._result([np.zeros(aval.shape, aval.dtype) for aval in self._outputs])
+
+    def __call__(self, points: Any, count: int) -> Any:
+        """The results for `count` points, which lead every array in `points`."""
+        leaves = [leaf for leaf in jax.tree.leaves(points) if eqx.is_array(leaf)]
+        return self._result(interruptible(lambda: self._run(leaves, count)))
+
+    def _result(self, leaves: list[np.ndarray]) -> Any:
+        return eqx.combine(jax.tree.unflatten(self._tree, leaves), self._static)
+
+    def _run(self, leaves: list[np.ndarray], count: int) -> list[np.ndarray]:
+        results = [np.empty((count, *aval.shape), aval.dtype) for aval in self._outputs]
+        for start in range(0, count, self._block):
+            stop = min(start + self._block, count)
+            rows: Any = slice(start, stop)
+            if stop - start < self._block:
+                rows = np.minimum(np.arange(start, start + self._block), stop - 1)
+            block = [np.asarray(a[rows], t) for a, t in zip(leaves, self._types, strict=True)]
+            for result, values in zip(results, self._compiled(*block), strict=True):
+                result[start:stop] = np.asarray(values)[: stop - start]
+        return results
+
+
+class _Traced(str):
+    """A hash that carries its jaxpr into the cache."""
+
+    closed: ClosedJaxpr
+
+    def __new__(cls, code: str, closed: ClosedJaxpr) -> "_Traced":
+        self = super().__new__(cls, code)
+        self.closed = closed
+        return self
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(traced: _Traced, block: int) -> Callable[..., Any]:
+    return jax.jit(jax.vmap(jaxpr_as_fun(traced.closed), axis_size=block))
