@@ -1,0 +1,300 @@
+"""Every equilibrium of one model, with its stability."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.analysis._continuum import Sheet
+from jaxgame.analysis._coordinates import Coordinates, coordinates
+from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension
+from jaxgame.analysis._jacobian import require_autonomous
+from jaxgame.analysis._search import REGULAR, Roots, Search, Task, run_search, same_root
+from jaxgame.analysis._spectrum import Kind, Slopes, classify, slopes
+from jaxgame.models._arrays import is_traced
+from jaxgame.models._errors import InputError, SolveError
+from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._space import kinds
+from jaxgame.models._tracing import checked, checked_state, model_jit
+
+_LANES = 64
+_ROUNDS = 12
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A rest point, or a whole line or surface of them.
+
+    Attributes:
+        x: The state. For a line or a surface, one state on it.
+        eigenvalues: Complex, by falling real part, within the simplex or conserved set.
+        stable: Whether every eigenvalue has a real part below zero, beyond rounding error.
+        kind: "node", "focus", "saddle" or "non-hyperbolic"; "line" or "surface" for a
+            continuum; "non-smooth" where the field has no derivative.
+        invasion_rates: Each absent type's growth rate when rare, and 0 for the others. Life
+            stages that feed each other share one rate. For a state held at 1 in [0, 1], it is
+            the rate of 1 - x.
+        points: One state a row: in order along a line, samples of a surface, else just `x`.
+    """
+
+    x: np.ndarray
+    eigenvalues: np.ndarray
+    stable: bool
+    kind: str
+    invasion_rates: np.ndarray
+    points: np.ndarray = dataclasses.field(repr=False)
+
+
+def label(point: Equilibrium) -> str:
+    """The kind in words, such as "stable focus"."""
+    if point.kind in ("node", "focus"):
+        return f"{'stable' if point.stable else 'unstable'} {point.kind}"
+    return f"{point.kind} of equilibria" if point.kind in ("line", "surface") else point.kind
+
+
+class Equilibria(Sequence[Equilibrium]):
+    """A sequence of `Equilibrium` that prints as a table."""
+
+    def __init__(self, states: Sequence[str], found: Sequence[Equilibrium], note: str = ""):
+        self._states, self._found, self._note = tuple(states), tuple(found), note
+
+    @overload
+    def __getitem__(self, index: int) -> Equilibrium: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Equilibrium]: ...
+    def __getitem__(self, index: Any) -> Any:
+        return self._found[index]
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __repr__(self) -> str:
+        rows = [[*self._states, "kind", "eigenvalues", "invaded by"]]
+        notes = [self._note] if self._note else []
+        for point in self:
+            values = [
+                f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real + 0:.4g}"
+                for v in point.eigenvalues
+                if not v.imag < 0
+            ]
+            least = 1e-9 * np.abs(point.eigenvalues).max(initial=0)
+            invaders = [
+                f"{'1 - ' if x else ''}{state}"
+                for state, x, rate in zip(self._states, point.x, point.invasion_rates, strict=True)
+                if rate > least
+            ]
+            cells = [f"{x:.6g}" for x in point.x]
+            rows.append([*cells, label(point), _listed(values), _listed(invaders)])
+            if point.kind == "line":
+                ends = point.points[[0, -1]]
+                ends = np.where(np.abs(ends) < 1e-4 * np.abs(ends).max(0), 0, ends)
+                first, last = (", ".join(f"{x:.4g}" for x in end) for end in ends)
+                notes.append(f"A line of equilibria was traced from ({first}) to ({last}).")
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join((lines if self._found else ["No equilibria found."]) + notes)
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:5] + ["..."] * (len(items) > 5))
+
+
+class _Root(NamedTuple):
+    x: np.ndarray
+    error: np.ndarray
+    singular: bool
+    slopes: Slopes
+
+
+def equilibria(
+    model: Model, *, bounds: Any = None, faces: Any = None, x0: Any = None, starts: int = 64
+) -> Equilibria:
+    """Find the equilibria in the interior and on every face of the model's space.
+
+    Newton's method runs from many starts on each face, in rounds, until a round finds nothing
+    new. That is a search, not a proof: `bounds` and more `starts` help it.
+
+    Args:
+        model: Any model with a vector field that does not depend on time.
+        bounds: The box to search: `(low, high)` for all states, a pair for each, or pairs by
+            name. Without it, starts range over many orders of magnitude.
+        faces: Which faces: "all", "interior", the largest number of types present, or lists of
+            the types present. The default is all, and an error past 1,024 faces.
+        x0: For a model that conserves a total, a state that has the total wanted.
+        starts: The number of starts on a face in each round.
+
+    Returns:
+        A sequence of `Equilibrium`, smallest faces first, that prints as a table.
+    """
+    model = checked(model)
+    if is_traced((model, x0, bounds)):
+        raise InputError(
+            "`equilibria` returns a list of any length, so it cannot run under jit, vmap or "
+            "grad. Sweep with `jg.Stability()`, or differentiate `jg.threshold`."
+        )
+    require_autonomous(model)
+    starts = whole_number("starts", starts)
+    box = as_box(model.states, bounds)
+    coords = coordinates(model, at_these_values=not has_per_capita(model))
+    table = choose_faces(coords.space, model.states, faces)
+    totals = coords.totals(None if x0 is None else np.asarray(checked_state(model, x0)))
+    note = _describe_laws(model.states, coords, totals)
+    if note and x0 is None:
+        warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=2)
+
+    roots, scale = _search(model, coords, table, totals, box, starts)
+    found: list[Equilibrium] = []
+    sheets: list[tuple[Sheet, Equilibrium]] = []
+    for k in reversed(range(len(roots))):  # Large faces first: their continua hold smaller ones.
+        face = Face(table.free[k], table.full[k])
+        sheet = Sheet(model, coords, face, totals, box, _units(coords, scale, box, roots[k]))
+        here = [p for p in _describe(sheet, roots[k]) if not any(_within(p, *s) for s in sheets)]
+        sheets += [(sheet, p) for p in here if len(p.points) > 1]
+        found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
+    return Equilibria(model.states, found, note)
+
+
+def whole_number(name: str, value: Any) -> int:
+    """A count of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise InputError(f"`{name}` must be a whole number, at least 1; got {value!r:.80}.")
+    return int(value)
+
+
+def _describe_laws(states: Sequence[str], coords: Coordinates, totals: np.ndarray) -> str:
+    laws = []
+    for law, total in zip(coords.laws, totals, strict=True):
+        terms = [f"{w:.6g} {s}".removeprefix("1 ") for w, s in zip(law, states, strict=True) if w]
+        laws.append(f"{' + '.join(terms).replace('+ -', '- ')} = {total:.6g}")
+    return f"The model conserves a total; these equilibria have {', '.join(laws)}." if laws else ""
+
+
+@model_jit
+def _newton(
+    model: Model, coords: Coordinates, face: Face, first: Array, shared: tuple[Array, Array, Array]
+) -> tuple[Roots, Slopes]:
+    def one(face: Face, first: Array) -> tuple[Roots, Slopes]:
+        roots = run_search(Search(coords, 1), Task(model, face, *shared, first, jnp.ones(())))
+        return roots, slopes(model, roots.x[0], roots.error[0])
+
+    return jax.vmap(one)(face, first)
+
+
+def _search(
+    model: Model, coords: Coordinates, table: Face, totals: np.ndarray, box: np.ndarray, starts: int
+) -> tuple[list[list[_Root]], np.ndarray]:
+    """The distinct roots on each face, and the largest size of each state among them."""
+    n = len(coords.space)
+    roots: list[list[_Root]] = [[] for _ in table.free]
+    counts = np.where(dimension(coords.space, table) > 0, starts, 1)
+    scale, finite, first = np.zeros(n), False, 0
+    lanes = _LANES * (4 if n <= 4 else 1)
+    for number in range(_ROUNDS):
+        faces = np.repeat(np.arange(len(counts)), counts)
+        numbers = first + np.concatenate([np.arange(c, dtype=float) for c in counts])
+        first += counts.max()
+        news = np.zeros(len(counts), bool)
+        for begin in range(0, len(faces), lanes):
+            rows = np.minimum(np.arange(begin, begin + lanes), len(faces) - 1)
+            face = Face(table.free[faces[rows]], table.full[faces[rows]])
+            out, slope = jax.device_get(
+                _newton(model, coords, face, numbers[rows], (totals, box, scale))
+            )
+            finite |= out.finite.any()
+            for lane in np.flatnonzero(out.code[: len(faces) - begin, 0]):
+                k, x, error = faces[rows[lane]], out.x[lane, 0], out.error[lane, 0]
+                singular = out.code[lane, 0] != REGULAR
+                size = np.abs(x) + (kinds(coords.space) == "real") * 1e-3 * np.abs(x).max()
+                if not any(same_root(size, x, error, r.x, r.error) for r in roots[k]):
+                    roots[k].append(_Root(x, error, singular, Slopes(*(s[lane] for s in slope))))
+                    news[k] |= not singular
+                    scale = scale if singular else np.maximum(scale, np.abs(x))
+        # The second round knows the scale. After it, only faces that still yield go on.
+        if number == 0:
+            counts = np.where(dimension(coords.space, table) > 0, starts, 0)
+        else:
+            counts = np.where(news, np.minimum(2 * counts, max(starts, 1024)), 0)
+        if not counts.any():
+            break
+        if max(sum(not r.singular for r in face) for face in roots) > 500:
+            raise SolveError(
+                "The model has over 500 equilibria on one face, and more keep appearing, as for "
+                "an angle. Give `bounds=` around those wanted."
+            )
+    if not finite and table.free.any():
+        raise SolveError("The model gave NaN or infinity at every start. Check it, or `bounds`.")
+    return roots, scale
+
+
+def _units(
+    coords: Coordinates, scale: np.ndarray, box: np.ndarray, roots: list[_Root]
+) -> np.ndarray:
+    """A natural length for each state."""
+    bounded = ~np.isin(kinds(coords.space), ("real", "nonnegative"))
+    typical = np.median([np.abs(r.x) for r in roots], axis=0) if roots else scale
+    units = np.where(scale > 0, scale, typical)
+    units = np.where(units > 1e-9 * units.max(), units, units.max() or 1)
+    width = box[:, 1] - box[:, 0]
+    return np.where(bounded, 1, np.where(np.isfinite(width), np.minimum(units, width), units))
+
+
+def _describe(sheet: Sheet, roots: list[_Root]) -> Iterator[Equilibrium]:
+    """One face's equilibria, with the roots on each continuum gathered into one."""
+    continua: list[Equilibrium] = []
+
+    def off_centre(root: _Root) -> float:
+        return np.abs(np.log((np.abs(root.x) / sheet.scale)[sheet.face.free] + 1e-3) + 0.7).sum()
+
+    for root in sorted(roots, key=lambda r: (not r.singular, off_centre(r))):
+        stack = Slopes(*(s[None] for s in root.slopes))
+        values, codes = classify(sheet.coords, sheet.face.free, stack)
+        kind = Kind(codes[0])
+        name = kind.name.lower().removeprefix("un").removeprefix("stable_").replace("_", "-")
+        x = np.where(sheet.face.free & (np.abs(root.x) <= np.abs(root.error)), 0, root.x) + 0.0
+        points = x[None]
+        if root.singular or kind == Kind.NON_HYPERBOLIC:
+            if any(
+                root.singular if c.kind == "surface" else sheet.on_line(c.points, x)
+                for c in continua
+            ):
+                continue
+            tangents = sheet.tangents(x) if root.singular else []
+            if len(tangents) == 1:
+                name, points = "line", sheet.trace(x, tangents[0])
+            elif len(tangents):
+                name, points = "surface", np.array([x] + [r.x for r in roots if r.singular])
+        stable = kind <= Kind.STABLE_FOCUS and len(points) == 1
+        rates = _invasion_rates(root.slopes.jacobian, sheet.face.free)
+        point = Equilibrium(x, values[0], stable, name, rates, points)
+        if len(points) > 1:
+            continua.append(point)
+        yield point
+
+
+def _within(point: Equilibrium, sheet: Sheet, continuum: Equilibrium) -> bool:
+    """Whether `point` is only the edge of a continuum on a larger face."""
+    if point.kind in ("node", "focus", "saddle"):
+        return False
+    if continuum.kind == "line":
+        return len(point.points) == 1 and sheet.on_line(continuum.points, point.x)
+    held = ~sheet.face.free
+    return bool((point.x[held] == continuum.x[held]).all()) and sheet.touches(point.x, continuum.x)
+
+
+def _invasion_rates(jacobian: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """For each absent type, the leading eigenvalue among the absent types that it cycles with."""
+    absent = np.flatnonzero(~free)
+    block = jacobian[np.ix_(absent, absent)]
+    reach = (block != 0) | np.eye(len(absent), dtype=bool)
+    for _ in range(len(absent).bit_length()):
+        reach = reach @ reach
+    rates = np.zeros(len(free))
+    for i, group in zip(absent, reach & reach.T, strict=True):
+        part = block[np.ix_(group, group)]
+        rates[i] = np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
+    return rates

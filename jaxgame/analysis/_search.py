@@ -1,0 +1,233 @@
+"""The equilibria inside one face, by Newton's method from many starts, as a per-point loop."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.analysis._coordinates import Coordinates
+from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension
+from jaxgame.analysis._newton import ROUNDING, advance, approach, linearise, sizes, solve
+from jaxgame.models._model import Model
+from jaxgame.models._space import blocks, kinds
+
+_ITERATIONS = 80
+SAME = 1e-9
+"""Roots closer than this, relative to their size, are one."""
+EMPTY, REGULAR, SINGULAR, CONTINUUM = 0, 1, 2, 3
+
+
+class Task(NamedTuple):
+    """One face of one model."""
+
+    model: Model
+    face: Face
+    totals: Any
+    box: Any
+    scale: Any
+    """The size of each state in the equilibria known so far, or 0."""
+    first: Any
+    """The number of the first start, as a float. Start 0 is the centre."""
+    starts: Any
+
+
+class Roots(NamedTuple):
+    """Slots for the distinct roots."""
+
+    x: Any
+    error: Any
+    """A displacement as large as the root's uncertainty, along its worst direction."""
+    code: Any
+    """`SINGULAR` where the equations left an unknown open; `CONTINUUM` if at several places."""
+    overflow: Any
+    finite: Any
+    """Whether the model gave a finite value anywhere."""
+
+
+class _Run(NamedTuple):
+    x: Array
+    iteration: Array
+    last_step: Array
+    last_length: Array
+    slow: Array
+    overshoot: Array
+    pressed: Array
+
+
+class _State(NamedTuple):
+    run: _Run
+    tried: Array
+    scale: Array
+    roots: Roots
+
+
+def same_root(size: Any, x: Any, error: Any, other: Any, other_error: Any) -> Any:
+    """Whether two roots agree within their errors. Takes NumPy or JAX arrays."""
+    return (abs(x - other) <= SAME * size + 4 * (abs(error) + abs(other_error))).all(-1)
+
+
+def in_box(box: Any, size: Any, x: Any) -> Any:
+    """Whether a root lies in the box, whose walls count."""
+    return ((x + SAME * size >= box[:, 0]) & (x - SAME * size <= box[:, 1])).all(-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """A `Loop` over a `Task`, which gives `Roots`."""
+
+    coords: Coordinates
+    slots: int
+
+    def start(self, point: Task) -> _State:
+        x = jnp.zeros((self.slots, len(self.coords.space)))
+        roots = Roots(x, x, jnp.zeros(self.slots), jnp.array(False), jnp.array(False))
+        return _State(self._run(point, point.first, point.scale), jnp.zeros(()), point.scale, roots)
+
+    def done(self, point: Task, state: _State) -> Array:
+        return state.tried >= point.starts
+
+    def finish(self, point: Task, state: _State) -> Roots:
+        return state.roots
+
+    def step(self, point: Task, state: _State) -> _State:
+        space, face, run = self.coords.space, point.face, state.run
+        system = linearise(point.model, self.coords, face, point.totals, run.x)
+        step, shift, determined = solve(system)
+        singular = jnp.any(face.free & ~determined)
+        size = sizes(space, run.x)
+        length = jnp.max(jnp.abs(step) / jnp.where(size > 0, size, 1))
+        covered = approach(space, face, run.x, step)
+        overshoot = jnp.max(covered)
+        x = advance(space, face, run.x, step)
+
+        # Steps stop shrinking at a noise that the estimate missed, and shrink slowly at a
+        # multiple root. Then the last step measures the error.
+        last = run.iteration >= _ITERATIONS
+        stalled = (length <= 1e-7) & ((length >= 0.95 * run.last_length) | last)
+        exact = jnp.all(jnp.abs(system.residual) <= system.noise)
+        settled = exact | ((stalled | (length <= ROUNDING)) & ~singular)
+        error = jnp.where(run.slow | (stalled & ~exact), run.last_step, 0) + step
+        error = shift + jnp.where(error * shift < 0, -error, error)
+        # A root that cannot be told from an edge belongs to that smaller face.
+        clear = jnp.all(jnp.abs(approach(space, face, run.x, error)) < 0.05)
+        sound = jnp.all(jnp.abs(x) < 1e100)
+        error = jnp.clip(error, -1e-4 * size, 1e-4 * size)
+        found = settled & system.at_rest & clear & sound & in_box(point.box, size, x)
+        found &= jnp.all(jnp.abs(system.residual[len(x) :]) <= 1e4 * system.noise[len(x) :])
+
+        # Pressing ever harder on an edge means that the root lies beyond it.
+        pressed = jnp.where((overshoot > 2 * run.overshoot) & (overshoot > 3), run.pressed + 1, 0)
+        ended = settled | last | ~sound | (pressed >= 4) | (length <= ROUNDING)
+        slow = (length < 1e-4) & (length > 0.2 * run.last_length)
+        onward = _Run(x, run.iteration + 1, step, length, slow, overshoot, pressed)
+        scale = jnp.where(found & ~singular, jnp.maximum(state.scale, jnp.abs(x)), state.scale)
+        tried = state.tried + ended
+        fresh = self._run(point, point.first + tried, scale)
+        roots = _record(state.roots, found, singular, size, x, error)
+        finite = roots.finite | jnp.all(jnp.abs(system.residual) < jnp.inf) & jnp.any(face.free)
+        run = jax.tree.map(lambda a, b: jnp.where(ended, a, b), fresh, onward)
+        return _State(run, tried, scale, roots._replace(finite=finite))
+
+    def _run(self, point: Task, number: Array, scale: Array) -> _Run:
+        x = self._guess(point, number, scale)
+        zero, far = jnp.zeros(()), jnp.full((), 1e300)
+        return _Run(x, zero, jnp.zeros_like(x), far, jnp.array(False), zero, zero)
+
+    def _guess(self, point: Task, number: Array, scale: Array) -> Array:
+        """A low-discrepancy start: in the box, at the known scale, or at any scale."""
+        space, face = self.coords.space, point.face
+        n, kind = len(space), kinds(space)
+        u = 0.5 + number * _increments(n + 2)
+        u = 0.002 + 0.996 * (u - jnp.floor(u))
+        odds = u / (1 - u)
+        spread, wide = odds[:n], u[n + 1] > 0.6
+        spread = jnp.where(wide, spread**3, spread)
+
+        largest = jnp.max(scale * np.isin(kind, ("real", "nonnegative")))
+        known = jnp.where(scale > 1e-9 * largest, scale, largest)
+        known = jnp.where((largest > 0) & (u[n + 1] > 0.2), known, odds[n] ** 5)
+        signed = (2 * u[:n] - 1) * (1 + jnp.maximum(odds[:n], 1 / odds[:n]))
+        x = known * jnp.where(kind == "real", signed, 0.5 * spread)
+        low = jnp.maximum(point.box[:, 0], np.where(kind == "real", -np.inf, 0))
+        high = jnp.minimum(point.box[:, 1], np.where(kind == "unit", 1, np.inf))
+        within = low + (high - low) * (spread / (1 + spread))
+        x = jnp.where((high - low < jnp.inf) & ((number > 0) | (kind != "real")), within, x)
+
+        parts = []
+        for name, part in blocks(space):
+            free, full = face.free[part], face.full[part.start]
+            if name in ("simplex", "shares"):
+                share = jnp.where(free, spread[part], 0)
+                parts.append(share / (jnp.sum(share) + jnp.where(full, 0, odds[n])))
+            else:
+                parts.append(jnp.where(free, x[part], full * 1.0))
+        return jnp.concatenate(parts)
+
+
+def _increments(n: int) -> np.ndarray:
+    """The steps of an additive recurrence: square roots of primes, which share no period."""
+    primes = [p for p in range(2, 20 * n) if all(p % q for q in range(2, int(p**0.5) + 1))]
+    return np.sqrt(primes[:n]) % 1
+
+
+def _record(
+    roots: Roots, found: Array, singular: Array, size: Array, x: Array, error: Array
+) -> Any:
+    """Keep a root that is new. All singular roots of a face share one slot."""
+    used = roots.code > EMPTY
+    same = used & same_root(size, x, error, roots.x, roots.error)
+    joins = singular & (roots.code >= SINGULAR)
+    apart = jnp.any(jnp.abs(x - roots.x) > 1e-3 * size, axis=1)
+    new = found & ~jnp.any(same | joins)
+    slot = new & ~used & jnp.concatenate([np.ones(1, bool), used[:-1]])
+    code = jnp.where(found & joins & apart, CONTINUUM, roots.code)
+    return roots._replace(
+        x=jnp.where(slot[:, None], x, roots.x),
+        error=jnp.where(slot[:, None], error, roots.error),
+        code=jnp.where(slot, REGULAR + singular * 1.0, code),
+        overflow=roots.overflow | (new & used[-1]),
+    )
+
+
+def run_search(search: Search, task: Task) -> Roots:
+    """Run one task in plain JAX."""
+    state = jax.lax.while_loop(
+        lambda s: ~search.done(task, s), lambda s: search.step(task, s), search.start(task)
+    )
+    return search.finish(task, state)
+
+
+def find_equilibria(
+    model: Model,
+    coords: Coordinates,
+    totals: Any = None,
+    *,
+    faces: Any = None,
+    starts: int = 16,
+    slots: int = 3,
+) -> tuple[Array, Array]:
+    """A checked model's equilibria under `jit` and `vmap`, with no derivatives.
+
+    Returns:
+        `slots` states for each face, and which of them are equilibria. Each comes once, and a
+        continuum is left out.
+    """
+    n = len(coords.space)
+    table = choose_faces(coords.space, model.states, faces)
+    totals = jnp.asarray(coords.totals() if totals is None else totals)
+    model, totals = jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if isinstance(a, Array) else a, (model, totals)
+    )
+
+    def one(face: Face, count: Array) -> Roots:
+        box = jnp.asarray(as_box(model.states, None))
+        task = Task(model, face, totals, box, jnp.zeros(n), jnp.zeros(()), count)
+        return run_search(Search(coords, slots), task)
+
+    counts = np.where(dimension(coords.space, table) > 0, starts, 1.0)
+    roots = jax.lax.map(lambda pair: one(*pair), (table, counts))
+    code = roots.code.reshape(-1)
+    return roots.x.reshape(-1, n), (code == REGULAR) | (code == SINGULAR)
