@@ -73,7 +73,8 @@ def _dispatch(argv: Sequence[str]) -> int:
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         report = command.run(args)
-    print(report.json() if args.json else report.text, flush=True)
+    if args.json or report.text:
+        print(report.json() if args.json else report.text, flush=True)
     return report.status
 
 

@@ -35,16 +35,11 @@ def check_output(path: Path | None, suffixes: Sequence[str], force: bool) -> Non
         return
     if path.suffix.lower() not in suffixes:
         raise InputError(f"Cannot tell the format of {path}. End it in {' or '.join(suffixes)}.")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
+    if path.is_dir():
         raise InputError(f"{path} is a folder, which is never replaced. Choose another name.")
     if os.path.lexists(path) and not force:
         raise InputError(f"{path} exists. Choose another name, or add --force to replace it.")
     check_folder(path)
-
-
-def is_zarr(path: Path) -> bool:
-    """Whether a folder is the root of a Zarr store."""
-    return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
 
 
 def check_folder(path: Path) -> None:
@@ -59,12 +54,10 @@ def check_folder(path: Path) -> None:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """A path to write a file or folder to, which takes the place of `path` once it is whole."""
+    """A path to write a file to, which takes the place of `path` once it is whole."""
     with tempfile.TemporaryDirectory(prefix=".jaxgame-", dir=path.parent) as folder:
         draft = Path(folder, path.name)
         yield draft
-        if draft.is_dir() and os.path.lexists(path):
-            path.rename(Path(folder, "replaced"))
         draft.replace(path)
     note(f"Wrote {path}")
 
@@ -78,3 +71,16 @@ def figure(path: Path, size: tuple[float, float] = (7.5, 4.8)) -> Iterator["Figu
     yield drawing
     with writing(path) as draft:
         drawing.savefig(draft, dpi=_DPI)
+
+
+def add_target_argument(parser: argparse.ArgumentParser, name: str, help: str, *flags: str) -> None:
+    """Add a command's one output, which may be given by its place or after one of the flags."""
+    parser.add_argument("target", nargs="?", type=Path, metavar=name, help=help)
+    parser.add_argument(*flags, dest="flagged", type=Path, metavar=name, help="the same")
+
+
+def target(args: argparse.Namespace) -> Path:
+    """The output that `add_target_argument` asked for."""
+    if (args.target is None) == (args.flagged is None):
+        raise InputError("Name one file to write, after the store.")
+    return args.target or args.flagged

@@ -49,3 +49,10 @@ def columns(rows: Iterable[Sequence[Any]]) -> str:
     cells = [[f"{v:.6g}" if isinstance(v, float | complex) else str(v) for v in r] for r in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def counted(title: str, counts: Mapping[str, int], total: int) -> str:
+    """A table of how many points fall under each name."""
+    width = max(len(f"{total:,}"), len("points"))
+    rows = [(name, f"{n:{width},}", f"{n / total:7.2%}") for name, n in counts.items()]
+    return columns([(title, "points".rjust(width), ""), *rows])

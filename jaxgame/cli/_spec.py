@@ -119,6 +119,11 @@ class Spec:
             return maker.with_parameters(arguments)
         if not callable(maker):
             raise InputError(f"{table['name']} is neither a model nor a function that makes one.")
+        if list(inspect.signature(maker).parameters)[:2] == ["t", "x"]:
+            raise InputError(
+                f'{table["name"]} is an equation, not a model. Write name = "ODE" and '
+                f'f = "{table["name"]}", with `states` and `params`.'
+            )
         where = f"{where} ({table['name']})"
         if not isinstance(maker, type) and set(swept) & set(inspect.signature(maker).parameters):
             _check_arguments(maker, [*arguments, *swept], where)
@@ -188,6 +193,11 @@ def _run_file(path: Path) -> dict[str, Any]:
     try:
         with user_code(f"Loading {path.name}"):
             return runpy.run_path(str(path), run_name=f"jaxgame_spec_{path.stem}")
+    except SystemExit:
+        raise InputError(
+            f"{path.name} ended the program while loading. "
+            'Put its script under `if __name__ == "__main__":`.'
+        ) from None
     finally:
         sys.path.remove(str(path.parent))
 

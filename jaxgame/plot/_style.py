@@ -1,6 +1,6 @@
 """Colours and helpers that every plot shares.
 
-The colours come from the palettes of Okabe and Ito and of Paul Tol, which stay distinct under
+Most colours come from the palettes of Okabe and Ito and of Paul Tol, which stay distinct under
 the common kinds of colour blindness.
 """
 
@@ -36,10 +36,13 @@ OUTCOME_COLOURS = {
     Outcome.NEUTRAL: YELLOW,
     Outcome.HETEROCLINIC: PURPLE,
     Outcome.IRREGULAR: VERMILION,
-    Outcome.EXTINCT: "#333333",
-    Outcome.DIVERGED: WINE,
-    Outcome.UNRESOLVED: GREY,
+    Outcome.EXTINCT: "#4D4D4D",
+    Outcome.DIVERGED: "#661100",
+    Outcome.UNRESOLVED: BLACK,
 }
+FAILED = "#FF0055"
+INVALID = LIGHT_GREY
+PENDING = WHITE
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
 

@@ -1,0 +1,22 @@
+"""`jaxgame export`."""
+
+import argparse
+from pathlib import Path
+
+from jaxgame.cli._formats import check_file, write_file
+from jaxgame.cli._outputs import add_output_arguments, add_target_argument, target
+from jaxgame.cli._report import Report
+from jaxgame.cli._stored import add_store_argument, open_result
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_store_argument(parser)
+    add_target_argument(parser, "FILE", "the file to write: NetCDF (.nc) or CSV (.csv)", "--out")
+    add_output_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> Report:
+    path: Path = target(args)
+    check_file(path, args.force)
+    write_file(open_result(args.store), path)
+    return Report("", {"out": path})

@@ -1,0 +1,125 @@
+"""`jaxgame simulate`."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+import jaxgame as jg
+from jaxgame.cli._axes import read_values
+from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
+from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output
+from jaxgame.cli._report import Report, columns, note
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+from jaxgame.models._errors import InputError, unknown
+from jaxgame.models._status import Status, flag_attributes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_spec_argument(parser)
+    add_output_arguments(
+        parser, out="write every time and state (.csv, .nc or .zarr)", plot="draw the states"
+    )
+    parser.add_argument("--log", action="store_true", help="draw the states on a log scale")
+
+
+def run(args: argparse.Namespace) -> Report:
+    spec = Spec(args.spec)
+    check_output(args.plot, FIGURES, args.force)
+    if is_store_path(args.out):
+        from jaxgame.sweeps._store import check_target, write_dataset
+
+        check_target(args.out, overwrite=args.force)
+    else:
+        check_file(args.out, args.force, (".zarr", *FILES))
+    model = spec.model()
+
+    from jaxgame.models._jump import JumpModel
+
+    random = "runs" in spec.table("run") | spec.table("simulate")
+    if not random and isinstance(model, JumpModel):
+        note("This is the model's deterministic limit. Set `runs` for stochastic runs.")
+    function: Any = jg.sample if random else jg.simulate
+    keys = [key for key in keywords(function) if key != "adjoint"]
+    options = spec.options("simulate", ("x0", "t1"), keys)
+    if callable(options["x0"]):
+        from jaxgame.models._tracing import user_code
+
+        with user_code("The function for `x0`"):
+            options["x0"] = options["x0"](model)
+    settings = {key: value for key, value in options.items() if key != "ts"}
+    if "ts" in options:
+        options["ts"] = read_values("`ts`", options["ts"])
+    if "solver" in options:
+        options["solver"] = _solver(options["solver"])
+    result = function(model, **options)
+
+    if is_store_path(args.out):
+        write_dataset(_as_dataset(result, model, settings), args.out, overwrite=args.force)
+        note(f"Wrote {args.out}")
+    elif args.out:
+        write_file(_as_dataset(result, model, settings), args.out)
+    if args.plot:
+        from jaxgame.cli._drawing import draw_simulation
+
+        draw_simulation(result, args.plot, args.log)
+    return _report(result)
+
+
+def _solver(name: Any) -> Any:
+    """A diffrax solver by name, or one that the user's file made."""
+    import diffrax
+
+    if isinstance(name, diffrax.AbstractSolver):
+        return name
+    solvers = {
+        key: value
+        for key, value in vars(diffrax).items()
+        if isinstance(value, type) and issubclass(value, diffrax.AbstractRungeKutta)
+        if not key.startswith("Abstract")
+    }
+    if not isinstance(name, str):
+        raise InputError(f'`solver` must be a name in quotes, such as "Tsit5"; got {name!r:.80}.')
+    if name not in solvers:
+        raise unknown("solver", name[:80], sorted(solvers))
+    return solvers[name]()
+
+
+def _as_dataset(result: Any, model: Any, settings: dict[str, Any]) -> "xr.Dataset":
+    import numpy as np
+    import xarray as xr
+
+    from jaxgame.models._model import describe
+    from jaxgame.sweeps._dataset import plain
+
+    runs = ("run",) if result.x.ndim == 3 else ()
+    data = {
+        "x": ((*runs, "time", "state"), np.asarray(result.x)),
+        "status": (runs, np.asarray(result.status, np.int8), flag_attributes(Status)),
+    }
+    attrs = {
+        "kind": "simulation",
+        "model": json.dumps(describe(model)),
+        "settings": json.dumps(plain(settings)),
+        "versions": json.dumps({"jaxgame": jg.__version__}),
+    }
+    coords = {"time": np.asarray(result.t), "state": np.array(result.states, object)}
+    return xr.Dataset(data, coords, attrs)
+
+
+def _report(result: Any) -> Report:
+    import numpy as np
+
+    t, x, status = np.asarray(result.t), np.asarray(result.x), np.asarray(result.status)
+    data = {"states": result.states, "t": t, "x": x, "status": status}
+    if x.ndim == 2:
+        rows = zip(result.states, x[-1].tolist(), strict=True)
+        return Report(columns([("state", f"at t = {t[-1]:g}"), *rows]), data)
+    last = x[:, -1].astype(float)
+    spread = last.std(0, ddof=1) if len(last) > 1 else np.full(last.shape[1], np.nan)
+    table = zip(result.states, last.mean(0), spread, (last == 0).sum(0), strict=True)
+    header = ("state", "mean", "deviation", "runs at 0")
+    title = f"{len(last):,} {'run' if len(last) == 1 else 'runs'} at t = {t[-1]:g}"
+    return Report(f"{title}\n{columns([header, *table])}", data)

@@ -1,0 +1,25 @@
+"""The store that `plot`, `export` and `info` read."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxgame.cli._report import note
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_store_argument(parser: argparse.ArgumentParser) -> None:
+    """Add the positional argument `store`."""
+    parser.add_argument("store", type=Path, metavar="STORE", help="what --out wrote (.zarr)")
+
+
+def open_result(path: Path) -> "xr.Dataset":
+    """The store as a lazy dataset, with a note if it is unfinished."""
+    from jaxgame.sweeps._store import open_store, store_progress
+
+    ds = open_store(path)
+    if ds.attrs.get("kind") == "sweep" and (p := store_progress(path)).done < p.total:
+        note(f"{path} is unfinished: {p.total - p.done:,} of {p.total:,} points are PENDING.")
+    return ds

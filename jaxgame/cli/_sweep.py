@@ -1,0 +1,138 @@
+"""`jaxgame sweep`."""
+
+import argparse
+import collections
+import contextlib
+import json
+import math
+import time
+from typing import TYPE_CHECKING, Any
+
+import jaxgame as jg
+from jaxgame.cli._axes import read_axes, read_points
+from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
+from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_folder, check_output
+from jaxgame.cli._report import Report, columns, counted, note
+from jaxgame.cli._spec import Spec, add_spec_argument
+from jaxgame.models._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_KEYS = ("x0", "measure", "engine", "seed", "dtype", "threads", "chunk_size", "refine", "verify")
+_FLAGS = ("engine", "threads", "refine", "verify")
+_MAX_LISTED = 100
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_spec_argument(parser)
+    add_output_arguments(
+        parser,
+        out="a store (.zarr), which the same command resumes; or a file (.csv or .nc)",
+        plot="draw the phase diagram, or else the first variable",
+    )
+    parser.add_argument("--engine", help="auto, fused or diffrax")
+    parser.add_argument("--threads", type=int, metavar="N", help="the default is one for each core")
+    parser.add_argument(
+        "--refine",
+        action="store_true",
+        default=None,
+        help="compute a coarse grid, and subdivide only where labels differ",
+    )
+    parser.add_argument(
+        "--verify", type=int, metavar="N", help="solve N random points again, more tightly"
+    )
+    cluster = parser.add_mutually_exclusive_group()
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    cluster.add_argument("--workers", type=int, metavar="N", help="run on N local Dask workers")
+
+
+def run(args: argparse.Namespace) -> Report:
+    began = time.perf_counter()
+    spec = Spec(args.spec)
+    store = is_store_path(args.out)
+    check_output(args.plot, FIGURES, args.force)
+    if not store:
+        check_file(args.out, args.force, (".zarr", *FILES))
+    elif not args.out.exists():  # The sweep itself resumes or refuses one that does.
+        check_folder(args.out)
+    options = spec.options("sweep", optional=(*_KEYS, "points"))
+    axes: Any = read_points(spec, options.pop("points")) if "points" in options else read_axes(spec)
+    size = math.prod(map(len, axes.values())) if isinstance(axes, dict) else len(axes)
+    options |= {key: getattr(args, key) for key in _FLAGS if getattr(args, key) is not None}
+    model = spec.model(swept=[name for name in axes if name.partition("[")[0] != "x0"])
+    if "measure" in options:
+        options["measure"] = spec.measure(options["measure"])
+    if store:
+        options["store"] = args.out
+    if size > _MAX_LISTED and not (args.out or args.plot):
+        note("Only a summary will be shown. Add --out or --plot to keep the results.")
+
+    with contextlib.ExitStack() as stack:
+        if args.scheduler is not None or args.workers is not None:
+            from jaxgame.sweeps._cluster import connect
+
+            options["client"] = stack.enter_context(
+                connect(scheduler=args.scheduler, workers=args.workers)
+            )
+        try:
+            ds = jg.sweep(model, axes, **options)
+        except InputError as error:
+            # Forcing a figure must not cost the same sweep its finished work.
+            if "made by a different sweep" not in str(error):
+                raise
+            if not args.force:
+                raise InputError(str(error).replace("overwrite it", "add --force")) from None
+            ds = jg.sweep(model, axes, **options, overwrite=True)
+    seconds = time.perf_counter() - began
+    if store:
+        note(f"Wrote {args.out}")
+    elif args.out:
+        write_file(ds, args.out)
+    if args.plot:
+        from jaxgame.cli._drawing import draw_sweep
+
+        draw_sweep(ds, args.plot)
+    return _report(ds, args, seconds)
+
+
+def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
+    from jaxgame.cli._rows import as_columns
+
+    sizes, size = ds["status"].sizes, ds["status"].size
+    engine, reason = ds.attrs["engine"], ds.attrs["engine_reason"]
+    data: dict[str, Any] = {"axes": sizes, "points": size, "seconds": seconds}
+    data |= {"engine": engine, "engine_reason": reason, "out": args.out, "plot": args.plot}
+    shape = " x ".join(f"{count} {name}" for name, count in sizes.items())
+    lines = [f"{size:,} points ({shape}) in {seconds:.1f} s", f"engine: {engine}"]
+    lines[-1] += f" ({reason})" if reason else ""
+    if "verification" in ds.attrs:
+        data["verification"] = json.loads(ds.attrs["verification"])
+        lines.append(f"verification: {ds.attrs['verification']}")
+    for name, counts in _counts(ds).items():
+        data[name] = counts
+        lines += ["", counted(name, counts, size)]
+    if size <= _MAX_LISTED and not args.out:
+        table = {name: column.tolist() for name, column in as_columns(ds)}
+        data["results"] = table
+        lines += ["", columns([list(table), *zip(*table.values(), strict=True)])]
+    return Report("\n".join(lines), data)
+
+
+def _counts(ds: "xr.Dataset") -> dict[str, dict[str, int]]:
+    """How many points have each outcome and each status."""
+    import numpy as np
+
+    from jaxgame.cli._rows import flag_names, row_blocks
+
+    names = [n for n in ("outcome", "status") if n in ds and ds[n].dims == ds["status"].dims]
+    totals: dict[str, collections.Counter[int]] = {name: collections.Counter() for name in names}
+    for block in row_blocks(ds[names]):
+        for name in names:
+            for code in flag_names(ds[name]):
+                totals[name][code] += int(np.count_nonzero(block[name].values == code))
+    return {
+        name: {flag_names(ds[name])[code]: n for code, n in counts.items() if n}
+        for name, counts in totals.items()
+        if counts.total()
+    }

@@ -1,0 +1,81 @@
+"""Phase diagrams: what happens where."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxgame.models._errors import InputError, unknown
+from jaxgame.plot._regions import DETAILS, attractor_regions, count_regions, draw_regions
+from jaxgame.plot._style import axes, side_legend
+from jaxgame.plot._view import View, view
+
+LABELS = ("outcome", "stable_equilibria")
+
+
+def phase_diagram(
+    ds: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    by: str | None = None,
+    legend: bool = True,
+) -> Axes:
+    """Colour a sweep's points by their outcome and by who survives.
+
+    Points that are unresolved, invalid, failed or not yet computed have colours of their own.
+    An axis with more than 2,048 values is thinned to that many, so a store of any size can be
+    drawn. A table of points is drawn as dots, at most 50,000 of them.
+
+    Args:
+        ds: A sweep with `Attractor`; or with `Stability`, to colour by the number of stable
+            equilibria.
+        ax: Where to draw. The default is a new figure.
+        x: The axis, or the table's column, to draw across. The default is the first.
+        y: The one to draw upwards. The default is the next.
+        at: A value for each further axis, such as `{"a": 0.8}`. The nearest is taken.
+        by: Split each outcome by its `"survivors"`, by their `"count"`, or not at all
+            (`"outcome"`). The default is the first of these that gives at most 12 regions.
+        legend: Whether to add the legend.
+
+    Returns:
+        The axes.
+    """
+    return draw_phases(phase_view(ds, x, y, at), ax, by, legend)
+
+
+def phase_view(
+    ds: xr.Dataset, x: str | None = None, y: str | None = None, at: Mapping[str, Any] | None = None
+) -> View:
+    """The labels that a phase diagram shows."""
+    if not isinstance(ds, xr.Dataset):
+        raise InputError(f"Expected the result of `jg.sweep`; got {type(ds).__name__}.")
+    if "status" not in ds or not any(name in ds.data_vars for name in LABELS):
+        raise InputError(
+            "A phase diagram needs `status` and the labels from `jg.Attractor()` or "
+            f"`jg.Stability()`, but this result has {', '.join(map(str, ds.data_vars))}. "
+            "`jg.plot.heatmap` draws any variable."
+        )
+    return view(ds, ["outcome", "survives"] if "outcome" in ds else LABELS, x, y, at)
+
+
+def draw_phases(shown: View, ax: Axes | None, by: str | None = None, legend: bool = True) -> Axes:
+    """Draw what `phase_view` has read."""
+    if by is not None and by not in DETAILS:
+        raise unknown("value of `by`:", by, DETAILS)
+    data = shown.data
+    if "outcome" in data:
+        regions = attractor_regions(data, by)
+    else:
+        regions = count_regions(
+            data, "stable_equilibria", "stable equilibrium", "stable equilibria"
+        )
+    ax = axes(ax, figsize=(7.5, 4.8 if len(shown.axes) == 2 else 2.4))
+    shown.label(ax)
+    handles = draw_regions(ax, shown, regions)
+    if legend:
+        side_legend(ax, handles)
+    return ax

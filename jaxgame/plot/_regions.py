@@ -1,0 +1,165 @@
+"""A sweep's points sorted into named, coloured regions."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.patches import Patch
+
+from jaxgame.models._errors import InputError
+from jaxgame.models._status import Outcome, Status
+from jaxgame.plot import _style as style
+from jaxgame.plot._view import View
+
+DETAILS = ("survivors", "count", "outcome")
+_LONE_COLOURS = (style.SKY, style.GREEN, style.INDIGO)
+_SPARE_COLOURS = (
+    *("#225522", "#99DDFF", style.OLIVE, "#AA3377", "#FFAABB", "#004488"),
+    *("#EEEEBB", "#117733", "#EE8866", "#222255", "#CCEEFF", "#997700"),
+)
+_COUNT_COLOURS = (style.ORANGE, style.BLUE, style.SKY, style.GREEN, style.INDIGO, style.PURPLE)
+_MAX_NAMED_STATES = 8
+_MAX_REGIONS = 12
+_NAMES = {
+    Outcome.NEUTRAL: "neutral orbit",
+    Outcome.HETEROCLINIC: "heteroclinic cycle",
+    Outcome.EXTINCT: "all extinct",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """Some points. Without a colour of its own, it gets a spare one."""
+
+    label: str
+    colour: str | None
+    where: np.ndarray
+
+
+def _present(codes: np.ndarray, among: np.ndarray) -> list[int]:
+    return np.flatnonzero(np.bincount(codes[among])).tolist()
+
+
+def _codes(variable: xr.DataArray) -> np.ndarray:
+    """Small whole numbers, which xarray may have read as floats."""
+    return np.nan_to_num(variable.values).clip(0).astype(np.intp)
+
+
+def statuses(data: xr.Dataset) -> np.ndarray:
+    """Each point's status."""
+    return _codes(data["status"].fillna(int(Status.PENDING)))
+
+
+def failures(status: np.ndarray, among: np.ndarray) -> Iterator[Region]:
+    """The points that have no result: invalid, failed or not yet computed."""
+    for code, label, colour in (
+        (Status.DIVERGED, "diverged", style.OUTCOME_COLOURS[Outcome.DIVERGED]),
+        (Status.INVALID, "invalid parameters", style.INVALID),
+        (Status.PENDING, "not computed yet", style.PENDING),
+    ):
+        where = among & (status == code)
+        if where.any():
+            yield Region(label, colour, where)
+        among = among & ~where
+    known = {int(code): code.name.lower().replace("_", " ") for code in Status}
+    if reasons := [known.get(code, f"status {code}") for code in _present(status, among) if code]:
+        yield Region(f"failed: {', '.join(reasons)}", style.FAILED, among & (status != Status.OK))
+
+
+def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
+    """Regions by outcome, split as `by` says, or else as finely as a legend can bear."""
+    status, outcome = statuses(data), _codes(data["outcome"])
+    undecided = (status == Status.MAX_STEPS) | (status == Status.NOT_CONVERGED)
+    shown = (status == Status.OK) | (undecided & (outcome == Outcome.UNRESOLVED))
+    status = np.where(shown & (outcome == Outcome.DIVERGED), Status.DIVERGED, status)
+    shown &= status != Status.DIVERGED
+    for detail in [by] if by else DETAILS:
+        found = _split(data, outcome, shown, detail if "survives" in data else "outcome")
+        regions = list(itertools.islice(found, _MAX_REGIONS + 1))
+        if len(regions) <= _MAX_REGIONS:
+            return [*regions, *failures(status, ~shown)]
+    raise InputError(
+        f"Split by {by} there are over {_MAX_REGIONS} regions, too many to tell apart by colour. "
+        "Leave out `by`, or draw a part of the sweep."
+    )
+
+
+def _split(data: xr.Dataset, outcome: np.ndarray, shown: np.ndarray, by: str) -> Iterator[Region]:
+    if by != "outcome":
+        survives = data["survives"].transpose(..., "state").values == 1
+        states = [str(name) for name in data["state"].values]
+        counts = sum(np.moveaxis(survives, -1, 0), np.zeros(outcome.shape, np.intp))
+    for kind in map(Outcome, _present(outcome, shown)):
+        name, colour = _NAMES.get(kind, kind.name.lower()), style.OUTCOME_COLOURS[kind]
+        where = shown & (outcome == kind)
+        if by == "outcome" or kind >= Outcome.EXTINCT or len(states) == 1:
+            yield Region(name, colour, where)
+            continue
+        for count in reversed(_present(counts, where)):
+            part = where & (counts == count)
+            if count == len(states):
+                yield Region(f"{name}: {'both' if count == 2 else 'all'} survive", colour, part)
+            elif by == "count":
+                yield Region(f"{name}: {count} of {len(states)} survive", None, part)
+            else:
+                for alive, subset in _by_survivors(survives, part):
+                    lone = kind == Outcome.EQUILIBRIUM and count == 1 and alive[:3].any()
+                    shade = _LONE_COLOURS[alive.argmax()] if lone else None
+                    yield Region(f"{name}: {_who(states, alive)}", shade, subset)
+
+
+def _by_survivors(
+    survives: np.ndarray, among: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each set of survivors that occurs, the earliest states' first, and where it does."""
+    columns = np.moveaxis(survives, -1, 0)
+    while among.any():
+        where = among
+        for column in columns:
+            if (both := where & column).any():
+                where = both
+        yield survives[np.unravel_index(where.argmax(), where.shape)], where
+        among = among & ~where
+
+
+def _who(states: Sequence[str], alive: np.ndarray) -> str:
+    living = [name for name, lives in zip(states, alive, strict=True) if lives]
+    lost = [name for name in states if name not in living]
+    if len(living) > max(_MAX_NAMED_STATES, len(lost)):
+        return f"all but {', '.join(lost)}"
+    return f"{', '.join(living)} only" if living else "every state at 0"
+
+
+def count_regions(data: xr.Dataset, variable: str, one: str, many: str) -> list[Region]:
+    """Regions by how many there are of something, such as stable equilibria."""
+    status = statuses(data)
+    good, top = status == Status.OK, len(_COUNT_COLOURS) - 1
+    counts = _codes(data[variable]).clip(max=top)
+    labels = [f"no {one}", f"1 {one}", *(f"{n} {many}" for n in range(2, top))]
+    labels.append(f"{top} or more {many}")
+    found = [
+        Region(labels[n], _COUNT_COLOURS[n], good & (counts == n)) for n in _present(counts, good)
+    ]
+    return [*found, *failures(status, ~good)]
+
+
+def draw_regions(ax: Axes, view: View, regions: Sequence[Region]) -> list[Patch]:
+    """Paint the regions, and give a legend's entry for each."""
+    taken = {region.colour for region in regions}
+    spare = itertools.cycle([c for c in (*_LONE_COLOURS, *_SPARE_COLOURS) if c not in taken])
+    colours = [region.colour or next(spare) for region in regions]
+    index = np.full(regions[0].where.shape, -1, np.int32)
+    for number, region in enumerate(regions):
+        index[region.where] = number
+    norm = Normalize(-0.5, len(regions) - 0.5)
+    view.paint(ax, np.ma.masked_less(index, 0), cmap=ListedColormap(colours), norm=norm)
+    return [
+        Patch(
+            facecolor=colour, edgecolor=style.GREY, linewidth=0.5, label=style.plain(region.label)
+        )
+        for region, colour in zip(regions, colours, strict=True)
+    ]

@@ -1,0 +1,222 @@
+"""`jaxgame sweep`, and `plot`, `export` and `info` on what it stores."""
+
+import csv
+import itertools
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.image import imread
+
+import jaxgame as jg
+from jaxgame.cli import _rows
+from jaxgame.cli._main import main
+from jaxgame.cli._spec import examples
+from jaxgame.plot._style import OUTCOME_COLOURS
+
+# At x = (1, 1) the second type of this game changes at the rate r2 (1 - 4 / (c + 4)).
+MEASURE = """
+print("noise from a user's file")
+
+def rates(model, x0):
+    field = model.vector_field(0.0, x0)
+    return {"field": field, "grows": field[1] > 1}
+"""
+SPEC = """
+[model]
+name = "DensityGame"
+payoff = [[1, 4], [1, 4]]
+growth = [1, 1]
+states = ["=cmd()", "$b$"]
+[axes]
+r2 = { start = 1, stop = 4, points = 4 }
+c = [4, -1, 12]
+[run]
+x0 = [1, 1]
+measure = "mine.py:rates"
+"""
+SECOND = np.arange(1, 5)[:, None] * np.array([0.5, np.nan, 0.75])
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("made")
+    (folder / "mine.py").write_text(MEASURE)
+    (folder / "spec.toml").write_text(SPEC + "chunk_size = 3")
+    assert main(["sweep", str(folder / "spec.toml"), "--out", str(folder / "a.zarr")]) == 0
+    return folder
+
+
+@pytest.fixture
+def cli(cli, made):
+    shutil.copytree(made, ".", dirs_exist_ok=True)
+    return cli
+
+
+def second(ds):
+    return ds["field"].values[..., 1]
+
+
+def chunk_files():
+    return {p: p.stat().st_mtime_ns for p in Path("a.zarr").glob("*/c.*")}
+
+
+def lose_first_chunk():
+    min(p for p in chunk_files() if p.parts[1] == "status").unlink()
+
+
+def test_the_shipped_example_draws_the_hopf_line_where_theory_has_it(cli):
+    spec = examples()["density-game"].read_text().replace("points = 1024", "points = 16")
+    result = cli("sweep spec.toml --out main.zarr --plot main.png --json", spec)
+    ds = xr.open_zarr("main.zarr", consolidated=False, chunks=None)
+    # At c = 1 the Hopf point is r2 = 58/13 (Novak, Chatterjee and Nowak 2013).
+    line = ds["outcome"].sel(c=1, method="nearest")
+    np.testing.assert_array_equal(line == jg.Outcome.CYCLE, ds["r2"] > 58 / 13)
+    assert result.data["outcome"]["CYCLE"] == (ds["outcome"] == jg.Outcome.CYCLE).sum()
+    colour = list(bytes.fromhex(OUTCOME_COLOURS[jg.Outcome.CYCLE][1:]))
+    assert (np.round(imread("main.png")[..., :3] * 255) == colour).all(-1).mean() > 0.01
+
+
+def test_a_small_sweep_prints_its_points_and_nothing_else(cli):
+    result = cli("sweep spec.toml --json")
+    assert result.data["status"] == {"OK": 8, "INVALID": 4}
+    found = np.array(result.data["results"]["field[$b$]"], float)
+    np.testing.assert_allclose(found, SECOND.ravel())
+    assert "noise" in result.err
+    assert "jaxgame: warning: 4 of 12 points" in result.err
+
+
+def test_a_table_of_points_comes_from_a_csv_file(cli):
+    Path("points.csv").write_text("r2, c\n2,4\n4,12\n")
+    spec = SPEC.partition("[axes]")[0] + "[run]" + SPEC.partition("[run]")[2]
+    result = cli("sweep spec.toml --json --plot dots.png", spec + 'points = "points.csv"')
+    np.testing.assert_allclose(result.data["results"]["field[$b$]"], [1, 3])
+    for text, message in (("c,c\n1,2", "twice"), ("c\n1,2", "first row"), ("", "first row")):
+        Path("points.csv").write_text(text)
+        assert message in cli("sweep spec.toml", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--plot kept.png", "--force"),
+        ("--out kept.csv", "--force"),
+        ("--plot absent/a.png", "no folder absent"),
+        ("--out absent/a.zarr", "no folder absent"),
+        ("--out kept.csv/a.nc", "Cannot write"),
+        ("--plot a.gif", ".png or .pdf or .svg"),
+        ("--out a.xlsx", ".zarr or .csv or .nc"),
+        ("--plot folder.png --force", "is a folder"),
+    ],
+)
+def test_outputs_are_checked_before_any_work(cli, monkeypatch, options, message):
+    monkeypatch.setattr(jg, "sweep", None)
+    Path("folder.png").mkdir()
+    for name in ("kept.png", "kept.csv"):
+        Path(name).write_text("mine")
+    assert message in cli(f"sweep spec.toml {options}", status=2).err
+    assert Path("kept.png").read_text() == Path("kept.csv").read_text() == "mine"
+
+
+def test_the_same_sweep_resumes_even_when_forced(cli):
+    lose_first_chunk()
+    before = chunk_files()
+    Path("a.png").write_text("old")
+    cli("sweep spec.toml --out a.zarr --plot a.png --force")
+    assert len(before.items() & chunk_files().items()) >= len(before) / 2
+    np.testing.assert_allclose(second(xr.open_zarr("a.zarr", consolidated=False)), SECOND)
+    assert imread("a.png").ndim == 3
+
+
+def test_another_sweep_needs_force_and_a_strangers_folder_is_never_replaced(cli):
+    before = chunk_files()
+    assert "--force" in cli("sweep spec.toml --out a.zarr", SPEC.replace("12]", "4]"), status=2).err
+    assert chunk_files() == before
+    cli("sweep spec.toml --out a.zarr --force")
+    assert cli("info a.zarr --json").data["dimensions"]["c"] == {"length": 3, "first": 4, "last": 4}
+    Path("b.zarr").mkdir()
+    Path("b.zarr/thesis").write_text("mine")
+    cli("sweep spec.toml --out b.zarr --force", status=2)
+    assert [p.name for p in Path("b.zarr").iterdir()] == ["thesis"]
+
+
+def test_an_unfinished_store_says_so_in_every_command(cli):
+    lose_first_chunk()
+    info = cli("info a.zarr --json").data
+    pending = info["status"]["PENDING"]
+    assert 0 < pending == 12 - info["done"] < 12
+    assert "unfinished" in cli("info a.zarr").out
+    assert "unfinished" in cli("plot a.zarr a.svg").err
+    assert "not computed yet" in Path("a.svg").read_text()
+    assert "unfinished" in cli("export a.zarr a.csv").err
+    table = pd.read_csv("a.csv")
+    assert (table["status"] == "PENDING").sum() == pending
+    assert table[table["status"] != "OK"].filter(regex="field|grows").isna().all(axis=None)
+
+
+def test_export_gives_the_same_values_in_small_blocks(cli, monkeypatch):
+    monkeypatch.setattr(_rows, "BLOCK_VALUES", 5)
+    cli("export a.zarr a.csv")
+    table = pd.read_csv("a.csv")
+    assert table[["r2", "c"]].values.tolist() == [[r, c] for r in (1, 2, 3, 4) for c in (4, -1, 12)]
+    np.testing.assert_allclose(table["field[$b$]"], SECOND.ravel())
+    cli("export a.zarr --out a.nc")
+    stored = xr.open_zarr("a.zarr", consolidated=False, chunks=None)
+    with xr.open_dataset("a.nc", engine="h5netcdf") as ds:
+        np.testing.assert_allclose(second(ds), SECOND)
+        np.testing.assert_array_equal(ds["grows"], SECOND > 1, strict=True)
+        assert ds["state"].values.tolist() == ["=cmd()", "$b$"]
+        assert ds.attrs == stored.attrs
+        assert ds["status"].attrs["flag_meanings"].split()[2] == "INVALID"
+    assert "--force" in cli("export a.zarr a.nc", status=2).err
+
+
+def test_a_name_is_never_a_formula_in_a_spreadsheet(cli):
+    Path("mine.py").write_text(MEASURE.replace('"grows"', '"=1+1"'))
+    cli("sweep spec.toml --out a.csv")
+    with open("a.csv", newline="") as file:
+        header, _, invalid, *_ = csv.reader(file)
+    assert "'=1+1" in header
+    assert float(invalid[1]) == -1
+
+
+@given(st.lists(st.integers(1, 5), max_size=4), st.integers(0, 40))
+def test_blocks_cover_an_array_in_order_within_the_limit(shape, limit):
+    array = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    parts = [array[tuple(box.values())] for box in _rows.blocks(dict(enumerate(shape)), limit)]
+    assert list(itertools.chain(*(part.flat for part in parts))) == list(range(array.size))
+    assert max(part.size for part in parts) <= max(limit, 1)
+
+
+def test_plot_draws_the_slice_that_is_asked_for(cli):
+    cli("plot a.zarr --out a.svg --variable field --at c=11 --log")
+    assert "c = 12" in Path("a.svg").read_text()
+    third = SPEC.replace("[run]", "r1 = [1, 2, 3]\n[run]")
+    assert "figure is at r1 = 2" in cli("sweep spec.toml --plot b.pdf", third).err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("plot a.zarr", "Name one file"),
+        ("plot a.zarr a.png --variable feild", "Did you mean 'field'"),
+        ("plot a.zarr a.png --at r3=1", "Did you mean 'r2'"),
+        ("plot a.zarr a.png --at r2", "NAME=VALUE"),
+        ("plot a.zarr a.png --at r2=high", "runs from 1 to 4"),
+        ("plot a.zarr a.png --at r2=1 --at c=4", "no axis left"),
+        ("info absent.zarr", "no store"),
+        ("export spec.toml a.csv", "not a jaxgame store"),
+        ("sweep spec.toml --workers 0", "at least 1"),
+        ("sweep spec.toml --workers 1 --scheduler s", "not allowed"),
+        ("sweep spec.toml --engine fast", "Unknown engine"),
+    ],
+)
+def test_a_mistake_leaves_no_file(cli, line, message):
+    before = set(Path().iterdir())
+    assert message in cli(line, status=2).err
+    assert set(Path().iterdir()) == before
