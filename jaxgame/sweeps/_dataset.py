@@ -5,7 +5,8 @@ Every attribute is a string or a number, so that Zarr and NetCDF keep it. Nested
 
 import dataclasses
 import json
-from collections.abc import Mapping
+import numbers
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -58,22 +59,24 @@ def coordinates(job: Job) -> Coordinates:
     return coords
 
 
-def plain(value: Any) -> Any:
-    """A setting as JSON holds it. A function is known by its name."""
+def plain(value: Any, names: bool = True) -> Any:
+    """A setting as JSON holds it. A function is known by its name, if `names` are wanted."""
     if value is None or isinstance(value, str | bool | int | float):
         return value
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return plain(np.asarray(value).tolist())
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): plain(item, names) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [plain(item, names) for item in value]
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return plain(np.asarray(value).tolist(), names)
+    if isinstance(value, numbers.Real):
+        return float(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
-        settings = {name: plain(getattr(value, name)) for name in fields}
+        settings = {name: plain(getattr(value, name), names) for name in fields}
         return {"name": type(value).__name__} | settings
-    if hasattr(value, "__array__"):
-        return plain(np.asarray(value))
+    if callable(value) and not names:
+        return "a function"
     return getattr(value, "__name__", type(value).__name__)
 
 
@@ -92,9 +95,19 @@ def attributes(job: Job) -> dict[str, Any]:
         "measure": json.dumps([plain(part.measure) for part in job.parts]),
         "seed": job.settings.seed,
         "precision": job.settings.dtype,
-        "engine": job.plan.engine,
-        "engine_reason": job.plan.reason,
+        **engine_attributes([(job.plan.engine, job.plan.reason)]),
         "versions": json.dumps(versions),
+    }
+
+
+def engine_attributes(engines: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """The record of every engine that ran, each given with its reason."""
+    pairs = list(engines)
+    names = [name for engine, _ in pairs for name in engine.split("+") if name]
+    reasons = [text for _, reason in pairs for text in reason.split("; ") if text]
+    return {
+        "engine": "+".join(dict.fromkeys(names)),
+        "engine_reason": "; ".join(dict.fromkeys(reasons)),
     }
 
 

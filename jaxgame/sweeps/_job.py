@@ -5,24 +5,36 @@ from typing import Any
 
 import numpy as np
 
+from jaxgame.models._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.sweeps._combined import Part, combined_plan, status_names
 from jaxgame.sweeps._grid import Grid
-from jaxgame.sweeps._measure import Batch, Settings
+from jaxgame.sweeps._measure import Batch, Settings, Variable
 from jaxgame.sweeps._points import Points
 
 Results = dict[str, np.ndarray]
+_COMPUTED = Variable(dtype=bool, missing=False)
 
 
 class Job:
-    """Model, grid and measure together."""
+    """Model, grid and measure together. `strides` are those of a refined sweep's coarse grid."""
 
-    def __init__(self, model: Any, grid: Grid, x0: Any, parts: list[Part], settings: Settings):
+    def __init__(
+        self,
+        model: Any,
+        grid: Grid,
+        x0: Any,
+        parts: list[Part],
+        settings: Settings,
+        strides: tuple[int, ...] | None = None,
+    ):
         self.model, self.grid, self.x0 = model, grid, x0
-        self.parts, self.settings = parts, settings
+        self.parts, self.settings, self.strides = parts, settings, strides
         self.points = Points(model, grid, x0)
         self.plan = combined_plan(parts, self.points.model, self.points.x0, settings)
-        self.variables = self.plan.variables
+        self.variables = dict(self.plan.variables)
+        if strides and self.variables.setdefault("computed", _COMPUTED) is not _COMPUTED:
+            raise InputError("`refine` adds a result named 'computed'. Rename the measure's.")
         self.width = sum(
             math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables.values()
         )
@@ -35,11 +47,14 @@ class Job:
 
     def compute(self, index: np.ndarray) -> Results:
         """Every variable at the given places in the flattened grid."""
-        batch = self.points.batch(index)
+        results = self._measured(self.points.batch(index))
+        return results | {"computed": np.ones(len(index), bool)} if self.strides else results
+
+    def _measured(self, batch: Batch) -> Results:
         valid = self.points.valid(batch)
         if valid.all():
             return self._run(batch)
-        results = self.empty(len(index))
+        results = self.empty(len(batch))
         statuses = status_names(self.parts)
         for name, variable in self.variables.items():
             results[name][...] = Status.INVALID if name in statuses else variable.missing
@@ -54,7 +69,8 @@ class Job:
             try:
                 results = self.plan.run(batch)
                 return {
-                    name: np.asarray(results[name], v.dtype) for name, v in self.variables.items()
+                    name: np.asarray(results[name], v.dtype)
+                    for name, v in self.plan.variables.items()
                 }
             except (MemoryError, RuntimeError) as error:
                 if len(batch) == 1 or not _out_of_memory(error):
@@ -62,7 +78,7 @@ class Job:
                 self._fits = len(batch) // 2
         step = self._fits
         pieces = [self._run(batch.take(slice(i, i + step))) for i in range(0, len(batch), step)]
-        return {name: np.concatenate([p[name] for p in pieces]) for name in self.variables}
+        return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]}
 
 
 def _out_of_memory(error: Exception) -> bool:

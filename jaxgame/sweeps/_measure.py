@@ -22,6 +22,8 @@ class Variable:
     missing: Any = np.nan
     """What an invalid or pending point holds."""
     attrs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    checked: bool = True
+    """Whether `verify` counts a difference. If not, it only records the largest."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +80,19 @@ class Measure(abc.ABC):
     def _needs_start(self, model: Model) -> bool:
         """Whether the sweep must be given `x0`."""
         return True
+
+    def _tightened(self, settings: Settings) -> "Measure":
+        """The measure that `verify` checks this one by: itself if it has no tolerance.
+
+        `settings` are those of the sweep. The check runs in float64.
+        """
+        floors = {"rtol": 1e-13, "atol": 0.0}
+        changes = {
+            name: max(value / 100, min(value, floor))
+            for name, floor in floors.items()
+            if (value := getattr(self, name, None))
+        }
+        return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
 
     @abc.abstractmethod
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:

@@ -58,6 +58,7 @@ class Varied:
         self._whole = {name: np.asarray(value) for name, value in parameters(model).items()}
         extra = {"x0": (len(model.states),)}
         self._refs = ordered_refs({name: resolve(model, name, extra) for name in columns}, columns)
+        self.code: dict[str, str] = {}
         limits = ranges(model)
         for name, ref in self._refs.items():
             values = columns[name].reshape(len(columns[name]), -1)
@@ -105,6 +106,7 @@ class Built:
 
         self._build = Vectorised("The builder function", build, example, BLOCK)
         self.template = self._build.example
+        self.code = {"builder function": self._build.code}
 
     def __call__(self, values: Columns, count: int) -> Model:
         return self._build({name: values[name] for name in self._names}, count)

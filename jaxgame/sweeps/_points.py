@@ -31,6 +31,8 @@ class Points:
         self._models = as_models(model, columns)
         template = self._models.template
         self._starts = Starts(template, x0, starts) if starts or x0 is not None else None
+        self.code = self._models.code | (self._starts.code if self._starts else {})
+        """A hash of each user's function that makes points."""
         self._space = space_of(template)
         self._ranges = ranges(template)
         example = self._example()

@@ -10,8 +10,8 @@ _QUIET_SECONDS = 2.0
 class Progress:
     """Counts points. `show` is True for a bar at once, False for none, None for a long run's."""
 
-    def __init__(self, total: int, show: bool | None, done: int = 0):
-        self._total, self._done, self._show = total, done, show
+    def __init__(self, total: int | None, show: bool | None, done: int = 0, unit: str = "points"):
+        self._total, self._done, self._show, self._unit = total, done, show, unit
         self._began = time.monotonic()
         self._bar: Any = None
 
@@ -31,7 +31,7 @@ class Progress:
             self._bar.update(count)
             return
         long = time.monotonic() - self._began > _QUIET_SECONDS
-        if self._show is None and long and self._done < self._total:
+        if self._show is None and long and self._done != self._total:
             self._open()
 
     def _open(self) -> None:
@@ -43,7 +43,7 @@ class Progress:
         self._bar = tqdm(
             total=self._total,
             initial=self._done,
-            unit=" points",
+            unit=f" {self._unit}",
             unit_scale=True,
             file=sys.stderr,
             miniters=1,

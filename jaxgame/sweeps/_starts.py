@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxgame.models._arrays import floats
 from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
@@ -34,44 +36,60 @@ class Starts:
         ]
         self._shares = [(s[swept[s]], s[~swept[s]]) for s in simplices if not swept[s].all()]
 
+        # Such a model takes counts as well as shares, and turns them into shares itself.
+        self._counts = hasattr(model, "_as_state")
         self._function = None
-        self._fixed = np.zeros(n)
+        self._fixed = np.zeros(n, jax.dtypes.canonicalize_dtype(float))
         if callable(x0):
             self._function = Vectorised(
-                "The function `x0`", lambda m: checked_state(m, _returned(x0(m))), model, BLOCK
+                "The function `x0`", lambda m: _shaped(m, x0(m)), model, BLOCK
             )
         elif x0 is not None:
-            self._fixed = np.asarray(checked_state(model, x0))
+            self._fixed = np.asarray((_shaped if self._counts else checked_state)(model, x0))
         elif "x0" not in refs:
             for _, others in self._shares:
-                swept[others] = len(others) == 1
+                swept[others] = len(others) == 1 and not self._counts
             if not swept.all():
                 missing = [s for s, known in zip(model.states, swept, strict=True) if not known]
                 raise InputError(f"Give `x0`: the axes do not set the start of {missing}.")
+        self.code = {"function x0": self._function.code} if self._function else {}
 
-    def __call__(self, models: Model, values: Columns, count: int) -> np.ndarray:
+    def __call__(self, models: Any, values: Columns, count: int) -> np.ndarray:
         if self._function is not None:
             x0 = self._function(models, count)
         elif self._refs:
             x0 = np.repeat(self._fixed[None], count, axis=0)
         else:
-            return np.broadcast_to(self._fixed, (count, len(self._fixed)))
+            x0 = np.broadcast_to(self._fixed, (count, len(self._fixed)))
+        if "x0" in self._refs:
+            assign(x0, self._refs["x0"], values["x0"])
+        totals: list[Any] = [1] * len(self._shares)
+        if self._counts:  # Beside a start in counts, an axis is in counts too.
+            sums = [x0[:, [*swept, *others]].sum(axis=1) for swept, others in self._shares]
+            totals = [np.where(total > 1.5, total, 1) for total in sums]
         for name, ref in self._refs.items():
-            assign(x0, ref, values[name])
-        for swept, others in self._shares:
-            _rescale(x0, swept, others)
-        return x0
+            if ref.index:
+                assign(x0, ref, values[name])
+        for (swept, others), total in zip(self._shares, totals, strict=True):
+            _rescale(x0, swept, others, total)
+        with np.errstate(all="ignore"):
+            return np.asarray(models._as_state(x0)) if self._counts else x0
 
 
-def _returned(x0: Any) -> Any:
-    if x0 is None:
-        raise InputError("The function `x0` returned nothing. It must return the start.")
-    return x0
+def _shaped(model: Model, x0: Any) -> Any:
+    """One start as an array, whatever its values."""
+    array = floats("x0", x0)
+    if (array.shape or (1,)) != (len(model.states),):
+        raise InputError(
+            f"`x0` has shape {array.shape}; give one number for each of the states "
+            f"{tuple(model.states)}."
+        )
+    return array if array.ndim else array[None]
 
 
-def _rescale(x0: np.ndarray, swept: np.ndarray, others: np.ndarray) -> None:
+def _rescale(x0: np.ndarray, swept: np.ndarray, others: np.ndarray, whole: Any) -> None:
     """Give the other shares what is left, in their proportions; equally if they are all zero."""
-    left = 1 - sum(x0[:, i] for i in swept)
+    left = whole - sum(x0[:, i] for i in swept)
     if len(swept) > 1:  # Rounding in 1 - 0.7 - 0.3 must not seed a type or make it negative.
         left = np.where(np.abs(left) <= len(swept) * np.finfo(x0.dtype).eps, 0, left)
     total = sum(x0[:, i] for i in others)

@@ -1,6 +1,9 @@
 """`sweep`: a measure at every point of a grid."""
 
+import json
 import numbers
+import os
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,16 +13,21 @@ import numpy as np
 from jaxgame.models._errors import InputError, unknown
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status
-from jaxgame.sweeps._chunks import Chunks
+from jaxgame.sweeps import _cluster, _folder, _refine
+from jaxgame.sweeps._chunk_files import chunk_points, count_statuses
+from jaxgame.sweeps._chunks import Local, Runner
 from jaxgame.sweeps._combined import as_parts
-from jaxgame.sweeps._dataset import as_dataset, coordinates
+from jaxgame.sweeps._dataset import as_dataset, coordinates, engine_attributes
 from jaxgame.sweeps._grid import as_grid
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps._measure import Settings
 from jaxgame.sweeps._memory import check_fits
 from jaxgame.sweeps._progress import Progress
+from jaxgame.sweeps._verify import summary, verification
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     import pandas as pd
     import xarray as xr
 
@@ -33,25 +41,124 @@ def sweep(
     x0: Any = None,
     measure: Any = None,
     engine: str = "auto",
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     seed: int = 0,
+    overwrite: bool = False,
+    refine: bool | int = False,
+    verify: int = 0,
     threads: int | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     dtype: Any = "float64",
 ) -> "xr.Dataset":
-    """Compute a measure at every point of a grid."""
+    """Compute a measure at every point of a grid.
+
+    A point that is invalid or fails gets a `status` other than 0 and harms no other.
+    One warning counts such points.
+
+    Args:
+        model: A model, or a `jax.numpy` function that builds one from the axes' values.
+        axes: Names and their values, whose product is the grid; or a DataFrame with a point in
+            each row. A name is a parameter's path or alias, `"x0[i]"`, `"x0"`, or an argument
+            of the function in the model's place. A stack of arrays is one axis.
+        x0: The start, or a `jax.numpy` function of the model that gives it.
+        measure: What to compute: a measure or a JAX function `(model, x0) -> dict`; a list of
+            these; or a dict of them, whose keys go before the names of their results.
+            The default is `Attractor()`.
+        engine: `"fused"`, `"diffrax"`, or `"auto"` for the first where it compiles.
+        store: A folder to stream the results to, as Zarr. The same sweep resumes it.
+        client: A Dask distributed client, whose workers do the computing.
+        seed: Seeds stochastic measures and the sample that `verify` takes.
+        overwrite: Start `store` afresh. Only a jaxgame store is ever replaced.
+        refine: Compute a coarse grid, and subdivide it only where labels differ. `True`, or the
+            coarse grid's stride, a power of two. The result's `computed` marks the points that
+            were computed; the others hold their neighbours' labels, and NaN for other results.
+        verify: Solve this many random points again with diffrax at a tighter tolerance, and
+            record the disagreement in the attribute `verification`.
+        threads: The fused engine's threads. The default is one a core.
+        chunk_size: The points computed at a time, and those in a chunk of a new store.
+        progress: Whether to show a bar on standard error. The default is only for long runs.
+        dtype: `"float64"` or `"float32"`.
+
+    Returns:
+        The measure's variables and `status`, with the axes as dimensions in the order given.
+        With `store`, they are read from disk as they are used.
+
+    Raises:
+        InputError: For a mistake in the arguments, a grid with no valid point or too large for
+            memory, and a store that is another sweep's, in use or cannot be written.
+    """
     settings = _settings(engine, threads, dtype, seed)
-    chunk_size = None if chunk_size is None else _whole("chunk_size", chunk_size, 1)
+    size = None if chunk_size is None else _whole("chunk_size", chunk_size, 1)
+    verify = _whole("verify", verify or 0, 0)
+    if not isinstance(overwrite, bool | np.bool_):
+        raise InputError(f"`overwrite` must be True or False; got {overwrite!r:.80}.")
+    path = None if store is None else _folder.as_path(store)
+    if client is not None:
+        _cluster.check_client(client)
     grid = as_grid(axes)
-    check_fits(grid, 2)
-    job = Job(model, grid, x0, as_parts(measure), settings)
-    coordinates(job)
-    check_fits(grid, job.width)
-    with Progress(grid.size, progress) as bar:
-        results = Chunks(job, chunk_size, bar.advance).compute(range(grid.size))
-    status = results["status"]
-    _warn(np.bincount(status[status != 0], minlength=len(Status)), grid.size)
-    return as_dataset(job, results)
+    if strides := _refine.as_strides(refine, grid):
+        check_fits(grid, _refine.WIDTH, "Use fewer points, or a store without `refine`.")
+    if path is None:
+        check_fits(grid, 2)
+
+    job = Job(model, grid, x0, as_parts(measure), settings, strides)
+    coordinates(job)  # A clash of names is an error now, and not after the work.
+    runner: Runner = Local(job, size) if client is None else _cluster.Cluster(job, client, size)
+    if strides:
+        runner = _refine.Refined(job, runner, progress)
+    if path is None:
+        dataset, counts = _in_memory(job, runner, verify, progress)
+    else:
+        pieces = 64 if client is None else _cluster.pieces(client)
+        points = size or chunk_points(grid.size, job.width, pieces)
+        dataset, counts = _in_store(job, runner, verify, progress, path, points, overwrite)
+
+    _warn(counts, grid.size)
+    if verify:
+        report = json.loads(dataset.attrs["verification"])
+        if report["differ"] or not report["independent"]:
+            warnings.warn(summary(report), stacklevel=2)
+        elif progress is not False:
+            print(summary(report), file=sys.stderr)
+    return dataset
+
+
+def _in_memory(
+    job: Job, runner: Runner, verify: int, progress: bool | None
+) -> tuple["xr.Dataset", np.ndarray]:
+    check_fits(job.grid, job.width)
+    with Progress(job.grid.size, False if job.strides else progress) as bar:
+        results = runner.compute(range(job.grid.size), bar.advance)
+    dataset = as_dataset(job, results)
+    dataset.attrs |= engine_attributes(sorted(runner.engines))
+    if verify:
+        report = verification(
+            job, verify, lambda i: {n: v[i] for n, v in results.items()}, progress
+        )
+        dataset.attrs["verification"] = json.dumps(report)
+    return dataset, count_statuses(results["status"])
+
+
+def _in_store(
+    job: Job,
+    runner: Runner,
+    verify: int,
+    progress: bool | None,
+    path: "Path",
+    points: int,
+    overwrite: bool,
+) -> tuple["xr.Dataset", np.ndarray]:
+    from jaxgame.sweeps._store import open_store
+    from jaxgame.sweeps._stored import filled_store
+
+    with filled_store(path, job, runner, points, overwrite, progress) as files:
+        if verify:
+            report = verification(job, verify, files.at, progress)
+            with _folder.disk_errors(path):
+                _folder.update_attributes(path, {"verification": json.dumps(report)})
+        return open_store(path), files.statuses()
 
 
 def _whole(name: str, value: Any, least: int) -> int:

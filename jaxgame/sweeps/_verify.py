@@ -1,0 +1,80 @@
+"""Solve a sample of a sweep again, with diffrax at a tighter tolerance, and compare."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxgame.sweeps._chunks import Local
+from jaxgame.sweeps._job import Job, Results
+from jaxgame.sweeps._progress import Progress
+
+# A value disagrees when it is off by this share of its own size, or of a typical one if larger.
+TOLERANCE = 1e-3
+_LISTED = 20
+
+
+def verification(
+    job: Job, count: int, at: Callable[[np.ndarray], Results], progress: bool | None
+) -> dict[str, Any]:
+    """Compare `count` random points with what `at` holds for them. The report is ready for JSON."""
+    grid = job.grid
+    random = np.random.default_rng(job.settings.seed)
+    index = np.sort(random.choice(grid.size, min(count, grid.size), replace=False))
+    settings = dataclasses.replace(job.settings, engine="diffrax", dtype="float64")
+    parts = [dataclasses.replace(p, measure=p.measure._tightened(job.settings)) for p in job.parts]
+    again = Job(job.model, grid, job.x0, parts, settings)
+    with Progress(len(index), progress, unit="points verified") as bar:
+        new = Local(again).compute(index, bar.advance)
+    old = at(index)
+
+    differs = np.zeros(len(index), bool)
+    computed = old["computed"] if job.strides else np.ones(len(index), bool)
+    variables = {}
+    for name, variable in again.variables.items():
+        pair = [np.reshape(results[name], (len(index), -1)) for results in (old, new)]
+        if pair[1].dtype.kind in "fc":
+            wrong, error = _errors(*pair, computed, variable.checked)
+            variables[name] = {"differ": int(wrong.sum()), "largest_error": error}
+        else:
+            wrong = (pair[0] != pair[1]).any(axis=1)
+            variables[name] = {"differ": int(wrong.sum())}
+        differs |= wrong
+    tightened = any(p.measure is not q.measure for p, q in zip(parts, job.parts, strict=True))
+    same = (again.plan.engine, settings.dtype) == (job.plan.engine, job.settings.dtype)
+    return {
+        "points": len(index),
+        "differ": int(differs.sum()),
+        "independent": tightened or not same or job.strides is not None,
+        "variables": variables,
+        "where": np.transpose(np.unravel_index(index[differs][:_LISTED], grid.shape)).tolist(),
+    }
+
+
+def _errors(
+    old: np.ndarray, new: np.ndarray, rows: np.ndarray, checked: bool
+) -> tuple[np.ndarray, float]:
+    """Which points disagree, and the largest absolute error among the finite values."""
+    finite = np.isfinite(old) & np.isfinite(new) & rows[:, None]
+    error = np.abs(np.where(finite, old, 0) - np.where(finite, new, 0))
+    size = np.abs(np.where(finite, new, 0)).max(axis=1, keepdims=True)
+    typical = np.quantile(size[size > 0], 0.75) if size.any() else 0
+    alike = (old == new) | (np.isnan(old) & np.isnan(new))
+    wrong = np.where(finite, error > TOLERANCE * np.maximum(size, typical), ~alike)
+    return wrong.any(axis=1) & rows & checked, float(error.max())
+
+
+def summary(report: Mapping[str, Any]) -> str:
+    """The report in a sentence."""
+    if not report["independent"]:
+        return (
+            "`verify` could only repeat the same computation: this measure has no tolerance to "
+            f"tighten and no second engine. {report['differ']:,} of {report['points']:,} differ."
+        )
+    counts = [f"{name}: {v['differ']:,}" for name, v in report["variables"].items() if v["differ"]]
+    return (
+        f"{report['differ']:,} of {report['points']:,} points differ when solved again"
+        + (f" ({', '.join(counts)})" if counts else "")
+        + ". The attribute `verification` has the details."
+    )
