@@ -4,6 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
 
 class Loop(Protocol):
     """An algorithm for one point, in plain JAX.
@@ -12,6 +16,15 @@ class Loop(Protocol):
     whose shapes and types `step` keeps. What depends on `point` alone is computed once, so there
     is no need to carry it in the state. `step` may be evaluated on a state that is done, and
     that result is thrown away.
+
+    A loop may also have either of two pairs. Both act on the start state and after each step,
+    in this order, before `done` is read.
+
+    - `paused(point, state) -> bool` and `review(point, state) -> state`: work that few steps
+      need. The fused engine pays for `review` only where a point is paused.
+    - `records` (a number of rows) and `record(point, state) -> (row, values)`: the 1-d float
+      `values` go to that row of the point's table if `0 <= row < records`. The kernel then
+      returns `(result, table)`, with NaN in rows never written.
     """
 
     def start(self, point: Any) -> Any: ...
@@ -56,3 +69,20 @@ class Kernel(Protocol):
 
 class Unsupported(Exception):
     """The loop holds something that the fused engine cannot compile; the message names it."""
+
+
+def conform(new: Any, old: Any) -> Any:
+    """`new` with the types and shapes of `old`, so that a step may return plain numbers."""
+    return jax.tree.map(lambda a, b: jnp.broadcast_to(jnp.asarray(a, b.dtype), b.shape), new, old)
+
+
+def choose(condition: Any, yes: Any, no: Any) -> Any:
+    """`where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def split(tree: Any) -> tuple[list[Any], Callable[[Any], Any]]:
+    """A pytree's arrays, and the function that puts others in their place."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    return leaves, lambda new: eqx.combine(jax.tree.unflatten(structure, new), rest)

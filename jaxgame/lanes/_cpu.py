@@ -1,0 +1,106 @@
+"""Run a program on every core of this CPU."""
+
+import os
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgame.lanes._interrupt import interruptible
+from jaxgame.lanes._loop import split
+from jaxgame.lanes._machine import Target, entry_point, host
+from jaxgame.lanes._program import Program
+from jaxgame.lanes._vectorise import step_size, vectorise, wide
+
+# The stop flag's place among the shared words: a cache line away from the busy counter.
+_STOP = 16
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _copies(program: Program) -> int:
+    """More vectors side by side hide more latency, but spill registers and lengthen the code."""
+    size = step_size(program)
+    return 4 if size < 500 else 2 if size < 2500 else 1
+
+
+def _columns(arrays: list[np.ndarray]) -> np.ndarray:
+    """The address and stride of each of a point's numbers in these arrays."""
+    columns = [np.empty((0, 2), np.int64)]
+    for array in arrays:
+        offsets = np.array(array.ctypes.data)
+        for size, stride in zip(array.shape[1:], array.strides[1:], strict=True):
+            offsets = np.add.outer(offsets, np.arange(size) * stride)
+        columns.append(np.stack([offsets.ravel(), np.full(offsets.size, array.strides[0])], 1))
+    return np.concatenate(columns)
+
+
+def _widened(array: Any, dtype: np.dtype) -> np.ndarray:
+    array = np.asarray(array)
+    if array.dtype == dtype == wide(dtype):
+        return array
+    distinct = array[:1] if array.strides[0] == 0 else array
+    return np.broadcast_to(distinct.astype(dtype).astype(wide(dtype)), array.shape)
+
+
+class CpuKernel:
+    """A `Kernel` in this CPU's vector instructions."""
+
+    def __init__(self, program: Program, target: Target | None = None, copies: int | None = None):
+        target = target or host()
+        copies = copies or _copies(program)
+        module = vectorise(program, target.width, copies)
+        self._run = interruptible(lambda: entry_point(module, target))
+        self._lanes = target.width * copies
+        self._words = module.memory_words
+        self._inputs = np.array(module.inputs, np.int64).reshape(-1, 2)
+        self._outputs = np.array(module.outputs, np.int64)
+        self._point_types, self._result_types = program.point_types, program.result_types
+        self._table = None if program.records is None else (program.records, len(program.values))
+
+    def __call__(self, points: Any, *, threads: int | None = None) -> Any:
+        leaves, _ = split(points)
+        n = len(leaves[0])
+        shapes = [(n, *t.shape) for t in self._point_types]
+        if [a.shape for a in leaves] != shapes:
+            raise ValueError(
+                f"Expected arrays of shapes {shapes}; got {[a.shape for a in leaves]}."
+            )
+        arrays = [_widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]
+        results = jax.tree.map(lambda t: np.empty((n, *t.shape), wide(t.dtype)), self._result_types)
+        table = np.full((n, *(self._table or (0, 0))), np.nan)
+        inputs = np.column_stack([_columns(arrays)[self._inputs[:, 0]], self._inputs[:, 1]])
+        outputs = np.column_stack([_columns(jax.tree.leaves(results)), self._outputs])
+        inputs, outputs = np.ascontiguousarray(inputs), np.ascontiguousarray(outputs)
+
+        threads = max(1, min(threads or cores(), n // self._lanes))
+        shared = np.zeros(2 * _STOP, np.int64)
+        batch = min(64, 1 + n // (64 * threads * self._lanes))
+        words = [shared.ctypes.data, n, batch, inputs.ctypes.data, len(inputs)]
+        words += [outputs.ctypes.data, len(outputs), table.ctypes.data, 0, 0]
+
+        def work(*_kept_alive: Any) -> None:
+            # The job changes as points are taken, so it shares no cache line with another's.
+            space = np.zeros(self._words + 64, np.int64)
+            space[16 : 16 + len(words)] = words
+            memory = (space[32:].ctypes.data + 63) // 64 * 64
+            self._run(space[16:].ctypes.data, memory)
+
+        buffers = (arrays, results, table, inputs, outputs, shared)
+        workers = [threading.Thread(target=work, args=buffers) for _ in range(threads)]
+        try:
+            for worker in workers:
+                worker.start()
+            for worker in workers:
+                while worker.is_alive():
+                    worker.join(0.1)
+        finally:
+            shared[_STOP] = 1
+        results = jax.tree.map(
+            lambda a, t: a.astype(t.dtype, copy=False), results, self._result_types
+        )
+        return results if self._table is None else (results, table)

@@ -1,0 +1,19 @@
+"""Choose a back end for a loop."""
+
+from typing import Any
+
+from jaxgame.lanes._cpu import CpuKernel
+from jaxgame.lanes._loop import Kernel, Loop
+from jaxgame.lanes._portable import PortableKernel
+from jaxgame.lanes._program import translate
+
+
+def compile_loop(loop: Loop, example: Any, engine: str) -> Kernel:
+    """Compile `loop` for points shaped like `example`, with the engine "fused" or "jax".
+
+    The loop is traced on every call, so a changed closure is seen; equal code compiles once.
+    "fused" raises `Unsupported` for what it cannot compile.
+    """
+    if engine == "fused":
+        return CpuKernel(translate(loop, example))
+    return PortableKernel(loop, example)

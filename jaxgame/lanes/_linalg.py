@@ -1,0 +1,53 @@
+"""Small dense linear systems in plain arithmetic, which the fused engine can compile."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Factors(NamedTuple):
+    """Gaussian elimination with row pivoting, one entry for each column."""
+
+    pivots: list[Array]
+    """Which of the remaining rows was swapped to the top."""
+    multipliers: list[Array]
+    rows: list[Array]
+    """The upper triangle, from the diagonal on."""
+
+
+def _swap(rows: Array, pivot: Array) -> tuple[Array, Array]:
+    """The pivot row, and the others with the first row in its place."""
+    pivot = pivot.reshape(-1, *[1] * (rows.ndim - 1))
+    top = rows[0]
+    for i in range(1, len(rows)):
+        top = jnp.where(pivot[i], rows[i], top)
+    return top, jnp.where(pivot[1:], rows[0], rows[1:])
+
+
+def lu(matrix: Array) -> Factors:
+    """Factor a square matrix. A singular one gives infinities or NaN in `lu_solve`."""
+    factors = Factors([], [], [])
+    while len(matrix):
+        size = jnp.abs(matrix[:, 0])
+        earlier = jnp.tri(len(size), k=-1, dtype=bool)
+        pivot = jnp.where(earlier, size[:, None] > size, size[:, None] >= size).all(1)
+        top, rest = _swap(matrix, pivot)
+        multipliers = rest[:, 0] * (1 / top[0])
+        for part, value in zip(factors, (pivot, multipliers, top), strict=True):
+            part.append(value)
+        matrix = rest[:, 1:] - multipliers[:, None] * top[1:]
+    return factors
+
+
+def lu_solve(factors: Factors, b: Array) -> Array:
+    """Solve for one right-hand side."""
+    tops = []
+    for pivot, multipliers in zip(factors.pivots, factors.multipliers, strict=True):
+        top, rest = _swap(b, pivot)
+        tops.append(top)
+        b = rest - multipliers * top
+    for row, top in zip(reversed(factors.rows), reversed(tops), strict=True):
+        known = top - row[1:] @ b if len(b) else top
+        b = jnp.concatenate([(known * (1 / row[0]))[None], b])
+    return b

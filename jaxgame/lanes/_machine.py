@@ -1,0 +1,114 @@
+"""LLVM text to machine code for a CPU, kept on disk between runs."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite
+import llvmlite.binding as llvm
+import platformdirs
+
+from jaxgame.lanes._vectorise import Module
+
+_CACHE_FILES = 500
+_lock = threading.Lock()
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+    width: int
+    """How many float64 numbers fit a vector register."""
+    registers: int
+    name: str
+
+
+@functools.cache
+def host() -> Target:
+    """The CPU that this process runs on."""
+    triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
+    try:
+        has = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them.
+        has = llvm.FeatureMap()
+    if has.get("avx512f"):
+        vectors = (8, 32, "AVX-512")
+    elif has.get("avx"):
+        vectors = (4, 16, "AVX2" if has.get("avx2") else "AVX")
+    elif triple.startswith(("aarch64", "arm64")):
+        vectors = (2, 32, "NEON")
+    else:
+        vectors = (2, 16, "128-bit vectors")
+    return Target(triple, cpu, has.flatten(), *vectors)
+
+
+def target_machine(target: Target) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    llvm.initialize_native_asmparser()
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=2, jit=True
+    )
+
+
+def linked(module: Module, machine: Any) -> Any:
+    """The whole kernel. Only the driver is optimised: the arithmetic is already as we want it."""
+    driver, arithmetic = map(llvm.parse_assembly, (module.driver, module.arithmetic))
+    for part in (driver, arithmetic):
+        part.triple, part.data_layout = machine.triple, str(machine.target_data)
+        part.verify()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    builder.getModulePassManager().run(driver, builder)
+    driver.link_in(arithmetic)
+    return driver
+
+
+def _cache_folder() -> Path | None:
+    """`JAXGAME_CACHE` names the folder, and turns the cache off if it is empty."""
+    folder = os.environ.get("JAXGAME_CACHE", platformdirs.user_cache_dir("jaxgame"))
+    return Path(folder) if folder else None
+
+
+def _object_code(key: str, module: Module, target: Target) -> bytes:
+    """A file is its content's hash and then the code, so a damaged one is never run."""
+    folder = _cache_folder()
+    if folder:
+        with contextlib.suppress(OSError):
+            stored = (folder / f"{key}.kernel").read_bytes()
+            if hashlib.sha256(key.encode() + stored[32:]).digest() == stored[:32]:
+                return stored[32:]
+    machine = target_machine(target)
+    code = machine.emit_object(linked(module, machine))
+    if folder:
+        with contextlib.suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=folder, suffix=".kernel", delete=False) as file:
+                file.write(hashlib.sha256(key.encode() + code).digest() + code)
+            os.replace(file.name, folder / f"{key}.kernel")
+            for old in sorted(folder.glob("*.kernel"), key=os.path.getmtime)[:-_CACHE_FILES]:
+                old.unlink()
+    return code
+
+
+_loaded: dict[str, tuple[Any, Any]] = {}
+
+
+def entry_point(module: Module, target: Target) -> Any:
+    """The driver's `run`, callable from Python without the GIL."""
+    identity = (llvmlite.__version__, target, module.driver, module.arithmetic)
+    key = hashlib.sha256(repr(identity).encode()).hexdigest()
+    with _lock:
+        if key not in _loaded:
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(target))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(key, module, target)))
+            engine.finalize_object()
+            signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+            _loaded[key] = (signature(engine.get_function_address("run")), engine)
+        return _loaded[key][0]

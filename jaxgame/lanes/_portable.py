@@ -1,0 +1,103 @@
+"""Run a loop through `vmap` and `while_loop`, on any JAX device and with any operation."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.lanes._interrupt import interruptible
+from jaxgame.lanes._loop import Loop, choose, conform, split
+
+# Every lane waits for the slowest until a burst ends and the host hands out new points.
+BURST = 256
+_compiled: dict[str, Any] = {}
+
+
+def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any, ...]]:
+    """The function that starts the `fresh` lanes and steps all, and its arguments' types."""
+    leaves, rebuild = split(example)
+    extras: Any = loop
+    records = getattr(loop, "records", None)
+
+    def start(point: Any) -> tuple[Any, Any]:
+        state = jax.tree.map(jnp.asarray, loop.start(rebuild(point)))
+        if records is None:
+            return state, ()
+        return state, jnp.full((records, len(extras.record(rebuild(point), state)[1])), jnp.nan)
+
+    def is_done(point: Any, carried: Any) -> Any:
+        return jnp.asarray(loop.done(rebuild(point), carried[0]))
+
+    def advance(arrays: Any, carried: Any, fresh: Any, active: Any) -> Any:
+        point, (old, table) = rebuild(arrays), carried
+        state = choose(fresh, old, conform(loop.step(point, old), old))
+        if hasattr(loop, "review"):
+            reviewed = conform(extras.review(point, state), state)
+            state = choose(extras.paused(point, state), reviewed, state)
+        if records:
+            row, values = extras.record(point, state)
+            row = jnp.where(active & (row >= 0) & (row < records), row, records).astype(int)
+            table = table.at[row].set(values.astype(table.dtype), mode="drop")
+        return choose(active, state, old), table
+
+    def burst(points: Any, carried: Any, fresh: Any, alive: Any) -> Any:
+        carried = jax.vmap(lambda p, c, new: choose(new, start(p), c))(points, carried, fresh)
+
+        def body(turn: Any) -> Any:
+            count, carried, active = turn
+            carried = jax.vmap(advance)(points, carried, fresh & (count == 0), active)
+            return count + 1, carried, active & ~jax.vmap(is_done)(points, carried)
+
+        _, carried, active = jax.lax.while_loop(
+            lambda turn: (turn[0] < BURST) & turn[2].any(), body, (0, carried, alive)
+        )
+        results = jax.vmap(lambda p, c: loop.finish(rebuild(p), c[0]))(points, carried)
+        return carried, active, results
+
+    points = [jax.ShapeDtypeStruct((lanes, *a.shape), jnp.result_type(a)) for a in leaves]
+    flags = jax.ShapeDtypeStruct((lanes,), bool)
+    carried = jax.eval_shape(jax.vmap(start), points)
+    carried = jax.tree.map(lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype), carried)
+    return burst, (points, carried, flags, flags)
+
+
+class PortableKernel:
+    """A `Kernel` that leaves the compiling to XLA."""
+
+    def __init__(self, loop: Loop, example: Any):
+        self._lanes = 128 if jax.default_backend() == "cpu" else 16384
+        self._has_table = getattr(loop, "records", None) is not None
+        burst, self._types = burst_function(loop, example, self._lanes)
+        lowered = jax.jit(burst, keep_unused=True).lower(*self._types)
+        self._result_types = lowered.out_info[2]
+        text = lowered.as_text()
+        if "callback" in text:  # The text does not say which Python function is called.
+            self._burst = interruptible(lowered.compile)
+            return
+        key = hashlib.sha256(f"{lowered.in_tree}{lowered.out_tree}{text}".encode()).hexdigest()
+        if key not in _compiled:
+            _compiled[key] = interruptible(lowered.compile)
+        self._burst = _compiled[key]
+
+    def __call__(self, points: Any, *, threads: int | None = None) -> Any:
+        leaves = [np.asarray(a) for a in split(points)[0]]
+        n = len(leaves[0])
+        point_types, carried_types, _, _ = self._types
+        types = (self._result_types, carried_types[1])
+        found = jax.tree.map(lambda t: np.empty((n, *t.shape[1:]), t.dtype), types)
+        carried = jax.tree.map(lambda t: np.zeros(t.shape, t.dtype), carried_types)
+        index, alive, taken = np.zeros(self._lanes, int), np.zeros(self._lanes, bool), 0
+        while taken < n or alive.any():
+            free = np.flatnonzero(~alive)[: n - taken]
+            index[free], taken = np.arange(taken, taken + len(free)), taken + len(free)
+            fresh = np.isin(np.arange(self._lanes), free)
+            lanes = [a[index].astype(t.dtype) for a, t in zip(leaves, point_types, strict=True)]
+            carried, active, results = self._burst(lanes, carried, fresh, alive | fresh)
+            finished, alive = (alive | fresh) & ~np.asarray(active), np.asarray(active)
+            if finished.any():
+                new = jax.tree.leaves((results, carried[1]))
+                for whole, part in zip(jax.tree.leaves(found), new, strict=True):
+                    whole[index[finished]] = np.asarray(part)[finished]
+        return found if self._has_table else found[0]

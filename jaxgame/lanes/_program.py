@@ -1,0 +1,105 @@
+"""A loop as scalar expressions: what every fused back end starts from."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.lanes._graph import BOOL, Graph, Node, needed
+from jaxgame.lanes._loop import Loop, conform, split
+from jaxgame.lanes._translate import evaluate, supported_type
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Lists run over the flattened arrays of the point, the state or the result.
+
+    `start` depends on `point` alone; everything else on `point` and `state`.
+    """
+
+    point: list[Node]
+    state: list[Node]
+    start: list[Node]
+    step: list[Node]
+    paused: Node
+    review: list[Node]
+    done: Node
+    finish: list[Node]
+    records: int | None
+    row: Node
+    values: list[Node]
+    point_types: list[jax.ShapeDtypeStruct]
+    result_types: Any
+    """The result's pytree, with a `ShapeDtypeStruct` for each array."""
+
+    def after_step(self, nodes: list[Node]) -> list[Node]:
+        """The same expressions of the state that one more step gives."""
+        new = dict(zip(self.state, self.step, strict=True))
+        for node in needed(nodes):
+            if node.args:
+                args = [new.get(a, a) for a in node.args]
+                if node.op == "select":
+                    new[node] = node.graph.select(*args)
+                elif node.op in ("convert", "view"):
+                    new[node] = (Node.view if node.op == "view" else Node.astype)(*args, node.dtype)
+                else:
+                    new[node] = node.graph.apply(node.op, *args)
+        return [new.get(node, node) for node in nodes]
+
+
+def invariants(outputs: list[Node]) -> list[Node]:
+    """What `outputs` need that depends on the point but not the state, so is computed once."""
+    varying: set[Node] = set()
+    nodes = needed(outputs)
+    for node in nodes:
+        if node.op == "state" or not varying.isdisjoint(node.args):
+            varying.add(node)
+    used = {a for node in varying for a in node.args} | set(outputs)
+    return [n for n in nodes if n in used and n not in varying and n.op != "const"]
+
+
+def _flat(arrays: list[np.ndarray]) -> list[Node]:
+    return [node for array in arrays for node in array.flat]
+
+
+def translate(loop: Loop, example: Any) -> Program:
+    """Trace a loop for points shaped like `example`. Raises `Unsupported`."""
+    graph = Graph()
+    leaves, rebuild = split(example)
+    point_types = [jax.ShapeDtypeStruct(a.shape, jnp.result_type(a)) for a in leaves]
+
+    def unknowns(group: str, types: Any) -> list[np.ndarray]:
+        arrays = [np.empty(t.shape, object) for t in jax.tree.leaves(types)]
+        for array, t in zip(arrays, jax.tree.leaves(types), strict=True):
+            array.flat[:] = [graph.variable(group, supported_type(t.dtype)) for _ in array.flat]
+        return arrays
+
+    def run(function: Callable[..., Any], *types: Any) -> tuple[list[Node], Any]:
+        def traced(arrays: Any, *state: Any) -> Any:
+            return jax.tree.map(jnp.asarray, function(rebuild(arrays), *state))
+
+        jaxpr, shapes = jax.make_jaxpr(traced, return_shape=True)(point_types, *types)
+        shapes = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, s.dtype), shapes)
+        return _flat(evaluate(graph, jaxpr, point + (state if types else []))), shapes
+
+    point = unknowns("point", point_types)
+    start, types = run(loop.start)
+    state = unknowns("state", types)
+    step, _ = run(lambda p, s: conform(loop.step(p, s), s), types)
+    (done,), _ = run(loop.done, types)
+    finish, result_types = run(loop.finish, types)
+
+    extras: Any = loop
+    paused, review = graph.constant(False, BOOL), _flat(state)
+    if hasattr(loop, "review"):
+        (paused,), _ = run(extras.paused, types)
+        review, _ = run(lambda p, s: conform(extras.review(p, s), s), types)
+    records = getattr(loop, "records", None)
+    row, *values = [graph.constant(-1, int)] if records is None else run(extras.record, types)[0]
+    return Program(
+        *(_flat(point), _flat(state), start, step, paused, review, done, finish),
+        *(records, row, values, point_types, result_types),
+    )  # type: ignore[arg-type]

@@ -1,0 +1,153 @@
+"""Evaluate a jaxpr on arrays of scalar nodes, unrolling its loops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxgame.lanes import _array_rules, _scalar_rules
+from jaxgame.lanes._array_rules import Nodes, entrywise
+from jaxgame.lanes._graph import MAX_NODES, Graph
+from jaxgame.lanes._loop import Unsupported
+
+MAX_TURNS = 4096
+_CALLS = (
+    *("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"),
+    *("custom_jvp_call", "custom_vjp_call"),
+)
+_IDENTITIES = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name")
+_TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
+
+
+def supported_type(dtype: Any) -> np.dtype:
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or np.dtype(dtype) not in _TYPES:
+        raise Unsupported(f"values of type {dtype}")
+    return np.dtype(dtype)
+
+
+def constants(graph: Graph, value: Any, dtype: Any) -> Nodes:
+    dtype = supported_type(dtype)
+    array = np.asarray(value, dtype)
+    return entrywise(lambda v: graph.constant(dtype.type(v), dtype), array)
+
+
+def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
+    """The outputs of a jaxpr for these inputs."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values: dict[Any, Nodes] = dict(zip(jaxpr.invars, args, strict=True))
+    for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+        values[var] = constants(graph, value, var.aval.dtype)
+
+    def read(var: Any) -> Nodes:
+        return (
+            constants(graph, var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        )
+
+    for eqn in _live(jaxpr):
+        name = eqn.primitive.name
+        for var in eqn.outvars:
+            supported_type(var.aval.dtype)
+            if var.aval.size > MAX_NODES:
+                raise Unsupported(f"`{name}` on an array of {var.aval.size:,} numbers")
+        try:
+            results = _apply(graph, eqn, [read(var) for var in eqn.invars])
+        except (TypeError, KeyError, AttributeError, ValueError) as error:
+            # A primitive's parameters are not a stable interface of JAX.
+            raise Unsupported(f"`{name}` in a form that is not known ({error})") from error
+        results = results if eqn.primitive.multiple_results else [results]
+        for var, result in zip(eqn.outvars, results, strict=True):
+            values[var] = result = np.asarray(result, object)
+            wrong_type = result.size and result.flat[0].dtype != var.aval.dtype
+            if result.shape != var.aval.shape or wrong_type:
+                raise Unsupported(f"`{name}` in a form that is not known")
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _live(jaxpr: Any) -> list[Any]:
+    wanted = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    live = []
+    for eqn in reversed(jaxpr.eqns):
+        if not eqn.outvars or not wanted.isdisjoint(eqn.outvars):
+            live.append(eqn)
+            wanted.update(var for var in eqn.invars if not isinstance(var, Literal))
+    return live[::-1]
+
+
+def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
+    name, params = eqn.primitive.name, eqn.params
+    if name in _scalar_rules.RULES:
+        rule, keys = _scalar_rules.RULES[name]
+        settings = [params[key] for key in keys]
+        return entrywise(lambda *nodes: rule(*nodes, *settings), *args)
+    if name in _CALLS:
+        return evaluate(graph, params.get("jaxpr") or params["call_jaxpr"], args)
+    if name in _IDENTITIES:
+        return args if eqn.primitive.multiple_results else args[0]
+    if name in _CONTROL:
+        return _CONTROL[name](graph, eqn, args)
+    if name == "iota":
+        counts = np.indices(params["shape"])[params["dimension"]]
+        return constants(graph, counts, np.dtype(params["dtype"]))
+    is_empty = args and not any(a.size for a in args)
+    if name in _array_rules.RULES and not is_empty:
+        if name == "dot_general":
+            params = {**params, "dtype": eqn.outvars[0].aval.dtype}
+        return _array_rules.RULES[name](*args, **params)
+    if eqn.effects or any(node.op != "const" for a in args for node in a.flat):
+        raise Unsupported(f"the operation `{name}`")
+    return _on_constants(graph, eqn, args)
+
+
+def _on_constants(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
+    """Any operation will do if its inputs are known: JAX computes it once, now."""
+    known = [
+        np.array([node.value for node in a.flat], var.aval.dtype).reshape(a.shape)
+        for a, var in zip(args, eqn.invars, strict=True)
+    ]
+    with jax.ensure_compile_time_eval():
+        results = eqn.primitive.bind(*known, **eqn.params)
+    if eqn.primitive.multiple_results:
+        return [constants(graph, result, result.dtype) for result in results]
+    return constants(graph, results, results.dtype)
+
+
+def _cond(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    branches = [evaluate(graph, branch, args[1:]) for branch in eqn.params["branches"]]
+    select = _scalar_rules.RULES["select_n"][0]
+    return [entrywise(select, args[0], *cases) for cases in zip(*branches, strict=True)]
+
+
+def _scan(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    if length > MAX_TURNS:
+        raise Unsupported(f"a `scan` of more than {MAX_TURNS} turns")
+    # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
+    fixed = sum(a.ndim == aval.ndim for a, aval in zip(args, body.in_avals, strict=True))
+    carried = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, body.out_avals, strict=True))
+    consts, carry, scanned = args[: fixed - carried], args[fixed - carried : fixed], args[fixed:]
+    stacks = [np.empty(var.aval.shape, object) for var in eqn.outvars[carried:]]
+    for i in reversed(range(length)) if eqn.params["reverse"] else range(length):
+        results = evaluate(graph, body, [*consts, *carry, *(x[i, ...] for x in scanned)])
+        carry = results[:carried]
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            stack[i, ...] = result
+    return [*carry, *stacks]
+
+
+def _while(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+    carry = args[second:]
+    for _ in range(MAX_TURNS):
+        going = evaluate(graph, eqn.params["cond_jaxpr"], args[:first] + carry)[0]
+        if going.ndim or going[()].op != "const":
+            break
+        if not going[()].value:
+            return carry
+        carry = evaluate(graph, eqn.params["body_jaxpr"], args[first:second] + carry)
+    raise Unsupported(f"a `while` loop whose length is not fixed at {MAX_TURNS} turns or fewer")
+
+
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}
