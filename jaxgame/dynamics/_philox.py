@@ -1,0 +1,62 @@
+"""Philox4x32-10, the counter-based generator of Salmon, Moraes, Dror and Shaw (SC 2011).
+
+Each 32-bit word sits in the low half of a uint64, whose high half may hold anything. That way a
+round is two 32 x 32 -> 64 bit products, which vector units have as single instructions.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.models._parameters import parameters
+
+_LOW = np.uint64(0xFFFFFFFF)
+_HALF = np.uint64(32)
+_MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
+_KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
+_ONE = np.float64(1).view(np.uint64)
+
+
+def philox(counter: Sequence[Any], key: Sequence[Any]) -> tuple[Any, ...]:
+    """Four random words from a counter of four and a key of two."""
+    a, b, c, d = counter
+    k0, k1 = key
+    for _ in range(10):
+        p, q = (a & _LOW) * _MULTIPLIERS[0], (c & _LOW) * _MULTIPLIERS[1]
+        a, b, c, d = (q >> _HALF) ^ (b ^ k0), q, (p >> _HALF) ^ (d ^ k1), p
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    return a & _LOW, b & _LOW, c & _LOW, d & _LOW
+
+
+def _uniform(high: Array, low: Array) -> Array:
+    """The middle of one of 2**52 equal parts of (0, 1)."""
+    bits = (high << np.uint64(20)) ^ low
+    return jax.lax.bitcast_convert_type(bits | _ONE, jnp.float64) - (1 - 2.0**-53)
+
+
+def uniforms(key: Array, run: Array, draw: Array) -> tuple[Array, Array]:
+    """Two independent uniform numbers for one draw of one run. All three are 64-bit integers."""
+    run, draw = run.astype(jnp.uint64), draw.astype(jnp.uint64)
+    a, b, c, d = philox((draw, draw >> _HALF, run, run >> _HALF), (key, key >> _HALF))
+    return _uniform(a, b), _uniform(c, d)
+
+
+def _mix(word: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64: a bijection in which every bit moves every other."""
+    word = word + np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def keys(seed: int, models: Any, starts: np.ndarray) -> np.ndarray:
+    """A key for each point, from the seed and the point's values, and not from its place."""
+    key = _mix(np.full(len(starts), seed, np.uint64))
+    for array in (*(value for _, value in sorted(parameters(models).items())), starts):
+        for column in (np.asarray(array, np.float64) + 0.0).reshape(len(starts), -1).T:
+            key = _mix(key ^ column.view(np.uint64))
+    return key

@@ -1,0 +1,144 @@
+"""The base of the models that count individuals."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgame.models._arrays import floats, is_traced
+from jaxgame.models._errors import InputError, unknown
+from jaxgame.models._model import Model
+from jaxgame.models._parameters import check_parameters
+from jaxgame.models._tracing import checked
+
+# Counts are kept in floats, which hold every whole number up to here.
+LARGEST_COUNT = 2.0**52
+
+
+class JumpModel(Model):
+    """Counts that change by reactions: reaction `r` adds `changes[r]`, at the rate `rates[r]`."""
+
+    _safe: ClassVar[bool] = True
+    """Whether it is known that no rate is negative and that no count can fall below zero."""
+
+    @property
+    @abc.abstractmethod
+    def changes(self) -> np.ndarray:
+        """What each reaction adds to each count, with a row for each reaction."""
+
+    @abc.abstractmethod
+    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+        """The rate of each reaction at the counts `x`."""
+
+    def diffusion(self, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+        """The drift and the covariance per unit time of the Itô diffusion, at the counts `x`."""
+        rates, changes = self.rates(t, x), self.changes
+        return rates @ changes, (changes.T * rates) @ changes
+
+    def __check_init__(self) -> None:
+        check_parameters(self)
+        if not is_traced(self):
+            self._check_jointly()
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Model:
+        model: Any = super().with_parameters(values)
+        JumpModel.__check_init__(model)
+        return model
+
+    def _check_jointly(self) -> None:
+        """Raise `InputError` where `_jointly_valid` fails."""
+
+    def _bound(self, x: Array) -> Array | None:
+        """For rates that depend on time, what their sum never exceeds at the counts `x`."""
+        return None
+
+    def _dynamics(self, t: Array, x: Array) -> Any:
+        return self.diffusion(t, x), self.vector_field(t, x)
+
+    def _unit(self) -> Any:
+        """How many individuals make one unit of the deterministic state."""
+        return 1.0
+
+    def _as_counts(self, x: np.ndarray) -> np.ndarray:
+        """A start as counts. Like `_holds`, it takes leading axes."""
+        return x
+
+    def _holds(self, counts: np.ndarray) -> Any:
+        """Whether the population has room for exactly these counts."""
+        return True
+
+    def _room(self) -> str:
+        """What `_holds` asks, to finish the sentence "The counts must ..."."""
+        return ""
+
+
+def births_and_deaths(n: int) -> np.ndarray:
+    """The changes of a birth of each of `n` types, and then of a death of each."""
+    return np.concatenate([np.eye(n, dtype=int), -np.eye(n, dtype=int)])
+
+
+def counting(model: Model) -> JumpModel:
+    """The model, if it counts individuals and they can be counted exactly."""
+    if not isinstance(model, JumpModel):
+        raise InputError(
+            f"{type(model).__name__} is deterministic. Use a model that counts individuals: "
+            "`CompetitionGame`, `PayoffBirthGame`, `Moran`, `Reactions`, or "
+            "`Individuals(model, scale)` for a density game or public goods."
+        )
+    if jnp.result_type(float) != np.float64:
+        raise InputError("Finite populations need float64. Unset `JAX_ENABLE_X64`, or set it to 1.")
+    return model
+
+
+def checked_jumps(model: Any) -> JumpModel:
+    """`checked`, for the functions that need individuals."""
+    model = counting(checked(model))
+    JumpModel.__check_init__(model)
+    return model
+
+
+def as_counts(model: JumpModel, x: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Starts as counts, and whether each is valid. The model and `x` may have leading axes."""
+    counts = model._as_counts(np.asarray(x, float))
+    valid = (counts >= 0) & (counts <= LARGEST_COUNT)
+    if whole:
+        # A count computed as 0.07 * 100 is meant to be whole.
+        rounded = np.round(counts)
+        with np.errstate(invalid="ignore"):
+            valid &= np.abs(counts - rounded) <= 1e-8 + 1e-15 * rounded
+        counts = rounded
+    return counts + 0.0, valid.all(-1) & np.asarray(model._holds(counts))
+
+
+def checked_counts(model: JumpModel, x0: Any, whole: bool = True) -> np.ndarray:
+    """One start as counts, or an error that says what is wrong with it."""
+    states = tuple(model.states)
+    if x0 is None:
+        raise InputError(f"Give `x0`: one count for each of the states {states}.")
+    if is_traced(x0):
+        raise InputError("`x0` counts individuals, so `jit`, `vmap` and `grad` cannot vary it.")
+    given = np.atleast_1d(np.asarray(floats("x0", x0)))
+    if given.shape != (len(states),):
+        raise InputError(
+            f"`x0` has shape {given.shape}; give one count for each of the states {states}."
+        )
+    counts, valid = as_counts(model, given, whole)
+    if not valid:
+        kind = "whole numbers" if whole else "numbers"
+        room = f", and {model._room()}" if model._room() else ""
+        raise InputError(
+            f"`x0` is {given.tolist()}, but it counts individuals. "
+            f"The counts must be {kind} from 0 to 2**52{room}."
+        )
+    return counts
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Check a choice made by name."""
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(f"`{name}`", value, choices)
+    return value

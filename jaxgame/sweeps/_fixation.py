@@ -1,0 +1,109 @@
+"""Fixation probabilities and times, at each point of a sweep."""
+
+import dataclasses
+from typing import Any, final
+
+import numpy as np
+
+from jaxgame.analysis._fixation import MAX_EVENTS
+from jaxgame.analysis._tally import Effort, checked_effort, tally
+from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Lattice
+from jaxgame.dynamics._limits import tolerance, whole
+from jaxgame.dynamics._passage import exact_fixation
+from jaxgame.models._errors import InputError
+from jaxgame.models._jump import JumpModel, counting
+from jaxgame.models._model import Model
+from jaxgame.sweeps._counting import EXACT, Results, blank, countable, gillespie, point_by_point
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Fixation(Measure):
+    """Which type is left in the end, as `fixation` finds it: exact, unless runs are asked for.
+
+    Variables:
+
+    - `probability`, `probability_low`, `probability_high` (state): the chance to be the last
+      type left, and its interval.
+    - `absorption_time`: the mean time until the first type is lost.
+    - `extinction_time`: with `extinction=True`, the mean time until everyone is gone.
+    - If exact, `truncation_error`.
+    - If simulated, `runs`, `cut_off`, and each time's standard error (`absorption_time_error`).
+      A point with runs cut off has a status other than 0, and keeps its numbers.
+
+    Args:
+        runs: How many runs to simulate at each point.
+        precision: In place of `runs`, add runs until half of each interval is at most this wide.
+        extinction: Whether to follow the population until it dies out.
+        confidence: The level of the intervals.
+        t1: A time at which runs are cut off.
+        max_events: The number of events at which a run is cut off.
+        max_count: The total at which a run is cut off, as for `sample`.
+        rtol: If exact, the `truncation_error` at which to stop.
+        max_states: If exact, the most states to use. A point that needs more is `TOO_LARGE`.
+    """
+
+    runs: int | None = None
+    _: dataclasses.KW_ONLY
+    precision: float | None = None
+    extinction: bool = False
+    confidence: float = 0.95
+    t1: float | None = None
+    max_events: int = MAX_EVENTS
+    max_count: float | None = None
+    rtol: float = RTOL
+    max_states: int = MAX_STATES
+
+    def __post_init__(self) -> None:
+        self._effort()
+        tolerance("rtol", self.rtol)
+        whole("max_states", self.max_states)
+        if not isinstance(self.extinction, bool):
+            raise InputError(f"`extinction` must be true or false; got {self.extinction!r:.80}.")
+        if self.t1 is not None and self.runs is self.precision is None:
+            raise InputError("`t1` cuts off simulated runs, so give `runs` or `precision` too.")
+
+    def _effort(self) -> Effort:
+        limits = (self.t1, self.max_events, self.max_count)
+        effort = checked_effort(self.runs, self.precision, self.confidence, *limits)
+        return dataclasses.replace(effort, extinction=self.extinction)
+
+    def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        model = counting(model)
+        each = Variable(("state",), (len(model.states),))
+        times = ["absorption_time", *(["extinction_time"] if self.extinction else [])]
+        variables = dict.fromkeys(("probability", "probability_low", "probability_high"), each)
+        variables |= dict.fromkeys(times, Variable())
+        if self.runs is self.precision is None:
+            return self._exact(model, variables | {"truncation_error": Variable()})
+
+        variables |= {f"{name}_error": Variable() for name in times}
+        variables |= dict.fromkeys(("runs", "cut_off"), Variable(dtype=np.int64, missing=-1))
+        kernel, engine, reason = gillespie(model, settings)
+
+        def run(batch: Batch) -> Results:
+            results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
+            if len(rows):
+                found = tally(kernel, models, starts, settings.seed, self._effort())
+                for name, values in results.items():
+                    values[rows] = found[name]
+            return results
+
+        return Plan(variables, run, engine, reason)
+
+    def _exact(self, model: JumpModel, variables: dict[str, Variable]) -> Plan:
+        lattice = Lattice(model, int(self.max_states))
+
+        def solve(model: JumpModel, x0: np.ndarray) -> dict[str, Any]:
+            values, error, _ = exact_fixation(lattice, model, x0, self.rtol, self.extinction)
+            return {
+                "probability": values[:-2],
+                "probability_low": values[:-2] * (1 - error),
+                "probability_high": values[:-2] * (1 + error),
+                "absorption_time": values[-2],
+                "extinction_time": values[-1],
+                "truncation_error": error,
+            }
+
+        return Plan(variables, point_by_point(variables, solve), *EXACT)
