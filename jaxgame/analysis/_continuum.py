@@ -1,34 +1,31 @@
 """Lines and surfaces of equilibria: tell them from isolated points, and trace the lines."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._faces import Face
-from jaxgame.analysis._newton import linearise
+from jaxgame.analysis._newton import Linearised
 from jaxgame.analysis._search import in_box
-from jaxgame.models._model import Model
 from jaxgame.models._space import contains, kinds
-from jaxgame.models._tracing import model_jit
 
 _STRIDE = 0.02
-_linearise = model_jit(linearise)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
     """The equilibria of one face near its singular roots. Lengths are in units of `scale`."""
 
-    model: Model
+    linearise: Callable[[Face, np.ndarray], Linearised]
     coords: Coordinates
     face: Face
-    totals: np.ndarray
     box: np.ndarray
     scale: np.ndarray
 
     def _equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        system = _linearise(self.model, self.coords, self.face, self.totals, x)
+        system = self.linearise(self.face, x)
         residual, matrix, noise, at_rest = map(np.asarray, system)
         matrix = (matrix * self._units(x))[:, self.face.free]
         norm = np.abs(matrix).sum(1)

@@ -3,27 +3,21 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxgame.analysis._continuum import Sheet
 from jaxgame.analysis._coordinates import Coordinates, coordinates
-from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension
+from jaxgame.analysis._faces import Face, as_box, choose_faces
 from jaxgame.analysis._jacobian import require_autonomous
-from jaxgame.analysis._search import REGULAR, Roots, Search, Task, run_search, same_root
-from jaxgame.analysis._spectrum import Kind, Slopes, classify, slopes
+from jaxgame.analysis._spectrum import Kind, Slopes, classify
+from jaxgame.analysis._survey import Root, Survey
 from jaxgame.models._arrays import is_traced
-from jaxgame.models._errors import InputError, SolveError
+from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
-from jaxgame.models._tracing import checked, checked_state, model_jit
-
-_LANES = 64
-_ROUNDS = 12
+from jaxgame.models._tracing import checked, checked_state
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,13 +98,6 @@ def _listed(items: list[str]) -> str:
     return ", ".join(items[:5] + ["..."] * (len(items) > 5))
 
 
-class _Root(NamedTuple):
-    x: np.ndarray
-    error: np.ndarray
-    singular: bool
-    slopes: Slopes
-
-
 def equilibria(
     model: Model, *, bounds: Any = None, faces: Any = None, x0: Any = None, starts: int = 64
 ) -> Equilibria:
@@ -147,22 +134,23 @@ def equilibria(
     if note and x0 is None:
         warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=2)
 
-    roots, scale = _search(model, coords, table, totals, box, starts)
+    survey = Survey(model, coords, totals, box)
+    roots, scale = survey.roots(table, starts)
     found: list[Equilibrium] = []
     sheets: list[tuple[Sheet, Equilibrium]] = []
     for k in reversed(range(len(roots))):  # Large faces first: their continua hold smaller ones.
         face = Face(table.free[k], table.full[k])
-        sheet = Sheet(model, coords, face, totals, box, _units(coords, scale, box, roots[k]))
+        sheet = Sheet(survey.linearise, coords, face, box, _units(coords, scale, box, roots[k]))
         here = [p for p in _describe(sheet, roots[k]) if not any(_within(p, *s) for s in sheets)]
         sheets += [(sheet, p) for p in here if len(p.points) > 1]
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
     return Equilibria(model.states, found, note)
 
 
-def whole_number(name: str, value: Any) -> int:
-    """A count of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise InputError(f"`{name}` must be a whole number, at least 1; got {value!r:.80}.")
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """A count that the user gave."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"`{name}` must be a whole number, at least {least}; got {value!r:.80}.")
     return int(value)
 
 
@@ -174,65 +162,8 @@ def _describe_laws(states: Sequence[str], coords: Coordinates, totals: np.ndarra
     return f"The model conserves a total; these equilibria have {', '.join(laws)}." if laws else ""
 
 
-@model_jit
-def _newton(
-    model: Model, coords: Coordinates, face: Face, first: Array, shared: tuple[Array, Array, Array]
-) -> tuple[Roots, Slopes]:
-    def one(face: Face, first: Array) -> tuple[Roots, Slopes]:
-        roots = run_search(Search(coords, 1), Task(model, face, *shared, first, jnp.ones(())))
-        return roots, slopes(model, roots.x[0], roots.error[0])
-
-    return jax.vmap(one)(face, first)
-
-
-def _search(
-    model: Model, coords: Coordinates, table: Face, totals: np.ndarray, box: np.ndarray, starts: int
-) -> tuple[list[list[_Root]], np.ndarray]:
-    """The distinct roots on each face, and the largest size of each state among them."""
-    n = len(coords.space)
-    roots: list[list[_Root]] = [[] for _ in table.free]
-    counts = np.where(dimension(coords.space, table) > 0, starts, 1)
-    scale, finite, first = np.zeros(n), False, 0
-    lanes = _LANES * (4 if n <= 4 else 1)
-    for number in range(_ROUNDS):
-        faces = np.repeat(np.arange(len(counts)), counts)
-        numbers = first + np.concatenate([np.arange(c, dtype=float) for c in counts])
-        first += counts.max()
-        news = np.zeros(len(counts), bool)
-        for begin in range(0, len(faces), lanes):
-            rows = np.minimum(np.arange(begin, begin + lanes), len(faces) - 1)
-            face = Face(table.free[faces[rows]], table.full[faces[rows]])
-            out, slope = jax.device_get(
-                _newton(model, coords, face, numbers[rows], (totals, box, scale))
-            )
-            finite |= out.finite.any()
-            for lane in np.flatnonzero(out.code[: len(faces) - begin, 0]):
-                k, x, error = faces[rows[lane]], out.x[lane, 0], out.error[lane, 0]
-                singular = out.code[lane, 0] != REGULAR
-                size = np.abs(x) + (kinds(coords.space) == "real") * 1e-3 * np.abs(x).max()
-                if not any(same_root(size, x, error, r.x, r.error) for r in roots[k]):
-                    roots[k].append(_Root(x, error, singular, Slopes(*(s[lane] for s in slope))))
-                    news[k] |= not singular
-                    scale = scale if singular else np.maximum(scale, np.abs(x))
-        # The second round knows the scale. After it, only faces that still yield go on.
-        if number == 0:
-            counts = np.where(dimension(coords.space, table) > 0, starts, 0)
-        else:
-            counts = np.where(news, np.minimum(2 * counts, max(starts, 1024)), 0)
-        if not counts.any():
-            break
-        if max(sum(not r.singular for r in face) for face in roots) > 500:
-            raise SolveError(
-                "The model has over 500 equilibria on one face, and more keep appearing, as for "
-                "an angle. Give `bounds=` around those wanted."
-            )
-    if not finite and table.free.any():
-        raise SolveError("The model gave NaN or infinity at every start. Check it, or `bounds`.")
-    return roots, scale
-
-
 def _units(
-    coords: Coordinates, scale: np.ndarray, box: np.ndarray, roots: list[_Root]
+    coords: Coordinates, scale: np.ndarray, box: np.ndarray, roots: list[Root]
 ) -> np.ndarray:
     """A natural length for each state."""
     bounded = ~np.isin(kinds(coords.space), ("real", "nonnegative"))
@@ -243,11 +174,11 @@ def _units(
     return np.where(bounded, 1, np.where(np.isfinite(width), np.minimum(units, width), units))
 
 
-def _describe(sheet: Sheet, roots: list[_Root]) -> Iterator[Equilibrium]:
+def _describe(sheet: Sheet, roots: list[Root]) -> Iterator[Equilibrium]:
     """One face's equilibria, with the roots on each continuum gathered into one."""
     continua: list[Equilibrium] = []
 
-    def off_centre(root: _Root) -> float:
+    def off_centre(root: Root) -> float:
         return np.abs(np.log((np.abs(root.x) / sheet.scale)[sheet.face.free] + 1e-3) + 0.7).sum()
 
     for root in sorted(roots, key=lambda r: (not r.singular, off_centre(r))):

@@ -98,6 +98,20 @@ def dimension(space: Space, face: Face) -> np.ndarray:
     return face.free.sum(-1) - np.sum(sums, axis=0)
 
 
+def face_names(space: Space, states: Sequence[str], table: Face) -> list[str]:
+    """A name for each face from the types present, such as "x1+x2" or "q=1+n"."""
+    kind = kinds(space)
+    names = []
+    for free, full in zip(*table, strict=True):
+        words = [
+            state + ("=1" if k == "unit" else " (full)" if k == "shares" else "") * bool(whole)
+            for state, k, present, whole in zip(states, kind, free, full, strict=True)
+            if k != "real" and (present or (whole and k == "unit"))
+        ]
+        names.append("+".join(words) or ("interior" if free.all() else "empty"))
+    return names
+
+
 def _index(states: Sequence[str], state: Any) -> int:
     if isinstance(state, int | np.integer) and not isinstance(state, bool):
         if 0 <= state < len(states):

@@ -4,6 +4,8 @@ The equations are the per-capita rates, which have no roots at the face's own ed
 tolerance is relative to the size of the terms in an equation, so units do not matter.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,7 +24,6 @@ ROUNDING = 1e-14
 _ABSENT = 1e-100
 _TRACE = 1e-45
 """Anything smaller, on a face with absent types, comes from that stand-in alone."""
-_SHRINK = 0.1
 
 
 class Linearised(NamedTuple):
@@ -34,6 +35,15 @@ class Linearised(NamedTuple):
     """The rounding error to expect in each residual."""
     at_rest: Array
     """Whether the whole field is small, with the rates that the equations leave out."""
+
+
+def runs(space: Space) -> Iterator[tuple[str, slice]]:
+    """The space's blocks, with neighbours joined where they have no upper edge."""
+    for kind, group in itertools.groupby(blocks(space), lambda block: block[0]):
+        parts = [part for _, part in group]
+        if kind in ("real", "nonnegative"):
+            parts = [slice(parts[0].start, parts[-1].stop)]
+        yield from ((kind, part) for part in parts)
 
 
 def uneven(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
@@ -57,7 +67,7 @@ def _finite(value: Array) -> Array:
 
 
 def _growth(model: Model, free: Array, x: Array) -> Array:
-    """The field over the distance to the edges, or the field itself for states on an edge."""
+    """The field over the distance to the edges for `free` states, and the field for the others."""
     kind = kinds(space_of(model))
     time = jnp.zeros((), x.dtype)
     if has_per_capita(model):
@@ -73,32 +83,43 @@ def sizes(space: Space, x: Array) -> Array:
     return jnp.abs(x) + real * 1e-3 * jnp.max(jnp.abs(x)) if real.any() else x
 
 
-def linearise(model: Model, coords: Coordinates, face: Face, totals: Array, x: Array) -> Linearised:
-    """One equation for each state, then one for each conserved total."""
+def linearise(
+    model: Model, coords: Coordinates, face: Face, totals: Array, x: Array, deflate: Any = True
+) -> Linearised:
+    """One equation for each state, then one for each conserved total.
+
+    Without `deflate` they are the field itself, which is nearly linear beside an edge that a
+    weak inflow, such as mutation, keeps a state from.
+    """
     kind = kinds(coords.space)
     free = face.free
     at = jnp.where(free | face.full & (kind == "unit"), x, _ABSENT)
-    size = jnp.where(free, sizes(coords.space, x), 0)
-    matrix, growth = jax.jacfwd(lambda y: (_growth(model, free, y),) * 2, has_aux=True)(at)
+    size, divided = jnp.where(free, jnp.abs(x), 0), free & deflate
+    matrix, growth = jax.jacfwd(lambda y: (_growth(model, divided, y),) * 2, has_aux=True)(at)
     trace = _TRACE * jnp.any(~free)
     growth = jnp.where(jnp.abs(growth) < trace, 0, growth)
     matrix = jnp.where(free & ~(jnp.abs(matrix) < trace), matrix, 0)
-    terms = _finite(jnp.abs(matrix)) @ size + jiggle(model, lambda m: _growth(m, free, at))
-    at_rest = jnp.all(jnp.abs(growth) <= 1e-7 * terms)
+    terms = _finite(jnp.abs(matrix)) @ size + jiggle(model, lambda m: _growth(m, divided, at))
+    # The commonest type's rate is a difference from the mean, whose terms show only in the slopes.
+    bounded = ~np.isin(kind, ("real", "nonnegative"))
+    hidden = _finite(jnp.abs(matrix)) @ (bounded * 1.0) if bounded.any() else 0
+    at_rest = jnp.all(jnp.abs(growth) <= 1e-7 * terms + 1e-12 * hidden)
 
     rows = []
-    for name, part in blocks(coords.space):
+    for name, part in runs(coords.space):
         inside = free[part]
         row = jnp.concatenate([growth[part, None], matrix[part]], axis=1)
         row, scale = jnp.where(inside[:, None], row, 0), jnp.where(inside, terms[part], 0)
         if name in ("simplex", "shares"):
-            # Differences of rates leave out the mean, and the first type's row holds the sum.
-            first = inside & (jnp.cumsum(inside * 1.0) == 1) & face.full[part]
+            # Differences of rates leave out the mean, and the commonest type's row holds the sum.
+            commonest = inside & (x[part] == jnp.max(x[part])) & face.full[part]
+            first = commonest & (jnp.cumsum(commonest * 1.0) == 1)
+            pivot = (first & deflate) * 1.0
             member = free * np.eye(len(kind))[part].sum(0)
             total = jnp.concatenate([(member @ x - 1)[None], member])
-            relative = jnp.where(inside[:, None], row - (first * 1.0) @ row, 0)
+            relative = jnp.where(inside[:, None], row - pivot @ row, 0)
             row = jnp.where(first[:, None], total, relative)
-            scale = jnp.where(first, 1, scale + inside * ((first * 1.0) @ scale))
+            scale = jnp.where(first, 1, scale + inside * (pivot @ scale))
         rows.append(jnp.concatenate([scale[:, None], row], axis=1))
     if coords.laws:
         weights = coords.weights
@@ -106,23 +127,23 @@ def linearise(model: Model, coords: Coordinates, face: Face, totals: Array, x: A
         rows.append(jnp.concatenate([jnp.stack(columns, axis=1), weights * free], axis=1))
     table = jnp.concatenate(rows)
     noise, matrix = ROUNDING * table[:, 0], table[:, 2:]
-    bounded = ~np.isin(kind, ("real", "nonnegative"))
     if bounded.any():
         matrix = jnp.where(bounded & (jnp.abs(matrix) <= noise[:, None]), 0, matrix)
     return Linearised(table[:, 1], matrix, noise, at_rest)
 
 
-def solve(system: Linearised) -> tuple[Array, Array, Array]:
+def solve(system: Linearised, size: Array) -> tuple[Array, Array, Array]:
     """The Newton step, the shift that rounding could cause, and which unknowns were determined.
 
     Gauss-Jordan elimination with row pivoting. An unknown with no pivot stays where it is.
     """
     m, n = system.matrix.shape
     # Conserved totals make some rates redundant, so their rows must be used first.
-    weight = np.where(np.arange(m) < n, 1, 1e4) / jnp.where(system.noise > _TRACE, system.noise, 1)
+    terms = jnp.abs(system.matrix) @ jnp.where(size > 0, size, 1) + system.noise / ROUNDING
+    weight = np.where(np.arange(m) < n, 1, 1e4) / jnp.where(terms > _TRACE, terms, 1)
     sides = jnp.stack([-system.residual, system.noise * uneven((m,))], axis=1)
     table = jnp.concatenate([system.matrix, sides], axis=1) * weight[:, None]
-    least = 1e-13 * jnp.max(jnp.abs(table[:n, :n]), axis=0)
+    least = 1e-11 * jnp.max(jnp.abs(table[:n, :n]), axis=0)
 
     def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, owner = carry
@@ -150,7 +171,7 @@ def solve(system: Linearised) -> tuple[Array, Array, Array]:
 def approach(space: Space, face: Face, x: Array, step: Array) -> Array:
     """The largest part of its distance to an edge that a step covers; negative is away."""
     parts = []
-    for kind, part in blocks(space):
+    for kind, part in runs(space):
         if kind != "real":
             parts.append(-step[part] / jnp.where(face.free[part], x[part], 1))
         if kind in ("unit", "shares"):
@@ -159,19 +180,23 @@ def approach(space: Space, face: Face, x: Array, step: Array) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(1)
 
 
+def _short_of_zero(old: Array, new: Array) -> Array:
+    return jnp.maximum(jnp.maximum(new, 1e-4 * old), jnp.minimum(-new, 0.1 * old))
+
+
 def advance(space: Space, face: Face, x: Array, step: Array) -> Array:
-    """Take the step, but let no distance to an edge fall below a tenth of what it was."""
-    parts = []
-    for kind, part in blocks(space):
+    """Take the step, but stop short of any edge that it would cross."""
+    parts, size = [], sizes(space, x)
+    for kind, part in runs(space):
         old, new = x[part], x[part] + step[part]
         if kind == "real":
-            parts.append(jnp.where(jnp.abs(new) < 1e-13 * jnp.abs(old), 0, new))
+            parts.append(jnp.where(jnp.abs(new) < 1e-13 * size[part], 0, new))
             continue
-        new = jnp.maximum(new, _SHRINK * old)
+        new = _short_of_zero(old, new)
         if kind != "nonnegative":
             total = jnp.sum(new)
-            most = 1 - _SHRINK * (1 - jnp.sum(old))
-            target = jnp.where(face.full[part.start], 1, jnp.minimum(total, most))
+            most = 1 - _short_of_zero(1 - jnp.sum(old), 1 - total)
+            target = jnp.where(face.full[part.start], 1, jnp.where(total < 0.5, total, most))
             new = new / jnp.where(total > 0, total, 1) * target
         parts.append(new)
     return jnp.concatenate(parts)

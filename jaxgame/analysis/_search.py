@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension
-from jaxgame.analysis._newton import ROUNDING, advance, approach, linearise, sizes, solve
-from jaxgame.models._model import Model
-from jaxgame.models._space import blocks, kinds
+from jaxgame.analysis._newton import ROUNDING, advance, approach, linearise, runs, sizes, solve
+from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._space import kinds
 
 _ITERATIONS = 80
 SAME = 1e-9
@@ -94,10 +94,12 @@ class Search:
 
     def step(self, point: Task, state: _State) -> _State:
         space, face, run = self.coords.space, point.face, state.run
-        system = linearise(point.model, self.coords, face, point.totals, run.x)
-        step, shift, determined = solve(system)
+        real, size = kinds(space) == "real", sizes(space, run.x)
+        half = (point.first + state.tried) / 2
+        deflate = has_per_capita(point.model) or real.all() or jnp.floor(half) == half
+        system = linearise(point.model, self.coords, face, point.totals, run.x, deflate)
+        step, shift, determined = solve(system, size)
         singular = jnp.any(face.free & ~determined)
-        size = sizes(space, run.x)
         length = jnp.max(jnp.abs(step) / jnp.where(size > 0, size, 1))
         covered = approach(space, face, run.x, step)
         overshoot = jnp.max(covered)
@@ -113,7 +115,8 @@ class Search:
         error = shift + jnp.where(error * shift < 0, -error, error)
         # A root that cannot be told from an edge belongs to that smaller face.
         clear = jnp.all(jnp.abs(approach(space, face, run.x, error)) < 0.05)
-        sound = jnp.all(jnp.abs(x) < 1e100)
+        clear &= jnp.all((jnp.abs(error) <= 0.05 * size) | (size == 0))
+        sound = jnp.all((jnp.abs(x) < 1e100) & ((x > 1e-30) | real | ~face.free))
         error = jnp.clip(error, -1e-4 * size, 1e-4 * size)
         found = settled & system.at_rest & clear & sound & in_box(point.box, size, x)
         found &= jnp.all(jnp.abs(system.residual[len(x) :]) <= 1e4 * system.noise[len(x) :])
@@ -148,16 +151,18 @@ class Search:
 
         largest = jnp.max(scale * np.isin(kind, ("real", "nonnegative")))
         known = jnp.where(scale > 1e-9 * largest, scale, largest)
-        known = jnp.where((largest > 0) & (u[n + 1] > 0.2), known, odds[n] ** 5)
+        known = jnp.where((largest > 0) & (u[n + 1] > 0.2), known, odds[n] ** 4)
         signed = (2 * u[:n] - 1) * (1 + jnp.maximum(odds[:n], 1 / odds[:n]))
         x = known * jnp.where(kind == "real", signed, 0.5 * spread)
+        # Far beyond the model's own scale, rounding hides terms and makes false roots.
+        x = jnp.clip(x, -1e11 - 1e3 * largest, 1e11 + 1e3 * largest)
         low = jnp.maximum(point.box[:, 0], np.where(kind == "real", -np.inf, 0))
         high = jnp.minimum(point.box[:, 1], np.where(kind == "unit", 1, np.inf))
         within = low + (high - low) * (spread / (1 + spread))
         x = jnp.where((high - low < jnp.inf) & ((number > 0) | (kind != "real")), within, x)
 
         parts = []
-        for name, part in blocks(space):
+        for name, part in runs(space):
             free, full = face.free[part], face.full[part.start]
             if name in ("simplex", "shares"):
                 share = jnp.where(free, spread[part], 0)
