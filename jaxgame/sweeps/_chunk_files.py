@@ -58,6 +58,7 @@ def add_arrays(
 ) -> None:
     """Describe the results' arrays in a Zarr group. A chunk not yet written reads as missing."""
     import zarr
+    from zarr.codecs import BytesCodec, ZstdCodec
 
     group = zarr.open_group(path, mode="r+", use_consolidated=False)
     for name, variable in variables.items():
@@ -68,8 +69,8 @@ def add_arrays(
             dtype=chunks["arrays"][name]["dtype"],
             fill_value=np.array(variable.missing, variable.dtype)[()],
             filters=None,
-            serializer=zarr.codecs.BytesCodec(endian="little"),
-            compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+            serializer=BytesCodec(endian="little"),
+            compressors=ZstdCodec(level=1, checksum=True),
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=(*dims, *variable.dims),
             attributes={key: np.asarray(v).tolist() for key, v in variable.attrs.items()},

@@ -4,9 +4,6 @@ import contextlib
 import dataclasses
 import itertools
 import logging
-import site
-import sys
-import sysconfig
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,7 +19,6 @@ from jaxgame.sweeps._job import Job, Results
 
 _IN_FLIGHT = 4096
 _CONNECT_SECONDS = 10
-_BY_NAME = ("jaxgame", "jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
 
 # On a worker: the sweep that it ran last, ready to go on. A task uses all of the worker's
 # threads, so tasks take turns.
@@ -84,12 +80,14 @@ class Cluster:
     """A runner whose chunks are Dask tasks. The scheduler reruns those of a lost worker."""
 
     def __init__(self, job: Job, client: Any, size: int | None):
+        from jaxgame.sweeps._shipping import pickled
+
         self._job, self._client, self._size = job, client, size
         self.engines: set[tuple[str, str]] = set()
         self._token = uuid.uuid4().hex
         arguments = (job.model, job.grid, job.x0, job.parts, job.settings, job.strides)
         # A task and not scattered data, which would be lost with the workers that hold it.
-        self._recipe = client.submit(bytes, _pickled(arguments), key=f"recipe-{self._token}")
+        self._recipe = client.submit(bytes, pickled(arguments), key=f"recipe-{self._token}")
 
     def compute(self, index: Index, report: Report) -> Results:
         results = self._job.empty(len(index))
@@ -169,28 +167,3 @@ class _Task:
             raise InputError(f"A worker lacks what the sweep's code needs: {error}.") from None
         threads = settings.threads or _distributed().get_worker().state.nthreads
         return Job(model, grid, x0, parts, dataclasses.replace(settings, threads=threads), strides)
-
-
-def _pickled(value: Any) -> bytes:
-    """With the user's own modules by value: a worker may lack them, or have an older copy."""
-    import cloudpickle
-
-    paths = [sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")]
-    installed = (*paths, *site.getsitepackages(), site.getusersitepackages())
-    registered = cloudpickle.list_registry_pickle_by_value()
-    own = []
-    for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__") or ""
-        theirs = file.startswith(installed) or name.partition(".")[0] in _BY_NAME
-        if file.endswith(".py") and not theirs and module.__name__ == name not in registered:
-            own.append(module)
-    with contextlib.ExitStack() as stack:
-        for module in own:
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return cloudpickle.dumps(value)
-        except Exception as error:
-            raise InputError(
-                f"The model or the measure cannot be sent to the workers: {error}."
-            ) from None

@@ -80,7 +80,7 @@ def combined_plan(parts: list[Part], model: Model, x0: Any, settings: Settings) 
     plans = [part.measure._plan(model, x0, settings) for part in parts]
     variables = dict.fromkeys(status_names(parts), STATUS)
     sizes = {"state": len(model.states)}
-    coords = {}
+    coords: dict[str, Any] = {}
     for part, plan in zip(parts, plans, strict=True):
         coords |= {part.prefix + dim: labels for dim, labels in plan.coords.items()}
         for name, variable in plan.variables.items():

@@ -46,7 +46,8 @@ def ordered_refs(refs: Mapping[str, Ref], columns: Columns) -> dict[str, Ref]:
 def assign(target: np.ndarray, ref: Ref, values: np.ndarray) -> None:
     """Set one part of a parameter at every point."""
     spread = values.ndim == 1 and ref.shape
-    target[:, *ref.index] = values[:, None] if spread else values
+    part: Any = (slice(None), *ref.index)
+    target[part] = values[:, None] if spread else values
 
 
 class Varied:

@@ -113,12 +113,12 @@ def check_target(store: Any, *, overwrite: bool = False) -> None:
 
 def write_group(dataset: "xr.Dataset", path: Path) -> None:
     """Write a dataset as a new Zarr group, with text of any length and a checksum on each array."""
-    import zarr
+    from zarr.codecs import ZstdCodec
 
     dataset = dataset.drop_encoding()
     text = [name for name, variable in dataset.variables.items() if variable.dtype.kind == "U"]
     dataset = dataset.assign({name: dataset[name].variable.astype(object) for name in text})
-    codec = zarr.codecs.ZstdCodec(level=1, checksum=True)
+    codec = ZstdCodec(level=1, checksum=True)
     encoding = {name: {"compressors": [codec]} for name in dataset.variables}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "coordinate .* has a space")

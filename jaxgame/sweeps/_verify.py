@@ -35,7 +35,7 @@ def verification(
     for name, variable in again.variables.items():
         pair = [np.reshape(results[name], (len(index), -1)) for results in (old, new)]
         if pair[1].dtype.kind in "fc":
-            wrong, error = _errors(*pair, computed, variable.checked)
+            wrong, error = _errors(pair[0], pair[1], computed, variable.checked)
             variables[name] = {"differ": int(wrong.sum()), "largest_error": error}
         else:
             wrong = (pair[0] != pair[1]).any(axis=1)
