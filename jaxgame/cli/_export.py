@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxgame.cli._formats import check_file, write_file
 from jaxgame.cli._outputs import add_output_arguments, add_target_argument, target
 from jaxgame.cli._report import Report
-from jaxgame.cli._stored import add_store_argument, open_result
+from jaxgame.cli._stored import add_store_argument, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,5 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Report:
     path: Path = target(args)
     check_file(path, args.force)
-    write_file(open_result(args.store), path)
+    with reading(args.store) as ds:
+        write_file(ds, path)
     return Report("", {"out": path})

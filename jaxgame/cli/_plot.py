@@ -11,7 +11,7 @@ from jaxgame.cli._outputs import (
     target,
 )
 from jaxgame.cli._report import Report
-from jaxgame.cli._stored import add_store_argument, open_result
+from jaxgame.cli._stored import add_store_argument, reading
 from jaxgame.models._errors import InputError
 
 
@@ -39,16 +39,16 @@ def run(args: argparse.Namespace) -> Report:
         if "=" not in pair:
             raise InputError(f"--at takes NAME=VALUE, such as --at r2=5; got {pair!r}.")
     at = {name.strip(): value.strip() for name, value in (p.split("=", 1) for p in args.at)}
-    ds = open_result(args.store)
 
     from jaxgame.cli._drawing import draw_simulation, draw_sweep
 
-    if ds.attrs.get("kind") != "simulation":
-        draw_sweep(ds, path, args.variable, args.x, args.y, at, args.log)
-    elif args.variable or args.x or args.y or at:
-        raise InputError(f"{args.store} holds a simulation, for which only --log applies.")
-    else:
-        fields = {"t": ds["time"].values, "x": ds["x"].values, "status": ds["status"].values}
-        states = tuple(ds["state"].values.tolist())
-        draw_simulation(types.SimpleNamespace(**fields, states=states), path, args.log)
+    with reading(args.store) as ds:
+        if ds.attrs.get("kind") != "simulation":
+            draw_sweep(ds, path, args.variable, args.x, args.y, at, args.log)
+        elif args.variable or args.x or args.y or at:
+            raise InputError(f"{args.store} holds a simulation, for which only --log applies.")
+        else:
+            fields = {"t": ds["time"].values, "x": ds["x"].values, "status": ds["status"].values}
+            states = tuple(ds["state"].values.tolist())
+            draw_simulation(types.SimpleNamespace(**fields, states=states), path, args.log)
     return Report("", {"plot": path})

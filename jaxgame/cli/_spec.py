@@ -175,14 +175,15 @@ def _locate(source: str) -> Path:
 
 def _public(name: str, what: str, base: type) -> type:
     """The public subclass of `base` with this name."""
+    classes = [name for name in vars(jg)["__all__"] if name[0].isupper()]
 
     def find(name: str) -> Any:
-        found = getattr(jg, name) if name in jg.__all__ and name[0].isupper() else None
+        found = getattr(jg, name) if name in classes else None
         return found if isinstance(found, type) and base in found.__mro__[1:] else None
 
     if found := find(name):
         return found
-    raise unknown(what, name[:80], filter(find, jg.__all__))
+    raise unknown(what, name[:80], [name for name in classes if find(name)])
 
 
 def _run_file(path: Path) -> dict[str, Any]:

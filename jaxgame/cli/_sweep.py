@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(
         parser,
         out="a store (.zarr), which the same command resumes; or a file (.csv or .nc)",
-        plot="draw the phase diagram, or else the first variable",
+        plot="draw the phase diagram, or else the main variable",
     )
     parser.add_argument("--engine", help="auto, fused or diffrax")
     parser.add_argument("--threads", type=int, metavar="N", help="the default is one for each core")
@@ -98,6 +98,7 @@ def run(args: argparse.Namespace) -> Report:
 
 def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
     from jaxgame.cli._rows import as_columns
+    from jaxgame.sweeps._verify import summary
 
     sizes, size = ds["status"].sizes, ds["status"].size
     engine, reason = ds.attrs["engine"], ds.attrs["engine_reason"]
@@ -108,7 +109,7 @@ def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Repor
     lines[-1] += f" ({reason})" if reason else ""
     if "verification" in ds.attrs:
         data["verification"] = json.loads(ds.attrs["verification"])
-        lines.append(f"verification: {ds.attrs['verification']}")
+        lines.append(summary(data["verification"]))
     for name, counts in _counts(ds).items():
         data[name] = counts
         lines += ["", counted(name, counts, size)]

@@ -17,6 +17,7 @@ from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses
 from jaxgame.plot._view import View, grid_dims, view
 
+_MAIN = ("x", "x_mean", "lyapunov", "probability")
 _MAX_LINES = 10
 _MARK_BELOW = 50
 
@@ -42,7 +43,7 @@ def heatmap(
 
     Args:
         ds: A sweep's result, or an array made from one, such as `ds.x.sum("state")`.
-        variable: Its name. The default is the first variable that holds real numbers.
+        variable: Its name. The default is the measure's main result, such as `x`.
         ax: Where to draw. The default is a new figure.
         state: Which state, for a variable that has a value for each. Over one axis, the default
             is a curve for every state.
@@ -101,8 +102,8 @@ def heatmap(
 
 
 def default_variable(ds: xr.Dataset) -> str:
-    """The first variable of real numbers, or failing that the first that is not a status."""
-    names = [str(name) for name in ds.data_vars]
+    """A measure's main result, or the first real one by name: a store keeps no other order."""
+    names = sorted(map(str, ds.data_vars), key=lambda name: (name not in _MAIN, name))
     if not names:
         raise InputError("This result has no variable to draw.")
     return min(names, key=lambda name: (name.endswith("status"), ds[name].dtype.kind != "f"))
@@ -150,7 +151,7 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, status: np.ndarray | 
     across = shown.axes[0].values
     columns = variable.values.astype(float).reshape(len(across), -1)
     good = np.ones(len(across), bool) if status is None else status == Status.OK
-    names = variable[variable.dims[1]].values if variable.ndim == 2 else []
+    names: Any = variable[variable.dims[1]].values if variable.ndim == 2 else []
     handles: list[Any] = []
     for number, column in enumerate(np.where(good[:, None], columns, np.nan).T):
         joined = not shown.scattered and shown.axes[0].names is None

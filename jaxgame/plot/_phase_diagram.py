@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxgame.models._errors import InputError, unknown
-from jaxgame.plot._regions import DETAILS, attractor_regions, count_regions, draw_regions
+from jaxgame.plot._regions import DETAILS, attractor_regions, draw_regions, stability_regions
 from jaxgame.plot._style import axes, side_legend
 from jaxgame.plot._view import View, view
 
@@ -31,8 +31,8 @@ def phase_diagram(
     drawn. A table of points is drawn as dots, at most 50,000 of them.
 
     Args:
-        ds: A sweep with `Attractor`; or with `Stability`, to colour by the number of stable
-            equilibria.
+        ds: A sweep with `Attractor`; or with `Stability`, to colour by which equilibria are
+            stable.
         ax: Where to draw. The default is a new figure.
         x: The axis, or the table's column, to draw across. The default is the first.
         y: The one to draw upwards. The default is the next.
@@ -59,20 +59,15 @@ def phase_view(
             f"`jg.Stability()`, but this result has {', '.join(map(str, ds.data_vars))}. "
             "`jg.plot.heatmap` draws any variable."
         )
-    return view(ds, ["outcome", "survives"] if "outcome" in ds else LABELS, x, y, at)
+    labels = ["outcome", "survives"] if "outcome" in ds else [*LABELS, "equilibrium_kind"]
+    return view(ds, labels, x, y, at)
 
 
 def draw_phases(shown: View, ax: Axes | None, by: str | None = None, legend: bool = True) -> Axes:
     """Draw what `phase_view` has read."""
     if by is not None and by not in DETAILS:
         raise unknown("value of `by`:", by, DETAILS)
-    data = shown.data
-    if "outcome" in data:
-        regions = attractor_regions(data, by)
-    else:
-        regions = count_regions(
-            data, "stable_equilibria", "stable equilibrium", "stable equilibria"
-        )
+    regions = (attractor_regions if "outcome" in shown.data else stability_regions)(shown.data, by)
     ax = axes(ax, figsize=(7.5, 4.8 if len(shown.axes) == 2 else 2.4))
     shown.label(ax)
     handles = draw_regions(ax, shown, regions)

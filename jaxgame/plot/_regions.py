@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ _SPARE_COLOURS = (
     *("#EEEEBB", "#117733", "#EE8866", "#222255", "#CCEEFF", "#997700"),
 )
 _COUNT_COLOURS = (style.ORANGE, style.BLUE, style.SKY, style.GREEN, style.INDIGO, style.PURPLE)
+_NONE_STABLE = "no stable equilibrium"
 _MAX_NAMED_STATES = 8
 _MAX_REGIONS = 12
 _NAMES = {
@@ -134,23 +136,48 @@ def _who(states: Sequence[str], alive: np.ndarray) -> str:
     return f"{', '.join(living)} only" if living else "every state at 0"
 
 
-def count_regions(data: xr.Dataset, variable: str, one: str, many: str) -> list[Region]:
-    """Regions by how many there are of something, such as stable equilibria."""
-    status = statuses(data)
+def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
+    """Regions by the faces that hold the stable equilibria, or else by how many there are."""
+    status, counts = statuses(data), _codes(data["stable_equilibria"])
     good, top = status == Status.OK, len(_COUNT_COLOURS) - 1
-    counts = _codes(data[variable]).clip(max=top)
-    labels = [f"no {one}", f"1 {one}", *(f"{n} {many}" for n in range(2, top))]
-    labels.append(f"{top} or more {many}")
-    found = [
-        Region(labels[n], _COUNT_COLOURS[n], good & (counts == n)) for n in _present(counts, good)
-    ]
-    return [*found, *failures(status, ~good)]
+    regions = []
+    if by in (None, "survivors") and "equilibrium_kind" in data:
+        regions = list(itertools.islice(_by_face(data, good, counts), _MAX_REGIONS + 1))
+    if not 0 < len(regions) <= _MAX_REGIONS:
+        labels = [_NONE_STABLE, "1 stable equilibrium"]
+        labels += [f"{n}{' or more' * (n == top)} stable equilibria" for n in range(2, top + 1)]
+        counts = counts.clip(max=top)
+        regions = [
+            Region(labels[n], _COUNT_COLOURS[n], good & (counts == n))
+            for n in _present(counts, good)
+        ]
+    return [*regions, *failures(status, ~good)]
+
+
+def _by_face(data: xr.Dataset, good: np.ndarray, counts: np.ndarray) -> Iterator[Region]:
+    """Nothing unless there are several faces, and no face has two stable equilibria."""
+    kind = data["equilibrium_kind"].transpose(..., "equilibrium")
+    faces = [str(f) for f in kind["equilibrium"].values if not re.fullmatch(r"extra \d+", str(f))]
+    stable = np.zeros((*good.shape, len(faces)), bool)
+    for code, name in zip(kind.flag_values, kind.flag_meanings.split(), strict=True):
+        if name.startswith("STABLE"):
+            stable |= kind.values[..., : len(faces)] == code
+    if len(faces) < 2 or (stable.sum(-1) != counts)[good].any():
+        return
+    states = [str(name) for name in data["state"].values]
+    colours = dict(zip(states, _LONE_COLOURS, strict=False))
+    colours |= {"+".join(states): style.BLUE, "empty": style.OUTCOME_COLOURS[Outcome.EXTINCT]}
+    for held, where in _by_survivors(stable, good):
+        names = " or ".join(itertools.compress(faces, held))
+        if names:
+            yield Region(f"stable: {names}", colours.get(names), where)
+        else:
+            yield Region(_NONE_STABLE, _COUNT_COLOURS[0], where)
 
 
 def draw_regions(ax: Axes, view: View, regions: Sequence[Region]) -> list[Patch]:
     """Paint the regions, and give a legend's entry for each."""
-    taken = {region.colour for region in regions}
-    spare = itertools.cycle([c for c in (*_LONE_COLOURS, *_SPARE_COLOURS) if c not in taken])
+    spare = itertools.cycle(_SPARE_COLOURS)
     colours = [region.colour or next(spare) for region in regions]
     index = np.full(regions[0].where.shape, -1, np.int32)
     for number, region in enumerate(regions):

@@ -1,6 +1,7 @@
 """The part of a sweep's result that one picture shows: one or two axes, thinned to fit."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxgame.plot._style import plain
 
 MAX_CELLS = 2048
 MAX_MARKERS = 50_000
+_MAX_BYTES = 2**27
 _MAX_NAMED_TICKS = 30
 
 
@@ -154,7 +156,8 @@ def view(
     at: Mapping[str, Any] | None = None,
 ) -> View:
     """Read what a picture of `variables` needs, and no more, from a dataset that may be lazy."""
-    ds = select(ds[[v for v in dict.fromkeys([*variables, "status"]) if v in ds]], at)
+    unused = set(ds.data_vars) - {*variables, "status"}
+    ds = select(ds.drop_vars(unused), at)
     dims = grid_dims(ds)
     if not dims or not all(ds.sizes[dim] for dim in dims):
         raise InputError("There is no axis left to draw. A picture needs one or two, with points.")
@@ -171,7 +174,11 @@ def view(
             f"A picture has two axes, and this result has {', '.join(dims)}. "
             f"Hold the others fixed, as in at={example}."
         )
-    sides = {name: _grid_axis(name, ds[name].values) for name in names}
+    width = sum(v.nbytes for v in ds.data_vars.values()) / math.prod(ds.sizes[d] for d in dims)
+    room = int(_MAX_BYTES / width)
+    shortest = min(MAX_CELLS, math.isqrt(room), *(ds.sizes[name] for name in names))
+    most = min(MAX_CELLS, room // shortest)
+    sides = {name: _grid_axis(name, ds[name].values, most) for name in names}
     ds = ds.squeeze(others).isel({name: rows for name, (_, rows) in sides.items()}).compute()
     ds = ds.transpose(*names[::-1], ...)
     return View(ds, tuple(axis for axis, _ in sides.values()), _fixed(ds), scattered=False)
@@ -181,7 +188,7 @@ def _fixed(ds: xr.Dataset) -> dict[str, Any]:
     return {str(name): coord.item() for name, coord in ds.coords.items() if not coord.ndim}
 
 
-def _grid_axis(name: str, values: np.ndarray) -> tuple[Axis, np.ndarray | slice]:
+def _grid_axis(name: str, values: np.ndarray, most: int) -> tuple[Axis, np.ndarray | slice]:
     """The axis in ascending order, each value once, and the rows that hold those values."""
     named = values.dtype.kind not in "iuf"
     places, rows = np.unique(np.arange(len(values)) if named else values, return_index=True)
@@ -190,9 +197,9 @@ def _grid_axis(name: str, values: np.ndarray) -> tuple[Axis, np.ndarray | slice]
     if not len(rows):
         raise InputError(f"The axis `{name}` has no finite values to draw.")
     axis = Axis(name, places, _is_log(places))
-    if len(rows) > MAX_CELLS:
+    if len(rows) > most:
         at = axis.scaled(places)
-        kept = np.unique(np.searchsorted(at, np.linspace(at[0], at[-1], MAX_CELLS)))
+        kept = np.unique(np.searchsorted(at, np.linspace(at[0], at[-1], most)))
         places, rows = places[kept], rows[kept]
     axis = Axis(name, places, axis.log, list(map(str, values[rows])) if named else None)
     return axis, slice(None) if np.array_equal(rows, np.arange(len(values))) else rows

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import os
 import shutil
 from pathlib import Path
 
@@ -91,6 +92,25 @@ def test_a_small_sweep_prints_its_points_and_nothing_else(cli):
     assert "jaxgame: warning: 4 of 12 points" in result.err
 
 
+def test_refine_and_verify_reach_the_sweep(cli):
+    Path("mine.py").write_text("def rates(model, x0):\n    return {'fast': model.growth[1] > 2}")
+    spec = SPEC.replace("points = 4", "points = 400").replace("[4, -1, 12]", "[4]")
+    result = cli("sweep spec.toml --refine --verify 7 --out a.csv --json", spec)
+    table = pd.read_csv("a.csv")
+    assert (table["fast"] == (table["r2"] > 2)).all()
+    assert not table["computed"].all()
+    assert (result.data["verification"]["points"], result.data["verification"]["differ"]) == (7, 0)
+
+
+def test_a_users_file_reaches_local_workers(cli):
+    pytest.importorskip("distributed")
+    Path("mine.py").write_text(MEASURE.replace('"grows"', '"pid": float(os.getpid()), "grows"'))
+    Path("mine.py").write_text("import os\n" + Path("mine.py").read_text())
+    results = cli("sweep spec.toml --workers 1 --json").data["results"]
+    np.testing.assert_allclose(np.array(results["field[$b$]"], float), SECOND.ravel())
+    assert results["pid"][0] not in (None, os.getpid())
+
+
 def test_a_table_of_points_comes_from_a_csv_file(cli):
     Path("points.csv").write_text("r2, c\n2,4\n4,12\n")
     spec = SPEC.partition("[axes]")[0] + "[run]" + SPEC.partition("[run]")[2]
@@ -157,6 +177,16 @@ def test_an_unfinished_store_says_so_in_every_command(cli):
     table = pd.read_csv("a.csv")
     assert (table["status"] == "PENDING").sum() == pending
     assert table[table["status"] != "OK"].filter(regex="field|grows").isna().all(axis=None)
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-1], lambda b: b"", lambda b: b[:-1] + b"?"])
+def test_a_damaged_store_is_named_and_nothing_is_written(cli, damage):
+    chunk = min(Path("a.zarr/field").glob("c.*"))
+    chunk.write_bytes(damage(chunk.read_bytes()))
+    before = set(Path().iterdir())
+    for line in ("export a.zarr a.csv", "export a.zarr a.nc", "plot a.zarr a.png"):
+        assert "sweep again" in cli(line, status=2).err
+    assert set(Path().iterdir()) == before
 
 
 def test_export_gives_the_same_values_in_small_blocks(cli, monkeypatch):

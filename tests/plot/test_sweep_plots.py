@@ -160,6 +160,18 @@ def test_stability_is_coloured_by_the_number_of_stable_equilibria():
     ]
 
 
+def test_stability_names_the_faces_that_are_stable():
+    # A type is stable alone if it earns more against itself than the other does.
+    game = jg.Replicator([[1, 0], [0, 1]])
+    ds = jg.sweep(game, {"c": [0, 2], "b": [0, 2]}, measure=jg.Stability())
+    ax = jg.plot.phase_diagram(ds, new_ax())
+    assert labels_at(ax, [(0, 0), (0, 2), (2, 0), (2, 2)]) == [
+        *("stable: x1 or x2", "stable: x1", "stable: x2", "stable: x1+x2")
+    ]
+    ax = jg.plot.phase_diagram(ds, new_ax(), by="count")
+    assert labels_at(ax, [(0, 0)]) == ["2 stable equilibria"]
+
+
 def test_users_text_stays_text_and_no_style_changes():
     before = dict(mpl.rcParams.items())
     ds = labelled([[1, 1]], (r"$\nonsense$", "_b"), **{"cost in $ or $^": [1], "_q": [1, 2]})
