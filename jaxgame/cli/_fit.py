@@ -1,0 +1,163 @@
+"""`jaxgame fit`: estimate a model's parameters from a data file."""
+
+import argparse
+import inspect
+from pathlib import Path
+from typing import Any
+
+import jaxgame as jg
+from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure, writing
+from jaxgame.cli._report import Report, columns
+from jaxgame.cli._spec import Spec, keywords
+from jaxgame.models._errors import InputError, unknown
+
+# For a model given by name alone: each argument's number of axes, and a valid value for it.
+_GUESSES = {
+    "DensityGame": {"payoff": (2, 1), "growth": (1, 1)},
+    "BirthRateGame": {"payoff": (2, 1), "birth": (1, 2)},
+    "LotkaVolterra": {"growth": (1, 1), "interaction": (2, 1)},
+    "Replicator": {"payoff": (2, 0)},
+    "PublicGoods": {"group_size": (0, 8), "multiplier": (0, 3), "birth": (0, 1), "death": (0, 1)},
+}
+_NOT_CONVERGED = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file")
+    parser.add_argument(
+        "model",
+        metavar="MODEL",
+        help=f"{', '.join(_GUESSES)}; or a TOML spec with [model] and, if needed, [fit]",
+    )
+    add_output_arguments(parser, out="save the fit as JSON", plot="draw the fit and its residuals")
+    parser.add_argument("--table", type=Path, metavar="CSV", help="write the table of estimates")
+
+    fitting = parser.add_argument_group("the fit").add_argument
+    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    fitting(
+        "--loss", help="squares (default), log_squares, poisson, negative_binomial, multinomial"
+    )
+    fitting("--free", metavar="NAME", help="what to estimate; x0 is the start", **many)
+    fitting("--fixed", type=_setting(float), metavar="NAME=VALUE", help="hold parameters", **many)
+    fitting("--guess", type=_setting(float), metavar="NAME=VALUE", help="first guesses", **many)
+    fitting(
+        "--bounds",
+        type=_setting(_ends),
+        metavar="NAME=LOW:HIGH",
+        help="an end may be empty",
+        **many,
+    )
+    fitting("--tie", type=_setting(str), metavar="NAME=OTHER", help="make parameters equal", **many)
+    fitting("--schedule", type=_setting(str), metavar="NAME=COLUMN", help="follow a column", **many)
+    fitting("--columns", metavar="COLUMN", help="the columns to fit, in the states' order", **many)
+    fitting("--observe", help="counts, frequencies or total")
+    fitting("--x0", type=float, metavar="VALUE", help="the start (default: the first row)", **many)
+    fitting("--t0", type=float, help="the time of the start")
+    fitting("--starts", type=int, help="guesses to search from (default 64)")
+    fitting("--seed", type=int, help="sets the guesses and the bootstrap")
+    fitting("--profile", action="store_true", help="add profile-likelihood intervals")
+    fitting("--regimes", type=int, metavar="RUNS", help="add the regimes of so many bootstrap fits")
+
+    reading = parser.add_argument_group("the data file, where it is ambiguous").add_argument
+    reading("--time", metavar="COLUMN", help="the column of times")
+    reading("--series", metavar="COLUMN", help="columns that tell series apart", **many)
+    reading("--names", metavar="COLUMN", help="in a long table, the states' names")
+    reading("--values", metavar="COLUMN", help="in a long table, their values")
+    reading("--ignore", metavar="COLUMN", help="columns to skip", **many)
+    reading("--alone", nargs="*", metavar="LABEL", help="where each state was grown by itself")
+    reading("--replicates", action="store_true", help="rows that repeat a time are replicates")
+    reading("--sep", help="the character between cells")
+    reading("--decimal", metavar="MARK", help="the decimal mark")
+    reading("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is in February")
+    reading("--header", type=int, metavar="ROW", help="the row of the column names")
+    reading("--sheet", help="the workbook's sheet")
+    reading("--encoding", help="the text's encoding")
+
+
+def _ends(text: str) -> tuple[float | None, ...]:
+    low, high = text.split(":")
+    return tuple(float(end) if end else None for end in (low, high))
+
+
+def _setting(convert: Any) -> Any:
+    def setting(text: str) -> tuple[str, Any]:
+        name, value = text.split("=", 1)
+        return name, convert(value)
+
+    return setting
+
+
+def run(args: argparse.Namespace) -> Report:
+    check_output(args.out, (".json",), args.force)
+    check_output(args.plot, FIGURES, args.force)
+    check_output(args.table, (".csv",), args.force)
+    if args.table and args.table.resolve() == args.data.resolve():
+        raise InputError(f"{args.table} is the data file. Choose another name for the table.")
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    reading = {name: given[name] for name in keywords(jg.read_series) if name in given}
+    data = jg.read_series(args.data, **reading)
+
+    accepted = list(inspect.signature(jg.fit).parameters)[2:]
+    options = {name: given[name] for name in accepted if name in given}
+    for name in {"fixed", "guess", "bounds", "tie", "schedule"} & set(options):
+        options[name] = dict(options[name])
+    if args.model.lower().endswith(".toml"):
+        spec = Spec(args.model)
+        options = spec.options("fit", optional=accepted) | options
+        model = spec.model([*options.get("guess", ()), *options.get("bounds", ())])
+    else:
+        model = _by_name(args.model, data, options)
+    fit = jg.fit(model, data, **options)
+    if args.out:
+        with writing(args.out) as draft:
+            fit.save(draft)
+    if args.plot:
+        with figure(args.plot, (7.5, 6)) as drawing:
+            top, bottom = drawing.subplots(2, sharex=True, height_ratios=(2, 1))
+            jg.plot.fit(fit, top).set_xlabel("")
+            if legend := jg.plot.residuals(fit, bottom).get_legend():
+                legend.remove()
+    return _report(fit, args, options.get("seed", 0))
+
+
+def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:
+    """A built-in model with a state for each column of the data."""
+    import numpy as np
+
+    from jaxgame.fitting._table import find_column
+
+    known = {key.lower(): key for key in _GUESSES}
+    if name.lower() not in known:
+        error = unknown("model", name, _GUESSES)
+        raise InputError(f"{error} For any other model, give a TOML spec.")
+    name = known[name.lower()]
+    scheduled = [find_column(c, data.variables) for c in options.get("schedule", {}).values()]
+    states = options.get("columns") or [c for c in data.data_vars if c not in scheduled]
+    count = len(options.get("x0", states))
+    arguments: dict[str, Any] = {
+        key: np.full((count,) * axes, value) for key, (axes, value) in _GUESSES[name].items()
+    }
+    if count == len(states) and "states" in inspect.signature(getattr(jg, name)).parameters:
+        arguments["states"] = states
+    return getattr(jg, name)(**arguments)
+
+
+def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
+    from jaxgame.cli._formats import write_file
+    from jaxgame.fitting._document import results
+
+    text, data, table = [str(fit)], results(fit), fit.table
+    if args.profile:
+        ends = fit.profile()[["low", "high"]].to_dataframe()
+        table = table.join(ends.add_prefix("profile_"))
+        data["table"] = table.reset_index().to_dict("list")
+        rows = [
+            (name, *("open" if v != v else v for v in pair)) for name, *pair in ends.itertuples()
+        ]
+        text.append(columns([("profile interval", "low", "high"), *rows]))
+    if args.regimes is not None:
+        data["regimes"] = fit.regimes(args.regimes, seed=seed).to_dict()
+        text.append(columns([("regime", "share"), *data["regimes"].items()]))
+    if args.table:
+        write_file(table.to_xarray(), args.table)
+    return Report("\n\n".join(text), data, 0 if fit.converged else _NOT_CONVERGED)

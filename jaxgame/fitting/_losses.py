@@ -1,0 +1,154 @@
+"""Models of the noise. Each loss is a sum of squares or a deviance, so is 0 at a perfect fit.
+
+`working` gives a residual r and a weight w such that, with J = w dmu/dp, the loss has the
+gradient 2 J'r and the expected Hessian 2 J'J. So one Gauss-Newton method serves them all.
+Arrays end in the axes (series, time, column), with NaN in `y` where nothing was measured.
+"""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaln, xlogy
+
+_LEAST_MEAN = 1e-200
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """Squared residuals: normal noise of one size, which is estimated."""
+
+    counts: ClassVar[bool] = False
+    """Whether the values are counts, whose mean sets the size of their noise."""
+
+    def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each value's part of the loss."""
+        return self.working(mu, y)[0] ** 2
+
+    def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and the weight."""
+        return mu - y, np.ones_like(mu)
+
+    def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
+        """The log-likelihood of `count` independent values, at the best size of the noise."""
+        variance = max(np.nansum(self.terms(mu, y)) / count, np.finfo(float).tiny)
+        return float(-count / 2 * (np.log(2 * np.pi * variance) + 1))
+
+    def draw(
+        self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """`count` data sets like `y`: the residuals of each time, with a random sign."""
+        return mu + inflate * rng.choice([-1, 1], (count, *y.shape[:-1], 1)) * (y - mu)
+
+
+class LogSquares(Loss):
+    """Squared residuals of logarithms: log-normal noise."""
+
+    def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.log(mu / y), 1 / mu
+
+    def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
+        return super().log_likelihood(mu, y, count) - float(np.nansum(np.log(y)))
+
+    def draw(
+        self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        return np.exp(super().draw(np.log(mu), np.log(y), count, inflate, rng))
+
+
+class Poisson(Loss):
+    """The Poisson deviance."""
+
+    counts = True
+
+    def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        mu = np.maximum(mu, _LEAST_MEAN)
+        return 2 * (xlogy(y, y / mu) - y + mu)
+
+    def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weight = np.maximum(mu, _LEAST_MEAN) ** -0.5
+        return (mu - y) * weight, weight
+
+    def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
+        return float(np.nansum(xlogy(y, mu) - mu - gammaln(y + 1)))
+
+    def draw(
+        self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.poisson(_means(mu, y), (count, *y.shape)) + 0 * y
+
+
+class Multinomial(Poisson):
+    """The multinomial deviance. Here `mu` is a frequency, and each row of `y` is one sample."""
+
+    def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return super().terms(mu * _sizes(y), y)
+
+    def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residual, weight = super().working(mu * _sizes(y), y)
+        return residual, weight * _sizes(y)
+
+    def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
+        return float(np.nansum(xlogy(y, mu) - gammaln(y + 1)) + gammaln(_sizes(y) + 1).sum())
+
+    def draw(
+        self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        shares = _means(mu, y) + _LEAST_MEAN
+        shares /= shares.sum(-1, keepdims=True)
+        sizes = _sizes(y)[..., 0].round().astype(np.int64)
+        return rng.multinomial(sizes, shares, (count, *sizes.shape)) + 0 * y
+
+
+@dataclasses.dataclass(frozen=True)
+class NegativeBinomial(Loss):
+    """The deviance of counts with the variance mu + mu² / k."""
+
+    counts = True
+    k: float = 10.0
+
+    def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        mu = np.maximum(mu, _LEAST_MEAN)
+        return 2 * (xlogy(y, y / mu) + (y + self.k) * np.log1p((mu - y) / (y + self.k)))
+
+    def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = np.maximum(mu, _LEAST_MEAN)
+        weight = (mean + mean**2 / self.k) ** -0.5
+        return (mu - y) * weight, weight
+
+    def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
+        k = self.k
+        ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1)
+        return float(np.nansum(ways - k * np.log1p(mu / k) + xlogy(y, mu / (mu + k))))
+
+    def draw(
+        self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.poisson(rng.gamma(self.k, _means(mu, y) / self.k, (count, *y.shape))) + 0 * y
+
+
+def best_dispersion(mu: np.ndarray, y: np.ndarray) -> NegativeBinomial:
+    """The negative binomial that makes the counts most likely about these means."""
+    found = minimize_scalar(
+        lambda log_k: -NegativeBinomial(np.exp(log_k)).log_likelihood(mu, y, 0),
+        bounds=(np.log(1e-2), np.log(1e7)),
+    )
+    return NegativeBinomial(float(np.exp(found.x)))
+
+
+def _sizes(y: np.ndarray) -> np.ndarray:
+    return np.nansum(y, axis=-1, keepdims=True)
+
+
+def _means(mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(y), 0, np.maximum(mu, 0))
+
+
+LOSSES: dict[str, Loss] = {
+    "squares": Loss(),
+    "log_squares": LogSquares(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "multinomial": Multinomial(),
+}

@@ -1,0 +1,96 @@
+"""What the user asked of a fit, checked and in one shape."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxgame.fitting._family import as_bounds
+from jaxgame.fitting._losses import LOSSES
+from jaxgame.models._errors import InputError, unknown
+
+OBSERVATIONS = ("counts", "frequencies", "total")
+
+
+@dataclasses.dataclass
+class Options:
+    """The arguments of `fit` that define the problem, as opposed to the search."""
+
+    free: Any
+    fixed: Any
+    guess: Any
+    bounds: Any
+    tie: Any
+    x0: Any
+    t0: Any
+    columns: Any
+    observe: Any
+    schedule: Any
+    loss: str
+    dispersion: Any
+    level: float
+    solver: Any
+    max_steps: int
+
+    def __post_init__(self) -> None:
+        self.free = None if self.free is None else names("free", self.free)
+        if not isinstance(self.fixed, Mapping):
+            self.fixed = dict.fromkeys(names("fixed", self.fixed or ()))
+        for option in ("fixed", "guess", "bounds", "tie", "schedule"):
+            setattr(self, option, by_name(option, getattr(self, option)))
+        self.bounds = {name: as_bounds(name, pair) for name, pair in self.bounds.items()}
+        if not all(isinstance(leader, str) for leader in self.tie.values()):
+            raise InputError(
+                "`tie` maps a parameter's name to that of another, such as {'r2': 'r1'}. For any "
+                "other relation, pass a function that builds the model."
+            )
+        if self.columns is not None and not isinstance(self.columns, Mapping):
+            self.columns = names("columns", self.columns)
+        if not isinstance(self.loss, str) or self.loss not in LOSSES:
+            raise unknown("loss", self.loss, LOSSES)
+        if self.observe is not None and not callable(self.observe):
+            if self.observe not in OBSERVATIONS:
+                raise unknown("kind of observation", self.observe, OBSERVATIONS)
+            if self.loss == "multinomial" and self.observe != "frequencies":
+                raise InputError("The multinomial loss observes frequencies. Leave out `observe`.")
+        if self.dispersion is not None:
+            if self.loss != "negative_binomial":
+                raise InputError("`dispersion` belongs to `loss='negative_binomial'`.")
+            self.dispersion = between("dispersion", self.dispersion, 0, np.inf)
+        self.t0 = None if self.t0 is None else between("t0", self.t0, -np.inf, np.inf)
+        self.level = between("level", self.level, 0, 1)
+        self.max_steps = whole("max_steps", self.max_steps, 1)
+
+
+def names(option: str, given: Any) -> list[str]:
+    """One name or several, as a list."""
+    listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not all(isinstance(name, str) for name in listed):
+        raise InputError(f"`{option}` must be a list of names; got {given!r:.80}.")
+    return listed
+
+
+def by_name(option: str, given: Any) -> dict[str, Any]:
+    """A mapping from names, or nothing, as a dict."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f"`{option}` must be a dict whose keys are names; got {given!r:.80}.")
+    return dict(given)
+
+
+def between(name: str, value: Any, low: float, high: float) -> float:
+    """A number strictly between two others."""
+    if not isinstance(value, numbers.Real) or not low < float(value) < high:
+        raise InputError(f"`{name}` must be a number between {low} and {high}; got {value!r:.80}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """A whole number within limits."""
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(
+            f"`{name}` must be a whole number from {least} to {most:,}; got {value!r:.80}."
+        )
+    return int(value)

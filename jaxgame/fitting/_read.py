@@ -1,0 +1,278 @@
+"""Read time series from a table."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgame.fitting import _layout as layout
+from jaxgame.fitting._cells import read_rows
+from jaxgame.fitting._table import Table, find_column, from_frame, from_rows
+from jaxgame.fitting._values import (
+    decimal_mark,
+    fold,
+    is_date,
+    is_missing,
+    is_number,
+    place,
+    to_numbers,
+    to_times,
+)
+from jaxgame.models._errors import InputError, unknown
+
+MAX_VALUES = 10_000_000
+_ALONE = re.compile(r"mono(?:[- ]?cultures?)?|(?:grown )?(?:alone|separately)|(?:in )?isolation")
+
+
+def read_series(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    time: str | None = None,
+    series: str | Sequence[str] | None = None,
+    names: str | None = None,
+    values: str | None = None,
+    ignore: str | Sequence[str] = (),
+    alone: str | Sequence[str] | None = None,
+    replicates: bool = False,
+    sep: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> xr.Dataset:
+    """Read time series from a CSV, TSV or xlsx file, or from a DataFrame.
+
+    The table may be wide (a column for each state) or long (a column of names and one of values).
+    Every option is worked out from the table; where that cannot be done safely, the error names
+    the option to give.
+
+    Args:
+        source: The file's path, or a DataFrame.
+        time: The column of times: numbers, dates (read as days) or h:mm:ss (read as hours).
+        series: The columns that tell one culture, replicate or patient from another.
+        names: In a long table, the column that names the states.
+        values: In a long table, the column of their values.
+        ignore: Columns to skip.
+        alone: Labels under which each state was grown by itself, so that each makes a series of
+            its own. The default is "monoculture", "mono", "alone" and the like; `()` is none.
+        replicates: Take rows that repeat a time as replicates, in the order in which they come.
+        sep: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        dayfirst: Whether 01/02/2024 is in February.
+        header: The row of the column names, counted from 1.
+        sheet: The name of the workbook's sheet.
+        encoding: The text's encoding.
+
+    Returns:
+        A variable over `(series, time)` for each measured column, with NaN where a value is
+        missing. Columns that are constant in every series are coordinates along `series`.
+
+    Raises:
+        InputError: The table is malformed, ambiguous, or past a limit: 20 MB, 200,000 rows,
+            1,000 columns or a million cells.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"`decimal` must be '.' or ','; got {decimal!r:.40}.")
+    if isinstance(source, pd.DataFrame):
+        table = from_frame(source)
+    elif isinstance(source, str | os.PathLike):
+        rows, sep = read_rows(source, sep, encoding, sheet)
+        table = from_rows(rows, time, header)
+    else:
+        raise InputError(f"Expected a file's path or a DataFrame; got {source!r:.80}.")
+
+    def chosen(given: str | Sequence[str] | None) -> list[str]:
+        return list(dict.fromkeys(find_column(name, table.cells) for name in _listed(given)))
+
+    parts = [chosen(option) for option in (time, series, names, values, ignore)]
+    named = [name for part in parts for name in part]
+    if twice := [name for name in named if named.count(name) > 1]:
+        raise InputError(f"Column {twice[0]!r} is named in two options. Give it one part.")
+    time, names, values = (next(iter(parts[i]), None) for i in (0, 2, 3))
+    remarks = [c for c in table.cells if layout.is_remark(c) and c not in named]
+    cells = table.cells.drop(columns=parts[4] + remarks)
+    time = time or layout.time_column(cells.drop(columns=named, errors="ignore"))
+    cells = _timed_rows(cells, time)
+    long = layout.long_columns(cells.drop(columns=[time, *parts[1]]), names, values)
+
+    rest = cells.drop(columns=[time, *(long or ())])
+    texts = [c for c in rest if c in parts[1] or layout.is_label_name(c) or layout.is_text(rest[c])]
+    dated = is_date(cells[time].iloc[0])
+    numeric = [c for c in rest if c not in texts] + list(long[1:] if long else ())
+    mark = decimal or decimal_mark({c: cells[c] for c in numeric + [time] * (not dated)}, sep)
+    times, attrs = to_times(cells[time], dayfirst) if dated else (to_numbers(cells[time], mark), {})
+    measured = {c: to_numbers(cells[c], mark) for c in numeric}
+
+    within = [times, *([layout.labels(cells[long[0]])] if long else [])]
+    keys = parts[1] if series is not None else layout.series_columns(rest, within)
+    labels = pd.DataFrame({key: layout.labels(cells[key]) for key in keys}, index=cells.index)
+    labels = _without_repeats(labels, within, replicates, cells[time])
+    for column in texts:
+        if column not in keys and layout.is_switch(cells[column]):
+            measured[column] = cells[column].map(lambda c: layout.SWITCH.get(fold(c), np.nan))
+    measured = {c: v for c, v in measured.items() if c not in keys and v.notna().any()}
+    if long and long[1] in measured:
+        measured = _widened(measured.pop(long[1]), within[1], measured)
+    if not measured:
+        raise InputError(f"The table has no column of numbers besides the times in {time!r}.")
+
+    described = cells[[c for c in texts if c not in keys and c not in measured]]
+    states = list(within[1].unique()) if long else None
+    data = _dataset(times, labels, pd.DataFrame(measured), described, states or [])
+    _annotate(data, table, time, attrs)
+    return _split_monocultures(data, alone, states)
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if np.ndim(given) else [given]
+
+
+def _timed_rows(cells: pd.DataFrame, time: str) -> pd.DataFrame:
+    """The rows that have a time. One without it must hold no numbers."""
+    untimed = cells[time].map(is_missing).astype(bool)
+    for row, content in cells[untimed].iterrows():
+        if any(map(is_number, content)):
+            raise InputError(f"Row {row} has no time in column {time!r}. Give one, or delete it.")
+    if untimed.all():
+        raise InputError(f"Column {time!r} holds no times. Name the right one with `time=`.")
+    return cells[~untimed]
+
+
+def _without_repeats(
+    labels: pd.DataFrame, within: list[pd.Series], replicates: bool, time: pd.Series
+) -> pd.DataFrame:
+    """The labels, with a replicate's number added if that is asked for."""
+    identity = [*(labels[c] for c in labels), *within]
+    groups = time.groupby([part.to_numpy() for part in identity], sort=False)
+    count = groups.cumcount()
+    if not count.any():
+        return labels
+    if replicates:
+        return labels.assign(**{_unused("replicate", labels): (count + 1).astype(str)})
+    group = groups.ngroup()
+    first, second = group.index[group == group[count > 0].iloc[0]][:2]
+    raise InputError(
+        f"Rows {first} and {second} have the same time in one series "
+        f"({place(time.loc[[second]], time[second])}). Name the columns that tell series apart "
+        "with `series=`, or a long table's with `names=` and `values=`. "
+        "If such rows are replicates, pass `replicates=True`."
+    )
+
+
+def _unused(name: str, taken: Any) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _check_size(*sizes: int) -> None:
+    if np.prod(sizes, dtype=float) > MAX_VALUES:
+        raise InputError(
+            f"Series by times by columns come to more than the limit of {MAX_VALUES:,} values. "
+            "Check `series=` and `names=`, round the times, or keep only the part that you need."
+        )
+
+
+def _widened(
+    values: pd.Series, names: pd.Series, others: dict[str, pd.Series]
+) -> dict[str, pd.Series]:
+    _check_size(len(values), names.nunique())
+    if names.nunique() > 1000:
+        raise InputError(f"Column {names.name!r} names more than the limit of 1,000 states.")
+    states = {name: values.where(names == name) for name in names.unique()}
+    return states | {_unused(name, states): column for name, column in others.items()}
+
+
+def _natural(label: tuple[str, ...]) -> list[list[Any]]:
+    """A sort key that puts B2 before B10."""
+    parts = [re.split(r"([0-9]{1,15})", text) for text in label]
+    return [[int(p) if i % 2 else p for i, p in enumerate(part)] for part in parts]
+
+
+def _dataset(
+    times: pd.Series,
+    labels: pd.DataFrame,
+    measured: pd.DataFrame,
+    described: pd.DataFrame,
+    states: list[str],
+) -> xr.Dataset:
+    rows = [tuple(row) or ("1",) for row in labels.to_numpy()]
+    ordered = sorted(dict.fromkeys(rows), key=_natural)
+    position = {label: i for i, label in enumerate(ordered)}
+    which = np.array([position[label] for label in rows])
+    grid, when = np.unique(times.to_numpy(float), return_inverse=True)
+    _check_size(len(ordered), len(grid), measured.shape[1])
+
+    data = xr.Dataset(coords={"series": [", ".join(label) for label in ordered], "time": grid})
+    texts = pd.concat([labels, described], axis=1).groupby(which)
+    for name in (*labels, *described):
+        if name != "series" and texts[name].nunique().max() == 1:
+            column = texts[name].first()
+            number = pd.to_numeric(column, errors="coerce")
+            held = number.to_numpy() if number.notna().all() else column.to_numpy(str)
+            data.coords[_unused(name, data.variables)] = ("series", held)
+    for name in measured:
+        column = measured[name]
+        by_series = column.groupby(which)
+        constant = by_series.nunique().max() == 1 and by_series.count().min() > 1
+        if constant and len(ordered) > 1 and name not in states:
+            data.coords[_unused(name, data.variables)] = ("series", by_series.first().to_numpy())
+        elif column.groupby([which, when]).nunique().max() <= 1:
+            array = np.full((len(ordered), len(grid)), np.nan)
+            known = column.notna().to_numpy()
+            array[which[known], when[known]] = column[known]
+            data[_unused(name, data.variables)] = (("series", "time"), array)
+    return data
+
+
+def _annotate(data: xr.Dataset, table: Table, time: str, attrs: dict[str, str]) -> None:
+    for name, unit in table.units.items():
+        if name == time or name in data.data_vars:
+            data["time" if name == time else name].attrs["units"] = unit
+    data["time"].attrs.update(attrs, long_name=time)
+
+
+def _split_monocultures(
+    data: xr.Dataset, alone: str | Sequence[str] | None, states: list[str] | None
+) -> xr.Dataset:
+    """Give each state of a monoculture its own series, in which the others start at zero."""
+    tags = [c.values for c in data.coords.values() if c.dims == ("series",)]
+    words = [{fold(tag[i]) for tag in tags} for i in range(data.sizes["series"])]
+    wanted = {fold(label) for label in _listed(alone)}
+    if missing := wanted - set().union(*words):
+        raise unknown("label in `alone`", min(missing), sorted(set().union(*words)))
+    apart = [any(map(_ALONE.fullmatch, w)) if alone is None else bool(w & wanted) for w in words]
+    columns = [c for c in data.data_vars if states is None or c in states]
+    if not any(apart) or len(columns) < 2:
+        return data
+
+    present = np.stack([(data[c].fillna(0) != 0).any("time") for c in columns], axis=1)
+    split = np.array(apart) & (present.sum(axis=1) > 1)
+    if split.any() and states is None and alone is None:
+        raise InputError(
+            f"Series {data['series'].values[split][0].item()!r} is labelled as grown alone, but "
+            f"has values in each of {columns!s:.200}. If each column is a culture of its own, "
+            "name that label in `alone=`; if they are one culture, pass `alone=()`."
+        )
+    pieces = [
+        (i, k)
+        for i in range(len(split))
+        for k in (np.flatnonzero(present[i]) if split[i] else [-1])
+    ]
+    _check_size(len(pieces), data.sizes["time"], len(data.data_vars))
+    result = data.isel(series=[i for i, _ in pieces]).copy(deep=True)
+    for row, (_, k) in enumerate(pieces):
+        if k >= 0:
+            first = np.isfinite(result[columns[k]].values[row]).argmax()
+            for other in (c for c in columns if c != columns[k]):
+                result[other].values[row] = np.nan
+                result[other].values[row, first] = 0
+    old = data["series"].values
+    return result.assign_coords(
+        series=[f"{old[i]}, {columns[k]}" if k >= 0 else str(old[i]) for i, k in pieces]
+    )
