@@ -76,7 +76,7 @@ class FixationResult:
 
 def fixation(
     model: JumpModel,
-    x0: Any,
+    x0: Any = None,
     *,
     method: str | None = None,
     runs: int | None = None,
@@ -98,7 +98,8 @@ def fixation(
 
     Args:
         model: A model that counts individuals.
-        x0: The counts at the start.
+        x0: The counts at the start. For a Moran process of two strategies, the default is one
+            mutant of the first.
         method: `"exact"` solves the master equation, and `"gillespie"` simulates. The default is
             exact unless `runs` or `precision` is given.
         runs: How many runs to simulate.
@@ -132,7 +133,7 @@ def fixation(
 
     def solve(model: JumpModel) -> Exact:
         model = concrete(model, "fixation")
-        return exact_fixation(lattice, model, checked_counts(model, x0), rtol)
+        return exact_fixation(lattice, model, _start(model, x0), rtol)
 
     values, error = _differentiable(solve, model) if is_traced(model) else solve(model)[:2]
     probability = values[:-2]
@@ -145,6 +146,17 @@ def fixation(
         truncation_error=error,
         _extinction=functools.partial(tuple, (values[-1], 0.0)),
     )
+
+
+def one_mutant(model: Any) -> np.ndarray | None:
+    """The default start, for a model that has one. The model may have leading axes."""
+    if not isinstance(model, Moran) or len(model.states) != 2:
+        return None
+    return np.stack([np.ones(model.size.shape), np.asarray(model.size) - 1], axis=-1)
+
+
+def _start(model: JumpModel, x0: Any) -> np.ndarray:
+    return checked_counts(model, one_mutant(model) if x0 is None else x0)
 
 
 def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tuple[Any, Any]:
@@ -187,7 +199,7 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
 def _simulated(
     model: JumpModel, x0: Any, seed: int, effort: Effort, threads: int | None
 ) -> FixationResult:
-    start, run = checked_counts(model, x0), runner(model, threads)
+    start, run = _start(model, x0), runner(model, threads)
 
     def simulate(effort: Effort) -> dict[str, Any]:
         found = {

@@ -30,7 +30,7 @@ def _log_fixation(gain: np.ndarray, loss: np.ndarray) -> float:
 
 
 def time_shares(logs: np.ndarray) -> np.ndarray:
-    """The stationary distribution of the chain with these log rates, by elimination in logarithms."""
+    """The stationary distribution for these log rates, by elimination in logarithms."""
     logs, n = logs.copy(), len(logs)
     weights = np.zeros(n)
     with np.errstate(invalid="ignore"):

@@ -52,7 +52,7 @@ def checked_effort(
 
 
 def interval(low: Any, high: Any, runs: Any, confidence: float) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's interval, for a number of successes known to lie from `low` to `high`."""
+    """Clopper and Pearson's interval, for successes known to number from `low` to `high`."""
     tail = (1 - confidence) / 2
     lower = special.betaincinv(np.maximum(low, 1), runs - low + 1, tail)
     upper = special.betaincinv(high + 1, np.maximum(runs - high, 1), 1 - tail)

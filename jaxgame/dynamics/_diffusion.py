@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.dynamics._philox import uniforms
+from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._interrupt import interruptible
 from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel
@@ -40,7 +40,7 @@ def _directions(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _absorbed(x: Array, covariance: Array, total: Array | None) -> Array:
-    """Take a count that has passed zero back to it along its noise, which keeps what is conserved."""
+    """Take a negative count back to zero along its noise, which keeps what is conserved."""
     for i in range(len(x)):
         variance = jnp.where(covariance[i, i] > 0, covariance[i, i], 1)
         x = jnp.where(x[i] < 0, (x - x[i] / variance * covariance[i]).at[i].set(0), x)
@@ -109,8 +109,8 @@ def path(
 def _paths(model: JumpModel, x0: Array, ts: Array, key: Array, numbers: Array, *rest: Any) -> Any:
     def one(number: Array) -> Any:
         def normals(step: Array, n: int) -> Array:
-            u, v = uniforms(key, number, step * n + jnp.arange(n))
-            return jnp.sqrt(-2 * jnp.log(u)) * jnp.cos(2 * np.pi * v)
+            (u, _), (v, _) = uniforms(key, number, step * n + jnp.arange(n))
+            return jnp.sqrt(2 * exponential(u)) * jnp.cos(2 * np.pi * v)
 
         return path(model, x0, ts, normals, *rest)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.dynamics._philox import uniforms
+from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Kernel, Unsupported
+from jaxgame.lanes._loop import Kernel, Unsupported, choose
 from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
@@ -20,7 +20,7 @@ from jaxgame.models._tracing import depends_on_time, fingerprint
 
 
 class Run(NamedTuple):
-    """A run, and when to stop it. Draw k of a run is always the same, so it can be resumed."""
+    """A run, and when to stop it. Event k always gets the same draws, so a run can resume."""
 
     model: JumpModel
     key: Any
@@ -41,8 +41,8 @@ class State(NamedTuple):
     x: Array
     t: Array
     events: Array
-    due: Array
-    """The next event would come after the time asked for, and has not been taken."""
+    halted: Array
+    """The next event was not taken: it is invalid, or comes after the time asked for."""
     broken: Array
     row: Array
 
@@ -60,7 +60,7 @@ class Stop(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gillespie:
-    """One event a step.
+    """Two events a step, since a block of random bits serves two.
 
     Rates that depend on time are `thinned`: events are drawn at the model's bound, and those
     that fall outside the true rates do nothing (Lewis and Shedler, 1979).
@@ -75,39 +75,62 @@ class Gillespie:
     def _until(self, run: Run, state: State) -> Array:
         return run.until
 
-    def step(self, run: Run, state: State) -> State:
+    def _too_few(self, run: Run, x: Array) -> Any:
+        return jnp.sum(jnp.minimum(x, 1)) < run.fewest
+
+    def _next(self, run: Run, state: State, wait: Array, pick: Array) -> tuple[Any, Any, Any]:
+        """The next event's time and change, and whether the rates behind it are valid."""
         model, x = run.model, state.x
-        wait, pick = uniforms(run.key, run.number, state.events)
+        changes = list(model.changes * 1.0)
         if self.thinned:
             total: Any = model._bound(x)
-            t = state.t - jnp.log(wait) / total
-            rates = model.rates(jnp.where(total > 0, t, state.t), x)
-            sums = jnp.cumsum(rates)
+            t = state.t + exponential(wait) / jnp.abs(total)
+            rates = model.rates(t, x)
+            sums, change = jnp.cumsum(rates), np.zeros(len(x))
         else:
             rates = model.rates(state.t, x)
-            sums = jnp.cumsum(rates)
+            sums, change = jnp.cumsum(rates), changes.pop()
             total = sums[-1]
-            t = state.t - jnp.log(wait) / (total if model._safe else jnp.abs(total))
-        due = ~(t < self._until(run, state))
-
-        valid = total < jnp.inf
-        if self.thinned:
-            valid &= (total >= 0) & (due | (rates >= 0).all() & (sums[-1] <= total * (1 + 1e-12)))
-        elif not model._safe:
-            valid &= (rates >= 0).all()
-        changes = list(model.changes * 1.0)
-        change = np.zeros(len(x)) if self.thinned else changes.pop()
+            t = state.t + exponential(wait) / (total if model._safe else jnp.abs(total))
         for r in reversed(range(len(changes))):
             change = jnp.where(pick * total < sums[r], changes[r], change)
-        if not model._safe:
-            valid &= due | (x + change >= 0).all()
 
-        happens = valid & ~due
-        x, t = jnp.where(happens, x + change, x), jnp.where(happens, t, state.t)
-        return State(x, t, state.events + happens, due & valid, ~valid, state.row)
+        valid = total < jnp.inf
+        if not model._safe:
+            late = ~(t < self._until(run, state))
+            valid &= (total >= 0) & (late | (x + change >= 0).all())
+            fits = (rates >= 0).all()
+            valid &= late | fits & (sums[-1] <= total * (1 + 1e-12)) if self.thinned else fits
+        return t, change, valid
+
+    def _draws(self, run: Run, state: State) -> list[tuple[Array, Array]]:
+        return uniforms(run.key, run.number, state.events.astype(jnp.uint64) >> 1)
+
+    def step(self, run: Run, state: State) -> State:
+        for half, draws in enumerate(self._draws(run, state)):
+            t, change, valid = self._next(run, state, *draws)
+            # A run that halted between the two events resumes with the second.
+            happens = ((state.events & 1) == half) & valid & (t < self._until(run, state))
+            if half:
+                happens &= jnp.logical_not(self._too_few(run, state.x))
+            state = state._replace(
+                x=state.x + jnp.where(happens, change, 0),
+                t=jnp.where(happens, t, state.t),
+                events=state.events + jnp.where(happens, 1, 0),
+            )
+        return state._replace(halted=~happens)
+
+    def paused(self, run: Run, state: State) -> Array:
+        return state.halted
+
+    def review(self, run: Run, state: State) -> State:
+        """Look again at the event that did not happen, to tell whether it was invalid."""
+        draws = choose((state.events & 1) == 0, *self._draws(run, state))
+        valid = self._next(run, state, *draws)[2]
+        return state._replace(broken=~(valid | self._too_few(run, state.x)))
 
     def _arrived(self, run: Run, state: State) -> Array:
-        return state.due | (jnp.sum(jnp.minimum(state.x, 1)) < run.fewest)
+        return state.halted | self._too_few(run, state.x)
 
     def done(self, run: Run, state: State) -> Array:
         limited = (state.events >= run.max_events) | (jnp.sum(state.x) > run.max_count)
@@ -126,22 +149,26 @@ class Gillespie:
 
 @dataclasses.dataclass(frozen=True)
 class Recording(Gillespie):
-    """Also saves the counts at evenly spaced times. A save takes a step, and uses up no draw."""
+    """Also saves the counts at evenly spaced times. A save uses up no draw."""
 
     records: int = 1
 
     def _until(self, run: Run, state: State) -> Array:
         return run.until + state.row * run.spacing
 
-    def step(self, run: Run, state: State) -> State:
-        state = super().step(run, state)
-        return state._replace(row=state.row + jnp.where(state.due, 1.0, 0.0))
+    def _too_few(self, run: Run, x: Array) -> Any:
+        return False
+
+    def review(self, run: Run, state: State) -> State:
+        state = super().review(run, state)
+        return state._replace(row=state.row + jnp.where(state.broken, 0.0, 1.0))
+
+    def record(self, run: Run, state: State) -> tuple[Array, Array]:
+        saved = state.halted & ~state.broken
+        return jnp.where(saved, state.row - 1, -1).astype(jnp.int32), state.x
 
     def _arrived(self, run: Run, state: State) -> Array:
         return state.row >= self.records
-
-    def record(self, run: Run, state: State) -> tuple[Array, Array]:
-        return jnp.where(state.due, state.row - 1, -1).astype(jnp.int32), state.x
 
 
 def loop_for(model: JumpModel, records: int | None = None) -> Gillespie:

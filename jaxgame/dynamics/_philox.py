@@ -18,7 +18,8 @@ _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
-_ONE = np.float64(1).view(np.uint64)
+_ONE, _ROOT, _INTEGERS = np.array([1, 0.5**0.5, 2.0**52]).view(np.uint64)
+_FRACTION = np.uint64(2**52 - 1)
 
 
 def philox(counter: Sequence[Any], key: Sequence[Any]) -> tuple[Any, ...]:
@@ -32,17 +33,38 @@ def philox(counter: Sequence[Any], key: Sequence[Any]) -> tuple[Any, ...]:
     return a & _LOW, b & _LOW, c & _LOW, d & _LOW
 
 
+def _as_float(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)
+
+
 def _uniform(high: Array, low: Array) -> Array:
     """The middle of one of 2**52 equal parts of (0, 1)."""
     bits = (high << np.uint64(20)) ^ low
-    return jax.lax.bitcast_convert_type(bits | _ONE, jnp.float64) - (1 - 2.0**-53)
+    return _as_float(bits | _ONE) - (1 - 2.0**-53)
 
 
-def uniforms(key: Array, run: Array, draw: Array) -> tuple[Array, Array]:
-    """Two independent uniform numbers for one draw of one run. All three are 64-bit integers."""
-    run, draw = run.astype(jnp.uint64), draw.astype(jnp.uint64)
-    a, b, c, d = philox((draw, draw >> _HALF, run, run >> _HALF), (key, key >> _HALF))
-    return _uniform(a, b), _uniform(c, d)
+def uniforms(key: Array, run: Array, block: Array) -> list[tuple[Array, Array]]:
+    """Two pairs of uniform numbers from one block of one run. All three are 64-bit integers.
+
+    A pair comes from 64 bits. Each of its numbers has 52 random bits, so that the rarest reaction
+    keeps its chance, and their leading 32 bits are independent of each other.
+    """
+    run, block = run.astype(jnp.uint64), block.astype(jnp.uint64)
+    a, b, c, d = philox((block, block >> _HALF, run, run >> _HALF), (key, key >> _HALF))
+    return [(_uniform(a, b), _uniform(b, a)), (_uniform(c, d), _uniform(d, c))]
+
+
+def exponential(u: Array) -> Array:
+    """-log(u) to 13 digits for a number from `uniforms`, without `log`'s care for other numbers."""
+    # u = 2^e m, with m between the root of 1/2 and the root of 2.
+    moved = jax.lax.bitcast_convert_type(u, jnp.uint64) + (_ONE - _ROOT)
+    e = _as_float((moved >> np.uint64(52)) | _INTEGERS) - (2.0**52 + 1023)
+    m = _as_float((moved & _FRACTION) + _ROOT)
+    s = (1 - m) / (1 + m)
+    series: Any = 2 / 15
+    for k in range(13, 0, -2):
+        series = series * (s * s) + 2 / k
+    return s * series - e * np.log(2)
 
 
 def _mix(word: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, final
 
 import numpy as np
 
-from jaxgame.analysis._fixation import MAX_EVENTS
+from jaxgame.analysis._fixation import MAX_EVENTS, one_mutant
 from jaxgame.analysis._tally import Effort, checked_effort, tally
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Lattice
 from jaxgame.dynamics._limits import tolerance, whole
@@ -21,6 +21,8 @@ from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
 @dataclasses.dataclass(frozen=True)
 class Fixation(Measure):
     """Which type is left in the end, as `fixation` finds it: exact, unless runs are asked for.
+
+    A Moran process of two strategies needs no `x0`: the default is one mutant of the first.
 
     Variables:
 
@@ -69,8 +71,19 @@ class Fixation(Measure):
         effort = checked_effort(self.runs, self.precision, self.confidence, *limits)
         return dataclasses.replace(effort, extinction=self.extinction)
 
+    def _needs_start(self, model: Model) -> bool:
+        return one_mutant(counting(model)) is None
+
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
-        model = counting(model)
+        plan = self._from_start(counting(model), settings)
+
+        def run(batch: Batch) -> Results:
+            start = one_mutant(batch.model) if batch.x0 is None else batch.x0
+            return plan.run(dataclasses.replace(batch, x0=start))
+
+        return dataclasses.replace(plan, run=run)
+
+    def _from_start(self, model: JumpModel, settings: Settings) -> Plan:
         each = Variable(("state",), (len(model.states),))
         times = ["absorption_time", *(["extinction_time"] if self.extinction else [])]
         variables = dict.fromkeys(("probability", "probability_low", "probability_high"), each)

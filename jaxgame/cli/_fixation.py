@@ -1,0 +1,94 @@
+"""`jaxgame fixation`."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+import jaxgame as jg
+from jaxgame.cli._formats import FILES, check_file, write_file
+from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
+from jaxgame.cli._report import Report, columns, note
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+from jaxgame.models._errors import InputError
+from jaxgame.models._status import Status, flag_attributes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_EACH = ("probability", "probability_low", "probability_high")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_spec_argument(parser)
+    add_output_arguments(parser, out="write the results (.csv or .nc)", plot="draw them as bars")
+    effort = parser.add_mutually_exclusive_group()
+    effort.add_argument("--runs", type=int, metavar="N", help="simulate N runs")
+    effort.add_argument(
+        "--precision", type=float, metavar="P", help="simulate until the intervals are within ±P"
+    )
+    effort.add_argument("--exact", action="store_true", help="solve the master equation")
+
+
+def run(args: argparse.Namespace) -> Report:
+    from jaxgame.models._tracing import user_code
+
+    spec = Spec(args.spec)
+    check_output(args.plot, FIGURES, args.force)
+    check_file(args.out, args.force, FILES)
+    model = spec.model()
+    options = spec.options("fixation", optional=["x0", "extinction", *keywords(jg.fixation)])
+    if "t1" not in spec.table("fixation"):  # In [run] it is the length of a simulation.
+        options.pop("t1", None)
+    if args.exact or args.runs is not None or args.precision is not None:
+        options |= {"runs": args.runs, "precision": args.precision, "method": None}
+        options |= {"t1": None} if args.exact else {}
+    if callable(options.get("x0")):
+        with user_code("The function for `x0`"):
+            options["x0"] = options["x0"](model)
+    if not isinstance(extinction := options.pop("extinction", False), bool):
+        raise InputError(f"`extinction` must be true or false; got {extinction!r:.80}.")
+    if spec.table("axes"):
+        note("This is the one model in [model]. `jaxgame sweep` maps it over the axes.")
+
+    result = jg.fixation(model, **options)
+    times = ["absorption_time", *(["extinction_time"] if extinction or not result.runs else [])]
+    rest = (
+        [*(f"{t}_error" for t in times), "runs", "cut_off"] if result.runs else ["truncation_error"]
+    )
+    data = {name: getattr(result, name) for name in ("states", *_EACH, *times, *rest, "status")}
+    if args.out:
+        write_file(_as_dataset(data, model, options), args.out)
+    if args.plot:
+        with figure(args.plot, (5, 4)) as fig:
+            jg.plot.fixation(result, fig.add_subplot())
+    return Report(_text(data), data)
+
+
+def _text(data: dict[str, Any]) -> str:
+    simulated = "runs" in data
+    header = ("state", "probability", "from", "to")[: 4 if simulated else 2]
+    table = zip(data["states"], *(data[name] for name in _EACH[: len(header) - 1]), strict=True)
+    rows = []
+    for event in ("absorption", "extinction"):
+        if (name := f"{event}_time") in data:
+            error = f" ± {data[f'{name}_error']:.2g}" if simulated else ""
+            rows.append((f"mean time to {event}", f"{data[name]:.6g}{error}"))
+    if simulated:
+        rows.append(("runs", f"{data['runs']:,}, of which {data['cut_off']:,} were cut off"))
+    else:
+        rows.append(("truncation error", f"{data['truncation_error']:.1g}"))
+    return f"{columns([header, *table])}\n\n{columns(rows)}"
+
+
+def _as_dataset(data: dict[str, Any], model: Any, settings: dict[str, Any]) -> "xr.Dataset":
+    import numpy as np
+    import xarray as xr
+
+    from jaxgame.models._model import describe
+    from jaxgame.sweeps._dataset import plain
+
+    variables: dict[str, Any] = {k: ("state" if k in _EACH else (), v) for k, v in data.items()}
+    variables["status"] = ((), np.int8(data["status"]), flag_attributes(Status))
+    states = np.array(variables.pop("states")[1], object)
+    attrs = {"model": json.dumps(describe(model)), "settings": json.dumps(plain(settings))}
+    return xr.Dataset(variables, {"state": states}, attrs | {"kind": "fixation"})

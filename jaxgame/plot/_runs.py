@@ -1,0 +1,105 @@
+"""Stochastic runs against time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxgame.dynamics._limits import between, whole
+from jaxgame.models._errors import InputError, SolveError, unknown
+from jaxgame.plot._style import BLACK, GREY, axes, plain, side_legend, state_colour
+
+# With fewer runs than this, quantiles say little.
+_FEWEST_FOR_BANDS = 20
+_RASTER_ABOVE = 20_000
+
+
+def state_columns(states: Sequence[str] | str | None, names: Sequence[str]) -> list[int]:
+    """The places of the states that the user named; of all, if none."""
+    chosen = [states] if isinstance(states, str) else list(states or names)
+    if strangers := [name for name in chosen if name not in names]:
+        raise unknown("state", strangers[0], names)
+    return [names.index(name) for name in chosen]
+
+
+def runs(
+    sample: Any,
+    ax: Axes | None = None,
+    *,
+    states: Sequence[str] | str | None = None,
+    shown: int = 3,
+    bands: Sequence[float] = (0.5, 0.9),
+    deterministic: bool = True,
+) -> Axes:
+    """Draw some runs and the quantile bands of all of them, under the deterministic path.
+
+    The bands end where the first run stopped early, and the title counts such runs.
+
+    Args:
+        sample: What `jg.sample` returned.
+        ax: Where to draw. The default is a new figure.
+        states: The states to draw. The default is all.
+        shown: How many single runs to draw.
+        bands: The share of runs that each central band holds. Bands need 20 runs.
+        deterministic: Whether to draw the model's deterministic limit.
+
+    Returns:
+        The axes.
+    """
+    if not all(hasattr(sample, name) for name in ("t", "x", "states")) or np.ndim(sample.x) != 3:
+        raise InputError(f"Expected the result of `jg.sample`; got {type(sample).__name__}.")
+    t, x, names = np.asarray(sample.t), np.asarray(sample.x), list(sample.states)
+    columns = state_columns(states, names)
+    shares = sorted(between("bands", share, 0, 1) for share in np.atleast_1d(bands).tolist())
+    shares = shares if len(x) >= _FEWEST_FOR_BANDS else []
+    some = x[: whole("shown", shown, 0)]
+    limit = _limit(sample) if deterministic and hasattr(sample, "model") and t[-1] > 0 else None
+
+    ax = axes(ax)
+    raster = len(t) * len(columns) * (len(some) + 2 * len(shares)) > _RASTER_ABOVE
+    for i in columns:
+        colour = state_colour(i)
+        for share in shares:
+            low, high = np.quantile(x[:, :, i], [(1 - share) / 2, (1 + share) / 2], axis=0)
+            ax.fill_between(t, low, high, color=colour, alpha=0.18, lw=0, rasterized=raster)
+        lines = [np.column_stack([t, run[:, i]]) for run in some]
+        ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.7, rasterized=raster))
+        if limit is not None:
+            ax.plot(limit[0], limit[1][:, i], "--", color=BLACK, lw=1.2)
+
+    handles: list[Any] = [
+        Line2D([], [], color=state_colour(i), label=plain(names[i])) for i in columns
+    ]
+    for k, share in enumerate(shares):
+        alpha = 1 - 0.82 ** (len(shares) - k)
+        handles.append(Patch(color=GREY, alpha=alpha, lw=0, label=f"{100 * share:g}% of runs"))
+    if limit is not None:
+        handles.append(Line2D([], [], color=BLACK, ls="--", lw=1.2, label="deterministic"))
+    side_legend(ax, handles)
+    ax.margins(x=0)
+    ax.autoscale_view()
+    ax.set(xlabel="time", ylabel="individuals")
+    if stopped := np.count_nonzero(np.isnan(x[:, -1, 0])):
+        ax.set_title(f"{stopped:,} of {len(x):,} runs stopped early", fontsize="medium")
+    return ax
+
+
+def _limit(sample: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The deterministic path in counts, as far as it goes."""
+    from jaxgame.dynamics._simulate import simulate  # diffrax is slow to load.
+
+    unit, ts = float(sample.model._unit()), np.linspace(sample.t[0], sample.t[-1], 400)
+
+    def solve(x0: Any) -> Any:
+        return simulate(sample.model, x0, ts[-1], ts=ts).x
+
+    try:
+        x = solve(sample.x0 / unit)
+    except SolveError:  # Under `jit` a failed solve gives its path up to the failure.
+        x = jax.jit(solve)(sample.x0 / unit)
+    return ts, np.asarray(x) * unit
