@@ -15,9 +15,6 @@ from jaxgame.models._status import Status
 from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
 from jaxgame.sweeps._vectorised import Vectorised
 
-# Under `vmap` every point waits for the slowest in its block, so blocks are small.
-_BLOCK = 256
-
 
 @dataclasses.dataclass(frozen=True)
 class Function(Measure):
@@ -41,7 +38,7 @@ class Function(Measure):
             lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, (model, x0)
         )
         what = "The measure" if x0 is not None else "The measure (given no `x0`)"
-        compiled = Vectorised(what, measure, example, _BLOCK)
+        compiled = Vectorised(what, measure, example)
         shapes = compiled.example
         variables = {
             name: _variable(name, shapes[name], len(model.states))

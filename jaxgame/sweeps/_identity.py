@@ -58,7 +58,9 @@ def _settings(job: Job) -> dict[str, Any]:
         "states": list(example.states),
         "space": repr(space_of(example)),
         "parameter": values,
-        "x0": plain(job.x0, names=False),
+        "x0": plain(
+            job.x0 if job.x0 is None or callable(job.x0) else np.ravel(job.x0), names=False
+        ),
         "axes": list(job.grid.columns),
         "shape of the grid": list(job.grid.shape),
         "number of measures": len(job.parts),
@@ -209,7 +211,7 @@ def _probes(job: Job) -> dict[str, np.ndarray]:
         timing = [getattr(model, name, None) for name in _TIMING]
         return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves([values, timing])]
 
-    compiled = Vectorised("The model", equations, (job.points.model, t[0, ...], x[0]), _PROBES)
+    compiled = Vectorised("The model", equations, (job.points.model, t[0, ...], x[0]))
     probes = {"model": _columns(compiled((batch.model, t, x), _PROBES))}
     if not _is_given(job):
         probes["builder function"] = _columns(list(parameters(batch.model).values()))

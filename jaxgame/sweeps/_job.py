@@ -10,6 +10,7 @@ from jaxgame.models._status import Status
 from jaxgame.sweeps._combined import Part, combined_plan, status_names
 from jaxgame.sweeps._grid import Grid
 from jaxgame.sweeps._measure import Batch, Settings, Variable
+from jaxgame.sweeps._memory import out_of_memory
 from jaxgame.sweeps._points import Points
 
 Results = dict[str, np.ndarray]
@@ -73,14 +74,9 @@ class Job:
                     for name, v in self.plan.variables.items()
                 }
             except (MemoryError, RuntimeError) as error:
-                if len(batch) == 1 or not _out_of_memory(error):
+                if len(batch) == 1 or not out_of_memory(error):
                     raise
                 self._fits = len(batch) // 2
         step = self._fits
         pieces = [self._run(batch.take(slice(i, i + step))) for i in range(0, len(batch), step)]
         return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]}
-
-
-def _out_of_memory(error: Exception) -> bool:
-    text = str(error).lower().replace("_", " ")
-    return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text

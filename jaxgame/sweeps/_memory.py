@@ -1,4 +1,4 @@
-"""Refuse a grid whose results would not fit in memory."""
+"""The limits of memory."""
 
 import contextlib
 import math
@@ -20,6 +20,12 @@ def memory() -> float:
         with contextlib.suppress(ValueError, OSError):
             sizes.append(int(Path(limit).read_text()))
     return min(sizes)
+
+
+def out_of_memory(error: Exception) -> bool:
+    """Whether the host or a device ran out of memory."""
+    text = str(error).lower().replace("_", " ")
+    return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text
 
 
 def check_fits(grid: Grid, width: int, advice: str = "") -> None:

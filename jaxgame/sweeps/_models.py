@@ -16,7 +16,6 @@ from jaxgame.models._tracing import _trace_model, checked
 from jaxgame.sweeps._vectorised import Vectorised
 
 Columns = Mapping[str, np.ndarray]
-BLOCK = 4096
 
 
 def repeated(tree: Any, count: int) -> Any:
@@ -105,7 +104,7 @@ class Built:
                 )
             return model
 
-        self._build = Vectorised("The builder function", build, example, BLOCK)
+        self._build = Vectorised("The builder function", build, example)
         self.template = self._build.example
         self.code = {"builder function": self._build.code}
 

@@ -11,7 +11,7 @@ from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import blocks
 from jaxgame.models._tracing import checked_state
-from jaxgame.sweeps._models import BLOCK, Columns, assign, ordered_refs
+from jaxgame.sweeps._models import Columns, assign, ordered_refs
 from jaxgame.sweeps._vectorised import Vectorised
 
 
@@ -41,9 +41,7 @@ class Starts:
         self._function = None
         self._fixed = np.zeros(n, jax.dtypes.canonicalize_dtype(float))
         if callable(x0):
-            self._function = Vectorised(
-                "The function `x0`", lambda m: _shaped(m, x0(m)), model, BLOCK
-            )
+            self._function = Vectorised("The function `x0`", lambda m: _shaped(m, x0(m)), model)
         elif x0 is not None:
             self._fixed = np.asarray((_shaped if self._counts else checked_state)(model, x0))
         elif "x0" not in refs:

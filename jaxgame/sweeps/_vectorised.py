@@ -1,17 +1,22 @@
 """Run a user's JAX function on any number of points with one compilation."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxgame.lanes._interrupt import interruptible
 from jaxgame.models._tracing import digest, user_code
+from jaxgame.sweeps._memory import out_of_memory
 
+_BLOCK = 4096
+# Under `vmap` every point waits for the slowest in its block, and a few points pay for a whole one.
+_LOOPING_BLOCK = 256
 _BLOCK_BYTES = 2**22
 
 
@@ -22,7 +27,7 @@ class Vectorised:
     hash, so a changed closure is never served stale and an unchanged one never recompiles.
     """
 
-    def __init__(self, what: str, function: Callable[[Any], Any], example: Any, block: int):
+    def __init__(self, what: str, function: Callable[[Any], Any], example: Any):
         arrays, rest = eqx.partition(example, eqx.is_array)
 
         def flat(leaves: Any) -> list[Any]:
@@ -37,8 +42,11 @@ class Vectorised:
         self._outputs = closed.out_avals
         self._types = [aval.dtype for aval in closed.in_avals]
         width = sum(8 * aval.size for aval in (*closed.in_avals, *closed.out_avals))
+        equations = list(_equations(closed.jaxpr))
+        loops = any(e.primitive.name in ("while", "scan") for e in equations)
+        block = _LOOPING_BLOCK if loops else _BLOCK
         self._block = min(block, 1 << max(0, (_BLOCK_BYTES // max(width, 1)).bit_length() - 1))
-        self._compiled = _compiled(_Traced(self.code, closed), self._block)
+        self._traced = _Traced(self.code, _callbacks(equations), closed)
 
     @property
     def example(self) -> Any:
@@ -55,26 +63,46 @@ class Vectorised:
 
     def _run(self, leaves: list[np.ndarray], count: int) -> list[np.ndarray]:
         results = [np.empty((count, *aval.shape), aval.dtype) for aval in self._outputs]
-        for start in range(0, count, self._block):
+        start = 0
+        while start < count:
             stop = min(start + self._block, count)
             rows: Any = slice(start, stop)
             if stop - start < self._block:
                 rows = np.minimum(np.arange(start, start + self._block), stop - 1)
             block = [np.asarray(a[rows], t) for a, t in zip(leaves, self._types, strict=True)]
-            for result, values in zip(results, self._compiled(*block), strict=True):
-                result[start:stop] = np.asarray(values)[: stop - start]
+            try:
+                outputs = _compiled(self._traced, self._block)(*block)
+                for result, values in zip(results, outputs, strict=True):
+                    result[start:stop] = np.asarray(values)[: stop - start]
+                start = stop
+            except (MemoryError, RuntimeError) as error:
+                if self._block == 1 or not out_of_memory(error):
+                    raise
+                self._block //= 2
         return results
 
 
-class _Traced(str):
-    """A hash that carries its jaxpr into the cache."""
+@dataclasses.dataclass(frozen=True)
+class _Traced:
+    """A jaxpr as a key: its hash, and its Python callbacks, which the hash cannot see into."""
 
-    closed: ClosedJaxpr
+    code: str
+    callbacks: tuple[int, ...]
+    closed: ClosedJaxpr = dataclasses.field(compare=False)
 
-    def __new__(cls, code: str, closed: ClosedJaxpr) -> "_Traced":
-        self = super().__new__(cls, code)
-        self.closed = closed
-        return self
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _callbacks(equations: list[Any]) -> tuple[int, ...]:
+    """The Python functions called, less those of `eqx.error_if`, which are new in each trace."""
+    found = [e.params["callback"] for e in equations if "callback" in e.params]
+    functions = [getattr(callback, "callback_func", callback) for callback in found]
+    return tuple(id(f) for f in functions if getattr(f, "__module__", "") != "equinox._errors")
 
 
 @functools.lru_cache(maxsize=64)

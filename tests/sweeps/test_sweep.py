@@ -176,6 +176,61 @@ def test_new_values_and_grids_compile_nothing_and_a_changed_closure_is_seen(comp
     assert sweep({"r": [1]}, build, **options)["y"][0, 0] == 9
 
 
+def test_a_redefined_callback_is_not_served_stale():
+    def measure(factor):
+        return lambda m, x: {
+            "y": jax.pure_callback(lambda v: factor * v, x, x, vmap_method="expand_dims")
+        }
+
+    assert [sweep({"c": [1]}, measure=measure(k))["y"][0, 0] for k in (2, 3)] == [2, 3]
+
+
+def test_a_function_may_simulate(compilations):
+    def measure(model, x0):
+        path = jg.simulate(model, x0, 2.0)
+        return {"end": path.x[-1], "status": path.status}
+
+    model = decay("k")
+    for rates in ([1.0], np.linspace(0, 2, 300)):
+        compilations.clear()
+        ds = sweep({"k": rates}, model, measure=measure)
+        np.testing.assert_allclose(ds["end"][:, 0], np.exp(-2 * ds["k"]), rtol=1e-6)
+    assert not compilations
+
+
+def test_a_function_may_find_a_threshold():
+    """x' = x (m - k^2) - x^2 changes stability at m = k^2."""
+    model = jg.ODE(lambda t, x, p: x * (p["m"] - p["k"] ** 2 - x), "x", {"m": 0, "k": 1})
+
+    def measure(model, x0):
+        return {"m": jg.threshold(model, "m", (0, 5), kind="transcritical", x0=x0)}
+
+    ds = sweep({"k": [1, 1.5, 2]}, model, x0=[0], measure=measure)
+    np.testing.assert_allclose(ds["m"], [1, 2.25, 4], rtol=1e-7)
+
+
+def test_a_start_in_counts_follows_the_size():
+    """Without selection, a type fixes with the chance of its share."""
+    options = {"model": jg.Moran(np.eye(2), 20, 0), "measure": jg.Fixation()}
+    ds = sweep({"size": [4, 10]}, x0=lambda m: [1, m.size - 1], **options)
+    np.testing.assert_allclose(ds["probability"][:, 0], [0.25, 0.1])
+    ds = sweep({"x0[0]": [1, 5]}, x0=[10, 10], **options)
+    np.testing.assert_allclose(ds["probability"][:, 0], [0.05, 0.25])
+
+
+def test_a_functions_block_shrinks_when_memory_runs_out():
+    def limited(x):
+        if len(x) > 1024:
+            raise MemoryError("out of memory")
+        return x
+
+    def measure(model, x0):
+        return {"y": jax.pure_callback(limited, x0, x0, vmap_method="expand_dims")}
+
+    ds = sweep({"x0[0]": np.arange(3000)}, measure=measure)
+    np.testing.assert_array_equal(ds["y"][:, 0], np.arange(3000))
+
+
 def test_float32_reaches_a_function():
     assert sweep({"c": [1]}, dtype=np.float32)["A"].dtype == np.float32
 
