@@ -1,0 +1,117 @@
+"""Check what a user asks to have continued: the model, the parameters and their ranges."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgame.analysis._derivatives import position
+from jaxgame.analysis._jacobian import require_autonomous
+from jaxgame.models._arrays import floats, is_traced
+from jaxgame.models._errors import InputError, unknown
+from jaxgame.models._model import Model, has_per_capita, space_of
+from jaxgame.models._parameters import ranges, resolve
+from jaxgame.models._space import Space
+from jaxgame.models._tracing import checked, user_code
+
+
+@final
+class Tied(Model):
+    """The model that a user's function builds. Its parameters are the function's arguments."""
+
+    build: Callable[..., Model] = eqx.field(static=True)
+    params: dict[str, Array]
+    states: tuple[str, ...] = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
+    _has_per_capita: bool = eqx.field(static=True)
+
+    def __init__(self, build: Callable[..., Model], starts: Mapping[str, Any]):
+        arguments = inspect.signature(build).parameters
+        for name in starts:
+            if name not in arguments:
+                raise unknown("argument of the builder function", name, arguments)
+        for name, argument in arguments.items():
+            if name not in starts and argument.default is argument.empty:
+                raise InputError(
+                    f"The builder function needs {name!r}. Give it a default. "
+                    "(Wrap a function f(t, x, p) in `jg.ODE`.)"
+                )
+        numbers = {k: a.default for k, a in arguments.items() if type(a.default) in (int, float)}
+        self.build = build
+        self.params = {name: floats(name, v) for name, v in (numbers | dict(starts)).items()}
+        with user_code("The builder function"):
+            model = checked(build(**self.params))
+        self.states, self.space = tuple(model.states), space_of(model)
+        self._has_per_capita = has_per_capita(model)
+
+    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+        return self.build(**self.params).vector_field(t, x)
+
+    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+        return self.build(**self.params).per_capita(t, x)
+
+
+def checked_request(model: Any, spans: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """The checked model, and each range as a pair. Traced ranges are not checked."""
+    pairs = {name: _pair(name, span) for name, span in spans.items()}
+    if callable(model) and not isinstance(model, Model):
+        ends = [Tied(model, {name: pair[i] for name, pair in pairs.items()}) for i in (0, 1)]
+        model = ends[0]
+    model = checked(model)
+    require_autonomous(model)
+    for name, pair in pairs.items():
+        ref = resolve(model, name)
+        if ref.shape:
+            entry = ",".join(map(str, ref.index + (0,) * len(ref.shape)))
+            raise InputError(
+                f"{name!r} has shape {ref.shape}, but one number must vary. Name an entry, such "
+                f"as '{ref.name}[{entry}]', or pass a function that builds the model."
+            )
+        limits = ranges(model)[ref.name]
+        if not is_traced(pair) and not limits.contains(np.array(pair)).all():
+            raise InputError(
+                f"The range of {name!r} is ({pair[0]:g}, {pair[1]:g}), but `{ref.name}` must be "
+                f"{limits}. Keep both ends within that."
+            )
+    if len({position(model, name) for name in pairs}) < len(pairs):
+        raise InputError(f"{' and '.join(map(repr, pairs))} are one parameter. Give two.")
+    return model, pairs
+
+
+def _pair(name: Any, span: Any) -> tuple[Any, Any]:
+    if not isinstance(name, str):
+        raise InputError(f"A parameter's name must be a string, such as 'r2'; got {name!r:.80}.")
+    ends = floats(f"range of {name}", span)
+    if ends.shape != (2,):
+        raise InputError(f"The range of {name!r} must be (start, stop); got {span!r:.80}.")
+    if is_traced(ends):
+        return ends[0], ends[1]
+    start, stop = jax.device_get(ends).tolist()
+    if not 1e-12 * max(abs(start), abs(stop)) < abs(stop - start) < np.inf:
+        raise InputError(
+            f"The range of {name!r} is ({start:g}, {stop:g}); give two different, finite ends."
+        )
+    return start, stop
+
+
+def require_plain(what: str, *values: Any) -> None:
+    """Refuse to run under a transformation."""
+    if is_traced((values, jax.numpy.zeros(()) + 1)):
+        raise InputError(
+            f"`{what}` returns lists of any length, so it cannot run under jit, vmap or grad. "
+            "Use `jg.threshold`, which can."
+        )
+
+
+def warn_of_total(totals: np.ndarray, depth: int = 3) -> None:
+    """Say which value a conserved total was given, since the user gave no state."""
+    if len(totals):
+        values = ", ".join(f"{total:g}" for total in totals)
+        message = f"The model conserves a total, taken to be {values}. Give `x0=` for another."
+        warnings.warn(message, stacklevel=depth)
