@@ -21,11 +21,14 @@ from .models._density import BirthRateGame as BirthRateGame
 from .models._density import DensityGame as DensityGame
 from .models._errors import InputError as InputError
 from .models._errors import SolveError as SolveError
+from .models._events import Event as Event
+from .models._events import Hybrid as Hybrid
 from .models._fertility import FertilityGame as FertilityGame
 from .models._fertility import HawkDove as HawkDove
 from .models._frequencies import Frequencies as Frequencies
 from .models._individuals import Individuals as Individuals
 from .models._lotka_volterra import LotkaVolterra as LotkaVolterra
+from .models._map import Map as Map
 from .models._model import Model as Model
 from .models._moran import Moran as Moran
 from .models._ode import ODE as ODE

@@ -13,7 +13,7 @@ from jaxgame.analysis._faces import Face, as_box, choose_faces
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._spectrum import Kind, Slopes, classify
 from jaxgame.analysis._survey import Root, Survey
-from jaxgame.models._arrays import is_traced
+from jaxgame.models._arrays import floats, is_traced
 from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
@@ -99,7 +99,12 @@ def _listed(items: list[str]) -> str:
 
 
 def equilibria(
-    model: Model, *, bounds: Any = None, faces: Any = None, x0: Any = None, starts: int = 64
+    model: Model,
+    *,
+    bounds: Any = None,
+    faces: Any = None,
+    x0: Any = None,
+    starts: int | None = None,
 ) -> Equilibria:
     """Find the equilibria in the interior and on every face of the model's space.
 
@@ -113,7 +118,8 @@ def equilibria(
         faces: Which faces: "all", "interior", the largest number of types present, or lists of
             the types present. The default is all, and an error past 1,024 faces.
         x0: For a model that conserves a total, a state that has the total wanted.
-        starts: The number of starts on a face in each round.
+        starts: The number of starts on a face in each round. The default is 256, and 64
+            for five states or more.
 
     Returns:
         A sequence of `Equilibrium`, smallest faces first, that prints as a table.
@@ -125,7 +131,9 @@ def equilibria(
             "grad. Sweep with `jg.Stability()`, or differentiate `jg.threshold`."
         )
     require_autonomous(model)
-    starts = whole_number("starts", starts)
+    starts = whole_number(
+        "starts", (256 if len(model.states) < 5 else 64) if starts is None else starts
+    )
     box = as_box(model.states, bounds)
     coords = coordinates(model, at_these_values=not has_per_capita(model))
     table = choose_faces(coords.space, model.states, faces)
@@ -145,6 +153,15 @@ def equilibria(
         sheets += [(sheet, p) for p in here if len(p.points) > 1]
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
     return Equilibria(model.states, found, note)
+
+
+def as_starts(model: Model, x0: Any) -> np.ndarray:
+    """No start, one, or several, as rows."""
+    n = len(model.states)
+    starts = np.zeros((0, n)) if x0 is None else np.asarray(floats("x0", x0))
+    several = starts.ndim > 1 or (n == 1 and starts.ndim == 1)
+    rows = [checked_state(model, x) for x in (starts if several else [starts])]
+    return np.reshape(rows, (-1, n))
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

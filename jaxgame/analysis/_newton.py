@@ -132,10 +132,11 @@ def linearise(
     return Linearised(table[:, 1], matrix, noise, at_rest)
 
 
-def solve(system: Linearised, size: Array) -> tuple[Array, Array, Array]:
+def solve(system: Linearised, size: Array, rough: Array) -> tuple[Array, Array, Array]:
     """The Newton step, the shift that rounding could cause, and which unknowns were determined.
 
-    Gauss-Jordan elimination with row pivoting. An unknown with no pivot stays where it is.
+    Gauss-Jordan elimination with row pivoting. An unknown with no pivot stays where it is; if
+    `rough`, so does one whose pivot is merely small.
     """
     m, n = system.matrix.shape
     # Conserved totals make some rates redundant, so their rows must be used first.
@@ -143,7 +144,7 @@ def solve(system: Linearised, size: Array) -> tuple[Array, Array, Array]:
     weight = np.where(np.arange(m) < n, 1, 1e4) / jnp.where(terms > _TRACE, terms, 1)
     sides = jnp.stack([-system.residual, system.noise * uneven((m,))], axis=1)
     table = jnp.concatenate([system.matrix, sides], axis=1) * weight[:, None]
-    least = 1e-11 * jnp.max(jnp.abs(table[:n, :n]), axis=0)
+    least = jnp.where(rough, 0.2, 1e-11) * jnp.max(jnp.abs(table[:n, :n]), axis=0)
 
     def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, owner = carry

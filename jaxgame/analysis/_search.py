@@ -84,10 +84,15 @@ class Search:
     def start(self, point: Task) -> _State:
         x = jnp.zeros((self.slots, len(self.coords.space)))
         roots = Roots(x, x, jnp.zeros(self.slots), jnp.array(False), jnp.array(False))
-        return _State(self._run(point, point.first, point.scale), jnp.zeros(()), point.scale, roots)
+        run = _run(self._guess(point, point.first, point.scale))
+        return _State(run, jnp.zeros(()), point.scale, roots)
 
     def done(self, point: Task, state: _State) -> Array:
-        return state.tried >= point.starts
+        regular = jnp.sum(state.roots.code == REGULAR)
+        if one_root_a_face(point.model):
+            return (regular > 0) | (state.tried >= point.starts)
+        # A face with several roots is likely to have more, so each one earns more starts.
+        return (state.tried >= point.starts * jnp.maximum(regular, 1)) | state.roots.overflow
 
     def finish(self, point: Task, state: _State) -> Roots:
         return state.roots
@@ -95,22 +100,27 @@ class Search:
     def step(self, point: Task, state: _State) -> _State:
         space, face, run = self.coords.space, point.face, state.run
         real, size = kinds(space) == "real", sizes(space, run.x)
-        half = (point.first + state.tried) / 2
-        deflate = has_per_capita(point.model) or real.all() or jnp.floor(half) == half
+        number = point.first + state.tried
+        deflate = has_per_capita(point.model) or real.all() or _fraction(number / 4) < 0.5
         system = linearise(point.model, self.coords, face, point.totals, run.x, deflate)
-        step, shift, determined = solve(system, size)
+        # Whole steps cross many orders of magnitude; careful ones do not get lost. Runs take turns.
+        # A careful run begins by falling into any narrow valley, as a nearly neutral game has.
+        careful = _fraction(number / 2) > 0
+        rough = careful & (run.iteration < 4) & (self.coords.size > 1)
+        step, shift, determined = solve(system, size, rough)
         singular = jnp.any(face.free & ~determined)
         length = jnp.max(jnp.abs(step) / jnp.where(size > 0, size, 1))
         covered = approach(space, face, run.x, step)
         overshoot = jnp.max(covered)
-        x = advance(space, face, run.x, step)
+        stride = jnp.maximum(jnp.maximum(overshoot / 0.7, jnp.max(-covered) / 3), 1)
+        x = advance(space, face, run.x, step / jnp.where(careful, stride, 1))
 
         # Steps stop shrinking at a noise that the estimate missed, and shrink slowly at a
         # multiple root. Then the last step measures the error.
         last = run.iteration >= _ITERATIONS
         stalled = (length <= 1e-7) & ((length >= 0.95 * run.last_length) | last)
         exact = jnp.all(jnp.abs(system.residual) <= system.noise)
-        settled = exact | ((stalled | (length <= ROUNDING)) & ~singular)
+        settled = ~rough & (exact | ((stalled | (length <= ROUNDING)) & ~singular))
         error = jnp.where(run.slow | (stalled & ~exact), run.last_step, 0) + step
         error = shift + jnp.where(error * shift < 0, -error, error)
         # A root that cannot be told from an edge belongs to that smaller face.
@@ -123,28 +133,27 @@ class Search:
 
         # Pressing ever harder on an edge means that the root lies beyond it.
         pressed = jnp.where((overshoot > 2 * run.overshoot) & (overshoot > 3), run.pressed + 1, 0)
-        ended = settled | last | ~sound | (pressed >= 4) | (length <= ROUNDING)
+        ended = settled | last | ~sound | (pressed >= 3) | (length <= ROUNDING)
+        # Falling fast onto a known root, the run has nothing more to tell.
+        miss = jnp.abs(x - state.roots.x) <= 0.02 * length * size
+        ended |= (length < 0.05) & jnp.any((state.roots.code == REGULAR) & jnp.all(miss, axis=1))
+        ended &= ~rough
         slow = (length < 1e-4) & (length > 0.2 * run.last_length)
         onward = _Run(x, run.iteration + 1, step, length, slow, overshoot, pressed)
         scale = jnp.where(found & ~singular, jnp.maximum(state.scale, jnp.abs(x)), state.scale)
         tried = state.tried + ended
-        fresh = self._run(point, point.first + tried, scale)
         roots = _record(state.roots, found, singular, size, x, error)
+        guess = self._guess(point, number + 1, scale)
+        fresh = _run(_between(roots, face, number, guess) if self.slots > 2 else guess)
         finite = roots.finite | jnp.all(jnp.abs(system.residual) < jnp.inf) & jnp.any(face.free)
         run = jax.tree.map(lambda a, b: jnp.where(ended, a, b), fresh, onward)
         return _State(run, tried, scale, roots._replace(finite=finite))
-
-    def _run(self, point: Task, number: Array, scale: Array) -> _Run:
-        x = self._guess(point, number, scale)
-        zero, far = jnp.zeros(()), jnp.full((), 1e300)
-        return _Run(x, zero, jnp.zeros_like(x), far, jnp.array(False), zero, zero)
 
     def _guess(self, point: Task, number: Array, scale: Array) -> Array:
         """A low-discrepancy start: in the box, at the known scale, or at any scale."""
         space, face = self.coords.space, point.face
         n, kind = len(space), kinds(space)
-        u = 0.5 + number * _increments(n + 2)
-        u = 0.002 + 0.996 * (u - jnp.floor(u))
+        u = 0.002 + 0.996 * _fraction(0.5 + number * _increments(n + 2))
         odds = u / (1 - u)
         spread, wide = odds[:n], u[n + 1] > 0.6
         spread = jnp.where(wide, spread**3, spread)
@@ -170,6 +179,29 @@ class Search:
             else:
                 parts.append(jnp.where(free, x[part], full * 1.0))
         return jnp.concatenate(parts)
+
+
+def one_root_a_face(model: Model) -> bool:
+    """Whether the model declares that no face has two isolated equilibria, as in matrix games."""
+    return getattr(model, "_one_root_a_face", False)
+
+
+def _run(x: Array) -> _Run:
+    zero, far = jnp.zeros(()), jnp.full((), 1e300)
+    return _Run(x, zero, jnp.zeros_like(x), far, jnp.array(False), zero, zero)
+
+
+def _between(roots: Roots, face: Face, number: Array, guess: Array) -> Array:
+    """For every third start, a mixture of the known roots: saddles lie between attractors."""
+    regular = roots.code == REGULAR
+    weights = regular * (0.01 + _fraction(number * _increments(len(regular))[::-1])) ** 3
+    mixture = weights @ roots.x / jnp.sum(weights)
+    turn = (jnp.sum(regular) > 1) & (_fraction((number + 0.5) / 3) < 0.3)
+    return jnp.where(turn & face.free, mixture, guess)
+
+
+def _fraction(value: Array) -> Array:
+    return value - jnp.floor(value)
 
 
 def _increments(n: int) -> np.ndarray:

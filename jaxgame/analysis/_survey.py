@@ -11,7 +11,7 @@ import numpy as np
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._faces import Face, dimension
 from jaxgame.analysis._newton import Linearised, linearise
-from jaxgame.analysis._search import REGULAR, Search, Task, same_root
+from jaxgame.analysis._search import REGULAR, Search, Task, one_root_a_face, same_root
 from jaxgame.analysis._spectrum import Slopes, slopes
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Direct, Kernel, Loop, Unsupported
@@ -98,6 +98,7 @@ class Survey:
             grew = np.array([face.regular for face in found]) > before
             more = np.where(grew, np.minimum(2 * counts, max(starts, 1024)), 0)
             counts = more if number else roomy * starts
+            counts *= ~(grew & one_root_a_face(self._model))
             if max(face.regular for face in found) > _MOST_ROOTS:
                 raise SolveError(
                     f"The model has over {_MOST_ROOTS} equilibria on one face, as happens with "

@@ -16,6 +16,8 @@ from jaxgame.models._status import Status, flag_attributes
 if TYPE_CHECKING:
     import xarray as xr
 
+_TIMES = 2001
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_spec_argument(parser)
@@ -52,6 +54,8 @@ def run(args: argparse.Namespace) -> Report:
     settings = {key: value for key, value in options.items() if key != "ts"}
     if "ts" in options:
         options["ts"] = read_values("`ts`", options["ts"])
+    elif not random and not isinstance(model, jg.Map):
+        options["ts"] = _smooth_times(options.get("t0", 0), options["t1"])
     if "solver" in options:
         options["solver"] = _solver(options["solver"])
     result = function(model, **options)
@@ -68,16 +72,25 @@ def run(args: argparse.Namespace) -> Report:
     return _report(result)
 
 
+def _smooth_times(t0: Any, t1: Any) -> Any:
+    """Enough times for a picture; none where the span is a mistake for `simulate` to name."""
+    import numpy as np
+
+    usable = all(type(t) in (int, float) for t in (t0, t1)) and 0 < t1 - t0 < np.inf
+    return np.linspace(t0, t1, _TIMES) if usable else None
+
+
 def _solver(name: Any) -> Any:
     """A diffrax solver by name, or one that the user's file made."""
     import diffrax
 
     if isinstance(name, diffrax.AbstractSolver):
         return name
+    kinds = (diffrax.AbstractRungeKutta, diffrax.Euler, diffrax.ItoMilstein)
     solvers = {
         key: value
         for key, value in vars(diffrax).items()
-        if isinstance(value, type) and issubclass(value, diffrax.AbstractRungeKutta)
+        if isinstance(value, type) and issubclass(value, kinds)
         if not key.startswith("Abstract")
     }
     if not isinstance(name, str):
@@ -115,8 +128,12 @@ def _report(result: Any) -> Report:
     t, x, status = np.asarray(result.t), np.asarray(result.x), np.asarray(result.status)
     data = {"states": result.states, "t": t, "x": x, "status": status}
     if x.ndim == 2:
-        rows = zip(result.states, x[-1].tolist(), strict=True)
-        return Report(columns([("state", f"at t = {t[-1]:g}"), *rows]), data)
+        data |= {k: getattr(result, k) for k in ("t_end", "x_end", "event_time", "event_count")}
+        rows = zip(result.states, result.x_end.tolist(), strict=True)
+        text = columns([("state", f"at t = {float(result.t_end):g}"), *rows])
+        events = [(k, int(n), float(result.event_time[k])) for k, n in result.event_count.items()]
+        text += f"\n\n{columns([('event', 'count', 'first at'), *events])}" if events else ""
+        return Report(text, data)
     last = x[:, -1].astype(float)
     spread = last.std(0, ddof=1) if len(last) > 1 else np.full(last.shape[1], np.nan)
     table = zip(result.states, last.mean(0), spread, (last == 0).sum(0), strict=True)

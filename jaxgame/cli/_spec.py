@@ -143,9 +143,19 @@ class Spec:
             raise InputError(f'{where} needs a `name` in quotes: a {what}\'s, or "file.py:name".')
         maker = self._loaded(name) if _REFERENCE.fullmatch(name) else _public(name, what, base)
         for key, value in arguments.items():
-            nested = isinstance(value, dict) and (key == "model" or type(value.get("name")) is str)
-            arguments[key] = self._model(value, f"`{key:.80}`") if nested else self._loaded(value)
+            arguments[key] = self._argument(key, value)
         return maker, arguments
+
+    def _argument(self, key: str, value: Any) -> Any:
+        """An argument, in which a table may stand for a wrapped model or for an event."""
+        if key == "events" and isinstance(value, list):
+            return [self._argument("event", item) for item in value]
+        if not isinstance(value, dict):
+            return self._loaded(value)
+        if key == "event":
+            return _call(jg.Event, {k: self._loaded(v) for k, v in value.items()}, "an event")
+        wrapped = key == "model" or isinstance(value.get("name"), str)
+        return self._model(value, f"`{key:.80}`") if wrapped else value
 
     def _loaded(self, value: Any) -> Any:
         """What "file.py:name" stands for. Any other value is itself."""

@@ -132,7 +132,8 @@ def _summarise(optimum: Optimum, found: Search) -> Fit:
 
     is_spread = isinstance(noise, NegativeBinomial)
     noise_parameters = not noise.counts or (is_spread and problem.options.dispersion is None)
-    likelihood = noise.log_likelihood(optimum.predicted, problem.targets, problem.count)
+    with np.errstate(all="ignore"):
+        likelihood = noise.log_likelihood(optimum.predicted, problem.targets, problem.count)
     known = table["std_error"].notna().to_numpy()
     covariance = optimum.covariance * np.outer(*[np.where(known, optimum.slope, np.nan)] * 2)
     x0 = problem.starts(optimum.z)

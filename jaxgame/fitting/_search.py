@@ -42,7 +42,8 @@ def search(problem: Problem, starts: int, seed: int, optimizer: Any, steps: int)
         )
     if isinstance(problem.noise, NegativeBinomial) and problem.options.dispersion is None:
         for _ in range(4):
-            problem.noise = best_dispersion(problem.linearise(best.z[0])[0], problem.targets)
+            with np.errstate(all="ignore"):
+                problem.noise = best_dispersion(problem.linearise(best.z[0])[0], problem.targets)
             best = _polish(problem, best.z)
         ended = descend(problem, ended.z, Effort(FAIR, 4 * patience), 10, 1e-6)
     return Search(best, begun, ended)

@@ -234,7 +234,8 @@ def _path(system: System, forced: bool, lane: Any, count: Array, tolerance: Arra
     good = jnp.asarray(in_range(first) & contains(space, x0))
     seen = jnp.where(good, system.observe(first, x0), np.nan)
     outputs = jnp.full((len(times), len(seen)), np.nan).at[0].set(seen)
-    carry = to_chart(x0), times[1], lane.allowance[0], good, outputs
+    first_step = jnp.where(times > 0, times, np.inf).min()
+    carry = to_chart(x0), first_step, lane.allowance[0], good, outputs
     return lax.fori_loop(0, count, interval, carry)[-1]
 
 

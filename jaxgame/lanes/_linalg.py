@@ -1,9 +1,14 @@
 """Small dense linear systems in plain arithmetic, which the fused engine can compile."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax import Array
+
+# Written out entry by entry, a larger system takes too long to compile.
+MAX_UNROLLED = 10
 
 
 class Factors(NamedTuple):
@@ -51,3 +56,12 @@ def lu_solve(factors: Factors, b: Array) -> Array:
         known = top - row[1:] @ b if len(b) else top
         b = jnp.concatenate([(known * (1 / row[0]))[None], b])
     return b
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """A function that solves with `matrix`. Past `MAX_UNROLLED` rows it needs LAPACK."""
+    if len(matrix) > MAX_UNROLLED:
+        packed = jax.scipy.linalg.lu_factor(matrix)
+        return lambda b: jax.scipy.linalg.lu_solve(packed, b)
+    factors = lu(matrix)
+    return lambda b: lu_solve(factors, b)

@@ -17,11 +17,12 @@ class Loop(Protocol):
     is no need to carry it in the state. `step` may be evaluated on a state that is done, and
     that result is thrown away.
 
-    A loop may also have either of two pairs. Both act on the start state and after each step,
-    in this order, before `done` is read.
+    A loop may also have reviews and records. They act on the start state and after each step, in
+    this order, before `done` is read.
 
-    - `paused(point, state) -> bool` and `review(point, state) -> state`: work that few steps
-      need. The fused engine pays for `review` only where a point is paused.
+    - `reviews`, a sequence of pairs `(wanted(point, state) -> bool, act(point, state) -> state)`,
+      for work that few steps need. The first one wanted is applied, again and again until none
+      is, so each must bring that about. A review costs nothing where it is not wanted.
     - `records` (a number of rows) and `record(point, state) -> (row, values)`: the 1-d float
       `values` go to that row of the point's table if `0 <= row < records`. The kernel then
       returns `(result, table)`, with NaN in rows never written.

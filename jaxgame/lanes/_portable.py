@@ -1,5 +1,6 @@
 """Run a loop through `vmap` and `while_loop`, on any JAX device and with any operation."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -19,7 +20,7 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
     """The function that starts the `fresh` lanes and steps all, and its arguments' types."""
     leaves, rebuild = split(example)
     extras: Any = loop
-    records = getattr(loop, "records", None)
+    records, reviews = getattr(loop, "records", None), getattr(loop, "reviews", ())
 
     def start(point: Any) -> tuple[Any, Any]:
         state = jax.tree.map(jnp.asarray, loop.start(rebuild(point)))
@@ -30,24 +31,42 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
     def is_done(point: Any, carried: Any) -> Any:
         return jnp.asarray(loop.done(rebuild(point), carried[0]))
 
-    def advance(arrays: Any, carried: Any, fresh: Any, active: Any) -> Any:
-        point, (old, table) = rebuild(arrays), carried
-        state = choose(fresh, old, conform(loop.step(point, old), old))
-        if hasattr(loop, "review"):
-            reviewed = conform(extras.review(point, state), state)
-            state = choose(extras.paused(point, state), reviewed, state)
-        if records:
-            row, values = extras.record(point, state)
-            row = jnp.where(active & (row >= 0) & (row < records), row, records).astype(int)
-            table = table.at[row].set(values.astype(table.dtype), mode="drop")
-        return choose(active, state, old), table
+    def apply(act: Any, points: Any, states: Any, where: Any) -> Any:
+        def one(point: Any, state: Any, wanted: Any) -> Any:
+            return choose(wanted, conform(act(rebuild(point), state), state), state)
+
+        return jax.vmap(one)(points, states, where)
+
+    def review(points: Any, states: Any, active: Any) -> Any:
+        def wanted(states: Any) -> Any:
+            def one(point: Any, state: Any) -> Any:
+                return jnp.array([asks(rebuild(point), state) for asks, _ in reviews])
+
+            return jax.vmap(one)(points, states).T & active
+
+        def act(turn: Any) -> Any:
+            states, flags = turn
+            first = jnp.argmax(flags.any(1))
+            acts = [functools.partial(apply, act) for _, act in reviews]
+            states = jax.lax.switch(first, acts, points, states, flags[first])
+            return states, wanted(states)
+
+        return jax.lax.while_loop(lambda turn: turn[1].any(), act, (states, wanted(states)))[0]
+
+    def record(point: Any, state: Any, table: Any, active: Any) -> Any:
+        row, values = extras.record(rebuild(point), state)
+        row = jnp.where(active & (row >= 0) & (row < records), row, records).astype(int)
+        return table.at[row].set(values.astype(table.dtype), mode="drop")
 
     def burst(points: Any, carried: Any, fresh: Any, alive: Any) -> Any:
         carried = jax.vmap(lambda p, c, new: choose(new, start(p), c))(points, carried, fresh)
 
         def body(turn: Any) -> Any:
-            count, carried, active = turn
-            carried = jax.vmap(advance)(points, carried, fresh & (count == 0), active)
+            count, (states, tables), active = turn
+            states = apply(loop.step, points, states, active & ~(fresh & (count == 0)))
+            states = review(points, states, active) if reviews else states
+            tables = jax.vmap(record)(points, states, tables, active) if records else tables
+            carried = (states, tables)
             return count + 1, carried, active & ~jax.vmap(is_done)(points, carried)
 
         _, carried, active = jax.lax.while_loop(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgame.lanes._graph import BOOL, Graph, Node, needed
+from jaxgame.lanes._graph import Graph, Node, needed
 from jaxgame.lanes._loop import Loop, conform, split
 from jaxgame.lanes._translate import evaluate, supported_type
 
@@ -24,8 +24,7 @@ class Program:
     state: list[Node]
     start: list[Node]
     step: list[Node]
-    paused: Node
-    review: list[Node]
+    reviews: list[tuple[Node, list[Node]]]
     done: Node
     finish: list[Node]
     records: int | None
@@ -88,18 +87,27 @@ def translate(loop: Loop, example: Any) -> Program:
     point = unknowns("point", point_types)
     start, types = run(loop.start)
     state = unknowns("state", types)
-    step, _ = run(lambda p, s: conform(loop.step(p, s), s), types)
-    (done,), _ = run(loop.done, types)
     finish, result_types = run(loop.finish, types)
 
-    extras: Any = loop
-    paused, review = graph.constant(False, BOOL), _flat(state)
-    if hasattr(loop, "review"):
-        (paused,), _ = run(extras.paused, types)
-        review, _ = run(lambda p, s: conform(extras.review(p, s), s), types)
+    def transition(function: Callable[[Any, Any], Any]) -> list[Node]:
+        return run(lambda p, s: conform(function(p, s), s), types)[0]
+
     records = getattr(loop, "records", None)
-    row, *values = [graph.constant(-1, int)] if records is None else run(extras.record, types)[0]
+    row, *values = run(loop.record, types)[0] if records is not None else [graph.constant(-1, int)]  # type: ignore[attr-defined]
     return Program(
-        *(_flat(point), _flat(state), start, step, paused, review, done, finish),
-        *(records, row, values, point_types, result_types),
-    )  # type: ignore[arg-type]
+        point=_flat(point),
+        state=_flat(state),
+        start=start,
+        step=transition(loop.step),
+        reviews=[
+            (run(wanted, types)[0][0], transition(act))
+            for wanted, act in getattr(loop, "reviews", ())
+        ],
+        done=run(loop.done, types)[0][0],
+        finish=finish,
+        records=records,
+        row=row,
+        values=values,
+        point_types=point_types,
+        result_types=result_types,
+    )

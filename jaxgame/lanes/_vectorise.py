@@ -1,7 +1,9 @@
 """A program as LLVM functions on groups of lanes, laid out as `driver.ll` expects."""
 
 import dataclasses
+import functools
 import importlib.resources
+import operator
 import string
 from collections.abc import Iterable
 
@@ -97,11 +99,12 @@ def vectorise(program: Program, width: int, copies: int) -> Module:
     """Emit `copies` vectors of `width` lanes side by side, which hides the CPU's latency."""
     p = program
     recording = (p.row >= 0) & (p.row < (p.records or 0))
-    (halt,) = p.after_step([p.done | p.paused | recording])
+    flags = [p.done, recording, *(wanted for wanted, _ in p.reviews)]
+    (halt,) = p.after_step([functools.reduce(operator.or_, flags)])
     moving = {old: new for old, new in zip(p.state, p.step, strict=True) if new is not old}
     hoisted = invariants([*moving.values(), halt])
-    everything = [*p.start, *p.step, *p.review, *p.finish, *p.values, p.done, p.paused, p.row]
-    used = set(needed(everything))
+    reviewed = [node for _, state in p.reviews for node in state]
+    used = set(needed([*p.start, *p.step, *reviewed, *p.finish, *p.values, *flags]))
     point = [node for node in p.point if node in used]
 
     # Slot 0 holds the point's number. Records and results share the slots that follow.
@@ -126,11 +129,24 @@ def vectorise(program: Program, width: int, copies: int) -> Module:
     functions.append(f.define("start", lanes=True))
 
     f = function()
-    reviewed = zip(p.state, p.review, strict=True)
-    f.update({slots[old]: new for old, new in reviewed if new is not old}, slots)
+    f.lines += ["br label %test0", "test0:"]
+    for i, (wanted, state) in enumerate(p.reviews):
+        act = function()
+        changes = zip(p.state, state, strict=True)
+        act.update({slots[old]: new for old, new in changes if new is not old}, slots)
+        functions.append(act.define(f"act{i}", lanes=True))
+        lanes = f.add(f"and i64 {f.mask(f.compute([wanted], slots)[0][0])}, %lanes")
+        some = f.add(f"icmp ne i64 {lanes}, 0")
+        f.lines += [
+            f"br i1 {some}, label %act{i}, label %test{i + 1}",
+            f"act{i}:",
+            f"call void @act{i}(ptr %memory, i64 {lanes})",
+            "br label %test0",
+            f"test{i + 1}:",
+        ]
     functions.append(f.define("review", lanes=True))
 
-    for name, flag in (("paused", p.paused), ("done", p.done), ("record", recording)):
+    for name, flag in (("done", p.done), ("record", recording)):
         f = function()
         if name == "record" and p.records:
             f.write([p.row.astype(_I64), *(v.astype("f8") for v in p.values)], 1, slots)
@@ -145,10 +161,10 @@ def vectorise(program: Program, width: int, copies: int) -> Module:
     # Without this fence LLVM lifts every load out of the loop, only to spill it again.
     f.lines.append('call void asm sideeffect "", "r,~{memory}"(ptr %memory)')
     halted = "0"
-    for copy, (*values, flags) in enumerate(f.compute([*moving.values(), halt], slots, copies)):
+    for copy, (*values, halts) in enumerate(f.compute([*moving.values(), halt], slots, copies)):
         for old, value in zip(moving, values, strict=True):
             f.store(old.dtype, value, slots[old], copy)
-        placed = f.add(f"shl i64 {f.mask(flags)}, {copy * width}")
+        placed = f.add(f"shl i64 {f.mask(halts)}, {copy * width}")
         halted = f.add(f"or i64 {halted}, {placed}")
     f.lines += [
         f"%halted = and i64 {halted}, %lanes",

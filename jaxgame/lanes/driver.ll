@@ -2,7 +2,7 @@
 ;
 ; The lanes form $copies groups of $width. A group's memory is $slots slots, each with 8 bytes for
 ; every lane. Sets of lanes are bit masks. The functions that do a loop's arithmetic (@start,
-; @steps, @paused, @review, @record, @done, @finish) are generated; see _vectorise.py.
+; @steps, @review, @record, @done, @finish) are generated; see _vectorise.py.
 
 ; An array of 8-byte numbers, one for each point: address, bytes between points, and its slot.
 %Column = type { ptr, i64, i64 }
@@ -162,14 +162,7 @@ test:
   %leave = or i1 %none, %stop
   br i1 %leave, label %exit, label %body
 body:
-  %all.paused = call i64 @paused(ptr %group)
-  %paused = and i64 %all.paused, %todo
-  %any.paused = icmp ne i64 %paused, 0
-  br i1 %any.paused, label %review, label %record
-review:
-  call void @review(ptr %group, i64 %paused)
-  br label %record
-record:
+  call void @review(ptr %group, i64 %todo)
   %all.recording = call i64 @record(ptr %group)
   %recording = and i64 %all.recording, %todo
   call void @store_records(ptr %job, ptr %group, i64 %recording)

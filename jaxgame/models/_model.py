@@ -1,7 +1,7 @@
 """The base class of every model."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -82,6 +82,33 @@ def has_per_capita(model: Model) -> bool:
 def space_of(model: Model) -> Space:
     """The model's space, which a user's subclass may have given by name."""
     return as_space(model.space, len(model.states))
+
+
+class Timing(NamedTuple):
+    """What a model says of its dependence on time; see `ODE`."""
+
+    forcing_period: Any
+    max_step: Any
+    settle_after: Any
+
+
+def timing_of(model: Model) -> Timing:
+    """The model's own settings, or else those of the model that it wraps."""
+    inner = getattr(model, "model", None)
+    defaults = timing_of(inner) if isinstance(inner, Model) else (None, None, None)
+    own = [getattr(model, name, None) for name in Timing._fields]
+    return Timing(*(d if v is None else v for v, d in zip(own, defaults, strict=True)))
+
+
+def like_state(what: str, value: Any, x: Array) -> Array:
+    """What a user's function returned, checked to hold one real number for each state."""
+    array = jnp.asarray(value)
+    if (array.shape or (1,)) != x.shape or jnp.iscomplexobj(array):
+        raise InputError(
+            f"{what} returns {array.dtype} values of shape {array.shape}, but there are "
+            f"{len(x)} states. Return one real number for each."
+        )
+    return array.reshape(x.shape)
 
 
 def field(model: Model, t: ArrayLike, x: Array) -> Array:

@@ -117,6 +117,10 @@ class Replicator(Model):
     def _has_per_capita(self) -> bool:
         return self.mutation is None and self.mutation_rate is None
 
+    @property
+    def _one_root_a_face(self) -> bool:
+        return self._has_per_capita
+
     def _selection(self, x: Array) -> tuple[Array, Array]:
         """Each type's birth rate, and that less the mean."""
         fitness = self.payoff @ x

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxgame.models._arrays import floats, is_traced, state_names
 from jaxgame.models._errors import InputError
-from jaxgame.models._model import Model, has_per_capita, space_of
+from jaxgame.models._model import Model, has_per_capita, like_state, space_of, timing_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
 
@@ -76,24 +76,17 @@ def trace(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda a: function(*eqx.combine(a, rest)))(arrays)
 
 
-def _dynamics(t: Array, x: Array, model: Any) -> Any:
+def dynamics(t: Array, x: Array, model: Any) -> Any:
     """Everything that moves the state. A model that has more than a field gives `_dynamics`."""
     if hasattr(model, "_dynamics"):
         return model._dynamics(t, x)
-    values = [model.vector_field(t, x)]
-    values += [model.per_capita(t, x)] if has_per_capita(model) else []
-    for value in map(jnp.asarray, reversed(values)):
-        if (value.shape or (1,)) != x.shape or jnp.iscomplexobj(value):
-            raise InputError(
-                f"The model returns {value.dtype} values of shape {value.shape}, but has "
-                f"{len(x)} states {tuple(model.states)}. Return one real number for each."
-            )
-    return values
+    functions = [model.per_capita] * has_per_capita(model) + [model.vector_field]
+    return [like_state("The model", function(t, x), x) for function in functions]
 
 
 def _trace_model(model: Model) -> ClosedJaxpr:
     with user_code("The model"):
-        return trace(_dynamics, np.zeros(()), np.zeros(len(model.states)), model)
+        return trace(dynamics, np.zeros(()), np.zeros(len(model.states)), model)
 
 
 def _inner(params: dict[str, Any]) -> list[Any]:
@@ -150,6 +143,8 @@ def checked_state(model: Model, x: Any, name: str = "x0") -> Array:
         raise InputError(
             f"`{name}` has shape {array.shape}; give one number for each of the states {states}."
         )
+    if hasattr(model, "_as_state"):  # The model takes starts in other units too, such as counts.
+        array = model._as_state(array)
     if not is_traced(array):
         check_state(space_of(model), states, name, array)
     return array
@@ -203,10 +198,7 @@ def digest(closed: ClosedJaxpr) -> str:
 
 def fingerprint(model: Model) -> str:
     """A hash of the model's code and structure, but not of its parameters' values."""
-    timing = trace(
-        lambda m: [getattr(m, k, None) for k in ("forcing_period", "max_step", "settle_after")],
-        model,
-    )
+    timing = trace(lambda m: [jnp.nan if v is None else v for v in timing_of(m)], model)
     parts = (type(model).__name__, tuple(model.states), space_of(model), digest(timing))
     return hashlib.sha256(f"{parts}{digest(_trace_model(model))}".encode()).hexdigest()
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from jaxgame.analysis._coordinates import Coordinates, coordinates
 from jaxgame.analysis._equilibria import whole_number
-from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension, face_names
+from jaxgame.analysis._faces import Face, as_box, choose_faces, count_faces, dimension, face_names
 from jaxgame.analysis._jacobian import require_autonomous
-from jaxgame.analysis._search import CONTINUUM, REGULAR, Search, Task
+from jaxgame.analysis._search import CONTINUUM, REGULAR, Search, Task, one_root_a_face
 from jaxgame.analysis._spectrum import Kind, classify, slopes
 from jaxgame.lanes._loop import Direct, Kernel
 from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._space import kinds
 from jaxgame.models._status import Status, flag_attributes
 from jaxgame.models._tracing import fingerprint
 from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
@@ -25,6 +26,7 @@ from jaxgame.sweeps._planning import loop_kernel, remembered
 _MAX_FACES = 256
 # Points are taken this many at a time, so that NumPy's passes over them stay in the cache.
 _BLOCK = 16384
+_SECOND_EFFORT = 24
 
 
 @final
@@ -48,16 +50,17 @@ class Stability(Measure):
         faces: Which faces, as for `equilibria`. The default is all, and an error past 256.
         starts: The starts of Newton's method on a face, for each of its dimensions.
         extra: The number of extra places. A point that needs more gets the status `TOO_LARGE`.
+            The default is 6, and none for the matrix games, which have one equilibrium a face.
     """
 
     bounds: Any = None
     faces: Any = None
-    starts: int = 12
-    extra: int = 4
+    starts: int = 16
+    extra: int | None = None
 
     def __post_init__(self) -> None:
         whole_number("starts", self.starts)
-        if whole_number("extra", self.extra, least=0) > 64:
+        if self.extra is not None and whole_number("extra", self.extra, least=0) > 64:
             raise InputError(f"`extra` is {self.extra}, but must be at most 64. Give `bounds`.")
 
     def _needs_start(self, model: Model) -> bool:
@@ -78,7 +81,9 @@ class Stability(Measure):
                 "that total, or use `jg.equilibria`.",
                 stacklevel=2,
             )
-        n, search = len(model.states), Search(coords, self.extra + 1)
+        simple = one_root_a_face(model)
+        extra = (0 if simple else 6) if self.extra is None else self.extra
+        n, search = len(model.states), Search(coords, 2 if simple else extra + 1)
 
         def compile_kernels() -> tuple[Kernel, Kernel, str, str]:
             example, zero = _in_float64(model), np.zeros(())
@@ -92,7 +97,7 @@ class Stability(Measure):
         key = (search, fingerprint(model), settings.engine)
         find, differentiate, engine, reason = remembered(key, compile_kernels)
         names = face_names(coords.space, model.states, table)
-        names += [f"extra {k + 1}" for k in range(self.extra)]
+        names += [f"extra {k + 1}" for k in range(extra)]
         each: dict[str, Any] = {"dims": ("equilibrium",), "shape": (len(names),)}
         variables = {
             "stable_equilibria": Variable(dtype=np.int16, missing=-1),
@@ -124,32 +129,45 @@ class _Census:
 
     def run(self, batch: Batch) -> dict[str, np.ndarray]:
         batch = dataclasses.replace(batch, model=_in_float64(batch.model))
-        results = {
-            name: np.full((len(batch), *v.shape), v.missing, v.dtype)
-            for name, v in self.variables.items()
-        }
-        status = np.empty(len(batch), np.int8)
+        results = self._empty(len(batch))
+        doubtful = np.empty(len(batch), bool)
         for begin in range(0, len(batch), _BLOCK):
             part = slice(begin, begin + _BLOCK)
-            status[part] = self._fill(batch.take(part), {k: v[part] for k, v in results.items()})
+            out = {name: values[part] for name, values in results.items()}
+            doubtful[part] = self._fill(batch.take(part), out, self.measure.starts)
+        if doubtful.any():
+            again = self._empty(doubtful.sum())
+            self._fill(batch.take(doubtful), again, _SECOND_EFFORT * self.measure.starts)
+            for name, values in again.items():
+                results[name][doubtful] = values
         for name, variable in self.variables.items():
-            results[name][status != Status.OK] = variable.missing
-        return results | {"status": status}
+            results[name][results["status"] != Status.OK] = variable.missing
+        return results
 
-    def _fill(self, batch: Batch, out: dict[str, np.ndarray]) -> np.ndarray:
-        """Search each face in turn, so that small faces give the scale for larger ones."""
-        count, faces = len(batch), len(self.table.free)
+    def _empty(self, count: int) -> dict[str, np.ndarray]:
+        arrays = {
+            k: np.full((count, *v.shape), v.missing, v.dtype) for k, v in self.variables.items()
+        }
+        return arrays | {"status": np.zeros(count, np.int8)}
+
+    def _fill(self, batch: Batch, out: dict[str, np.ndarray], effort: int) -> np.ndarray:
+        """Search each face in turn, so that small faces give the scale for larger ones.
+
+        Returns the points at which an equilibrium seems to be missing. In a bounded population,
+        the indices of the equilibria that no type can invade sum to 1 (Hofbauer's index theorem).
+        """
+        (count, places_in_all), faces = out["equilibrium_kind"].shape, len(self.table.free)
 
         def shared(value: Any) -> np.ndarray:
             return np.broadcast_to(value, (count, *np.shape(value)))
 
         totals = self.coords.totals(batch.x0) if self.coords.laws else np.zeros((count, 0))
         scale = np.zeros((count, len(self.coords.space)))
-        extras = np.zeros(count, int)
+        extras, index = np.zeros(count, int), np.zeros(count)
         overflow, finite = np.zeros(count, bool), np.full(count, not self.table.free.any())
         for k, size in enumerate(dimension(self.coords.space, self.table)):
             face = Face(shared(self.table.free[k]), shared(self.table.full[k]))
-            starts = shared(float(max(1, self.measure.starts * size)))
+            starts = shared(float(max(1, effort * size)))
             task = Task(batch.model, face, totals, shared(self.box), scale, shared(0.0), starts)
             roots = self.find(task, threads=self.threads)
             overflow |= roots.overflow
@@ -164,11 +182,15 @@ class _Census:
             kind[code == CONTINUUM] = Kind.CONTINUUM
             leading = values[:, 0] if self.coords.size else np.full(len(rows), -np.inf + 0j)
 
+            invasion = found.jacobian.diagonal(0, 1, 2)[:, ~self.table.free[k]]
+            sign = np.where(values.real > 0, -1, 1).prod(1) * (invasion < 0).all(1)
+            index += np.bincount(rows, np.where(kind < Kind.NON_HYPERBOLIC, sign, np.nan), count)
+
             # Slots fill from the first, so sorting within a point leaves `slots` as the rank.
             order = np.lexsort((leading.real, rows)) if slots.any() else slice(None)
             places = np.where(slots == 0, k, faces + extras[rows] + slots - 1)
             extras += np.bincount(rows[slots > 0], minlength=count)
-            at = (rows, np.minimum(places, faces + self.measure.extra - 1))
+            at = (rows, np.minimum(places, places_in_all - 1))
             out["equilibrium_x"][at] = x[order]
             out["equilibrium_kind"][at] = kind[order]
             out["leading_eigenvalue"][at] = leading.real[order]
@@ -179,5 +201,9 @@ class _Census:
         kind = out["equilibrium_kind"]
         stable = (kind == Kind.STABLE_NODE) | (kind == Kind.STABLE_FOCUS)
         out["stable_equilibria"][:] = np.count_nonzero(stable, axis=1)
-        overflow |= extras > self.measure.extra
-        return np.select([~finite, overflow], [Status.NOT_FINITE, Status.TOO_LARGE], Status.OK)
+        overflow |= faces + extras > places_in_all
+        out["status"][overflow] = Status.TOO_LARGE
+        out["status"][~finite] = Status.NOT_FINITE
+        whole = self.measure.bounds is None and faces == count_faces(self.coords.space)
+        bounded = whole and "real" not in kinds(self.coords.space)
+        return bounded & (np.abs(index - 1) > 0.5) & (out["status"] == Status.OK)

@@ -21,18 +21,23 @@ class Collatz:
     records = 4
 
     def start(self, point):
-        return {"n": point["n"], "steps": jnp.int32(0), "fives": 0.0, "odd": False}
+        return {"n": point["n"], "steps": jnp.int32(0), "fives": 0.0, "odd": False, "seen": 0, "owed": 0}
 
     def step(self, point, s):
         odd = s["n"] % 2 == 1
         n = jnp.where(odd, 3 * s["n"] + 1, s["n"] // 2)
         return {**s, "n": n, "steps": s["steps"] + 1, "odd": s["odd"] ^ odd}
 
-    def paused(self, point, s):
-        return s["n"] % 5 == 0
-
-    def review(self, point, s):
-        return {**s, "fives": s["fives"] + point["weight"] * 2}
+    reviews = (
+        (
+            lambda point, s: (s["n"] % 5 == 0) & (s["seen"] != s["n"]),
+            lambda point, s: {**s, "seen": s["n"], "owed": 2},
+        ),
+        (
+            lambda point, s: s["owed"] > 0,
+            lambda point, s: {**s, "fives": s["fives"] + point["weight"], "owed": s["owed"] - 1},
+        ),
+    )
 
     def record(self, point, s):
         return s["steps"], jnp.array([s["n"], s["fives"]])

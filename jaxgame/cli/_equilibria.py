@@ -1,0 +1,32 @@
+"""`jaxgame equilibria`: every equilibrium of a spec's model."""
+
+import argparse
+import dataclasses
+
+import jaxgame as jg
+from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
+from jaxgame.cli._report import Report
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_spec_argument(parser)
+    add_output_arguments(parser, plot="draw the phase portrait")
+
+
+def run(args: argparse.Namespace) -> Report:
+    from jaxgame.analysis._equilibria import as_starts
+
+    spec = Spec(args.spec)
+    check_output(args.plot, FIGURES, args.force)
+    options = spec.options("equilibria", optional=[*keywords(jg.equilibria), "t1", "cycles"])
+    drawing = {key: options.pop(key) for key in ("t1", "cycles") if key in options}
+    model = spec.model()
+    starts = as_starts(model, options.get("x0"))
+    found = jg.equilibria(model, **options | {"x0": starts[0] if len(starts) else None})
+    if args.plot:
+        drawing |= {key: options[key] for key in ("x0", "bounds") if key in options}
+        with figure(args.plot) as fig:
+            jg.plot.portrait(model, ax=fig.add_subplot(), **drawing)
+    data = {"states": list(model.states), "equilibria": [dataclasses.asdict(p) for p in found]}
+    return Report(str(found), data)

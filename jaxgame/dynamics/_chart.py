@@ -1,0 +1,190 @@
+"""Coordinates in which a state keeps its relative accuracy near every edge of its space.
+
+A block with an upper edge gains a *slack*, one minus its sum, and so becomes a simplex. A
+simplex is held as weights of any total. Each bounded number y is then integrated as
+
+- log y, which cannot underflow or turn negative; or
+- its 64th root, which decays 64 times more slowly than y and costs six products, not an `exp`; or
+- *plain* y, if it starts at zero: it then stays there exactly unless something feeds it.
+
+So nothing needs to know beforehand which edges are invariant.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.models._events import flow_of
+from jaxgame.models._map import Map
+from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
+from jaxgame.models._space import blocks, kinds
+
+_SQUARINGS = 6
+ROOT = 2**_SQUARINGS
+
+
+class Limits(NamedTuple):
+    """What a float type can hold."""
+
+    eps: float
+    tiny: float
+    huge: float
+    floor: float
+    """The logarithm of the least value at which a field is divided by its state."""
+
+
+def limits(x: Array) -> Limits:
+    if x.dtype == jnp.float64:
+        return Limits(2.0**-52, 1e-300, 1e300, -575.0)
+    return Limits(2.0**-23, 1e-36, 1e36, -65.0)
+
+
+def pick(condition: Array | np.ndarray, yes: Array | float, no: Array | float) -> Array:
+    """`where` that emits nothing for a NumPy condition that is the same throughout."""
+    if isinstance(condition, np.ndarray) and (condition.all() or not condition.any()):
+        chosen = yes if condition.any() else no
+        if jnp.shape(chosen) == condition.shape:
+            return chosen  # type: ignore[return-value]
+    return jnp.where(condition, yes, no)
+
+
+class Chart:
+    """The coordinates u of one point. `plain` marks the bounded ones held as they are."""
+
+    def __init__(self, model: Model, root: bool = False, plain: Array | None = None):
+        self.model, self.root = flow_of(model), root
+        space = space_of(model)
+        self.n = len(space)
+        self.slacks = [
+            part
+            for kind, part in blocks(space)
+            if kind in ("unit", "shares") and getattr(self.model, "_lingers_when_full", True)
+        ]
+        self.capped = [p for kind, p in blocks(space) if kind == "shares" and p not in self.slacks]
+        self.size = self.n + len(self.slacks)
+        index = np.arange(self.size)
+        self.simplices = [np.isin(index, index[p]) for kind, p in blocks(space) if kind == "simplex"]
+        self.simplices += [
+            np.isin(index, index[part]) | (index == self.n + i) for i, part in enumerate(self.slacks)
+        ]
+        kind = np.append(kinds(space), ["slack"] * len(self.slacks))
+        self.real, self.bounded = kind == "real", kind != "real"
+        self.abundance = np.isin(kind, ("nonnegative", "shares"))
+        self.exact_rates = has_per_capita(self.model)
+        self.plain = np.zeros(self.size, bool) if plain is None else plain & self.bounded
+        self.curved = self.bounded & ~self.plain
+
+    def extend(self, x: Array) -> Array:
+        """The state and its slacks."""
+        slacks = [jnp.maximum(1 - jnp.sum(x[part], keepdims=True), 0) for part in self.slacks]
+        return jnp.concatenate([x, *slacks])
+
+    def coordinates(self, y: Array) -> Array:
+        """The coordinates of an extended state."""
+        curved = pick(self.curved, y, 1.0)
+        if self.root:
+            for _ in range(_SQUARINGS):
+                curved = jnp.sqrt(curved)
+        return pick(self.curved, curved if self.root else jnp.log(curved), y)
+
+    def _weights(self, u: Array, floor: bool = False) -> Array:
+        y = pick(self.curved, u, 0.0)
+        if floor:
+            y = jnp.maximum(y, np.exp(limits(u).floor / ROOT).item() if self.root else limits(u).floor)
+        if self.root:
+            for _ in range(_SQUARINGS):
+                y = y * y
+        else:
+            y = jnp.exp(y)
+        return pick(self.curved, y, pick(self.plain, jnp.where(u < 0, 0, u), u))
+
+    def totals(self, y: Array) -> Array:
+        """For each entry the total of its simplex, or 1."""
+        total = jnp.ones_like(y)
+        for members in self.simplices:
+            total = pick(members, jnp.sum(y[np.flatnonzero(members)]), total)
+        return total
+
+    def values(self, u: Array, floor: bool = False) -> Array:
+        """The extended state."""
+        y = self._weights(u, floor)
+        return y * (1 / self.totals(y)) if self.simplices else y
+
+    def state(self, u: Array) -> Array:
+        """The model's state."""
+        return self.inside(self.values(u)[: self.n])
+
+    def inside(self, x: Array) -> Array:
+        """`x` without what rounding or the solver's error put beyond an upper edge."""
+        for part in self.capped:
+            x = x.at[part].divide(jnp.maximum(jnp.sum(x[part]), 1))
+        return jnp.where(self.upper[: self.n] & (x > 1), 1, x) if self.simplices else x
+
+    @property
+    def upper(self) -> np.ndarray:
+        return np.any(self.simplices, 0)
+
+    def normalised(self, u: Array) -> Array:
+        """The logarithmic coordinates of the same state whose simplices each sum to 1."""
+        if not self.simplices:
+            return u
+        total = self.totals(self._weights(u))
+        return pick(self.upper, pick(self.curved, u - jnp.log(total), u / total), u)
+
+    def _field(self, t: Array, x: Array) -> Array:
+        if isinstance(self.model, Map):
+            return self.model._dynamics(t, x) - x
+        return field(self.model, t, x)
+
+    def _slack_motion(self, t: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        """The slacks' per-capita rates and their rates of change.
+
+        Near an invariant upper edge 1 - Σx is lost in rounding, and the rate is a derivative.
+        """
+        eps = limits(x).eps
+        motions = []
+        for slack, part in zip(y[self.n :], self.slacks, strict=True):
+            outward = jnp.zeros_like(x).at[part].set(x[part])
+            change, slope = jax.jvp(
+                lambda x, part=part: jnp.sum(self._field(t, x)[part]), (x,), (outward,)
+            )
+            gap = 1 - jnp.sum(x[part])
+            near = gap < eps**0.5
+            sealed = near & (jnp.abs(change) <= 4 * (jnp.abs(gap) + 4 * eps) * jnp.abs(slope))
+            divisor = jnp.where(near, jnp.maximum(slack, limits(x).tiny ** 0.5), gap)
+            motions.append(jnp.where(sealed, slope * jnp.stack([1, slack]), -change / jnp.stack([divisor, 1])))
+        return jnp.stack(motions).T  # type: ignore[return-value]
+
+    def velocity(self, t: Array, u: Array) -> Array:
+        """du/dt."""
+        y = self._weights(u, floor=not self.exact_rates)
+        total = self.totals(y)
+        shares = y * (1 / total) if self.simplices else y
+        x = shares[: self.n]
+        if self.exact_rates:
+            growth = rates(self.model, t, x)
+            change = x * growth
+        else:
+            change = self._field(t, x)
+            growth = _ratio(change, pick(self.curved[: self.n], x, 1.0))
+        if self.slacks:
+            slack_growth, slack_change = self._slack_motion(t, x, shares)
+            growth, change = jnp.append(growth, slack_growth), jnp.append(change, slack_change)
+        if self.root:
+            growth = u * (1 / ROOT) * growth
+        return pick(self.curved, growth, change * total if self.simplices else change)
+
+
+@jax.custom_jvp
+def _ratio(a: Array, b: Array) -> Array:
+    """a / b. JAX's own derivative squares `b`, which underflows for a rare type."""
+    return a / b
+
+
+@_ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = _ratio(*primals)
+    return value, _ratio(tangents[0] - value * tangents[1], primals[1])

@@ -1,0 +1,282 @@
+"""`simulate`: one trajectory."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxgame.dynamics._control import Problem
+from jaxgame.dynamics._integrator import map_failure
+from jaxgame.dynamics._solve import solve
+from jaxgame.dynamics._steppers import Rodas
+from jaxgame.lanes._loop import choose
+from jaxgame.models._arrays import floats, is_traced, scalar
+from jaxgame.models._errors import InputError, SolveError
+from jaxgame.models._events import event_names, flow_of
+from jaxgame.models._map import Map
+from jaxgame.models._model import Model, has_per_capita, space_of
+from jaxgame.models._parameters import in_range
+from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
+from jaxgame.models._space import contains, kinds
+from jaxgame.models._status import Status
+from jaxgame.models._tracing import checked, checked_state, depends_on_time, model_jit
+
+MAX_STEPS = 1_000_000
+# The explicit solver is asked after this many steps whether the problem is stiff.
+TRIAL_STEPS = 4096
+_REASONS = {
+    Status.INVALID: "a parameter or the start is outside the model's range",
+    Status.DIVERGED: "the state grew without bound",
+    Status.MAX_STEPS: "it ran out of steps. Raise `max_steps`, or if the problem is stiff leave "
+    "`solver` unset or pass an implicit one",
+    Status.NOT_FINITE: "the model gave NaN or infinity",
+    Status.STEP_TOO_SMALL: "the step shrank to nothing, as it does at a singularity",
+    Status.LEFT_SPACE: "the model pushes the state out of its space",
+}
+
+
+class Trajectory(eqx.Module):
+    """What `simulate` returns.
+
+    Attributes:
+        t: The times.
+        x: The states, as (time, state). NaN after a failure, or after an event stopped the run.
+        status: A `Status` code; 0 is success.
+        states: The states' names.
+        t_end: When the run ended: `t1`, unless it failed or an event stopped it.
+        x_end: The state then, or NaN if it failed.
+        event_time: For each event by name, when it first happened, or NaN.
+        event_count: For each event by name, how often it happened.
+    """
+
+    t: Array
+    x: Array
+    status: Array
+    states: tuple[str, ...] = eqx.field(static=True)
+    t_end: Array
+    x_end: Array
+    event_time: dict[str, Array]
+    event_count: dict[str, Array]
+
+
+def check_setting(name: str, value: Any, allowed: Range) -> Array:
+    """One number, checked unless it is traced."""
+    array = scalar(name, value)
+    if not is_traced(array):
+        allowed.check(name, array)
+    return array
+
+
+def check_tolerances(rtol: Any, atol: Any, dtype: Any) -> tuple[Any, Any]:
+    """The tolerances to use: the defaults for this precision, and NaN for an `atol` not given."""
+    double = np.dtype(dtype) == np.float64
+    allowed = Range(1e-15 if double else 5e-7, 0.1)
+    rtol = check_setting("rtol", (1e-8 if double else 1e-5) if rtol is None else rtol, allowed)
+    return rtol, floats("atol", np.nan) if atol is None else check_setting("atol", atol, NONNEGATIVE)
+
+
+def check_solver(solver: Any, fixed_step: bool = False) -> None:
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"`solver` must be a diffrax solver, such as `diffrax.Dopri8()`; got {solver!r:.80}.")
+    if not (solver is None or fixed_step or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
+        raise InputError(
+            f"{type(solver).__name__} does not estimate its error. "
+            "Wrap it in `diffrax.HalfSolver`, or give `simulate` a fixed step `dt`."
+        )
+
+
+def check_generations(name: str, value: Any) -> None:
+    if not is_traced(value) and np.any(np.asarray(value) % 1):
+        raise InputError(f"A map's time counts generations, so `{name}` must be whole.")
+
+
+def _both_modes(function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function`, which only forward mode can differentiate, so that reverse mode can too.
+
+    Its derivative is its whole Jacobian. Where a solve failed that is set to zero, so one failure
+    among many cannot put NaN into a gradient that they share.
+    """
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def evaluate(*inputs: Any) -> list[Array]:
+        count = len(closed.consts)
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+
+    def derivative(inputs: Any, tangents: Any) -> Any:
+        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+
+        def partial(values: list[Array]) -> Any:
+            new = dict(zip(moving, values, strict=True))
+            outputs = evaluate(*(new.get(i, x) for i, x in enumerate(inputs)))
+            return outputs, outputs
+
+        jacobians, outputs = jax.jacfwd(partial, has_aux=True)([inputs[i] for i in moving])
+        changes = []
+        for output, blocks in zip(outputs, jacobians, strict=True):
+            terms = []
+            for i, block in zip(moving, blocks, strict=True):
+                lost = ~jnp.isfinite(output).reshape(output.shape + (1,) * tangents[i].ndim)
+                terms.append(jnp.tensordot(jnp.where(lost, 0, block), tangents[i], tangents[i].ndim))
+            changes.append(sum(terms[1:], terms[0]))
+        return outputs, changes
+
+    wrapped = jax.custom_jvp(evaluate)
+    wrapped.defjvp(derivative, symbolic_zeros=True)
+    return jax.tree.unflatten(jax.tree.structure(shape), wrapped(*closed.consts, *jax.tree.leaves(args)))
+
+
+def _iterate(model: Map, x0: Array, t0: Array, t1: Array, ts: Array) -> dict[str, Array]:
+    space = space_of(model)
+
+    def until(state: Any, end: Array) -> Any:
+        t, x = jax.lax.while_loop(
+            lambda s: (s[0] < end) & contains(space, s[1]),
+            lambda s: (s[0] + 1, model._dynamics(*s)),
+            state,
+        )
+        return (t, x), jnp.where(contains(space, x), x, jnp.nan)
+
+    (t, x), saved = jax.lax.scan(until, (t0, x0), jnp.append(ts, t1))
+    status = jnp.where(contains(space, x), Status.OK, map_failure(x))
+    return {"x": saved[:-1], "t_end": t, "x_end": x, "status": status, "stiff": 0}
+
+
+@model_jit
+def _run(
+    model: Model, problem: Problem, t0: Array, ts: Array, dt: Array | None, **options: Any
+) -> dict[str, Array]:
+    valid = in_range(model) & contains(space_of(model), problem.x0) & (problem.t1 >= t0)
+    valid &= (problem.t1 < jnp.inf) & (jnp.diff(ts, prepend=t0, append=problem.t1) >= 0).all()
+    problem = problem._replace(model=model, t1=jnp.where(valid, problem.t1, t0))
+
+    def run() -> dict[str, Array]:
+        if isinstance(model, Map):
+            found = _iterate(model, problem.x0, t0, problem.t1, ts)
+        else:
+            found = solve(problem, t0, ts, dt=dt, **options)._asdict()
+            watch = found.pop("watch")
+            found |= {} if watch is None else {"event_time": watch.first, "event_count": watch.count}
+        found = {k: jnp.asarray(v, t0.dtype) for k, v in found.items()}
+        found["status"] = jnp.where(valid, found["status"], Status.INVALID)
+        found["x"] = jnp.where(valid, found["x"], jnp.nan)
+        found["x_end"] = jnp.where(found["status"] == Status.OK, found["x_end"], jnp.nan)
+        return found
+
+    found = _both_modes(run) if options["adjoint"] is None else run()
+    # A loss of NaN sends NaN back as its cotangent; it stops here.
+    found = {k: choose(jnp.isnan(v), jnp.nan, v) for k, v in found.items()}
+    return found | {"status": found["status"].astype(jnp.int8)}
+
+
+def _times(model: Model, t0: Any, t1: Any, ts: Any) -> tuple[Array, Array, Array]:
+    t0, t1 = check_setting("t0", t0, FINITE), check_setting("t1", t1, FINITE)
+    known = not is_traced((t0, t1))
+    if known and float(t1) < float(t0):
+        raise InputError(f"`t1` is {t1:g}, before the start at {t0:g}. Time runs forward only.")
+    if ts is None and isinstance(model, Map):
+        if not known or float(t1) - float(t0) > 1e7:
+            raise InputError("Give `ts`, the generations to keep: `t1` is traced or very large.")
+        ts = np.arange(float(t0), float(t1) + 0.5)
+    elif ts is None:
+        ts = np.linspace(float(t0), float(t1), 201) if known else jnp.linspace(t0, t1, 201)
+    ts = floats("ts", ts)
+    if ts.ndim != 1 or not ts.size:
+        raise InputError(f"`ts` must be a list of one or more times; it has shape {ts.shape}.")
+    if known and not is_traced(ts) and not (np.diff(ts, prepend=t0, append=t1) >= 0).all():
+        raise InputError(f"`ts` must increase, and lie between {t0:g} and `t1` = {t1:g}.")
+    if isinstance(model, Map):
+        for name, value in (("t0", t0), ("t1", t1), ("ts", ts)):
+            check_generations(name, value)
+    return t0, t1, ts
+
+
+def simulate(
+    model: Model,
+    x0: Any,
+    t1: Any,
+    *,
+    ts: Any = None,
+    t0: Any = 0,
+    rtol: Any = None,
+    atol: Any = None,
+    solver: Any = None,
+    dt: Any = None,
+    max_steps: int = MAX_STEPS,
+    adjoint: Any = None,
+) -> Trajectory:
+    """Solve a model from `x0` up to the time `t1`. Works under `jit`, `vmap` and `grad`.
+
+    A failed solve raises `SolveError`. Under `jit` or `vmap` it gives a status instead, and NaN
+    from the failure on.
+
+    Args:
+        model: Any model. A stochastic one gives its deterministic limit.
+        x0: The starting state.
+        t1: The end time.
+        ts: The times to keep. The default is 201 even ones, or every generation of a map.
+        t0: The start time.
+        rtol: The relative error allowed in a step; 1e-8 by default. It holds for a bounded state
+            however near its edge that comes.
+        atol: The absolute error allowed for real states and those that start at zero. By default
+            it follows the state's own size.
+        solver: Any diffrax solver. The default is Tsit5, which in a plain call gives way to an
+            implicit solver if the problem proves stiff.
+        dt: A fixed step, in place of error control.
+        max_steps: The most steps to take.
+        adjoint: A diffrax adjoint. The default works in both modes, at a cost that grows with the
+            number of parameters; with hundreds, use `diffrax.RecursiveCheckpointAdjoint()`.
+    """
+    model = checked(model)
+    x0 = checked_state(model, x0)
+    t0, t1, ts = _times(model, t0, t1, ts)
+    rtol, atol = check_tolerances(rtol, atol, x0.dtype)
+    dt = None if dt is None else check_setting("dt", dt, POSITIVE)
+    check_solver(solver, fixed_step=dt is not None)
+    limit = int(check_setting("max_steps", max_steps, Range(1)))
+    flow = flow_of(model)
+    options = {"timed": depends_on_time(flow), "adjoint": adjoint}
+    options["step_limit"] = None if adjoint is None else limit
+
+    def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:
+        budget = floats("max_steps", min(steps, limit))
+        problem = Problem(None, x0, t1, rtol, atol, budget, np.array(all_plain))  # type: ignore[arg-type]
+        return _run(model, problem, t0, ts, dt, solver=method, **options)
+
+    method = solver or diffrax.Tsit5()
+    may_switch = solver is None and dt is None and not is_traced((model, x0, ts, t0, t1, jnp.zeros(()) + 0))
+    steps = TRIAL_STEPS if may_switch else limit
+    found = attempt(method, steps)
+    if is_traced(found["status"]):
+        found = found if steps == limit else attempt(method, limit)
+    else:
+        while found["status"] == Status.MAX_STEPS and steps < limit:
+            stiff = found["stiff"] and not isinstance(method, Rodas)
+            method, steps = (Rodas(), limit) if stiff else (method, 8 * steps)
+            found = attempt(method, steps)
+        if int(found["status"]) in RETRIED_PLAIN and needs_plain_retry(flow):
+            found = attempt(method, limit, all_plain=True)
+        if status := Status(int(found["status"])):
+            when = "" if is_traced(found["t_end"]) else f" at t = {float(found['t_end']):.6g}"
+            raise SolveError(f"The solve ended{when} with {status.name}: {_REASONS[status]}.")
+
+    def by_event(key: str) -> dict[str, Array]:
+        return {name: found[key][i] for i, name in enumerate(event_names(model))}
+
+    x, status, t_end, x_end = operator.itemgetter("x", "status", "t_end", "x_end")(found)
+    events = by_event("event_time"), by_event("event_count")
+    return Trajectory(ts, x, status, tuple(model.states), t_end, x_end, *events)
+
+
+RETRIED_PLAIN = (Status.STEP_TOO_SMALL, Status.LEFT_SPACE, Status.NOT_FINITE)
+
+
+def needs_plain_retry(flow: Model) -> bool:
+    """Whether a bounded state might reach zero in finite time, or be fed when very rare."""
+    return not has_per_capita(flow) and bool((kinds(space_of(flow)) != "real").any())

@@ -1,0 +1,144 @@
+"""Basins of attraction."""
+
+import dataclasses
+import itertools
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxgame.models._errors import InputError
+from jaxgame.models._status import Outcome, Status
+from jaxgame.plot import _style as style
+from jaxgame.plot._regions import Region, draw_regions, failures, statuses
+from jaxgame.plot._simplex import CORNERS, triangle
+from jaxgame.plot._view import Axis, View, select, view
+from jaxgame.sweeps._naming import DESCRIPTION, TOO_MANY, UNKNOWN, name_attractors
+
+_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.VERMILION)
+_COLOURS += (style.YELLOW, style.INDIGO, style.OLIVE, style.WINE)  # type: ignore[assignment]
+_UNRESOLVED = style.OUTCOME_COLOURS[Outcome.UNRESOLVED]
+
+
+def basins(
+    ds: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, Any] | None = None,
+) -> Axes:
+    """Colour each start by the attractor that it reaches, or draw the result of `Basins`.
+
+    A sweep over `x0` gives a map of the starts, on a triangle for two of three frequencies.
+    `Basins` over one axis gives the shares, stacked and coloured by outcome and survivors; over
+    two, the number of attractors.
+
+    Args:
+        ds: A sweep over `x0` with `Attractor`, or any sweep with `Basins`.
+        ax: Where to draw. The default is a new figure.
+        x: The axis, or the table's column, to draw across. The default is the first.
+        y: The one to draw upwards. The default is the next.
+        at: A value for each further axis, such as `{"r2": 6}`. The nearest is taken.
+    """
+    names = set(ds.data_vars) if isinstance(ds, xr.Dataset) else set()
+    if "attractors" in names:
+        wanted = ["attractors", "share", "attractor_outcome", "attractor_survives"]
+        shown = view(ds, wanted, x, y, at)
+        ax = style.axes(ax, figsize=(7.5, 4.8))
+        shown.label(ax)
+        one_axis = len(shown.axes) == 1 and not shown.scattered
+        handles = _stack(ax, shown) if one_axis else draw_regions(ax, shown, _counts(shown.data))
+    elif names.issuperset(DESCRIPTION):
+        named = name_attractors(select(ds, at))
+        shown = _map_of_starts(named, x, y)
+        ax = style.axes(ax, figsize=(8.5, 4.8 if len(shown.axes) == 2 else 2.4))
+        shown.label(ax)
+        regions = _regions(shown.data, named["attractor"].values)
+        handles = draw_regions(ax, shown, regions)
+        if shown.scattered and not shown.axes[0].name:
+            triangle(ax, named["state"].values)
+    else:
+        raise InputError(
+            "Basins are drawn from `jg.sweep`: over `x0` with `jg.Attractor()`, or over "
+            "parameters with `jg.Basins(starts)`."
+        )
+    style.side_legend(ax, handles)
+    return ax
+
+
+def _map_of_starts(ds: xr.Dataset, x: str | None, y: str | None) -> View:
+    """A stack of whole starts becomes dots, and entries of the start get the states' names."""
+    states = [str(state) for state in ds["state"].values]
+    labels = {f"x0[{i}]": f"{state} at the start" for i, state in enumerate(states)}
+    if "x0" in json.loads(ds.attrs.get("axes", "[]")):
+        starts = ds["x0_values" if "x0_values" in ds.coords else "x0"].transpose(..., "state")
+        rows = starts.values.reshape(-1, len(states))
+        data = {name: ("point", ds[name].values.ravel()) for name in ("basin", "status")}
+        ds = xr.Dataset(data, {name: ("point", rows[:, i]) for i, name in enumerate(labels)})
+        if len(states) == 3 and x is None and y is None and np.allclose(rows.sum(1), 1):
+            return View(ds, tuple(Axis("", side) for side in (rows @ CORNERS).T), {}, True)
+    shown = view(ds, ["basin"], x, y)
+    axes = [dataclasses.replace(a, name=labels.get(a.name, a.name)) for a in shown.axes]
+    return dataclasses.replace(shown, axes=tuple(axes))
+
+
+def _regions(data: xr.Dataset, names: np.ndarray) -> list[Region]:
+    basin, status = data["basin"].values, statuses(data)
+    undecided = np.isin(status, (Status.OK, Status.MAX_STEPS, Status.NOT_CONVERGED))
+    regions = [
+        Region(n, c, basin == k) for k, (n, c) in enumerate(zip(names, _COLOURS, strict=False))
+    ]
+    regions += [
+        Region("other attractors", style.GREY, (basin >= len(_COLOURS)) | (basin == TOO_MANY)),
+        Region("unresolved", _UNRESOLVED, (basin == UNKNOWN) & undecided),
+        *failures(status, (basin == UNKNOWN) & ~undecided),
+    ]
+    return [region for region in regions if region.where.any()]
+
+
+def _counts(data: xr.Dataset) -> list[Region]:
+    status, counts = statuses(data), data["attractors"].values
+    good = status == Status.OK
+    undecided = np.isin(status, (Status.MAX_STEPS, Status.NOT_CONVERGED))
+    regions = [
+        Region(f"{n} attractor{'s' * (n != 1)}", _COLOURS[(n - 1) % 10], good & (counts == n))
+        for n in map(int, np.unique(counts[good]))
+    ]
+    if undecided.any():
+        regions.append(Region("some starts unresolved", _UNRESOLVED, undecided))
+    return [*regions, *failures(status, ~good & ~undecided)]
+
+
+def _stack(ax: Axes, shown: View) -> list[Any]:
+    """A band for each sort of attractor. Two of one sort at a point get a band each."""
+    data = shown.data.transpose(..., "attractor", "state")
+    states = data["state"].values
+    share, outcome = np.nan_to_num(data["share"].values), data["attractor_outcome"].values
+    survives = data["attractor_survives"].values == 1
+    bands: dict[str, np.ndarray] = {}
+    for point, k in np.argwhere(share > 0):
+        kind = Outcome(int(outcome[point, k]))
+        name = kind.name.lower()
+        if kind < Outcome.EXTINCT and 0 < survives[point, k].sum() < len(states):
+            name += f": {', '.join(states[survives[point, k]])} only"
+        for label in itertools.chain([name], (f"{name} ({n})" for n in itertools.count(2))):
+            band = bands.setdefault(label, np.zeros(len(share)))
+            if not band[point]:
+                band[point] = share[point, k]
+                break
+    colours = dict(zip(sorted(bands), itertools.cycle(_COLOURS), strict=False))
+    rest = 1 - share.sum(1)
+    if rest.max() > 1e-9:
+        bands["no result"], colours["no result"] = rest, _UNRESOLVED
+    edges, floor, handles = shown.axes[0].edges(), np.zeros(len(share)), []
+    for label, colour in colours.items():
+        top = floor + bands[label]
+        look: dict[str, Any] = {"fill": True, "color": colour, "lw": 0, "label": style.plain(label)}
+        handles.append(ax.stairs(top, edges, baseline=floor, **look))
+        floor = top
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="share of starts")
+    return handles[::-1]

@@ -1,0 +1,116 @@
+"""Phase portraits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxgame.analysis._coordinates import Coordinates, coordinates
+from jaxgame.analysis._equilibria import as_starts, equilibria
+from jaxgame.analysis._faces import as_box
+from jaxgame.models._errors import InputError
+from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._space import Space, contains, kinds
+from jaxgame.models._tracing import checked
+from jaxgame.plot import _style
+from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
+from jaxgame.plot._simplex import simplex
+
+_CELLS = 200
+
+
+def portrait(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    x0: Any = None,
+    t1: float | None = None,
+    bounds: Any = None,
+    cycles: Any = True,
+    nullclines: bool = True,
+) -> Axes:
+    """Draw the flow, the nullclines, the equilibria by kind, and cycles.
+
+    The model must have two independent states; with one, this draws its rate of change. Three
+    frequencies are drawn by `simplex`.
+
+    Args:
+        model: A model that does not depend on time.
+        ax: Where to draw. The default is a new figure.
+        x0: A start, or several, to draw trajectories from. The first sets any conserved total.
+        t1: How long the trajectories run. The default follows from the eigenvalues.
+        bounds: The part to show, as for `equilibria`. The default holds all that is drawn.
+        cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
+        nullclines: Whether to draw where each state is at rest.
+    """
+    model = checked(model)
+    coords = coordinates(model, at_these_values=not has_per_capita(model))
+    if coords.space == Space.simplex(3) and bounds is None:
+        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax)
+    if coords.size not in (1, 2):
+        raise InputError(
+            f"A portrait needs one or two independent states, but the model has {coords.size}. "
+            "Draw a run with `jg.plot.trajectory`."
+        )
+    starts = as_starts(model, x0)
+    first = starts[0] if len(starts) else None
+    totals = coords.totals(first)
+    found = equilibria(model, bounds=bounds, x0=first)
+    names = [_style.plain(model.states[i]) for i in coords.split()[0]]
+    paths = trajectories(model, starts, t1, found) if coords.size == 2 else []
+    orbits = find_cycles(model, coords, cycles, found) if coords.size == 2 else []
+    shown = [starts, *(p.points for p in found), *paths, *(c.x for c in orbits)]
+    window = _window(coords, as_box(model.states, bounds), shown)
+    ax = _style.axes(ax)
+
+    lines = [low + (high - low) * (np.arange(_CELLS) + 0.5) / _CELLS for low, high in window]
+    x = coords.expand(np.stack(np.meshgrid(*lines), -1).reshape(-1, coords.size), totals)
+    velocity = np.where(contains(coords.space, x)[:, None], velocities(model, x), np.nan)
+    velocity = coords.reduce(velocity).reshape(*[_CELLS] * coords.size, coords.size)
+    if coords.size == 1:
+        plane = Plane(ax, lambda x: coords.reduce(x) * np.array([1, 0]))
+        _phase_line(ax, lines[0], velocity[:, 0])
+        ax.set(xlim=window[0], xlabel=names[0], ylabel=f"rate of change of {names[0]}")
+    else:
+        plane = Plane(ax, coords.reduce)
+        plane.flow(lines[0], lines[1], velocity)
+        for k, name in enumerate(names if nullclines else ()):
+            rate, colour = np.ma.masked_invalid(velocity[..., k]), _style.state_colour(k)
+            if rate.min() < 0 < rate.max():
+                ax.contour(*lines, rate, [0], colors=colour, linewidths=1.3, zorder=2)
+                plane.entries[f"nullcline {k}"] = Line2D([], [], c=colour, label=f"{name} at rest")
+        if coords.space == Space.shares(2):
+            ax.plot([0, 1], [1, 0], color=_style.BLACK, lw=0.8)
+        plane.orbits(paths, orbits)
+        ax.set(xlim=window[0], ylim=window[1], xlabel=names[0], ylabel=names[1])
+    plane.equilibria(found)
+    plane.legend()
+    return ax
+
+
+def _window(coords: Coordinates, box: np.ndarray, shown: Sequence[np.ndarray]) -> np.ndarray:
+    """The limits of each axis: the user's, or the space's, or a margin around what is drawn."""
+    x = np.concatenate(shown)
+    x = x[np.isfinite(x).all(1)]
+    x = x if len(x) else np.zeros((1, len(box)))
+    kind = kinds(coords.space)
+    low, high = np.where(kind == "real", x.min(0), 0), x.max(0)
+    spread = np.where(high - low > 0, high - low, (high - low).max() or np.abs(x).max() or 1)
+    real = kind == "real"
+    high = np.where(real, high + 0.4 * spread, np.where(kind == "nonnegative", 1.25 * spread, 1))
+    low = np.where(real, low - 0.4 * spread, 0)
+    low, high = np.where(np.isfinite(box), box, np.stack([low, high], 1)).T
+    # A box open on one side may lie clear of all that is drawn.
+    high = np.where((high <= low) & np.isinf(box[:, 1]), low + spread, high)
+    low = np.where(high <= low, high - spread, low)
+    return coords.reduce(np.stack([low, high])).T
+
+
+def _phase_line(ax: Axes, u: np.ndarray, rate: np.ndarray) -> None:
+    ax.axhline(0, color=_style.GREY, lw=0.8)
+    ax.plot(u, rate, color=_style.BLUE)
+    some = slice(_CELLS // 20, None, _CELLS // 10)
+    for marker, moving in ((">", rate[some] > 0), ("<", rate[some] < 0)):
+        ax.plot(u[some][moving], np.zeros(moving.sum()), marker, color=_style.GREY, ms=5)

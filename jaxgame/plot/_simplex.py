@@ -1,0 +1,71 @@
+"""The triangle of three frequencies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxgame.analysis._coordinates import Coordinates
+from jaxgame.analysis._equilibria import as_starts, equilibria
+from jaxgame.models._errors import InputError
+from jaxgame.models._model import Model, space_of
+from jaxgame.models._space import Space
+from jaxgame.models._tracing import checked
+from jaxgame.plot import _style
+from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
+
+CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
+_CELLS = 200
+
+
+def simplex(
+    model: Model,
+    ax: Axes | None = None,
+    *,
+    x0: Any = None,
+    t1: float | None = None,
+    cycles: Any = True,
+) -> Axes:
+    """Draw the flow of three frequencies on a triangle, with equilibria by kind and cycles.
+
+    Args:
+        model: A model whose space is a simplex of three states.
+        ax: Where to draw. The default is a new figure.
+        x0: A start, or several, to draw trajectories from.
+        t1: How long the trajectories run. The default follows from the eigenvalues.
+        cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
+    """
+    model = checked(model)
+    if space_of(model) != Space.simplex(3):
+        raise InputError(
+            f"A simplex shows three frequencies, but the model's space is {space_of(model)}. "
+            "For a `jg.ODE`, pass `space='simplex'`; for two states, use `jg.plot.portrait`."
+        )
+    starts = as_starts(model, x0)
+    found = equilibria(model)
+    paths = trajectories(model, starts, t1, found)
+    orbits = find_cycles(model, Coordinates(space_of(model)), cycles, found)
+    ax = _style.axes(ax)
+
+    across, up = np.linspace(0, 1, _CELLS), np.linspace(0, CORNERS[2, 1], _CELLS)
+    places = np.stack([*np.meshgrid(across, up), np.ones((_CELLS, _CELLS))], -1).reshape(-1, 3)
+    x = places @ np.linalg.inv(np.column_stack([CORNERS, np.ones(3)]))
+    velocity = np.where((x > 0).all(1, keepdims=True), velocities(model, x), np.nan) @ CORNERS
+    plane = Plane(ax, lambda x: x @ CORNERS)
+    plane.flow(across, up, velocity.reshape(_CELLS, _CELLS, 2))
+    plane.orbits(paths, orbits)
+    plane.equilibria(found)
+    triangle(ax, model.states)
+    plane.legend()
+    return ax
+
+
+def triangle(ax: Axes, states: Sequence[str]) -> None:
+    """The outline, with each corner named for the type that is alone there."""
+    ax.fill(*CORNERS.T, fill=False, edgecolor=_style.BLACK, lw=1, zorder=2)
+    for corner, state, rise in zip(CORNERS, states, (-9, -9, 9), strict=True):
+        place: dict[str, Any] = {"ha": "center", "va": "bottom" if rise > 0 else "top"}
+        ax.annotate(_style.plain(state), corner, (0, rise), textcoords="offset points", **place)
+    ax.set(xlim=(-0.06, 1.06), ylim=(-0.08, 0.95), aspect="equal")
+    ax.set_axis_off()
