@@ -181,7 +181,7 @@ class Problem:
         patience, horizon, segment = (np.broadcast_to(v, count)[:, None] for v in effort[1:])
         intervals = np.ceil(horizon * series.lengths)
         cut = (segment > 0) & (steps % np.maximum(segment, 1) == 0)
-        allowance = np.minimum(patience * [200, 25], [self.options.max_steps, 100])
+        allowance = np.minimum(patience * [100, 10], [self.options.max_steps, 100])
         parts = Lanes(
             self.unknowns.vectors(self.unknowns.value(z)),
             series.times[None],

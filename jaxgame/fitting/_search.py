@@ -45,7 +45,7 @@ def search(problem: Problem, starts: int, seed: int, optimizer: Any, steps: int)
             with np.errstate(all="ignore"):
                 problem.noise = best_dispersion(problem.linearise(best.z[0])[0], problem.targets)
             best = _polish(problem, best.z)
-        ended = descend(problem, ended.z, Effort(FAIR, 4 * patience), 10, 1e-6)
+        ended = descend(problem, ended.z, Effort(FAIR, 3 * patience), 10, 1e-6)
     return Search(best, begun, ended)
 
 
@@ -69,7 +69,7 @@ def _explore(
     z = _first_order(problem, begun, stages[0], optimizer, steps)
     for i, effort in enumerate(stages):
         z = descend(problem, z, effort, 4 if i else 8, 1e-3).z
-    return begun, descend(problem, z, Effort(FAIR, 4 * stages[0].patience), 80, 1e-6, race=True)
+    return begun, descend(problem, z, Effort(FAIR, 3 * stages[0].patience), 80, 1e-6, race=True)
 
 
 def _stages(problem: Problem, starts: int, patience: float) -> list[Effort]:
