@@ -1,7 +1,7 @@
 """Keep Ctrl-C working while compiled code runs."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
@@ -13,17 +13,23 @@ def interruptible(function: Callable[[], T]) -> T:
 
     Python handles a signal only between its own instructions, never inside a foreign call.
     """
-    if threading.current_thread() is not threading.main_thread():
-        return function()
-    future: Future[T] = Future()
+    return together([function])[0]
 
-    def work() -> None:
+
+def together(functions: Sequence[Callable[[], T]]) -> list[T]:
+    """Call the functions side by side, as `interruptible` calls one, and wait for them all."""
+    if len(functions) == 1 and threading.current_thread() is not threading.main_thread():
+        return [functions[0]()]
+
+    def work(function: Callable[[], T], future: Future[T]) -> None:
         try:
             future.set_result(function())
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
-    while not wait([future], timeout=0.1).done:
+    futures: list[Future[T]] = [Future() for _ in functions]
+    for pair in zip(functions, futures, strict=True):
+        threading.Thread(target=work, args=pair, daemon=True).start()
+    while wait(futures, timeout=0.1).not_done:
         pass
-    return future.result()
+    return [future.result() for future in futures]

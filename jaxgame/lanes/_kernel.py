@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxgame.lanes._cpu import CpuKernel
+from jaxgame.lanes._devices import cards
 from jaxgame.lanes._loop import Kernel, Loop
 from jaxgame.lanes._portable import PortableKernel
 from jaxgame.lanes._program import translate
@@ -14,6 +15,11 @@ def compile_loop(loop: Loop, example: Any, engine: str) -> Kernel:
     The loop is traced on every call, so a changed closure is seen; equal code compiles once.
     "fused" raises `Unsupported` for what it cannot compile.
     """
-    if engine == "fused":
-        return CpuKernel(translate(loop, example))
-    return PortableKernel(loop, example)
+    if engine != "fused":
+        return PortableKernel(loop, example)
+    program = translate(loop, example)
+    if gpus := cards():
+        from jaxgame.lanes._checked import CheckedKernel
+
+        return CheckedKernel(loop, example, program, gpus)
+    return CpuKernel(program)

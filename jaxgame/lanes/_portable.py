@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgame.lanes._interrupt import interruptible
+from jaxgame.lanes._devices import Blocks, Queue, accelerated, block_size
 from jaxgame.lanes._loop import Loop, choose, conform, split
 
 # Every lane waits for the slowest until a burst ends and the host hands out new points.
 BURST = 256
-_compiled: dict[str, Any] = {}
+_LANES = 128
+_compiled: dict[str, dict[Any, Any]] = {}
 
 
 def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any, ...]]:
@@ -83,40 +84,67 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
 
 
 class PortableKernel:
-    """A `Kernel` that leaves the compiling to XLA."""
+    """A `Kernel` that leaves the compiling to XLA, by default for every local device."""
 
-    def __init__(self, loop: Loop, example: Any):
-        self._lanes = 128 if jax.default_backend() == "cpu" else 16384
+    def __init__(self, loop: Loop, example: Any, lanes: int | None = None, devices: Any = None):
+        self._loop, self._example = loop, example
+        self._devices = devices or jax.local_devices()
         self._has_table = getattr(loop, "records", None) is not None
-        burst, self._types = burst_function(loop, example, self._lanes)
-        lowered = jax.jit(burst, keep_unused=True).lower(*self._types)
-        self._result_types = lowered.out_info[2]
-        text = lowered.as_text()
-        if "callback" in text:  # The text does not say which Python function is called.
-            self._burst = interruptible(lowered.compile)
-            return
-        key = hashlib.sha256(f"{lowered.in_tree}{lowered.out_tree}{text}".encode()).hexdigest()
-        if key not in _compiled:
-            _compiled[key] = interruptible(lowered.compile)
-        self._burst = _compiled[key]
+        if lanes is None and accelerated():
+            lanes = block_size(jax.tree.leaves(burst_function(loop, example, 1)[1]), _LANES)
+        self._blocks = Blocks(lanes or _LANES)
+        self._traces: dict[int, _Burst] = {}
+        self._trace()
+
+    def _trace(self) -> "_Burst":
+        if (lanes := self._blocks.size) not in self._traces:
+            self._traces = {lanes: _Burst(self._loop, self._example, lanes, self._devices)}
+        return self._traces[lanes]
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         leaves = [np.asarray(a) for a in split(points)[0]]
-        n = len(leaves[0])
-        point_types, carried_types, _, _ = self._types
-        types = (self._result_types, carried_types[1])
+        n, types = len(leaves[0]), self._trace().found_types
         found = jax.tree.map(lambda t: np.empty((n, *t.shape[1:]), t.dtype), types)
-        carried = jax.tree.map(lambda t: np.zeros(t.shape, t.dtype), carried_types)
-        index, alive, taken = np.zeros(self._lanes, int), np.zeros(self._lanes, bool), 0
-        while taken < n or alive.any():
-            free = np.flatnonzero(~alive)[: n - taken]
-            index[free], taken = np.arange(taken, taken + len(free)), taken + len(free)
-            fresh = np.isin(np.arange(self._lanes), free)
-            lanes = [a[index].astype(t.dtype) for a, t in zip(leaves, point_types, strict=True)]
-            carried, active, results = self._burst(lanes, carried, fresh, alive | fresh)
-            finished, alive = (alive | fresh) & ~np.asarray(active), np.asarray(active)
-            if finished.any():
-                new = jax.tree.leaves((results, carried[1]))
-                for whole, part in zip(jax.tree.leaves(found), new, strict=True):
-                    whole[index[finished]] = np.asarray(part)[finished]
+
+        def work(device: Any, queue: Queue) -> None:
+            self._trace().run(device, leaves, queue, jax.tree.leaves(found))
+
+        self._blocks.run(self._devices, n, work)
         return found if self._has_table else found[0]
+
+
+class _Burst:
+    """The burst for one number of lanes. A device compiles it when it first gets points."""
+
+    def __init__(self, loop: Loop, example: Any, lanes: int, devices: Any):
+        burst, self._types = burst_function(loop, example, lanes)
+        self._lanes, self._lowered = lanes, {}
+        for device in devices:
+            placed = jax.device_put(np.zeros(()), device).sharding
+            function = jax.jit(burst, in_shardings=placed, keep_unused=True)
+            self._lowered[device] = lowered = function.lower(*self._types)
+        self.found_types = (lowered.out_info[2], self._types[1][1])
+        text = lowered.as_text()
+        key = hashlib.sha256(f"{lowered.in_tree}{lowered.out_tree}{text}".encode()).hexdigest()
+        # The text does not say which Python function a callback calls.
+        self._compiled = {} if "callback" in text else _compiled.setdefault(key, {})
+
+    def run(self, device: Any, leaves: list[Any], queue: Queue, found: list[Any]) -> None:
+        """Keep one device's lanes full from the queue, and put the results into `found`."""
+        if device not in self._compiled:
+            self._compiled[device] = self._lowered[device].compile()
+        point_types, carried_types, _, _ = self._types
+        carried = jax.tree.map(lambda t: np.zeros(t.shape, t.dtype), carried_types)
+        index, alive = np.zeros(self._lanes, int), np.zeros(self._lanes, bool)
+        while queue.open:
+            taken = queue.take(self._lanes - alive.sum())
+            fresh = ~alive & (np.cumsum(~alive) <= len(taken))
+            index[fresh], alive = np.arange(taken.start, taken.start + len(taken)), alive | fresh
+            if not alive.any():
+                return
+            lanes = [a[index].astype(t.dtype) for a, t in zip(leaves, point_types, strict=True)]
+            carried, active, results = self._compiled[device](lanes, carried, fresh, alive)
+            finished, alive = alive & ~np.asarray(active), np.asarray(active)
+            if finished.any():
+                for whole, part in zip(found, jax.tree.leaves((results, carried[1])), strict=True):
+                    whole[index[finished]] = np.asarray(part)[finished]

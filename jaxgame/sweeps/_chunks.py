@@ -8,16 +8,17 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxgame.lanes._devices import accelerated
 from jaxgame.sweeps._chunk_files import ChunkFiles
 from jaxgame.sweeps._job import Job, Results
 
 Index = range | np.ndarray
 Report = Callable[[int], None]
 
-_FIRST = 256
 _SECONDS = 0.25
 _LONGEST_SECONDS = 5.0
-_BYTES = 2**25
+# The points in the first chunk, and the bytes in the largest.
+_ON_CPU, _ON_GPU = (16, 2**25), (2**14, 2**28)
 
 
 class Runner(Protocol):
@@ -46,8 +47,12 @@ class Local:
         self._job = job
         self.engines = {(job.plan.engine, job.plan.reason)}
         self._fixed = size is not None
-        self._largest = max(1, _BYTES // (job.width + job.points.width))
-        self._size = size or min(_FIRST, self._largest)
+        engines = set(job.plan.engine.split("+"))
+        first, room = _ON_GPU if accelerated() and engines <= {"fused", "diffrax"} else _ON_CPU
+        if "diffrax" in engines:  # It pads fewer points to a block of about this size.
+            first = max(first, 256)
+        self._largest = max(1, room // (job.width + job.points.width))
+        self._size = size or min(first, self._largest)
         self._cost = math.inf
         self._spent = 0.0
 

@@ -16,6 +16,7 @@ from jaxgame.models._errors import InputError, SolveError
 from jaxgame.sweeps._chunk_files import ChunkFiles, chunk_points
 from jaxgame.sweeps._chunks import Index, Local, Report
 from jaxgame.sweeps._job import Job, Results
+from jaxgame.sweeps._progress import compiling
 
 _IN_FLIGHT = 4096
 _CONNECT_SECONDS = 10
@@ -121,7 +122,9 @@ class Cluster:
 
         try:
             submit(_IN_FLIGHT)
-            for future in finished:
+            with compiling():
+                first = list(itertools.islice(finished, 1))
+            for future in itertools.chain(first, finished):
                 engines, value = future.result()
                 self.engines.update(engines)
                 submit(1)

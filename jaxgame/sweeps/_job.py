@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxgame.lanes._devices import out_of_memory
 from jaxgame.models._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.sweeps._combined import Part, combined_plan, status_names
 from jaxgame.sweeps._grid import Grid
 from jaxgame.sweeps._measure import Batch, Settings, Variable
-from jaxgame.sweeps._memory import out_of_memory
 from jaxgame.sweeps._points import Points
 
 Results = dict[str, np.ndarray]

@@ -22,12 +22,6 @@ def memory() -> float:
     return min(sizes)
 
 
-def out_of_memory(error: Exception) -> bool:
-    """Whether the host or a device ran out of memory."""
-    text = str(error).lower().replace("_", " ")
-    return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text
-
-
 def check_fits(grid: Grid, width: int, advice: str = "") -> None:
     """Raise `InputError` unless `width` bytes for each point fit, with room to work."""
     if grid.size * width > 0.8 * memory():

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
 from jaxgame.sweeps._measure import Settings
+from jaxgame.sweeps._progress import compiling
 
 T = TypeVar("T")
 _REMEMBERED = 128
@@ -16,7 +17,8 @@ _made: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gave the last time with this key, which must cover all the code it traces."""
     if key not in _made:
-        _made[key] = make()
+        with compiling():
+            _made[key] = make()
         if len(_made) > _REMEMBERED:
             _made.popitem(last=False)
     _made.move_to_end(key)

@@ -1,10 +1,38 @@
 """A progress bar on standard error, for runs long enough to want one."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
+import jax
+
 _QUIET_SECONDS = 2.0
+# The seconds spent compiling. Nested work may count twice, which only delays a bar.
+_compiled = 0.0
+
+
+def _note_compiling(event: str, duration_secs: float, **_: Any) -> None:
+    global _compiled
+    if event.startswith("/jax/core/compile/"):
+        _compiled += duration_secs
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compiling)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Time that does not make a run long."""
+    global _compiled
+    began, before = time.monotonic(), _compiled
+    yield
+    _compiled = before + time.monotonic() - began
+
+
+def _working_time() -> float:
+    return time.monotonic() - _compiled
 
 
 class Progress:
@@ -12,7 +40,7 @@ class Progress:
 
     def __init__(self, total: int | None, show: bool | None, done: int = 0, unit: str = "points"):
         self._total, self._done, self._show, self._unit = total, done, show, unit
-        self._began = time.monotonic()
+        self._began = _working_time()
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
@@ -30,7 +58,7 @@ class Progress:
         if self._bar is not None:
             self._bar.update(count)
             return
-        long = time.monotonic() - self._began > _QUIET_SECONDS
+        long = _working_time() - self._began > _QUIET_SECONDS
         if self._show is None and long and self._done != self._total:
             self._open()
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
-from jaxgame.lanes._interrupt import interruptible
+from jaxgame.lanes._chunked import in_blocks
+from jaxgame.lanes._devices import Blocks, block_size
 from jaxgame.models._tracing import digest, user_code
-from jaxgame.sweeps._memory import out_of_memory
 
 _BLOCK = 4096
 # Under `vmap` every point waits for the slowest in its block, and a few points pay for a whole one.
@@ -45,7 +45,8 @@ class Vectorised:
         equations = list(_equations(closed.jaxpr))
         loops = any(e.primitive.name in ("while", "scan") for e in equations)
         block = _LOOPING_BLOCK if loops else _BLOCK
-        self._block = min(block, 1 << max(0, (_BLOCK_BYTES // max(width, 1)).bit_length() - 1))
+        block = min(block, 1 << max(0, (_BLOCK_BYTES // max(width, 1)).bit_length() - 1))
+        self._blocks = Blocks(block_size([*closed.in_avals, *closed.out_avals], block))
         self._traced = _Traced(self.code, _callbacks(equations), closed)
 
     @property
@@ -55,31 +56,18 @@ class Vectorised:
 
     def __call__(self, points: Any, count: int) -> Any:
         """The results for `count` points, which lead every array in `points`."""
-        leaves = [leaf for leaf in jax.tree.leaves(points) if eqx.is_array(leaf)]
-        return self._result(interruptible(lambda: self._run(leaves, count)))
+        if not count:
+            return self._result([np.empty((0, *aval.shape), aval.dtype) for aval in self._outputs])
+        given = [leaf for leaf in jax.tree.leaves(points) if eqx.is_array(leaf)]
+        leaves = [np.asarray(a, t) for a, t in zip(given, self._types, strict=True)]
+
+        def run(block: list[Any]) -> Any:
+            return _compiled(self._traced, self._blocks.size)(*block)
+
+        return self._result(in_blocks(run, leaves, count, self._blocks))
 
     def _result(self, leaves: list[np.ndarray]) -> Any:
         return eqx.combine(jax.tree.unflatten(self._tree, leaves), self._static)
-
-    def _run(self, leaves: list[np.ndarray], count: int) -> list[np.ndarray]:
-        results = [np.empty((count, *aval.shape), aval.dtype) for aval in self._outputs]
-        start = 0
-        while start < count:
-            stop = min(start + self._block, count)
-            rows: Any = slice(start, stop)
-            if stop - start < self._block:
-                rows = np.minimum(np.arange(start, start + self._block), stop - 1)
-            block = [np.asarray(a[rows], t) for a, t in zip(leaves, self._types, strict=True)]
-            try:
-                outputs = _compiled(self._traced, self._block)(*block)
-                for result, values in zip(results, outputs, strict=True):
-                    result[start:stop] = np.asarray(values)[: stop - start]
-                start = stop
-            except (MemoryError, RuntimeError) as error:
-                if self._block == 1 or not out_of_memory(error):
-                    raise
-                self._block //= 2
-        return results
 
 
 @dataclasses.dataclass(frozen=True)

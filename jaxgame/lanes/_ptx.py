@@ -1,0 +1,207 @@
+"""A program as one CUDA kernel, with a point to a thread.
+
+A thread that finishes a point takes the next. A launch ends after a given number of turns, so that
+Ctrl-C and a display's watchdog get theirs, and the next launch goes on from there. Each thread has
+8-byte slots in device memory for that. Only what a step needs is held in registers.
+
+Expressions are grouped as `vectorise` groups them, so the two fuse the same products and round
+alike. The kernel's arguments are:
+
+- `shared`: the next point to take, and the last launch in which a thread had work left.
+- `inputs`: for each number of a point, where its column starts and its stride; then the columns.
+- `outputs` (point, number) and `table` (point, row, number).
+- `slots` (thread, slot), zero at first. Slot 0 is the point's number plus one, or 0 for no point.
+  Slot 1 says that the point is ready to step, with no review or record due.
+- `count` of points, `turns`, and the number of this `launch`, from 1.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable, Mapping
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from jaxgame.lanes._emit import Emitter
+from jaxgame.lanes._graph import Node, needed
+from jaxgame.lanes._program import Program, invariants
+from jaxgame.lanes._vectorise import wide
+
+BLOCK = 128
+"""The threads in a block."""
+# The oldest card that CUDA 13 serves. The driver compiles this PTX for any later one.
+_ARCHITECTURE = "sm_75"
+_I64 = np.dtype("i8")
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The kernel `run` as LLVM text."""
+
+    text: str
+    slots: int
+    inputs: list[int]
+    """The numbers of the flattened point that it reads."""
+
+
+class _Writer(Emitter):
+    def __init__(self, held: Iterable[Node]):
+        super().__init__(None, set())
+        self.slots = {node: 2 + i for i, node in enumerate(dict.fromkeys(held))}
+
+    def word(self, base: str, index: int | str) -> str:
+        return self.add(f"getelementptr i64, ptr {base}, i64 {index}")
+
+    def load(self, dtype: np.dtype, address: str) -> str:
+        return self.add(f"load {self.type(dtype)}, ptr {address}")
+
+    def store(self, dtype: np.dtype, value: str, address: str) -> None:
+        self.lines.append(f"store {self.type(dtype)} {value}, ptr {address}")
+
+    def slot(self, node: Node) -> str:
+        return self.word("%own", self.slots[node])
+
+    def compute(self, outputs: Iterable[Node]) -> list[str]:
+        """Expressions of what the slots hold."""
+        return self.evaluate(outputs, self.slots, lambda n, _: self.load(n.dtype, self.slot(n)))[0]
+
+    def keep(self, nodes: Iterable[Node], values: Iterable[str]) -> None:
+        for node, value in zip(nodes, values, strict=True):
+            self.store(node.dtype, value, self.slot(node))
+
+    def write(self, nodes: list[Node], values: list[str], base: str, row: str) -> None:
+        first = self.word(base, self.add(f"mul i64 {row}, {len(nodes)}"))
+        for i, (node, value) in enumerate(zip(nodes, values, strict=True)):
+            self.store(node.dtype, value, self.word(first, i))
+
+    def branch(self, condition: str, yes: str, no: str) -> None:
+        """Choose between two labels, and go on writing under the first."""
+        self.lines += [f"br i1 {condition}, label %{yes}, label %{no}", f"{yes}:"]
+
+    def jump(self, target: str, then: str) -> None:
+        self.lines += [f"br label %{target}", f"{then}:"]
+
+    def has_turn(self) -> str:
+        left = self.add(f"sub i64 {self.load(_I64, '%left')}, 1")
+        self.store(_I64, left, "%left")
+        return self.add(f"icmp sge i64 {left}, 0")
+
+
+def source(program: Program) -> Source:
+    """One flat loop, in which the threads of a warp meet again before each step."""
+    p = program
+    recording = (p.row >= 0) & (p.row < (p.records or 0))
+    flags = [p.done, recording, *(wanted for wanted, _ in p.reviews)]
+    (halt,) = p.after_step([functools.reduce(operator.or_, flags)])
+    moving = {old: new for old, new in zip(p.state, p.step, strict=True) if new is not old}
+    hoisted = invariants([*moving.values(), halt])
+    reviewed = [node for _, state in p.reviews for node in state]
+    used = set(needed([*p.start, *p.step, *reviewed, *p.finish, *p.values, *flags]))
+    point = [node for node in p.point if node in used]
+
+    w = _Writer([*point, *p.state, *hoisted])
+    read = [node for node in needed([*moving.values(), halt], w.slots) if node in w.slots]
+    registers = {node: f"%register{w.slots[node]}" for node in read}
+    w.lines += [f"{name} = alloca {w.type(node.dtype)}" for node, name in registers.items()]
+    w.lines += ["%left = alloca i64", "store i64 %turns, ptr %left"]
+    w.lines.append(f"%own = getelementptr [{2 + len(w.slots)} x i64], ptr %slots, i64 {_index(w)}")
+    w.lines.append("%ready = getelementptr i64, ptr %own, i64 1")
+    w.jump("turn", "turn")
+    w.lines.append("%halted = phi i1 [ true, %entry ], [ %halts, %next ]")
+    w.branch("%halted", "look", "step")
+    w.branch(w.add(f"icmp eq i64 {w.load(_I64, '%ready')}, 0"), "attend", "resume")
+    _take(w, p, point, [node for node in hoisted if node.args])
+    _attend(w, p, recording)
+
+    w.jump("attend", "resume")
+    for node, name in registers.items():
+        w.store(node.dtype, w.load(node.dtype, w.slot(node)), name)
+    w.jump("step", "step")
+    _step(w, moving, halt, registers)
+    w.jump("turn", "pause")
+    w.store(_I64, "%launch", w.word("%shared", 1))
+    w.jump("exit", "exit")
+
+    buffers = ", ".join(f"ptr %{n}" for n in ("shared", "inputs", "outputs", "table", "slots"))
+    head = f"define ptx_kernel void @run({buffers}, i64 %count, i64 %turns, i64 %launch) {{"
+    text = "\n".join([head, "entry:", *w.lines, "ret void", "}", *sorted(w.declarations)])
+    return Source(text, 2 + len(w.slots), [i for i, node in enumerate(p.point) if node in used])
+
+
+def _index(w: _Writer) -> str:
+    calls = [f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in ("ctaid", "ntid", "tid")]
+    w.declarations.update(f"declare {call}" for call in calls)
+    block, size, thread = (w.add(f"zext i32 {w.add(f'call {call}')} to i64") for call in calls)
+    return w.add(f"add i64 {w.add(f'mul i64 {block}, {size}')}, {thread}")
+
+
+def _take(w: _Writer, p: Program, point: list[Node], hoisted: list[Node]) -> None:
+    """Start the next point if the thread has none."""
+    w.branch(w.add(f"icmp eq i64 {w.load(_I64, '%own')}, 0"), "free", "review0")
+    w.branch(w.has_turn(), "take", "pause")
+    index = w.add("atomicrmw add ptr %shared, i64 1 monotonic")
+    w.branch(w.add(f"icmp slt i64 {index}, %count"), "start", "exit")
+    w.store(_I64, w.add(f"add i64 {index}, 1"), "%own")
+    columns = {n.graph.variable("point", wide(n.dtype)): i for i, n in enumerate(point)}
+
+    def arrive(node: Node, _: int) -> str:
+        first, stride = (w.load(_I64, w.word("%inputs", 2 * columns[node] + i)) for i in (0, 1))
+        place = w.add(f"add i64 {first}, {w.add(f'mul i64 {stride}, {index}')}")
+        return w.load(node.dtype, w.word("%inputs", place))
+
+    narrow = [column.astype(node.dtype) for column, node in zip(columns, point, strict=True)]
+    given = dict(zip(point, w.evaluate(narrow, columns, arrive)[0], strict=True))
+    w.keep(given, given.values())
+    w.keep([*p.state, *hoisted], w.evaluate([*p.start, *hoisted], given, lambda n, _: given[n])[0])
+    w.jump("review0", "review0")
+
+
+def _attend(w: _Writer, p: Program, recording: Node) -> None:
+    """Review and record; then finish the point if it is done."""
+    for i, (wanted, state) in enumerate(p.reviews):
+        w.branch(*w.compute([wanted]), f"act{i}", f"review{i + 1}")
+        changes = {old: new for old, new in zip(p.state, state, strict=True) if new is not old}
+        w.keep(changes, w.compute(changes.values()))
+        w.jump("review0", f"review{i + 1}")
+    index = w.add(f"sub i64 {w.load(_I64, '%own')}, 1")
+    if p.records:
+        w.branch(*w.compute([recording]), "record", "recorded")
+        nodes = [value.astype("f8") for value in p.values]
+        row, *values = w.compute([p.row.astype(_I64), *nodes])
+        first = w.add(f"mul i64 {index}, {p.records}")
+        w.write(nodes, values, "%table", w.add(f"add i64 {first}, {row}"))
+        w.jump("recorded", "recorded")
+    w.branch(*w.compute([p.done]), "finish", "resume")
+    nodes = [node.astype(wide(node.dtype)) for node in p.finish]
+    w.write(nodes, w.compute(nodes), "%outputs", index)
+    w.store(_I64, "0", "%own")
+
+
+def _step(w: _Writer, moving: dict[Node, Node], halt: Node, registers: Mapping[Node, str]) -> None:
+    """Step in registers, and save the state when it needs attention or the launch is over."""
+    outputs = [*moving.values(), halt]
+    *values, halts = w.evaluate(outputs, w.slots, lambda n, _: w.load(n.dtype, registers[n]))[0]
+    for node, value in zip(moving, values, strict=True):
+        if node in registers:
+            w.store(node.dtype, value, registers[node])
+    w.lines.append(f"%halts = or i1 {halts}, false")
+    more = w.has_turn()
+    w.branch(w.add(f"select i1 {more}, i1 %halts, i1 true"), "save", "saved")
+    w.keep(moving, values)
+    w.store(_I64, w.add("select i1 %halts, i64 0, i64 1"), "%ready")
+    w.jump("saved", "saved")
+    w.branch(more, "next", "pause")
+
+
+@functools.lru_cache(maxsize=64)
+def ptx(text: str) -> str:
+    """A kernel's LLVM text as PTX."""
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
+    machine = target.create_target_machine(cpu=_ARCHITECTURE, opt=2)
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    return str(machine.emit_assembly(module))
