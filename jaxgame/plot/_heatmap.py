@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.patches import Patch
 
 from jaxgame.models._errors import InputError, unknown
 from jaxgame.models._status import Status
 from jaxgame.plot import _style as style
-from jaxgame.plot._regions import Region, draw_regions, failures, statuses
+from jaxgame.plot._regions import Region, draw_regions, failures, mark_failures, statuses
 from jaxgame.plot._view import View, grid_dims, view
 
 _MAIN = ("x", "x_mean", "lyapunov", "probability")
@@ -169,11 +168,6 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, status: np.ndarray | 
         if 0 < len(names) <= _MAX_LINES:
             line.set_label(style.plain(names[number]))
             handles.append(line)
-    for gap in [] if status is None else failures(status, ~good):
-        colour = style.GREY if gap.colour == style.PENDING else gap.colour
-        ax.vlines(
-            across[gap.where], 0, 0.03, colour, transform=ax.get_xaxis_transform(), rasterized=True
-        )
-        handles.append(Patch(color=colour, label=gap.label))
+    handles += [] if status is None else mark_failures(ax, across, status)
     if handles:
         style.side_legend(ax, handles)

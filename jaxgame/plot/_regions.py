@@ -72,6 +72,18 @@ def failures(status: np.ndarray, among: np.ndarray) -> Iterator[Region]:
         yield Region(f"failed: {', '.join(reasons)}", style.FAILED, among & (status != Status.OK))
 
 
+def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray) -> list[Patch]:
+    """Tick the points without a result along the bottom, and give the legend's entries."""
+    handles = []
+    for gap in failures(status, status != Status.OK):
+        colour = style.GREY if gap.colour == style.PENDING else gap.colour
+        ax.vlines(
+            across[gap.where], 0, 0.03, colour, transform=ax.get_xaxis_transform(), rasterized=True
+        )
+        handles.append(Patch(color=colour, label=gap.label))
+    return handles
+
+
 def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by outcome, split as `by` says, or else as finely as a legend can bear."""
     status, outcome = statuses(data), _codes(data["outcome"])
