@@ -83,7 +83,21 @@ def weights(chart: Chart, problem: Problem, sealed: Array, reach: Array, *ends: 
     floor = pick(chart.real, jnp.where(sealed, 0, 1e-3 * least), 0.0)
     floor = jnp.where(jnp.isnan(problem.atol), floor, problem.atol / problem.rtol)
     straight = rough_reciprocal(size + floor + limits(size).tiny)
-    return pick(chart.curved, ROOT * rough_reciprocal(jnp.abs(ends[0])) if chart.root else 1.0, straight)
+    curved = rough_reciprocal(jnp.abs(ends[0]) * (1 / ROOT) + limits(size).tiny) if chart.root else 1.0
+    return pick(chart.curved, curved, straight)
+
+
+def forgiving(chart: Chart, weight: Array, empty: Array, t: Array, f: Array, rtol: Array) -> Array:
+    """`weight`, but a state that fills from zero is known no better than the time at which it began."""
+    if chart.root and not chart.real.any():
+        return weight
+    blur = jnp.abs(f) * (8 * smallest_step(t) / rtol)
+    return jnp.where(empty & ~chart.curved & (blur * weight > 1), rough_reciprocal(blur), weight)
+
+
+def pushed_out(chart: Chart, u: Array, f: Array) -> Array:
+    """Whether the field drives a state on past the edge of its space."""
+    return (chart.plain & (u < 0) & (f < 0)).any()
 
 
 def judge(relative_error: Array, rtol: Array, order: int) -> tuple[Array, Array]:
@@ -104,19 +118,22 @@ def smallest_step(t: Array) -> Array:
     return 2 * limits(t).eps * jnp.abs(t) + limits(t).tiny
 
 
+def overflowing(chart: Chart, u: Array) -> Array:
+    """Whether the state is so large that a product of three entries may overflow."""
+    return (jnp.abs(chart.values(u)) > limits(u).huge ** 0.33).any()
+
+
 def why_stuck(chart: Chart, u: Array, f: Array, weight: Array, reach: Array) -> Array:
     """The status of a point whose step has shrunk to nothing."""
     speed = jnp.abs(f * weight)
     fastest = speed >= jnp.max(speed)
     growing = jnp.where(chart.curved, f > 0, f * u > 0)
     height = jnp.where(chart.curved, u, jnp.abs(u))
-    y = chart.values(u)
-    overflowing = (jnp.abs(y) > limits(u).huge ** 0.33).any()
     diverging = (fastest & growing & (height >= reach)).any() & (jnp.max(speed) > 0)
     leaving = (fastest & chart.bounded & (f < 0)).any()
     status = jnp.where(leaving, Status.LEFT_SPACE, Status.STEP_TOO_SMALL)
     status = jnp.where(jnp.isfinite(f).all(), status, Status.NOT_FINITE)
-    return jnp.where(overflowing | diverging, Status.DIVERGED, status)
+    return jnp.where(overflowing(chart, u) | diverging, Status.DIVERGED, status)
 
 
 def fastest_rate(chart: Chart, t: Array, u: Array, f: Array, weight: Array, along: Array) -> Array:

@@ -130,6 +130,7 @@ class Integrator:
         u, f, error = self.stepper.step(self.velocity(problem, path), t, path.u, path.f, h)
         weight = self.weights(problem, path, u)
         tolerance = problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(u - path.u) * weight))
+        weight = control.forgiving(chart, weight, path.plain, end, f, tolerance)
         kept, factor = control.judge(error * weight, tolerance, self.stepper.error_order)
         if isinstance(self.stepper, Implicit):  # Its estimate does not look at the new point.
             finite = jnp.isfinite(f).all()
@@ -140,7 +141,12 @@ class Integrator:
         watch = path.watch
         if watch is not None:
             watch, kept = _watch.observe(problem.model, watch, t, end, chart.state(u), kept, usual)  # type: ignore[arg-type]
+            following = jnp.where(kept, following, jnp.minimum(following, usual))
         t, u, f = choose(kept, (end, u, f), (t, path.u, path.f))
+        status = path.status
+        if not self.root:
+            left = control.pushed_out(chart, u, f) & (True if watch is None else ~watch.due.any())
+            status = jnp.where(left, Status.LEFT_SPACE, status)
         return path._replace(
             t=t,
             u=u,
@@ -149,6 +155,7 @@ class Integrator:
             error=error,
             reach=pick(chart.real, jnp.maximum(path.reach, jnp.abs(u)), path.reach),
             steps=path.steps + 1,
+            status=status,
             watch=watch,
         )
 
@@ -195,7 +202,9 @@ class Integrator:
         watch, x = _watch.fire(problem.model, path.watch, path.t, before)  # type: ignore[arg-type]
         u, plain = carried_over(chart, path.u, before, x, *self.enter(problem, x))
         status = jnp.where(watch.stopped, Status.OK, RUNNING)
+        status = jnp.where(_watch.piling_up(path.watch, path.t), Status.STEP_TOO_SMALL, status)
         return path._replace(
+            h=_watch.restart(problem.model, path.watch, path.h),  # type: ignore[arg-type]
             u=u,
             plain=plain,
             reach=jnp.where(plain == path.plain, path.reach, u),
@@ -209,7 +218,8 @@ class Integrator:
         f = self.velocity(problem, path)(path.t, path.u)
         span = jnp.where(problem.t1 < jnp.inf, problem.t1, 1e6)
         first = control.first_step(f * self.weights(problem, path), span)
-        status = jnp.where(jnp.isfinite(f).all(), RUNNING, Status.NOT_FINITE)
+        status = jnp.where(control.overflowing(chart, path.u), Status.DIVERGED, Status.NOT_FINITE)
+        status = jnp.where(jnp.isfinite(f).all(), RUNNING, status)
         sealed = chart.exact_rates & (jnp.arange(chart.size) < chart.n)
         status = jnp.where(self._needs_logarithms(chart, path.u, sealed), NEEDS_LOGARITHMS, status)
         h = jnp.where(path.h > 0, path.h, self._limited(problem, first))
@@ -236,8 +246,8 @@ class Integrator:
     def failure(self, problem: Problem, path: Path) -> Array:
         """`RUNNING`, or what is wrong with the state."""
         chart = self.chart(problem, path)
-        status = jnp.where((chart.plain & (path.u < 0) & (path.f < 0)).any(), Status.LEFT_SPACE, RUNNING)
-        status = jnp.where((jnp.abs(chart.values(path.u)) < limits(path.u).huge).all(), status, Status.DIVERGED)
+        held = (jnp.abs(chart.values(path.u)) < limits(path.u).huge).all()
+        status = jnp.where(held, RUNNING, Status.DIVERGED)
         return jnp.where(self._needs_logarithms(chart, path.u, path.plain), NEEDS_LOGARITHMS, status)
 
     def straightened(self, problem: Problem, path: Path) -> Path:

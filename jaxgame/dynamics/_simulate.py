@@ -241,7 +241,7 @@ def simulate(
     check_solver(solver, fixed_step=dt is not None)
     limit = int(check_setting("max_steps", max_steps, Range(1)))
     flow = flow_of(model)
-    options = {"timed": depends_on_time(flow), "adjoint": adjoint}
+    options = {"timed": depends_on_time(model), "adjoint": adjoint}
     options["step_limit"] = None if adjoint is None else limit
 
     def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:

@@ -100,7 +100,9 @@ def solve(
             finite = jnp.isfinite(new).all()
             if dt is None:
                 error = fixed(error)
-                kept, factor = control.judge(error * weight, fixed(problem.rtol), order)
+                rtol, speed = fixed((problem.rtol, (new - u) / h))
+                lenient = control.forgiving(chart, weight, plain, fixed(t_new), speed, rtol)
+                kept, factor = control.judge(error * lenient, rtol, order)
                 # A jump of the field is crossed in one step too short to matter.
                 stuck = ~kept & (h < 8 * control.smallest_step(fixed(t)))
                 harmless = (jnp.abs(new - u) * weight < limits(u).eps ** 0.5) | chart.plain
@@ -112,9 +114,13 @@ def solve(
                 error, following, kept, stuck, hop = pace.error, pace.h, finite, ~finite, False
             if watch is not None:
                 watch, kept = _watch.observe(model, watch, t, t_new, chart.state(new), kept, pace.h)  # type: ignore[arg-type]
+                following = jnp.where(kept, following, jnp.minimum(following, pace.h))
+            # Rounding may leave a state that ends at zero just below it, but it cannot go on falling.
+            left = kept & (chart.plain & (u < 0) & (new < u * (1 + 1e-6))).any()
             t, u = jnp.where(kept, t_new, t), fixed(jnp.where(kept, new, u))
             status = jnp.where((pace.steps + 1 >= problem.max_steps) & (t < t1), Status.MAX_STEPS, RUNNING)
             status = jnp.where(stuck, Status.STEP_TOO_SMALL, status)
+            status = jnp.where(left, Status.LEFT_SPACE, status)
             pace = _Pace(
                 h=following,
                 reach=jnp.maximum(pace.reach, pick(chart.curved, u, jnp.abs(u))),
@@ -163,11 +169,14 @@ def solve(
         empty = (y == 0) | problem.all_plain
         u, now_plain = carried_over(chart, u, before, x, Chart(model, plain=empty).coordinates(y), empty)
         status = jnp.where(contains(space_of(model), x), pace.status, Status.LEFT_SPACE)
+        status = jnp.where(_watch.piling_up(pace.watch, t), Status.STEP_TOO_SMALL, status)
+        h = pace.h if dt is not None else _watch.restart(model, pace.watch, pace.h)  # type: ignore[arg-type]
+        h = fixed(jnp.maximum(h, 2 * control.smallest_step(t)))
         reach = jnp.where(now_plain == plain, pace.reach, fixed(u))
         if ts is not None:
             now = _watch.arrived(ts, t) & _watch.arrived(t, ts)
             saved = jnp.where(now[:, None], x, saved)
-        return t, u, now_plain, pace._replace(watch=watch, status=status, reach=reach), saved
+        return t, u, now_plain, pace._replace(h=h, watch=watch, status=status, reach=reach), saved
 
     zero = jnp.zeros((), u.dtype)
     watch = _watch.begin(model, t0, problem.x0) if isinstance(model, Hybrid) else None
@@ -192,7 +201,7 @@ def solve(
     f, weight = fixed(chart.velocity(t_seen, u)), weights(chart, pace, u)
     status = pace.status
     status = jnp.where(status == Status.STEP_TOO_SMALL, control.why_stuck(chart, u, f, weight, pace.reach), status)
-    status = jnp.where((chart.plain & (u < 0) & (f < 0)).any(), Status.LEFT_SPACE, status)
+    status = jnp.where(control.pushed_out(chart, u, f) & (t >= t1), Status.LEFT_SPACE, status)
     status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)
     rate = control.fastest_rate(chart, t_seen, u, f, weight, pace.error)
     status = jnp.where(status == RUNNING, Status.OK, status).astype(jnp.int8)

@@ -52,7 +52,7 @@ class Solvers:
         self.example = Problem(*self._cast((model, x0)), **self.values)
         shapes = [a.shape for a in jax.tree.leaves(model) if eqx.is_array(a)]
         self.key = (fingerprint(model), tuple(shapes), self.dtype, settings.engine)
-        self.timed = remembered((self.key, "timed"), lambda: depends_on_time(flow_of(model)))
+        self.timed = remembered((self.key, "timed"), lambda: depends_on_time(model))
 
     def _cast(self, tree: Any) -> Any:
         def cast(a: Any) -> Any:
