@@ -1,11 +1,14 @@
 from ._basins import basins as basins
 from ._bifurcation import bifurcation_diagram as bifurcation_diagram
 from ._bifurcation import boundaries as boundaries
+from ._explore import explore as explore
 from ._fit import confidence_region as confidence_region
 from ._fit import fit as fit
 from ._fit import profiles as profiles
 from ._fit import residuals as residuals
 from ._heatmap import heatmap as heatmap
+from ._invasibility import invasibility as invasibility
+from ._orbit import orbit_diagram as orbit_diagram
 from ._phase_diagram import phase_diagram as phase_diagram
 from ._portrait import portrait as portrait
 from ._simplex import simplex as simplex

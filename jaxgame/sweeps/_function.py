@@ -29,7 +29,7 @@ class Function(Measure):
         names: list[str] = []  # JAX sorts a dict's keys; the user's order is kept here.
 
         def measure(point: Any) -> dict[str, Any]:
-            result = _arrays(self.function(*point))
+            result = named_arrays(self.function(*point), "A measure")
             names[:] = result
             return result
 
@@ -41,7 +41,7 @@ class Function(Measure):
         compiled = Vectorised(what, measure, example)
         shapes = compiled.example
         variables = {
-            name: _variable(name, shapes[name], len(model.states))
+            name: variable_like(name, shapes[name], len(model.states))
             for name in names
             if name != "status"
         }
@@ -61,10 +61,11 @@ class Function(Measure):
         return Plan(variables, run, "diffrax", reason, compiled.code)
 
 
-def _arrays(result: Any) -> dict[str, Any]:
+def named_arrays(result: Any, what: str) -> dict[str, Any]:
+    """What a user's function returned, checked."""
     if not (isinstance(result, Mapping) and result and all(isinstance(k, str) for k in result)):
         raise InputError(
-            "A measure must return a dict of named results, such as {'total': x.sum()}; "
+            f"{what} must return a dict of named results, such as {{'total': x.sum()}}; "
             f"got {result!r:.80}."
         )
     arrays = {}
@@ -84,7 +85,7 @@ def _arrays(result: Any) -> dict[str, Any]:
     return arrays
 
 
-def _variable(name: str, example: np.ndarray, states: int) -> Variable:
+def variable_like(name: str, example: Any, states: int) -> Variable:
     dims = [f"{name}_dim{i}" for i in range(example.ndim)]
     if example.shape[-1:] == (states,):
         dims[-1] = "state"
