@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Kernel, Unsupported, choose
+from jaxgame.lanes._loop import Kernel, Unsupported
 from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
@@ -44,6 +44,7 @@ class State(NamedTuple):
     halted: Array
     """The next event was not taken: it is invalid, or comes after the time asked for."""
     broken: Array
+    """It is invalid."""
     row: Array
 
 
@@ -103,31 +104,22 @@ class Gillespie:
             valid &= late | fits & (sums[-1] <= total * (1 + 1e-12)) if self.thinned else fits
         return t, change, valid
 
-    def _draws(self, run: Run, state: State) -> list[tuple[Array, Array]]:
-        return uniforms(run.key, run.number, state.events.astype(jnp.uint64) >> 1)
-
     def step(self, run: Run, state: State) -> State:
-        for half, draws in enumerate(self._draws(run, state)):
+        block, broken = state.events.astype(jnp.uint64) >> 1, jnp.asarray(False)
+        for half, draws in enumerate(uniforms(run.key, run.number, block)):
             t, change, valid = self._next(run, state, *draws)
             # A run that halted between the two events resumes with the second.
-            happens = ((state.events & 1) == half) & valid & (t < self._until(run, state))
+            due = (state.events & 1) == half
             if half:
-                happens &= jnp.logical_not(self._too_few(run, state.x))
+                due &= jnp.logical_not(self._too_few(run, state.x))
+            happens = due & valid & (t < self._until(run, state))
+            broken |= due & ~valid
             state = state._replace(
                 x=state.x + jnp.where(happens, change, 0),
                 t=jnp.where(happens, t, state.t),
                 events=state.events + jnp.where(happens, 1, 0),
             )
-        return state._replace(halted=~happens)
-
-    def paused(self, run: Run, state: State) -> Array:
-        return state.halted
-
-    def review(self, run: Run, state: State) -> State:
-        """Look again at the event that did not happen, to tell whether it was invalid."""
-        draws = choose((state.events & 1) == 0, *self._draws(run, state))
-        valid = self._next(run, state, *draws)[2]
-        return state._replace(broken=~(valid | self._too_few(run, state.x)))
+        return state._replace(halted=~happens, broken=broken)
 
     def _arrived(self, run: Run, state: State) -> Array:
         return state.halted | self._too_few(run, state.x)
@@ -159,16 +151,15 @@ class Recording(Gillespie):
     def _too_few(self, run: Run, x: Array) -> Any:
         return False
 
-    def review(self, run: Run, state: State) -> State:
-        state = super().review(run, state)
-        return state._replace(row=state.row + jnp.where(state.broken, 0.0, 1.0))
+    def step(self, run: Run, state: State) -> State:
+        return super().step(run, state._replace(row=state.row + jnp.where(state.halted, 1, 0)))
 
     def record(self, run: Run, state: State) -> tuple[Array, Array]:
         saved = state.halted & ~state.broken
-        return jnp.where(saved, state.row - 1, -1).astype(jnp.int32), state.x
+        return jnp.where(saved, state.row, -1).astype(jnp.int32), state.x
 
     def _arrived(self, run: Run, state: State) -> Array:
-        return state.row >= self.records
+        return state.halted & (state.row >= self.records - 1)
 
 
 def loop_for(model: JumpModel, records: int | None = None) -> Gillespie:

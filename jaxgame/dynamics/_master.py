@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.dynamics._elimination import within
+from jaxgame.dynamics._elimination import Elimination, within
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Chain, Lattice, Solved, reached
 from jaxgame.dynamics._limits import concrete, times, tolerance, whole
 from jaxgame.dynamics._passage import stages
@@ -133,7 +133,8 @@ def quasi_stationary(
                 "quasi-stationary distribution. `jg.stationary` gives the long-run one."
             )
         p = np.zeros(len(alive))
-        p[alive], lifetime = _slowest_mode(within(chain.matrix, alive, max_states), alive.sum())
+        factors = within(chain.matrix, alive, lattice.max_states)
+        p[alive], lifetime = _slowest_mode(factors, chain.start[alive])
         return Solved(np.append(p @ chain.counts, lifetime), chain.crowding(p), p)
 
     chain, solved, error = lattice.converge(model, start, solve, tolerance("rtol", rtol))
@@ -145,9 +146,8 @@ def quasi_stationary(
     )
 
 
-def _slowest_mode(factors: Any, n: int) -> tuple[np.ndarray, float]:
+def _slowest_mode(factors: Elimination, p: np.ndarray) -> tuple[np.ndarray, float]:
     """Inverse iteration: the time spent in each state, started from itself."""
-    p = np.full(n, 1 / n)
     for _ in range(_MAX_ITERATIONS):
         spent = factors.time_spent(p)
         with np.errstate(all="ignore"):
@@ -157,11 +157,14 @@ def _slowest_mode(factors: Any, n: int) -> tuple[np.ndarray, float]:
                 "The lifetime is more than a float can hold (1e308). Use a smaller population."
             )
         p, before = spent / lifetime, p
-        if (abs(p - before) <= 1e-12 * p + 1e-100).all():
-            return p, lifetime
-    if abs(p - before).sum() < 1e-13:
-        return p, lifetime
-    raise SolveError(
-        "The quasi-stationary distribution did not converge, as two ways of lasting are almost "
-        "equally long-lived. `jg.distribution` gives the distribution at a chosen time."
-    )
+        # States that the longest-lived populations never visit fade without end.
+        fading = p < (1 - 1e-6) * before
+        if ((abs(p - before) <= 1e-12 * p + 1e-290) | fading & (p < 1e-100)).all():
+            break
+    else:
+        if abs(p - before).sum() > 1e-13:
+            raise SolveError(
+                "The quasi-stationary distribution did not converge, as two ways of lasting are "
+                "almost equally long-lived. `jg.distribution` gives the distribution at a time."
+            )
+    return np.where(fading, 0, p), lifetime

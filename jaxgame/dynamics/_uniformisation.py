@@ -37,12 +37,15 @@ class _Propagator:
         return n <= _LARGEST_DENSE and self.work(duration) > squarings * n**3 / 10
 
     def _series(self, p: np.ndarray, mean: float) -> np.ndarray:
-        jumps = np.arange(math.ceil(mean + 10 * math.sqrt(mean)) + 30)
+        """The sum over the number of jumps, until it adds nothing even to the rarest state."""
+        jumps = np.arange(math.ceil(mean + 40 * math.sqrt(mean)) + 170)
         weights = np.exp(special.xlogy(jumps, mean) - mean - special.gammaln(jumps + 1))
         total = np.zeros_like(p)
-        for weight in weights / weights.sum():
-            if weight > 1e-280:
+        for count, weight in enumerate(weights / weights.sum()):
+            if weight > 1e-300:
                 total += weight * p
+            if count > mean and weight < 1e-17 and (weight * p <= 1e-17 * total + 1e-300).all():
+                break
             p = self.jump @ p
         return total
 

@@ -1,7 +1,7 @@
 """Games under demographic fluctuations (Huang, Hauert and Traulsen, PNAS 112, 2015)."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class CompetitionGame(JumpModel):
     link: str = eqx.field(static=True)
     pairs: str = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
+
+    _one_root_a_face: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -131,6 +133,8 @@ class PayoffBirthGame(JumpModel):
     competition: Array
     scale: Array
     states: tuple[str, ...] = eqx.field(static=True)
+
+    _one_root_a_face: ClassVar[bool] = True
 
     def __init__(
         self,
