@@ -74,12 +74,16 @@ class Unsupported(Exception):
 
 def conform(new: Any, old: Any) -> Any:
     """`new` with the types and shapes of `old`, so that a step may return plain numbers."""
-    return jax.tree.map(lambda a, b: jnp.broadcast_to(jnp.asarray(a, b.dtype), b.shape), new, old)
+
+    def like(a: Any, b: Any) -> Any:
+        return a if a is b else jnp.broadcast_to(jnp.asarray(a, b.dtype), b.shape)
+
+    return jax.tree.map(like, new, old)
 
 
 def choose(condition: Any, yes: Any, no: Any) -> Any:
     """`where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 def split(tree: Any) -> tuple[list[Any], Callable[[Any], Any]]:

@@ -1,0 +1,165 @@
+"""The measure `Attractor`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.analysis._averages import AveragesLoop, Observer
+from jaxgame.analysis._clock import Clock
+from jaxgame.analysis._fate import FateLoop
+from jaxgame.dynamics._chart import Chart
+from jaxgame.dynamics._control import STIFF
+from jaxgame.dynamics._integrator import Integrator
+from jaxgame.dynamics._simulate import check_setting
+from jaxgame.dynamics._steppers import Explicit, Implicit
+from jaxgame.models._errors import InputError
+from jaxgame.models._events import Hybrid
+from jaxgame.models._model import Model
+from jaxgame.models._ranges import POSITIVE, Range
+from jaxgame.models._status import Outcome, Status, flag_attributes
+from jaxgame.models._tracing import digest, trace, user_code
+from jaxgame.sweeps._function import named_arrays, variable_like
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+from jaxgame.sweeps._passes import Results, Solvers, rows_of
+
+
+@final
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Attractor(Measure):
+    """Where the run from `x0` ends up. Each point runs until its fate is known, and no longer.
+
+    Variables:
+
+    - `outcome`: a `jg.Outcome`. Where it is `UNRESOLVED` or `DIVERGED`, `status` says why and
+      the numbers are NaN.
+    - `survives` (state): false for a state that tends to zero or stays there.
+    - `x_min`, `x_max`, `x_mean` (state): over the attractor. A heteroclinic orbit has no mean.
+    - `period`: of a `CYCLE` or a `NEUTRAL` orbit, and NaN otherwise.
+    - `invasion_rate` (state): the mean per-capita growth on the attractor. It is 0 for a survivor,
+      and for a type that starts at zero it says whether a few could invade. It is NaN for a real
+      state and on a heteroclinic orbit.
+
+    It always computes in float64.
+
+    Args:
+        observe: A JAX function `(model, x) -> dict`. The mean of each entry over the attractor
+            becomes a variable of that name.
+        extinct_below: Count a type as lost if it dips below this on the attractor. The dynamics
+            do not change.
+        rtol: The solver's tolerance. Ranges, means and periods are good to about ten times this,
+            and less beside a bifurcation.
+        max_steps: The steps after which a point is `UNRESOLVED`. No point is called `IRREGULAR`
+            before an eighth of them, so more steps also outlast a longer chaotic transient.
+    """
+
+    observe: Callable[[Model, Array], Mapping[str, Any]] | None = None
+    extinct_below: float | None = None
+    rtol: float = 1e-7
+    max_steps: int = 200_000
+
+    def __post_init__(self) -> None:
+        check_setting("rtol", self.rtol, Range(1e-13, 1e-5))
+        check_setting("max_steps", self.max_steps, Range(1))
+        if self.extinct_below is not None:
+            check_setting("extinct_below", self.extinct_below, POSITIVE)
+        if self.observe is not None and not callable(self.observe):
+            raise InputError(
+                f"`observe` must be a function (model, x) -> dict; got {self.observe!r:.80}."
+            )
+
+    def _observer(self, model: Model, x0: Any) -> tuple[Observer | None, dict[str, Variable], str]:
+        """`observe` with results of one type, its variables, and a hash of its code."""
+        if (function := self.observe) is None:
+            return None, {}, ""
+        variables: dict[str, Variable] = {}
+
+        def observe(model: Model, x: Array) -> dict[str, Array]:
+            values = {
+                k: v.astype(float) for k, v in named_arrays(function(model, x), "`observe`").items()
+            }
+            variables.update({k: variable_like(k, v, len(x)) for k, v in values.items()})
+            return values
+
+        with user_code("`observe`"):
+            code = digest(trace(observe, model, x0))
+        return observe, dict(variables), f"{list(variables)}{code}"
+
+    def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
+        if jnp.result_type(float) != np.float64:
+            raise InputError("`Attractor` needs float64. Unset JAX_ENABLE_X64, or set it to 1.")
+        if isinstance(model, Hybrid) and any(event.stop for event in model.events):
+            raise InputError(
+                "A run that an event stops has no attractor. Use `jg.FinalState`, which gives the "
+                "event's time, or leave out the event with `stop=True`."
+            )
+        values = {"t1": np.inf, "rtol": self.rtol, "atol": np.nan, "max_steps": self.max_steps}
+        solvers = Solvers(model, x0, dataclasses.replace(settings, dtype="float64"), **values)
+        observe, observed, code = self._observer(model, x0)
+        each = Variable(("state",), (len(model.states),))
+        variables = {
+            "outcome": Variable(
+                dtype=np.int8, missing=Outcome.UNRESOLVED, attrs=flag_attributes(Outcome)
+            ),
+            "survives": dataclasses.replace(each, dtype=bool, missing=False),
+            **dict.fromkeys(("x_min", "x_max", "x_mean"), each),
+            "period": Variable(),
+            "invasion_rate": dataclasses.replace(each, checked=False),
+        }
+        for name in observed.keys() & {*variables, "status"}:
+            raise InputError(
+                f"`Attractor` has a variable {name!r} already. Rename it in `observe`."
+            )
+        variables |= observed
+
+        clock = Clock.of(model, solvers.timed)
+        explicit, implicit = (Integrator(s, solvers.timed) for s in (Explicit(), Implicit()))
+        find = functools.partial(FateLoop, clock=clock)
+        average = functools.partial(AveragesLoop, clock=clock, observe=observe, code=code)
+        _, engine, reason = solvers.kernel(find(explicit))
+        chart = Chart(model)
+
+        def solved(make: Any, points: Any, example: Any = None) -> Any:
+            results = solvers.runner(make(explicit), example)(points)
+            if len(rows := np.flatnonzero(results["status"] == STIFF)):
+                again = solvers.runner(make(implicit), example)(rows_of(points, rows))
+                jax.tree.map(lambda old, new: old.__setitem__(rows, new), results, again)
+            return results
+
+        def run(batch: Batch) -> Results:
+            problems = solvers.problems(batch)
+            found = solved(find, problems)
+            fate = found["fate"]
+            rtol = np.where(
+                fate.outcome == Outcome.IRREGULAR, self.rtol, max(self.rtol / 100, 1e-13)
+            )
+            stretches = (problems._replace(rtol=rtol, max_steps=8 * problems.max_steps), fate)
+            results = solved(
+                average,
+                stretches,
+                (solvers.example, jax.tree.map(lambda a: np.asarray(a[0]), fate)),
+            )
+            results |= results.pop("observed")
+            status = np.where(found["status"] == Status.OK, results["status"], found["status"])
+            results["outcome"] = self._labels(chart, fate.outcome, results)
+            for name, variable in variables.items():
+                results[name][status != Status.OK] = variable.missing
+            results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
+            return results | {"status": status}
+
+        return Plan(variables, run, engine, reason, code)
+
+    def _labels(self, chart: Chart, outcome: np.ndarray, results: Results) -> np.ndarray:
+        """The outcomes, with `EXTINCT` where no abundance survives."""
+        if self.extinct_below is not None:
+            results["survives"] &= (results["x_min"] >= self.extinct_below) | chart.real[: chart.n]
+        types = np.flatnonzero(chart.abundance)
+        living = [results["survives"][:, i] for i in types]
+        return np.where(
+            functools.reduce(np.logical_or, living, not len(types)), outcome, Outcome.EXTINCT
+        ).astype(np.int8)
