@@ -20,6 +20,16 @@ _SAMPLE = 8
 _TOLERANCE = 1e-4
 
 
+class GpuFallback(UserWarning):
+    """A kernel has left the GPU for the CPU. The one argument says why."""
+
+    def __str__(self) -> str:
+        return (
+            f"The fused engine runs on the CPU, since its GPU kernel failed: {self.args[0]}. "
+            "`jaxgame doctor` checks the installation."
+        )
+
+
 class CheckedKernel:
     """A `Kernel` that gives large calls to the GPUs, unless they have failed or disagreed."""
 
@@ -44,11 +54,7 @@ class CheckedKernel:
                 return results
             except Exception as error:
                 self.fault = str(error).rstrip(".") or type(error).__name__
-                warnings.warn(
-                    f"The fused engine runs on the CPU, since its GPU kernel failed: {self.fault}. "
-                    "`jaxgame doctor` checks the installation.",
-                    stacklevel=2,
-                )
+                warnings.warn(GpuFallback(self.fault), stacklevel=2)
         return self._cpu(points, threads=threads)
 
     def _check(self, sample: Any, found: Any) -> None:

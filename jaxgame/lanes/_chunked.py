@@ -1,5 +1,6 @@
 """Run any JAX function of one point through `vmap`, in blocks of one size, on every device."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,14 @@ def in_blocks(
     function: Callable[[list[Any]], Any], leaves: Sequence[Any], count: int, blocks: Blocks
 ) -> Any:
     """What a compiled `function` of one block of `leaves` gives for `count` points, in NumPy."""
-    parts = {}
+    parts, first, traced = {}, threading.Lock(), threading.Event()
+
+    def call(block: list[Any]) -> Any:
+        with first:  # Devices that began together would each trace the function.
+            if not traced.is_set():
+                traced.set()
+                return function(block)
+        return function(block)
 
     def work(device: Any, queue: Queue) -> None:
         while taken := queue.take(blocks.size):
@@ -23,7 +31,7 @@ def in_blocks(
             if len(taken) < blocks.size:
                 rows = np.minimum(taken.start + np.arange(blocks.size), taken[-1])
             block = [a[rows] for a in leaves]
-            found = function(jax.device_put(block, device) if len(devices) > 1 else block)
+            found = call(jax.device_put(block, device) if len(devices) > 1 else block)
             parts[blocks.size, taken.start] = jax.device_get(found)
 
     devices = jax.local_devices()

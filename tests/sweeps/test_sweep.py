@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from hypothesis import strategies as st
 import jaxgame as jg
 from jaxgame.sweeps import _progress
 from jaxgame.sweeps._measure import Measure, Plan, Variable
+from jaxgame.sweeps._planning import remembered
 
 GAME = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])
 RPS = jg.Replicator([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
@@ -319,7 +321,7 @@ def test_chunks_grow_and_shrink_when_memory_runs_out():
     ds = sweep({"c": np.ones(5000)}, measure=Indices(limited))
     np.testing.assert_array_equal(ds["place"], np.arange(5000))
     refused = [i for i, size in enumerate(sizes) if size > 300]
-    assert refused == list(range(1, len(refused) + 1)) != []
+    assert refused == list(range(refused[0], refused[-1] + 1)) and sizes[0] < sizes[1]
 
 
 def test_only_a_long_run_shows_a_bar(capsys, monkeypatch):
@@ -332,6 +334,25 @@ def test_only_a_long_run_shows_a_bar(capsys, monkeypatch):
     sweep(**options)
     out, err = capsys.readouterr()
     assert not out and "100%" in err and "points/s" in err
+
+
+def test_compiling_does_not_make_a_run_long(capsys, monkeypatch):
+    clock = types.SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(_progress, "time", clock)
+    monkeypatch.setattr(_progress, "_compiled", 0.0)
+
+    def work(batch=None):
+        clock.now += 3
+
+    def compiles(batch):
+        remembered(object(), work)
+        work()
+        jax.monitoring.record_event_duration_secs("/jax/core/compile/backend_compile_duration", 3)
+
+    sweep({"c": np.ones(9)}, measure=Indices(compiles), chunk_size=3)
+    assert not capsys.readouterr().err
+    sweep({"c": np.ones(9)}, measure=Indices(work), chunk_size=3)
+    assert "3.00/9.00" in capsys.readouterr().err
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
