@@ -1,7 +1,7 @@
 """Density games (Novak, Chatterjee and Nowak, J. Theor. Biol. 334, 2013)."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,6 +48,7 @@ class DensityGame(Model):
     payoff: Array
     growth: Array
     states: tuple[str, ...] = eqx.field(static=True)
+    _one_root_a_face: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, growth: Any, *, states: Sequence[str] | None = None):
         self.payoff = square("payoff", payoff)
@@ -83,6 +84,7 @@ class BirthRateGame(Model):
     payoff: Array
     birth: Array
     states: tuple[str, ...] = eqx.field(static=True)
+    _one_root_a_face: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, birth: Any, *, states: Sequence[str] | None = None):
         self.payoff = square("payoff", payoff)

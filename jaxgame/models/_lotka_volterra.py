@@ -1,7 +1,7 @@
 """The generalised Lotka-Volterra equations."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 from jax import Array
@@ -25,6 +25,7 @@ class LotkaVolterra(Model):
     growth: Array
     interaction: Array
     states: tuple[str, ...] = eqx.field(static=True)
+    _one_root_a_face: ClassVar[bool] = True
 
     def __init__(self, growth: Any, interaction: Any, *, states: Sequence[str] | None = None):
         self.interaction = square("interaction", interaction)
