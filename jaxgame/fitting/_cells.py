@@ -72,9 +72,16 @@ def read_rows(
     return limited(_split(text, sep)), sep
 
 
+def too_large(limit: int, what: str) -> InputError:
+    """The error for a table past a limit."""
+    return InputError(
+        f"The table has more than the limit of {limit:,} {what}. Keep only the part that you need."
+    )
+
+
 def limited(rows: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
     """The rows that are not blank, refused as soon as they pass a limit."""
-    kept: list[Row] = []
+    kept: list[tuple[int, list[Any]]] = []
     total = 0
     for number, raw in rows:
         values = list(raw)
@@ -87,14 +94,11 @@ def limited(rows: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
             (total, MAX_CELLS, "cells"),
         ):
             if count > limit:
-                raise InputError(
-                    f"The table has more than the limit of {limit:,} {what}. "
-                    "Keep only the part that you need."
-                )
-        cells = [as_cell(value) for value in values]
-        if any(cell != "" for cell in cells):
-            kept.append(Row(number, cells))
-    return kept
+                raise too_large(limit, what)
+        if values:
+            kept.append((number, values))
+    tidy = (Row(number, [as_cell(value) for value in values]) for number, values in kept)
+    return [row for row in tidy if any(cell != "" for cell in row.cells)]
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -118,11 +122,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 def _split(text: str, sep: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
     if text.count("\n") > _SHEET_ROWS or text.count("\r") > _SHEET_ROWS:
-        raise InputError(f"The file has more than the limit of {MAX_ROWS:,} rows.")
-    lines: Iterable[str] = io.StringIO(text, newline=None)
-    if sep == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+        raise too_large(MAX_ROWS, "rows")
+    reader = csv.reader(_lines(text, sep), delimiter=sep, skipinitialspace=True)
     start = 1
     try:
         for cells in reader:
@@ -135,6 +136,13 @@ def _split(text: str, sep: str, strict: bool = True) -> Iterator[tuple[int, list
             raise InputError(
                 f"Cannot read row {start}: {error}. Look there for a stray quotation mark."
             ) from None
+
+
+def _lines(text: str, sep: str) -> Iterator[str]:
+    for match in re.finditer(r"([^\r\n]*)(?:\r\n?|\n|\Z)", text):
+        if match[1].count(sep) > MAX_CELLS:
+            raise too_large(MAX_COLUMNS, "columns")
+        yield (match[1].replace("\t", " ").strip() if sep == " " else match[1]) + "\n"
 
 
 def _separator(text: str) -> str:
@@ -165,6 +173,8 @@ def _workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=cached)
                 for cached in (True, False)
             )
+            for page in (*values.worksheets, *formulas.worksheets):
+                page.reset_dimensions()  # Some programs write a wrong size, which cuts the table.
             name = _sheet_name(values, sheet)
             return limited(_sheet_rows(values[name], formulas[name]))
     except InputError:
@@ -177,8 +187,6 @@ def _workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
 
 
 def _sheet_name(book: Any, sheet: str | None) -> str:
-    for page in book.worksheets:
-        page.reset_dimensions()  # Some programs write a wrong size, which would cut the table.
     if sheet is not None:
         if sheet not in book.sheetnames:
             raise unknown("sheet", sheet, book.sheetnames)
@@ -201,7 +209,7 @@ def _sheet_rows(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
     pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
     for number, (cells, typed) in enumerate(pairs, 1):
         if number > _SHEET_ROWS:
-            raise InputError(f"The sheet has more than the limit of {MAX_ROWS:,} rows.")
+            raise too_large(MAX_ROWS, "rows")
         for cell, formula in zip(cells, typed, strict=True):
             if cell.value is None and formula is not None and cell.data_type == "n":
                 raise InputError(

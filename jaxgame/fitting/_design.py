@@ -14,7 +14,7 @@ import scipy.optimize
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._goals import AtRest, Goal, Period, Threshold
-from jaxgame.fitting._options import between, by_name, names
+from jaxgame.fitting._options import inside, by_name, names
 from jaxgame.fitting._unknowns import slot_bounds
 from jaxgame.models._errors import InputError, SolveError
 from jaxgame.models._model import Model
@@ -149,7 +149,7 @@ def _scales(family: Family, given: dict[str, Any]) -> np.ndarray:
         sizes[family.slots(name)] = np.ravel(np.where(whole > 0, whole, whole.max() or 1))
     for name in sorted(given, key=lambda name: -len(family.slots(name))):
         slots = family.slots(name)
-        sizes[slots[slots < family.size]] = between(f"scale[{name!r}]", given[name], 0, np.inf)
+        sizes[slots[slots < family.size]] = inside(f"scale[{name!r}]", given[name], 0)
     return sizes
 
 

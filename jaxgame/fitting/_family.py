@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays,
 from jaxgame.models._ranges import FINITE, Range
 from jaxgame.models._tracing import checked, user_code
 
-Source = Model | Callable[..., Model]
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgame.dynamics._limits import whole
 from jaxgame.fitting._descent import noise_floor
 from jaxgame.fitting._fitted import fitted_values
 from jaxgame.fitting._losses import NegativeBinomial
 from jaxgame.fitting._optimum import Optimum
-from jaxgame.fitting._options import Options, whole
+from jaxgame.fitting._options import Options
 from jaxgame.fitting._problem import TIGHT, Problem
 from jaxgame.fitting._recipe import Live
 from jaxgame.fitting._result import Fit
@@ -98,7 +99,7 @@ def fit(
         columns=columns, observe=observe, schedule=schedule, loss=loss, dispersion=dispersion,
         level=level, solver=solver, max_steps=max_steps,
     )  # fmt: skip
-    starts, seed = whole("starts", starts, 1, MAX_STARTS), whole("seed", seed, 0, 2**63 - 1)
+    starts, seed = whole("starts", starts, 1, MAX_STARTS), whole("seed", seed, 0)
     if optimizer is not None:
         check_optimizer(optimizer)
     steps = (10 if optimizer is None else 100) if steps is None else whole("steps", steps, 0)

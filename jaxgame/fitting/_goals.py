@@ -12,7 +12,7 @@ from jaxgame.analysis._cycle import cycle
 from jaxgame.analysis._equilibria import Equilibrium, equilibria
 from jaxgame.analysis._threshold import threshold
 from jaxgame.fitting._family import Family
-from jaxgame.fitting._options import between, by_name
+from jaxgame.fitting._options import inside, by_name
 from jaxgame.models._errors import InputError, SolveError, unknown
 from jaxgame.models._model import Model, field, space_of
 from jaxgame.models._parameters import ranges, resolve
@@ -82,7 +82,7 @@ def _wanted_state(model: Model, wanted: Any, x0: Any) -> tuple[np.ndarray, np.nd
     for name, value in by_name("equilibrium", wanted).items():
         if name not in states:
             raise unknown("state", name, states)
-        x[states.index(name)] = between(name, value, -np.inf, np.inf)
+        x[states.index(name)] = inside(name, value)
     unnamed = np.isnan(x)
     if unnamed.all():
         raise InputError("`equilibrium` names no state. Give a value for at least one.")
@@ -105,7 +105,7 @@ class Period(Goal):
     """A limit cycle of a given period."""
 
     def __init__(self, family: Family, wanted: Any, x0: Any):
-        self._family, self._wanted = family, between("period", wanted, 0, np.inf)
+        self._family, self._wanted = family, inside("period", wanted, 0)
         first = cycle(family.example, x0)
         if not all(np.isfinite(slope).all() for slope in first.gradient.values()):
             raise InputError(
@@ -137,7 +137,7 @@ class Threshold(Goal):
         if not isinstance(wanted, Mapping) or len(wanted) != 1:
             raise InputError("`threshold` must give one parameter's value, such as {'r2': 3}.")
         ((self.name, value),) = wanted.items()
-        self._family, self._wanted = family, between(self.name, value, -np.inf, np.inf)
+        self._family, self._wanted = family, inside(self.name, value)
         model = family.example
         limit = ranges(model)[resolve(model, self.name).name]
         limit.check(self.name, self._wanted)

@@ -81,12 +81,17 @@ def long_columns(
 
 
 def labels(column: pd.Series) -> pd.Series:
-    """A column as names, with spellings that differ only in letter case made one."""
+    """A column as names, of which every row must have one."""
     if (column == "").any():
         raise InputError(
             f"Row {column.index[column == ''][0]} has no value in column {column.name!r:.60}, "
             "which tells the rows apart. Fill in every row of it."
         )
+    return spelt_alike(column)
+
+
+def spelt_alike(column: pd.Series) -> pd.Series:
+    """A column as text, with spellings that differ only in letter case made one."""
     texts = column.map(as_text)
     usual: dict[str, str] = {}
     spelling = {
@@ -111,7 +116,7 @@ def series_columns(cells: pd.DataFrame, within: Sequence[pd.Series]) -> list[str
         and 0 < cells[c][cells[c] != ""].nunique() <= max(1, 2 * len(cells) // 3)
         and not is_date(cells[c].iloc[0])
     ]
-    folded = {c: labels(cells[c].where(cells[c] != "", "?")) for c in possible}
+    folded = {c: spelt_alike(cells[c]) for c in possible}
     keys = [c for c in possible if is_label_name(c) and (cells[c] != "").any()]
     others = [c for c in possible if c not in keys]
     others.sort(key=lambda c: not _CONDITION.fullmatch(fold(c)))

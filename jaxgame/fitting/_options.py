@@ -1,12 +1,12 @@
 """What the user asked of a fit, checked and in one shape."""
 
 import dataclasses
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxgame.dynamics._limits import between, whole
 from jaxgame.fitting._family import as_bounds
 from jaxgame.fitting._losses import LOSSES
 from jaxgame.models._errors import InputError, unknown
@@ -58,10 +58,10 @@ class Options:
         if self.dispersion is not None:
             if self.loss != "negative_binomial":
                 raise InputError("`dispersion` belongs to `loss='negative_binomial'`.")
-            self.dispersion = between("dispersion", self.dispersion, 0, np.inf)
-        self.t0 = None if self.t0 is None else between("t0", self.t0, -np.inf, np.inf)
-        self.level = between("level", self.level, 0, 1)
-        self.max_steps = whole("max_steps", self.max_steps, 1)
+            self.dispersion = inside("dispersion", self.dispersion, 0)
+        self.t0 = None if self.t0 is None else inside("t0", self.t0)
+        self.level = inside("level", self.level, 0, 1)
+        self.max_steps = whole("max_steps", self.max_steps)
 
 
 def names(option: str, given: Any) -> list[str]:
@@ -80,17 +80,8 @@ def by_name(option: str, given: Any) -> dict[str, Any]:
     return dict(given)
 
 
-def between(name: str, value: Any, low: float, high: float) -> float:
+def inside(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
     """A number strictly between two others."""
-    if not isinstance(value, numbers.Real) or not low < float(value) < high:
-        raise InputError(f"`{name}` must be a number between {low} and {high}; got {value!r:.80}.")
-    return float(value)
-
-
-def whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
-    """A whole number within limits."""
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(
-            f"`{name}` must be a whole number from {least} to {most:,}; got {value!r:.80}."
-        )
-    return int(value)
+    if (number := between(name, value, low, high)) in (low, high):
+        raise InputError(f"`{name}` must lie strictly between {low} and {high}; got {value!r}.")
+    return number

@@ -53,6 +53,10 @@ def origins(series: Series, model: Model, kind: str, options: Options, free: np.
         _check_known(x0, series, model, kind)
         if not free.any():
             targets[:, 0] = np.nan
+            notes.append(
+                "The first row was taken as the exact start. If it is as noisy as the others, the "
+                "intervals are too narrow: add 'x0' to `free`."
+            )
         elif kind == "counts":
             targets[:, 0, ~free[series.outputs]] = np.nan
     if options.x0 is not None and options.t0 is None and series.times[:, 0].any():

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgame.fitting import _layout as layout
-from jaxgame.fitting._cells import read_rows
+from jaxgame.fitting._cells import MAX_COLUMNS, read_rows, too_large
 from jaxgame.fitting._table import Table, find_column, from_frame, from_rows
 from jaxgame.fitting._values import (
     decimal_mark,
@@ -111,7 +111,7 @@ def read_series(
     within = [times, *([layout.labels(cells[long[0]])] if long else [])]
     keys = parts[1] if series is not None else layout.series_columns(rest, within)
     labels = pd.DataFrame({key: layout.labels(cells[key]) for key in keys}, index=cells.index)
-    labels = _without_repeats(labels, within, replicates, cells[time])
+    labels = _without_repeats(labels, within, cells[time], _unused("replicate", cells), replicates)
     for column in texts:
         if column not in keys and layout.is_switch(cells[column]):
             measured[column] = cells[column].map(lambda c: layout.SWITCH.get(fold(c), np.nan))
@@ -121,7 +121,8 @@ def read_series(
     if not measured:
         raise InputError(f"The table has no column of numbers besides the times in {time!r}.")
 
-    described = cells[[c for c in texts if c not in keys and c not in measured]]
+    spare = [c for c in texts if c not in keys and c not in measured]
+    described = pd.DataFrame({c: layout.spelt_alike(cells[c]) for c in spare}, index=cells.index)
     states = list(within[1].unique()) if long else None
     data = _dataset(times, labels, pd.DataFrame(measured), described, states or [])
     _annotate(data, table, time, attrs)
@@ -135,7 +136,7 @@ def _listed(given: Any) -> list[Any]:
 def _timed_rows(cells: pd.DataFrame, time: str) -> pd.DataFrame:
     """The rows that have a time. One without it must hold no numbers."""
     untimed = cells[time].map(is_missing).astype(bool)
-    for row, content in cells[untimed].iterrows():
+    for row, *content in cells[untimed].itertuples(name=None):
         if any(map(is_number, content)):
             raise InputError(f"Row {row} has no time in column {time!r}. Give one, or delete it.")
     if untimed.all():
@@ -144,16 +145,16 @@ def _timed_rows(cells: pd.DataFrame, time: str) -> pd.DataFrame:
 
 
 def _without_repeats(
-    labels: pd.DataFrame, within: list[pd.Series], replicates: bool, time: pd.Series
+    labels: pd.DataFrame, within: list[pd.Series], time: pd.Series, name: str, replicates: bool
 ) -> pd.DataFrame:
-    """The labels, with a replicate's number added if that is asked for."""
+    """The labels, with a replicate's number added as `name` if that is asked for."""
     identity = [*(labels[c] for c in labels), *within]
     groups = time.groupby([part.to_numpy() for part in identity], sort=False)
     count = groups.cumcount()
     if not count.any():
         return labels
     if replicates:
-        return labels.assign(**{_unused("replicate", labels): (count + 1).astype(str)})
+        return labels.assign(**{name: (count + 1).astype(str)})
     group = groups.ngroup()
     first, second = group.index[group == group[count > 0].iloc[0]][:2]
     raise InputError(
@@ -182,8 +183,8 @@ def _widened(
     values: pd.Series, names: pd.Series, others: dict[str, pd.Series]
 ) -> dict[str, pd.Series]:
     _check_size(len(values), names.nunique())
-    if names.nunique() > 1000:
-        raise InputError(f"Column {names.name!r} names more than the limit of 1,000 states.")
+    if names.nunique() > MAX_COLUMNS:
+        raise too_large(MAX_COLUMNS, f"states in column {names.name!r:.60}")
     states = {name: values.where(names == name) for name in names.unique()}
     return states | {_unused(name, states): column for name, column in others.items()}
 

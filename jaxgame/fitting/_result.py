@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgame.dynamics._limits import whole
 from jaxgame.fitting._bootstrap import bootstrap
 from jaxgame.fitting._curves import curves
 from jaxgame.fitting._document import write
 from jaxgame.fitting._optimum import Optimum
-from jaxgame.fitting._options import between, names, whole
+from jaxgame.fitting._options import inside, names
 from jaxgame.fitting._profile import profiles
 from jaxgame.fitting._recipe import Live, Restored
 from jaxgame.models._arrays import floats
@@ -127,7 +128,7 @@ class Fit:
         Returns:
             The estimates, a run to a row. A run whose fit failed is NaN.
         """
-        runs, seed = whole("runs", runs, 1, MAX_RUNS), whole("seed", seed, 0, 2**63 - 1)
+        runs, seed = whole("runs", runs, 1, MAX_RUNS), whole("seed", seed, 0)
         values = bootstrap(self._with_noise(), runs, seed)
         return pd.DataFrame(values, pd.RangeIndex(runs, name="run"), self.table.index)
 
@@ -177,7 +178,7 @@ class Fit:
         return "\n\n".join(filter(None, ["\n".join(head), table, "\n".join(notes)]))
 
     def _level(self, level: float | None) -> float:
-        return between("level", self._basis.settings["level"] if level is None else level, 0, 1)
+        return inside("level", self._basis.settings["level"] if level is None else level, 0, 1)
 
     def _with_noise(self) -> Optimum:
         optimum = self._basis.optimum

@@ -23,7 +23,7 @@ from jaxgame.fitting._family import Family
 from jaxgame.fitting._observe import Observer
 from jaxgame.fitting._origins import REST
 from jaxgame.models._errors import InputError
-from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
+from jaxgame.models._model import Model, field, has_per_capita, rates, space_of, timing_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import blocks, contains, kinds
 from jaxgame.models._tracing import depends_on_time, digest, trace, user_code
@@ -174,10 +174,11 @@ class Predictor:
 
 
 def _longest_step(model: Model, span: Array, forced: bool) -> Any:
-    if (given := getattr(model, "max_step", None)) is not None:
-        return given
-    if (period := getattr(model, "forcing_period", None)) is not None:
-        return period / 8
+    timing = timing_of(model)
+    if timing.max_step is not None:
+        return timing.max_step
+    if timing.forcing_period is not None:
+        return timing.forcing_period / 8
     return span / 1000 if forced else np.inf
 
 

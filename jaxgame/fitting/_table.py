@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxgame.fitting._cells import MAX_CELLS, Row, limited
+from jaxgame.fitting._cells import MAX_CELLS, Row, limited, too_large
 from jaxgame.fitting._values import Cell, as_cell, as_text, fold, is_value
 from jaxgame.models._errors import InputError, unknown
 
@@ -117,7 +117,7 @@ def _table(header: Row, units: Row | None, body: list[Row]) -> Table:
         raise InputError("The table has column names but no rows of numbers below them.")
     width = max(len(row.cells) for row in (header, *body))
     if width * len(body) > MAX_CELLS:
-        raise InputError(f"The table has more than the limit of {MAX_CELLS:,} cells.")
+        raise too_large(MAX_CELLS, "cells")
     cells = pd.DataFrame(
         [row.cells + [""] * (width - len(row.cells)) for row in body],
         index=[row.number for row in body],

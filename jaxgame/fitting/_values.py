@@ -1,5 +1,6 @@
 """What a cell means: a number in either convention, a date, a missing value or a name."""
 
+import contextlib
 import datetime
 import math
 import numbers
@@ -52,8 +53,10 @@ def as_cell(value: Any) -> Cell:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, numbers.Real | np.bool_) and not abs(value) > 1e308:  # type: ignore[operator]
-        return "" if math.isnan(value) else float(value)
+    if isinstance(value, numbers.Real | np.bool_):
+        with contextlib.suppress(OverflowError):
+            if not math.isinf(value):
+                return "" if math.isnan(value) else float(value)
     return as_cell(str(value))
 
 
