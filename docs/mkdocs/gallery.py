@@ -1,0 +1,42 @@
+"""Redraw the pictures in docs/gallery/: all of them, or those named."""
+
+import contextlib
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from PIL import Image
+
+from jaxgame.cli._main import main
+
+ROOT = Path(__file__).resolve().parents[2]
+SCRIPTS = {path.stem: path for path in sorted(ROOT.glob("experiments/workflows/*.py"))}
+COMMANDS = {
+    "density_game": "sweep density-game",
+    "public_goods": "sweep public-goods",
+    "hawk_dove": "equilibria hawk-dove",
+    "thresholds": "bifurcations public-goods-bifurcations",
+    "runs": "simulate finite-population",
+}
+WIDTH = 1300
+
+
+def draw(name: str) -> None:
+    """Draw one picture, and save it with a palette, which makes it a quarter of the size."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        if name in SCRIPTS:
+            runpy.run_path(str(SCRIPTS[name]))
+            plt.close("all")
+        elif status := main([*COMMANDS[name].split(), "--plot", f"{name}.png"]):
+            sys.exit(status)
+        picture = Image.open(f"{name}.png").convert("RGB")
+    picture.thumbnail((WIDTH, WIDTH))
+    small = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(ROOT / "docs" / "gallery" / f"{name}.png", optimize=True)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or [*COMMANDS, *SCRIPTS]:
+        draw(name)
