@@ -123,7 +123,6 @@ def fixation(
     if one_of("method", method, ("exact", "gillespie")) == "gillespie":
         if not counted:
             raise InputError("To simulate, give a number of `runs` or a wanted `precision`.")
-        threads = None if threads is None else whole("threads", threads)
         return _simulated(concrete(model, "fixation"), x0, checked_seed(seed), effort, threads)
     if counted or t1 is not None:
         raise InputError("`runs`, `precision` and `t1` are for `method='gillespie'`.")
@@ -136,16 +135,22 @@ def fixation(
         return exact_fixation(lattice, model, _start(model, x0), rtol)
 
     values, error = _differentiable(solve, model) if is_traced(model) else solve(model)[:2]
-    probability = values[:-2]
-    return FixationResult(
-        states=tuple(model.states),
-        probability=probability,
-        probability_low=probability * (1 - error),
-        probability_high=probability * (1 + error),
-        absorption_time=values[-2],
-        truncation_error=error,
-        _extinction=functools.partial(tuple, (values[-1], 0.0)),
-    )
+    found = exact_results(values, error)
+    # Unlike a lambda, this can be pickled.
+    extinction = functools.partial(tuple, (found.pop("extinction_time"), 0.0))
+    return FixationResult(states=tuple(model.states), **found, _extinction=extinction)
+
+
+def exact_results(values: Any, error: Any) -> dict[str, Any]:
+    """The values and the error of an `Exact`, by name."""
+    return {
+        "probability": values[:-2],
+        "probability_low": values[:-2] * (1 - error),
+        "probability_high": values[:-2] * (1 + error),
+        "absorption_time": values[-2],
+        "extinction_time": values[-1],
+        "truncation_error": error,
+    }
 
 
 def one_mutant(model: Any) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The long-run distribution of a population that mutation or immigration keeps going."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -140,7 +141,6 @@ def stationary(
     request = checked_request(method, runs, t1, max_events, max_count, rtol, max_states)
     check_suits(model, request)
     start = None if x0 is None else checked_counts(model, x0)
-    threads = None if threads is None else whole("threads", threads)
     run = runner(model, threads, SNAPSHOTS) if request.method == "gillespie" else None
     return long_run(
         Lattice(model, request.max_states), run, model, start, checked_seed(seed), request
@@ -232,7 +232,7 @@ def _simulated(
     fresh = fresh._replace(x=np.resize(starts, fresh.x.shape))
     stop, x = recorded(run, fresh, np.linspace(_BURN_IN, 1, SNAPSHOTS) * request.t1)
     if stop.status.any():
-        why = explain({code: int((stop.status == code).sum()) for code in Status}, runs)
+        why = explain(Counter(stop.status.tolist()), runs)
         if (stop.status == Status.INVALID_RATE).any():
             raise InvalidRate(why)
         error = Unfinished(why)

@@ -117,9 +117,8 @@ def tally(
             )
             for name, term in terms.items():
                 total = np.ascontiguousarray(term).reshape(*term.shape[:-1], -1, size).sum(-1).T
-                sums.setdefault(name, np.zeros((points, *total.shape[1:]), total.dtype))[rows] += (
-                    total
-                )
+                sums.setdefault(name, np.zeros((points, *total.shape[1:]), total.dtype))
+                sums[name][rows] += total
             invalid = np.flatnonzero(stop.status == Status.INVALID_RATE)
             invalid_at[rows[invalid // size]] = stop.x[invalid]
         made += size

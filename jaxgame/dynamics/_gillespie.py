@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgame.dynamics._limits import whole
 from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Kernel, Unsupported
@@ -248,7 +249,8 @@ def _compiled(request: _Request) -> Kernel:
         return compile_loop(request.loop, example, "jax")
 
 
-def runner(model: JumpModel, threads: int | None, records: int | None = None) -> Callable[..., Any]:
+def runner(model: JumpModel, threads: Any, records: int | None = None) -> Callable[..., Any]:
     """What runs a `Run` with a leading axis: the fused kernel, if the model can be compiled."""
+    threads = None if threads is None else whole("threads", threads)
     kernel = _compiled(_Request(loop_for(model, records), fingerprint(model), model))
     return functools.partial(kernel, threads=threads)

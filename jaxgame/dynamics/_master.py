@@ -100,7 +100,7 @@ def quasi_stationary(
 
     Args:
         model: A model that counts individuals.
-        x0: Counts that say which types are present, and give any conserved total.
+        x0: The counts at the start, which say which types are present and give any conserved total.
         until: `"absorption"` for the populations that have lost none of those types, or
             `"extinction"` for those in which anyone is left.
         rtol: The relative change in the means and the lifetime, from keeping more states, at
@@ -134,10 +134,17 @@ def quasi_stationary(
             )
         p = np.zeros(len(alive))
         factors = within(chain.matrix, alive, lattice.max_states)
-        p[alive], lifetime = _slowest_mode(factors, chain.start[alive])
-        return Solved(np.append(p @ chain.counts, lifetime), chain.crowding(p), p)
+        p[alive], lifetime, settled = _slowest_mode(factors, chain.start[alive])
+        # Low caps can part the lifetimes of two equal types, so only the last chain must settle.
+        values = np.append(p @ chain.counts, lifetime)
+        return Solved(values, chain.crowding(p), p if settled else None)
 
     chain, solved, error = lattice.converge(model, start, solve, tolerance("rtol", rtol))
+    if solved.probability is None:
+        raise SolveError(
+            "The quasi-stationary distribution did not converge, as two ways of lasting are almost "
+            "equally long-lived. `jg.distribution` gives the distribution at a chosen time."
+        )
     kept = np.count_nonzero(chain.counts, axis=1) >= fewest
     return QuasiStationary(
         **summary(model, chain.counts[kept], solved.probability[kept]),
@@ -146,8 +153,8 @@ def quasi_stationary(
     )
 
 
-def _slowest_mode(factors: Elimination, p: np.ndarray) -> tuple[np.ndarray, float]:
-    """Inverse iteration: the time spent in each state, started from itself."""
+def _slowest_mode(factors: Elimination, p: np.ndarray) -> tuple[np.ndarray, float, bool]:
+    """Inverse iteration: the time spent in each state, started from itself; and if it settled."""
     for _ in range(_MAX_ITERATIONS):
         spent = factors.time_spent(p)
         with np.errstate(all="ignore"):
@@ -161,10 +168,4 @@ def _slowest_mode(factors: Elimination, p: np.ndarray) -> tuple[np.ndarray, floa
         fading = p < (1 - 1e-6) * before
         if ((abs(p - before) <= 1e-12 * p + 1e-290) | fading & (p < 1e-100)).all():
             break
-    else:
-        if abs(p - before).sum() > 1e-13:
-            raise SolveError(
-                "The quasi-stationary distribution did not converge, as two ways of lasting are "
-                "almost equally long-lived. `jg.distribution` gives the distribution at a time."
-            )
-    return np.where(fading, 0, p), lifetime
+    return np.where(fading, 0, p), lifetime, abs(p - before).sum() < 1e-12

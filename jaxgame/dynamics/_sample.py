@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,9 +65,9 @@ class Sample:
         )
 
 
-def explain(counts: dict[Status, int], runs: int) -> str:
+def explain(counts: Mapping[Any, int], runs: int) -> str:
     """Why runs stopped early, given how many have each status."""
-    parts = [f"{n:,} {_WHY[status]}" for status, n in counts.items() if n and status]
+    parts = [f"{counts[status]:,} {why}" for status, why in _WHY.items() if counts.get(status)]
     return f"Of {runs:,} runs, {'; '.join(parts)}."
 
 
@@ -80,7 +81,7 @@ def checked_cap(max_count: Any) -> float | None:
     return None if max_count is None else between("max_count", max_count, 1, LARGEST_COUNT)
 
 
-def is_even(ts: np.ndarray) -> bool:
+def _is_even(ts: np.ndarray) -> bool:
     """Whether there are several times, evenly spaced to within rounding."""
     return len(ts) > 1 and abs(ts - np.linspace(ts[0], ts[-1], len(ts))).max() <= 1e-14 * ts[-1]
 
@@ -145,7 +146,6 @@ def sample(
     start, t1 = checked_counts(model, x0, whole=exact), between("t1", t1, 0, 1e300)
     ts = np.linspace(0, t1, _TIMES) if ts is None else times("ts", ts, t1)
     runs, max_events = whole("runs", runs), whole("max_events", max_events)
-    threads = None if threads is None else whole("threads", threads)
     max_count = checked_cap(max_count)
     if (numbers := runs * (len(ts) * len(start) + 8)) > _MAX_NUMBERS:
         raise InputError(
@@ -161,7 +161,7 @@ def sample(
 
     if exact:
         fresh = new_runs(models, key, starts, np.arange(runs), max_events, max_count)
-        if is_even(ts):
+        if _is_even(ts):
             stop, x = recorded(runner(model, threads, len(ts)), fresh, ts)
         else:
             stop, x = _in_legs(runner(model, threads), fresh, ts)
@@ -175,6 +175,6 @@ def sample(
             model, start, ts, key[0], runs, ito_solver(solver), step, *limits
         )
     if status.any():
-        counts = {code: int(np.count_nonzero(status == code)) for code in Status}
-        warnings.warn(f"{explain(counts, runs)} They are NaN from then on.", stacklevel=2)
+        why = explain(Counter(status.tolist()), runs)
+        warnings.warn(f"{why} They are NaN from then on.", stacklevel=2)
     return Sample(ts, x, status.astype(np.int8), events, tuple(model.states), model, start)

@@ -5,7 +5,7 @@ from typing import Any, final
 
 import numpy as np
 
-from jaxgame.analysis._fixation import MAX_EVENTS, one_mutant
+from jaxgame.analysis._fixation import MAX_EVENTS, exact_results, one_mutant
 from jaxgame.analysis._tally import Effort, checked_effort, tally
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Lattice
 from jaxgame.dynamics._limits import tolerance, whole
@@ -110,13 +110,6 @@ class Fixation(Measure):
 
         def solve(model: JumpModel, x0: np.ndarray) -> dict[str, Any]:
             values, error, _ = exact_fixation(lattice, model, x0, self.rtol, self.extinction)
-            return {
-                "probability": values[:-2],
-                "probability_low": values[:-2] * (1 - error),
-                "probability_high": values[:-2] * (1 + error),
-                "absorption_time": values[-2],
-                "extinction_time": values[-1],
-                "truncation_error": error,
-            }
+            return exact_results(values, error)
 
         return Plan(variables, point_by_point(variables, solve), *EXACT)

@@ -52,10 +52,8 @@ class Stationary(Measure):
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
         model, request = counting(model), self._request()
         check_suits(model, request)
-        lattice, each = (
-            Lattice(model, request.max_states),
-            Variable(("state",), (len(model.states),)),
-        )
+        lattice = Lattice(model, request.max_states)
+        each = Variable(("state",), (len(model.states),))
         variables = {"x_mean": each, "x_variance": each}
         if request.method == "gillespie":
             kernel, *engine = gillespie(model, settings, SNAPSHOTS)

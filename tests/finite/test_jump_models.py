@@ -19,8 +19,8 @@ def competition(name):
 
 
 def end_state(model, name):
-    field = jax.jit(model.vector_field)
     span, x0 = (0, REFERENCE[name]["time"]), REFERENCE[name]["initial_state"]
+    field = jax.jit(lambda t, x: model.vector_field(t, x))
     return solve_ivp(field, span, x0, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
 
 
@@ -87,7 +87,7 @@ def test_the_fermi_limit_has_its_closed_form():
     y, beta = np.array([0.2, 0.3, 0.5]), 0.7
     f = np.array(THREE) @ y
     expected = y * (np.tanh(beta * (f[:, None] - f) / 2) @ y)
-    field = jax.jit(jg.Moran(THREE, 50, beta, rule="fermi").vector_field)
+    field = jg.Moran(THREE, 50, beta, rule="fermi").vector_field
     np.testing.assert_allclose(field(0, y), expected, rtol=1e-12)
 
 
@@ -98,6 +98,28 @@ def test_invasion_rates_where_payoffs_tie(rule):
     slopes = np.diag(jax.jit(jax.jacfwd(model.vector_field, 1))(0, jnp.array([0.0, 0, 1])))
     rate = np.expm1(-0.7 * 1.6) if rule == "moran" else np.tanh(-0.7 * 0.8)
     np.testing.assert_allclose(slopes[:2], [0, rate], atol=1e-14)
+
+
+def test_the_documented_rates_of_individuals():
+    """At the counts (20, 10) and the scale 10, T = 3 and K = (2.75, 3) / 3."""
+    x, crowding = np.array([20, 10]), 9 / np.array([2.75, 3])
+    r, beta = np.array([1, 5]), np.array([1.2, 5])
+    for game, birth, death in (
+        (jg.DensityGame(A, r), r, r * crowding),
+        (jg.BirthRateGame(A, beta), beta / (1 + (beta - 1) * crowding), 1),
+    ):
+        rates = both(jg.Individuals(game, 10), x * 1.0)[0]
+        np.testing.assert_allclose(rates, [*x * birth, *x * death], rtol=1e-12)
+    rates = both(jg.Individuals(jg.PublicGoods(8, 3, 1, 1.2), 100), np.array([20.0, 30]))[0]
+    assert_reference("pg-payoffs", rates[:2] / np.array([20, 30]) / 0.5 - 1)
+    np.testing.assert_allclose(rates[2:], [24, 36])
+
+
+def test_the_deterministic_tools_take_the_limit():
+    model = jg.Individuals(jg.DensityGame([[0.8, 10], [1, 9]], [1, 5]), 100)
+    (hopf,) = jg.bifurcations(model, "r2", (3, 6), x0=[194, 39]).points
+    assert_reference("dg-hopf", hopf.value)
+    assert_reference("dg-interior", hopf.x / 100)
 
 
 def test_a_wrapper_has_the_names_of_what_it_wraps():

@@ -206,6 +206,17 @@ def test_the_quasi_stationary_distribution_is_the_slowest_eigenvector():
     assert last.lifetime == pytest.approx(alone.lifetime, rel=1e-8)
 
 
+def test_equal_types_last_in_the_shares_that_they_started_with():
+    found = jg.quasi_stationary(
+        jg.CompetitionGame(np.ones((2, 2)), 0.6, 0.1, 6), [1, 3], until="extinction"
+    )
+    alone = jg.quasi_stationary(jg.CompetitionGame([[1]], 0.6, 0.1, 6), 1)
+    np.testing.assert_allclose(found.x_mean, alone.x_mean * [0.25, 0.75], rtol=1e-8)
+    with pytest.raises(jg.SolveError, match="almost equally long-lived"):
+        nearly = jg.CompetitionGame([[1, 1], [1, 1.0001]], 0.6, 0.1, 2)
+        jg.quasi_stationary(nearly, [1, 3], until="extinction", rtol=1e-3)
+
+
 def test_gradients_match_differences():
     def results(payoff):
         found = jg.fixation(jg.CompetitionGame(payoff, 0.6, 0.1, 8), [3, 3])
@@ -260,6 +271,7 @@ def test_neutral_mutation_is_beta_binomial():
     np.testing.assert_allclose(found.probability, stats.betabinom.pmf(range(31), 30, shape, shape))
 
 
+@pytest.mark.filterwarnings("ignore:.*no good result")
 def test_a_moran_map():
     payoffs = np.array([[[3, 0], [5, 1]], HAWK_DOVE])
     axes = {"payoff": payoffs, "size": [50, 100, 20.5, 5000], "selection": [0.1, 0.5, 100]}
@@ -273,6 +285,7 @@ def test_a_moran_map():
     assert jg.sweep(model, axes, measure=jg.Fixation()).probability.equals(ds.probability)
 
 
+@pytest.mark.filterwarnings("ignore:.*no good result")
 def test_one_bad_point_harms_no_other():
     axes = {"M": [20, 2000], "x0[0]": [3, 2.5]}
     ds = jg.sweep(SMALL, axes, x0=[3, 3], measure=jg.Fixation(extinction=True, max_states=5000))

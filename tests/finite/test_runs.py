@@ -12,6 +12,8 @@ from scipy import linalg, stats
 import jaxgame as jg
 from jaxgame.dynamics._diffusion import path
 from jaxgame.dynamics._philox import exponential, philox, uniforms
+from jaxgame.lanes._kernel import compile_loop
+from jaxgame.lanes._loop import Direct
 
 A = [[1, 0.75], [1.25, 0.5]]
 SMALL = jg.CompetitionGame(A, 0.6, 0.1, 20)
@@ -46,9 +48,6 @@ DIMERS = jg.Reactions(
     ],
 )
 def test_philox_matches_its_published_vectors(words, expected):
-    from jaxgame.lanes._kernel import compile_loop
-    from jaxgame.lanes._loop import Direct
-
     words = np.array([int(word, 16) for word in words.split()], np.uint64)
     kernel = compile_loop(Direct(lambda w: jnp.stack(philox(w[:4], w[4:]))), words, "fused")
     assert " ".join(f"{word:08x}" for word in kernel(words[None])[0]) == expected
@@ -65,7 +64,12 @@ def test_draws_are_uniform_and_unrelated():
 
 def birth_death(b, d):
     growth = np.exp((b - d) * TIMES)
-    return linear(birth=b, death=d), 100, 100 * growth, 100 * growth * (growth - 1) * (b + d) / (b - d)
+    return (
+        linear(birth=b, death=d),
+        100,
+        100 * growth,
+        100 * growth * (growth - 1) * (b + d) / (b - d),
+    )
 
 
 def immigration(k, d):
@@ -134,6 +138,16 @@ def test_a_run_depends_on_its_seed_and_number_alone():
     assert len(np.unique(runs.x, axis=0)) == 200
 
 
+def test_a_model_that_cannot_be_fused_gives_the_same_runs():
+    def rates(t, x, p):
+        return jax.pure_callback(np.copy, x, x, vmap_method="expand_dims")
+
+    models = [jg.Reactions(f, [-1], "x") for f in (rates, lambda t, x, p: x)]
+    found, fused = (jg.sample(model, 20, 2, runs=5, ts=[0, 1, 2]).x for model in models)
+    np.testing.assert_array_equal(found, fused)
+    assert (found[:, 0] == 20).all() and (found[:, 2] < 20).all()
+
+
 def test_other_seeds_and_points_are_independent():
     near = SMALL.with_parameters({"M": 20 + 1e-13})
     cases = [(SMALL, 0), (SMALL, 1), (SMALL, 2**32), (near, 0)]
@@ -200,6 +214,7 @@ def test_memory_does_not_grow_with_the_runs():
 
 
 @pytest.mark.parametrize("limit", [{"max_events": 40}, {"t1": 5}])
+@pytest.mark.filterwarnings("ignore:.*no good result")
 def test_runs_cut_off_are_counted(limit):
     with pytest.warns(UserWarning, match="reached a limit"):
         found = jg.fixation(SMALL, [3, 3], runs=2000, **limit)
@@ -259,6 +274,7 @@ def test_a_changed_closure_is_seen():
         assert jg.sample(model, 5, 1, runs=1, ts=[1]).x.item() == left
 
 
+@pytest.mark.filterwarnings("ignore:.*no good result")
 def test_the_long_run_by_simulation():
     model = jg.Moran(RECIPROCITY, 12, 0.5, rule="fermi", mutation=0.05)
     found, exact = jg.stationary(model, t1=3000), jg.stationary(model)
