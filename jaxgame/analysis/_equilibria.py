@@ -13,6 +13,7 @@ from jaxgame.analysis._faces import Face, as_box, choose_faces
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._spectrum import Kind, Slopes, classify
 from jaxgame.analysis._survey import Root, Survey
+from jaxgame.analysis._tables import table
 from jaxgame.models._arrays import floats, is_traced
 from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
@@ -68,7 +69,7 @@ class Equilibria(Sequence[Equilibrium]):
         return len(self._found)
 
     def __repr__(self) -> str:
-        rows = [[*self._states, "kind", "eigenvalues", "invaded by"]]
+        rows = []
         notes = [self._note] if self._note else []
         for point in self:
             values = [
@@ -82,16 +83,14 @@ class Equilibria(Sequence[Equilibrium]):
                 for state, x, rate in zip(self._states, point.x, point.invasion_rates, strict=True)
                 if rate > least
             ]
-            cells = [f"{x:.6g}" for x in point.x]
-            rows.append([*cells, label(point), _listed(values), _listed(invaders)])
+            rows.append([*point.x, label(point), _listed(values), _listed(invaders)])
             if point.kind == "line":
                 ends = point.points[[0, -1]]
                 ends = np.where(np.abs(ends) < 1e-4 * np.abs(ends).max(0), 0, ends)
                 first, last = (", ".join(f"{x:.4g}" for x in end) for end in ends)
                 notes.append(f"A line of equilibria was traced from ({first}) to ({last}).")
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join((lines if self._found else ["No equilibria found."]) + notes)
+        head = [*self._states, "kind", "eigenvalues", "invaded by"]
+        return "\n".join([table(head, rows) if rows else "No equilibria found.", *notes])
 
 
 def _listed(items: list[str]) -> str:
@@ -136,18 +135,18 @@ def equilibria(
     )
     box = as_box(model.states, bounds)
     coords = coordinates(model, at_these_values=not has_per_capita(model))
-    table = choose_faces(coords.space, model.states, faces)
+    chosen = choose_faces(coords.space, model.states, faces)
     totals = coords.totals(None if x0 is None else np.asarray(checked_state(model, x0)))
     note = _describe_laws(model.states, coords, totals)
     if note and x0 is None:
         warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=2)
 
     survey = Survey(model, coords, totals, box)
-    roots, scale = survey.roots(table, starts)
+    roots, scale = survey.roots(chosen, starts)
     found: list[Equilibrium] = []
     sheets: list[tuple[Sheet, Equilibrium]] = []
     for k in reversed(range(len(roots))):  # Large faces first: their continua hold smaller ones.
-        face = Face(table.free[k], table.full[k])
+        face = Face(chosen.free[k], chosen.full[k])
         sheet = Sheet(survey.linearise, coords, face, box, _units(coords, scale, box, roots[k]))
         here = [p for p in _describe(sheet, roots[k]) if not any(_within(p, *s) for s in sheets)]
         sheets += [(sheet, p) for p in here if len(p.points) > 1]

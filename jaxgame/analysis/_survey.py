@@ -1,6 +1,7 @@
 """Search the faces of one model in rounds, with the starts side by side in lanes."""
 
 import collections
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -38,15 +39,24 @@ class Root(NamedTuple):
     slopes: Slopes
 
 
+def in_float64(model: Model) -> Model:
+    """The model with NumPy arrays of doubles."""
+    return jax.tree.map(lambda a: np.asarray(a, float) if eqx.is_inexact_array(a) else a, model)
+
+
 class Survey:
     """The searches of one checked model."""
 
     def __init__(self, model: Model, coords: Coordinates, totals: np.ndarray, box: np.ndarray):
         self._code = fingerprint(model)
-        self._model = jax.tree.map(
-            lambda a: np.asarray(a, float) if eqx.is_inexact_array(a) else a, model
-        )
+        self._model = in_float64(model)
         self._coords, self._totals, self._box = coords, totals, box
+
+    def with_values(self, model: Model) -> "Survey":
+        """The searches of the same model with other parameter values."""
+        other = copy.copy(self)
+        other._model = in_float64(model)
+        return other
 
     def _run(self, name: str, loop: Loop, points: Any) -> Any:
         key = (name, self._code, self._coords)

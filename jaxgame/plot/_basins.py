@@ -30,6 +30,7 @@ def basins(
     x: str | None = None,
     y: str | None = None,
     at: Mapping[str, Any] | None = None,
+    legend: bool = True,
 ) -> Axes:
     """Colour each start by the attractor that it reaches, or draw the result of `Basins`.
 
@@ -43,6 +44,10 @@ def basins(
         x: The axis, or the table's column, to draw across. The default is the first.
         y: The one to draw upwards. The default is the next.
         at: A value for each further axis, such as `{"r2": 6}`. The nearest is taken.
+        legend: Whether to add the legend.
+
+    Returns:
+        The axes.
     """
     names = set(ds.data_vars) if isinstance(ds, xr.Dataset) else set()
     if "attractors" in names:
@@ -66,7 +71,8 @@ def basins(
             "Basins are drawn from `jg.sweep`: over `x0` with `jg.Attractor()`, or over "
             "parameters with `jg.Basins(starts)`."
         )
-    style.side_legend(ax, handles)
+    if legend:
+        style.side_legend(ax, handles)
     return ax
 
 

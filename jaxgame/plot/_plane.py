@@ -52,8 +52,17 @@ def trajectories(
     if end.ndim or not 0 < end < np.inf:
         raise InputError(f"`t1` must be one positive time; got {t1!r:.80}.")
     ts = float(end) * np.linspace(0, 1, 1500) ** 1.5
-    # Under vmap a run that blows up gives NaN from there on, and the rest can still be drawn.
-    return list(np.asarray(jax.vmap(lambda x: simulate(model, x, end, ts=ts).x)(starts)))
+
+    def path(start: Any) -> Array:
+        return simulate(model, start, end, ts=ts).x
+
+    paths = []
+    for start in starts:
+        try:
+            paths.append(np.asarray(path(start)))
+        except SolveError:  # Under vmap a failed run gives the part before its failure.
+            paths.append(np.asarray(jax.vmap(path)(start[None])[0]))
+    return paths
 
 
 def find_cycles(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from jaxgame.analysis._coordinates import Coordinates, coordinates
 from jaxgame.analysis._equilibria import as_starts, equilibria
@@ -30,6 +29,7 @@ def portrait(
     bounds: Any = None,
     cycles: Any = True,
     nullclines: bool = True,
+    legend: bool = True,
 ) -> Axes:
     """Draw the flow, the nullclines, the equilibria by kind, and cycles.
 
@@ -44,11 +44,15 @@ def portrait(
         bounds: The part to show, as for `equilibria`. The default holds all that is drawn.
         cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
         nullclines: Whether to draw where each state is at rest.
+        legend: Whether to add the legend.
+
+    Returns:
+        The axes.
     """
     model = checked(model)
     coords = coordinates(model, at_these_values=not has_per_capita(model))
     if coords.space == Space.simplex(3) and bounds is None:
-        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax)
+        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, legend=legend)
     if coords.size not in (1, 2):
         raise InputError(
             f"A portrait needs one or two independent states, but the model has {coords.size}. "
@@ -80,13 +84,14 @@ def portrait(
             rate, colour = np.ma.masked_invalid(velocity[..., k]), _style.state_colour(k)
             if rate.min() < 0 < rate.max():
                 ax.contour(*lines, rate, [0], colors=colour, linewidths=1.3, zorder=2)
-                plane.entries[f"nullcline {k}"] = Line2D([], [], c=colour, label=f"{name} at rest")
+                plane.draw(f"{name} at rest", x[:0], color=colour, lw=1.3)
         if coords.space == Space.shares(2):
             ax.plot([0, 1], [1, 0], color=_style.BLACK, lw=0.8)
         plane.orbits(paths, orbits)
         ax.set(xlim=window[0], ylim=window[1], xlabel=names[0], ylabel=names[1])
     plane.equilibria(found)
-    plane.legend()
+    if legend:
+        plane.legend()
     return ax
 
 

@@ -26,6 +26,7 @@ def simplex(
     x0: Any = None,
     t1: float | None = None,
     cycles: Any = True,
+    legend: bool = True,
 ) -> Axes:
     """Draw the flow of three frequencies on a triangle, with equilibria by kind and cycles.
 
@@ -35,6 +36,10 @@ def simplex(
         x0: A start, or several, to draw trajectories from.
         t1: How long the trajectories run. The default follows from the eigenvalues.
         cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
+        legend: Whether to add the legend.
+
+    Returns:
+        The axes.
     """
     model = checked(model)
     if space_of(model) != Space.simplex(3):
@@ -57,7 +62,8 @@ def simplex(
     plane.orbits(paths, orbits)
     plane.equilibria(found)
     triangle(ax, model.states)
-    plane.legend()
+    if legend:
+        plane.legend()
     return ax
 
 

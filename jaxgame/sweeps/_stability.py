@@ -4,8 +4,6 @@ import dataclasses
 import warnings
 from typing import Any, final
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxgame.analysis._coordinates import Coordinates, coordinates
@@ -14,6 +12,7 @@ from jaxgame.analysis._faces import Face, as_box, choose_faces, count_faces, dim
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._search import CONTINUUM, REGULAR, Search, Task, one_root_a_face
 from jaxgame.analysis._spectrum import Kind, classify, slopes
+from jaxgame.analysis._survey import in_float64
 from jaxgame.lanes._loop import Direct, Kernel
 from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
@@ -86,7 +85,7 @@ class Stability(Measure):
         n, search = len(model.states), Search(coords, 2 if simple else extra + 1)
 
         def compile_kernels() -> tuple[Kernel, Kernel, str, str]:
-            example, zero = _in_float64(model), np.zeros(())
+            example, zero = in_float64(model), np.zeros(())
             face = Face(table.free[0], table.full[0])
             task = Task(example, face, coords.totals(), box, np.zeros(n), zero, zero)
             find, engine, reason = loop_kernel(search, task, settings)
@@ -112,10 +111,6 @@ class Stability(Measure):
         return Plan(variables, census.run, engine, reason, coords={"equilibrium": names})
 
 
-def _in_float64(model: Model) -> Model:
-    return jax.tree.map(lambda a: np.asarray(a, float) if eqx.is_inexact_array(a) else a, model)
-
-
 @dataclasses.dataclass(frozen=True)
 class _Census:
     measure: Stability
@@ -128,7 +123,7 @@ class _Census:
     threads: int | None
 
     def run(self, batch: Batch) -> dict[str, np.ndarray]:
-        batch = dataclasses.replace(batch, model=_in_float64(batch.model))
+        batch = dataclasses.replace(batch, model=in_float64(batch.model))
         results = self._empty(len(batch))
         doubtful = np.empty(len(batch), bool)
         for begin in range(0, len(batch), _BLOCK):
