@@ -36,7 +36,12 @@ def density(t, x, p):
 # name: (field, parameters, starts, times); a single series has its start estimated too
 PROBLEMS: dict[str, Any] = {
     "predator and prey": (predation, [0.5, 0.025, 0.027, 0.9], [[35, 4]], np.arange(21.0)),
-    "density game": (density, [500, 250, 400, 200, 0.8, 0.6], [[2, 0], [0, 2], [2, 2]], np.arange(25.0)),
+    "density game": (
+        density,
+        [500, 250, 400, 200, 0.8, 0.6],
+        [[2, 0], [0, 2], [2, 2]],
+        np.arange(25.0),
+    ),
 }
 
 
@@ -50,7 +55,9 @@ def solve(field, p, x0, times, tolerance):
         return field(t, x.tolist(), p)
 
     try:
-        path = solve_ivp(limited, times[[0, -1]], x0, "LSODA", times, rtol=tolerance, atol=tolerance)
+        path = solve_ivp(
+            limited, times[[0, -1]], x0, "LSODA", times, rtol=tolerance, atol=tolerance
+        )
     except (StopIteration, ArithmeticError):
         return np.full((len(times), 2), np.nan)
     return path.y.T if path.success else np.full((len(times), 2), np.nan)
@@ -74,7 +81,9 @@ def ours(name, y):
     data = xr.Dataset({k: (("series", "time"), y[..., i]) for i, k in enumerate("xy")})
     data = data.assign_coords(time=times)
     if len(starts) == 1:
-        model = jg.ODE(lambda t, x, p: field(t, x, p["p"]), ("x", "y"), {"p": np.ones(4)}, population=True)
+        model = jg.ODE(
+            lambda t, x, p: field(t, x, p["p"]), ("x", "y"), {"p": np.ones(4)}, population=True
+        )
         options = {"free": ["p", "x0"], "bounds": {"p": (0, None)}}
     else:
         model, options = jg.DensityGame(np.ones((2, 2)), [1, 1]), {}
@@ -124,7 +133,9 @@ def in_new_process(*job):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     began = time.time()
     command = [sys.executable, __file__, "--one-side"]
-    result = json.loads(subprocess.check_output(command, input=json.dumps(job), env=environment, text=True))
+    result = json.loads(
+        subprocess.check_output(command, input=json.dumps(job), env=environment, text=True)
+    )
     mark, end = (np.subtract(result[k], (began, 0)) for k in ("mark", "end"))
     return result | {"cold": mark if job[0] == "ours" else end, "warm": end - mark}
 

@@ -98,7 +98,7 @@ def measure(solver: str, name: str, errors: Sequence[float], options: Any) -> Re
 
 
 def at_error(samples: Sequence[Sample], error: float) -> Sample | None:
-    """The cheapest sample that is as accurate, or the point on the way to it from the one before."""
+    """The cheapest sample that is as accurate, or a point between it and the one before."""
     options = [sample for sample in samples if sample.error <= error]
     for loose, tight in zip(samples, samples[1:], strict=False):  # noqa: RUF007
         if tight.error < error < loose.error < math.inf:

@@ -16,8 +16,7 @@ from scipy.integrate import solve_ivp
 
 import jaxgame as jg
 
-STARTS = 16
-BLANK = jg.DensityGame(np.ones((2, 2)), [1, 1])
+STARTS = 8
 
 
 def density(p):
@@ -42,7 +41,8 @@ def cultures(loss, noise):
 
     def fit(rng):
         y = np.where(times[:, None] > 0, noise(x, rng), np.nan)
-        return jg.fit(BLANK, dataset(times, y), x0=starts, t0=0, loss=loss, starts=STARTS)
+        model = jg.DensityGame(np.full((2, 2), 100), 1)
+        return jg.fit(model, dataset(times, y), x0=starts, t0=0, loss=loss, starts=STARTS)
 
     return truth, fit
 
@@ -53,7 +53,8 @@ def limit_cycle():
 
     def fit(rng):
         data = dataset(times, x * rng.lognormal(0, 0.05, x.shape))
-        return jg.fit(BLANK, data, ["payoff", "growth", "x0"], STARTS, "log_squares")
+        model = jg.DensityGame(np.ones((2, 2)), 1)
+        return jg.fit(model, data, ["payoff", "growth", "x0"], 2 * STARTS, "log_squares")
 
     return truth, fit
 

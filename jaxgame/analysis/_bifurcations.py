@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.analysis._branch import spectrum
 from jaxgame.analysis._collocation import extremes
 from jaxgame.analysis._conditions import Local
 from jaxgame.analysis._cycle import Cycle, as_cycle, with_trivial
@@ -15,7 +14,7 @@ from jaxgame.analysis._floquet import multipliers
 from jaxgame.analysis._gradient import Gradient, without_own
 from jaxgame.analysis._network import Network, Path, Special
 from jaxgame.analysis._normal_forms import first_lyapunov
-from jaxgame.analysis._request import checked_request, require_plain, warn_of_total
+from jaxgame.analysis._request import checked_request, require_plain
 from jaxgame.analysis._returns import NoCycle
 from jaxgame.analysis._seeds import nearest, search, spread
 from jaxgame.analysis._setting import Setting
@@ -66,7 +65,7 @@ def bifurcations(
             "outside the range. Widen the range, or find a cycle within it."
         )
     with np.errstate(all="ignore"):
-        network = equilibrium_network(setting, x0, bounds, faces)
+        network = _equilibrium_network(setting, x0, bounds, faces)
         branches = [_equilibrium_branch(setting, path) for path in network.paths]
         points = [_equilibrium_point(setting, special) for special in network.specials]
         notes = network.notes
@@ -92,27 +91,28 @@ def _given_cycles(model: Model, cycles: Any) -> list[Cycle] | None:
     return given
 
 
-def equilibrium_network(
+def _equilibrium_network(
     setting: Setting, x0: np.ndarray | None, bounds: Any, faces: Any
 ) -> Network:
-    """The equilibria that are joined to `x0`, or to any found at five values in the range."""
+    """The equilibria that are joined to `x0`, or to any found at nine values in the range."""
     (ends,), low, high = setting.spans.values(), setting.low[0], setting.high[0]
+    network = Network(setting)
     if x0 is None:
-        warn_of_total(setting.totals, depth=4)
-        seeds = search(setting, np.r_[spread(low, high, 3), ends][:, None], bounds, faces)
+        seeds, network.notes = search(
+            setting, np.r_[spread(low, high, 7), ends][:, None], bounds, faces
+        )
     else:
         own = np.clip(setting.field.theta[setting.varied], low, high)
         seeds = [nearest(setting, x0, np.r_[own, ends][:, None])]
     setting.learn_units(np.array([x for x, _ in seeds]))
-    return Network(setting).explore([(x, values[0]) for x, values in seeds])
+    return network.explore([(x, values[0]) for x, values in seeds])
 
 
 def _equilibrium_branch(setting: Setting, path: Path) -> Branch:
     frame, forward = path.curve.frame, path.nodes[0].u[-1] <= path.nodes[-1].u[-1]
     nodes = path.nodes if forward else path.nodes[::-1]
     points = [node.data or Local.at(setting, frame, node.u) for node in nodes]
-    spectra = [np.r_[spectrum(p), p.full.diagonal()[frame.pinned]] for p in points]
-    eigenvalues = np.sort_complex(np.array(spectra))[:, ::-1]
+    eigenvalues = np.array([point.all_eigenvalues for point in points])
     least = [1e-9 * np.abs(eigenvalues).max() if n.data is None else 0 for n in nodes]
     least = np.fmax(least, 1e-10 * np.abs(eigenvalues).max(axis=1, initial=0))
     stable = (eigenvalues.real < -np.fmax(least, 1e-14 * np.abs(eigenvalues).max())[:, None]).all(1)
@@ -160,7 +160,7 @@ def _cycle_branch(setting: Setting, path: CyclePath) -> Branch:
     for place, hopf in zip((0, len(rows) + 1), path.hopf, strict=True):
         if hopf is not None and hopf.frequency is not None:
             local, period = hopf.local, 2 * np.pi / hopf.frequency
-            rates = np.r_[spectrum(local), local.full.diagonal()[local.frame.pinned]]
+            rates = local.all_eigenvalues
             values = np.exp(np.minimum(period * rates.real, 700) + 1j * period * rates.imag)
             values, x = values[np.argsort(-np.abs(values))], setting.tidy(local.x)
             rows.insert(place, (setting.rounded(local.values)[0], x, False, x, x, period, values))

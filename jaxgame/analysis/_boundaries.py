@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxgame.analysis._boundary_curve import STILL, BoundaryCurve
 from jaxgame.analysis._boundary_map import Boundary, BoundaryMap, Junction
-from jaxgame.analysis._branch import spectrum
 from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Local, Pair
 from jaxgame.analysis._continuer import Node, between, norm, passes_through, walk_both_ways
 from jaxgame.analysis._equilibria import whole_number
 from jaxgame.analysis._network import Network, Special
 from jaxgame.analysis._normal_forms import first_lyapunov
-from jaxgame.analysis._request import checked_request, require_plain, warn_of_total
+from jaxgame.analysis._request import checked_request, require_plain
 from jaxgame.analysis._seeds import Seed, nearest, search, spread
 from jaxgame.analysis._setting import Setting
 from jaxgame.analysis._zeros import find_zeros
@@ -93,9 +92,8 @@ class _Atlas:
         ranges = zip(setting.low, setting.high, strict=True)
         grid = [[*spread(low, high, lines), low, high] for low, high in ranges]
         if x0 is None:
-            warn_of_total(setting.totals, depth=4)
             places = np.array([(p, q) for q in grid[1] for p in grid[0][-3:]])
-            seeds = search(setting, places, bounds, faces)
+            seeds, self.notes = search(setting, places, bounds, faces)
         else:
             own = np.clip(setting.field.theta[setting.varied], setting.low, setting.high)
             corners = [(p, q) for p in grid[0][-2:] for q in grid[1][-2:]]
@@ -175,8 +173,7 @@ class _Atlas:
         return None
 
     def _note(self, text: str, u: np.ndarray, skip: Any = False) -> None:
-        place = ", ".join(f"{k} = {v:.6g}" for k, v in zip(self.setting.spans, u[-2:], strict=True))
-        self.notes += [] if skip else [text.format(place)]
+        self.notes += [] if skip else [text.format(self.setting.place(u[-2:]))]
 
     def _junction(self, kind: str, curve: BoundaryCurve, node: Node) -> None:
         setting, local = self.setting, node.data.local
@@ -246,6 +243,6 @@ def _boundary(curve: BoundaryCurve, nodes: list[Node], ends: tuple[str, str]) ->
 
 def _decides_stability(curve: BoundaryCurve, local: Local) -> bool:
     """Whether all eigenvalues but the critical ones are stable."""
-    rates = np.r_[spectrum(local).real, local.full.diagonal()[curve.frame.pinned]]
+    rates = local.all_eigenvalues.real
     critical = {"hopf": 2, "node_focus": 0}.get(curve.kind, 1)
     return bool((rates[np.argsort(np.abs(rates))[critical:]] < 0).all())

@@ -56,7 +56,7 @@ class BoundaryCurve(SmallCurve):
             frequency = node.u[0] ** 0.5
             l1, noise = first_lyapunov(local, frequency)
             # This factor takes out l1's poles, which are where an eigenvalue is zero.
-            sizes = np.abs(values := np.linalg.eigvals(local.jacobian))
+            sizes = np.abs(values := local.eigenvalues)
             factor = frequency**3 * np.prod(values / np.hypot(sizes, frequency)).real
             least = 1e-11 * frequency**-1 * np.abs(local.balanced).max() / norm(local.scale) ** 2
             return np.array([l1 * factor]), np.array([max(noise, least) * abs(factor)])

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxgame.analysis._continuer import RANGE_END
+from jaxgame.analysis._continuer import CLOSED, RANGE_END
 from jaxgame.analysis._tables import table
 
 
@@ -85,5 +85,7 @@ def _place(curve: Boundary, row: int) -> str:
 
 
 def _early_ends(curve: Boundary) -> str:
+    if CLOSED in curve.ends:
+        return CLOSED
     ends = zip(("start", "end"), curve.ends, strict=True)
     return "; ".join(f"{which}: {why}" for which, why in ends if why != RANGE_END)

@@ -20,13 +20,6 @@ def closest_pair(eigenvalues: np.ndarray) -> tuple[complex, complex]:
     return min(pairs, key=lambda pair: abs(pair[0] - pair[1]))
 
 
-def spectrum(local: Local) -> np.ndarray:
-    """The eigenvalues within the face, by falling real part."""
-    if not np.isfinite(local.jacobian).all():
-        return np.full(len(local.jacobian), np.nan, complex)
-    return np.sort_complex(np.linalg.eigvals(local.jacobian))[::-1]
-
-
 def runs_away(setting: Setting, frame: Frame, u: np.ndarray) -> bool:
     """Whether the state among the unknowns `u` has outgrown every equilibrium that was seen."""
     count = len(setting.varied)
@@ -59,8 +52,7 @@ class EquilibriumCurve(SmallCurve):
 
     def tests(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
         local, scale = node.data, self.scale(node)
-        eigenvalues = spectrum(local)
-        rates = local.full.diagonal()[self.frame.pinned]
+        eigenvalues, rates = local.eigenvalues, local.invasion_rates
         size = max(
             np.abs(local.balanced).max(initial=0),
             np.abs(local.moved[:, 0] * scale[-1] / local.scale).max(initial=0),

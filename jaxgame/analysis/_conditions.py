@@ -6,6 +6,7 @@ parameters that vary. With one parameter the equations fix a point, and with two
 
 import abc
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,23 @@ class Local:
     @property
     def theta(self) -> np.ndarray:
         return self.setting.theta(self.values)
+
+    @functools.cached_property
+    def eigenvalues(self) -> np.ndarray:
+        """Those within the face, by falling real part."""
+        if not np.isfinite(self.jacobian).all():
+            return np.full(len(self.jacobian), np.nan, complex)
+        return np.sort_complex(np.linalg.eigvals(self.jacobian))[::-1]
+
+    @property
+    def invasion_rates(self) -> np.ndarray:
+        """The growth rate of each state that is held on an edge."""
+        return self.full.diagonal()[self.frame.pinned]
+
+    @property
+    def all_eigenvalues(self) -> np.ndarray:
+        """With the invasion rates, by falling real part."""
+        return np.sort_complex(np.concatenate([self.eigenvalues, self.invasion_rates]))[::-1]
 
     @property
     def balanced(self) -> np.ndarray:

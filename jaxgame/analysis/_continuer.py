@@ -198,7 +198,8 @@ def walk(curve: Curve, start: Node, step: float = FIRST_STEP) -> tuple[list[Node
         length = norm((guess - node.u) / scale)
         new = curve.solve(guess, normal, node) if landing or gap > _WALL_GAP else None
         turn = np.inf if new is None else _turn(curve, node, new, guess, length)
-        if new is None or turn > _LARGEST_TURN:
+        # A step as short as Newton's own error would creep on past a corner, off the curve.
+        if new is None or turn > _LARGEST_TURN or (new.error > 0.1 * length and not landing):
             if wall is not None and gap <= _WALL_GAP:
                 return [*nodes, Node(node.u + gap * tangent, tangent)], wall.reason
             step = length / 2

@@ -1,14 +1,14 @@
 """The branches of cycles in a diagram: from Hopf points, period doublings and unstable foci."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 
 from jaxgame.analysis import _mesh
-from jaxgame.analysis._branch import spectrum
 from jaxgame.analysis._collocation import Orbit
 from jaxgame.analysis._conditions import Local
-from jaxgame.analysis._continuer import CLOSED, LONGEST_STEP, Node, norm, walk
+from jaxgame.analysis._continuer import LONGEST_STEP, RANGE_END, Node, norm, walk, walk_both_ways
 from jaxgame.analysis._cycle_curve import HALVES, SHRINKS, TOLERANCE, CycleCurve
 from jaxgame.analysis._floquet import doubling_mode, log_multipliers
 from jaxgame.analysis._network import Network, Path, Special
@@ -94,9 +94,9 @@ class CycleNetwork:
                 joined += self._from_doubling(special)
         return self
 
-    def _note(self, value: float, origin: str) -> None:
-        name = next(iter(self.setting.spans))
-        self.notes.append(f"No cycle could be continued from {origin} at {name} = {value:.9g}.")
+    def _note(self, values: np.ndarray, origin: str) -> None:
+        place = self.setting.place(values)
+        self.notes.append(f"No cycle could be continued from {origin} at {place}.")
 
     def _from_hopf(self, hopf: Special) -> None:
         local, frequency = hopf.local, hopf.frequency or 0.0
@@ -112,7 +112,7 @@ class CycleNetwork:
         rest = np.r_[centre.ravel(), np.log(2 * np.pi / frequency), local.values]
         curve, size = CycleCurve(chart), 0.01 * np.fmin(length * largest, 1)
         if (start := self._first(curve, mesh, rest, wave, size)) is None:
-            return self._note(local.values[0], "the Hopf point")
+            return self._note(local.values, "the Hopf point")
         nodes, end = walk(curve, start, LONGEST_STEP / 2)
         return self._keep(curve, nodes, (AT_HOPF, end), hopf)
 
@@ -137,7 +137,7 @@ class CycleNetwork:
         curve = CycleCurve(orbit.chart, special.curve.doublings + 1)
         size = 0.002 / np.abs(mode / orbit.extent).max()
         if (start := self._first(curve, mesh, u, np.concatenate([mode, -mode]), size)) is None:
-            self._note(u[-1], "the period doubling")
+            self._note(u[-1:], "the period doubling")
             return []
         nodes, end = walk(curve, start)
         others = [s for s in self.specials if s.kind == special.kind and s.curve is special.curve]
@@ -146,21 +146,19 @@ class CycleNetwork:
         return sorted(others, key=lambda s: abs(s.node.u[-1] - last))[: end == HALVES]
 
     def _around_focus(self, path: Path) -> None:
-        """A focus whose Hopf point is out of range may still have a cycle round it."""
-        known = {id(special.local) for special in self._hopf}
-        if any(id(node.data) in known for node in path.nodes) or len(path.curve.frame.free) < 2:
+        """A focus may have a cycle round it whose Hopf point, or whose fold, is out of range."""
+        here = {id(node.data) for node in path.nodes}
+        born = [p for p in self.paths if any(h and id(h.local) in here for h in p.hopf)]
+        if len(path.curve.frame.free) < 2 or (born and not any(map(_leaves_unstable, born))):
             return
         foci = [n.data for n in path.nodes if n.data is not None and _spirals_out(n.data)]
-        for local in [foci[0], foci[-1]] if foci else []:
+        for local in foci[:1] + foci[1:][-1:]:
             chart = OrbitChart(self.setting, local.frame, local.x)
-            mode = critical_mode(local, abs(spectrum(local)[0].imag))[1]
+            mode = critical_mode(local, abs(local.eigenvalues[0].imag))[1]
             mode = chart.velocity(local.x, local.frame.basis @ mode).real
             x = chart.states(chart.coordinates(local.x) + 0.1 * mode / np.abs(mode).max())
-            try:
+            with contextlib.suppress(NoCycle):
                 self._from_state(x, local.values, True, _SEARCH_STEPS)
-            except NoCycle:
-                continue
-            return
 
     def _from_state(
         self, x: np.ndarray, values: np.ndarray, stable: bool | None, steps: int
@@ -170,11 +168,8 @@ class CycleNetwork:
             return
         curve, along = CycleCurve(orbit.chart), np.eye(1, len(orbit.u), len(orbit.u) - 1)[0]
         if (start := curve.solve(orbit.u, along, Node(orbit.u, along, orbit))) is None:
-            return self._note(values[0], "the cycle found")
-        forward, last = walk(curve, start, LONGEST_STEP / 4)
-        backward, first = ([], last) if last == CLOSED else walk(curve, start.reversed())
-        nodes = [node.reversed() for node in backward[:0:-1]] + forward
-        return self._keep(curve, nodes, (first, last))
+            return self._note(values, "the cycle found")
+        return self._keep(curve, *walk_both_ways(curve, start))
 
     def _keep(
         self,
@@ -184,8 +179,9 @@ class CycleNetwork:
         origin: Special | None = None,
     ) -> None:
         nodes, zeros = find_zeros(curve, nodes)
+        origin = origin or (self._hopf_near(nodes[0].data) if ends[0] == SHRINKS else None)
         target = self._hopf_near(nodes[-1].data) if ends[1] == SHRINKS else None
-        ends = (ends[0], AT_HOPF if target else ends[1])
+        ends = (AT_HOPF if origin else ends[0], AT_HOPF if target else ends[1])
         self.paths.append(CyclePath(curve, nodes, ends, (origin, target)))
         for zero in zeros:
             kind = _kind(curve, zero)
@@ -194,7 +190,7 @@ class CycleNetwork:
             elif not kind:
                 self.notes.append(
                     "A multiplier of the cycles passes 1 near "
-                    f"{next(iter(self.setting.spans))} = {zero.node.u[-1]:.9g}, where a type "
+                    f"{self.setting.place(zero.node.u[-1:])}, where a type "
                     "invades or a symmetry breaks. The branch that crosses there is not followed."
                 )
 
@@ -208,8 +204,12 @@ class CycleNetwork:
 
 
 def _spirals_out(local: Local) -> bool:
-    leading = spectrum(local)[0]
+    leading = local.eigenvalues[0]
     return bool(leading.real > 1e-6 * abs(leading.imag) > 0)
+
+
+def _leaves_unstable(path: CyclePath) -> bool:
+    return path.ends[1] == RANGE_END and path.curve.logs(path.nodes[-1].data)[0].real > 0
 
 
 def _holds(path: CyclePath, orbit: Orbit) -> bool:
@@ -230,7 +230,7 @@ def _kind(curve: CycleCurve, zero: Zero) -> str | None:
     if zero.test >= len(logs):
         return None
     angle = abs(logs[zero.test].imag)
-    if 0 < angle and abs(logs[zero.test].real) < 1e-5:
+    if angle > 0 and abs(logs[zero.test].real) < 1e-5:
         return "period_doubling" if angle == np.pi else "torus"
     turns = zero.before.tangent[-1] * zero.after.tangent[-1] < 0
     still = abs(zero.node.tangent[-1] / zero.node.data.scale[-1]) < 1e-7

@@ -120,7 +120,7 @@ def _passes_saddle(orbit: Orbit) -> bool:
     chart, spans = orbit.chart, np.ptp(orbit.x, axis=0)[orbit.chart.frame.free]
     speeds = np.abs(orbit.field[0][:, chart.frame.free] / (spans + 1e-300)).max(axis=1)
     local = Local(chart.setting, chart.frame, orbit.x[speeds.argmin()], orbit.u[-1:])
-    rates = np.linalg.eigvals(local.jacobian).real
+    rates = local.eigenvalues.real
     away = np.linalg.lstsq(local.jacobian, local.f)[0]
     return bool(rates.min() < 0 < rates.max() and (np.abs(away) <= 1e-3 * spans).all())
 

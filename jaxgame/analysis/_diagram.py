@@ -103,7 +103,7 @@ class Diagram:
         nothing = f"No bifurcation for {name} from {self.span[0]:g} to {self.span[1]:g}."
         lines = [table(["kind", name, *shown, ""], rows) if rows else nothing, ""]
         rows = [
-            [b.kind, *b.values[[0, -1]], _stability(b), "; ".join(early_ends(b, name))]
+            [self._title(b), b.values.min(), b.values.max(), _stability(b), _early_ends(b, name)]
             for b in self.branches
         ]
         lines.append(
@@ -111,12 +111,20 @@ class Diagram:
         )
         return "\n".join([*lines, *self.notes])
 
+    def _title(self, branch: Branch) -> str:
+        """The branch's kind, and the states that stay at 0 along it."""
+        zero = ~(branch.x_min.any(axis=0) | branch.x_max.any(axis=0))
+        absent = [state for state, gone in zip(self.states, zero, strict=True) if gone]
+        if len(absent) > 3:
+            return f"{branch.kind}, {len(absent)} states at 0"
+        return f"{branch.kind}, {' = '.join(absent)} = 0" if absent else branch.kind
 
-def early_ends(branch: Branch, name: str) -> list[str]:
+
+def _early_ends(branch: Branch, name: str) -> str:
     """Where and why a branch ends before the range does."""
     ends = zip(branch.values[[0, -1]], branch.ends, strict=True)
     early = [f"at {name} = {v:.6g}, {why}" for v, why in ends if why not in (RANGE_END, CLOSED)]
-    return [CLOSED] if CLOSED in branch.ends else early
+    return CLOSED if CLOSED in branch.ends else "; ".join(early)
 
 
 def _stability(branch: Branch) -> str:

@@ -98,6 +98,7 @@ class Run(NamedTuple):
     jumps: Array
     """How many there had been at the last return and at the last closure or move of the anchor."""
     returns: Array
+    rtol: Array
     anchor: laps.Anchor
     trend: laps.Trend
     probe: Probe
@@ -116,7 +117,7 @@ class FateLoop:
         path = self.integrator.start(problem)
         u, zero, none = self._position(problem, path), jnp.zeros(()), jnp.zeros(len(path.u), bool)
         box, no = Box(u, u), jnp.array(False)
-        closure = laps.Closure(no, zero, zero, none, u, box, u)
+        closure = laps.Closure(no, no, zero, zero, none, u, box, u)
         return Run(
             path=path,
             fate=Fate(zero, zero, u, none, zero, none, box, u, u, none, no),
@@ -126,6 +127,7 @@ class FateLoop:
             strobe=self.clock.next_strobe(problem.model, zero),
             jumps=jnp.zeros(2),
             returns=zero,
+            rtol=problem.rtol,
             anchor=laps.unset(u),
             trend=laps.no_trend(u),
             probe=Probe(zero + WATCHING, no, path, u, closure, u, zero, zero),
@@ -158,7 +160,7 @@ class FateLoop:
         ), heights
 
     def _rtol(self, problem: Problem, run: Run) -> Array:
-        return jnp.where(run.probe.tight, jnp.minimum(problem.rtol, _TIGHT_RTOL), problem.rtol)
+        return jnp.where(run.probe.tight, jnp.minimum(run.rtol, _TIGHT_RTOL), run.rtol)
 
     def _crossing(self, run: Run) -> tuple[Array, Array]:
         """How far the run is above the section, and how fast it rises."""
@@ -347,6 +349,7 @@ class FateLoop:
         trend, heteroclinic = laps.follow(run.trend, t, lap, ruler)
         run = run._replace(
             returns=count,
+            rtol=jnp.where(closure.stalled, jnp.maximum(problem.rtol / 30, 1e-13), run.rtol),
             anchor=anchor,
             trend=trend,
             jumps=run.jumps.at[1].set(

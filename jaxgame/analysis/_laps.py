@@ -76,6 +76,8 @@ class Anchor(NamedTuple):
 
 class Closure(NamedTuple):
     closed: Array
+    stalled: Array
+    """Whether the returns have stopped closing in, so near that the solver's error may be why."""
     period: Array
     returns: Array
     fading: Array
@@ -105,15 +107,19 @@ def compare(
     scales = ruler.scales(box, fading, least)
     gap = jnp.where(anchor.span > 0, distance(point, anchor.point, scales, fading), 1e300)
     # Returns that alternate as they converge close after two laps before they close after one.
-    shortest = anchor.nearest > 1e4 * gap
+    shortest = anchor.nearest > jnp.maximum(1e4 * gap, 300 * tolerance)
     polished = (gap**2 <= 0.2 * tolerance * (anchor.earlier - gap)) | (gap >= 0.8 * anchor.earlier)
     closed = (gap <= tolerance) & shortest & polished
     nearest = jnp.minimum(anchor.nearest, gap)
+    moves = (gap <= tolerance) | (since + 1 > anchor.span)
+    best = jnp.where(anchor.nearest <= 300 * tolerance, anchor.nearest, nearest)
+    stalled = moves & ~closed & (best <= jnp.minimum(300 * tolerance, 4 * anchor.earlier))
+    stalled &= best >= anchor.earlier
     span = jnp.clip(count / 8, 1, LONGEST_PERIOD)
-    moved = unset(point)._replace(t=t, span=span, earlier=nearest)
+    moved = unset(point)._replace(t=t, span=span, earlier=best)
     kept = anchor._replace(since=since, box=box, nearest=nearest)
-    closure = Closure(closed, t - anchor.t, since, fading, decline, box, scales)
-    return choose((gap <= tolerance) | (since + 1 > anchor.span), moved, kept), closure
+    closure = Closure(closed, stalled, t - anchor.t, since, fading, decline, box, scales)
+    return choose(moves, moved, kept), closure
 
 
 class Trend(NamedTuple):

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxgame.analysis._branch import EquilibriumCurve, closest_pair, spectrum
+from jaxgame.analysis._branch import EquilibriumCurve, closest_pair
 from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Local, Pair
 from jaxgame.analysis._continuer import Node, norm, passes_through, walk_both_ways
 from jaxgame.analysis._setting import Pins, Setting
@@ -92,7 +92,7 @@ class Network:
 
     def _where(self, x: np.ndarray, value: float) -> str:
         state = ", ".join(f"{entry:.6g}" for entry in self.setting.tidy(x))
-        return f"({state}) at {next(iter(self.setting.spans))} = {value:.9g}"
+        return f"({state}) at {self.setting.place(np.array([value]))}"
 
     def _follow(self, curve: EquilibriumCurve, start: Node) -> None:
         if len(self.paths) == _MOST_BRANCHES:
@@ -100,7 +100,13 @@ class Network:
         nodes, ends = walk_both_ways(curve, start)
         if len(nodes) < 2 and start.u[-1] in (self.setting.low[0], self.setting.high[0]):
             return  # The branch only touches the range.
-        nodes, zeros = find_zeros(curve, nodes)
+        zeros: list[Zero] = []
+        if _is_upright(curve, nodes):
+            self.notes.append(
+                f"At {self.setting.place(start.u[-1:])} there is a line of equilibria."
+            )
+        else:
+            nodes, zeros = find_zeros(curve, nodes)
         self.paths.append(Path(curve, nodes, ends))
         for zero in zeros:
             self._identify(curve, zero, zeros)
@@ -111,7 +117,7 @@ class Network:
     def _identify(self, curve: EquilibriumCurve, zero: Zero, zeros: list[Zero]) -> None:
         setting, frame, local = self.setting, curve.frame, zero.node.data
         index = zero.test - curve.RATES - len(frame.pinned)
-        eigenvalues = spectrum(local)
+        eigenvalues = local.eigenvalues
         if zero.test == curve.MEETING:
             total = sum(closest_pair(eigenvalues)).real
             pair = Pair(setting, frame, abs(total), double=True)
@@ -173,7 +179,7 @@ class Network:
         local = Local.at(self.setting, near.frame, u)
         if norm((local.u - near.u) / near.u_scale) > 1e-3:
             return False
-        if np.count_nonzero(np.abs(spectrum(local)) < 1e-9 * crossing.rate) > 1:
+        if np.count_nonzero(np.abs(local.eigenvalues) < 1e-9 * crossing.rate) > 1:
             return False
         if not self._enter_face(local):
             self._add(Special(self._switch(crossing, u), local, crossing, u))
@@ -207,6 +213,12 @@ class Network:
                 if self.setting.inside(node.data.x):
                     self._seeds.append((node.data.x, node.u[-1]))
         return kind
+
+
+def _is_upright(curve: EquilibriumCurve, nodes: list[Node]) -> bool:
+    """Whether the states move far while the parameter does not. Its tests are then all noise."""
+    reach = np.ptp([node.u for node in nodes], axis=0) / curve.scale(nodes[0])
+    return bool(reach[-1] < 1e-8 * reach.max() and reach.max() > 0.01)
 
 
 def _probe(curve: EquilibriumCurve, local: Local, direction: np.ndarray) -> Node | None:

@@ -188,7 +188,8 @@ def find_cycle(
         if stable is not False and (orbit := _without_the_dying(flow, steps, tolerance)):
             return orbit
         if stopped or count == steps:
-            raise NoCycle(stopped or f"had not closed after {steps} steps: it may be irregular")
+            slow = f"had not closed after {steps} steps: it is irregular, or settles very slowly"
+            raise NoCycle(stopped or slow)
 
 
 def _without_the_dying(flow: _Flow, steps: int, tolerance: float) -> Orbit | None:

@@ -1,6 +1,5 @@
 """Equilibria from which to start following branches."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,10 @@ import scipy.optimize
 from jaxgame.analysis._conditions import Local
 from jaxgame.analysis._continuer import newton, norm, solve_scaled
 from jaxgame.analysis._derivatives import split
-from jaxgame.analysis._equilibria import equilibria
+from jaxgame.analysis._faces import as_box, choose_faces
+from jaxgame.analysis._request import warn_of_total
 from jaxgame.analysis._setting import Setting
+from jaxgame.analysis._survey import Survey
 from jaxgame.models._errors import SolveError
 from jaxgame.models._parameters import with_whole
 
@@ -27,15 +28,28 @@ def spread(low: float, high: float, count: int) -> np.ndarray:
     return values
 
 
-def search(setting: Setting, places: np.ndarray, bounds: Any, faces: Any) -> list[Seed]:
-    """Every equilibrium at each row of parameter values."""
-    seeds = []
+def search(
+    setting: Setting, places: np.ndarray, bounds: Any, faces: Any
+) -> tuple[list[Seed], list[str]]:
+    """Every equilibrium at each row of parameter values, and a note if some search failed."""
+    warn_of_total(setting.totals, depth=5)
+    model, coords, seeds, failures = setting.model, setting.coords, [], []
+    survey = Survey(model, coords, setting.totals, as_box(model.states, bounds))
+    table = choose_faces(coords.space, model.states, faces)
     for values in places:
-        model = with_whole(setting.model, split(setting.model, setting.theta(values)))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The model conserves")
-            seeds += [(point.x, values) for point in equilibria(model, bounds=bounds, faces=faces)]
-    return seeds
+        here = survey.with_values(with_whole(model, split(model, setting.theta(values))))
+        try:
+            found = here.roots(table, 256 if len(model.states) < 5 else 64)[0]
+        except SolveError as error:
+            failures.append(f"The search for equilibria failed at {setting.place(values)}. {error}")
+            continue
+        for roots in found:
+            # One singular root stands for all the samples of a continuum.
+            kept = [r for r in roots if not r.singular] + [r for r in roots if r.singular][:1]
+            seeds += [(np.where(np.abs(r.x) <= np.abs(r.error), 0, r.x), values) for r in kept]
+    if len(failures) == len(places):
+        raise SolveError(failures[0])
+    return seeds, failures[:1]
 
 
 def nearest(setting: Setting, x0: np.ndarray, places: np.ndarray) -> Seed:

@@ -93,6 +93,12 @@ class Setting:
     def rounded_state(self, x: np.ndarray) -> np.ndarray:
         return self.tidy(np.where((np.abs(x) < 1e-14 * self.units) & (self.kinds == "real"), 0, x))
 
+    def place(self, values: np.ndarray) -> str:
+        """Parameter values in words."""
+        return ", ".join(
+            f"{k} = {v:.9g}" for k, v in zip(self.spans, self.rounded(values), strict=True)
+        )
+
     def theta(self, values: np.ndarray) -> np.ndarray:
         theta = self.field.theta.copy()
         theta[self.varied] = values

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxgame.lanes._linalg import lu, lu_solve
+from jaxgame.lanes._loop import choose
 
 _LONGEST_STEP = 0.0497
 _FIRST_STEP = 0.00213
@@ -114,10 +115,6 @@ def _put(rows: Array, index: Array, row: Any, when: Array) -> Array:
     return jnp.where(chosen.reshape(-1, *[1] * (rows.ndim - 1)), row, rows)
 
 
-def _choose(when: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(when, a, b), a, b)
-
-
 def _correct(
     problem: Problem, guess: Array, normal: Array, scale: Array
 ) -> tuple[Array, Sample, Array, Array]:
@@ -202,7 +199,7 @@ def _advance(problem: Problem, test: Test, fold: bool, state: _State) -> _State:
     entry = jnp.where(idle, jnp.argmax(state.todo), state.entry)
     task = state.todo[entry]
     way = state.directions[entry] * jnp.where(task == _BACKWARD, -1, 1)
-    u, tangent = _choose(idle, (state.queue[entry], way), state.node[:2])
+    u, tangent = choose(idle, (state.queue[entry], way), state.node[:2])
     scale = problem.scale(u)
     tangent = tangent / length(tangent / scale)
 
@@ -251,8 +248,8 @@ def _advance(problem: Problem, test: Test, fold: bool, state: _State) -> _State:
         entry=entry,
         age=age,
         step=jnp.where(idle, _FIRST_STEP, jnp.where(stepped, longer, step / 2)),
-        node=_choose(idle | stepped, new, state.node),
-        before=_choose(stepped, state.node, state.before),
+        node=choose(idle | stepped, new, state.node),
+        before=choose(stepped, state.node, state.before),
         brackets=brackets,
         work=state.work + 1,
     )

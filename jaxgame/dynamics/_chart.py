@@ -66,9 +66,12 @@ class Chart:
         self.capped = [p for kind, p in blocks(space) if kind == "shares" and p not in self.slacks]
         self.size = self.n + len(self.slacks)
         index = np.arange(self.size)
-        self.simplices = [np.isin(index, index[p]) for kind, p in blocks(space) if kind == "simplex"]
+        self.simplices = [
+            np.isin(index, index[p]) for kind, p in blocks(space) if kind == "simplex"
+        ]
         self.simplices += [
-            np.isin(index, index[part]) | (index == self.n + i) for i, part in enumerate(self.slacks)
+            np.isin(index, index[part]) | (index == self.n + i)
+            for i, part in enumerate(self.slacks)
         ]
         kind = np.append(kinds(space), ["slack"] * len(self.slacks))
         self.real, self.bounded = kind == "real", kind != "real"
@@ -93,7 +96,9 @@ class Chart:
     def _weights(self, u: Array, floor: bool = False) -> Array:
         y = pick(self.curved, u, 0.0)
         if floor:
-            y = jnp.maximum(y, np.exp(limits(u).floor / ROOT).item() if self.root else limits(u).floor)
+            y = jnp.maximum(
+                y, np.exp(limits(u).floor / ROOT).item() if self.root else limits(u).floor
+            )
         if self.root:
             for _ in range(_SQUARINGS):
                 y = y * y
@@ -155,7 +160,9 @@ class Chart:
             near = gap < eps**0.5
             sealed = near & (jnp.abs(change) <= 4 * (jnp.abs(gap) + 4 * eps) * jnp.abs(slope))
             divisor = jnp.where(near, jnp.maximum(slack, limits(x).tiny ** 0.5), gap)
-            motions.append(jnp.where(sealed, slope * jnp.stack([1, slack]), -change / jnp.stack([divisor, 1])))
+            motions.append(
+                jnp.where(sealed, slope * jnp.stack([1, slack]), -change / jnp.stack([divisor, 1]))
+            )
         return jnp.stack(motions).T  # type: ignore[return-value]
 
     def velocity(self, t: Array, u: Array) -> Array:

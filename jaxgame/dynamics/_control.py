@@ -15,6 +15,8 @@ from jaxgame.models._status import Status
 RUNNING, STIFF, NEEDS_LOGARITHMS = 100, 101, 102
 # Without `max_step` or a period, a run of a model that depends on time takes this many steps.
 LEAST_STEPS = 1000
+# Past this size a logarithm's rounding nears the tightest tolerance.
+DEEP = 1e6
 
 
 class Problem(NamedTuple):
@@ -83,7 +85,9 @@ def weights(chart: Chart, problem: Problem, sealed: Array, reach: Array, *ends: 
     floor = pick(chart.real, jnp.where(sealed, 0, 1e-3 * least), 0.0)
     floor = jnp.where(jnp.isnan(problem.atol), floor, problem.atol / problem.rtol)
     straight = rough_reciprocal(size + floor + limits(size).tiny)
-    curved = rough_reciprocal(jnp.abs(ends[0]) * (1 / ROOT) + limits(size).tiny) if chart.root else 1.0
+    curved = (
+        rough_reciprocal(jnp.abs(ends[0]) * (1 / ROOT) + limits(size).tiny) if chart.root else 1.0
+    )
     return pick(chart.curved, curved, straight)
 
 

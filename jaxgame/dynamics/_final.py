@@ -41,7 +41,9 @@ class FinalLoop:
         return (path.status != RUNNING) | (path.t >= problem.t1)
 
     def finish(self, problem: Problem, path: Path) -> dict[str, Array]:
-        status = jnp.where(path.status == RUNNING, self.integrator.failure(problem, path), path.status)
+        status = jnp.where(
+            path.status == RUNNING, self.integrator.failure(problem, path), path.status
+        )
         x = self.integrator.chart(problem, path).state(path.u)
         return final_values(x, jnp.where(status == RUNNING, Status.OK, status), path.watch)
 

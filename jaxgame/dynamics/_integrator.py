@@ -55,6 +55,8 @@ class Integrator:
     root: bool = False
     hands_over: bool = True
     """Whether a stiff point stops, for the implicit solver to take."""
+    endless: bool = False
+    """Whether time is only a tally, so that a step after a vast pause need not move it on."""
 
     def chart(self, problem: Problem, path: Path) -> Chart:
         return Chart(problem.model, self.root, None if self.root else path.plain)
@@ -131,6 +133,8 @@ class Integrator:
         weight = self.weights(problem, path, u)
         tolerance = problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(u - path.u) * weight))
         weight = control.forgiving(chart, weight, path.plain, end, f, tolerance)
+        if self.endless:
+            weight /= jnp.maximum(jnp.minimum(-u, -path.u) * (1 / control.DEEP), 1)
         kept, factor = control.judge(error * weight, tolerance, self.stepper.error_order)
         if isinstance(self.stepper, Implicit):  # Its estimate does not look at the new point.
             finite = jnp.isfinite(f).all()
@@ -188,11 +192,15 @@ class Integrator:
         def running(wanted: Callable[[Path], Array]) -> Callable[[Problem, Path], Array]:
             return lambda problem, path: (path.status == RUNNING) & wanted(path)
 
+        def stuck(path: Path) -> Array:
+            short = path.h < control.smallest_step(path.t)
+            return short & ~(path.u < -control.DEEP).any() if self.endless else short
+
         firing = [(running(lambda p: p.watch.due.any()), self._fire)] if events else []
         return [
             *firing,
             (running(lambda p: p.stale > 0), self._refresh),
-            (running(lambda p: p.h < control.smallest_step(p.t)), self._hop),
+            (running(stuck), self._hop),
             (running(lambda p: p.steps >= p.audit_at), self._audit),
         ]
 
@@ -248,7 +256,9 @@ class Integrator:
         chart = self.chart(problem, path)
         held = (jnp.abs(chart.values(path.u)) < limits(path.u).huge).all()
         status = jnp.where(held, RUNNING, Status.DIVERGED)
-        return jnp.where(self._needs_logarithms(chart, path.u, path.plain), NEEDS_LOGARITHMS, status)
+        return jnp.where(
+            self._needs_logarithms(chart, path.u, path.plain), NEEDS_LOGARITHMS, status
+        )
 
     def straightened(self, problem: Problem, path: Path) -> Path:
         """The same point with logarithms for the types that have filled, and `reach` up to date."""
@@ -267,7 +277,11 @@ class Integrator:
 
     def _audit(self, problem: Problem, path: Path) -> Path:
         status, stiff = self.failure(problem, path), path.stiff
-        if isinstance(self.stepper, Explicit) and self.hands_over and not isinstance(problem.model, Map):
+        if (
+            isinstance(self.stepper, Explicit)
+            and self.hands_over
+            and not isinstance(problem.model, Map)
+        ):
             chart, weight = self.chart(problem, path), self.weights(problem, path)
             rate = control.fastest_rate(chart, path.t, path.u, path.f, weight, path.error)
             far = problem.t1 - path.t > STIFF_AUDITS * AUDIT_EVERY * path.h

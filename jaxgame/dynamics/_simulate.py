@@ -26,7 +26,13 @@ from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._space import contains, kinds
 from jaxgame.models._status import Status
-from jaxgame.models._tracing import checked, checked_state, depends_on_time, model_jit
+from jaxgame.models._tracing import (
+    checked,
+    checked_state,
+    depends_on_time,
+    is_transformed,
+    model_jit,
+)
 
 MAX_STEPS = 1_000_000
 # The explicit solver is asked after this many steps whether the problem is stiff.
@@ -79,12 +85,16 @@ def check_tolerances(rtol: Any, atol: Any, dtype: Any) -> tuple[Any, Any]:
     double = np.dtype(dtype) == np.float64
     allowed = Range(1e-15 if double else 5e-7, 0.1)
     rtol = check_setting("rtol", (1e-8 if double else 1e-5) if rtol is None else rtol, allowed)
-    return rtol, floats("atol", np.nan) if atol is None else check_setting("atol", atol, NONNEGATIVE)
+    return rtol, floats("atol", np.nan) if atol is None else check_setting(
+        "atol", atol, NONNEGATIVE
+    )
 
 
 def check_solver(solver: Any, fixed_step: bool = False) -> None:
     if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"`solver` must be a diffrax solver, such as `diffrax.Dopri8()`; got {solver!r:.80}.")
+        raise InputError(
+            f"`solver` must be a diffrax solver, such as `diffrax.Dopri8()`; got {solver!r:.80}."
+        )
     if not (solver is None or fixed_step or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
         raise InputError(
             f"{type(solver).__name__} does not estimate its error. "
@@ -97,39 +107,43 @@ def check_generations(name: str, value: Any) -> None:
         raise InputError(f"A map's time counts generations, so `{name}` must be whole.")
 
 
-def _both_modes(function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function`, which only forward mode can differentiate, so that reverse mode can too.
+def _both_modes(function: Callable[[], Any], careful: Callable[[], Any]) -> Any:
+    """Call `function`, with the derivative of `careful`, which computes the same in shorter steps.
 
-    Its derivative is its whole Jacobian. Where a solve failed that is set to zero, so one failure
-    among many cannot put NaN into a gradient that they share.
+    Only forward mode can differentiate a solve. With the whole Jacobian, reverse mode can too.
+    Where a solve failed that is set to zero, so one failure among many cannot put NaN into a
+    gradient that they share.
     """
-    closed, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+    quick, shape = jax.make_jaxpr(function, return_shape=True)()
+    closed = jax.make_jaxpr(careful)()
 
-    def evaluate(*inputs: Any) -> list[Array]:
-        count = len(closed.consts)
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+    @jax.custom_jvp
+    def evaluate(own: list[Array], inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(quick.jaxpr, own)
 
-    def derivative(inputs: Any, tangents: Any) -> Any:
+    def derivative(primals: Any, changes: Any) -> Any:
+        inputs, tangents = primals[1], changes[1]
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
         def partial(values: list[Array]) -> Any:
             new = dict(zip(moving, values, strict=True))
-            outputs = evaluate(*(new.get(i, x) for i, x in enumerate(inputs)))
+            outputs = jax.core.eval_jaxpr(closed.jaxpr, [new.get(*p) for p in enumerate(inputs)])
             return outputs, outputs
 
         jacobians, outputs = jax.jacfwd(partial, has_aux=True)([inputs[i] for i in moving])
-        changes = []
+        results = []
         for output, blocks in zip(outputs, jacobians, strict=True):
             terms = []
             for i, block in zip(moving, blocks, strict=True):
                 lost = ~jnp.isfinite(output).reshape(output.shape + (1,) * tangents[i].ndim)
-                terms.append(jnp.tensordot(jnp.where(lost, 0, block), tangents[i], tangents[i].ndim))
-            changes.append(sum(terms[1:], terms[0]))
-        return outputs, changes
+                terms.append(
+                    jnp.tensordot(jnp.where(lost, 0, block), tangents[i], tangents[i].ndim)
+                )
+            results.append(sum(terms[1:], terms[0]))
+        return outputs, results
 
-    wrapped = jax.custom_jvp(evaluate)
-    wrapped.defjvp(derivative, symbolic_zeros=True)
-    return jax.tree.unflatten(jax.tree.structure(shape), wrapped(*closed.consts, *jax.tree.leaves(args)))
+    evaluate.defjvp(derivative, symbolic_zeros=True)
+    return jax.tree.unflatten(jax.tree.structure(shape), evaluate(quick.consts, closed.consts))
 
 
 def _iterate(model: Map, x0: Array, t0: Array, t1: Array, ts: Array) -> dict[str, Array]:
@@ -150,26 +164,37 @@ def _iterate(model: Map, x0: Array, t0: Array, t1: Array, ts: Array) -> dict[str
 
 @model_jit
 def _run(
-    model: Model, problem: Problem, t0: Array, ts: Array, dt: Array | None, **options: Any
+    model: Model,
+    problem: Problem,
+    t0: Array,
+    ts: Array,
+    dt: Array | None,
+    traced: bool,
+    **options: Any,
 ) -> dict[str, Array]:
     valid = in_range(model) & contains(space_of(model), problem.x0) & (problem.t1 >= t0)
     valid &= (problem.t1 < jnp.inf) & (jnp.diff(ts, prepend=t0, append=problem.t1) >= 0).all()
     problem = problem._replace(model=model, t1=jnp.where(valid, problem.t1, t0))
 
-    def run() -> dict[str, Array]:
+    def run(probe: bool = False) -> dict[str, Array]:
         if isinstance(model, Map):
             found = _iterate(model, problem.x0, t0, problem.t1, ts)
         else:
-            found = solve(problem, t0, ts, dt=dt, **options)._asdict()
+            found = solve(problem, t0, ts, dt=dt, probe=probe and dt is None, **options)._asdict()
             watch = found.pop("watch")
-            found |= {} if watch is None else {"event_time": watch.first, "event_count": watch.count}
+            found |= (
+                {} if watch is None else {"event_time": watch.first, "event_count": watch.count}
+            )
         found = {k: jnp.asarray(v, t0.dtype) for k, v in found.items()}
         found["status"] = jnp.where(valid, found["status"], Status.INVALID)
         found["x"] = jnp.where(valid, found["x"], jnp.nan)
         found["x_end"] = jnp.where(found["status"] == Status.OK, found["x_end"], jnp.nan)
         return found
 
-    found = _both_modes(run) if options["adjoint"] is None else run()
+    if traced and options["adjoint"] is None:
+        found = _both_modes(run, lambda: run(probe=True))
+    else:
+        found = run(probe=traced)
     # A loss of NaN sends NaN back as its cotangent; it stops here.
     found = {k: choose(jnp.isnan(v), jnp.nan, v) for k, v in found.items()}
     return found | {"status": found["status"].astype(jnp.int8)}
@@ -240,27 +265,24 @@ def simulate(
     dt = None if dt is None else check_setting("dt", dt, POSITIVE)
     check_solver(solver, fixed_step=dt is not None)
     limit = int(check_setting("max_steps", max_steps, Range(1)))
-    flow = flow_of(model)
+    traced = is_traced((model, x0, ts, t0, t1, rtol, atol, dt)) or is_transformed(model)
     options = {"timed": depends_on_time(model), "adjoint": adjoint}
     options["step_limit"] = None if adjoint is None else limit
 
     def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:
         budget = floats("max_steps", min(steps, limit))
         problem = Problem(None, x0, t1, rtol, atol, budget, np.array(all_plain))  # type: ignore[arg-type]
-        return _run(model, problem, t0, ts, dt, solver=method, **options)
+        return _run(model, problem, t0, ts, dt, traced, solver=method, **options)
 
     method = solver or diffrax.Tsit5()
-    may_switch = solver is None and dt is None and not is_traced((model, x0, ts, t0, t1, jnp.zeros(()) + 0))
-    steps = TRIAL_STEPS if may_switch else limit
+    steps = TRIAL_STEPS if solver is None and dt is None and not traced else limit
     found = attempt(method, steps)
-    if is_traced(found["status"]):
-        found = found if steps == limit else attempt(method, limit)
-    else:
+    if not is_traced(found["status"]):
         while found["status"] == Status.MAX_STEPS and steps < limit:
             stiff = found["stiff"] and not isinstance(method, Rodas)
             method, steps = (Rodas(), limit) if stiff else (method, 8 * steps)
             found = attempt(method, steps)
-        if int(found["status"]) in RETRIED_PLAIN and needs_plain_retry(flow):
+        if int(found["status"]) in RETRIED_PLAIN and needs_plain_retry(flow_of(model)):
             found = attempt(method, limit, all_plain=True)
         if status := Status(int(found["status"])):
             when = "" if is_traced(found["t_end"]) else f" at t = {float(found['t_end']):.6g}"

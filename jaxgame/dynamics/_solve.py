@@ -1,5 +1,6 @@
 """One problem through `diffrax.diffeqsolve`, in our coordinates and under our step control."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,6 +65,22 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self.adapt(t0, t1, y0, y1, error, pace)
 
 
+def _probed(velocity: Callable[..., Array]) -> Callable[..., Any]:
+    """The flow of (u, v), where v is a small displacement from u.
+
+    At rest, or where a type is absent, the state alone would allow steps far too long for its
+    derivatives. Holding v to the tolerance too prevents that.
+    """
+
+    def both(t: Array, state: tuple[Array, Array], args: None) -> tuple[Array, Array]:
+        u, v = state
+        f, change = jax.jvp(lambda u: velocity(t, u, args), (u,), (v,))
+        change /= 1 + jnp.sum((v / limits(v).huge ** 0.25) ** 2)  # It must not overflow.
+        return f, jax.lax.stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
+
+    return both
+
+
 def solve(
     problem: Problem,
     t0: Array,
@@ -74,8 +91,13 @@ def solve(
     adjoint: Any = None,
     step_limit: int | None = None,
     dt: Array | None = None,
+    probe: bool = False,
 ) -> Solution:
-    """Solve from `t0`. `dt` fixes the step; `step_limit` is the static bound an adjoint needs."""
+    """Solve from `t0`.
+
+    `dt` fixes the step; `step_limit` is the static bound an adjoint needs; `probe` keeps the steps
+    short enough for derivatives.
+    """
     model, t1 = problem.model, problem.t1
     y = Chart(model).extend(problem.x0)
     plain = (y == 0) | problem.all_plain
@@ -88,27 +110,38 @@ def solve(
     order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
     def weights(chart: Chart, pace: _Pace, *ends: Array) -> Array:
-        return control.weights(chart, fixed(problem._replace(model=None)), sealed, pace.reach, *fixed(ends))
+        return control.weights(
+            chart, fixed(problem._replace(model=None)), sealed, pace.reach, *fixed(ends)
+        )
 
     def stretch(t: Array, u: Array, plain: Array, pace: _Pace, saved: Any) -> Any:
         """Solve up to `t1` or the next event."""
         chart, watch = Chart(model, plain=plain), pace.watch
         end = t1 if watch is None else jnp.minimum(t1, jnp.min(watch.scheduled))
 
-        def adapt(t: Array, t_new: Array, u: Array, new: Array, error: Any, pace: _Pace) -> Any:
+        size = jnp.where(chart.curved | (u == 0), 1, jnp.abs(fixed(u)))
+        nudge = size * jnp.sin(jnp.arange(1, chart.size + 1, dtype=u.dtype))
+
+        def adapt(t: Array, t_new: Array, u: Any, new: Any, error: Any, pace: _Pace) -> Any:
+            drift = 0.0
+            if probe:
+                (u, v), (new, v_new), (error, drift) = u, new, error
+                drift = fixed(jnp.abs(drift) / (jnp.abs(v) + jnp.abs(v_new) + size / 100))
             h, weight, watch = fixed(t_new - t), weights(chart, pace, u, new), pace.watch
             finite = jnp.isfinite(new).all()
             if dt is None:
                 error = fixed(error)
                 rtol, speed = fixed((problem.rtol, (new - u) / h))
                 lenient = control.forgiving(chart, weight, plain, fixed(t_new), speed, rtol)
-                kept, factor = control.judge(error * lenient, rtol, order)
+                kept, factor = control.judge(jnp.abs(error * lenient) + drift, rtol, order)
                 # A jump of the field is crossed in one step too short to matter.
                 stuck = ~kept & (h < 8 * control.smallest_step(fixed(t)))
                 harmless = (jnp.abs(new - u) * weight < limits(u).eps ** 0.5) | chart.plain
                 hop = stuck & harmless.all() & finite & (pace.hops < 256)
                 kept, stuck = (kept & finite) | hop, stuck & ~hop
-                following = jnp.where(kept & (h < 0.99 * pace.h), pace.h, h * jnp.where(finite, factor, 0.2))
+                following = jnp.where(
+                    kept & (h < 0.99 * pace.h), pace.h, h * jnp.where(finite, factor, 0.2)
+                )
                 following = jnp.clip(following, 2 * control.smallest_step(fixed(t_new)), largest)
             else:
                 error, following, kept, stuck, hop = pace.error, pace.h, finite, ~finite, False
@@ -118,8 +151,12 @@ def solve(
             # Rounding may leave a state that ends at zero just below it, but it cannot go on falling.
             left = kept & (chart.plain & (u < 0) & (new < u * (1 + 1e-6))).any()
             t, u = jnp.where(kept, t_new, t), fixed(jnp.where(kept, new, u))
-            status = jnp.where((pace.steps + 1 >= problem.max_steps) & (t < t1), Status.MAX_STEPS, RUNNING)
-            status = jnp.where(stuck, Status.STEP_TOO_SMALL, status)
+            status = jnp.where(
+                (pace.steps + 1 >= problem.max_steps) & (t < t1), Status.MAX_STEPS, RUNNING
+            )
+            status = jnp.where(
+                stuck, jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE), status
+            )
             status = jnp.where(left, Status.LEFT_SPACE, status)
             pace = _Pace(
                 h=following,
@@ -131,7 +168,9 @@ def solve(
                 watch=watch,
             )
             halt = status != RUNNING if watch is None else (status != RUNNING) | watch.due.any()
-            result = diffrax.RESULTS.where(halt, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
+            result = diffrax.RESULTS.where(
+                halt, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
+            )
             aim = t + following if watch is None else jnp.minimum(t + following, watch.aim)
             return kept, t, aim, jnp.array(False), pace, result
 
@@ -139,12 +178,15 @@ def solve(
             return chart.velocity(t if watch is None else watch.before_schedule(t), u)
 
         tolerances = (problem.rtol, jnp.where(jnp.isnan(problem.atol), problem.rtol, problem.atol))
-        saves = [diffrax.SubSaveAt(t1=True)]
-        saves += [] if ts is None else [diffrax.SubSaveAt(ts=jnp.clip(ts, t, end))]
+        save = functools.partial(diffrax.SubSaveAt, fn=lambda t, y, args: y[0] if probe else y)
+        saves = [save(t1=True)]
+        if ts is not None:  # `clip` would halve the derivative at either end.
+            saves.append(save(ts=jnp.where(ts < t, t, jnp.where(ts > end, end, ts))))
+        field = _probed(velocity) if probe else velocity
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(velocity),
+            diffrax.ODETerm(field),
             solver,
-            *(t, end, None, u),
+            *(t, end, None, (u, nudge) if probe else u),
             saveat=diffrax.SaveAt(subs=saves, controller_state=True),
             stepsize_controller=_Controller(adapt, lambda: (t + pace.h, pace), *fixed(tolerances)),
             adjoint=adjoint or diffrax.ForwardMode(),
@@ -167,7 +209,9 @@ def solve(
         watch, x = _watch.fire(model, pace.watch, t, before)  # type: ignore[arg-type]
         y = chart.extend(x)
         empty = (y == 0) | problem.all_plain
-        u, now_plain = carried_over(chart, u, before, x, Chart(model, plain=empty).coordinates(y), empty)
+        u, now_plain = carried_over(
+            chart, u, before, x, Chart(model, plain=empty).coordinates(y), empty
+        )
         status = jnp.where(contains(space_of(model), x), pace.status, Status.LEFT_SPACE)
         status = jnp.where(_watch.piling_up(pace.watch, t), Status.STEP_TOO_SMALL, status)
         h = pace.h if dt is not None else _watch.restart(model, pace.watch, pace.h)  # type: ignore[arg-type]
@@ -200,7 +244,10 @@ def solve(
     t_seen, u = fixed((t, u))
     f, weight = fixed(chart.velocity(t_seen, u)), weights(chart, pace, u)
     status = pace.status
-    status = jnp.where(status == Status.STEP_TOO_SMALL, control.why_stuck(chart, u, f, weight, pace.reach), status)
+    racing = jnp.max(jnp.abs(f * weight)) * control.smallest_step(t_seen) > limits(u).eps ** 0.5
+    racing |= control.overflowing(chart, u)
+    stuck = (status == Status.STEP_TOO_SMALL) | ((status == Status.NOT_FINITE) & racing)
+    status = jnp.where(stuck, control.why_stuck(chart, u, f, weight, pace.reach), status)
     status = jnp.where(control.pushed_out(chart, u, f) & (t >= t1), Status.LEFT_SPACE, status)
     status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)
     rate = control.fastest_rate(chart, t_seen, u, f, weight, pace.error)

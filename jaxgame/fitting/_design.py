@@ -14,7 +14,7 @@ import scipy.optimize
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._goals import AtRest, Goal, Period, Threshold
-from jaxgame.fitting._options import inside, by_name, names
+from jaxgame.fitting._options import by_name, inside, names
 from jaxgame.fitting._unknowns import slot_bounds
 from jaxgame.models._errors import InputError, SolveError
 from jaxgame.models._model import Model
@@ -130,7 +130,9 @@ def design(
     change, *own = np.split(found.x, cuts[:-1])
     try:
         changed = family.model(vector(change))
-        seen = {k: goal.confirm(changed, o) for (k, goal), o in zip(goals.items(), own, strict=True)}
+        seen = {
+            k: goal.confirm(changed, o) for (k, goal), o in zip(goals.items(), own, strict=True)
+        }
     except (SolveError, InputError) as error:
         raise SolveError(
             f"The goal was not reached: {str(error).rstrip('.')}. Free more parameters, widen "

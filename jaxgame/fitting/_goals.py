@@ -12,7 +12,7 @@ from jaxgame.analysis._cycle import cycle
 from jaxgame.analysis._equilibria import Equilibrium, equilibria
 from jaxgame.analysis._threshold import threshold
 from jaxgame.fitting._family import Family
-from jaxgame.fitting._options import inside, by_name
+from jaxgame.fitting._options import by_name, inside
 from jaxgame.models._errors import InputError, SolveError, unknown
 from jaxgame.models._model import Model, field, space_of
 from jaxgame.models._parameters import ranges, resolve

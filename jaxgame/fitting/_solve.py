@@ -19,11 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgame.dynamics._control import largest_step
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._observe import Observer
 from jaxgame.fitting._origins import REST
 from jaxgame.models._errors import InputError
-from jaxgame.models._model import Model, field, has_per_capita, rates, space_of, timing_of
+from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import blocks, contains, kinds
 from jaxgame.models._tracing import depends_on_time, digest, trace, user_code
@@ -108,7 +109,7 @@ class System:
             model = self.model(vector, inputs)
             change = rates if has_per_capita(model) else field
             seen = self.observe(model, x), self.start(model, vector), in_range(model)
-            return change(model, t, x), seen, _longest_step(model, t, False)
+            return change(model, t, x), seen, largest_step(model, True, t)
 
         example = self.family.example
         sizes = (), len(example.states), len(self.family.names), len(self.scheduled)
@@ -173,15 +174,6 @@ class Predictor:
         return array[:, np.minimum(np.arange(self.length), array.shape[1] - 1)]
 
 
-def _longest_step(model: Model, span: Array, forced: bool) -> Any:
-    timing = timing_of(model)
-    if timing.max_step is not None:
-        return timing.max_step
-    if timing.forcing_period is not None:
-        return timing.forcing_period / 8
-    return span / 1000 if forced else np.inf
-
-
 def _path(system: System, forced: bool, lane: Any, count: Array, tolerance: Array) -> Array:
     """One lane's outputs at its times. A type with a per-capita rate moves in its logarithm."""
     first = system.model(lane.vector, lane.inputs[0])
@@ -193,7 +185,8 @@ def _path(system: System, forced: bool, lane: Any, count: Array, tolerance: Arra
     size = lax.stop_gradient(jnp.abs(x0))
     unit = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1e-3))
     times = lane.times - lane.times[0]
-    longest = lax.stop_gradient(_longest_step(first, times[-1], forced))
+    longest = largest_step(first, forced, times[-1] / 1000)
+    longest = np.inf if longest is None else lax.stop_gradient(longest)
 
     def to_chart(x: Array) -> Array:
         return jnp.where(logged, jnp.log(jnp.where(logged & ~empty, x, 1)), x / unit)

@@ -18,6 +18,7 @@ alike. The kernel's arguments are:
 import dataclasses
 import functools
 import operator
+import re
 from collections.abc import Iterable, Mapping
 
 import llvmlite.binding as llvm
@@ -69,6 +70,30 @@ class _Writer(Emitter):
     def keep(self, nodes: Iterable[Node], values: Iterable[str]) -> None:
         for node, value in zip(nodes, values, strict=True):
             self.store(node.dtype, value, self.slot(node))
+
+    def update(self, changes: Mapping[Node, Node]) -> None:
+        """Give slots new values. Each is computed just before it is stored, to save registers."""
+        began, old = len(self.lines), {}
+
+        def read(node: Node, _: int) -> str:
+            old[node] = self.load(node.dtype, self.slot(node))
+            return old[node]
+
+        (values,) = self.evaluate(changes.values(), self.slots, read)
+        addresses = [self.slot(node) for node in changes]
+        waiting = {line.partition(" ")[0]: line for line in self.lines[began:]}
+        del self.lines[began:]
+        for node, value, address in zip(changes, values, addresses, strict=True):
+            # A later expression may need what the slot holds now.
+            stack = [address, old.get(node, ""), value]
+            while stack:
+                if (name := stack.pop()) in waiting:
+                    missing = [a for a in re.findall(r"%v\d+", waiting[name])[1:] if a in waiting]
+                    if missing:
+                        stack += [name, *missing[::-1]]
+                    else:
+                        self.lines.append(waiting.pop(name))
+            self.store(node.dtype, value, address)
 
     def write(self, nodes: list[Node], values: list[str], base: str, row: str) -> None:
         first = self.word(base, self.add(f"mul i64 {row}, {len(nodes)}"))
@@ -161,8 +186,7 @@ def _attend(w: _Writer, p: Program, recording: Node) -> None:
     """Review and record; then finish the point if it is done."""
     for i, (wanted, state) in enumerate(p.reviews):
         w.branch(*w.compute([wanted]), f"act{i}", f"review{i + 1}")
-        changes = {old: new for old, new in zip(p.state, state, strict=True) if new is not old}
-        w.keep(changes, w.compute(changes.values()))
+        w.update({old: new for old, new in zip(p.state, state, strict=True) if new is not old})
         w.jump("review0", f"review{i + 1}")
     index = w.add(f"sub i64 {w.load(_I64, '%own')}, 1")
     if p.records:

@@ -174,6 +174,11 @@ def depends_on_time(model: Model) -> bool:
     return any(_reached(jaxpr, [i == 0 for i in range(len(jaxpr.invars))]))
 
 
+def is_transformed(model: Model) -> bool:
+    """Whether this runs under `jit`, or the model's code closes over a traced value."""
+    return is_traced((jnp.zeros(()) + 0, _trace_model(model).consts))
+
+
 def digest(closed: ClosedJaxpr) -> str:
     """A hash of traced code and of the constants in it."""
     hasher = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(closed)).encode())

@@ -107,7 +107,9 @@ def bifurcation_diagram(
 
 def _leave_out_runaways(ax: Axes, diagram: Diagram, state: int) -> None:
     """A branch that goes to infinity would flatten the rest, so scale to what lasts a while."""
-    if not any("without bound" in e and "period" not in e for b in diagram.branches for e in b.ends):
+    if not any(
+        "without bound" in e and "period" not in e for b in diagram.branches for e in b.ends
+    ):
         return
     marks = np.linspace(*diagram.span, 21)[1:-1] + 0.013 * np.diff(diagram.span)
     heights = [point.x[state] for point in diagram.points]

@@ -118,7 +118,11 @@ class Attractor(Measure):
         variables |= observed
 
         clock = Clock.of(model, solvers.timed)
-        explicit, implicit = (Integrator(s, solvers.timed) for s in (Explicit(), Implicit()))
+        endless = not (solvers.timed or clock.events or Chart(model).real.any())
+        explicit, implicit = (
+            Integrator(stepper, solvers.timed, endless=endless)
+            for stepper in (Explicit(), Implicit())
+        )
         find = functools.partial(FateLoop, clock=clock)
         average = functools.partial(AveragesLoop, clock=clock, observe=observe, code=code)
         _, engine, reason = solvers.kernel(find(explicit))

@@ -118,7 +118,9 @@ class FinalState(Measure):
             return run
 
         solver, trial = self.solver or diffrax.Tsit5(), checks.TRIAL_STEPS
-        longer = [steps for steps in (8 * trial, np.inf) if self.max_steps > min(steps / 8, 8 * trial)]
+        longer = [
+            steps for steps in (8 * trial, np.inf) if self.max_steps > min(steps / 8, 8 * trial)
+        ]
         passes = [Pass([Status.MAX_STEPS], runner(solver, steps)) for steps in longer]
         if checks.needs_plain_retry(flow_of(solvers.example.model)):
             passes.append(Pass(checks.RETRIED_PLAIN, runner(solver, np.inf, plain=True)))

@@ -43,7 +43,7 @@ class Lyapunov(Measure):
 
     def __post_init__(self) -> None:
         checks.check_setting("t1", self.t1, POSITIVE)
-        checks.check_setting("transient", self.transient, Range(0, 1, open_high=True))
+        checks.check_setting("transient", self.transient, Range(0, 0.99))
         checks.check_setting("max_steps", self.max_steps, Range(1))
         checks.check_tolerances(self.rtol, None, np.float64)
 

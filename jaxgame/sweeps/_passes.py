@@ -35,7 +35,9 @@ def rows_of(tree: Any, rows: Any) -> Any:
 def run_passes(points: Any, results: Results, passes: Sequence[Pass]) -> Results:
     """Replace results by those of the later passes, where their status asks for it."""
     for takes, run in passes:
-        if results["status"].any() and len(rows := np.flatnonzero(np.isin(results["status"], takes))):
+        if results["status"].any() and len(
+            rows := np.flatnonzero(np.isin(results["status"], takes))
+        ):
             for name, values in run(rows_of(points, rows)).items():
                 results[name][rows] = values
     return results

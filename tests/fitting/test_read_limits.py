@@ -39,7 +39,9 @@ def tables(draw, cells=CELLS):
     names = [draw(st.sampled_from(NAMES[:4])), *draw(st.lists(_column, min_size=1, max_size=4))]
     count = draw(st.integers(1, 6))
     pools = st.just(["0", "1", "2", "3"]) | st.lists(st.sampled_from(cells), min_size=1, max_size=3)
-    columns = [[draw(st.sampled_from(pool)) for _ in range(count)] for pool in (draw(pools) for _ in names)]
+    columns = [
+        [draw(st.sampled_from(pool)) for _ in range(count)] for pool in (draw(pools) for _ in names)
+    ]
     if draw(st.booleans()):
         columns[0] = list(map(str, range(count)))
     return [names, *zip(*columns, strict=True)]
@@ -105,7 +107,9 @@ def test_any_frame(rows, options):
 
 
 @settings(max_examples=100)
-@given(st.binary() | damaged(SAMPLE) | damaged(BOOK[SHEET]).map(lambda s: zipped(BOOK | {SHEET: s})))
+@given(
+    st.binary() | damaged(SAMPLE) | damaged(BOOK[SHEET]).map(lambda s: zipped(BOOK | {SHEET: s}))
+)
 def test_any_bytes(path, content):
     path.write_bytes(content)
     assert_result_or_clear_error(path)

@@ -70,7 +70,9 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, form):
 def test_a_frame_reads_like_a_file():
     frame = pd.DataFrame({"prey": [1200.5, 2400.25, 15000], "predator": [30, None, 0.125]})
     assert_clean(jg.read_series(frame.assign(t=[0, 1.5, 4])))
-    assert_clean(jg.read_series(frame.set_axis(pd.Timestamp(0) + pd.to_timedelta([0, 36, 96], "h"))))
+    assert_clean(
+        jg.read_series(frame.set_axis(pd.Timestamp(0) + pd.to_timedelta([0, 36, 96], "h")))
+    )
 
 
 def test_workbooks(tmp_path):

@@ -21,7 +21,14 @@ class Collatz:
     records = 4
 
     def start(self, point):
-        return {"n": point["n"], "steps": jnp.int32(0), "fives": 0.0, "odd": False, "seen": 0, "owed": 0}
+        return {
+            "n": point["n"],
+            "steps": jnp.int32(0),
+            "fives": 0.0,
+            "odd": False,
+            "seen": 0,
+            "owed": 0,
+        }
 
     def step(self, point, s):
         odd = s["n"] % 2 == 1

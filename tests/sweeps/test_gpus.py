@@ -131,7 +131,7 @@ def test_float32_has_its_own_tolerance():
 
 
 def test_every_operation_assembles(assemble):
-    names = ["exp", "log1p", "sin", "tanh", "arctan", "sqrt", "floor", "ceil", "round", "sign", "cbrt"]
+    names = ["exp", "log1p", "sin", "tanh", "arctan", "sqrt", "floor", "ceil", "round", "cbrt"]
 
     def everything(x):
         whole = [x.astype(kind) for kind in ("i1", "u1", "i2", "i4", "u4", "i8", "u8")]

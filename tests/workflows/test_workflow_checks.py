@@ -64,7 +64,7 @@ def test_a_game_that_changes_its_environment(engine):
 def test_the_rest_points_of_that_game():
     rates = [-0.07291667 + 0.57272724j, 0.6172134j, 0.05555556 + 0.54148857j]
     for depleted, n, rate in zip(DEPLETED, [0.375, 3 / 7, 1 / 3], rates, strict=True):
-        (inner,) = [e for e in jg.equilibria(environment(depleted)) if 0 < e.x[0] * e.x[1] * e.x[2]]
+        (inner,) = [e for e in jg.equilibria(environment(depleted)) if e.x[0] * e.x[1] * e.x[2] > 0]
         assert_allclose(inner.x, [1 / 3, 2 / 3, n], 1e-6)
         assert_allclose(max(inner.eigenvalues, key=np.imag), rate, 1e-6)
 

@@ -4,7 +4,11 @@ import jaxgame as jg
 from experiments.papers.competition import COEXISTENCE, DOMINANCE, capacities, game
 from experiments.report import Report, Value, panels
 
-GAMES = {"dominance": DOMINANCE, "coexistence": COEXISTENCE, "coordination": [[1, 0.25], [0.75, 0.5]]}
+GAMES = {
+    "dominance": DOMINANCE,
+    "coexistence": COEXISTENCE,
+    "coordination": [[1, 0.25], [0.75, 0.5]],
+}
 
 
 def main(quick):

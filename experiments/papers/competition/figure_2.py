@@ -13,7 +13,9 @@ def main(quick):
     jg.plot.runs(jg.sample(model, start, 200, runs=3, ts=np.arange(201), seed=3), left)
     extinct = {}
     for scale in (100, 300, 1000, 3000):
-        sample = jg.sample(model.with_parameters({"M": scale}), start, 100, runs=runs, ts=range(101))
+        sample = jg.sample(
+            model.with_parameters({"M": scale}), start, 100, runs=runs, ts=range(101)
+        )
         extinct[scale] = (sample.x.sum(-1) == 0).mean(0)
         right.plot(sample.t, extinct[scale], label=f"M = {scale}")
     right.set(xlabel="t", ylabel="chance that all are dead", title=f"{runs:,} runs each")

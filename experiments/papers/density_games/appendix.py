@@ -18,6 +18,8 @@ def main(quick):
     same = np.allclose(interior, jg.equilibria(CYCLING, faces="interior")[0].x)
     values = [
         Value("the interior point is the density game's", same, "yes"),
-        Value("it is unstable for some birth rates", bool((ds.stable_equilibria == 0).any()), "yes"),
+        Value(
+            "it is unstable for some birth rates", bool((ds.stable_equilibria == 0).any()), "yes"
+        ),
     ]
     return Report(ax.figure, values, "the payoffs of figure 4")

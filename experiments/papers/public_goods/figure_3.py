@@ -20,7 +20,9 @@ def hopf_curves(model):
     found = jg.boundaries(model, spans, kinds=["hopf"], faces="interior", lines=1)
     rows = [np.column_stack([curve.values["N"], curve.l1]) for curve in found.curves]
     rows = np.vstack([np.zeros((0, 2)), *rows])
-    return rows[np.isfinite(rows[:, 1])], [p.values["N"] for p in found.points if p.kind == "bautin"]
+    return rows[np.isfinite(rows[:, 1])], [
+        p.values["N"] for p in found.points if p.kind == "bautin"
+    ]
 
 
 def main(quick):
@@ -31,11 +33,23 @@ def main(quick):
         for d in deaths:
             rows, zeros = hopf_curves(model(d))
             size, l1 = rows.T
-            dots = ax.scatter(size, d + 0 * size, 14, l1, cmap="coolwarm", norm=SymLogNorm(0.1, 1, -30, 30))
+            dots = ax.scatter(
+                size, d + 0 * size, 14, l1, cmap="coolwarm", norm=SymLogNorm(0.1, 1, -30, 30)
+            )
             ax.plot(zeros, [d] * len(zeros), "kx")
             bautin += zeros if name == "b = 0" else []
             last_supercritical[name] = size[l1 < 0].max(initial=last_supercritical.get(name, 0))
-            print(name, d, len(size), size.min(initial=99), size.max(initial=0), zeros, (l1<0).sum(), __import__("time").process_time(), flush=True)
+            print(
+                name,
+                d,
+                len(size),
+                size.min(initial=99),
+                size.max(initial=0),
+                zeros,
+                (l1 < 0).sum(),
+                __import__("time").process_time(),
+                flush=True,
+            )
         ax.set(title=name, xlabel="N", ylabel="d")
     figure.colorbar(dots, ax=axes, label="l1 (negative: supercritical)")
     values = [
