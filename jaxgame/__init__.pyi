@@ -55,3 +55,4 @@ from .sweeps._stationary import Stationary as Stationary
 from .sweeps._sweep import sweep as sweep
 
 __version__: str
+__all__: list[str]

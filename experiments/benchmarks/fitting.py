@@ -77,7 +77,7 @@ def ours(name, y):
     import jaxgame as jg
     from jaxgame.fitting import _fit
 
-    field, p, starts, times = PROBLEMS[name]
+    field, _, starts, times = PROBLEMS[name]
     data = xr.Dataset({k: (("series", "time"), y[..., i]) for i, k in enumerate("xy")})
     data = data.assign_coords(time=times)
     if len(starts) == 1:

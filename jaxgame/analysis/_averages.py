@@ -95,6 +95,7 @@ class AveragesLoop:
         rtol = tolerance_for_motion(problem.rtol)
         path = self.integrator.step(problem, old, self._end(fate), aim=longest, rtol=rtol)
         h = path.t - old.t
+        weights: tuple[float, ...]
         if self.clock.discrete:
             states, weights = [chart.state(old.u)], (1.0,)
             extremes = states
@@ -105,10 +106,8 @@ class AveragesLoop:
             def cubic(s: Any) -> Array:
                 return old.u + s * (a + s * (b + s * c))
 
-            states, weights = (
-                [chart.state(u) for u in (old.u, *map(cubic, _NODES[1:3]), path.u)],
-                _WEIGHTS,
-            )
+            states = [chart.state(u) for u in (old.u, *map(cubic, _NODES[1:3]), path.u)]
+            weights = _WEIGHTS
             turns = old.f * path.f < 0
             s = old.f / (old.f - path.f)
             s = jnp.clip(s - (a + s * (2 * b + 3 * s * c)) / (2 * b + 6 * s * c), 0, 1)

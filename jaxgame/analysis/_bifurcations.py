@@ -164,8 +164,8 @@ def _cycle_branch(setting: Setting, path: CyclePath) -> Branch:
             values = np.exp(np.minimum(period * rates.real, 700) + 1j * period * rates.imag)
             values, x = values[np.argsort(-np.abs(values))], setting.tidy(local.x)
             rows.insert(place, (setting.rounded(local.values)[0], x, False, x, x, period, values))
-    values, x, stable, low, high, period, factors = map(np.array, zip(*rows, strict=True))
-    return Branch("cycle", values, x, stable, low, high, path.ends, None, period, factors)
+    values, x, attracts, low, high, periods, factors = map(np.array, zip(*rows, strict=True))
+    return Branch("cycle", values, x, attracts, low, high, path.ends, None, periods, factors)
 
 
 def _cycle_point(setting: Setting, special: CycleSpecial) -> Bifurcation:

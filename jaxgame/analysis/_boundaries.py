@@ -61,7 +61,7 @@ def boundaries(
         )
     model, spans = checked_request(model, spans)
     require_plain("boundaries", model, spans, x0)
-    kinds = list(kinds) if isinstance(kinds, list | tuple | set) else [kinds]
+    kinds = list(kinds) if isinstance(kinds, list | tuple | set) else [str(kinds)]
     for kind in kinds:
         if kind not in _KINDS:
             raise unknown("kind of curve", kind, _KINDS)

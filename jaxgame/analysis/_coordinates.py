@@ -128,7 +128,7 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
 
 
 @model_jit
-def _sample_field(model: Model, values: dict[str, Array], states: Array) -> Array:
+def _sample_field(model: Model, values: dict[str, Any], states: Any) -> Any:
     return eqx.filter_vmap(lambda v, x: field(with_whole(model, v), 0.0, x))(values, states)
 
 
@@ -156,7 +156,7 @@ def _echelon(rows: np.ndarray, order: list[int]) -> tuple[np.ndarray, list[int]]
     for column in order:
         k = len(pivots)
         if k < len(rows) and np.abs(rows[k:, column]).max() > _NEGLIGIBLE:
-            best = k + np.abs(rows[k:, column]).argmax()
+            best = k + int(np.abs(rows[k:, column]).argmax())
             rows[[k, best]] = rows[[best, k]]
             pivot = rows[k] / rows[k, column]
             rows -= np.outer(rows[:, column], pivot)

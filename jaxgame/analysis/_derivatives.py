@@ -91,7 +91,8 @@ class Field:
             self.theta,
         )
         key = digest(jaxpr)
-        self._code = _compiled[key] = _compiled.pop(key, None) or _Compiled(jaxpr)
+        self._code = _compiled.pop(key) if key in _compiled else _Compiled(jaxpr)
+        _compiled[key] = self._code
         if len(_compiled) > _MODELS_KEPT:
             _compiled.popitem(last=False)
 

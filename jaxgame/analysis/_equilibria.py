@@ -210,7 +210,7 @@ def _describe(sheet: Sheet, roots: list[Root]) -> Iterator[Equilibrium]:
                 for c in continua
             ):
                 continue
-            tangents = sheet.tangents(x) if root.singular else []
+            tangents: Any = sheet.tangents(x) if root.singular else []
             if len(tangents) == 1:
                 name, points = "line", sheet.trace(x, tangents[0])
             elif len(tangents):

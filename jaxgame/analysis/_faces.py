@@ -73,7 +73,7 @@ def choose_faces(space: Space, states: Sequence[str], faces: Any, limit: int = M
             "`faces` must be 'all', 'interior', a number of types, or lists of the types "
             f"present, such as [[{states[0]!r}]]; got {faces!r:.80}."
         )
-    rows = {}
+    rows: dict[Any, None] = {}
     for support in supports:
         options = [
             _options(
@@ -88,7 +88,8 @@ def choose_faces(space: Space, states: Sequence[str], faces: Any, limit: int = M
             rows[free, tuple(full for flags, full in choice for _ in flags)] = None
     if not rows:
         raise InputError("`faces` names no face. A simplex needs at least one type present.")
-    table = np.array(sorted(rows, key=lambda r: (sum(r[0]), [not f for f in r[0]])), bool)
+    ordered = sorted(rows, key=lambda r: (sum(r[0]), [not f for f in r[0]]))
+    table = np.array(ordered, bool)
     return Face(table[:, 0], table[:, 1])
 
 

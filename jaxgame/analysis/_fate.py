@@ -67,7 +67,7 @@ class Section(NamedTuple):
 
     lead: Array
     level: Array
-    side: Array
+    side: Any
     """0 after a return, -1 once below, and then the count of steps taken to land on it."""
     far: Array
     """Another point of the orbit."""
@@ -77,14 +77,14 @@ class Section(NamedTuple):
 class Probe(NamedTuple):
     """A run from beside a closed orbit, to see whether the orbit attracts it."""
 
-    stage: Array
-    tight: Array
+    stage: Any
+    tight: Any
     origin: Path
     point: Array
     closure: laps.Closure
     last: Array
     t: Array
-    returns: Array
+    returns: Any
 
 
 class Run(NamedTuple):
@@ -138,7 +138,7 @@ class FateLoop:
         )
 
     def _position(self, problem: Problem, path: Path) -> Array:
-        """The coordinates, but with a plain type as a logarithm. Only events keep one plain for long."""
+        """The coordinates, with a plain type as a logarithm. Only events keep one plain."""
         empty = jnp.log(jnp.maximum(path.u, 1e-300)) if self.clock.events else _EMPTY
         return jnp.where(self.integrator.chart(problem, path).plain, empty, path.u)
 

@@ -137,7 +137,7 @@ def fixation(
     values, error = _differentiable(solve, model) if is_traced(model) else solve(model)[:2]
     found = exact_results(values, error)
     # Unlike a lambda, this can be pickled.
-    extinction = functools.partial(tuple, (found.pop("extinction_time"), 0.0))
+    extinction: Any = functools.partial(tuple, (found.pop("extinction_time"), 0.0))
     return FixationResult(states=tuple(model.states), **found, _extinction=extinction)
 
 

@@ -58,7 +58,9 @@ def jiggle(model: Model, function: Any) -> Array:
     leaves, tree = jax.tree.flatten(arrays)
     offsets = np.cumsum([0] + [leaf.size for leaf in leaves])
     tangents = [p * uneven(p.shape, k) for p, k in zip(leaves, offsets, strict=False)]
-    change = jax.jvp(lambda v: function(eqx.combine(tree.unflatten(v), rest)), [leaves], [tangents])
+    change = jax.jvp(
+        lambda v: function(eqx.combine(jax.tree.unflatten(tree, v), rest)), [leaves], [tangents]
+    )
     return _finite(jnp.abs(change[1]))
 
 

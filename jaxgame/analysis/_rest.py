@@ -6,6 +6,7 @@ can push it out. A run that has all but stopped needs only that nothing there gr
 lines of equilibria, conserved totals and algebraic decay.
 """
 
+from typing import Any
 from typing import NamedTuple
 
 import jax
@@ -28,8 +29,8 @@ _LONGEST = 2.0**35
 
 
 class Rest(NamedTuple):
-    stage: Array
-    turn: Array
+    stage: Any
+    turn: Any
     u: Array
     """The equilibrium so far."""
     dying: Array
@@ -87,7 +88,7 @@ def _linearised(chart: Chart, path: Path, u: Array) -> tuple[Array, Array]:
     return jnp.where(present, motion / sizes, 0), jnp.where(present & present[:, None], jacobian, 0)
 
 
-def _anchored(chart: Chart, path: Path, u: Array, jacobian: Array, rate: Array) -> Array:
+def _anchored(chart: Chart, path: Path, u: Array, jacobian: Array, rate: Array | float) -> Array:
     """The Jacobian with decay at `rate` in the directions that a run cannot take."""
     jacobian -= jnp.diag(jnp.where(absent(chart, path), rate, 0))
     for members in chart.simplices:

@@ -172,9 +172,9 @@ def find_cycle(
             if stable is None and gap < 1e-4 and (orbit := flow.neutral(loop)):
                 return orbit
             orbit = _once_round(loop, tolerance) if gap < 0.1 or stable is False else None
-            if orbit and stable in (None, _attracts(orbit)):
-                if stable is False or distance(orbit, u[0]) < _NEAR:
-                    return orbit
+            suits = orbit and stable in (None, _attracts(orbit))
+            if orbit and suits and (stable is False or distance(orbit, u[0]) < _NEAR):
+                return orbit
         for loop, _ in flow.loops(from_start=False):
             orbit = _once_round(loop, tolerance)
             if orbit is None or _attracts(orbit) == (stable is False):

@@ -52,9 +52,9 @@ class TangentLoop:
     def start(self, problem: Problem) -> Tangent:
         path = self.integrator.start(problem)
         chart, x = self.integrator.chart(problem, path), problem.x0
-        # No displacement brings in a type that is absent. One that is fed gets its share from others.
+        # No displacement brings in an absent type. One that is fed gets its share from others.
         unfed = (chart.bounded | sealed_at_zero(chart, path.t, path.u))[: chart.n] & (x == 0)
-        v = np.cos(1 + 2.4 * np.arange(chart.n)).astype(x.dtype)
+        v = jnp.asarray(np.cos(1 + 2.4 * np.arange(chart.n)), x.dtype)
         v = _within(chart, x, jnp.where(unfed & ~unfed.all(), 0, v))
         v = jnp.where(
             (v == 0).all(), _within(chart, x, jnp.arange(1, chart.n + 1, dtype=x.dtype)), v

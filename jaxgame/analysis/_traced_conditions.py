@@ -137,7 +137,7 @@ def _invariants(block: Array) -> tuple[Array, Array]:
 
 
 class Crossing(Condition):
-    """f + mu r = 0, with a left null vector w of [J, df/dp] and w·r = 1. Branches meet if mu = 0."""
+    """f + mu r = 0, with w·r = 1 for a left null vector w of [J, df/dp]. Branches meet at mu 0."""
 
     def test(self, sample: Sample) -> tuple[Array, Array]:
         values = _eigenvalues(sample.matrix[:, :-1])

@@ -1,4 +1,4 @@
-"""A bifurcation's parameter value in plain JAX, with derivatives by the implicit function theorem."""
+"""A bifurcation's parameter value in plain JAX, with implicit derivatives."""
 
 from collections.abc import Callable
 from typing import Any
@@ -81,7 +81,9 @@ def _near_guess(
         away = jnp.round(length((y - y0) / units), 6)
         return jnp.append(y, value), jnp.where(good, away + 1e6 * lost, jnp.inf)
 
-    u, away = jax.vmap(solve)(jnp.repeat(values, 2), np.tile([True, False], len(values)))
+    u, away = jax.vmap(solve)(
+        jnp.repeat(values, 2), jnp.tile(jnp.array([True, False]), len(values))
+    )
     return u[jnp.argmin(away)][None], jnp.isfinite(jnp.min(away))[None]
 
 
@@ -102,7 +104,7 @@ def _scaled(field: Callable[[Array], Array], scale: Array) -> Callable[[Array], 
 
 
 def _refine(problem: Problem, condition: Condition, u: Array) -> tuple[Any, Array, Array]:
-    """Solve the defining equations from `u`. Gives the solution, if it converged, and if it counts."""
+    """The defining equations' solution from `u`, whether it converged, and whether it counts."""
     scale = problem.scale(u)
     field = _scaled(problem.field, scale)
     guess = condition.guess(linearised(field, u / scale)[1])

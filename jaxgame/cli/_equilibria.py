@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
@@ -20,7 +21,7 @@ def run(args: argparse.Namespace) -> Report:
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)
     options = spec.options("equilibria", optional=[*keywords(jg.equilibria), "t1", "cycles"])
-    drawing = {key: options.pop(key) for key in ("t1", "cycles") if key in options}
+    drawing: dict[str, Any] = {key: options.pop(key) for key in ("t1", "cycles") if key in options}
     model = spec.model()
     starts = as_starts(model, options.get("x0"))
     found = jg.equilibria(model, **options | {"x0": starts[0] if len(starts) else None})

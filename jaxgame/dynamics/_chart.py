@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgame.models._events import flow_of
 from jaxgame.models._map import Map
@@ -42,7 +43,7 @@ def limits(x: Array) -> Limits:
     return Limits(2.0**-23, 1e-36, 1e36, -65.0)
 
 
-def pick(condition: Array | np.ndarray, yes: Array | float, no: Array | float) -> Array:
+def pick(condition: Array | np.ndarray, yes: ArrayLike, no: ArrayLike) -> Array:
     """`where` that emits nothing for a NumPy condition that is the same throughout."""
     if isinstance(condition, np.ndarray) and (condition.all() or not condition.any()):
         chosen = yes if condition.any() else no

@@ -22,7 +22,7 @@ DEEP = 1e6
 class Problem(NamedTuple):
     """One initial value problem."""
 
-    model: Model
+    model: Any
     x0: Any
     t1: Any
     rtol: Any
@@ -92,7 +92,7 @@ def weights(chart: Chart, problem: Problem, sealed: Array, reach: Array, *ends: 
 
 
 def forgiving(chart: Chart, weight: Array, empty: Array, t: Array, f: Array, rtol: Array) -> Array:
-    """`weight`, but a state that fills from zero is known no better than the time at which it began."""
+    """`weight`, but a state that fills from zero is known no better than when it began to."""
     if chart.root and not chart.real.any():
         return weight
     blur = jnp.abs(f) * (8 * smallest_step(t) / rtol)

@@ -106,7 +106,7 @@ def path(
 
 
 @model_jit
-def _paths(model: JumpModel, x0: Array, ts: Array, key: Array, numbers: Array, *rest: Any) -> Any:
+def _paths(model: JumpModel, x0: Any, ts: Any, key: Any, numbers: Any, *rest: Any) -> Any:
     def one(number: Array) -> Any:
         def normals(step: Array, n: int) -> Array:
             (u, _), (v, _) = uniforms(key, number, step * n + jnp.arange(n))

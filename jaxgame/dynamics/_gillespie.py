@@ -84,6 +84,7 @@ class Gillespie:
         """The next event's time and change, and whether the rates behind it are valid."""
         model, x = run.model, state.x
         changes = list(model.changes * 1.0)
+        change: Any
         if self.thinned:
             total: Any = model._bound(x)
             t = state.t + exponential(wait) / jnp.abs(total)

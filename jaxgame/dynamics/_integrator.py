@@ -41,8 +41,8 @@ class Path(NamedTuple):
     steps: Array
     audit_at: Array
     stiff: Array
-    hops: Array
-    stale: Array
+    hops: Any
+    stale: Any
     status: Array
     watch: Any
 

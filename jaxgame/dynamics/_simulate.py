@@ -181,7 +181,7 @@ def _run(
             found = _iterate(model, problem.x0, t0, problem.t1, ts)
         else:
             found = solve(problem, t0, ts, dt=dt, probe=probe and dt is None, **options)._asdict()
-            watch = found.pop("watch")
+            watch: Any = found.pop("watch")
             found |= (
                 {} if watch is None else {"event_time": watch.first, "event_count": watch.count}
             )

@@ -47,8 +47,8 @@ class Solution(NamedTuple):
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Hands each step to `adapt`. The tolerances are for an implicit solver's iteration."""
 
-    adapt: Callable[..., Any]
-    first: Callable[[], Any]
+    adapt: Callable[..., Any]  # type: ignore[misc]
+    first: Callable[[], Any]  # type: ignore[misc]
     rtol: Any
     atol: Any
     norm: Callable[[Any], Any] = optimistix.rms_norm
@@ -123,7 +123,7 @@ def solve(
         nudge = size * jnp.sin(jnp.arange(1, chart.size + 1, dtype=u.dtype))
 
         def adapt(t: Array, t_new: Array, u: Any, new: Any, error: Any, pace: _Pace) -> Any:
-            drift = 0.0
+            drift: Any = 0.0
             if probe:
                 (u, v), (new, v_new), (error, drift) = u, new, error
                 drift = fixed(jnp.abs(drift) / (jnp.abs(v) + jnp.abs(v_new) + size / 100))
@@ -148,7 +148,7 @@ def solve(
             if watch is not None:
                 watch, kept = _watch.observe(model, watch, t, t_new, chart.state(new), kept, pace.h)  # type: ignore[arg-type]
                 following = jnp.where(kept, following, jnp.minimum(following, pace.h))
-            # Rounding may leave a state that ends at zero just below it, but it cannot go on falling.
+            # Rounding may leave a state just below zero, but it cannot go on falling.
             left = kept & (chart.plain & (u < 0) & (new < u * (1 + 1e-6))).any()
             t, u = jnp.where(kept, t_new, t), fixed(jnp.where(kept, new, u))
             status = jnp.where(
@@ -188,7 +188,7 @@ def solve(
             solver,
             *(t, end, None, (u, nudge) if probe else u),
             saveat=diffrax.SaveAt(subs=saves, controller_state=True),
-            stepsize_controller=_Controller(adapt, lambda: (t + pace.h, pace), *fixed(tolerances)),
+            stepsize_controller=_Controller(adapt, lambda: (t + pace.h, pace), *fixed(tolerances)),  # type: ignore[call-arg, arg-type]
             adjoint=adjoint or diffrax.ForwardMode(),
             max_steps=step_limit,
             throw=False,

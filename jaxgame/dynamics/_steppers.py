@@ -129,8 +129,8 @@ class Implicit:
 
 
 class _RodasInterpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     terms: Array
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:

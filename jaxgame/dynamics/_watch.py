@@ -61,7 +61,7 @@ def _schedule(model: Hybrid, t: Array, inclusive: bool) -> Array:
 
 def _crossed(model: Hybrid, old: Array, new: Array) -> Array:
     direction = np.array([event.direction for event in model.events])
-    return ((direction >= 0) & (old < 0) & (new >= 0)) | ((direction <= 0) & (old > 0) & (new <= 0))
+    return ((old < 0) & (new >= 0) & (direction >= 0)) | ((old > 0) & (new <= 0) & (direction <= 0))
 
 
 def arrived(scheduled: Array, t: Array) -> Array:

@@ -128,7 +128,7 @@ def as_bounds(name: str, pair: Any) -> tuple[float, float]:
 
 def _arguments(builder: Any, given: Mapping[str, Any], bounds: Bounds) -> dict[str, np.ndarray]:
     """A builder's numeric arguments: as given, else their defaults, else inside their bounds."""
-    whole = {}
+    whole: dict[str, np.ndarray] = {}
     for name, argument in inspect.signature(builder).parameters.items():
         if argument.kind is argument.VAR_KEYWORD:
             whole |= {k: np.asarray(floats(k, v)) for k, v in given.items() if k.isidentifier()}

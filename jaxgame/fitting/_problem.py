@@ -39,7 +39,7 @@ class Effort(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Effort":
         """The effort at some of the points."""
-        return Effort(*(value[rows] if np.ndim(value) else value for value in self))
+        return Effort(self.tolerance, *(v[rows] if np.ndim(v) else v for v in self[1:]))
 
 
 class Local(NamedTuple):

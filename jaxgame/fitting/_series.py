@@ -167,7 +167,7 @@ def _from_start(
     latest = np.maximum.accumulate(np.where(np.isfinite(u), np.arange(len(t))[:, None], 0))
     u = np.take_along_axis(u, latest, axis=0)
     if t0 is not None:
-        at = np.searchsorted(t, t0)
+        at = int(np.searchsorted(t, t0))
         if t[at] > t0:
             t, y = np.insert(t, at, t0), np.insert(y, at, np.nan, axis=0)
             u = np.insert(u, at, u[max(at - 1, 0)], axis=0)

@@ -112,7 +112,7 @@ class System:
             return change(model, t, x), seen, largest_step(model, True, t)
 
         example = self.family.example
-        sizes = (), len(example.states), len(self.family.names), len(self.scheduled)
+        sizes: Any = (), len(example.states), len(self.family.names), len(self.scheduled)
         with user_code("The model"):
             code = digest(trace(pieces, *map(np.zeros, sizes)))
         return code, space_of(example), has_per_capita(example), eqx.tree_pformat(self.solver)

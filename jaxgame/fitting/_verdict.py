@@ -27,7 +27,7 @@ def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str
     status[optimum.flat.any(axis=0)] = "flat"
 
     def mark(mask: np.ndarray, word: str, reason: str) -> None:
-        for i in np.flatnonzero(mask & (status == "ok")):
+        for i in np.flatnonzero(mask & (status == "ok")).tolist():
             status[i] = word
             notes.append(f"{names[i]} {reason}{_partners(optimum, i)}")
 
@@ -144,7 +144,7 @@ def _listed(items: list[str]) -> str:
 
 def residual_notes(optimum: Optimum, residuals: np.ndarray) -> list[str]:
     """Signs in the residuals (series, time, column) that the intervals are too narrow."""
-    notes = []
+    notes: list[str] = []
     total, dof = float(np.nansum(residuals**2)), optimum.dof
     if optimum.is_exact or dof < 5:
         return notes

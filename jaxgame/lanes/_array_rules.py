@@ -15,6 +15,11 @@ from jaxgame.lanes._scalar_rules import maximum, minimum
 Nodes = np.ndarray
 
 
+def _view(index: Any) -> Any:
+    """An index that gives an array, even where it picks one entry."""
+    return (*index, ...)
+
+
 def entrywise(rule: Callable[..., Node], *arrays: Any) -> Nodes:
     """Apply a scalar rule, with broadcasting."""
     wrapped = [np.asarray(a, object) for a in arrays]
@@ -83,7 +88,7 @@ def _broadcast(x: Nodes, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> 
 
 
 def _slice(x: Nodes, *, start_indices: Any, limit_indices: Any, strides: Any) -> Nodes:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    return x[_view(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
 def _pad(x: Nodes, value: Nodes, *, padding_config: Any) -> Nodes:
@@ -166,7 +171,7 @@ def _gather(
         value = _read(x, slice_sizes, starts).reshape(window)
         if mode.name == "FILL_OR_DROP" and fits is not None:
             value = entrywise(Node.where, fits, value, params["fill_value"])
-        out[(*place, ...)] = value
+        out[_view(place)] = value
     return np.moveaxis(out, range(indices.ndim - 1, out.ndim), dims.offset_dims)
 
 
@@ -192,7 +197,7 @@ def _scatter(combine: Callable[[Node, Node], Node]) -> Callable[..., Nodes]:
         )
         targets = dims.scatter_dims_to_operand_dims
         for place, starts, fits in _starts(x, sizes, indices, targets, batch):
-            update = updates[(*place, ...)].reshape(sizes)
+            update = updates[_view(place)].reshape(sizes)
             x = _write(x, update, starts, combine, None if mode.name == "CLIP" else fits)
         return x
 

@@ -16,7 +16,8 @@ def in_blocks(
     function: Callable[[list[Any]], Any], leaves: Sequence[Any], count: int, blocks: Blocks
 ) -> Any:
     """What a compiled `function` of one block of `leaves` gives for `count` points, in NumPy."""
-    parts, first, traced = {}, threading.Lock(), threading.Event()
+    parts: dict[tuple[int, int], Any] = {}
+    first, traced = threading.Lock(), threading.Event()
 
     def call(block: list[Any]) -> Any:
         with first:  # Devices that began together would each trace the function.

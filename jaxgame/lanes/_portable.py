@@ -56,7 +56,7 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
 
     def record(point: Any, state: Any, table: Any, active: Any) -> Any:
         row, values = extras.record(rebuild(point), state)
-        row = jnp.where(active & (row >= 0) & (row < records), row, records).astype(int)
+        row = jnp.where(active & (row >= 0) & (row < len(table)), row, len(table)).astype(int)
         return table.at[row].set(values.astype(table.dtype), mode="drop")
 
     def burst(points: Any, carried: Any, fresh: Any, alive: Any) -> Any:

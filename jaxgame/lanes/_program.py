@@ -43,7 +43,7 @@ class Program:
                 if node.op == "select":
                     new[node] = node.graph.select(*args)
                 elif node.op in ("convert", "view"):
-                    new[node] = (Node.view if node.op == "view" else Node.astype)(*args, node.dtype)
+                    new[node] = (args[0].view if node.op == "view" else args[0].astype)(node.dtype)
                 else:
                     new[node] = node.graph.apply(node.op, *args)
         return [new.get(node, node) for node in nodes]

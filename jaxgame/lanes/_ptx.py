@@ -185,18 +185,18 @@ def _take(w: _Writer, p: Program, point: list[Node], hoisted: list[Node]) -> Non
 def _attend(w: _Writer, p: Program, recording: Node) -> None:
     """Review and record; then finish the point if it is done."""
     for i, (wanted, state) in enumerate(p.reviews):
-        w.branch(*w.compute([wanted]), f"act{i}", f"review{i + 1}")
+        w.branch(w.compute([wanted])[0], f"act{i}", f"review{i + 1}")
         w.update({old: new for old, new in zip(p.state, state, strict=True) if new is not old})
         w.jump("review0", f"review{i + 1}")
     index = w.add(f"sub i64 {w.load(_I64, '%own')}, 1")
     if p.records:
-        w.branch(*w.compute([recording]), "record", "recorded")
+        w.branch(w.compute([recording])[0], "record", "recorded")
         nodes = [value.astype("f8") for value in p.values]
         row, *values = w.compute([p.row.astype(_I64), *nodes])
         first = w.add(f"mul i64 {index}, {p.records}")
         w.write(nodes, values, "%table", w.add(f"add i64 {first}, {row}"))
         w.jump("recorded", "recorded")
-    w.branch(*w.compute([p.done]), "finish", "resume")
+    w.branch(w.compute([p.done])[0], "finish", "resume")
     nodes = [node.astype(wide(node.dtype)) for node in p.finish]
     w.write(nodes, w.compute(nodes), "%outputs", index)
     w.store(_I64, "0", "%own")

@@ -90,7 +90,7 @@ def _multiply_high(a: Node, b: Node) -> Node:
 
 
 # name: (the rule, the primitive's parameters that it takes)
-RULES: dict[str, tuple[Callable[..., Node], tuple[str, ...]]] = {
+RULES: dict[str, tuple[Any, tuple[str, ...]]] = {
     name: (rule, ())
     for name, rule in {
         **FUNCTIONS,

@@ -41,9 +41,8 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
         values[var] = constants(graph, value, var.aval.dtype)
 
     def read(var: Any) -> Nodes:
-        return (
-            constants(graph, var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
-        )
+        dtype = var.aval.dtype
+        return constants(graph, var.val, dtype) if isinstance(var, Literal) else values[var]
 
     for eqn in _live(jaxpr):
         name = eqn.primitive.name
@@ -142,9 +141,9 @@ def _while(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     carry = args[second:]
     for _ in range(MAX_TURNS):
         going = evaluate(graph, eqn.params["cond_jaxpr"], args[:first] + carry)[0]
-        if going.ndim or going[()].op != "const":
+        if going.ndim or going.item().op != "const":
             break
-        if not going[()].value:
+        if not going.item().value:
             return carry
         carry = evaluate(graph, eqn.params["body_jaxpr"], args[first:second] + carry)
     raise Unsupported(f"a `while` loop whose length is not fixed at {MAX_TURNS} turns or fewer")

@@ -92,7 +92,8 @@ class Hybrid(Model):
         for name in extra.keys() & {*parameters(model), *aliases(model)}:
             raise InputError(f"The model already has a parameter {name!r}. Use another name.")
         if isinstance(model, Hybrid):
-            model, listed, extra = model.model, model.events + listed, model.params | extra
+            listed, extra = model.events + listed, model.params | extra
+            model = model.model
         if len({event.name for event in listed}) < len(listed):
             raise InputError("Two events have the same name. Give each its own.")
         known = {*parameters(model), *extra}

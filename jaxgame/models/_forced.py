@@ -59,7 +59,7 @@ class Forced(Model):
 
     def _scaled(self, factor: Any) -> Model:
         whole, lead = parameters(self.model), np.ndim(factor)
-        where = jnp.where if is_traced((factor, whole)) else np.where
+        where: Any = jnp.where if is_traced((factor, whole)) else np.where
         single = with_whole(self.model, {n: np.zeros(v.shape[lead:]) for n, v in whole.items()})
         masks: dict[str, np.ndarray] = {}
         for ref in (resolve(single, name) for name in self.parameters):

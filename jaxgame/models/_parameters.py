@@ -108,7 +108,7 @@ def resolve(model: Any, name: str, extra: Mapping[str, tuple[int, ...]] | None =
     if whole not in shapes:
         raise unknown("parameter", name, [*shapes, *short])
     shape = shapes[whole]
-    pairs = list(zip(index, shape, strict=False))
+    pairs: list[tuple[int, int]] = list(zip(index, shape, strict=False))
     if len(index) > len(shape) or any(not -size <= i < size for i, size in pairs):
         raise InputError(f"{name!r} lies outside `{whole}`, of shape {shape}. Indices start at 0.")
     return Ref(whole, tuple(i % size for i, size in pairs), shape[len(index) :])

@@ -84,7 +84,8 @@ class Replicator(Model):
             )
             conditions.append((positive, message))
         if mutation is not None and mutation.ndim == payoff.ndim:
-            whole = (abs(mutation.sum(-1) - 1) <= SUM_TOLERANCE).all(-1)
+            off: Any = abs(mutation.sum(-1) - 1)
+            whole = (off <= SUM_TOLERANCE).all(-1)
             conditions.append((whole, "Each row of `mutation` holds chances, so must sum to 1."))
         return conditions
 

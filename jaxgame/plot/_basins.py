@@ -65,7 +65,7 @@ def basins(
         regions = _regions(shown.data, named["attractor"].values)
         handles = draw_regions(ax, shown, regions)
         if shown.scattered and not shown.axes[0].name:
-            triangle(ax, named["state"].values)
+            triangle(ax, named["state"].values.tolist())
     else:
         raise InputError(
             "Basins are drawn from `jg.sweep`: over `x0` with `jg.Attractor()`, or over "

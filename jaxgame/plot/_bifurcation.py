@@ -52,7 +52,12 @@ def _runs(labels: Any) -> Iterator[tuple[Any, slice]]:
 def _mark(ax: Axes, kind: str, x: Any, y: Any) -> dict[str, Artist]:
     label, marker, colour = _MARKS[kind]
     edge = style.BLACK if marker != "." else colour
-    looks = {"marker": marker, "color": colour, "markeredgecolor": edge, "markeredgewidth": 0.7}
+    looks: dict[str, Any] = {
+        "marker": marker,
+        "color": colour,
+        "markeredgecolor": edge,
+        "markeredgewidth": 0.7,
+    }
     return {label: ax.plot(x, y, linestyle="", label=label, zorder=5, clip_on=False, **looks)[0]}
 
 
@@ -86,7 +91,10 @@ def bifurcation_diagram(
         # A bifurcation's own row is not stable, so one stable end makes a step stable.
         for stable, rows in _runs(branch.stable[1:] | branch.stable[:-1]):
             label = f"{'stable' if stable else 'unstable'} {branch.kind}"
-            looks = {"linestyle": "-" if stable else "--", "linewidth": 2 if stable else 1.2}
+            looks: dict[str, Any] = {
+                "linestyle": "-" if stable else "--",
+                "linewidth": 2 if stable else 1.2,
+            }
             for edge in (low, high)[: 1 + (branch.kind == "cycle")]:
                 line = ax.plot(branch.values[rows], edge[rows], color=colour, label=label, **looks)
                 handles[label] = line[0]
@@ -162,7 +170,7 @@ def boundaries(
     handles: dict[str, Artist] = {}
     for curve in result.curves:
         for (label, stable), rows in _runs(_step_labels(curve)):
-            looks = {"linestyle": _DASHES[label], "linewidth": 1.6, "label": label}
+            looks: dict[str, Any] = {"linestyle": _DASHES[label], "linewidth": 1.6, "label": label}
             colour, order = (style.BLACK, 4) if stable else (style.GREY, 3)
             points = curve.values[across][rows], curve.values[up][rows]
             ax.plot(*points, color=colour, zorder=order, **looks)

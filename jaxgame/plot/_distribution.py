@@ -60,7 +60,7 @@ def distribution(
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
     if len(columns) == 2:
-        joint = np.histogram2d(*counts[:, columns].T, edges, weights=p)[0].T
+        joint = np.histogramdd(counts[:, columns], edges, weights=p)[0].T
         joint /= np.diff(edges[0])[0] * np.diff(edges[1])[0]
         top = joint.max()
         image = ax.imshow(

@@ -174,7 +174,9 @@ class _Explorer:
         }
         # matplotlib holds methods weakly. These functions keep the explorer alive with its figure.
         figure.canvas.mpl_connect("button_press_event", lambda event: self._click(event))
-        figure.canvas.mpl_connect("button_release_event", lambda _: self._stale and self._draw())
+        figure.canvas.mpl_connect(
+            "button_release_event", lambda _: self._draw() if self._stale else None
+        )
         self._draw()
 
     def _move(self, name: str, value: float) -> None:
@@ -206,7 +208,7 @@ class _Explorer:
 
     def _mark(self, shown: View, clicked: list[float] | None) -> None:
         """Ring the present point. A stack of arrays is drawn by index, which only a click sets."""
-        place = [*(data[:1] for data in self._marker.get_data())]
+        place = [np.asarray(data)[:1].tolist() for data in self._marker.get_data()]
         for side, axis in enumerate(shown.axes):
             value = self._values[axis.name]
             if np.ndim(value):

@@ -1,7 +1,7 @@
 """Pictures of a fit: curves over the data, residuals, profiles and the confidence region."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -178,7 +178,7 @@ def confidence_region(
     ax = axes(ax, figsize=(7.5, 4.8))
     centre = result.table["estimate"].to_numpy()[pair]
     cloud = result.bootstrap(runs, seed=seed).to_numpy()[:, pair]
-    dots = {
+    dots: dict[str, Any] = {
         "markersize": 2.5,
         "alpha": 0.5,
         "markeredgewidth": 0,
@@ -253,7 +253,7 @@ def _checked(result: Any) -> Fit:
     return result
 
 
-def _places(what: str, wanted: Sequence[Any], known: np.ndarray) -> list[int]:
+def _places(what: str, wanted: Iterable[Any], known: np.ndarray) -> list[int]:
     names = [str(name) for name in known]
     for name in wanted:
         if str(name) not in names:

@@ -33,7 +33,7 @@ _MARKERS: dict[str, dict[str, Any]] = {
 
 
 @model_jit
-def velocities(model: Model, x: Array) -> Array:
+def velocities(model: Model, x: Any) -> Array:
     """The field at a stack of states."""
     return jax.vmap(lambda y: field(model, 0.0, y))(x)
 

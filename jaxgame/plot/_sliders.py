@@ -39,7 +39,7 @@ def as_spans(sliders: Any) -> dict[str, Span]:
     for name, given in sliders.items():
         parts = list(given) if isinstance(given, list | tuple) else []
         log = len(parts) == 3 and parts[2] == "log"
-        ends = [end for end in parts[:2] if isinstance(end, numbers.Real)]
+        ends = [float(end) for end in parts[:2] if isinstance(end, numbers.Real)]
         floor = 0 if log else -math.inf
         if len(parts) != 2 + log or len(ends) != 2 or not floor < ends[0] < ends[1] < math.inf:
             raise InputError(

@@ -57,7 +57,8 @@ def axes(ax: Axes | None, **figure: Any) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt  # Slow to load, and the commands do without it.
 
-        return plt.subplots(**({"layout": "constrained"} | figure))[1]
+        figure.setdefault("layout", "constrained")
+        return plt.subplots(**figure)[1]
     if not isinstance(ax, Axes):
         raise InputError(f"`ax` must be one matplotlib Axes; got {ax!r:.80}.")
     return ax

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
@@ -163,7 +164,7 @@ class Attractor(Measure):
         if self.extinct_below is not None:
             results["survives"] &= (results["x_min"] >= self.extinct_below) | chart.real[: chart.n]
         types = np.flatnonzero(chart.abundance)
-        living = [results["survives"][:, i] for i in types]
+        living: Any = [results["survives"][:, i] for i in types]
         return np.where(
-            functools.reduce(np.logical_or, living, not len(types)), outcome, Outcome.EXTINCT
+            functools.reduce(operator.or_, living, not len(types)), outcome, Outcome.EXTINCT
         ).astype(np.int8)

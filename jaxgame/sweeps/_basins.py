@@ -71,7 +71,7 @@ class Basins(Measure):
         return False
 
     def _rows(self, model: Model) -> np.ndarray:
-        if not np.iterable(self.starts):
+        if not isinstance(self.starts, np.ndarray) or not self.starts.ndim:
             return _spread(model, self.starts, as_box(model.states, self.bounds))
         states, space = tuple(model.states), space_of(model)
         rows = self.starts[:, None] if self.starts.ndim == len(states) == 1 else self.starts

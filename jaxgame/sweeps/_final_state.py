@@ -65,9 +65,10 @@ class FinalState(Measure):
         rtol, atol = checks.check_tolerances(self.rtol, self.atol, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
         solvers = Solvers(model, x0, settings, **values)
+        passes: list[Pass] = []
         if isinstance(model, Map):
             checks.check_generations("t1", self.t1)
-            first, passes = solvers.runner(MapLoop()), []
+            first = solvers.runner(MapLoop())
             _, engine, reason = solvers.kernel(MapLoop())
         else:
             first, passes, engine, reason = self._engine(solvers, bool(event_names(model)))

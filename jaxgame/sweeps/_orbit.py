@@ -62,11 +62,14 @@ class Orbit(Measure):
         rtol, atol = checks.check_tolerances(self.rtol, None, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
         solvers = _Recording(model, x0, settings, **values)
-        where = {"index": list(model.states).index(state), "records": int(self.count)}
+        where: dict[str, Any] = {
+            "index": list(model.states).index(state),
+            "records": int(self.count),
+        }
         loop: Any = IterateLoop(**where)
         passes = []
         if not isinstance(model, Map):
-            make = functools.partial(PeakLoop, **where)
+            make: Any = functools.partial(PeakLoop, **where)
             loop = make(Integrator(Explicit(), solvers.timed))
             passes = solvers.escalation(make, Explicit())
         _, engine, reason = solvers.kernel(loop)

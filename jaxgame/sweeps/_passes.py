@@ -44,7 +44,7 @@ def run_passes(points: Any, results: Results, passes: Sequence[Pass]) -> Results
 
 
 class Solvers:
-    """The kernels of one kind of loop for one model. Each is compiled when a point first needs it."""
+    """The kernels of one kind of loop for one model, each compiled when first needed."""
 
     def __init__(self, model: Model, x0: np.ndarray, settings: Settings, **values: Any):
         """`values` are the fields of `Problem` that all points share."""
@@ -66,7 +66,7 @@ class Solvers:
         shared = {name: np.broadcast_to(value, len(batch)) for name, value in self.values.items()}
         return Problem(*self._cast((batch.model, batch.x0)), **shared)
 
-    def kernel(self, loop: Loop, example: Any = None) -> tuple[Kernel, str, str]:
+    def kernel(self, loop: Any, example: Any = None) -> tuple[Kernel, str, str]:
         """The loop's kernel, its engine and the reason. Equal loops must be equal code."""
         example = self.example if example is None else example
         return remembered((self.key, loop), lambda: loop_kernel(loop, example, self.settings))

@@ -66,4 +66,4 @@ class Stationary(Measure):
             found = vars(long_run(lattice, kernel, model, x0, settings.seed, request))
             return {name: 0.0 if found[name] is None else found[name] for name in variables}
 
-        return Plan(variables, point_by_point(variables, solve), *engine)
+        return Plan(variables, point_by_point(variables, solve), engine[0], engine[1])
