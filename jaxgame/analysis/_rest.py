@@ -6,8 +6,7 @@ can push it out. A run that has all but stopped needs only that nothing there gr
 lines of equilibria, conserved totals and algebraic decay.
 """
 
-from typing import Any
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
