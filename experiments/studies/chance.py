@@ -33,7 +33,10 @@ def main(quick):
         even = np.exp(np.interp(0.5, wins[:, -1], np.log(ds.s), right=np.nan))
         values += [
             Value(f"M = {scale}: the least chance of X", wins.min()),
-            Value("s that gives X an even chance at turnover 2", f"{even:.2g}"),
+            Value(
+                "s that gives X an even chance at turnover 2",
+                f"{even:.2g}" if even > 0 else "over 0.5",
+            ),
         ]
     stable = jg.sweep(model(scale), axes, measure=jg.Stability()).leading_eigenvalue < 0
     only = bool((stable == (stable.equilibrium == "X")).all())

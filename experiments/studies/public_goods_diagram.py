@@ -14,7 +14,7 @@ def main(quick):
     axes = {name: np.linspace(*span, n) for name, span in spans.items()}
     with warnings.catch_warnings(action="ignore"):  # Unresolved points are counted below.
         ds = jg.sweep(game, axes, x0=[0.3, 0.1], measure=[jg.Attractor(), jg.Stability()])
-    found = jg.boundaries(game, spans, lines=0 if quick else 3)
+    found = jg.boundaries(game, spans, lines=1 if quick else 3)
     ax = jg.plot.boundaries(found, jg.plot.phase_diagram(ds))
     ax.set_title("N = 8, b = 1, from (0.3, 0.1)")
 
@@ -33,5 +33,4 @@ def main(quick):
         Value("extinct although a living state is stable", (dead & living).sum()),
         Value("unresolved", (ds.outcome == jg.Outcome.UNRESOLVED).sum()),
     ]
-    print(found)
     return Report(ax.figure, values)

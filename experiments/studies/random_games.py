@@ -1,33 +1,46 @@
 """How often random games of 3 to 6 strategies settle, cycle or turn chaotic.
 
-The replicator equation, with independent standard normal payoffs, from equal frequencies.
+Replicator games have independent standard normal payoffs. Density games have their exponentials,
+and growth rates that are log-uniform from 0.1 to 10. All start from equal shares.
 """
 
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import jaxgame as jg
-from experiments.report import Report, Value, panels
+from experiments.report import Report, Value, one_legend, panels
+
+
+def shares(family, n, count):
+    """The share of games with each outcome."""
+    rng = np.random.default_rng(n)
+    payoff = rng.standard_normal((count, n, n))
+    if family == "replicator":
+        model, games = jg.Replicator(payoff[0]), {"payoff": payoff}
+    else:
+        model, growth = jg.DensityGame(np.ones((n, n)), 1), 10 ** rng.uniform(-1, 1, (count, n))
+        games = pd.DataFrame({"payoff": list(np.exp(payoff)), "growth": list(growth)})
+    with warnings.catch_warnings(action="ignore"):  # Unresolved games are counted.
+        ds = jg.sweep(model, games, x0=np.ones(n) / n)
+    return np.bincount(ds.outcome, minlength=max(jg.Outcome) + 1) / count
 
 
 def main(quick):
-    count, sizes = (500, [3]) if quick else (262_144, [3, 4, 5, 6])
-    shares = {}
-    for n in sizes:
-        payoff = np.random.default_rng(n).standard_normal((count, n, n))
-        with warnings.catch_warnings(action="ignore"):  # Unresolved games are counted below.
-            ds = jg.sweep(jg.Replicator(payoff[0]), {"payoff": payoff}, x0=np.ones(n) / n)
-        shares[n] = np.bincount(ds.outcome, minlength=max(jg.Outcome) + 1) / count
-
-    figure, ax = panels(1, 1, figsize=(7, 4))
-    values = [Value("games of each size", count)]
-    for outcome in jg.Outcome:
-        row, name = np.array([shares[n][outcome] for n in sizes]), outcome.name.lower()
-        if row.any():
-            ax.semilogy(sizes, np.where(row > 0, row, np.nan), "o-", label=name)
-            listed = ", ".join(f"{100 * share:.3f}" for share in row)
-            values.append(Value(f"{name}, % at n = {', '.join(map(str, sizes))}", listed))
-    ax.set(xlabel="strategies", ylabel="share of games", xticks=sizes)
-    figure.legend(loc="outside right upper", frameon=False)
+    count, sizes = (500, [3]) if quick else (131_072, [3, 4, 5, 6])
+    figure, axes = panels(1, 2, sharey=True)
+    values = [Value("games of each family and size", count)]
+    for ax, family in zip(axes, ("replicator", "density"), strict=True):
+        table = np.array([shares(family, n, count) for n in sizes])
+        for outcome in jg.Outcome:
+            row, name = table[:, outcome], outcome.name.lower()
+            if row.any():
+                shown = np.where(row > 0, row, np.nan)
+                ax.semilogy(sizes, shown, "o-", color=f"C{outcome - 1}", label=name)
+                quantity = f"{family}: % {name} at n = {', '.join(map(str, sizes))}"
+                values.append(Value(quantity, ", ".join(f"{100 * s:.3f}" for s in row)))
+        ax.set(title=f"{family} games", xlabel="strategies", xticks=sizes)
+    axes[0].set_ylabel("share of games")
+    one_legend(figure)
     return Report(figure, values)

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import re
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,29 @@ def _setting(convert: Any) -> Any:
     return setting
 
 
+def _as_flags(message: str, args: argparse.Namespace) -> str:
+    """The message with each Python argument that it names written as this command's option."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if name not in vars(args):
+            return match[0]
+        if value in ("True", "False"):
+            return f"`--{'no-' * (value == 'False')}{name}`"
+        words = re.findall(r"'[^']*'", value) if value.startswith("[") else [value.strip("()")]
+        return f"`{' '.join([f'--{name}', *words]).strip()}`"
+
+    return re.sub(r"`(\w+)=([^`{]*)`", flag, message)
+
+
 def run(args: argparse.Namespace) -> Report:
+    try:
+        return _run(args)
+    except InputError as error:
+        raise InputError(_as_flags(str(error), args)) from None
+
+
+def _run(args: argparse.Namespace) -> Report:
     check_output(args.out, (".json",), args.force)
     check_output(args.plot, FIGURES, args.force)
     check_output(args.table, (".csv",), args.force)

@@ -85,9 +85,8 @@ def check_tolerances(rtol: Any, atol: Any, dtype: Any) -> tuple[Any, Any]:
     double = np.dtype(dtype) == np.float64
     allowed = Range(1e-15 if double else 5e-7, 0.1)
     rtol = check_setting("rtol", (1e-8 if double else 1e-5) if rtol is None else rtol, allowed)
-    return rtol, floats("atol", np.nan) if atol is None else check_setting(
-        "atol", atol, NONNEGATIVE
-    )
+    atol = floats("atol", np.nan) if atol is None else check_setting("atol", atol, NONNEGATIVE)
+    return rtol, atol
 
 
 def check_solver(solver: Any, fixed_step: bool = False) -> None:
@@ -264,6 +263,11 @@ def simulate(
     rtol, atol = check_tolerances(rtol, atol, x0.dtype)
     dt = None if dt is None else check_setting("dt", dt, POSITIVE)
     check_solver(solver, fixed_step=dt is not None)
+    if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise InputError(
+            "`adjoint` must be a diffrax adjoint, such as `diffrax.RecursiveCheckpointAdjoint()`; "
+            f"got {adjoint!r:.80}."
+        )
     limit = int(check_setting("max_steps", max_steps, Range(1)))
     traced = is_traced((model, x0, ts, t0, t1, rtol, atol, dt)) or is_transformed(model)
     options = {"timed": depends_on_time(model), "adjoint": adjoint}

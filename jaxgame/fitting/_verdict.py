@@ -160,7 +160,7 @@ def residual_notes(optimum: Optimum, residuals: np.ndarray) -> list[str]:
         )
     runs = [r[np.isfinite(r)] for series in residuals for r in series.T]
     correlation = sum(r[1:] @ r[:-1] for r in runs) / total
-    if correlation > max(0.3, 3 / np.sqrt(dof)):
+    if correlation > max(0.3, 2.33 / np.sqrt(dof)):  # Chance passes this once in a hundred.
         notes.append(
             f"Successive residuals are correlated ({correlation:.2f}): the model misses something, "
             "or the noise is not independent. The intervals are likely too narrow."

@@ -15,7 +15,7 @@ from jaxgame.analysis._averages import AveragesLoop, Observer
 from jaxgame.analysis._clock import Clock
 from jaxgame.analysis._fate import FateLoop
 from jaxgame.dynamics._chart import Chart
-from jaxgame.dynamics._control import STIFF
+from jaxgame.dynamics._control import STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._simulate import check_setting
 from jaxgame.dynamics._steppers import Explicit, Implicit
@@ -27,7 +27,7 @@ from jaxgame.models._status import Outcome, Status, flag_attributes
 from jaxgame.models._tracing import digest, trace, user_code
 from jaxgame.sweeps._function import named_arrays, variable_like
 from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
-from jaxgame.sweeps._passes import Results, Solvers, rows_of
+from jaxgame.sweeps._passes import Pass, Results, Solvers, rows_of, run_passes
 
 
 @final
@@ -57,6 +57,7 @@ class Attractor(Measure):
             and less beside a bifurcation.
         max_steps: The steps after which a point is `UNRESOLVED`. No point is called `IRREGULAR`
             before an eighth of them, so more steps also outlast a longer chaotic transient.
+            A point whose verdict fails its last test runs again with eight times as many.
     """
 
     observe: Callable[[Model, Array], Mapping[str, Any]] | None = None
@@ -136,19 +137,14 @@ class Attractor(Measure):
                 jax.tree.map(lambda old, new: old.__setitem__(rows, new), results, again)
             return results
 
-        def run(batch: Batch) -> Results:
-            problems = solvers.problems(batch)
+        def attempt(problems: Problem) -> Results:
             found = solved(find, problems)
             fate = found["fate"]
-            rtol = np.where(
-                fate.outcome == Outcome.IRREGULAR, self.rtol, max(self.rtol / 100, 1e-13)
-            )
+            irregular = fate.outcome == Outcome.IRREGULAR
+            rtol = np.where(irregular, self.rtol, max(self.rtol / 100, 1e-13))
             stretches = (problems._replace(rtol=rtol, max_steps=8 * problems.max_steps), fate)
-            results = solved(
-                average,
-                stretches,
-                (solvers.example, jax.tree.map(lambda a: np.asarray(a[0]), fate)),
-            )
+            example = (solvers.example, jax.tree.map(lambda a: np.asarray(a[0]), fate))
+            results = solved(average, stretches, example)
             results |= results.pop("observed")
             status = np.where(found["status"] == Status.OK, results["status"], found["status"])
             results["outcome"] = self._labels(chart, fate.outcome, results)
@@ -156,6 +152,14 @@ class Attractor(Measure):
                 results[name][status != Status.OK] = variable.missing
             results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
             return results | {"status": status}
+
+        def patiently(problems: Problem) -> Results:
+            return attempt(problems._replace(max_steps=8 * problems.max_steps))
+
+        def run(batch: Batch) -> Results:
+            problems = solvers.problems(batch)
+            refuted = Pass([Status.NOT_CONVERGED], patiently)
+            return run_passes(problems, attempt(problems), [refuted])
 
         return Plan(variables, run, engine, reason, code)
 

@@ -41,7 +41,7 @@ def test_units_need_no_tuning(cultures, blank, size, span):
 
 
 def test_parameters_come_back_from_many_turns_of_a_limit_cycle(cultures, blank):
-    truth, times = [0.8, 10, 1, 9, 1, 6], np.linspace(0, 60, 90)
+    truth, times = [0.8, 10, 1, 9, 1, 6], np.linspace(0, 90, 120)
     x = cultures.path(truth, [1, 1], times)
     assert np.count_nonzero(np.diff(x[:, 0] > x[:, 0].mean())) > 12
     fit = jg.fit(blank, pd.DataFrame({"t": times, "x1": x[:, 0], "x2": x[:, 1]}), starts=32)

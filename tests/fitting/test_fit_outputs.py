@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxgame as jg
 from jaxgame.cli._main import main
@@ -95,9 +96,13 @@ def test_profiles_mark_their_intervals(game_fit):
     assert_allclose(panels[1].lines[-1].get_xdata(), ends, rtol=2e-3)
 
 
-def test_the_confidence_region_holds_most_bootstrap_fits(game_fit):
-    cloud, _, edge = jg.plot.confidence_region(game_fit, "a", "c", regimes=False).lines
-    assert 0.88 < edge.get_path().contains_points(cloud.get_xydata()).mean() < 1
+def test_the_confidence_region_is_the_f_ellipse_among_the_bootstrap_fits(game_fit):
+    cloud, best, edge = jg.plot.confidence_region(game_fit, "a", "c", regimes=False).lines
+    pair = ["payoff[0,0]", "payoff[1,0]"]
+    away = edge.get_xydata() - best.get_xydata()
+    squares = np.sum(away @ np.linalg.inv(game_fit.covariance.loc[pair, pair]) * away, axis=1)
+    assert_allclose(squares, 2 * stats.f(2, 60 - 6).ppf(0.95))
+    assert_allclose(cloud.get_xydata(), game_fit.bootstrap(200)[pair])
 
 
 def test_the_region_lies_on_the_diagram_of_regimes(game_fit):

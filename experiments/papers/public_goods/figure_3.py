@@ -20,9 +20,8 @@ def hopf_curves(model):
     found = jg.boundaries(model, spans, kinds=["hopf"], faces="interior", lines=1)
     rows = [np.column_stack([curve.values["N"], curve.l1]) for curve in found.curves]
     rows = np.vstack([np.zeros((0, 2)), *rows])
-    return rows[np.isfinite(rows[:, 1])], [
-        p.values["N"] for p in found.points if p.kind == "bautin"
-    ]
+    bautin = [p.values["N"] for p in found.points if p.kind == "bautin"]
+    return rows[np.isfinite(rows[:, 1])], bautin
 
 
 def main(quick):
@@ -39,17 +38,6 @@ def main(quick):
             ax.plot(zeros, [d] * len(zeros), "kx")
             bautin += zeros if name == "b = 0" else []
             last_supercritical[name] = size[l1 < 0].max(initial=last_supercritical.get(name, 0))
-            print(
-                name,
-                d,
-                len(size),
-                size.min(initial=99),
-                size.max(initial=0),
-                zeros,
-                (l1 < 0).sum(),
-                __import__("time").process_time(),
-                flush=True,
-            )
         ax.set(title=name, xlabel="N", ylabel="d")
     figure.colorbar(dots, ax=axes, label="l1 (negative: supercritical)")
     values = [
