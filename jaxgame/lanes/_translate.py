@@ -149,4 +149,11 @@ def _while(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     raise Unsupported(f"a `while` loop whose length is not fixed at {MAX_TURNS} turns or fewer")
 
 
-_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}
+def _expanded(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    """Newer JAX keeps `einsum`, `searchsorted` and others whole until they are lowered."""
+    types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    lowered = jax.make_jaxpr(lambda *xs: eqn.primitive.to_lojax(*xs, **eqn.params))(*types)
+    return evaluate(graph, lowered, args)
+
+
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while, "call_hi_primitive": _expanded}
