@@ -30,6 +30,8 @@ def main(quick):
     value, slope = jax.lax.map(jax.value_and_grad(boundary), payoff, batch_size=64)
     found = np.isfinite(value[:count])
     elasticity = np.asarray(slope * payoff)[:count][found].reshape(-1, 4)
+    # Rename the types so that the second is the faster: a, b, c, d then mean the same in all.
+    elasticity = np.where(value[:count][found][:, None] > 0, elasticity, -elasticity[:, ::-1])
     need = np.exp(np.abs(value[:count][found]))  # The faster type's rate over the slower's.
 
     figure, (left, middle, right) = panels(1, 3, figsize=(13, 3.8))
@@ -40,12 +42,9 @@ def main(quick):
     middle.set(xlabel="b / c", ylabel="least ratio of growth rates", title="random games")
     right.boxplot(elasticity, tick_labels=list("abcd"), showfliers=False)
     right.axhline(0, color="grey", lw=0.6)
-    right.set(ylabel="d ln r2* / d ln payoff", title="random games")
+    right.set(ylabel="d ln r2* / d ln payoff", title="random games, with type 2 the faster")
 
-    # With type 2 the faster, the names a, b, c, d mean the same in every game.
-    second = np.asarray(value[:count][found] > 0)
-    named = np.abs(np.where(second[:, None], elasticity, elasticity[:, ::-1]))
-    strongest = np.bincount(named.argmax(1), minlength=4) / len(named)
+    strongest = np.bincount(np.abs(elasticity).argmax(1), minlength=4) / len(elasticity)
     delta = a * d - b * c
     critical = -(d - b) * (delta + (a - c) * (b - a)) / ((a - c) * (delta + (d - b) * (c - d)))
     values = [

@@ -39,9 +39,8 @@ def run(args: argparse.Namespace) -> Report:
     single = len(spans) == 1
     keys = [*keywords(jg.bifurcations), "state"] if single else keywords(jg.boundaries)
     options = spec.options("bifurcations", optional=[*keys])
-    if "x0" not in spec.table(
-        "bifurcations"
-    ):  # In [run] it is a start, not a guess at a rest point.
+    # In [run] it is a start, not a guess at a rest point.
+    if "x0" not in spec.table("bifurcations"):
         options.pop("x0", None)
     drawing = {"state": options.pop("state")} if "state" in options else {}
     model = spec.model(swept=names)

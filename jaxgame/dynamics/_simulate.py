@@ -270,7 +270,7 @@ def simulate(
         )
     limit = int(check_setting("max_steps", max_steps, Range(1)))
     traced = is_traced((model, x0, ts, t0, t1, rtol, atol, dt)) or is_transformed(model)
-    options = {"timed": depends_on_time(model), "adjoint": adjoint}
+    options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}
     options["step_limit"] = None if adjoint is None else limit
 
     def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:

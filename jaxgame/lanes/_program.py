@@ -1,8 +1,10 @@
 """A loop as scalar expressions: what every fused back end starts from."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +60,30 @@ def invariants(outputs: list[Node]) -> list[Node]:
             varying.add(node)
     used = {a for node in varying for a in node.args} | set(outputs)
     return [n for n in nodes if n in used and n not in varying and n.op != "const"]
+
+
+class Schedule(NamedTuple):
+    """What a back end needs to lay out the loop of steps."""
+
+    recording: Node
+    halt: Node
+    """Whether the state after the next step is done, or wants a review or a record."""
+    moving: dict[Node, Node]
+    """The state's numbers that a step changes, with their new values."""
+    hoisted: list[Node]
+    point: list[Node]
+    """The point's numbers that anything reads."""
+
+
+def schedule(p: Program) -> Schedule:
+    recording = (p.row >= 0) & (p.row < (p.records or 0))
+    flags = [p.done, recording, *(wanted for wanted, _ in p.reviews)]
+    (halt,) = p.after_step([functools.reduce(operator.or_, flags)])
+    moving = {old: new for old, new in zip(p.state, p.step, strict=True) if new is not old}
+    hoisted = invariants([*moving.values(), halt])
+    reviewed = [node for _, state in p.reviews for node in state]
+    used = set(needed([*p.start, *p.step, *reviewed, *p.finish, *p.values, *flags]))
+    return Schedule(recording, halt, moving, hoisted, [n for n in p.point if n in used])
 
 
 def _flat(arrays: list[np.ndarray]) -> list[Node]:

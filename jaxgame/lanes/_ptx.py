@@ -17,7 +17,6 @@ alike. The kernel's arguments are:
 
 import dataclasses
 import functools
-import operator
 import re
 from collections.abc import Iterable, Mapping
 
@@ -26,7 +25,7 @@ import numpy as np
 
 from jaxgame.lanes._emit import Emitter
 from jaxgame.lanes._graph import Node, needed
-from jaxgame.lanes._program import Program, invariants
+from jaxgame.lanes._program import Program, schedule
 from jaxgame.lanes._vectorise import wide
 
 BLOCK = 128
@@ -116,14 +115,7 @@ class _Writer(Emitter):
 def source(program: Program) -> Source:
     """One flat loop, in which the threads of a warp meet again before each step."""
     p = program
-    recording = (p.row >= 0) & (p.row < (p.records or 0))
-    flags = [p.done, recording, *(wanted for wanted, _ in p.reviews)]
-    (halt,) = p.after_step([functools.reduce(operator.or_, flags)])
-    moving = {old: new for old, new in zip(p.state, p.step, strict=True) if new is not old}
-    hoisted = invariants([*moving.values(), halt])
-    reviewed = [node for _, state in p.reviews for node in state]
-    used = set(needed([*p.start, *p.step, *reviewed, *p.finish, *p.values, *flags]))
-    point = [node for node in p.point if node in used]
+    recording, halt, moving, hoisted, point = schedule(p)
 
     w = _Writer([*point, *p.state, *hoisted])
     read = [node for node in needed([*moving.values(), halt], w.slots) if node in w.slots]
@@ -151,7 +143,7 @@ def source(program: Program) -> Source:
     buffers = ", ".join(f"ptr %{n}" for n in ("shared", "inputs", "outputs", "table", "slots"))
     head = f"define ptx_kernel void @run({buffers}, i64 %count, i64 %turns, i64 %launch) {{"
     text = "\n".join([head, "entry:", *w.lines, "ret void", "}", *sorted(w.declarations)])
-    return Source(text, 2 + len(w.slots), [i for i, node in enumerate(p.point) if node in used])
+    return Source(text, 2 + len(w.slots), [i for i, node in enumerate(p.point) if node in w.slots])
 
 
 def _index(w: _Writer) -> str:

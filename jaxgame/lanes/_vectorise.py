@@ -1,9 +1,7 @@
 """A program as LLVM functions on groups of lanes, laid out as `driver.ll` expects."""
 
 import dataclasses
-import functools
 import importlib.resources
-import operator
 import string
 from collections.abc import Iterable
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from jaxgame.lanes._emit import Emitter
 from jaxgame.lanes._graph import BOOL, Node, needed
-from jaxgame.lanes._program import Program, invariants
+from jaxgame.lanes._program import Program, invariants, schedule
 
 # Steps between two looks at the stop flag.
 BURST = 1024
@@ -98,14 +96,7 @@ def step_size(program: Program) -> int:
 def vectorise(program: Program, width: int, copies: int) -> Module:
     """Emit `copies` vectors of `width` lanes side by side, which hides the CPU's latency."""
     p = program
-    recording = (p.row >= 0) & (p.row < (p.records or 0))
-    flags = [p.done, recording, *(wanted for wanted, _ in p.reviews)]
-    (halt,) = p.after_step([functools.reduce(operator.or_, flags)])
-    moving = {old: new for old, new in zip(p.state, p.step, strict=True) if new is not old}
-    hoisted = invariants([*moving.values(), halt])
-    reviewed = [node for _, state in p.reviews for node in state]
-    used = set(needed([*p.start, *p.step, *reviewed, *p.finish, *p.values, *flags]))
-    point = [node for node in p.point if node in used]
+    recording, halt, moving, hoisted, point = schedule(p)
 
     # Slot 0 holds the point's number. Records and results share the slots that follow.
     first = 1 + max(1 + len(p.values), len(p.finish))

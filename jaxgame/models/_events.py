@@ -13,11 +13,10 @@ from jax.typing import ArrayLike
 from jaxgame.models._arrays import floats
 from jaxgame.models._errors import InputError, unknown
 from jaxgame.models._map import Map
-from jaxgame.models._model import Model, like_state, space_of
+from jaxgame.models._model import Model, Wrapper, like_state
 from jaxgame.models._ode import Function, Params, user_function, user_params
 from jaxgame.models._parameters import aliases, get, parameters, ranges
 from jaxgame.models._ranges import FINITE, POSITIVE, Range
-from jaxgame.models._space import Space
 from jaxgame.models._tracing import dynamics
 
 
@@ -64,7 +63,7 @@ class Event:
 
 
 @final
-class Hybrid(Model):
+class Hybrid(Wrapper):
     """A model with events. It runs in `simulate`, `FinalState` and `Attractor`.
 
     A discrete mode, such as a dose that is on or off, is a state whose rate of change is zero and
@@ -76,7 +75,6 @@ class Hybrid(Model):
         params: Further parameters. The events' functions get these and the model's own as `p`.
     """
 
-    model: Model
     events: tuple[Event, ...] = eqx.field(static=True)
     params: dict[str, Array]
 
@@ -101,18 +99,6 @@ class Hybrid(Model):
             if isinstance(time, str) and time not in known:
                 raise unknown("parameter for an event's time", time, sorted(known))
         self.model, self.events, self.params = model, listed, extra
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self.model.states)
-
-    @property
-    def space(self) -> Space:
-        return space_of(self.model)
-
-    @property
-    def aliases(self) -> dict[str, str]:
-        return aliases(self.model)
 
     @property
     def ranges(self) -> dict[str, Range]:

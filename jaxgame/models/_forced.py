@@ -14,7 +14,7 @@ from jaxgame.models._arrays import floats, is_traced, scalar
 from jaxgame.models._errors import InputError
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
-from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
+from jaxgame.models._model import Model, Wrapper, field, has_per_capita, rates
 from jaxgame.models._parameters import (
     aliases,
     check_parameters,
@@ -25,14 +25,12 @@ from jaxgame.models._parameters import (
     with_whole,
 )
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
-from jaxgame.models._space import Space
 from jaxgame.models._tracing import checked, depends_on_time
 
 
-class Forced(Model):
+class Forced(Wrapper):
     """What `Seasonal` and `Scheduled` share. Checks take parameters with leading axes."""
 
-    model: Model
     parameters: tuple[str, ...] = eqx.field(static=True)
 
     @abc.abstractmethod
@@ -69,18 +67,6 @@ class Forced(Model):
             scaled = whole[name] * factor[(..., *[None] * mask.ndim)]
             whole[name] = where(mask, scaled, whole[name])
         return with_whole(self.model, whole)
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self.model.states)
-
-    @property
-    def space(self) -> Space:
-        return space_of(self.model)
-
-    @property
-    def aliases(self) -> dict[str, str]:
-        return aliases(self.model)
 
     @property
     def ranges(self) -> dict[str, Range]:

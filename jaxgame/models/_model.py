@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxgame.models._arrays import floats
 from jaxgame.models._errors import InputError
-from jaxgame.models._parameters import check_parameters, get, parameters, replace
+from jaxgame.models._parameters import aliases, check_parameters, get, parameters, replace
 from jaxgame.models._space import Space, as_space
 
 
@@ -72,6 +72,24 @@ class _DefaultSpace:
             raise AttributeError("space")
         n = len(model.states)
         return Space.nonnegative(n) if has_per_capita(model) else Space.real(n)
+
+
+class Wrapper(Model):
+    """A model with the states and the parameters' names of another."""
+
+    model: Model
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.model.states)
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.model)
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        return aliases(self.model)
 
 
 def has_per_capita(model: Model) -> bool:

@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,14 @@ from jaxgame.sweeps._naming import DESCRIPTION, TOO_MANY, UNKNOWN, name_attracto
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.VERMILION)
 _COLOURS += (style.YELLOW, style.INDIGO, style.OLIVE, style.WINE)  # type: ignore[assignment]
 _UNRESOLVED = style.OUTCOME_COLOURS[Outcome.UNRESOLVED]
+
+
+def _coloured(names: Iterable[str]) -> dict[str, str]:
+    """A colour for each attractor. The first of each outcome has that of a phase diagram."""
+    usual = {outcome.name.lower(): colour for outcome, colour in style.OUTCOME_COLOURS.items()}
+    own = {name: usual.pop(re.split(r"\W", name)[0], None) for name in names}
+    spare = itertools.cycle(c for c in _COLOURS if c not in own.values())
+    return {name: colour or next(spare) for name, colour in own.items()}
 
 
 def basins(
@@ -95,9 +104,8 @@ def _map_of_starts(ds: xr.Dataset, x: str | None, y: str | None) -> View:
 def _regions(data: xr.Dataset, names: np.ndarray) -> list[Region]:
     basin, status = data["basin"].values, statuses(data)
     undecided = np.isin(status, (Status.OK, Status.MAX_STEPS, Status.NOT_CONVERGED))
-    regions = [
-        Region(n, c, basin == k) for k, (n, c) in enumerate(zip(names, _COLOURS, strict=False))
-    ]
+    colours = _coloured(names[: len(_COLOURS)])
+    regions = [Region(n, c, basin == k) for k, (n, c) in enumerate(colours.items())]
     regions += [
         Region("other attractors", style.GREY, (basin >= len(_COLOURS)) | (basin == TOO_MANY)),
         Region("unresolved", _UNRESOLVED, (basin == UNKNOWN) & undecided),
@@ -136,7 +144,7 @@ def _stack(ax: Axes, shown: View) -> list[Any]:
             if not band[point]:
                 band[point] = share[point, k]
                 break
-    colours = dict(zip(sorted(bands), itertools.cycle(_COLOURS), strict=False))
+    colours = _coloured(sorted(bands))
     rest = 1 - share.sum(1)
     if rest.max() > 1e-9:
         bands["no result"], colours["no result"] = rest, _UNRESOLVED

@@ -12,6 +12,8 @@ def main(quick):
     axes = {"d": 0.82 * centres, "b": 0.6 + 0.4 * centres}  # Even pure Hawks nearly all persist.
     ds = jg.sweep(game, axes, measure=jg.Stability())
     ax = jg.plot.phase_diagram(ds)
+    for text in ax.get_legend().get_texts():
+        text.set_text(text.get_text().replace("q=1", "pure Hawk").replace("q", "mixed"))
 
     d, b, ratio = ds.d, ds.b, 1 + 2 * 0.1 / 10
     only_mixed = ratio > b + (1 - b) / d
