@@ -5,7 +5,9 @@ It imports nothing heavy at its top, so that its `--help` answers at once.
 """
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -102,6 +104,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         argv = sys.argv[1:]
         _exit_soon_after_interrupt()
+        # Searching the libraries for garbage, at import and at exit, would take most of a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         return _dispatch(argv)
     except SystemExit as stop:  # argparse, after --help

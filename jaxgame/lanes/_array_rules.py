@@ -23,7 +23,8 @@ def _view(index: Any) -> Any:
 def entrywise(rule: Callable[..., Node], *arrays: Any) -> Nodes:
     """Apply a scalar rule, with broadcasting."""
     wrapped = [np.asarray(a, object) for a in arrays]
-    return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*wrapped), object)
+    with np.errstate(all="ignore"):  # Folding a constant may raise the CPU's flags.
+        return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*wrapped), object)
 
 
 def _fold(combine: Callable[[Node, Node], Node], terms: Sequence[Node]) -> Node:

@@ -25,7 +25,9 @@ def cores() -> int:
 def _copies(program: Program) -> int:
     """More vectors side by side hide more latency, but spill registers and lengthen the code."""
     size = step_size(program)
-    return 4 if size < 500 else 2 if size < 2500 else 1
+    if len(program.state) > 100:  # Such a loop spends much of its time in reviews.
+        return 2 if size < 2500 else 1
+    return 4 if size < 1000 else 3 if size < 2500 else 1
 
 
 def _columns(arrays: list[np.ndarray]) -> np.ndarray:

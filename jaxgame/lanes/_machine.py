@@ -14,6 +14,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from jaxgame._version import __version__
 from jaxgame.lanes._vectorise import Module
 
 _CACHE_FILES = 500
@@ -53,8 +54,10 @@ def target_machine(target: Target) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     llvm.initialize_native_asmparser()
+    # With addresses relative to the code, a constant is an operand and takes no register.
+    near = {"reloc": "pic", "codemodel": "small"} if target.triple.startswith("x86_64") else {}
     return llvm.Target.from_triple(target.triple).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=2, jit=True
+        cpu=target.cpu, features=target.features, opt=2, jit=True, **near
     )
 
 
@@ -68,6 +71,16 @@ def linked(module: Module, machine: Any) -> Any:
     builder.getModulePassManager().run(driver, builder)
     driver.link_in(arithmetic)
     return driver
+
+
+def _emitted(module: Module, target: Target) -> bytes:
+    """LLVM's scheduler would pull the interleaved copies apart, to save registers."""
+    machine = target_machine(target)
+    llvm.set_option("", "--enable-misched=false")
+    try:
+        return machine.emit_object(linked(module, machine))
+    finally:
+        llvm.set_option("", "--enable-misched=true")
 
 
 def _cache_folder() -> Path | None:
@@ -84,8 +97,7 @@ def _object_code(key: str, module: Module, target: Target) -> bytes:
             stored = (folder / f"{key}.kernel").read_bytes()
             if hashlib.sha256(key.encode() + stored[32:]).digest() == stored[:32]:
                 return stored[32:]
-    machine = target_machine(target)
-    code = machine.emit_object(linked(module, machine))
+    code = _emitted(module, target)
     if folder:
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -102,11 +114,13 @@ _loaded: dict[str, tuple[Any, Any]] = {}
 
 def entry_point(module: Module, target: Target) -> Any:
     """The driver's `run`, callable from Python without the GIL."""
-    identity = (llvmlite.__version__, target, module.driver, module.arithmetic)
+    identity = (__version__, llvmlite.__version__, target, module.driver, module.arithmetic)
     key = hashlib.sha256(repr(identity).encode()).hexdigest()
     with _lock:
         if key not in _loaded:
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(target))
+            # This memory manager keeps the code and its constants together.
+            empty = llvm.parse_assembly("")
+            engine = llvm.create_mcjit_compiler(empty, target_machine(target), use_lmm=True)
             engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(key, module, target)))
             engine.finalize_object()
             signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)

@@ -179,8 +179,9 @@ def vectorise(program: Program, width: int, copies: int) -> Module:
     )
     for text in functions:
         driver += "declare" + text[len("define") : text.index(" #0")] + "\n"
-    # LLVM would otherwise split 512-bit vectors in two.
-    attributes = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * width}" }}'
+    # LLVM would otherwise split 512-bit vectors in two, and spill them across cache lines.
+    wishes = f'"min-legal-vector-width"="{64 * width}" alignstack=64 "frame-pointer"="all"'
+    attributes = f"attributes #0 = {{ nounwind {wishes} }}"
     return Module(
         arithmetic="\n".join([*functions, *sorted(declarations), attributes]),
         driver=driver,

@@ -23,6 +23,7 @@ from jaxgame.models._model import Model, has_per_capita, like_state, space_of, t
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 _LIBRARIES = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
@@ -80,10 +81,40 @@ def dynamics(t: Array, x: Array, model: Any) -> Any:
     """Everything that moves the state. A model that has more than a field gives `_dynamics`."""
     if hasattr(model, "_dynamics"):
         return model._dynamics(t, x)
-    functions = [model.per_capita] * has_per_capita(model) + [model.vector_field]
+    functions = [model.per_capita] * has_per_capita(model)
+    if not functions or type(model).vector_field is not Model.vector_field:
+        functions.append(model.vector_field)
     return [like_state("The model", function(t, x), x) for function in functions]
 
 
+def _is_all_ours(model: Any) -> bool:
+    """Whether it holds no user's code, and so nothing that can change behind our back."""
+    if not (isinstance(model, Model) and type(model).__module__.startswith("jaxgame.")):
+        return False
+    parts = (
+        v for field in vars(model).values() for v in (field if type(field) is tuple else [field])
+    )
+    return all(eqx.is_array(v) or isinstance(v, str | int | None) or _is_all_ours(v) for v in parts)
+
+
+def _once_for_ours(function: Callable[[Model], T]) -> Callable[[Model], T]:
+    """Remember what `function` finds from the code and structure of each built-in model."""
+    known: dict[Any, T] = {}
+
+    @functools.wraps(function)
+    def wrapper(model: Model) -> T:
+        if not _is_all_ours(model):
+            return function(model)
+        leaves, structure = jax.tree.flatten(model)
+        types = tuple(jax.typeof(a) if eqx.is_array(a) else a for a in leaves)
+        if (key := (structure, types, jnp.result_type(float))) not in known:
+            known[key] = function(model)
+        return known[key]
+
+    return wrapper
+
+
+@_once_for_ours
 def _trace_model(model: Model) -> ClosedJaxpr:
     with user_code("The model"):
         return trace(dynamics, np.zeros(()), np.zeros(len(model.states)), model)
@@ -201,6 +232,7 @@ def digest(closed: ClosedJaxpr) -> str:
     return hasher.hexdigest()
 
 
+@_once_for_ours
 def fingerprint(model: Model) -> str:
     """A hash of the model's code and structure, but not of its parameters' values."""
     timing = trace(lambda m: [jnp.nan if v is None else v for v in timing_of(m)], model)

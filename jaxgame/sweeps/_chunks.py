@@ -15,7 +15,8 @@ from jaxgame.sweeps._job import Job, Results
 Index = range | np.ndarray
 Report = Callable[[int], None]
 
-_SECONDS = 0.25
+# A chunk ends with a wait for its slowest point, so few are better than many.
+_SECONDS = 1.0
 _LONGEST_SECONDS = 5.0
 # The points in the first chunk, and the bytes in the largest.
 _ON_CPU, _ON_GPU = (16, 2**25), (2**14, 2**28)
@@ -37,7 +38,7 @@ class Runner(Protocol):
 
 
 class Local:
-    """Computes points in chunks that grow to a fraction of a second of work.
+    """Computes points in chunks that grow to about a second of work.
 
     A chunk never shrinks, and goes on growing while that makes a point cheaper: a measure with
     a large cost for each call would otherwise be held at the size where it is slowest.

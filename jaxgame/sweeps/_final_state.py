@@ -27,6 +27,17 @@ from jaxgame.sweeps._passes import Pass, Results, Solvers, run_passes
 from jaxgame.sweeps._planning import fused_kernel, remembered
 
 
+def _fastest(solvers: Solvers, events: bool) -> Any:
+    """The fused engine's own choice of method.
+
+    Order 8 takes a third of the steps at twice the cost. But long steps may pass over an event,
+    and a large model's would take long to compile.
+    """
+    small = len(solvers.example.x0) <= 16
+    tight = solvers.dtype == np.float64 and solvers.values["rtol"] <= 2e-5
+    return diffrax.Dopri8 if small and tight and not events else diffrax.Tsit5
+
+
 @final
 @dataclasses.dataclass(frozen=True)
 class FinalState(Measure):
@@ -86,7 +97,7 @@ class FinalState(Measure):
     def _engine(self, solvers: Solvers, events: bool) -> tuple[Any, list[Pass], str, str]:
         reason = f"the fused engine cannot compile the solver {type(self.solver).__name__}"
         if self.solver is None or Explicit.takes(self.solver):
-            stepper = Explicit() if self.solver is None else Explicit(type(self.solver))
+            stepper = Explicit(type(self.solver) if self.solver else _fastest(solvers, events))
             hands_over = self.solver is None
             make = functools.partial(FinalLoop, events=events)
             loop = make(Integrator(stepper, solvers.timed, root=True, hands_over=hands_over))
