@@ -24,17 +24,14 @@ _RUN = 64
 
 
 def _jaxgame(case: Case, variant: str, tolerance: float, side: int, threads: int) -> np.ndarray:
-    import diffrax
-
     import jaxgame as jg
 
-    engine = variant if variant in ("fused", "diffrax") else "auto"
-    solver = diffrax.Dopri8() if variant == "Dopri8" else None
+    engine = "auto" if variant == "default" else variant
     result = jg.sweep(
         case.model(jg),
         case.values(side),
         x0=case.x0,
-        measure=jg.FinalState(T1, rtol=tolerance, solver=solver),
+        measure=jg.FinalState(T1, rtol=tolerance),
         engine=engine,
         threads=threads,
         progress=False,

@@ -76,7 +76,7 @@ def diagram(name, arguments, parameter, span):
 
 def games():
     """Random games near the paper's, each with a Hopf point for r2 in (1, 30)."""
-    return PAYOFF * np.exp(np.random.default_rng(0).uniform(-0.04, 0.04, (GAMES, 2, 2)))
+    return PAYOFF * np.exp(np.random.default_rng(0).uniform(-0.02, 0.02, (GAMES, 2, 2)))
 
 
 def exact(payoff):

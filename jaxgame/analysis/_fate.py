@@ -20,8 +20,15 @@ from jaxgame.models._status import Outcome, Status
 
 WATCHING, CLOSED, PROBING, FAILED = range(4)
 _FIRST_LOOK = 32
+# Runs look and end only at multiples of this many steps, so that the lanes of a vector keep
+# in time, and one review serves them all.
+_BEAT = 16
 _EMPTY = -690.0
 _TIGHT_RTOL = 1e-11
+
+
+def _on_the_beat(steps: Array) -> Array:
+    return _BEAT * jnp.ceil(steps / _BEAT)
 
 
 def tolerance_for_motion(rtol: Array) -> Callable[[Array], Array]:
@@ -184,11 +191,14 @@ class FateLoop:
             section = section._replace(
                 side=side, far=jnp.where(section.side == 0, path.u, section.far)
             )
+        path = path._replace(
+            status=jnp.where(run.path.status == RUNNING, path.status, run.path.status)
+        )
         u = self._position(problem, path)
         return run._replace(path=path, section=section._replace(lap=section.lap.joined(Box(u, u))))
 
     def done(self, problem: Problem, run: Run) -> Array:
-        return run.path.status != RUNNING
+        return (run.path.status != RUNNING) & (_on_the_beat(run.path.steps) == run.path.steps)
 
     def finish(self, problem: Problem, run: Run) -> dict[str, Any]:
         return {"fate": run.fate, "status": run.path.status}
@@ -259,7 +269,7 @@ class FateLoop:
         )
         run = run._replace(
             path=path._replace(status=status),
-            look_at=jnp.stack([1.25 * path.steps + 16, 4 * path.t]),
+            look_at=jnp.stack([_on_the_beat(1.2 * path.steps + 1), 4 * path.t]),
         )
         if not self.clock.can_rest:
             return run
@@ -508,7 +518,7 @@ class FateLoop:
                 run, gone & late & (not self.clock.events), outcome=Outcome.EQUILIBRIUM, **verdict
             )
         run = run._replace(
-            window_at=2 * path.steps,
+            window_at=_on_the_beat(2 * path.steps),
             window_start=(path.t, path.u, path.plain),
             cloud=laps.no_cloud(u),
             last_cloud=cloud,

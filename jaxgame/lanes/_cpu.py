@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgame.lanes._interrupt import interruptible
+from jaxgame.lanes import _interrupt
 from jaxgame.lanes._loop import split
 from jaxgame.lanes._machine import Target, entry_point, host
 from jaxgame.lanes._program import Program
@@ -56,7 +56,8 @@ class CpuKernel:
         target = target or host()
         copies = copies or _copies(program)
         module = vectorise(program, target.width, copies)
-        self._run = interruptible(lambda: entry_point(module, target))
+        # LLVM needs no lock of Python's, so the caller can trace and import meanwhile.
+        self._code = _interrupt.begin(lambda: entry_point(module, target))
         self._lanes = target.width * copies
         self._words = module.memory_words
         self._inputs = np.array(module.inputs, np.int64).reshape(-1, 2)
@@ -65,6 +66,7 @@ class CpuKernel:
         self._table = None if program.records is None else (program.records, len(program.values))
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
+        (run,) = _interrupt.results([self._code])
         leaves, _ = split(points)
         n = len(leaves[0])
         shapes = [(n, *t.shape) for t in self._point_types]
@@ -90,7 +92,7 @@ class CpuKernel:
             space = np.zeros(self._words + 64, np.int64)
             space[16 : 16 + len(words)] = words
             memory = (space[32:].ctypes.data + 63) // 64 * 64
-            self._run(space[16:].ctypes.data, memory)
+            run(space[16:].ctypes.data, memory)
 
         buffers = (arrays, results, table, inputs, outputs, shared)
         workers = [threading.Thread(target=work, args=buffers) for _ in range(threads)]

@@ -20,16 +20,25 @@ def together(functions: Sequence[Callable[[], T]]) -> list[T]:
     """Call the functions side by side, as `interruptible` calls one, and wait for them all."""
     if len(functions) == 1 and threading.current_thread() is not threading.main_thread():
         return [functions[0]()]
+    return results([begin(function) for function in functions])
 
-    def work(function: Callable[[], T], future: Future[T]) -> None:
+
+def begin(function: Callable[[], T]) -> Future[T]:
+    """Start `function` in a thread that does not keep the process alive."""
+    future: Future[T] = Future()
+
+    def work() -> None:
         try:
             future.set_result(function())
         except BaseException as error:
             future.set_exception(error)
 
-    futures: list[Future[T]] = [Future() for _ in functions]
-    for pair in zip(functions, futures, strict=True):
-        threading.Thread(target=work, args=pair, daemon=True).start()
+    threading.Thread(target=work, daemon=True).start()
+    return future
+
+
+def results(futures: Sequence[Future[T]]) -> list[T]:
+    """Wait for them all."""
     while wait(futures, timeout=0.1).not_done:
         pass
     return [future.result() for future in futures]
