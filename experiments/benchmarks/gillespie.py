@@ -18,7 +18,7 @@ import jaxgame as jg
 PAYOFF = np.array([[1, 0.75], [1.25, 0.5]])
 BIRTH, DEATH, SCALE = 0.6, 0.1, 2000
 START, END = (714, 214), 100.0
-RUNS, PEER_RUNS, REPEATS = 2048, 256, 3
+RUNS, PEER_RUNS, REPEATS = 8192, 256, 5
 
 
 def fastest(function):
