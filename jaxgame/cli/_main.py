@@ -9,6 +9,7 @@ import atexit
 import contextlib
 import gc
 import importlib
+import io
 import os
 import signal
 import socket
@@ -107,6 +108,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Searching the libraries for garbage, at import and at exit, would take most of a second.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A name may be outside its encoding.
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _dispatch(argv)
     except SystemExit as stop:  # argparse, after --help

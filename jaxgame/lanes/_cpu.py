@@ -57,7 +57,7 @@ class CpuKernel:
         copies = copies or _copies(program)
         module = vectorise(program, target.width, copies)
         # LLVM needs no lock of Python's, so the caller can trace and import meanwhile.
-        self._code = _interrupt.begin(lambda: entry_point(module, target))
+        self._code = _interrupt.begin(lambda: entry_point(module, target), daemon=False)
         self._lanes = target.width * copies
         self._words = module.memory_words
         self._inputs = np.array(module.inputs, np.int64).reshape(-1, 2)

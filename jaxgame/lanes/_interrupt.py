@@ -23,8 +23,8 @@ def together(functions: Sequence[Callable[[], T]]) -> list[T]:
     return results([begin(function) for function in functions])
 
 
-def begin(function: Callable[[], T]) -> Future[T]:
-    """Start `function` in a thread that does not keep the process alive."""
+def begin(function: Callable[[], T], *, daemon: bool = True) -> Future[T]:
+    """Start `function` in a thread. Python's exit waits for it unless it is a `daemon`."""
     future: Future[T] = Future()
 
     def work() -> None:
@@ -33,7 +33,7 @@ def begin(function: Callable[[], T]) -> Future[T]:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=work, daemon=daemon).start()
     return future
 
 

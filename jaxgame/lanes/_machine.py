@@ -5,6 +5,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import struct
 import tempfile
 import threading
 from pathlib import Path
@@ -50,14 +51,14 @@ def host() -> Target:
     return Target(triple, cpu, has.flatten(), *vectors)
 
 
-def target_machine(target: Target) -> Any:
+def target_machine(target: Target, near: bool = False) -> Any:
+    """With `near`, constants lie beside the code, so each is an operand and takes no register."""
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     llvm.initialize_native_asmparser()
-    # With addresses relative to the code, a constant is an operand and takes no register.
-    near = {"reloc": "pic", "codemodel": "small"} if target.triple.startswith("x86_64") else {}
+    model = {"reloc": "pic", "codemodel": "small"} if near else {}
     return llvm.Target.from_triple(target.triple).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=2, jit=True, **near
+        cpu=target.cpu, features=target.features, opt=2, jit=True, **model
     )
 
 
@@ -73,14 +74,25 @@ def linked(module: Module, machine: Any) -> Any:
     return driver
 
 
-def _emitted(module: Module, target: Target) -> bytes:
-    """LLVM's scheduler would pull the interleaved copies apart, to save registers."""
-    machine = target_machine(target)
+def _may_be_near(target: Target, code: bytes | None = None) -> bool:
+    """Near code is loaded in one block, and llvmlite aborts if that calls a library."""
+    if not (target.triple.startswith("x86_64") and "linux" in target.triple):
+        return False
+    sections = llvm.ObjectFileRef.from_data(code).sections() if code else ()
+    symbols = b"".join(s.data() for s in sections if s.name() == b".symtab")
+    # After the first, an ELF symbol in section 0 is defined elsewhere.
+    return all(section for (section,) in struct.iter_unpack("<6xH16x", symbols[24:]))
+
+
+def _emitted(module: Module, target: Target, near: bool) -> bytes:
+    machine = target_machine(target, near)
+    # LLVM's scheduler would pull the interleaved copies apart, to save registers.
     llvm.set_option("", "--enable-misched=false")
     try:
-        return machine.emit_object(linked(module, machine))
+        code = machine.emit_object(linked(module, machine))
     finally:
         llvm.set_option("", "--enable-misched=true")
+    return _emitted(module, target, False) if near and not _may_be_near(target, code) else code
 
 
 def _cache_folder() -> Path | None:
@@ -97,7 +109,7 @@ def _object_code(key: str, module: Module, target: Target) -> bytes:
             stored = (folder / f"{key}.kernel").read_bytes()
             if hashlib.sha256(key.encode() + stored[32:]).digest() == stored[:32]:
                 return stored[32:]
-    code = _emitted(module, target)
+    code = _emitted(module, target, _may_be_near(target))
     if folder:
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -118,10 +130,13 @@ def entry_point(module: Module, target: Target) -> Any:
     key = hashlib.sha256(repr(identity).encode()).hexdigest()
     with _lock:
         if key not in _loaded:
-            # This memory manager keeps the code and its constants together.
-            empty = llvm.parse_assembly("")
-            engine = llvm.create_mcjit_compiler(empty, target_machine(target), use_lmm=True)
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(key, module, target)))
+            code = _object_code(key, module, target)
+            engine = llvm.create_mcjit_compiler(
+                llvm.parse_assembly(""),
+                target_machine(target),
+                use_lmm=_may_be_near(target, code) or None,
+            )
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
             _loaded[key] = (signature(engine.get_function_address("run")), engine)

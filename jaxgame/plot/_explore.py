@@ -81,7 +81,7 @@ def explore(
     explorer = _Explorer(model, x0, t1, bounds, values)
     explorer.solve()  # A mistake is raised before any window opens.
     if ax is None:
-        size = (12, (4.6 if shown is None else 8) + 0.3 * len(spans))
+        size = (12, min((4.6 if shown is None else 8) + 0.3 * len(spans), 7.6))  # for a laptop
         ax = style.axes(None, figsize=size, layout="none")
         ax.set_position((0, 0, 1, 1))
     explorer.open(style.axes(ax), spans, shown)

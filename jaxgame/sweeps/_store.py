@@ -65,7 +65,9 @@ def open_group(path: Path, contents: dict[str, Any]) -> "xr.Dataset":
     if "arrays" in contents:  # xarray's own list of coordinates cannot hold a name with a space.
         axes = json.loads(dataset.attrs["axes"])
         dataset = dataset.set_coords([name for name in axes if name in dataset])
-    text = [name for name, coordinate in dataset.coords.items() if coordinate.dtype.kind in "TU"]
+    text = [name for name, coordinate in dataset.coords.items() if coordinate.dtype.kind in "OTU"]
+    for name in text:  # Older xarray would try to write NumPy's string type to NetCDF.
+        dataset[name].encoding.pop("dtype", None)
     return dataset.assign_coords({name: dataset[name].variable.astype(object) for name in text})
 
 

@@ -1,6 +1,7 @@
 """The frame that every command shares."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -37,6 +38,15 @@ assert not {{"jax", "matplotlib", "xarray", "pandas", "scipy"}} & set(sys.module
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_name_outside_the_terminals_encoding_is_escaped(tmp_path):
+    spec = tmp_path / "spec.toml"
+    text = '[model]\nname = "LotkaVolterra"\ngrowth = 1\ninteraction = [[1]]\nstates = ["lièvre"]'
+    spec.write_text(text, encoding="utf-8")
+    command = [sys.executable, "-c", PROGRAM, "equilibria", spec]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert rb"li\xe8vre" in printed
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,14 @@ def test_any_width(width, copies):
     check(CpuKernel(translate(Collatz(), EXAMPLE), target, copies), 300)
 
 
+@pytest.mark.skipif(not _machine.host().triple.startswith("x86_64"), reason="needs an x86 CPU")
+def test_an_old_cpu_calls_the_system_for_what_it_lacks():
+    target = _machine.host()._replace(cpu="x86-64", features="", width=2)
+    program = translate(Direct(lambda x: jnp.floor(x) + jnp.exp(x)), np.float64(0))
+    x = np.linspace(-3, 3, 50)
+    np.testing.assert_allclose(CpuKernel(program, target)(x), np.floor(x) + np.exp(x), atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("target", "instruction"),
     [
