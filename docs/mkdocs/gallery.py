@@ -1,6 +1,7 @@
 """Redraw the pictures in docs/gallery/: all of them, or those named."""
 
 import contextlib
+import importlib
 import runpy
 import sys
 import tempfile
@@ -20,6 +21,7 @@ COMMANDS = {
     "thresholds": "bifurcations public-goods-bifurcations",
     "runs": "simulate finite-population",
 }
+STUDIES = [path.stem for path in sorted(ROOT.glob("experiments/studies/*.py"))]
 WIDTH = 1300
 
 
@@ -29,6 +31,9 @@ def draw(name: str) -> None:
         if name in SCRIPTS:
             runpy.run_path(str(SCRIPTS[name]))
             plt.close("all")
+        elif name in STUDIES:
+            study = importlib.import_module(f"experiments.studies.{name}")
+            study.main(quick=False).figure.savefig(f"{name}.png", dpi=130)
         elif status := main([*COMMANDS[name].split(), "--plot", f"{name}.png"]):
             sys.exit(status)
         picture = Image.open(f"{name}.png").convert("RGB")
@@ -38,5 +43,6 @@ def draw(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*COMMANDS, *SCRIPTS]:
+    sys.path.insert(0, str(ROOT))
+    for name in sys.argv[1:] or [*COMMANDS, *SCRIPTS, *STUDIES]:
         draw(name)

@@ -77,6 +77,7 @@ def curve(
         found.append(Sample(tolerance, error_of(name, trial), trial.seconds / subgrid**2))
         if found[-1].error <= min(errors):
             break
+    found = found[: 1 + np.argmin([s.error for s in found])]  # Then it runs out of steps.
     found = found[max([0, *(i for i, s in enumerate(found) if s.error > max(errors))]) :]
     if solver in SIDES:
         return found
@@ -129,7 +130,9 @@ def equal(results: dict[tuple[str, str], Result], options: Any) -> None:
             for solver in ("jaxgame", *options.peers):
                 result = results[name, solver] = measure(solver, name, options.errors, options)
                 chosen = [best(result, error) for error in options.errors]
-                costs = [f"{figure(sample.cost * 1e6)} ({variant})" for variant, sample in chosen]
+                costs = [
+                    f"{figure(s.cost * 1e6)} ({v})".removesuffix(" (default)") for v, s in chosen
+                ]
                 cold, peak = f"{result.cold:.1f}", f"{result.peak / 1e6:.0f}"
                 yield [CASES[name].title, solver, *costs, cold, peak]
 
@@ -153,13 +156,12 @@ def headline(results: dict[tuple[str, str], Result], options: Any) -> None:
     """The whole grid on every solver, at the error of heyoka's order that comes nearest to 1e-6."""
     name, solvers = "density2", ("jaxgame", "heyoka", "diffrax")
     found = {s: results.get((name, s)) or measure(s, name, [1e-5, 1e-7], options) for s in solvers}
-    ((batch, orders),) = found["heyoka"].curves.items()
+    (orders,) = found["heyoka"].curves.values()
     nearest = min(orders, key=lambda sample: abs(math.log(sample.error / 1e-6)))
     rows, times = [], []
-    for solver in solvers:
-        variant, sample = (
-            (batch, nearest) if solver == "heyoka" else best(found[solver], nearest[1])
-        )
+    for solver, variant in [(s, v) for s in solvers for v in found[s].curves]:
+        curve = found[solver].curves[variant]
+        sample = nearest if solver == "heyoka" else at_error(curve, nearest.error)
         with running(solver, name, options.threads, options.cpu) as run:
             cold = run(variant, sample.tolerance, 512)
             warm = [run(variant, sample.tolerance, 512) for _ in range(1 if solver in SIDES else 5)]

@@ -1,8 +1,8 @@
 """What the store, a Dask cluster and refinement cost, each beside the plain sweep.
 
-    python experiments/benchmarks/store.py [--full] [scale] [overhead] [cluster] [refine]
+    python -m experiments.benchmarks.store [--quick] [scale] [overhead] [cluster] [refine]
 
-`--full` takes the sizes of the targets, and several minutes. Times leave out compiling.
+It takes several minutes, or less with the smaller grids of `--quick`. Times leave out compiling.
 """
 
 import argparse
@@ -28,6 +28,11 @@ def diagram(side: int, **options: Any) -> Any:
     game = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])
     axes = {"r2": np.linspace(0.5, 8, side), "c": np.linspace(0.5, 2, side)}
     return jg.sweep(game, axes, x0=[1, 1], progress=False, **options)
+
+
+def public_goods(side: int, **options: Any) -> Any:
+    axes = {"r": np.linspace(1, 8, side), "d": np.linspace(0.1, 3, side)}
+    return jg.sweep(jg.PublicGoods(8, 3, 1, 1.2), axes, x0=[0.4, 0.2], progress=False, **options)
 
 
 def timed(side: int, stored: bool = False, **options: Any) -> tuple[float, float]:
@@ -78,12 +83,12 @@ def overhead(full: bool) -> Iterator[Row]:
 def cluster(full: bool) -> Iterator[Row]:
     from distributed import Client, LocalCluster
 
-    side, seconds = 1024 if full else 512, []
-    for workers in (1, 2):
+    side, seconds = 1024 if full else 512, [np.inf, np.inf]
+    for workers in (1, 2, 1, 2):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=workers, **options) as local, Client(local) as client:
-            timed(256, True, client=client)
-            seconds.append(timed(side, True, client=client)[0])
+            runs = [timed(side, True, client=client)[0] for _ in range(3)]
+            seconds[workers - 1] = min(seconds[workers - 1], *runs)
     yield (
         f"Attractor {side} x {side} to a store, on one and two one-thread workers",
         f"{seconds[0]:.2f} s, {seconds[1]:.2f} s",
@@ -93,20 +98,23 @@ def cluster(full: bool) -> Iterator[Row]:
 
 
 def refine(full: bool) -> Iterator[Row]:
-    side, results, seconds = 4096 if full else 1024, [], []
-    diagram(256)
+    for name, draw in (("density game", diagram), ("public goods", public_goods)):
+        yield refined_beside_whole(name, draw, 4096 if full else 1024)
+
+
+def refined_beside_whole(name: str, draw: Callable[..., Any], side: int) -> Row:
+    results, seconds = [], []
+    draw(512)
     for refined in (False, True):
         began = time.perf_counter()
-        ds = diagram(side, refine=refined)
+        ds = draw(side, refine=refined)
         seconds.append(time.perf_counter() - began)
         results.append(ds[["outcome", "survives", *(["computed"] if refined else [])]])
         del ds
     whole, part = results
-    differ = (whole["outcome"] != part["outcome"]) | (whole["survives"] != part["survives"]).any(
-        "state"
-    )
-    yield (
-        f"Attractor {side} x {side}, whole and refined",
+    differ = (whole.outcome != part.outcome) | (whole.survives != part.survives).any("state")
+    return (
+        f"Attractor {side} x {side}, whole and refined: {name}",
         f"{seconds[0]:.2f} s, {seconds[1]:.2f} s; {float(part['computed'].mean()):.1%} computed",
         f"{seconds[0] / seconds[1]:.1f} times; {float(differ.mean()):.4%} of labels differ",
         "at 4096: at least 10 times, under 0.01%",
@@ -118,7 +126,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (scale, overhead, cluster, refine)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--full", action="store_true")
+    parser.add_argument("--quick", action="store_true")
     parser.add_argument("--one-store", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*points have no good result")
@@ -126,7 +134,7 @@ def main() -> None:
         return one_store(arguments.one_store)
     print("| sweep | time | result | target |\n|---|---|---|---|")
     for name in arguments.parts:
-        for row in parts[name](arguments.full):
+        for row in parts[name](not arguments.quick):
             print("|", " | ".join(row), "|", flush=True)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxgame.analysis._clock import Clock
-from jaxgame.analysis._fate import Fate, as_heights, in_logarithms, tolerance_for_motion
 from jaxgame.analysis._laps import Box, distance
 from jaxgame.analysis._rest import DROP, FALLEN
+from jaxgame.analysis._verdict import Fate, as_heights, in_logarithms, tolerance_for_motion
 from jaxgame.dynamics import _watch
 from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.dynamics._control import RUNNING, Problem

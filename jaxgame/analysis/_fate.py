@@ -12,6 +12,7 @@ from jaxgame.analysis import _laps as laps
 from jaxgame.analysis import _rest as rest
 from jaxgame.analysis._clock import Clock
 from jaxgame.analysis._laps import Box
+from jaxgame.analysis._verdict import Fate, as_heights, in_logarithms, tolerance_for_motion
 from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.dynamics._control import RUNNING, STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
@@ -29,44 +30,6 @@ _TIGHT_RTOL = 1e-11
 
 def _on_the_beat(steps: Array) -> Array:
     return _BEAT * jnp.ceil(steps / _BEAT)
-
-
-def tolerance_for_motion(rtol: Array) -> Callable[[Array], Array]:
-    """A small orbit needs errors that are small beside itself, not merely beside the state."""
-    return lambda change: rtol * jnp.minimum(30 * change, 1) + 1e-14
-
-
-def in_logarithms(chart: Chart, path: Path, x0: Array) -> Array:
-    """Which states have a logarithm for a height."""
-    return pick(chart.real, path.sealed & (chart.extend(x0) > 0), np.ones(chart.size, bool))
-
-
-def as_heights(chart: Chart, logarithmic: Array, u: Array) -> Array:
-    """The heights of coordinates in which only real states are plain."""
-    return (
-        jnp.where(chart.real & logarithmic, jnp.log(jnp.abs(u) + 1e-300), u)
-        if chart.real.any()
-        else u
-    )
-
-
-class Fate(NamedTuple):
-    """The verdict, and the stretch of the attractor over which to take averages."""
-
-    outcome: Array
-    t: Array
-    u: Array
-    plain: Array
-    duration: Array
-    dead: Array
-    box: Box
-    end: Array
-    """The heights at which the stretch ends."""
-    scales: Array
-    lead: Array
-    """The state whose level marks the end of a period, if any does."""
-    if_sensitive: Array
-    """Whether the verdict holds only if a second run of the stretch ends elsewhere."""
 
 
 class Section(NamedTuple):
