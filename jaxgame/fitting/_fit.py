@@ -131,8 +131,6 @@ def _summarise(optimum: Optimum, found: Search) -> Fit:
         notes.append("Only one start reached this fit, so a better may exist. Use more `starts`.")
     notes += doubts + residual_notes(optimum, fitted["residual"].values) + problem.notes
 
-    is_spread = isinstance(noise, NegativeBinomial)
-    noise_parameters = not noise.counts or (is_spread and problem.options.dispersion is None)
     with np.errstate(all="ignore"):
         likelihood = noise.log_likelihood(optimum.predicted, problem.targets, problem.count)
     known = table["std_error"].notna().to_numpy()
@@ -143,7 +141,7 @@ def _summarise(optimum: Optimum, found: Search) -> Fit:
         loss=optimum.loss,
         table=table,
         covariance=pd.DataFrame(covariance, table.index, table.index),
-        aic=2 * (optimum.rank + noise_parameters) - 2 * likelihood,
+        aic=2 * (optimum.rank + problem.noise_is_estimated) - 2 * likelihood,
         count=problem.count,
         converged=converged,
         reached=max(reached, 1),

@@ -38,7 +38,9 @@ class Optimum:
         firm = singular > _SINGULAR
         self.rank = int(firm.sum())
         self.dof = problem.count - self.rank
-        self.variance = 1.0 if problem.noise.counts else self.loss / (self.dof or np.nan)
+        # The likeliest dispersion, like the likeliest variance, is too small by dof / count.
+        spread = problem.count if problem.noise.counts else self.loss
+        self.variance = spread / (self.dof or np.nan) if problem.noise_is_estimated else 1.0
         root = axes[firm] / singular[firm, None] / norms
         self.inverse = root.T @ root
         self.covariance = self.variance * self.inverse
@@ -57,7 +59,7 @@ class Optimum:
 
     def quantile(self, level: float) -> float:
         """The half-width of an interval, in standard errors."""
-        if self.problem.noise.counts:
+        if not self.problem.noise_is_estimated:
             return float(scipy.special.ndtri((1 + level) / 2))
         return float(scipy.special.stdtrit(self.dof or np.nan, (1 + level) / 2))
 

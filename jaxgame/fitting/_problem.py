@@ -76,6 +76,9 @@ class Problem:
         self.noise = LOSSES[options.loss]
         if options.dispersion is not None:
             self.noise = NegativeBinomial(options.dispersion)
+        self.noise_is_estimated = not self.noise.counts or (
+            isinstance(self.noise, NegativeBinomial) and options.dispersion is None
+        )
         self.system = System(
             family,
             options.x0 if callable(options.x0) else None,

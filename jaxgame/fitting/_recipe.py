@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 import jaxgame
+from jaxgame.fitting._losses import NegativeBinomial
 from jaxgame.fitting._optimum import Optimum
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._problem import Effort, Problem
@@ -64,7 +65,6 @@ class Live:
             "fixed": list(problem.options.fixed),
             "columns": columns,
             "solver": type(problem.system.solver).__name__,
-            "dispersion": getattr(problem.noise, "k", None),
         }
         return {
             "model": describe(self.model),
@@ -83,9 +83,10 @@ class Restored:
     """What a loaded fit rests on. The problem is set up when it is first needed."""
 
     def __init__(
-        self, recipe: dict[str, Any], values: np.ndarray, loss: float, given: Mapping[str, Any]
+        self, recipe: dict[str, Any], values: np.ndarray, results: Any, given: Mapping[str, Any]
     ):
-        self.recipe, self._values, self._loss, self._given = recipe, values, loss, given
+        self.recipe, self._values, self._given = recipe, values, given
+        self._loss, self._dispersion = float(results["loss"]), results["dispersion"]
         self.settings = recipe["options"]
         self._needs = [name for name, value in self.settings.items() if value == FUNCTION]
         self._needs += ["model"] * (recipe["builder"] or recipe["constructor"] is None)
@@ -120,6 +121,8 @@ class Restored:
             {"series": saved["series"], "time": saved["time"]},
         )
         problem = Problem(source, data, Options(**settings))
+        if self._dispersion is not None:
+            problem.noise = NegativeBinomial(float(self._dispersion))
         if len(problem.unknowns.names) == len(self._values):
             z = problem.unknowns.position(self._values)
             loss = problem.local(z[None], Effort()).loss[0]

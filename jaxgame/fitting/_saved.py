@@ -66,5 +66,5 @@ def _version_1(document: dict[str, Any], given: dict[str, Any]) -> Fit:
         fitted=as_fitted(
             fitted["series"], fitted["column"], fitted["time"], fitted["time_label"], **values
         ),
-        _basis=Restored(recipe, table["estimate"].to_numpy(), float(results["loss"]), given),
+        _basis=Restored(recipe, table["estimate"].to_numpy(), results, given),
     )

@@ -209,7 +209,7 @@ def _ellipse(result: Fit, pair: list[int], level: float) -> np.ndarray:
     optimum = result._basis.optimum
     chi2 = -2 * np.log(1 - level)
     dof = optimum.dof
-    radius = np.sqrt(chi2 if optimum.problem.noise.counts else dof * np.expm1(chi2 / dof))
+    radius = np.sqrt(dof * np.expm1(chi2 / dof) if optimum.problem.noise_is_estimated else chi2)
     variances, directions = np.linalg.eigh(result.covariance.to_numpy()[np.ix_(pair, pair)])
     angle = np.linspace(0, 2 * np.pi, 100)
     return radius * directions * np.sqrt(variances.clip(0)) @ [np.cos(angle), np.sin(angle)]

@@ -96,7 +96,7 @@ def test_poisson_counts_match_the_generalised_linear_model():
     assert "negative_binomial" not in str(fit)
 
 
-def test_spread_counts_are_noticed_and_the_negative_binomial_finds_their_dispersion():
+def test_spread_counts_are_noticed_and_the_negative_binomial_finds_their_dispersion(tmp_path):
     y = np.random.default_rng(0).negative_binomial(8, 8 / (8 + MEAN))
 
     def cost(p):
@@ -108,7 +108,14 @@ def test_spread_counts_are_noticed_and_the_negative_binomial_finds_their_dispers
     assert_allclose(fit.table.estimate, natural(best.x[:4]), rtol=1e-4)
     assert_allclose(fit.dispersion, np.exp(best.x[4]), rtol=1e-3)
     assert_allclose(fit.aic, 10 + 2 * best.fun, rtol=1e-7)
-    assert_allclose(fit.bootstrap(400).std()[:2], fit.table.std_error[:2], rtol=0.12)
+    mean, k = np.exp(DESIGN @ best.x[:4]), np.exp(best.x[4])
+    errors = np.linalg.inv(DESIGN.T * (mean / (1 + mean / k)) @ DESIGN).diagonal()[:2] ** 0.5
+    assert_allclose(fit.bootstrap(400).std()[:2], errors, rtol=0.12)
+    half = (fit.table.high - fit.table.estimate)[:2]
+    assert_allclose(half, T * errors * np.sqrt(24 / 20), rtol=1e-3)
+    fit.save(tmp_path / "fit.json")
+    again = jg.load_fit(tmp_path / "fit.json", model=MODEL)
+    assert_allclose(again.predict([5]).high, fit.predict([5]).high, rtol=1e-6)
     assert "Try `loss='negative_binomial'`" in " ".join(poisson.notes)
 
 
