@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxgame.dynamics._control import Problem
 from jaxgame.dynamics._integrator import map_failure
-from jaxgame.dynamics._solve import solve
+from jaxgame.dynamics._solve import SPLIT_SOLVERS, solve
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
 from jaxgame.models._arrays import floats, is_traced, scalar
@@ -94,6 +94,14 @@ def check_solver(solver: Any, fixed_step: bool = False) -> None:
         raise InputError(
             f"`solver` must be a diffrax solver, such as `diffrax.Dopri8()`; got {solver!r:.80}."
         )
+    if solver is not None and not isinstance(solver, SPLIT_SOLVERS):
+        if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+            raise InputError(
+                f"{type(solver).__name__} is for stochastic or second-order equations. "
+                "Give a solver of ordinary ones, such as `diffrax.Dopri8()`."
+            )
+        if type(solver) is diffrax.HalfSolver and hasattr(solver.solver, "root_finder"):
+            raise InputError("diffrax cannot halve an implicit solver. Give that solver itself.")
     if not (solver is None or fixed_step or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
         raise InputError(
             f"{type(solver).__name__} does not estimate its error. "

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
@@ -19,6 +20,8 @@ from jaxgame.models._events import Hybrid
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
 from jaxgame.models._status import Status
+
+SPLIT_SOLVERS = (diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.Sil3)
 
 
 class _Pace(NamedTuple):
@@ -79,6 +82,29 @@ def _probed(velocity: Callable[..., Array]) -> Callable[..., Any]:
         return f, jax.lax.stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
 
     return both
+
+
+class _Halved(diffrax.HalfSolver):
+    """diffrax's forward mode looks for this setting on the wrapper, where its own has none."""
+
+    scan_kind: ClassVar = "lax"
+
+
+def _for_forward_mode(solver: Any) -> Any:
+    if type(solver) is diffrax.HalfSolver and hasattr(solver.solver, "scan_kind"):
+        inner = eqx.tree_at(
+            lambda s: s.scan_kind, solver.solver, "lax", is_leaf=lambda v: v is None
+        )
+        return _Halved(inner)
+    return solver
+
+
+def _terms(solver: Any, field: Callable[..., Any]) -> Any:
+    """A solver for a sum of a mild term and a stiff one gets the whole field as the stiff one."""
+    if not isinstance(solver, SPLIT_SOLVERS):
+        return diffrax.ODETerm(field)
+    nothing = diffrax.ODETerm(lambda t, y, args: jax.tree.map(jnp.zeros_like, y))
+    return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
 
 
 def solve(
@@ -184,8 +210,8 @@ def solve(
             saves.append(save(ts=jnp.where(ts < t, t, jnp.where(ts > end, end, ts))))
         field = _probed(velocity) if probe else velocity
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            solver,
+            _terms(solver, field),
+            solver if adjoint else _for_forward_mode(solver),
             *(t, end, None, (u, nudge) if probe else u),
             saveat=diffrax.SaveAt(subs=saves, controller_state=True),
             stepsize_controller=_Controller(adapt, lambda: (t + pace.h, pace), *fixed(tolerances)),  # type: ignore[call-arg, arg-type]

@@ -29,7 +29,8 @@ class Explicit:
 
     @staticmethod
     def takes(solver: Any) -> bool:
-        return isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal  # type: ignore[union-attr]
+        # `isinstance` would look inside a wrapper such as `HalfSolver`.
+        return issubclass(type(solver), diffrax.AbstractERK) and solver.tableau.fsal
 
     @property
     def error_order(self) -> int:

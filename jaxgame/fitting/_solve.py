@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgame.dynamics._control import largest_step
+from jaxgame.dynamics._solve import SPLIT_SOLVERS
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._observe import Observer
 from jaxgame.fitting._origins import REST
@@ -64,7 +65,7 @@ def as_solver(solver: Any) -> diffrax.AbstractSolver:
     solver = diffrax.Tsit5() if solver is None else solver
     solver = getattr(diffrax, solver, solver) if isinstance(solver, str) else solver
     solver = solver() if isinstance(solver, type) else solver
-    if not isinstance(solver, diffrax.AbstractRungeKutta):
+    if not issubclass(type(solver), diffrax.AbstractRungeKutta) or type(solver) in SPLIT_SOLVERS:
         raise InputError(
             "`solver` must be a Runge-Kutta solver of diffrax, such as `diffrax.Kvaerno5()` for "
             f"a stiff model; got {solver!r:.80}."

@@ -81,7 +81,7 @@ def test_the_density_diagram(side):
     for i, j in np.argwhere(both & (damping > 0) & (outcome == Outcome.CYCLE))[:: side // 40]:
         expected = late_range(density_rates(r2[i, j], c[i, j]), [1, 1], 3000)
         assert_allclose([ds.x_min[i, j], ds.x_max[i, j]], expected, rtol=1e-2)
-    assert_like_a_long_solve(ds, density_rates, [1, 1], 3000, side // 100)
+    assert_like_a_long_solve(ds, density_rates, [1, 1], 20_000, side // 100)
 
 
 @pytest.mark.parametrize("side", [128, pytest.param(512, marks=pytest.mark.slow)])

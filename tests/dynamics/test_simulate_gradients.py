@@ -95,7 +95,7 @@ def test_derivative_of_a_map():
             "max_steps": 256,
         },
         pytest.param({"solver": diffrax.Kvaerno5()}, marks=pytest.mark.slow),
-        pytest.param({"solver": diffrax.HalfSolver(diffrax.Midpoint())}, marks=pytest.mark.slow),
+        {"solver": diffrax.HalfSolver(diffrax.Midpoint())},
         pytest.param({"solver": diffrax.Bosh3(), "dt": 0.002}, marks=pytest.mark.slow),
     ],
     ids=["adjoint", "implicit", "half", "fixed"],
