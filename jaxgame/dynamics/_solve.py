@@ -84,6 +84,11 @@ def _probed(velocity: Callable[..., Array]) -> Callable[..., Any]:
     return both
 
 
+def with_plain_scan(solver: Any) -> Any:
+    """A Runge-Kutta solver whose loop over the stages can be differentiated forwards."""
+    return eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
+
+
 class _Halved(diffrax.HalfSolver):
     """diffrax's forward mode looks for this setting on the wrapper, where its own has none."""
 
@@ -92,10 +97,7 @@ class _Halved(diffrax.HalfSolver):
 
 def _for_forward_mode(solver: Any) -> Any:
     if type(solver) is diffrax.HalfSolver and hasattr(solver.solver, "scan_kind"):
-        inner = eqx.tree_at(
-            lambda s: s.scan_kind, solver.solver, "lax", is_leaf=lambda v: v is None
-        )
-        return _Halved(inner)
+        return _Halved(with_plain_scan(solver.solver))
     return solver
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgame.dynamics._control import largest_step
-from jaxgame.dynamics._solve import SPLIT_SOLVERS
+from jaxgame.dynamics._solve import SPLIT_SOLVERS, with_plain_scan
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._observe import Observer
 from jaxgame.fitting._origins import REST
@@ -73,7 +73,7 @@ def as_solver(solver: Any) -> diffrax.AbstractSolver:
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         newton = diffrax.VeryChord(rtol=1e-8, atol=1e-8)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, newton)
-    return eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
+    return with_plain_scan(solver)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgame.lanes import _interrupt
 from jaxgame.lanes._loop import split
 from jaxgame.lanes._machine import Target, entry_point, host
-from jaxgame.lanes._program import Program
+from jaxgame.lanes._program import Program, count_points
 from jaxgame.lanes._vectorise import step_size, vectorise, wide
 
 # The stop flag's place among the shared words: a cache line away from the busy counter.
@@ -68,12 +68,7 @@ class CpuKernel:
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         (run,) = _interrupt.results([self._code])
         leaves, _ = split(points)
-        n = len(leaves[0])
-        shapes = [(n, *t.shape) for t in self._point_types]
-        if [a.shape for a in leaves] != shapes:
-            raise ValueError(
-                f"Expected arrays of shapes {shapes}; got {[a.shape for a in leaves]}."
-            )
+        n = count_points(leaves, self._point_types)
         arrays = [_widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]
         results = jax.tree.map(lambda t: np.empty((n, *t.shape), wide(t.dtype)), self._result_types)
         table = np.full((n, *(self._table or (0, 0))), np.nan)

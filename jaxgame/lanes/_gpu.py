@@ -14,7 +14,7 @@ from jaxgame.lanes._cuda import Card
 from jaxgame.lanes._devices import Blocks, Queue
 from jaxgame.lanes._interrupt import interruptible
 from jaxgame.lanes._loop import split
-from jaxgame.lanes._program import Program
+from jaxgame.lanes._program import Program, count_points
 from jaxgame.lanes._ptx import BLOCK, ptx, source
 from jaxgame.lanes._vectorise import wide
 
@@ -40,10 +40,7 @@ class GpuKernel:
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         leaves = [np.asarray(a) for a in split(points)[0]]
-        n = len(leaves[0])
-        shapes = [(n, *t.shape) for t in self._point_types]
-        if [a.shape for a in leaves] != shapes:
-            raise ValueError(f"Expected shapes {shapes}; got {[a.shape for a in leaves]}.")
+        n = count_points(leaves, self._point_types)
         columns = [
             (array[:, *place], t.dtype)
             for array, t in zip(leaves, self._point_types, strict=True)

@@ -51,6 +51,15 @@ class Program:
         return [new.get(node, node) for node in nodes]
 
 
+def count_points(leaves: list[Any], types: list[jax.ShapeDtypeStruct]) -> int:
+    """How many points the arrays hold. A kernel would read past arrays of other shapes."""
+    n = len(leaves[0])
+    shapes = [(n, *t.shape) for t in types]
+    if [a.shape for a in leaves] != shapes:
+        raise ValueError(f"Expected arrays of shapes {shapes}; got {[a.shape for a in leaves]}.")
+    return n
+
+
 def invariants(outputs: list[Node]) -> list[Node]:
     """What `outputs` need that depends on the point but not the state, so is computed once."""
     varying: set[Node] = set()

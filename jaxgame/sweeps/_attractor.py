@@ -27,7 +27,7 @@ from jaxgame.models._status import Outcome, Status, flag_attributes
 from jaxgame.models._tracing import digest, trace, user_code
 from jaxgame.sweeps._function import named_arrays, variable_like
 from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
-from jaxgame.sweeps._passes import Pass, Results, Solvers, rows_of, run_passes
+from jaxgame.sweeps._passes import Pass, Results, Solvers, run_passes
 
 
 @final
@@ -131,11 +131,8 @@ class Attractor(Measure):
         chart = Chart(model)
 
         def solved(make: Any, points: Any, example: Any = None) -> Any:
-            results = solvers.runner(make(explicit), example)(points)
-            if len(rows := np.flatnonzero(results["status"] == STIFF)):
-                again = solvers.runner(make(implicit), example)(rows_of(points, rows))
-                jax.tree.map(lambda old, new: old.__setitem__(rows, new), results, again)
-            return results
+            stiff = Pass([STIFF], solvers.runner(make(implicit), example))
+            return run_passes(points, solvers.runner(make(explicit), example)(points), [stiff])
 
         def attempt(problems: Problem) -> Results:
             found = solved(find, problems)

@@ -39,7 +39,9 @@ def run_passes(points: Any, results: Results, passes: Sequence[Pass]) -> Results
             rows := np.flatnonzero(np.isin(results["status"], takes))
         ):
             for name, values in run(rows_of(points, rows)).items():
-                results[name][rows] = values
+                olds, news = jax.tree.leaves(results[name]), jax.tree.leaves(values)
+                for old, new in zip(olds, news, strict=True):
+                    old[rows] = new
     return results
 
 
