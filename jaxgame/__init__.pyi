@@ -7,6 +7,8 @@ from .analysis._fixation import fixation as fixation
 from .analysis._jacobian import jacobian as jacobian
 from .analysis._stationary import stationary as stationary
 from .analysis._threshold import threshold as threshold
+from .common._errors import InputError as InputError
+from .common._errors import SolveError as SolveError
 from .dynamics._master import distribution as distribution
 from .dynamics._master import quasi_stationary as quasi_stationary
 from .dynamics._sample import sample as sample
@@ -21,8 +23,6 @@ from .models._competition import PayoffBirthGame as PayoffBirthGame
 from .models._density import BirthRateGame as BirthRateGame
 from .models._density import DensityGame as DensityGame
 from .models._environment import EnvironmentGame as EnvironmentGame
-from .models._errors import InputError as InputError
-from .models._errors import SolveError as SolveError
 from .models._events import Event as Event
 from .models._events import Hybrid as Hybrid
 from .models._fertility import FertilityGame as FertilityGame

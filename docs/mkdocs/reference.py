@@ -18,6 +18,7 @@ SECTIONS = {
     "analysis": "Analysis",
     "fitting": "Fitting",
     "plot": "Plots",
+    "common": "Errors",
 }
 
 

@@ -18,7 +18,7 @@ from jaxgame.analysis._request import checked_request, require_plain
 from jaxgame.analysis._returns import NoCycle
 from jaxgame.analysis._seeds import nearest, search, spread
 from jaxgame.analysis._setting import Setting
-from jaxgame.models._errors import InputError, SolveError
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import checked_state
 

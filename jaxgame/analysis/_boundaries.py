@@ -11,14 +11,14 @@ from jaxgame.analysis._boundary_curve import STILL, BoundaryCurve
 from jaxgame.analysis._boundary_map import Boundary, BoundaryMap, Junction
 from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Local, Pair
 from jaxgame.analysis._continuer import Node, between, norm, passes_through, walk_both_ways
-from jaxgame.analysis._equilibria import whole_number
 from jaxgame.analysis._network import Network, Special
 from jaxgame.analysis._normal_forms import first_lyapunov
 from jaxgame.analysis._request import checked_request, require_plain
 from jaxgame.analysis._seeds import Seed, nearest, search, spread
 from jaxgame.analysis._setting import Setting
 from jaxgame.analysis._zeros import find_zeros
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import checked_state
 
@@ -65,7 +65,7 @@ def boundaries(
     for kind in kinds:
         if kind not in _KINDS:
             raise unknown("kind of curve", kind, _KINDS)
-    lines = whole_number("lines", lines)
+    lines = whole("lines", lines)
     x0 = None if x0 is None else np.asarray(checked_state(model, x0))
     setting = Setting(model, spans, x0)
     with np.errstate(all="ignore"):

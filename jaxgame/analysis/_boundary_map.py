@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxgame.analysis._continuer import CLOSED, RANGE_END
-from jaxgame.analysis._tables import table
+from jaxgame.common._text import table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

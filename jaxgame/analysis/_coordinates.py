@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.models._arrays import is_traced
+from jaxgame.common._arrays import is_traced
 from jaxgame.models._model import Model, field, space_of
 from jaxgame.models._parameters import parameters, ranges, with_whole
 from jaxgame.models._space import Space, blocks
@@ -82,7 +82,7 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
     space = space_of(model)
     n = len(space)
     simplices = _simplex_sums(space)
-    if n - len(simplices) < 2 or getattr(model, "_conserves_nothing", False):
+    if n - len(simplices) < 2:
         return Coordinates(space)
     rng = np.random.default_rng(0)
     count = 4 * n + 16

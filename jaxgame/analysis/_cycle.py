@@ -11,15 +11,15 @@ import numpy as np
 from jaxgame.analysis import _mesh
 from jaxgame.analysis._collocation import Orbit, extremes
 from jaxgame.analysis._derivatives import flatten
-from jaxgame.analysis._equilibria import whole_number
 from jaxgame.analysis._floquet import log_multipliers, multipliers
 from jaxgame.analysis._gradient import Gradient, first_order
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._returns import NoCycle, find_cycle
 from jaxgame.analysis._setting import Setting
-from jaxgame.analysis._tables import complex_text, table
-from jaxgame.models._arrays import is_traced
-from jaxgame.models._errors import InputError, SolveError
+from jaxgame.common._arguments import flag, whole
+from jaxgame.common._arrays import is_traced, is_transformed
+from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._text import complex_text, table
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import checked, checked_state
 
@@ -111,9 +111,8 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
     model = checked(model)
     require_autonomous(model)
     x0 = checked_state(model, x0)
-    max_steps = max(whole_number("max_steps", max_steps), 10)
-    if stable not in (None, True, False):
-        raise InputError(f"`stable` must be True, False or None; got {stable!r:.80}.")
+    max_steps = max(whole("max_steps", max_steps), 10)
+    stable = None if stable is None else flag("stable", stable)
     if is_traced(x0):
         raise InputError("`x0` only picks the cycle, so give `cycle` plain numbers for it.")
     start, found = np.asarray(x0), []
@@ -123,9 +122,8 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
         setting.learn_units(start)
         try:
             with np.errstate(all="ignore"):
-                sort = stable if stable is None else bool(stable)
                 found.append(
-                    as_cycle(find_cycle(setting, np.zeros(0), start, sort, max_steps, 1e-9))
+                    as_cycle(find_cycle(setting, np.zeros(0), start, stable, max_steps, 1e-9))
                 )
         except NoCycle as reason:
             hint = "" if stable is False else " For an unstable cycle, pass `stable=False`."
@@ -134,7 +132,7 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
             ) from None
         return found[-1].period, found[-1].gradient
 
-    if not is_traced((model, jnp.zeros(()) + 1)):
+    if not is_transformed(model):
         solve(model)
         return found[0]
     period = first_order(model, solve, "`cycle`")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgame.analysis._continuer import CLOSED, RANGE_END
 from jaxgame.analysis._cycle import Cycle
-from jaxgame.analysis._tables import table
+from jaxgame.common._text import table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

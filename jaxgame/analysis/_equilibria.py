@@ -13,9 +13,10 @@ from jaxgame.analysis._faces import Face, as_box, choose_faces
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._spectrum import Kind, Slopes, classify
 from jaxgame.analysis._survey import Root, Survey
-from jaxgame.analysis._tables import table
-from jaxgame.models._arrays import floats, is_traced
-from jaxgame.models._errors import InputError
+from jaxgame.common._arguments import whole
+from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._errors import InputError
+from jaxgame.common._text import table
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
 from jaxgame.models._tracing import checked, checked_state
@@ -130,9 +131,7 @@ def equilibria(
             "grad. Sweep with `jg.Stability()`, or differentiate `jg.threshold`."
         )
     require_autonomous(model)
-    starts = whole_number(
-        "starts", (256 if len(model.states) < 5 else 64) if starts is None else starts
-    )
+    starts = whole("starts", (256 if len(model.states) < 5 else 64) if starts is None else starts)
     box = as_box(model.states, bounds)
     coords = coordinates(model, at_these_values=not has_per_capita(model))
     chosen = choose_faces(coords.space, model.states, faces)
@@ -161,13 +160,6 @@ def as_starts(model: Model, x0: Any) -> np.ndarray:
     several = starts.ndim > 1 or (n == 1 and starts.ndim == 1)
     rows = [checked_state(model, x) for x in (starts if several else [starts])]
     return np.reshape(rows, (-1, n))
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """A count that the user gave."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"`{name}` must be a whole number, at least {least}; got {value!r:.80}.")
-    return int(value)
 
 
 def _describe_laws(states: Sequence[str], coords: Coordinates, totals: np.ndarray) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._space import Space, blocks, kinds
 
 MAX_FACES = 1024

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.analysis._derivatives import flatten, split
-from jaxgame.models._arrays import is_traced
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import is_transformed
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import aliases, parameters, resolve, with_whole
 
@@ -68,7 +68,7 @@ def first_order(model: Model, solve: Callable[[Model], tuple[float, Gradient]], 
     )
 
     def run(theta: Any) -> tuple[float, Gradient]:
-        if is_traced((theta, jnp.zeros(()) + 1)):
+        if is_transformed(theta):
             raise InputError(refusal)
         return solve(with_whole(model, split(model, theta)))
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxgame.models._arrays import scalar
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import require_float64, scalar
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, field
 from jaxgame.models._tracing import checked, checked_state, depends_on_time, model_jit
 
@@ -42,5 +42,4 @@ def require_autonomous(model: Model) -> None:
             "The model depends on time, so it has no equilibria. Follow it with `jg.simulate` "
             "or `jg.Attractor`, or put a parameter in the place of `t`."
         )
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError("Equilibria need float64. Unset JAX_ENABLE_X64, or set it to 1.")
+    require_float64("Finding equilibria")

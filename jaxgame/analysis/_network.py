@@ -10,7 +10,7 @@ from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Lo
 from jaxgame.analysis._continuer import Node, norm, passes_through, walk_both_ways
 from jaxgame.analysis._setting import Pins, Setting
 from jaxgame.analysis._zeros import Zero, find_zeros
-from jaxgame.models._errors import SolveError
+from jaxgame.common._errors import SolveError
 
 _MOST_BRANCHES = 5000
 

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from jaxgame.common._errors import SolveError
 from jaxgame.dynamics._lattice import Lattice
-from jaxgame.models._errors import SolveError
 from jaxgame.models._moran import Moran
 
 

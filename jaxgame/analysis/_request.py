@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxgame.analysis._derivatives import position
 from jaxgame.analysis._jacobian import require_autonomous
-from jaxgame.models._arrays import floats, is_traced
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arrays import floats, is_traced, is_transformed
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._model import Model, has_per_capita, space_of
 from jaxgame.models._parameters import ranges, resolve
 from jaxgame.models._space import Space
@@ -102,7 +102,7 @@ def _pair(name: Any, span: Any) -> tuple[Any, Any]:
 
 def require_plain(what: str, *values: Any) -> None:
     """Refuse to run under a transformation."""
-    if is_traced((values, jax.numpy.zeros(()) + 1)):
+    if is_transformed(values):
         raise InputError(
             f"`{what}` returns lists of any length, so it cannot run under jit, vmap or grad. "
             "Use `jg.threshold`, which can."

@@ -12,7 +12,7 @@ from jaxgame.analysis._faces import as_box, choose_faces
 from jaxgame.analysis._request import warn_of_total
 from jaxgame.analysis._setting import Setting
 from jaxgame.analysis._survey import Survey
-from jaxgame.models._errors import SolveError
+from jaxgame.common._errors import SolveError
 from jaxgame.models._parameters import with_whole
 
 Seed = tuple[np.ndarray, np.ndarray]

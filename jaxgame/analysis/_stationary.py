@@ -9,16 +9,17 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxgame.analysis._rare_mutation import log_invasions, time_shares
+from jaxgame.common._arguments import one_of, positive, whole
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics import _line
 from jaxgame.dynamics._elimination import Elimination, within
 from jaxgame.dynamics._gillespie import new_runs, one_point, runner
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Chain, InvalidRate, Lattice, Solved
-from jaxgame.dynamics._limits import concrete, positive, tolerance, whole
+from jaxgame.dynamics._limits import concrete, tolerance
 from jaxgame.dynamics._master import Distribution, summary
 from jaxgame.dynamics._philox import keys
 from jaxgame.dynamics._sample import checked_cap, checked_seed, explain, recorded
-from jaxgame.models._errors import InputError, SolveError
-from jaxgame.models._jump import JumpModel, checked_counts, one_of
+from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._moran import Moran
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import depends_on_time

@@ -14,9 +14,9 @@ from jaxgame.analysis._faces import Face, dimension
 from jaxgame.analysis._newton import Linearised, linearise
 from jaxgame.analysis._search import REGULAR, Search, Task, one_root_a_face, same_root
 from jaxgame.analysis._spectrum import Slopes, slopes
+from jaxgame.common._errors import SolveError
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Direct, Kernel, Loop, Unsupported
-from jaxgame.models._errors import SolveError
 from jaxgame.models._model import Model
 from jaxgame.models._space import kinds
 from jaxgame.models._tracing import fingerprint

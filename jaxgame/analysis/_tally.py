@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxgame.common._arguments import between, whole
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._gillespie import Run, Stop, new_runs, resumed
-from jaxgame.dynamics._limits import between, whole
 from jaxgame.dynamics._passage import stages
 from jaxgame.dynamics._philox import keys
 from jaxgame.dynamics._sample import checked_cap
-from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
 

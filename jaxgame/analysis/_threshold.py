@@ -14,10 +14,11 @@ from jaxgame.analysis._gradient import first_order
 from jaxgame.analysis._request import checked_request, warn_of_total
 from jaxgame.analysis._traced_conditions import CONDITIONS
 from jaxgame.analysis._traced_threshold import SAME_VALUE, traced_threshold
-from jaxgame.models._arrays import is_traced
-from jaxgame.models._errors import InputError, SolveError, unknown
+from jaxgame.common._arguments import one_of, whole
+from jaxgame.common._arrays import is_transformed
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.models._model import Model
-from jaxgame.models._tracing import _trace_model, checked_state
+from jaxgame.models._tracing import checked_state, closes_over_traced
 
 _OF_CYCLES = ("cycle_fold", "period_doubling", "torus")
 
@@ -59,22 +60,20 @@ def threshold(
     """
     model, spans = checked_request(model, {parameter: span})
     span = spans[parameter]
-    if not isinstance(kind, str) or kind not in (*CONDITIONS, *_OF_CYCLES):
-        raise unknown("`kind`", kind, (*CONDITIONS, *_OF_CYCLES))
-    if isinstance(which, bool) or not isinstance(which, int | np.integer):
-        raise InputError(f"`which` must be a whole number, such as 0 or -1; got {which!r:.80}.")
+    kind = one_of("kind", kind, (*CONDITIONS, *_OF_CYCLES))
+    which = whole("which", which, -(2**62))
     x0 = None if x0 is None else checked_state(model, x0)
 
     def solve(model: Model) -> tuple[float, Any]:
         point = _find(model, parameter, span, kind, x0, which, faces)
         return point.value, point.gradient
 
-    if is_traced(_trace_model(model).consts):
+    if closes_over_traced(model):
         raise InputError(
             "The model's equations use a traced value directly. Pass it as a parameter, as in "
             "`jg.ODE(f, states, {'k': k})`, and read `p['k']` in `f`."
         )
-    if not is_traced((model, span, x0, jnp.zeros(()) + 1)):
+    if not is_transformed(model, span, x0):
         return jnp.asarray(solve(model)[0])
     if kind in _OF_CYCLES:
         return first_order(model, solve, f"`threshold` with kind={kind!r}")
@@ -83,7 +82,7 @@ def threshold(
         warn_of_total(coords.totals())
     ends = jnp.asarray(span)
     return traced_threshold(
-        model, parameter, ends, x0, coords=coords, kind=kind, which=int(which), faces=faces
+        model, parameter, ends, x0, coords=coords, kind=kind, which=which, faces=faces
     )
 
 

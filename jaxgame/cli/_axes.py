@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from jaxgame.cli._spec import Spec, check_keys
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 
 if TYPE_CHECKING:
     import numpy as np

@@ -5,7 +5,8 @@ import importlib.metadata
 import platform
 import shutil
 
-from jaxgame.cli._report import Report, columns
+from jaxgame.cli._report import Report
+from jaxgame.common._text import columns
 
 _PACKAGES = ("jaxgame", "jax", "diffrax", "llvmlite", "cuda-core", "distributed")
 

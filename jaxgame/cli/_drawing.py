@@ -10,7 +10,7 @@ import xarray as xr
 import jaxgame as jg
 from jaxgame.cli._outputs import figure
 from jaxgame.cli._report import note
-from jaxgame.models._errors import unknown
+from jaxgame.common._errors import unknown
 from jaxgame.plot._heatmap import default_variable
 from jaxgame.plot._phase_diagram import LABELS
 from jaxgame.plot._view import choose_axes, describe_point, grid_dims, table_columns

@@ -2,9 +2,10 @@
 
 import argparse
 
-from jaxgame.cli._report import Report, columns
+from jaxgame.cli._report import Report
 from jaxgame.cli._spec import examples
-from jaxgame.models._errors import unknown
+from jaxgame.common._errors import unknown
+from jaxgame.common._text import columns
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure, writing
-from jaxgame.cli._report import Report, columns
+from jaxgame.cli._report import Report
 from jaxgame.cli._spec import Spec, keywords
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._text import columns
 
 # For a model given by name alone: each argument's number of axes, and a valid value for it.
 _GUESSES = {

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import jaxgame as jg
 from jaxgame.cli._formats import FILES, check_file, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
-from jaxgame.cli._report import Report, columns, note
+from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords
-from jaxgame.models._errors import InputError
+from jaxgame.common._text import columns
 from jaxgame.models._status import Status, flag_attributes
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
+    from jaxgame.common._arguments import flag
     from jaxgame.models._tracing import user_code
 
     spec = Spec(args.spec)
@@ -45,8 +46,7 @@ def run(args: argparse.Namespace) -> Report:
     if callable(options.get("x0")):
         with user_code("The function for `x0`"):
             options["x0"] = options["x0"](model)
-    if not isinstance(extinction := options.pop("extinction", False), bool):
-        raise InputError(f"`extinction` must be true or false; got {extinction!r:.80}.")
+    extinction = flag("extinction", options.pop("extinction", False))
     if spec.table("axes"):
         note("This is the one model in [model]. `jaxgame sweep` maps it over the axes.")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxgame.cli._outputs import check_output, writing
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,8 +5,9 @@ import contextlib
 import json
 from typing import Any
 
-from jaxgame.cli._report import Report, columns, counted
+from jaxgame.cli._report import Report, counted
 from jaxgame.cli._stored import add_store_argument
+from jaxgame.common._text import columns
 
 _MAX_WIDTH = 200
 

@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 
 from jaxgame._version import __version__
 from jaxgame.cli._report import note
-from jaxgame.models._errors import InputError, SolveError, unknown
+from jaxgame.common._errors import InputError, SolveError, unknown
 
 COMMANDS = {
     "sweep": "run a measure at every point of a grid, and draw the diagram",

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxgame.cli._report import note
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
+from jaxgame.common._files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,11 +55,9 @@ def check_folder(path: Path) -> None:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """A path to write a file to, which takes the place of `path` once it is whole."""
-    with tempfile.TemporaryDirectory(prefix=".jaxgame-", dir=path.parent) as folder:
-        draft = Path(folder, path.name)
+    """`replacing`, and a note once the file is there."""
+    with replacing(path) as draft:
         yield draft
-        draft.replace(path)
     note(f"Wrote {path}")
 
 

@@ -12,7 +12,7 @@ from jaxgame.cli._outputs import (
 )
 from jaxgame.cli._report import Report
 from jaxgame.cli._stored import add_store_argument, reading
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,9 +8,10 @@ import jaxgame as jg
 from jaxgame.cli._axes import read_values
 from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output
-from jaxgame.cli._report import Report, columns, note
+from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._text import columns
 from jaxgame.models._status import Status, flag_attributes
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._toml import read_toml
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 
 EXAMPLES = Path(jg.__file__).with_name("examples")
 # Besides these, a spec may have a table for each command, which overrides [run].

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxgame.cli._report import note
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,9 +12,10 @@ import jaxgame as jg
 from jaxgame.cli._axes import read_axes, read_points
 from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_folder, check_output
-from jaxgame.cli._report import Report, columns, counted, note
+from jaxgame.cli._report import Report, counted, note
 from jaxgame.cli._spec import Spec, add_spec_argument
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
+from jaxgame.common._text import columns
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._interrupt import interruptible
-from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import model_jit

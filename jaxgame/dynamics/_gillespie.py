@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.dynamics._limits import whole
+from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Kernel, Unsupported
-from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import depends_on_time, fingerprint

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import depends_on_time, fingerprint
 

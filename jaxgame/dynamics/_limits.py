@@ -1,12 +1,12 @@
 """Checks of the arguments that the stochastic functions share."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 
-from jaxgame.models._arrays import floats, is_traced
-from jaxgame.models._errors import InputError
+from jaxgame.common._arguments import between
+from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._errors import InputError
 from jaxgame.models._jump import JumpModel, checked_jumps
 
 
@@ -19,40 +19,6 @@ def concrete(model: Any, function: str) -> JumpModel:
             "Call it plainly, or use `jg.sweep` for many parameter values."
         )
     return model
-
-
-def _number(value: Any) -> Any:
-    """A real number as a Python one, and anything else as NaN."""
-    if hasattr(value, "item") and np.ndim(value) == 0 and not is_traced(value):
-        value = value.item()
-    return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else np.nan
-
-
-def whole(name: str, value: Any, low: int = 1, high: int = 2**62) -> int:
-    """A whole number, which may be written as a float such as 1e6."""
-    number = _number(value)
-    if not low <= number <= high or number % 1:
-        limit = f" and at most {high:.3g}" if number > high else ""
-        raise InputError(
-            f"`{name}` must be a whole number, at least {low}{limit}; got {value!r:.80}."
-        )
-    return int(number)
-
-
-def between(name: str, value: Any, low: float, high: float) -> float:
-    """A number from `low` to `high`."""
-    number = _number(value)
-    if not low <= number <= high:
-        raise InputError(f"`{name}` must be a number from {low:g} to {high:g}; got {value!r:.80}.")
-    return float(number)
-
-
-def positive(name: str, value: Any) -> float:
-    """A finite number above 0."""
-    number = _number(value)
-    if not 0 < number < np.inf:
-        raise InputError(f"`{name}` must be a finite number above 0; got {value!r:.80}.")
-    return float(number)
 
 
 def tolerance(name: str, value: Any) -> float:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxgame.common._errors import SolveError
 from jaxgame.dynamics import _line
 from jaxgame.dynamics._elimination import within
 from jaxgame.dynamics._lattice import Chain, Lattice, Solved, reached
-from jaxgame.models._errors import SolveError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._moran import Moran
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxgame.common._arguments import between, one_of, positive, whole
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._gillespie import (
     Run,
     Stop,
@@ -18,10 +20,9 @@ from jaxgame.dynamics._gillespie import (
     runner,
 )
 from jaxgame.dynamics._lattice import check_rates
-from jaxgame.dynamics._limits import between, concrete, positive, times, whole
+from jaxgame.dynamics._limits import concrete, times
 from jaxgame.dynamics._philox import keys
-from jaxgame.models._errors import InputError
-from jaxgame.models._jump import LARGEST_COUNT, JumpModel, checked_counts, one_of
+from jaxgame.models._jump import LARGEST_COUNT, JumpModel, checked_counts
 from jaxgame.models._status import Status
 
 _TIMES = 101

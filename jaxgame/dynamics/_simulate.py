@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxgame.common._arrays import floats, is_traced, is_transformed, scalar
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics._control import Problem
 from jaxgame.dynamics._integrator import map_failure
 from jaxgame.dynamics._solve import SPLIT_SOLVERS, solve
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
-from jaxgame.models._arrays import floats, is_traced, scalar
-from jaxgame.models._errors import InputError, SolveError
 from jaxgame.models._events import event_names, flow_of
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, has_per_capita, space_of
@@ -29,8 +29,8 @@ from jaxgame.models._status import Status
 from jaxgame.models._tracing import (
     checked,
     checked_state,
+    closes_over_traced,
     depends_on_time,
-    is_transformed,
     model_jit,
 )
 
@@ -277,7 +277,7 @@ def simulate(
             f"got {adjoint!r:.80}."
         )
     limit = int(check_setting("max_steps", max_steps, Range(1)))
-    traced = is_traced((model, x0, ts, t0, t1, rtol, atol, dt)) or is_transformed(model)
+    traced = is_transformed(model, x0, ts, t0, t1, rtol, atol, dt) or closes_over_traced(model)
     options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}
     options["step_limit"] = None if adjoint is None else limit
 

@@ -10,11 +10,11 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._files import read_bytes
 from jaxgame.fitting._values import Cell, as_cell, is_value
-from jaxgame.models._errors import InputError, unknown
 
 MAX_BYTES = 20_000_000
 MAX_UNPACKED_BYTES = 50_000_000
@@ -36,22 +36,6 @@ class Row(NamedTuple):
 
     number: int
     cells: list[Cell]
-
-
-def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
-    """A file's content, if it has at most `limit` bytes."""
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            content = file.read(limit + 1)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {os.fspath(path)!r:.200}: {cause}.") from None
-    if len(content) > limit:
-        raise InputError(
-            f"{os.fspath(path)!r} is larger than the limit of {limit // 10**6} MB. "
-            "Keep only the part that you need."
-        )
-    return content
 
 
 def read_rows(

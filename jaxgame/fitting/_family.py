@@ -1,17 +1,16 @@
 """A model, or a function that builds one, as a function of one flat vector of numbers."""
 
 import inspect
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays, with_whole
-from jaxgame.models._ranges import FINITE, Range
+from jaxgame.models._ranges import FINITE, Range, as_ends
 from jaxgame.models._tracing import checked, user_code
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -113,13 +112,8 @@ def _limits(model: Model) -> list[Range]:
 
 def as_bounds(name: str, pair: Any) -> tuple[float, float]:
     """A user's `(low, high)`, in which None is no limit."""
-    pair = (pair.low, pair.high) if isinstance(pair, Range) else pair
-    is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
-    if is_pair and all(end is None or isinstance(end, numbers.Real) for end in pair):
-        low = -np.inf if pair[0] is None else float(pair[0])
-        high = np.inf if pair[1] is None else float(pair[1])
-        if low < high:
-            return low, high
+    if (ends := as_ends(pair)) and ends[0] < ends[1]:
+        return ends
     raise InputError(
         f"The bounds of {name!r} must be (low, high), with low below high and None for no limit; "
         f"got {pair!r:.80}. To hold it at one value, use `fixed=`."

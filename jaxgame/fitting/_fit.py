@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgame.dynamics._limits import whole
+from jaxgame.common._arguments import whole
 from jaxgame.fitting._descent import noise_floor
 from jaxgame.fitting._fitted import fitted_values
 from jaxgame.fitting._losses import NegativeBinomial

@@ -11,9 +11,9 @@ import numpy as np
 from jaxgame.analysis._cycle import cycle
 from jaxgame.analysis._equilibria import Equilibrium, equilibria
 from jaxgame.analysis._threshold import threshold
+from jaxgame.common._arguments import by_name, inside
+from jaxgame.common._errors import InputError, SolveError, unknown
 from jaxgame.fitting._family import Family
-from jaxgame.fitting._options import by_name, inside
-from jaxgame.models._errors import InputError, SolveError, unknown
 from jaxgame.models._model import Model, field, space_of
 from jaxgame.models._parameters import ranges, resolve
 from jaxgame.models._space import blocks, check_state, kinds

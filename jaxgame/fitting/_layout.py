@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from jaxgame.common._errors import InputError
 from jaxgame.fitting._table import is_time_name
 from jaxgame.fitting._values import as_text, fold, is_date, is_missing, is_number, place
-from jaxgame.models._errors import InputError
 
 _NUMBERED = r"(?: ?(?:id|no|nr|number|name))?"
 _UNIT_OF_STUDY = re.compile(

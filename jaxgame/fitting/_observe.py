@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgame.common._errors import InputError
 from jaxgame.fitting._losses import LOSSES
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._series import Series
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space, kinds
 from jaxgame.models._tracing import trace, user_code

@@ -4,12 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from jaxgame.dynamics._limits import between, whole
+from jaxgame.common._arguments import by_name, inside, names, whole
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting._family import as_bounds
 from jaxgame.fitting._losses import LOSSES
-from jaxgame.models._errors import InputError, unknown
 
 OBSERVATIONS = ("counts", "frequencies", "total")
 
@@ -62,26 +60,3 @@ class Options:
         self.t0 = None if self.t0 is None else inside("t0", self.t0)
         self.level = inside("level", self.level, 0, 1)
         self.max_steps = whole("max_steps", self.max_steps)
-
-
-def names(option: str, given: Any) -> list[str]:
-    """One name or several, as a list."""
-    listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
-    if not all(isinstance(name, str) for name in listed):
-        raise InputError(f"`{option}` must be a list of names; got {given!r:.80}.")
-    return listed
-
-
-def by_name(option: str, given: Any) -> dict[str, Any]:
-    """A mapping from names, or nothing, as a dict."""
-    given = {} if given is None else given
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError(f"`{option}` must be a dict whose keys are names; got {given!r:.80}.")
-    return dict(given)
-
-
-def inside(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
-    """A number strictly between two others."""
-    if (number := between(name, value, low, high)) in (low, high):
-        raise InputError(f"`{name}` must lie strictly between {low} and {high}; got {value!r}.")
-    return number

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 from jaxgame.fitting._observe import on_simplex
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._series import Series
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, field, has_per_capita, space_of
 from jaxgame.models._space import blocks, check_state, kinds
 from jaxgame.models._tracing import checked_state, user_code

@@ -3,11 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 import xarray as xr
 
+from jaxgame.common._arrays import require_float64
+from jaxgame.common._errors import InputError
 from jaxgame.fitting import _observe
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._losses import LOSSES, NegativeBinomial
@@ -18,7 +19,6 @@ from jaxgame.fitting._series import as_series, match_columns
 from jaxgame.fitting._solve import Lanes, Predictor, System, as_solver
 from jaxgame.fitting._table import find_column
 from jaxgame.fitting._unknowns import Unknowns, leaders, scheduled_slots
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model
 
 MAX_UNKNOWNS = 1000
@@ -55,8 +55,7 @@ class Problem:
     until that has passed."""
 
     def __init__(self, source: Any, data: xr.Dataset, options: Options):
-        if not jax.config.jax_enable_x64:
-            raise InputError("Fitting needs float64. Unset JAX_ENABLE_X64, or set it to 1.")
+        require_float64("Fitting")
         self.options = options
         given = options.guess | {k: v for k, v in options.fixed.items() if v is not None}
         self.family = family = Family(source, given, options.bounds)

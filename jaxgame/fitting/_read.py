@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgame.common._arguments import flag
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting import _layout as layout
 from jaxgame.fitting._cells import MAX_COLUMNS, read_rows, too_large
 from jaxgame.fitting._table import Table, find_column, from_frame, from_rows
@@ -22,7 +24,6 @@ from jaxgame.fitting._values import (
     to_numbers,
     to_times,
 )
-from jaxgame.models._errors import InputError, unknown
 
 MAX_VALUES = 10_000_000
 _ALONE = re.compile(r"mono(?:[- ]?cultures?)?|(?:grown )?(?:alone|separately)|(?:in )?isolation")
@@ -78,6 +79,8 @@ def read_series(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ','; got {decimal!r:.40}.")
+    replicates = flag("replicates", replicates)
+    dayfirst = None if dayfirst is None else flag("dayfirst", dayfirst)
     if isinstance(source, pd.DataFrame):
         table = from_frame(source)
     elif isinstance(source, str | os.PathLike):

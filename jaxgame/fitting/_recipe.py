@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 import jaxgame
+from jaxgame.common._errors import InputError
 from jaxgame.fitting._losses import NegativeBinomial
 from jaxgame.fitting._optimum import Optimum
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._problem import Effort, Problem
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, describe
 from jaxgame.models._tracing import checked, fingerprint
 

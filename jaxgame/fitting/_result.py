@@ -11,16 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgame.dynamics._limits import whole
+from jaxgame.common._arguments import flag, inside, names, whole
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting._bootstrap import bootstrap
 from jaxgame.fitting._curves import curves
 from jaxgame.fitting._document import write
 from jaxgame.fitting._optimum import Optimum
-from jaxgame.fitting._options import inside, names
 from jaxgame.fitting._profile import profiles
 from jaxgame.fitting._recipe import Live, Restored
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError, unknown
 from jaxgame.models._model import Model
 
 MAX_RUNS = 100_000
@@ -162,7 +161,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit, with its data, as JSON that `load_fit` opens."""
-        write(self, path, overwrite)
+        write(self, path, flag("overwrite", overwrite))
 
     def __repr__(self) -> str:
         settings = self._basis.settings

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgame.fitting._cells import read_bytes
+from jaxgame.common._errors import InputError
+from jaxgame.common._files import read_bytes
 from jaxgame.fitting._document import FORMAT, PLAIN_FIELDS, VERSION
 from jaxgame.fitting._fitted import VARIABLES, as_fitted
 from jaxgame.fitting._recipe import Restored, reading
 from jaxgame.fitting._result import Fit
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model
 
 MAX_BYTES = 250_000_000

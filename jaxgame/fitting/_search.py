@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import optax
 
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.fitting._descent import Descent, descend
 from jaxgame.fitting._losses import NegativeBinomial, best_dispersion
 from jaxgame.fitting._problem import Effort, Problem
-from jaxgame.models._errors import InputError, SolveError
 
 ROUGH, FAIR = 1e-4, 1e-7
 ADAM = optax.adam(0.2, b1=0.6, b2=0.9)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxgame.common._errors import InputError
+from jaxgame.common._text import printable
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._read import read_series
 from jaxgame.fitting._table import find_column
 from jaxgame.fitting._values import fold
-from jaxgame.models._errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +113,7 @@ def as_series(data: xr.Dataset, columns: Mapping[int, str], options: Options) ->
     scheduled = [find_column(c, known) for c in options.schedule.values()]
     values, inputs = _stacked(data, list(columns.values())), _stacked(data, scheduled)
     times = data["time"].values.astype(float)
-    labels = [_printable(str(label)) for label in data["series"].values]
+    labels = [printable(label) for label in data["series"].values]
     # A column that is constant in a series holds at any time, so tells nothing of its start.
     timed = np.array(["time" in data[c].dims for c in scheduled], bool)
     rows = []
@@ -143,10 +144,6 @@ def as_series(data: xr.Dataset, columns: Mapping[int, str], options: Options) ->
     if np.isinf(series.values).any():
         raise InputError(f"{series.where(np.isinf(series.values))}. Use NaN for a missing value.")
     return series
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _stacked(data: xr.Dataset, columns: list[str]) -> np.ndarray:

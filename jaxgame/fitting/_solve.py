@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._control import largest_step
 from jaxgame.dynamics._solve import SPLIT_SOLVERS, with_plain_scan
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._observe import Observer
 from jaxgame.fitting._origins import REST
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import blocks, contains, kinds

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting._cells import MAX_CELLS, Row, limited, too_large
 from jaxgame.fitting._values import Cell, as_cell, as_text, fold, is_value
-from jaxgame.models._errors import InputError, unknown
 
 _TIME = re.compile(
     r"(?:(?:elapsed|sampling|sample) )?"

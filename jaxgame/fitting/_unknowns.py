@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxgame.common._errors import InputError
 from jaxgame.fitting._family import Bounds, Family, as_bounds
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._origins import Origins
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import space_of
 from jaxgame.models._space import kinds
 

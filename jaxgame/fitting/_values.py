@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 Cell = str | float
 _LONGEST_VALUE = 60

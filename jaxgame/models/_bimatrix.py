@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, state_names
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import state_names
 from jaxgame.models._model import Model
 from jaxgame.models._selection import advantage
 from jaxgame.models._space import Space

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import per_type, scalar, square, state_names
-from jaxgame.models._density import payoff_aliases
-from jaxgame.models._errors import InputError
-from jaxgame.models._jump import JumpModel, births_and_deaths, one_of
+from jaxgame.common._arguments import one_of
+from jaxgame.common._arrays import scalar
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import payoff_aliases, per_type, square, state_names
+from jaxgame.models._jump import JumpModel, births_and_deaths
 from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
 
 # Past this, exp(-x) leaves the range of float64.

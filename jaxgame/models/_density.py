@@ -8,20 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import per_type, square, state_names
+from jaxgame.models._fields import numbered_aliases, payoff_aliases, per_type, square, state_names
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
-
-
-def payoff_aliases(n: int, name: str = "payoff") -> dict[str, str]:
-    """`a b c d` for the entries of a two-strategy game, row by row."""
-    entries = {"a": "0,0", "b": "0,1", "c": "1,0", "d": "1,1"} if n == 2 else {}
-    return {alias: f"{name}[{index}]" for alias, index in entries.items()}
-
-
-def numbered_aliases(prefix: str, name: str, n: int) -> dict[str, str]:
-    """`r1`, `r2`, ... for the entries of a vector."""
-    return {f"{prefix}{i + 1}": f"{name}[{i}]" for i in range(n)}
 
 
 def crowding(payoff: Array, x: Array) -> Array:

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import flag
+from jaxgame.common._arrays import floats, scalar
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, Wrapper, like_state
-from jaxgame.models._ode import Function, Params, user_function, user_params
 from jaxgame.models._parameters import aliases, get, parameters, ranges
 from jaxgame.models._ranges import FINITE, POSITIVE, Range
 from jaxgame.models._tracing import dynamics
+from jaxgame.models._user import Function, Params, user_function, user_params
 
 
 @final
@@ -51,6 +52,7 @@ class Event:
             raise InputError(f"Event {self.name!r} needs exactly one of `when`, `at` and `every`.")
         if self.direction not in (-1, 0, 1):
             raise InputError(f"`direction` must be 1, -1 or 0; got {self.direction!r}.")
+        flag("stop", self.stop)
         for name in ("when", "do"):
             if getattr(self, name) is not None:
                 user_function(name, getattr(self, name))
@@ -58,7 +60,7 @@ class Event:
             FINITE.check("at", floats("at", self.at))
             object.__setattr__(self, "at", tuple(np.ravel(self.at).astype(float).tolist()))
         if self.every is not None and not isinstance(self.every, str):
-            POSITIVE.check("every", floats("every", self.every))
+            POSITIVE.check("every", scalar("every", self.every))
             object.__setattr__(self, "every", float(self.every))
 
 

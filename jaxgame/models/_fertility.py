@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, per_type, scalar, square, state_names
-from jaxgame.models._density import numbered_aliases
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import flag
+from jaxgame.common._arrays import floats, scalar
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.models._fields import numbered_aliases, per_type, square, state_names
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, PROBABILITY, Range
@@ -124,7 +125,7 @@ class FertilityGame(Model):
         outside = 0 if background is None else background
         self.background = scalar("background", outside) if crowded else None
         self.capacity = scalar("capacity", capacity) if crowded else None
-        self.reduced = bool(reduced)
+        self.reduced = flag("reduced", reduced)
         types = state_names([f"q{i + 1}" for i in range(n)] if states is None else states, n)
         self.states = types if reduced else state_names((*types, "n"))
 
@@ -218,7 +219,7 @@ class HawkDove(Model):
         self.breeding_survival = scalar("breeding_survival", breeding_survival)
         self.background = scalar("background", background)
         self.capacity = None if capacity is None else scalar("capacity", capacity)
-        self.reduced = bool(reduced)
+        self.reduced = flag("reduced", reduced)
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, is_traced, scalar
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats, is_traced, scalar
+from jaxgame.common._errors import InputError
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, Wrapper, field, has_per_capita, rates

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import flag, one_of
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._parameters import aliases, ranges
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space
 
-_FORWARDED = ("forcing_period", "max_step", "settle_after", "_jointly_valid", "_conserves_nothing")
+_FORWARDED = ("forcing_period", "max_step", "settle_after", "_jointly_valid")
 
 
 @final
@@ -44,11 +45,9 @@ class Frequencies(Model):
                 "`Frequencies` needs two or more states that are all abundances or all shares, "
                 f"but the model's space is {space}. For a `jg.ODE`, pass `population=True`."
             )
-        if size not in ("total", "free"):
-            raise unknown("`size`", size, ("total", "free"))
-        if size == "free" and space != Space.shares(n):
+        if one_of("size", size, ("total", "free")) == "free" and space != Space.shares(n):
             raise InputError("Only shares of a whole leave free space. Use `size='total'`.")
-        self.model, self.size, self.drop_last = model, size, bool(drop_last)
+        self.model, self.size, self.drop_last = model, size, flag("drop_last", drop_last)
 
     def __getattr__(self, name: str) -> Any:
         if name in _FORWARDED:

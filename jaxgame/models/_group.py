@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import state_names
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import state_names
 from jaxgame.models._model import Model, like_state
-from jaxgame.models._ode import Params, user_params
 from jaxgame.models._selection import advantage
 from jaxgame.models._space import Space
+from jaxgame.models._user import Params, user_params
 
 MAX_SIZE = 500
 MAX_MAKEUPS = 20_000

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import scalar
+from jaxgame.common._arrays import scalar
+from jaxgame.common._errors import InputError
 from jaxgame.models._density import BirthRateGame, DensityGame, crowding
-from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel, births_and_deaths
 from jaxgame.models._public_goods import PublicGoods
 from jaxgame.models._ranges import POSITIVE, Range

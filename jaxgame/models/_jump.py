@@ -4,13 +4,12 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, is_traced
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arrays import floats, is_traced, require_float64
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import check_parameters
 from jaxgame.models._tracing import checked
@@ -89,8 +88,7 @@ def counting(model: Model) -> JumpModel:
             "`CompetitionGame`, `PayoffBirthGame`, `Moran`, `Reactions`, or "
             "`Individuals(model, scale)` for a density game or public goods."
         )
-    if jnp.result_type(float) != np.float64:
-        raise InputError("Finite populations need float64. Unset `JAX_ENABLE_X64`, or set it to 1.")
+    require_float64("A finite population")
     return model
 
 
@@ -135,10 +133,3 @@ def checked_counts(model: JumpModel, x0: Any, whole: bool = True) -> np.ndarray:
             f"The counts must be {kind} from 0 to 2**52{room}."
         )
     return counts
-
-
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
-    """Check a choice made by name."""
-    if not isinstance(value, str) or value not in choices:
-        raise unknown(f"`{name}`", value, choices)
-    return value

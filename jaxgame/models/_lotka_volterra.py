@@ -7,8 +7,7 @@ import equinox as eqx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import per_type, square, state_names
-from jaxgame.models._density import numbered_aliases
+from jaxgame.models._fields import numbered_aliases, per_type, square, state_names
 from jaxgame.models._model import Model
 
 

@@ -7,10 +7,12 @@ import equinox as eqx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import state_names
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import state_names
 from jaxgame.models._model import Model, like_state
-from jaxgame.models._ode import (
+from jaxgame.models._ranges import Range
+from jaxgame.models._space import Space
+from jaxgame.models._user import (
     Function,
     Params,
     user_function,
@@ -18,8 +20,6 @@ from jaxgame.models._ode import (
     user_ranges,
     user_space,
 )
-from jaxgame.models._ranges import Range
-from jaxgame.models._space import Space
 
 
 @final

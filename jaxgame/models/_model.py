@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 from jaxgame.models._parameters import aliases, check_parameters, get, parameters, replace
 from jaxgame.models._space import Space, as_space
 

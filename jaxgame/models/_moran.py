@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import is_traced, scalar, square, state_names
-from jaxgame.models._density import payoff_aliases
-from jaxgame.models._errors import InputError
-from jaxgame.models._jump import LARGEST_COUNT, JumpModel, one_of
+from jaxgame.common._arguments import one_of
+from jaxgame.common._arrays import is_traced, scalar
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import payoff_aliases, square, state_names
+from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE, Space
 

@@ -1,6 +1,6 @@
 """Users' own models, given as a function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -8,56 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, is_traced, scalar, state_names
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import by_name, flag
+from jaxgame.common._arrays import is_traced, scalar
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.models._fields import state_names
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
-from jaxgame.models._space import Space, as_space
-
-Function = Callable[[Any, Array, Mapping[str, Array]], Any]
-
-
-class Params(dict[str, Array]):
-    """What a user's function gets as `p`: a misspelt key is met with a suggestion."""
-
-    def __missing__(self, key: str) -> Array:
-        raise unknown("key in `params`", key, self)
-
-
-def user_function(name: str, f: Any) -> Function:
-    """Check that `f` can be called."""
-    if not callable(f):
-        raise InputError(f"`{name}` must be a function of (t, x, p); got {f!r:.80}.")
-    return f
-
-
-def user_params(params: Mapping[str, Any] | None) -> dict[str, Array]:
-    """The user's parameters as float arrays."""
-    params = {} if params is None else params
-    if not isinstance(params, Mapping) or not all(isinstance(key, str) for key in params):
-        raise InputError("`params` must map names to numbers, such as {'k': 1.0}.")
-    if "x0" in params:
-        raise InputError("`x0` names the start, so no parameter can have that name. Rename it.")
-    return {name: floats(name, value) for name, value in params.items()}
-
-
-def user_space(space: Space | str | Sequence[str] | None, population: bool, n: int) -> Space:
-    """The space that `space=` or `population=` asks for."""
-    if population and space is not None:
-        raise InputError("Give `space` or `population=True`, not both.")
-    return as_space(("nonnegative" if population else "real") if space is None else space, n)
-
-
-def user_ranges(
-    ranges: Mapping[str, Range | tuple[float, float]] | None, params: Mapping[str, Any]
-) -> tuple[tuple[str, Range], ...]:
-    """The limits that `ranges=` asks for, in a form that can be hashed."""
-    limits = []
-    for name, limit in (ranges or {}).items():
-        if name not in params:
-            raise unknown("parameter in `ranges`", name, params)
-        limits.append((name, limit if isinstance(limit, Range) else Range(*limit)))
-    return tuple(limits)
+from jaxgame.models._space import Space
+from jaxgame.models._user import (
+    Function,
+    Params,
+    user_function,
+    user_params,
+    user_ranges,
+    user_space,
+)
 
 
 @final
@@ -109,10 +74,10 @@ class ODE(Model):
         self.f = user_function("f", f)
         self.states = state_names(states)
         self.params = user_params(params)
+        self._has_per_capita = flag("per_capita", per_capita)
         population = population or (per_capita and space is None)
         self.space = user_space(space, population, len(self.states))
-        self._has_per_capita = bool(per_capita)
-        limits = dict(ranges or {})
+        limits = by_name("ranges", ranges)
         if isinstance(forcing_period, str):
             if forcing_period not in self.params:
                 raise unknown("parameter for `forcing_period`", forcing_period, self.params)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.models._arrays import floats, is_traced
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._ranges import FINITE, Range
 
 M = TypeVar("M")

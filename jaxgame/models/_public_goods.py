@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import scalar
+from jaxgame.common._arrays import scalar
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._space import Space

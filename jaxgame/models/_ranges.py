@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,3 +44,16 @@ FINITE = Range()
 POSITIVE = Range(0, open_low=True)
 NONNEGATIVE = Range(0)
 PROBABILITY = Range(0, 1)
+
+
+def as_ends(pair: Any) -> tuple[float, float] | None:
+    """A `Range`'s ends or a user's `(low, high)`, in which None is no limit. Otherwise None."""
+    pair = (pair.low, pair.high) if isinstance(pair, Range) else pair
+    if isinstance(pair, str) or not np.iterable(pair):
+        return None
+    try:
+        ends = zip(pair, (-math.inf, math.inf), strict=True)
+        low, high = (limit if end is None else float(end + 0) for end, limit in ends)
+    except (TypeError, ValueError):
+        return None
+    return (low, high) if low <= high else None

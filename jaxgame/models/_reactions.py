@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, is_traced, state_names
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import state_names
 from jaxgame.models._jump import JumpModel
-from jaxgame.models._ode import Function, Params, user_function, user_params, user_ranges
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space
+from jaxgame.models._user import Function, Params, user_function, user_params, user_ranges
 
 
 @final

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._arrays import floats, is_traced, scalar, square, state_names
-from jaxgame.models._density import payoff_aliases
-from jaxgame.models._errors import InputError
+from jaxgame.common._arguments import flag
+from jaxgame.common._arrays import floats, is_traced, scalar
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import payoff_aliases, square, state_names
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE, Space
@@ -51,7 +52,7 @@ class Replicator(Model):
     ):
         self.payoff = square("payoff", payoff)
         self.states = state_names(states, len(self.payoff))
-        self.adjusted = bool(adjusted)
+        self.adjusted = flag("adjusted", adjusted)
         self.mutation = None if mutation is None else floats("mutation", mutation)
         self.mutation_rate = (
             None if mutation_rate is None else scalar("mutation_rate", mutation_rate)

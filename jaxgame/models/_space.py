@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError, unknown
 
 KINDS = ("real", "nonnegative", "unit", "simplex", "shares")
 # Shares typed to six decimals, or stored in float32, pass; solvers renormalise them.
@@ -22,27 +23,27 @@ class Space:
     @classmethod
     def real(cls, n: int = 1) -> "Space":
         """`n` states of either sign."""
-        return cls((("real", 1),) * n)
+        return cls((("real", 1),) * whole("n", n, 0))
 
     @classmethod
     def nonnegative(cls, n: int = 1) -> "Space":
         """`n` abundances."""
-        return cls((("nonnegative", 1),) * n)
+        return cls((("nonnegative", 1),) * whole("n", n, 0))
 
     @classmethod
     def unit(cls, n: int = 1) -> "Space":
         """`n` states that each lie in [0, 1]."""
-        return cls((("unit", 1),) * n)
+        return cls((("unit", 1),) * whole("n", n, 0))
 
     @classmethod
     def simplex(cls, n: int) -> "Space":
         """`n` frequencies that sum to 1."""
-        return cls((("simplex", n),))
+        return cls((("simplex", whole("n", n)),))
 
     @classmethod
     def shares(cls, n: int) -> "Space":
         """`n` non-negative shares that sum to at most 1."""
-        return cls((("shares", n),))
+        return cls((("shares", whole("n", n)),))
 
     def __mul__(self, other: "Space") -> "Space":
         return Space(self._blocks + other._blocks)

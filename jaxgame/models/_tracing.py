@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxgame.models._arrays import floats, is_traced, state_names
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._errors import InputError
+from jaxgame.models._fields import state_names
 from jaxgame.models._model import Model, has_per_capita, like_state, space_of, timing_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
@@ -205,9 +206,9 @@ def depends_on_time(model: Model) -> bool:
     return any(_reached(jaxpr, [i == 0 for i in range(len(jaxpr.invars))]))
 
 
-def is_transformed(model: Model) -> bool:
-    """Whether this runs under `jit`, or the model's code closes over a traced value."""
-    return is_traced((jnp.zeros(()) + 0, _trace_model(model).consts))
+def closes_over_traced(model: Model) -> bool:
+    """Whether the model's code uses a traced value that is none of its parameters."""
+    return is_traced(_trace_model(model).consts)
 
 
 def digest(closed: ClosedJaxpr) -> str:

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from jaxgame.analysis._boundary_map import Boundary, BoundaryMap
 from jaxgame.analysis._diagram import Diagram
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot import _style as style
 from jaxgame.plot._style import axes, plain, side_legend
 

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from jaxgame.dynamics._limits import whole
-from jaxgame.models._errors import InputError
+from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError
 from jaxgame.plot._runs import state_columns
 from jaxgame.plot._style import SEQUENTIAL, axes, plain, side_legend, state_colour
 

@@ -12,8 +12,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxgame.analysis._coordinates import coordinates
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics._simulate import simulate
-from jaxgame.models._errors import InputError, SolveError
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, describe, has_per_capita

@@ -11,9 +11,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting._curves import curves
 from jaxgame.fitting._result import Fit
-from jaxgame.models._errors import InputError, unknown
 from jaxgame.plot import _style as style
 from jaxgame.plot._style import axes, plain, side_legend, state_colour
 

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxgame.dynamics._limits import between
-from jaxgame.models._errors import InputError
+from jaxgame.common._arguments import between
+from jaxgame.common._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.plot._heatmap import heatmap
 from jaxgame.plot._runs import state_columns

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._status import Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, mark_failures, statuses

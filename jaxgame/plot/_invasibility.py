@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._status import Outcome, Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from jaxgame.analysis._stationary import stationary
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._moran import Moran
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, state_colour
 

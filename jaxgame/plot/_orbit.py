@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import mark_failures, statuses
 from jaxgame.plot._view import view

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot._regions import DETAILS, attractor_regions, draw_regions, stability_regions
 from jaxgame.plot._style import axes, side_legend
 from jaxgame.plot._view import View, view

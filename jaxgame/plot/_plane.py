@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._cycle import Cycle, cycle
 from jaxgame.analysis._equilibria import Equilibrium, label
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics._simulate import simulate
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError, SolveError
 from jaxgame.models._model import Model, field
 from jaxgame.models._space import contains, kinds
 from jaxgame.models._tracing import model_jit

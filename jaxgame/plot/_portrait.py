@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxgame.analysis._coordinates import Coordinates, coordinates
 from jaxgame.analysis._equilibria import as_starts, equilibria
 from jaxgame.analysis._faces import as_box
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import Space, contains, kinds
 from jaxgame.models._tracing import checked

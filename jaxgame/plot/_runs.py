@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxgame.dynamics._limits import between, whole
-from jaxgame.models._errors import InputError, SolveError, unknown
+from jaxgame.common._arguments import between, whole
+from jaxgame.common._errors import InputError, SolveError, unknown
 from jaxgame.plot._style import BLACK, GREY, axes, plain, side_legend, state_colour
 
 # With fewer runs than this, quantiles say little.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._equilibria import as_starts, equilibria
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
 from jaxgame.models._tracing import checked

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.widgets import Slider
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.plot._style import BLUE, plain
 
 

@@ -11,7 +11,8 @@ import matplotlib as mpl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
+from jaxgame.common._text import printable
 from jaxgame.models._status import Outcome
 
 BLUE = "#0072B2"
@@ -66,7 +67,7 @@ def axes(ax: Axes | None, **figure: Any) -> Axes:
 
 def plain(text: object) -> str:
     """Users' text as a label that shows as typed: `$` starts no formula and `_` hides nothing."""
-    label = "".join(c if c.isprintable() else " " for c in str(text))
+    label = printable(text)
     if mpl.rcParams["text.parse_math"]:
         label = label.replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._status import Status
 from jaxgame.plot._style import STATE_COLOURS, axes, plain, side_legend, state_colour
 

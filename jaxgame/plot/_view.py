@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import NullLocator
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot._cells import Cells
 from jaxgame.plot._style import plain
 

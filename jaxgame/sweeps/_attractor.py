@@ -7,19 +7,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgame.analysis._averages import AveragesLoop, Observer
 from jaxgame.analysis._clock import Clock
 from jaxgame.analysis._fate import FateLoop
+from jaxgame.common._arrays import require_float64
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._control import STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._simulate import check_setting
 from jaxgame.dynamics._steppers import Explicit, Implicit
-from jaxgame.models._errors import InputError
 from jaxgame.models._events import Hybrid
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
@@ -93,8 +93,7 @@ class Attractor(Measure):
         return observe, dict(variables), f"{list(variables)}{code}"
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
-        if jnp.result_type(float) != np.float64:
-            raise InputError("`Attractor` needs float64. Unset JAX_ENABLE_X64, or set it to 1.")
+        require_float64("`Attractor`")
         if isinstance(model, Hybrid) and any(event.stop for event in model.events):
             raise InputError(
                 "A run that an event stops has no attractor. Use `jg.FinalState`, which gives the "

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgame.analysis._equilibria import whole_number
 from jaxgame.analysis._faces import as_box
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError
+from jaxgame.common._arguments import whole
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import blocks, check_state, contains
 from jaxgame.models._status import Status
@@ -56,11 +56,12 @@ class Basins(Measure):
     max_attractors: int = 6
 
     def __post_init__(self) -> None:
-        whole_number("max_attractors", self.max_attractors)
+        object.__setattr__(self, "max_attractors", whole("max_attractors", self.max_attractors))
         if not isinstance(self.attractor, Attractor):
             raise InputError(f"`attractor` must be a `jg.Attractor()`; got {self.attractor!r:.80}.")
         if not np.iterable(self.starts):
-            if whole_number("starts", self.starts) > _MOST_STARTS:
+            object.__setattr__(self, "starts", whole("starts", self.starts))
+            if self.starts > _MOST_STARTS:
                 raise InputError(f"`starts` must be at most {_MOST_STARTS}. Sweep over `x0`.")
         elif self.bounds is not None:
             raise InputError("`bounds` is for a number of starts. Leave it out, or give a number.")
@@ -71,7 +72,7 @@ class Basins(Measure):
         return False
 
     def _rows(self, model: Model) -> np.ndarray:
-        if not isinstance(self.starts, np.ndarray) or not self.starts.ndim:
+        if isinstance(self.starts, int):
             return _spread(model, self.starts, as_box(model.states, self.bounds))
         states, space = tuple(model.states), space_of(model)
         rows = self.starts[:, None] if self.starts.ndim == len(states) == 1 else self.starts

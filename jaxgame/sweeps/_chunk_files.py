@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.sweeps._folder import manifest, sync, write_file
 from jaxgame.sweeps._measure import Variable

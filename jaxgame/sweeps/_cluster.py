@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from jaxgame._version import __version__
-from jaxgame.models._errors import InputError, SolveError
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.sweeps._chunk_files import ChunkFiles, chunk_points
 from jaxgame.sweeps._chunks import Index, Local, Report
 from jaxgame.sweeps._job import Job, Results

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status, flag_attributes
 from jaxgame.sweeps._function import Function

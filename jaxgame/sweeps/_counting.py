@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxgame.analysis._stationary import NoLongRun
+from jaxgame.common._errors import SolveError
 from jaxgame.dynamics._gillespie import example_run, loop_for
 from jaxgame.dynamics._lattice import InvalidRate, TooLarge
-from jaxgame.models._errors import SolveError
 from jaxgame.models._jump import JumpModel, as_counts
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import fingerprint

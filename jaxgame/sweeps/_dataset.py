@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxgame._version import __version__
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import with_arrays
 from jaxgame.sweeps._job import Job

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxgame.analysis._fixation import MAX_EVENTS, exact_results, one_mutant
 from jaxgame.analysis._tally import Effort, checked_effort, tally
+from jaxgame.common._arguments import flag, whole
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Lattice
-from jaxgame.dynamics._limits import tolerance, whole
+from jaxgame.dynamics._limits import tolerance
 from jaxgame.dynamics._passage import exact_fixation
-from jaxgame.models._errors import InputError
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model
 from jaxgame.sweeps._counting import EXACT, Results, blank, countable, gillespie, point_by_point
@@ -61,8 +62,7 @@ class Fixation(Measure):
         self._effort()
         tolerance("rtol", self.rtol)
         whole("max_states", self.max_states)
-        if not isinstance(self.extinction, bool):
-            raise InputError(f"`extinction` must be true or false; got {self.extinction!r:.80}.")
+        flag("extinction", self.extinction)
         if self.t1 is not None and self.runs is self.precision is None:
             raise InputError("`t1` cuts off simulated runs, so give `runs` or `precision` too.")
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 FORMAT = 1
 OURS = "_jaxgame"

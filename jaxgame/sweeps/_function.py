@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status
 from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 _LONGEST_AXIS = 2**30
 _MOST_POINTS = 2**53

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxgame.common._errors import InputError
 from jaxgame.lanes._devices import out_of_memory
-from jaxgame.models._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.sweeps._combined import Part, combined_plan, status_names
 from jaxgame.sweeps._grid import Grid

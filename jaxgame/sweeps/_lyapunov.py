@@ -7,10 +7,10 @@ from typing import Any, final
 import numpy as np
 
 from jaxgame.analysis._tangent import TangentLoop
+from jaxgame.common._errors import InputError
 from jaxgame.dynamics import _simulate as checks
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._steppers import Explicit
-from jaxgame.models._errors import InputError
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model

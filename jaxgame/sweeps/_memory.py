@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.sweeps._grid import Grid
 
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

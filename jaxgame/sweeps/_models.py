@@ -8,11 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgame.models._arrays import is_traced
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_arrays, with_whole
-from jaxgame.models._tracing import _trace_model, checked
+from jaxgame.models._tracing import checked, closes_over_traced
 from jaxgame.sweeps._vectorised import Vectorised
 
 Columns = Mapping[str, np.ndarray]
@@ -96,7 +95,7 @@ class Built:
                     f"The function in the model's place must return a model; got {model!r:.80}."
                 )
             model = checked(with_arrays(model))
-            if is_traced(_trace_model(model).consts):
+            if closes_over_traced(model):
                 raise InputError(
                     "The model's equations use an argument of the builder function directly. "
                     "Pass it as a parameter, as in `lambda k: jg.ODE(f, states, {'k': k})`, "

@@ -7,11 +7,12 @@ from typing import Any, final
 
 import numpy as np
 
+from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError, unknown
 from jaxgame.dynamics import _simulate as checks
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._peaks import IterateLoop, PeakLoop
 from jaxgame.dynamics._steppers import Explicit
-from jaxgame.models._errors import InputError, unknown
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model
@@ -48,8 +49,7 @@ class Orbit(Measure):
         checks.check_setting("t1", self.t1, POSITIVE)
         checks.check_setting("max_steps", self.max_steps, Range(1))
         checks.check_tolerances(self.rtol, None, float)
-        if checks.check_setting("count", self.count, Range(1, 10_000)) % 1:
-            raise InputError(f"`count` must be a whole number; got {self.count}.")
+        whole("count", self.count, 1, 10_000)
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
         if isinstance(model, Hybrid):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import space_of
 from jaxgame.models._parameters import check_parameters, parameters, ranges
 from jaxgame.models._space import check_state, contains

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.sweeps._chunk_files import ChunkFiles
 from jaxgame.sweeps._chunks import Index, Report, Runner
 from jaxgame.sweeps._combined import status_names

@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 
 _BY_NAME = ("jaxgame", "jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
 

@@ -7,14 +7,14 @@ from typing import Any, final
 import numpy as np
 
 from jaxgame.analysis._coordinates import Coordinates, coordinates
-from jaxgame.analysis._equilibria import whole_number
 from jaxgame.analysis._faces import Face, as_box, choose_faces, count_faces, dimension, face_names
 from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._search import CONTINUUM, REGULAR, Search, Task, one_root_a_face
 from jaxgame.analysis._spectrum import Kind, classify, slopes
 from jaxgame.analysis._survey import in_float64
+from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError
 from jaxgame.lanes._loop import Direct, Kernel
-from jaxgame.models._errors import InputError
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
 from jaxgame.models._status import Status, flag_attributes
@@ -58,9 +58,11 @@ class Stability(Measure):
     extra: int | None = None
 
     def __post_init__(self) -> None:
-        whole_number("starts", self.starts)
-        if self.extra is not None and whole_number("extra", self.extra, least=0) > 64:
-            raise InputError(f"`extra` is {self.extra}, but must be at most 64. Give `bounds`.")
+        object.__setattr__(self, "starts", whole("starts", self.starts))
+        if self.extra is not None:
+            if (extra := whole("extra", self.extra, 0)) > 64:
+                raise InputError(f"`extra` is {extra}, but must be at most 64. Give `bounds`.")
+            object.__setattr__(self, "extra", extra)
 
     def _needs_start(self, model: Model) -> bool:
         return bool(coordinates(model).laws)  # The start sets the conserved totals.
@@ -199,6 +201,6 @@ class _Census:
         overflow |= faces + extras > places_in_all
         out["status"][overflow] = Status.TOO_LARGE
         out["status"][~finite] = Status.NOT_FINITE
-        whole = self.measure.bounds is None and faces == count_faces(self.coords.space)
-        bounded = whole and "real" not in kinds(self.coords.space)
+        everywhere = self.measure.bounds is None and faces == count_faces(self.coords.space)
+        bounded = everywhere and "real" not in kinds(self.coords.space)
         return bounded & (np.abs(index - 1) > 0.5) & (out["status"] == Status.OK)

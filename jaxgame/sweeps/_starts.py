@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgame.models._arrays import floats
-from jaxgame.models._errors import InputError
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import blocks

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.sweeps._chunk_files import ChunkFiles
 from jaxgame.sweeps._folder import (

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxgame.models._errors import InputError
+from jaxgame.common._errors import InputError
 from jaxgame.sweeps import _folder
 from jaxgame.sweeps._chunk_files import ChunkFiles, add_arrays, layout
 from jaxgame.sweeps._chunks import Runner

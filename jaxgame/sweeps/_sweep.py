@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import numbers
 import os
 import sys
 import warnings
@@ -11,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgame.models._errors import InputError, unknown
+from jaxgame.common._arguments import flag, one_of, whole
+from jaxgame.common._errors import unknown
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status
 from jaxgame.sweeps import _cluster, _folder, _refine
@@ -91,10 +91,9 @@ def sweep(
             memory, and a store that is another sweep's, in use or cannot be written.
     """
     settings = _settings(engine, threads, dtype, seed)
-    size = None if chunk_size is None else _whole("chunk_size", chunk_size, 1)
-    verify = _whole("verify", verify or 0, 0)
-    if not isinstance(overwrite, bool | np.bool_):
-        raise InputError(f"`overwrite` must be True or False; got {overwrite!r:.80}.")
+    size = None if chunk_size is None else whole("chunk_size", chunk_size)
+    verify = whole("verify", verify or 0, 0)
+    overwrite = flag("overwrite", overwrite)
     path = None if store is None else _folder.as_path(store)
     if client is not None:
         _cluster.check_client(client)
@@ -163,24 +162,16 @@ def _in_store(
         return open_store(path), files.statuses()
 
 
-def _whole(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
-    if not whole or not least <= int(value) < 2**63:
-        raise InputError(f"`{name}` must be a whole number from {least} up; got {value!r:.80}.")
-    return int(value)
-
-
 def _settings(engine: Any, threads: Any, dtype: Any, seed: Any) -> Settings:
-    if engine not in ENGINES:
-        raise unknown("engine", engine, ENGINES)
+    engine = one_of("engine", engine, ENGINES)
     try:
         precision = np.dtype(dtype).name
     except TypeError:
         precision = dtype
     if precision not in ("float64", "float32"):
         raise unknown("dtype", precision, ("float64", "float32"))
-    threads = None if threads is None else _whole("threads", threads, 1)
-    return Settings(engine, threads, precision, _whole("seed", seed, 0))
+    threads = None if threads is None else whole("threads", threads)
+    return Settings(engine, threads, precision, whole("seed", seed, 0, 2**63 - 1))
 
 
 def _warn(counts: np.ndarray, size: int) -> None:

@@ -1,46 +1,13 @@
-"""Turn what users type into float arrays, with errors that name the argument."""
+"""Parts from which models are declared: checked arrays, the states' names and aliases."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.models._errors import InputError
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any value is abstract (under `jit`, `vmap` or `grad`), so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def floats(name: str, value: Any) -> Array:
-    """`value` as an array of JAX's default float type."""
-    try:
-        if is_traced(value):
-            return jnp.asarray(value, float)
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and None in array):
-            raise TypeError
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(array.astype(jnp.result_type(float)))
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"`{name}` must be real numbers, in rows of equal length; got {value!r:.80}."
-        ) from None
-
-
-def scalar(name: str, value: Any) -> Array:
-    """One number."""
-    array = floats(name, value)
-    if array.ndim:
-        raise InputError(
-            f"`{name}` must be one number, but has shape {array.shape}. "
-            "To try several values, make it an axis of a sweep."
-        )
-    return array
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
 
 
 def square(name: str, value: Any) -> Array:
@@ -78,3 +45,14 @@ def state_names(states: Sequence[str] | None, n: int | None = None) -> tuple[str
     if n is not None and len(names) != n:
         raise InputError(f"`states` has {len(names)} names for {n} types; give one for each.")
     return tuple(str(s) for s in names)
+
+
+def payoff_aliases(n: int, name: str = "payoff") -> dict[str, str]:
+    """`a b c d` for the entries of a two-strategy game, row by row."""
+    entries = {"a": "0,0", "b": "0,1", "c": "1,0", "d": "1,1"} if n == 2 else {}
+    return {alias: f"{name}[{index}]" for alias, index in entries.items()}
+
+
+def numbered_aliases(prefix: str, name: str, n: int) -> dict[str, str]:
+    """`r1`, `r2`, ... for the entries of a vector."""
+    return {f"{prefix}{i + 1}": f"{name}[{i}]" for i in range(n)}

@@ -1,0 +1,1 @@
+"""What every layer needs and no model: errors, checks of arguments, text and files."""

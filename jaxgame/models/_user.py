@@ -1,0 +1,62 @@
+"""The arguments that users' own models share: a function, parameters, a space and ranges."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jax import Array
+
+from jaxgame.common._arguments import by_name, flag
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.models._ranges import Range, as_ends
+from jaxgame.models._space import Space, as_space
+
+Function = Callable[[Any, Array, Mapping[str, Array]], Any]
+
+
+class Params(dict[str, Array]):
+    """What a user's function gets as `p`: a misspelt key is met with a suggestion."""
+
+    def __missing__(self, key: str) -> Array:
+        raise unknown("key in `params`", key, self)
+
+
+def user_function(name: str, f: Any) -> Function:
+    """Check that `f` can be called."""
+    if not callable(f):
+        raise InputError(f"`{name}` must be a function of (t, x, p); got {f!r:.80}.")
+    return f
+
+
+def user_params(params: Mapping[str, Any] | None) -> dict[str, Array]:
+    """The user's parameters as float arrays."""
+    params = {} if params is None else params
+    if not isinstance(params, Mapping) or not all(isinstance(key, str) for key in params):
+        raise InputError("`params` must map names to numbers, such as {'k': 1.0}.")
+    if "x0" in params:
+        raise InputError("`x0` names the start, so no parameter can have that name. Rename it.")
+    return {name: floats(name, value) for name, value in params.items()}
+
+
+def user_space(space: Space | str | Sequence[str] | None, population: bool, n: int) -> Space:
+    """The space that `space=` or `population=` asks for."""
+    if flag("population", population) and space is not None:
+        raise InputError("Give `space` or `population=True`, not both.")
+    return as_space(("nonnegative" if population else "real") if space is None else space, n)
+
+
+def user_ranges(
+    ranges: Mapping[str, Range | tuple[float, float]] | None, params: Mapping[str, Any]
+) -> tuple[tuple[str, Range], ...]:
+    """The limits that `ranges=` asks for, in a form that can be hashed."""
+    limits = []
+    for name, limit in by_name("ranges", ranges).items():
+        if name not in params:
+            raise unknown("parameter in `ranges`", name, params)
+        if not (ends := as_ends(limit)):
+            raise InputError(
+                f"The range of {name!r} must be a `jg.Range` or (low, high), with None for no "
+                f"limit; got {limit!r:.80}."
+            )
+        limits.append((name, limit if isinstance(limit, Range) else Range(*ends)))
+    return tuple(limits)
