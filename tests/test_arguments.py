@@ -1,5 +1,6 @@
 """One rule for each sort of argument, wherever it is given."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +80,31 @@ def test_a_malformed_range_is_named(ranges):
 def test_an_event_has_one_interval():
     with pytest.raises(jg.InputError, match="`every` must be one number"):
         jg.Event("dose", every=[1, 2])
+
+
+MORAN = jg.Moran([[1, 2], [3, 4]], 10, 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "message"),
+    [
+        (jg.Seasonal(GAME, "r1", 0.5, 10), {"amplitude": 2}, "When multiplied by -1"),
+        (jg.Scheduled(GAME, "r1", [1, 2], [2, 3]), {"times": [2, 1]}, "must increase"),
+        (jg.Scheduled(GAME, "r1", [1, 2], [2, 3]), {"factors": [2, -1]}, "When multiplied by -1"),
+        (jg.Hybrid(MORAN, [jg.Event("dose", at=[1])]), {"N": 10.5}, "whole number"),
+        (jg.Frequencies(jg.Individuals(jg.PublicGoods(8, 3, 1, 1), 9)), {"M": 9.5}, "be whole"),
+        (jg.Replicator([[1, 2], [3, 4]], adjusted=True), {"a": -1}, "positive diagonal"),
+    ],
+)
+def test_limits_that_join_parameters_hold_for_new_values_too(model, values, message):
+    with pytest.raises(jg.InputError, match=message):
+        model.with_parameters(values)
+    with pytest.raises(jg.InputError, match=message):
+        jg.sweep(model, {k: [v] for k, v in values.items()}, measure=lambda m, x0: {"one": 1})
+
+
+def test_a_model_of_constants_can_be_made_under_jit():
+    def rates(x):
+        return jg.CompetitionGame([[1]], 0.6, 0.1, 2, link="exponential").rates(0, x)
+
+    assert np.allclose(jax.jit(rates)(np.array([3.0])), [0.6 * 3, 3 * (0.1 + 3 * np.exp(-2))])

@@ -107,9 +107,6 @@ class Hybrid(Wrapper):
         intervals = {e.every: POSITIVE for e in self.events if isinstance(e.every, str)}
         return ranges(self.model) | intervals
 
-    def _jointly_valid(self) -> Any:
-        return getattr(self.model, "_jointly_valid", lambda: True)()
-
     def _values(self) -> Params:
         return Params(parameters(self) | {name: get(self, name) for name in self.aliases})
 

@@ -40,14 +40,10 @@ class Forced(Wrapper):
     def _extremes(self) -> tuple[Any, Any]:
         """The least and the greatest factor."""
 
-    def __check_init__(self) -> None:
-        if is_traced(self):
-            return
+    def _check_jointly(self) -> None:
         for factor in self._extremes():
             try:
-                scaled = self._scaled(factor)
-                check_parameters(scaled)
-                scaled.__check_init__()
+                check_parameters(self._scaled(factor))
             except InputError as error:
                 raise InputError(f"When multiplied by {float(factor):g}: {error}") from None
 
@@ -187,9 +183,10 @@ class Scheduled(Forced):
                 f"{self.times.shape} and {self.factors.shape}."
             )
 
-    def __check_init__(self) -> None:
-        if not is_traced(ordered := self._in_order()) and not ordered:
+    def _check_jointly(self) -> None:
+        if not self._in_order():
             raise InputError("`times` must increase, and stay below any `forcing_period`.")
+        super()._check_jointly()
 
     def _in_order(self) -> Any:
         ordered = (self.times[..., 1:] > self.times[..., :-1]).all(-1)

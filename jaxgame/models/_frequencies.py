@@ -10,16 +10,12 @@ from jax.typing import ArrayLike
 from jaxgame.common._arguments import flag, one_of
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
-from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
-from jaxgame.models._parameters import aliases, ranges
-from jaxgame.models._ranges import Range
+from jaxgame.models._model import Model, Timing, Wrapper, field, has_per_capita, rates, space_of
 from jaxgame.models._space import Space
-
-_FORWARDED = ("forcing_period", "max_step", "settle_after", "_jointly_valid")
 
 
 @final
-class Frequencies(Model):
+class Frequencies(Wrapper):
     """A population model in the coordinates q_i = x_i / T and T = Σx.
 
     The states are `q_<type>` for each type, then `total`. The parameters keep their names. An
@@ -32,7 +28,6 @@ class Frequencies(Model):
             `Frequencies(PublicGoods(...), size="free", drop_last=True)` has the states (q, z).
     """
 
-    model: Model
     size: str = eqx.field(static=True)
     drop_last: bool = eqx.field(static=True)
 
@@ -50,7 +45,7 @@ class Frequencies(Model):
         self.model, self.size, self.drop_last = model, size, flag("drop_last", drop_last)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _FORWARDED:
+        if name in Timing._fields:
             return getattr(self.model, name)
         raise AttributeError(f"'Frequencies' object has no attribute {name!r}")
 
@@ -65,14 +60,6 @@ class Frequencies(Model):
         fewer = Space.unit() if n == 2 else Space.shares(n - 1)
         size = Space.unit() if space_of(self.model) == Space.shares(n) else Space.nonnegative()
         return (fewer if self.drop_last else Space.simplex(n)) * size
-
-    @property
-    def aliases(self) -> dict[str, str]:
-        return aliases(self.model)
-
-    @property
-    def ranges(self) -> dict[str, Range]:
-        return ranges(self.model)
 
     @property
     def _has_per_capita(self) -> bool:

@@ -1,7 +1,6 @@
 """The base of the models that count individuals."""
 
 import abc
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,19 +36,6 @@ class JumpModel(Model):
         """The drift and the covariance per unit time of the Itô diffusion, at the counts `x`."""
         rates, changes = self.rates(t, x), self.changes
         return rates @ changes, (changes.T * rates) @ changes
-
-    def __check_init__(self) -> None:
-        check_parameters(self)
-        if not is_traced(self):
-            self._check_jointly()
-
-    def with_parameters(self, values: Mapping[str, Any]) -> Model:
-        model: Any = super().with_parameters(values)
-        JumpModel.__check_init__(model)
-        return model
-
-    def _check_jointly(self) -> None:
-        """Raise `InputError` where `_jointly_valid` fails."""
 
     def _bound(self, x: Array) -> Array | None:
         """For rates that depend on time, what their sum never exceeds at the counts `x`."""
@@ -95,7 +81,7 @@ def counting(model: Model) -> JumpModel:
 def checked_jumps(model: Any) -> JumpModel:
     """`checked`, for the functions that need individuals."""
     model = counting(checked(model))
-    JumpModel.__check_init__(model)
+    check_parameters(model)
     return model
 
 

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
-from jaxgame.models._parameters import aliases, check_parameters, get, parameters, replace
+from jaxgame.models._parameters import aliases, check_parameters, get, parameters, ranges, replace
+from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space, as_space
 
 
@@ -42,6 +43,13 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         check_parameters(self)
+
+    def _jointly_valid(self) -> Any:
+        """Whether the limits that join several parameters hold. These may have leading axes."""
+        return True
+
+    def _check_jointly(self) -> None:
+        """Raise `InputError` where `_jointly_valid` fails, for one point in NumPy."""
 
     def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
         """The rate of change of the state `x` at time `t`."""
@@ -75,7 +83,7 @@ class _DefaultSpace:
 
 
 class Wrapper(Model):
-    """A model with the states and the parameters' names of another."""
+    """A model with the states, the parameters' names and the limits of another."""
 
     model: Model
 
@@ -90,6 +98,16 @@ class Wrapper(Model):
     @property
     def aliases(self) -> dict[str, str]:
         return aliases(self.model)
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return ranges(self.model)
+
+    def _jointly_valid(self) -> Any:
+        return self.model._jointly_valid()
+
+    def _check_jointly(self) -> None:
+        self.model._check_jointly()
 
 
 def has_per_capita(model: Model) -> bool:

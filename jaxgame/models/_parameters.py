@@ -133,13 +133,9 @@ def replace(model: M, values: Mapping[str, Any]) -> M:
 
 
 def in_range(model: Any, batch_axes: int = 0) -> Any:
-    """Whether every parameter is valid. Works on NumPy or traced values, with leading axes.
-
-    A model whose limits join several parameters adds `_jointly_valid()`, written so that it too
-    takes leading axes, and raises its own error in `__check_init__`.
-    """
+    """Whether every parameter is valid. Works on NumPy or traced values, with leading axes."""
     limits = ranges(model)
-    valid = model._jointly_valid() if hasattr(model, "_jointly_valid") else True
+    valid = model._jointly_valid()
     for name, value in parameters(model).items():
         valid = limits[name].contains(value).all(tuple(range(batch_axes, value.ndim))) & valid
     return valid
@@ -151,3 +147,5 @@ def check_parameters(model: Any) -> None:
     for name, value in parameters(model).items():
         if not is_traced(value):
             limits[name].check(name, value)
+    if not is_traced(model):  # Under `jit` even arithmetic on constants would be traced.
+        jax.device_get(model)._check_jointly()

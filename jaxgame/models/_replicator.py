@@ -1,6 +1,6 @@
 """The replicator equation, its adjusted form, and mutation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgame.common._arguments import flag
-from jaxgame.common._arrays import floats, is_traced, scalar
+from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.models._fields import payoff_aliases, square, state_names
 from jaxgame.models._model import Model
@@ -63,18 +63,15 @@ class Replicator(Model):
                 f"shape {self.payoff.shape}."
             )
 
-    def __check_init__(self) -> None:
+    def _check_jointly(self) -> None:
         for holds, message in self._conditions():
-            if not is_traced(holds) and not holds:
+            if not holds:
                 raise InputError(message)
 
     def _conditions(self) -> list[tuple[Any, str]]:
         """Limits that join several entries. The parameters may have leading axes."""
         conditions = []
-        payoff, mutation = (
-            p if p is None or is_traced(p) else np.asarray(p) for p in (self.payoff, self.mutation)
-        )
-        assert payoff is not None
+        payoff, mutation = self.payoff, self.mutation
         if self.adjusted:
             both = payoff + payoff.swapaxes(-1, -2)
             positive = (both >= 0).all((-1, -2)) & (both.diagonal(0, -1, -2) > 0).all(-1)
@@ -95,11 +92,6 @@ class Replicator(Model):
         for holds, _ in self._conditions():
             valid = holds & valid
         return valid
-
-    def with_parameters(self, values: Mapping[str, Any]) -> Model:
-        model = super().with_parameters(values)
-        Replicator.__check_init__(model)  # type: ignore[arg-type]
-        return model
 
     @property
     def space(self) -> Space:

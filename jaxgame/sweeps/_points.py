@@ -57,8 +57,7 @@ class Points:
             if not inside.all():  # A reduction along short axes is slow, and seldom needed.
                 valid &= inside.reshape(len(inside), -1).all(axis=1)
         with np.errstate(all="ignore"):
-            if hasattr(batch.model, "_jointly_valid"):
-                valid &= np.asarray(batch.model._jointly_valid())
+            valid &= np.asarray(batch.model._jointly_valid())
             if batch.x0 is not None:
                 valid &= contains(self._space, np.asfortranarray(_distinct(batch.x0)))
         return valid
@@ -93,7 +92,6 @@ def _fault(batch: Batch) -> str:
     model, x0 = one_point(batch, 0)
     try:
         check_parameters(model)
-        model.__check_init__()
         if x0 is not None:
             check_state(space_of(model), model.states, "x0", x0)
     except InputError as error:
