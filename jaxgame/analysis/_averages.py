@@ -17,6 +17,7 @@ from jaxgame.dynamics import _watch
 from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.dynamics._control import RUNNING, Problem
 from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
+from jaxgame.models._code import Code
 from jaxgame.models._model import Model
 from jaxgame.models._status import Outcome, Status
 
@@ -43,7 +44,7 @@ class AveragesLoop:
     integrator: Integrator
     clock: Clock
     observe: Observer | None = dataclasses.field(compare=False)
-    code: str
+    code: Code | None
     """Tells one `observe` from another."""
 
     @property

@@ -19,8 +19,8 @@ from jaxgame.analysis._returns import NoCycle
 from jaxgame.analysis._seeds import nearest, search, spread
 from jaxgame.analysis._setting import Setting
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
-from jaxgame.models._tracing import checked_state
 
 
 def bifurcations(

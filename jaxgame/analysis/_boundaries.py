@@ -19,8 +19,8 @@ from jaxgame.analysis._setting import Setting
 from jaxgame.analysis._zeros import find_zeros
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
-from jaxgame.models._tracing import checked_state
 
 _KINDS = ("hopf", "fold", "transcritical", "pitchfork", "node_focus")
 

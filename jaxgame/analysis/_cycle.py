@@ -13,15 +13,14 @@ from jaxgame.analysis._collocation import Orbit, extremes
 from jaxgame.analysis._derivatives import flatten
 from jaxgame.analysis._floquet import log_multipliers, multipliers
 from jaxgame.analysis._gradient import Gradient, first_order
-from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._returns import NoCycle, find_cycle
 from jaxgame.analysis._setting import Setting
 from jaxgame.common._arguments import flag, whole
 from jaxgame.common._arrays import is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._text import complex_text, table
+from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._model import Model
-from jaxgame.models._tracing import checked, checked_state
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

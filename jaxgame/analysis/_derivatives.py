@@ -4,7 +4,6 @@ All parameters travel as one flat vector `theta`, and those that vary are picked
 so another parameter, value or range compiles nothing. Each derivative compiles when first used.
 """
 
-import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxgame.common._cache import cached
+from jaxgame.models._code import code_of, trace
 from jaxgame.models._model import Model, field
 from jaxgame.models._parameters import parameters, resolve, with_whole
-from jaxgame.models._tracing import digest, trace
 
 _BATCH = 128
-_MODELS_KEPT = 32
 
 
 def flatten(model: Model, xp: Any = np) -> Any:
@@ -75,7 +74,9 @@ class _Compiled:
         self.multilinear = jax.jit(multilinear)
 
 
-_compiled: collections.OrderedDict[str, _Compiled] = collections.OrderedDict()
+@cached(32, code_of)
+def _compiled(jaxpr: ClosedJaxpr) -> _Compiled:
+    return _Compiled(jaxpr)
 
 
 class Field:
@@ -90,11 +91,7 @@ class Field:
             np.zeros(self.size),
             self.theta,
         )
-        key = digest(jaxpr)
-        self._code = _compiled.pop(key) if key in _compiled else _Compiled(jaxpr)
-        _compiled[key] = self._code
-        if len(_compiled) > _MODELS_KEPT:
-            _compiled.popitem(last=False)
+        self._code = _compiled(jaxpr)
 
     def linear(
         self, x: np.ndarray, theta: np.ndarray, varied: Sequence[int] = ()

@@ -10,16 +10,15 @@ import numpy as np
 from jaxgame.analysis._continuum import Sheet
 from jaxgame.analysis._coordinates import Coordinates, coordinates
 from jaxgame.analysis._faces import Face, as_box, choose_faces
-from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._spectrum import Kind, Slopes, classify
 from jaxgame.analysis._survey import Root, Survey
 from jaxgame.common._arguments import whole
-from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._text import table
+from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
-from jaxgame.models._tracing import checked, checked_state
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,15 +150,6 @@ def equilibria(
         sheets += [(sheet, p) for p in here if len(p.points) > 1]
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
     return Equilibria(model.states, found, note)
-
-
-def as_starts(model: Model, x0: Any) -> np.ndarray:
-    """No start, one, or several, as rows."""
-    n = len(model.states)
-    starts = np.zeros((0, n)) if x0 is None else np.asarray(floats("x0", x0))
-    several = starts.ndim > 1 or (n == 1 and starts.ndim == 1)
-    rows = [checked_state(model, x) for x in (starts if several else [starts])]
-    return np.reshape(rows, (-1, n))
 
 
 def _describe_laws(states: Sequence[str], coords: Coordinates, totals: np.ndarray) -> str:

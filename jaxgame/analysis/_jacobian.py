@@ -5,10 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxgame.common._arrays import require_float64, scalar
+from jaxgame.common._arrays import scalar
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._model import Model, field
-from jaxgame.models._tracing import checked, checked_state, depends_on_time, model_jit
+from jaxgame.models._tracing import depends_on_time, model_jit
 
 
 def jacobian(model: Model, x: Any, *, t: Any = None) -> Array:
@@ -33,13 +34,3 @@ def jacobian(model: Model, x: Any, *, t: Any = None) -> Array:
 @model_jit
 def _jacobian(model: Model, t: Array, x: Array) -> Array:
     return jax.jacfwd(lambda y: field(model, t, y))(x)
-
-
-def require_autonomous(model: Model) -> None:
-    """Refuse a model that has no equilibria to speak of, or too few digits to find them."""
-    if depends_on_time(model):
-        raise InputError(
-            "The model depends on time, so it has no equilibria. Follow it with `jg.simulate` "
-            "or `jg.Attractor`, or put a parameter in the place of `t`."
-        )
-    require_float64("Finding equilibria")

@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgame.analysis._derivatives import position
-from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._user_code import user_code
+from jaxgame.models._checks import checked, require_autonomous
 from jaxgame.models._model import Model, has_per_capita, space_of
 from jaxgame.models._parameters import ranges, resolve
 from jaxgame.models._space import Space
-from jaxgame.models._tracing import checked, user_code
 
 
 @final

@@ -11,6 +11,7 @@ from jax import Array
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension
 from jaxgame.analysis._newton import ROUNDING, advance, approach, linearise, runs, sizes, solve
+from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
 
@@ -255,9 +256,7 @@ def find_equilibria(
     n = len(coords.space)
     table = choose_faces(coords.space, model.states, faces)
     totals = jnp.asarray(coords.totals() if totals is None else totals)
-    model, totals = jax.tree.map(
-        lambda a: jax.lax.stop_gradient(a) if isinstance(a, Array) else a, (model, totals)
-    )
+    model, totals = map_floats(jax.lax.stop_gradient, (model, totals))
 
     def one(face: Face, count: Array) -> Roots:
         box = jnp.asarray(as_box(model.states, None))

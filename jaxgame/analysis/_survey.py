@@ -1,12 +1,9 @@
 """Search the faces of one model in rounds, with the starts side by side in lanes."""
 
-import collections
 import copy
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxgame.analysis._coordinates import Coordinates
@@ -14,9 +11,11 @@ from jaxgame.analysis._faces import Face, dimension
 from jaxgame.analysis._newton import Linearised, linearise
 from jaxgame.analysis._search import REGULAR, Search, Task, one_root_a_face, same_root
 from jaxgame.analysis._spectrum import Slopes, slopes
+from jaxgame.common._cache import cached
 from jaxgame.common._errors import SolveError
 from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Direct, Kernel, Loop, Unsupported
+from jaxgame.lanes._loop import Direct, Kernel, Loop
+from jaxgame.lanes._points import cast, point_at, repeated
 from jaxgame.models._model import Model
 from jaxgame.models._space import kinds
 from jaxgame.models._tracing import fingerprint
@@ -26,8 +25,6 @@ _MOST_ROOTS = 500
 _LANES = 4096
 # Past this many states, XLA compiles the step sooner than the fused engine, which unrolls it.
 _FUSED_STATES = 5
-_REMEMBERED = 128
-_kernels: collections.OrderedDict[Any, Kernel] = collections.OrderedDict()
 
 
 class Root(NamedTuple):
@@ -39,9 +36,9 @@ class Root(NamedTuple):
     slopes: Slopes
 
 
-def in_float64(model: Model) -> Model:
-    """The model with NumPy arrays of doubles."""
-    return jax.tree.map(lambda a: np.asarray(a, float) if eqx.is_inexact_array(a) else a, model)
+@cached(128, lambda key, *_: key)
+def _kernel(key: Any, loop: Loop, points: Any, engine: str) -> Kernel:
+    return compile_loop(loop, point_at(points, 0), engine)
 
 
 class Survey:
@@ -49,34 +46,24 @@ class Survey:
 
     def __init__(self, model: Model, coords: Coordinates, totals: np.ndarray, box: np.ndarray):
         self._code = fingerprint(model)
-        self._model = in_float64(model)
+        self._model = cast(model)
         self._coords, self._totals, self._box = coords, totals, box
 
     def with_values(self, model: Model) -> "Survey":
         """The searches of the same model with other parameter values."""
         other = copy.copy(self)
-        other._model = in_float64(model)
+        other._model = cast(model)
         return other
 
     def _run(self, name: str, loop: Loop, points: Any) -> Any:
-        key = (name, self._code, self._coords)
-        if key not in _kernels:
-            example = jax.tree.map(lambda a: a[0] if eqx.is_array(a) else a, points)
-            small = len(self._coords.space) <= _FUSED_STATES
-            try:
-                _kernels[key] = compile_loop(loop, example, "fused" if small else "jax")
-            except Unsupported:
-                _kernels[key] = compile_loop(loop, example, "jax")
-            if len(_kernels) > _REMEMBERED:
-                _kernels.popitem(last=False)
-        _kernels.move_to_end(key)
-        return _kernels[key](points, threads=1)
+        engine = "auto" if len(self._coords.space) <= _FUSED_STATES else "jax"
+        return _kernel((name, self._code, self._coords), loop, points, engine)(points, threads=1)
 
     def linearise(self, face: Face, x: np.ndarray) -> Linearised:
         """The equations of a face at one state."""
         coords = self._coords
         loop = Direct(lambda point: linearise(point[0], coords, *point[1:]))
-        system = self._run("linearise", loop, _repeated((self._model, face, self._totals, x), 1))
+        system = self._run("linearise", loop, repeated((self._model, face, self._totals, x), 1))
         return Linearised(*(part[0] for part in system))
 
     def roots(self, table: Face, starts: int) -> tuple[list[list[Root]], np.ndarray]:
@@ -94,7 +81,7 @@ class Survey:
                 part = slice(begin, begin + _LANES)
                 here = faces[part]
                 shared = (self._model, self._totals, self._box, scale, np.ones(()))
-                model, totals, box, known, one = _repeated(shared, len(here))
+                model, totals, box, known, one = repeated(shared, len(here))
                 face = Face(table.free[here], table.full[here])
                 task = Task(model, face, totals, box, known, numbers[part], one)
                 out = self._run("search", Search(self._coords, 1), task)
@@ -125,7 +112,7 @@ class Survey:
         if not every:
             return [[] for _ in found]
         x, error, _ = map(np.array, zip(*every, strict=True))
-        points = (_repeated(self._model, len(x)), x, error)
+        points = (repeated(self._model, len(x)), x, error)
         each = zip(*self._run("slopes", Direct(lambda point: slopes(*point)), points), strict=True)
         return [[Root(*root, Slopes(*next(each))) for root in face.roots] for face in found]
 
@@ -147,9 +134,3 @@ class _Distinct:
             self.regular += not singular[k]
             new &= ~same_root(size, x, error, x[k], error[k])
             new[k] = False
-
-
-def _repeated(tree: Any, count: int) -> Any:
-    return jax.tree.map(
-        lambda a: np.broadcast_to(a, (count, *a.shape)) if eqx.is_array(a) else a, tree
-    )

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -14,6 +13,7 @@ from jaxgame.dynamics._gillespie import Run, Stop, new_runs, resumed
 from jaxgame.dynamics._passage import stages
 from jaxgame.dynamics._philox import keys
 from jaxgame.dynamics._sample import checked_cap
+from jaxgame.lanes._points import rows_of
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
 
@@ -110,7 +110,7 @@ def tally(
         numbers = np.arange(made, made + size)
         for first in range(0, len(active), _BATCH // size):
             rows = active[first : first + _BATCH // size]
-            some = jax.tree.map(lambda a, rows=rows: a[rows], models)
+            some = rows_of(models, rows)
             limits = effort.max_events, effort.max_count
             terms, stop = _follow(
                 run, new_runs(some, key[rows], starts[rows], numbers, *limits), effort

@@ -17,8 +17,9 @@ from jaxgame.analysis._traced_threshold import SAME_VALUE, traced_threshold
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._arrays import is_transformed
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
-from jaxgame.models._tracing import checked_state, closes_over_traced
+from jaxgame.models._tracing import closes_over_traced
 
 _OF_CYCLES = ("cycle_fold", "period_doubling", "torus")
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from jaxgame.analysis._traced_walk import (
     length,
     linearised,
 )
+from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import get, in_range, replace
 from jaxgame.models._space import blocks, contains, kinds
@@ -27,10 +27,6 @@ from jaxgame.models._tracing import model_jit
 
 SAME_VALUE = 1e-9
 """Bifurcations closer than this share of the range count as one."""
-
-
-def _map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
-    return jax.tree.map(lambda a: function(a) if eqx.is_inexact_array(a) else a, tree)
 
 
 def _inside(coords: Coordinates, x: Array, units: Array) -> Array:
@@ -182,7 +178,7 @@ def traced_threshold(
         totals = coords.totals(x0)
         return lambda u: coords.field(replace(model, {name: u[-1]}), u[:-1], totals)
 
-    fixed, span, guess = _map_arrays(jax.lax.stop_gradient, (model, span, x0))
+    fixed, span, guess = map_floats(jax.lax.stop_gradient, (model, span, x0))
     field, totals = reduced(fixed, guess), coords.totals(guess)
     low, high = jnp.min(span), jnp.max(span)
     ok = (
@@ -209,7 +205,7 @@ def traced_threshold(
     ok &= fits & whole & certain
 
     # A point that failed must not put NaN into the gradient of parameters that others share.
-    live = _map_arrays(lambda a: jnp.where(ok, a, jax.lax.stop_gradient(a)), (model, x0))
+    live = map_floats(lambda a: jnp.where(ok, a, jax.lax.stop_gradient(a)), (model, x0))
     scaled = _scaled(reduced(*live), scale)
 
     def solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
-    from jaxgame.analysis._equilibria import as_starts
+    from jaxgame.models._checks import as_starts
 
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Report:
     from jaxgame.common._arguments import flag
-    from jaxgame.models._tracing import user_code
+    from jaxgame.common._user_code import user_code
 
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)

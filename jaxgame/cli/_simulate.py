@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> Report:
     keys = [key for key in keywords(function) if key != "adjoint"]
     options = spec.options("simulate", ("x0", "t1"), keys)
     if callable(options["x0"]):
-        from jaxgame.models._tracing import user_code
+        from jaxgame.common._user_code import user_code
 
         with user_code("The function for `x0`"):
             options["x0"] = options["x0"](model)

@@ -198,7 +198,7 @@ def _public(name: str, what: str, base: type) -> type:
 
 def _run_file(path: Path) -> dict[str, Any]:
     """Run a user's file. It stays out of `sys.modules`, so workers are sent its code."""
-    from jaxgame.models._tracing import user_code
+    from jaxgame.common._user_code import user_code
 
     sys.path.insert(0, str(path.parent))
     try:
@@ -222,7 +222,7 @@ def _check_arguments(maker: Callable[..., Any], given: Collection[str], where: s
 
 
 def _call(maker: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> Any:
-    from jaxgame.models._tracing import user_code
+    from jaxgame.common._user_code import user_code
 
     _check_arguments(maker, arguments, where)
     with user_code(f"Making {where}"):

@@ -48,6 +48,7 @@ class FinalLoop:
         return final_values(x, jnp.where(status == RUNNING, Status.OK, status), path.watch)
 
 
+@dataclasses.dataclass(frozen=True)
 class MapLoop:
     """Iterates a map as it is written. The state is (t, x)."""
 

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._arguments import whole
+from jaxgame.common._cache import cached
 from jaxgame.common._errors import InputError
 from jaxgame.dynamics._philox import exponential, uniforms
 from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Kernel, Unsupported
+from jaxgame.lanes._loop import Kernel
+from jaxgame.lanes._points import cast, point_at, repeated, shared
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import depends_on_time, fingerprint
@@ -177,7 +179,7 @@ def loop_for(model: JumpModel, records: int | None = None) -> Gillespie:
 
 def one_point(model: JumpModel) -> JumpModel:
     """The model as a batch of one."""
-    return jax.tree.map(lambda a: np.asarray(a, np.float64)[None], model)
+    return repeated(cast(model), 1)
 
 
 def default_cap(starts: np.ndarray, max_count: float | None) -> np.ndarray:
@@ -198,12 +200,9 @@ def new_runs(
     """The runs with these `numbers` at each of some points, a point's runs side by side."""
     size = len(starts) * len(numbers)
 
-    def shared(value: Any) -> np.ndarray:
-        return np.broadcast_to(value, (size, *np.shape(value)))
-
     def spread(array: np.ndarray) -> np.ndarray:
         same = (array == array[:1]).all()
-        return shared(array[0]) if same else np.repeat(array, len(numbers), axis=0)
+        return shared(array[0], size) if same else np.repeat(array, len(numbers), axis=0)
 
     # A total that never changes cannot explode, however large it is.
     cap = default_cap(starts, max_count if models.changes.sum(1).any() else np.inf)
@@ -212,12 +211,12 @@ def new_runs(
         key=spread(keys),
         number=np.tile(numbers.astype(np.int64), len(starts)),
         x=spread(starts),
-        t=shared(0.0),
-        events=shared(np.int64(0)),
-        until=shared(np.inf),
-        spacing=shared(0.0),
-        fewest=shared(0.0),
-        max_events=shared(np.int64(max_events)),
+        t=shared(0.0, size),
+        events=shared(np.int64(0), size),
+        until=shared(np.inf, size),
+        spacing=shared(0.0, size),
+        fewest=shared(0.0, size),
+        max_events=shared(np.int64(max_events), size),
         max_count=spread(cap),
     )
 
@@ -231,27 +230,16 @@ def example_run(model: JumpModel) -> Run:
     """A run of the right shapes and types to compile for."""
     starts = np.zeros((1, len(model.states)))
     runs = new_runs(one_point(model), np.zeros(1, np.uint64), starts, np.zeros(1), 1, None)
-    return jax.tree.map(lambda a: np.array(a[0]), runs)
+    return point_at(runs, 0)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    loop: Gillespie
-    code: str
-    model: JumpModel = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(request: _Request) -> Kernel:
-    example = example_run(request.model)
-    try:
-        return compile_loop(request.loop, example, "fused")
-    except Unsupported:
-        return compile_loop(request.loop, example, "jax")
+@cached(64, lambda loop, model: (loop, fingerprint(model)))
+def _compiled(loop: Gillespie, model: JumpModel) -> Kernel:
+    return compile_loop(loop, example_run(model), "auto")
 
 
 def runner(model: JumpModel, threads: Any, records: int | None = None) -> Callable[..., Any]:
     """What runs a `Run` with a leading axis: the fused kernel, if the model can be compiled."""
     threads = None if threads is None else whole("threads", threads)
-    kernel = _compiled(_Request(loop_for(model, records), fingerprint(model), model))
+    kernel = _compiled(loop_for(model, records), model)
     return functools.partial(kernel, threads=threads)

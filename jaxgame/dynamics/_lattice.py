@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxgame.common._errors import InputError
+from jaxgame.models._code import Code
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import depends_on_time, fingerprint
 
@@ -37,7 +38,7 @@ class InvalidRate(InputError):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(_code: str, method: str, model: Any, tangent: Any, counts: Any) -> Any:
+def _evaluate(_code: Code, method: str, model: Any, tangent: Any, counts: Any) -> Any:
     def table(model: Any) -> Any:
         return jax.vmap(lambda x: getattr(model, method)(0.0, x))(counts)
 

@@ -19,6 +19,7 @@ from jaxgame.dynamics._integrator import map_failure
 from jaxgame.dynamics._solve import SPLIT_SOLVERS, solve
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
+from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._events import event_names, flow_of
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, has_per_capita, space_of
@@ -26,13 +27,7 @@ from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._space import contains, kinds
 from jaxgame.models._status import Status
-from jaxgame.models._tracing import (
-    checked,
-    checked_state,
-    closes_over_traced,
-    depends_on_time,
-    model_jit,
-)
+from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
 
 MAX_STEPS = 1_000_000
 # The explicit solver is asked after this many steps whether the problem is stiff.

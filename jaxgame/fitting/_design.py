@@ -11,12 +11,12 @@ import pandas as pd
 import scipy.linalg
 import scipy.optimize
 
-from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.common._arguments import by_name, inside, names
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._goals import AtRest, Goal, Period, Threshold
 from jaxgame.fitting._unknowns import slot_bounds
+from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model
 
 _ITERATIONS = 60

@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
+from jaxgame.models._checks import checked
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays, with_whole
 from jaxgame.models._ranges import FINITE, Range, as_ends
-from jaxgame.models._tracing import checked, user_code
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

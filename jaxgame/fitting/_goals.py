@@ -14,10 +14,10 @@ from jaxgame.analysis._threshold import threshold
 from jaxgame.common._arguments import by_name, inside
 from jaxgame.common._errors import InputError, SolveError, unknown
 from jaxgame.fitting._family import Family
+from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model, field, space_of
 from jaxgame.models._parameters import ranges, resolve
 from jaxgame.models._space import blocks, check_state, kinds
-from jaxgame.models._tracing import checked_state
 
 CLOSE = 1e-6
 

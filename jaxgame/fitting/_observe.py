@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
 from jaxgame.fitting._losses import LOSSES
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._series import Series
+from jaxgame.models._code import trace
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space, kinds
-from jaxgame.models._tracing import trace, user_code
 
 Observer = Callable[[Model, Array], Any]
 _OBSERVERS: dict[str, Observer] = {

@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
 from jaxgame.fitting._observe import on_simplex
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._series import Series
+from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model, field, has_per_capita, space_of
 from jaxgame.models._space import blocks, check_state, kinds
-from jaxgame.models._tracing import checked_state, user_code
 
 REST = np.inf
 """In a start, the share of a simplex that is whatever the others leave."""

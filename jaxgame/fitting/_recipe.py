@@ -18,8 +18,9 @@ from jaxgame.fitting._losses import NegativeBinomial
 from jaxgame.fitting._optimum import Optimum
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._problem import Effort, Problem
+from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
-from jaxgame.models._tracing import checked, fingerprint
+from jaxgame.models._tracing import fingerprint
 
 FUNCTION = {"function": True}
 """What stands in a file for a user's function."""

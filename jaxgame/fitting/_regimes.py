@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgame.common._user_code import user_code
 from jaxgame.fitting._observe import on_simplex
 from jaxgame.fitting._optimum import Optimum
+from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import kinds
 from jaxgame.models._status import Outcome, Status
-from jaxgame.models._tracing import checked, user_code
 from jaxgame.sweeps._attractor import Attractor
 from jaxgame.sweeps._stability import Stability
 from jaxgame.sweeps._sweep import sweep

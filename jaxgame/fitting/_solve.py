@@ -6,7 +6,6 @@ The loss, the tolerance, the horizon and the choice of parameters are all data, 
 the profiles and the bootstrap share one compilation.
 """
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -19,19 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgame.common._cache import cached
 from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
 from jaxgame.dynamics._control import largest_step
 from jaxgame.dynamics._solve import SPLIT_SOLVERS, with_plain_scan
 from jaxgame.fitting._family import Family
 from jaxgame.fitting._observe import Observer
 from jaxgame.fitting._origins import REST
+from jaxgame.models._code import code_of, trace
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import blocks, contains, kinds
-from jaxgame.models._tracing import depends_on_time, digest, trace, user_code
-
-_KEPT = 32
-_compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+from jaxgame.models._tracing import depends_on_time
 
 
 class Lanes(NamedTuple):
@@ -48,16 +47,11 @@ class Lanes(NamedTuple):
     """The steps allowed at first, and those added with each interval."""
 
 
+@cached(32, lambda key, _, *args: (key, tuple(map(np.shape, jax.tree.leaves(args)))))
 def compiled(key: Any, function: Callable[..., Any], *args: Any) -> Any:
     """`function` compiled for arguments like these, or what was compiled under this key."""
-    key = (key, tuple(np.shape(a) for a in jax.tree.leaves(args)))
-    if key not in _compiled:
-        with user_code("Differentiating the model"):
-            _compiled[key] = jax.jit(function).lower(*args).compile()
-        if len(_compiled) > _KEPT:
-            _compiled.popitem(last=False)
-    _compiled.move_to_end(key)
-    return _compiled[key]
+    with user_code("Differentiating the model"):
+        return jax.jit(function).lower(*args).compile()
 
 
 def as_solver(solver: Any) -> diffrax.AbstractSolver:
@@ -115,7 +109,7 @@ class System:
         example = self.family.example
         sizes: Any = (), len(example.states), len(self.family.names), len(self.scheduled)
         with user_code("The model"):
-            code = digest(trace(pieces, *map(np.zeros, sizes)))
+            code = code_of(trace(pieces, *map(np.zeros, sizes)))
         return code, space_of(example), has_per_capita(example), eqx.tree_pformat(self.solver)
 
 

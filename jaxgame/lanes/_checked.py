@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxgame.lanes._cpu import CpuKernel
 from jaxgame.lanes._gpu import GpuKernel
-from jaxgame.lanes._loop import Loop, split
+from jaxgame.lanes._loop import Loop
+from jaxgame.lanes._points import rows_of, split
 from jaxgame.lanes._portable import PortableKernel
 from jaxgame.lanes._program import Program
 
@@ -41,15 +42,15 @@ class CheckedKernel:
         """Why the GPUs are not used."""
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
-        leaves, rebuild = split(points)
+        leaves, _ = split(points)
         if self.fault is None and (count := len(leaves[0])) >= FEWEST:
             try:
                 gpu = self._gpu or GpuKernel(self._program, self._cards)
                 results = gpu(points)
                 if self._gpu is None:
                     rows = np.linspace(0, count - 1, _SAMPLE).astype(int)
-                    found = jax.tree.map(lambda a: a[rows], results)
-                    self._check(rebuild([a[rows] for a in leaves]), found)
+                    found = rows_of(results, rows)
+                    self._check(rows_of(points, rows), found)
                 self._gpu = gpu
                 return results
             except Exception as error:

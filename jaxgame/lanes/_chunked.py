@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxgame.lanes._devices import Blocks, Queue, block_size
-from jaxgame.lanes._loop import split
+from jaxgame.lanes._points import split
 
 
 def in_blocks(

@@ -1,15 +1,15 @@
 """Run a program on every core of this CPU."""
 
+import functools
 import os
-import threading
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgame.lanes import _interrupt
-from jaxgame.lanes._loop import split
 from jaxgame.lanes._machine import Target, entry_point, host
+from jaxgame.lanes._points import distinct, split
 from jaxgame.lanes._program import Program, count_points
 from jaxgame.lanes._vectorise import step_size, vectorise, wide
 
@@ -45,8 +45,7 @@ def _widened(array: Any, dtype: np.dtype) -> np.ndarray:
     array = np.asarray(array)
     if array.dtype == dtype == wide(dtype):
         return array
-    distinct = array[:1] if array.strides[0] == 0 else array
-    return np.broadcast_to(distinct.astype(dtype).astype(wide(dtype)), array.shape)
+    return np.broadcast_to(distinct(array).astype(dtype).astype(wide(dtype)), array.shape)
 
 
 class CpuKernel:
@@ -90,13 +89,9 @@ class CpuKernel:
             run(space[16:].ctypes.data, memory)
 
         buffers = (arrays, results, table, inputs, outputs, shared)
-        workers = [threading.Thread(target=work, args=buffers) for _ in range(threads)]
         try:
-            for worker in workers:
-                worker.start()
-            for worker in workers:
-                while worker.is_alive():
-                    worker.join(0.1)
+            each = functools.partial(work, *buffers)
+            _interrupt.results([_interrupt.begin(each, daemon=False) for _ in range(threads)])
         finally:
             shared[_STOP] = 1
         results = jax.tree.map(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxgame.lanes._cuda import Card
 from jaxgame.lanes._devices import Blocks, Queue
 from jaxgame.lanes._interrupt import interruptible
-from jaxgame.lanes._loop import split
+from jaxgame.lanes._points import split
 from jaxgame.lanes._program import Program, count_points
 from jaxgame.lanes._ptx import BLOCK, ptx, source
 from jaxgame.lanes._vectorise import wide

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -84,10 +83,3 @@ def conform(new: Any, old: Any) -> Any:
 def choose(condition: Any, yes: Any, no: Any) -> Any:
     """`where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
-
-
-def split(tree: Any) -> tuple[list[Any], Callable[[Any], Any]]:
-    """A pytree's arrays, and the function that puts others in their place."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    return leaves, lambda new: eqx.combine(jax.tree.unflatten(structure, new), rest)

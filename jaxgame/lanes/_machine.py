@@ -28,7 +28,6 @@ class Target(NamedTuple):
     features: str
     width: int
     """How many float64 numbers fit a vector register."""
-    registers: int
     name: str
 
 
@@ -41,13 +40,13 @@ def host() -> Target:
     except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them.
         has = llvm.FeatureMap()
     if has.get("avx512f"):
-        vectors = (8, 32, "AVX-512")
+        vectors = (8, "AVX-512")
     elif has.get("avx"):
-        vectors = (4, 16, "AVX2" if has.get("avx2") else "AVX")
+        vectors = (4, "AVX2" if has.get("avx2") else "AVX")
     elif triple.startswith(("aarch64", "arm64")):
-        vectors = (2, 32, "NEON")
+        vectors = (2, "NEON")
     else:
-        vectors = (2, 16, "128-bit vectors")
+        vectors = (2, "128-bit vectors")
     return Target(triple, cpu, has.flatten(), *vectors)
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.lanes._devices import Blocks, Queue, accelerated, block_size
-from jaxgame.lanes._loop import Loop, choose, conform, split
+from jaxgame.lanes._loop import Loop, choose, conform
+from jaxgame.lanes._points import split
 
 # Every lane waits for the slowest until a burst ends and the host hands out new points.
 BURST = 256

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.lanes._graph import Graph, Node, needed
-from jaxgame.lanes._loop import Loop, conform, split
+from jaxgame.lanes._loop import Loop, conform
+from jaxgame.lanes._points import split
 from jaxgame.lanes._translate import evaluate, supported_type
 
 

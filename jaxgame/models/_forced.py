@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxgame.common._arrays import floats, is_traced, scalar
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import checked
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, Wrapper, field, has_per_capita, rates
@@ -25,7 +26,7 @@ from jaxgame.models._parameters import (
     with_whole,
 )
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
-from jaxgame.models._tracing import checked, depends_on_time
+from jaxgame.models._tracing import depends_on_time
 
 
 class Forced(Wrapper):

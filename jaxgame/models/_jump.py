@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.common._arrays import floats, is_traced, require_float64
+from jaxgame.common._arrays import is_traced, require_float64
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import checked, shaped_state
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import check_parameters
-from jaxgame.models._tracing import checked
 
 # Counts are kept in floats, which hold every whole number up to here.
 LARGEST_COUNT = 2.0**52
@@ -100,16 +100,9 @@ def as_counts(model: JumpModel, x: Any, whole: bool = True) -> tuple[np.ndarray,
 
 def checked_counts(model: JumpModel, x0: Any, whole: bool = True) -> np.ndarray:
     """One start as counts, or an error that says what is wrong with it."""
-    states = tuple(model.states)
-    if x0 is None:
-        raise InputError(f"Give `x0`: one count for each of the states {states}.")
     if is_traced(x0):
         raise InputError("`x0` counts individuals, so `jit`, `vmap` and `grad` cannot vary it.")
-    given = np.atleast_1d(np.asarray(floats("x0", x0)))
-    if given.shape != (len(states),):
-        raise InputError(
-            f"`x0` has shape {given.shape}; give one count for each of the states {states}."
-        )
+    given = np.asarray(shaped_state(model, x0))
     counts, valid = as_counts(model, given, whole)
     if not valid:
         kind = "whole numbers" if whole else "numbers"

@@ -14,12 +14,13 @@ from matplotlib.axes import Axes
 from jaxgame.analysis._coordinates import coordinates
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics._simulate import simulate
+from jaxgame.models._checks import checked
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model, describe, has_per_capita
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import Space
-from jaxgame.models._tracing import checked, depends_on_time
+from jaxgame.models._tracing import depends_on_time
 from jaxgame.plot import _style as style
 from jaxgame.plot._phase_diagram import draw_phases, phase_view
 from jaxgame.plot._portrait import portrait

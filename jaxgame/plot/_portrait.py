@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxgame.analysis._coordinates import Coordinates, coordinates
-from jaxgame.analysis._equilibria import as_starts, equilibria
+from jaxgame.analysis._equilibria import equilibria
 from jaxgame.analysis._faces import as_box
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import Space, contains, kinds
-from jaxgame.models._tracing import checked
 from jaxgame.plot import _style
 from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
 from jaxgame.plot._simplex import simplex

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxgame.analysis._coordinates import Coordinates
-from jaxgame.analysis._equilibria import as_starts, equilibria
+from jaxgame.analysis._equilibria import equilibria
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
-from jaxgame.models._tracing import checked
 from jaxgame.plot import _style
 from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
 

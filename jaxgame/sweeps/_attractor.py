@@ -6,7 +6,6 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,19 +14,21 @@ from jaxgame.analysis._clock import Clock
 from jaxgame.analysis._fate import FateLoop
 from jaxgame.common._arrays import require_float64
 from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._control import STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._simulate import check_setting
 from jaxgame.dynamics._steppers import Explicit, Implicit
+from jaxgame.lanes._points import point_at
+from jaxgame.models._code import Code, code_of, trace
 from jaxgame.models._events import Hybrid
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models._status import Outcome, Status, flag_attributes
-from jaxgame.models._tracing import digest, trace, user_code
 from jaxgame.sweeps._function import named_arrays, variable_like
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
-from jaxgame.sweeps._passes import Pass, Results, Solvers, run_passes
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.sweeps._passes import Pass, Solvers, run_passes
 
 
 @final
@@ -75,10 +76,12 @@ class Attractor(Measure):
                 f"`observe` must be a function (model, x) -> dict; got {self.observe!r:.80}."
             )
 
-    def _observer(self, model: Model, x0: Any) -> tuple[Observer | None, dict[str, Variable], str]:
-        """`observe` with results of one type, its variables, and a hash of its code."""
+    def _observer(
+        self, model: Model, x0: Any
+    ) -> tuple[Observer | None, dict[str, Variable], Code | None]:
+        """`observe` with results of one type, its variables, and the key of its code."""
         if (function := self.observe) is None:
-            return None, {}, ""
+            return None, {}, None
         variables: dict[str, Variable] = {}
 
         def observe(model: Model, x: Array) -> dict[str, Array]:
@@ -89,8 +92,12 @@ class Attractor(Measure):
             return values
 
         with user_code("`observe`"):
-            code = digest(trace(observe, model, x0))
-        return observe, dict(variables), f"{list(variables)}{code}"
+            code = code_of(trace(observe, model, x0), differentiated=False)
+        return (
+            observe,
+            dict(variables),
+            dataclasses.replace(code, digest=f"{list(variables)}{code.digest}"),
+        )
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
         require_float64("`Attractor`")
@@ -118,8 +125,8 @@ class Attractor(Measure):
             )
         variables |= observed
 
-        clock = Clock.of(model, solvers.timed)
-        endless = not (solvers.timed or clock.events or Chart(model).real.any())
+        clock, chart = Clock.of(model, solvers.timed), Chart(model)
+        endless = not (solvers.timed or clock.events or chart.real.any())
         explicit, implicit = (
             Integrator(stepper, solvers.timed, endless=endless)
             for stepper in (Explicit(), Implicit())
@@ -127,7 +134,6 @@ class Attractor(Measure):
         find = functools.partial(FateLoop, clock=clock)
         average = functools.partial(AveragesLoop, clock=clock, observe=observe, code=code)
         _, engine, reason = solvers.kernel(find(explicit))
-        chart = Chart(model)
 
         def solved(make: Any, points: Any, example: Any = None) -> Any:
             stiff = Pass([STIFF], solvers.runner(make(implicit), example))
@@ -139,7 +145,7 @@ class Attractor(Measure):
             irregular = fate.outcome == Outcome.IRREGULAR
             rtol = np.where(irregular, self.rtol, max(self.rtol / 100, 1e-13))
             stretches = (problems._replace(rtol=rtol, max_steps=8 * problems.max_steps), fate)
-            example = (solvers.example, jax.tree.map(lambda a: np.asarray(a[0]), fate))
+            example = (solvers.example, point_at(fate, 0))
             results = solved(average, stretches, example)
             results |= results.pop("observed")
             status = np.where(found["status"] == Status.OK, results["status"], found["status"])
@@ -157,7 +163,7 @@ class Attractor(Measure):
             refuted = Pass([Status.NOT_CONVERGED], patiently)
             return run_passes(problems, attempt(problems), [refuted])
 
-        return Plan(variables, run, engine, reason, code)
+        return Plan(variables, run, engine, reason, code.digest if code else "")
 
     def _labels(self, chart: Chart, outcome: np.ndarray, results: Results) -> np.ndarray:
         """The outcomes, with `EXTINCT` where no abundance survives."""

@@ -1,21 +1,21 @@
 """The distinct attractors at each point of a sweep, and the share of starts that reach each."""
 
 import dataclasses
+import functools
 from typing import Any, final
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxgame.analysis._faces import as_box
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.lanes._points import map_arrays, shared
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import blocks, check_state, contains
 from jaxgame.models._status import Status
 from jaxgame.sweeps._attractor import Attractor
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable, in_pieces
 from jaxgame.sweeps._naming import TOO_MANY, UNKNOWN, group
 
 _RUNS = 2**16
@@ -100,10 +100,10 @@ class Basins(Measure):
             dims, shape = ("attractor", *v.dims), (most, *v.shape)
             variables[f"attractor_{name}"] = dataclasses.replace(v, dims=dims, shape=shape)
 
-        def some(batch: Batch) -> dict[str, np.ndarray]:
+        def some(batch: Batch) -> Results:
             n = len(batch)
             every = Batch(
-                jax.tree.map(lambda a: _repeat(a, count), batch.model),
+                map_arrays(lambda a: _repeat(a, count), batch.model),
                 np.tile(starts, (n, 1)),
                 (batch.index[:, None] * count + np.arange(count)).ravel(),
             )
@@ -126,20 +126,14 @@ class Basins(Measure):
                 results[f"attractor_{name}"] = values
             return results
 
-        def run(batch: Batch) -> dict[str, np.ndarray]:
-            size = max(1, _RUNS // count)
-            parts = [some(batch.take(slice(i, i + size))) for i in range(0, len(batch), size)]
-            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
+        run = functools.partial(in_pieces, some, size=max(1, _RUNS // count))
         return dataclasses.replace(inner, variables=variables, run=run)
 
 
 def _repeat(leaf: Any, count: int) -> Any:
     """Each point's value `count` times. One that is shared stays a view."""
-    if not eqx.is_array(leaf):
-        return leaf
     if leaf.strides[0] == 0:
-        return np.broadcast_to(leaf[:1], (len(leaf) * count, *leaf.shape[1:]))
+        return shared(leaf[0], len(leaf) * count)
     return np.repeat(leaf, count, axis=0)
 
 

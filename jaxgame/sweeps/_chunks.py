@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxgame.lanes._devices import accelerated
 from jaxgame.sweeps._chunk_files import ChunkFiles
-from jaxgame.sweeps._job import Job, Results
+from jaxgame.sweeps._job import Job
+from jaxgame.sweeps._measure import Results
 
 Index = range | np.ndarray
 Report = Callable[[int], None]

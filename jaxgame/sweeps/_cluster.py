@@ -15,7 +15,8 @@ from jaxgame._version import __version__
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.sweeps._chunk_files import ChunkFiles, chunk_points
 from jaxgame.sweeps._chunks import Index, Local, Report
-from jaxgame.sweeps._job import Job, Results
+from jaxgame.sweeps._job import Job
+from jaxgame.sweeps._measure import Results
 from jaxgame.sweeps._progress import compiling
 
 _IN_FLIGHT = 4096

@@ -11,7 +11,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status, flag_attributes
 from jaxgame.sweeps._function import Function
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable
 
 STATUS = Variable(dtype=np.int8, missing=int(Status.PENDING), attrs=flag_attributes(Status))
 
@@ -94,8 +94,8 @@ def combined_plan(parts: list[Part], model: Model, x0: Any, settings: Settings) 
                     raise _clash(f"a dimension {dim!r}, of different lengths")
             variables[part.prefix + name] = dataclasses.replace(variable, dims=dims)
 
-    def run(batch: Batch) -> dict[str, np.ndarray]:
-        results: dict[str, np.ndarray] = {}
+    def run(batch: Batch) -> Results:
+        results: Results = {}
         status = None
         for part, plan in zip(parts, plans, strict=True):
             values = plan.run(batch)

@@ -10,14 +10,14 @@ from jaxgame.analysis._stationary import NoLongRun
 from jaxgame.common._errors import SolveError
 from jaxgame.dynamics._gillespie import example_run, loop_for
 from jaxgame.dynamics._lattice import InvalidRate, TooLarge
+from jaxgame.lanes._points import cast, rows_of
 from jaxgame.models._jump import JumpModel, as_counts
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import fingerprint
-from jaxgame.sweeps._measure import Batch, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Results, Settings, Variable, blank
 from jaxgame.sweeps._planning import loop_kernel, remembered
 
 EXACT = ("master equation", "it is exact, and needs no runs")
-Results = dict[str, np.ndarray]
 
 
 def gillespie(
@@ -32,21 +32,13 @@ def gillespie(
     return lambda runs: kernel(runs, threads=settings.threads), engine, reason
 
 
-def blank(variables: Mapping[str, Variable], count: int) -> Results:
-    """The results of points that are all invalid."""
-    results = {
-        name: np.full((count, *v.shape), v.missing, v.dtype) for name, v in variables.items()
-    }
-    return results | {"status": np.full(count, Status.INVALID, np.int8)}
-
-
 def countable(batch: Batch) -> tuple[np.ndarray, Any, Any]:
     """The rows whose start is whole counts; and their models and counts, in float64."""
-    models = jax.tree.map(lambda a: np.asarray(a, np.float64), batch.model)
+    models = cast(batch.model)
     if batch.x0 is None:
         return np.arange(len(batch)), models, None
     counts, valid = as_counts(models, batch.x0)
-    return np.flatnonzero(valid), jax.tree.map(lambda a: a[valid], models), counts[valid]
+    return np.flatnonzero(valid), rows_of(models, valid), counts[valid]
 
 
 def point_by_point(

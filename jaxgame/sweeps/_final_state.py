@@ -22,8 +22,8 @@ from jaxgame.models._map import Map
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, Range
 from jaxgame.models._status import Status
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
-from jaxgame.sweeps._passes import Pass, Results, Solvers, run_passes
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.sweeps._passes import Pass, Solvers, run_passes
 from jaxgame.sweeps._planning import fused_kernel, remembered
 
 

@@ -14,8 +14,8 @@ from jaxgame.dynamics._limits import tolerance
 from jaxgame.dynamics._passage import exact_fixation
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model
-from jaxgame.sweeps._counting import EXACT, Results, blank, countable, gillespie, point_by_point
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+from jaxgame.sweeps._counting import EXACT, countable, gillespie, point_by_point
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 
 
 @final

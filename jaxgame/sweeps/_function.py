@@ -4,15 +4,15 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.lanes._points import cast
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable
 from jaxgame.sweeps._vectorised import Vectorised
 
 
@@ -34,9 +34,7 @@ class Function(Measure):
             return result
 
         dtype = jax.dtypes.canonicalize_dtype(settings.dtype)
-        example = jax.tree.map(
-            lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, (model, x0)
-        )
+        example = cast((model, x0), dtype)
         what = "The measure" if x0 is not None else "The measure (given no `x0`)"
         compiled = Vectorised(what, measure, example)
         shapes = compiled.example
@@ -46,7 +44,7 @@ class Function(Measure):
             if name != "status"
         }
 
-        def run(batch: Batch) -> dict[str, np.ndarray]:
+        def run(batch: Batch) -> Results:
             results = compiled((batch.model, batch.x0), len(batch))
             if "status" not in results:
                 finite = [np.isfinite(v).reshape(len(batch), -1).all(1) for v in results.values()]

@@ -74,7 +74,11 @@ def _settings(job: Job) -> dict[str, Any]:
 
 
 def _code(job: Job) -> dict[str, str]:
-    return {"model": fingerprint(job.points.model), **job.points.code, "measure": job.plan.code}
+    return {
+        "model": fingerprint(job.points.model).digest,
+        **job.points.code,
+        "measure": job.plan.code,
+    }
 
 
 def identity(job: Job) -> dict[str, Any]:

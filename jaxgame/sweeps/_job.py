@@ -10,10 +10,9 @@ from jaxgame.lanes._devices import out_of_memory
 from jaxgame.models._status import Status
 from jaxgame.sweeps._combined import Part, combined_plan, status_names
 from jaxgame.sweeps._grid import Grid
-from jaxgame.sweeps._measure import Batch, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Results, Settings, Variable, blank, in_pieces
 from jaxgame.sweeps._points import Points
 
-Results = dict[str, np.ndarray]
 _COMPUTED = Variable(dtype=bool, missing=False)
 
 
@@ -55,10 +54,9 @@ class Job:
         valid = self.points.valid(batch)
         if valid.all():
             return self._run(batch)
-        results = self.empty(len(batch))
-        statuses = status_names(self.parts)
-        for name, variable in self.variables.items():
-            results[name][...] = Status.INVALID if name in statuses else variable.missing
+        results = blank(self.variables, len(batch))
+        for name in status_names(self.parts):
+            results[name][...] = Status.INVALID
         if len(rows := np.flatnonzero(valid)):
             for name, values in self._run(batch.take(rows)).items():
                 results[name][rows] = values
@@ -77,6 +75,4 @@ class Job:
                 if len(batch) == 1 or not out_of_memory(error):
                     raise
                 self._fits = len(batch) // 2
-        step = self._fits
-        pieces = [self._run(batch.take(slice(i, i + step))) for i in range(0, len(batch), step)]
-        return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]}
+        return in_pieces(self._run, batch, self._fits)

@@ -15,8 +15,8 @@ from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
-from jaxgame.sweeps._passes import Results, Solvers, run_passes
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.sweeps._passes import Solvers, run_passes
 
 
 @final

@@ -2,14 +2,17 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
+from jaxgame.lanes._points import rows_of
 from jaxgame.models._model import Model
+from jaxgame.models._status import Status
+
+Results = dict[str, np.ndarray]
+"""Variables by name, with the point as their leading axis."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +57,7 @@ class Batch:
 
     def take(self, rows: np.ndarray | slice) -> "Batch":
         """Some of the points."""
-        parts = (self.model, self.x0, self.index)
-        return Batch(*jax.tree.map(lambda a: a[rows] if eqx.is_array(a) else a, parts))
+        return Batch(*rows_of((self.model, self.x0, self.index), rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Plan:
     """A measure made ready for one model."""
 
     variables: Mapping[str, Variable]
-    run: Callable[[Batch], dict[str, np.ndarray]]
+    run: Callable[[Batch], Results]
     """Gives each variable and `status`. A point's result depends on that point alone."""
     engine: str
     reason: str = ""
@@ -100,3 +102,21 @@ class Measure(abc.ABC):
 
         `model` is checked and, like `x0`, is one example point: only its structure counts.
         """
+
+
+def blank(
+    variables: Mapping[str, Variable], count: int, status: Status = Status.INVALID
+) -> Results:
+    """The results of points that have this status, and no values yet."""
+    results = {k: np.full((count, *v.shape), v.missing, v.dtype) for k, v in variables.items()}
+    return results | {"status": np.full(count, status, np.int8)}
+
+
+def joined(pieces: Sequence[Results]) -> Results:
+    """The results of several batches, end to end."""
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def in_pieces(run: Callable[[Batch], Results], batch: Batch, size: int) -> Results:
+    """Run a batch `size` points at a time."""
+    return joined([run(batch.take(slice(i, i + size))) for i in range(0, len(batch), size)])

@@ -4,24 +4,18 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.lanes._points import map_arrays, repeated
+from jaxgame.models._checks import checked
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_arrays, with_whole
-from jaxgame.models._tracing import checked, closes_over_traced
+from jaxgame.models._tracing import closes_over_traced
 from jaxgame.sweeps._vectorised import Vectorised
 
 Columns = Mapping[str, np.ndarray]
-
-
-def repeated(tree: Any, count: int) -> Any:
-    """Every array as a read-only view with a leading axis of `count` points."""
-    return jax.tree.map(
-        lambda a: np.broadcast_to(a, (count, *a.shape)) if eqx.is_array(a) else a, tree
-    )
 
 
 def ordered_refs(refs: Mapping[str, Ref], columns: Columns) -> dict[str, Ref]:
@@ -53,7 +47,7 @@ class Varied:
 
     def __init__(self, model: Model, columns: Columns):
         model = checked(model)
-        self.template = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, model)
+        self.template = map_arrays(np.asarray, model)
         self._whole = {name: np.asarray(value) for name, value in parameters(model).items()}
         extra = {"x0": (len(model.states),)}
         self._refs = ordered_refs({name: resolve(model, name, extra) for name in columns}, columns)

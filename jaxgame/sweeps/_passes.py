@@ -12,24 +12,18 @@ from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._simulate import RETRIED_PLAIN, needs_plain_retry
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._loop import Kernel, Loop
+from jaxgame.lanes._points import cast, repeated, rows_of
 from jaxgame.models._events import flow_of
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time, fingerprint
-from jaxgame.sweeps._measure import Batch, Settings
+from jaxgame.sweeps._measure import Batch, Results, Settings
 from jaxgame.sweeps._planning import loop_kernel, remembered
-
-Results = dict[str, np.ndarray]
 
 
 class Pass(NamedTuple):
     takes: Sequence[int]
     """The statuses whose points it solves again."""
     run: Callable[[Any], Results]
-
-
-def rows_of(tree: Any, rows: Any) -> Any:
-    """Some of the points in a pytree of batched arrays."""
-    return jax.tree.map(lambda a: a[rows] if eqx.is_array(a) else a, tree)
 
 
 def run_passes(points: Any, results: Results, passes: Sequence[Pass]) -> Results:
@@ -53,20 +47,14 @@ class Solvers:
         self.settings, self.dtype = settings, np.dtype(settings.dtype)
         self.values = {name: np.asarray(value, self.dtype) for name, value in values.items()}
         self.values["all_plain"] = np.array(False)
-        self.example = Problem(*self._cast((model, x0)), **self.values)
+        self.example = Problem(*cast((model, x0), self.dtype), **self.values)
         shapes = [a.shape for a in jax.tree.leaves(model) if eqx.is_array(a)]
         self.key = (fingerprint(model), tuple(shapes), self.dtype, settings.engine)
         self.timed = remembered((self.key, "timed"), lambda: depends_on_time(model))
 
-    def _cast(self, tree: Any) -> Any:
-        def cast(a: Any) -> Any:
-            return np.asarray(a, self.dtype) if eqx.is_inexact_array(a) else a
-
-        return jax.tree.map(cast, tree)
-
     def problems(self, batch: Batch) -> Problem:
-        shared = {name: np.broadcast_to(value, len(batch)) for name, value in self.values.items()}
-        return Problem(*self._cast((batch.model, batch.x0)), **shared)
+        own = cast((batch.model, batch.x0), self.dtype)
+        return Problem(*own, **repeated(self.values, len(batch)))
 
     def kernel(self, loop: Any, example: Any = None) -> tuple[Kernel, str, str]:
         """The loop's kernel, its engine and the reason. Equal loops must be equal code."""

@@ -1,28 +1,22 @@
 """Choose the engine for a measure's loop, and remember what was compiled."""
 
-import collections
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from jaxgame.common._cache import cached
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
 from jaxgame.sweeps._measure import Settings
 from jaxgame.sweeps._progress import compiling
 
 T = TypeVar("T")
-_REMEMBERED = 128
-_made: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
 
+@cached(128, lambda key, make: key)
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
-    """What `make` gave the last time with this key, which must cover all the code it traces."""
-    if key not in _made:
-        with compiling():
-            _made[key] = make()
-        if len(_made) > _REMEMBERED:
-            _made.popitem(last=False)
-    _made.move_to_end(key)
-    return _made[key]
+    """What `make` gave the last time with this key."""
+    with compiling():
+        return make()
 
 
 def fused_kernel(loop: Loop, example: Any, settings: Settings) -> tuple[Kernel | None, str]:

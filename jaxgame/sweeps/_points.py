@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.lanes._points import distinct, point_at
 from jaxgame.models._model import space_of
 from jaxgame.models._parameters import check_parameters, parameters, ranges
 from jaxgame.models._space import check_state, contains
@@ -36,7 +37,7 @@ class Points:
         self._space = space_of(template)
         self._ranges = ranges(template)
         example = self._example()
-        self.model, self.x0 = one_point(example, 0)
+        self.model, self.x0 = point_at((example.model, example.x0), 0)
         self.width = sum(
             a.nbytes for a in jax.tree.leaves((self.model, self.x0)) if eqx.is_array(a)
         )
@@ -53,13 +54,13 @@ class Points:
         """Whether each point's parameters and start lie in the model's range."""
         valid = np.ones(len(batch), bool)
         for name, value in parameters(batch.model).items():
-            inside = self._ranges[name].contains(_distinct(value))
+            inside = self._ranges[name].contains(distinct(value))
             if not inside.all():  # A reduction along short axes is slow, and seldom needed.
                 valid &= inside.reshape(len(inside), -1).all(axis=1)
         with np.errstate(all="ignore"):
             valid &= np.asarray(batch.model._jointly_valid())
             if batch.x0 is not None:
-                valid &= contains(self._space, np.asfortranarray(_distinct(batch.x0)))
+                valid &= contains(self._space, np.asfortranarray(distinct(batch.x0)))
         return valid
 
     def _example(self) -> Batch:
@@ -78,18 +79,8 @@ class Points:
         raise InputError(f"No point of the grid is valid{tried}. At the first, {_fault(first)}")
 
 
-def one_point(batch: Batch, row: int) -> tuple[Any, Any]:
-    """The model and the start of one point."""
-    parts = (batch.model, batch.x0)
-    return jax.tree.map(lambda a: np.array(a[row]) if eqx.is_array(a) else a, parts)
-
-
-def _distinct(array: Any) -> np.ndarray:
-    return array[:1] if array.strides[0] == 0 else array
-
-
 def _fault(batch: Batch) -> str:
-    model, x0 = one_point(batch, 0)
+    model, x0 = point_at((batch.model, batch.x0), 0)
     try:
         check_parameters(model)
         if x0 is not None:

@@ -11,7 +11,8 @@ from jaxgame.sweeps._chunk_files import ChunkFiles
 from jaxgame.sweeps._chunks import Index, Report, Runner
 from jaxgame.sweeps._combined import status_names
 from jaxgame.sweeps._grid import Grid
-from jaxgame.sweeps._job import Job, Results
+from jaxgame.sweeps._job import Job
+from jaxgame.sweeps._measure import Results, joined
 from jaxgame.sweeps._progress import Progress
 
 _COARSE_CELLS = 64
@@ -73,7 +74,7 @@ class Refined:
         if self._labels is None:
             with Progress(None, self._progress) as bar:
                 self._labels = self._subdivide(bar.advance).ravel()
-            self._table, self._found = _joined(self._examples), _joined(self._pieces)
+            self._table, self._found = joined(self._examples), joined(self._pieces)
             order = np.argsort(self._found["/index"])
             self._found = {name: values[order] for name, values in self._found.items()}
             self._pieces = []
@@ -132,10 +133,6 @@ class Refined:
         new = first[[key not in self._codes for key in keys]]
         self._examples.append({name: results[name][new] for name in self._names})
         return np.array([self._codes.setdefault(key, len(self._codes)) for key in keys])[kind]
-
-
-def _joined(pieces: list[Results]) -> Results:
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
 def _finer(

@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxgame.analysis._coordinates import Coordinates, coordinates
 from jaxgame.analysis._faces import Face, as_box, choose_faces, count_faces, dimension, face_names
-from jaxgame.analysis._jacobian import require_autonomous
 from jaxgame.analysis._search import CONTINUUM, REGULAR, Search, Task, one_root_a_face
 from jaxgame.analysis._spectrum import Kind, classify, slopes
-from jaxgame.analysis._survey import in_float64
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._loop import Direct, Kernel
+from jaxgame.lanes._points import cast, repeated, shared
+from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import kinds
 from jaxgame.models._status import Status, flag_attributes
 from jaxgame.models._tracing import fingerprint
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.sweeps._planning import loop_kernel, remembered
 
 _MAX_FACES = 256
@@ -87,7 +87,7 @@ class Stability(Measure):
         n, search = len(model.states), Search(coords, 2 if simple else extra + 1)
 
         def compile_kernels() -> tuple[Kernel, Kernel, str, str]:
-            example, zero = in_float64(model), np.zeros(())
+            example, zero = cast(model), np.zeros(())
             face = Face(table.free[0], table.full[0])
             task = Task(example, face, coords.totals(), box, np.zeros(n), zero, zero)
             find, engine, reason = loop_kernel(search, task, settings)
@@ -124,16 +124,16 @@ class _Census:
     variables: dict[str, Variable]
     threads: int | None
 
-    def run(self, batch: Batch) -> dict[str, np.ndarray]:
-        batch = dataclasses.replace(batch, model=in_float64(batch.model))
-        results = self._empty(len(batch))
+    def run(self, batch: Batch) -> Results:
+        batch = dataclasses.replace(batch, model=cast(batch.model))
+        results = blank(self.variables, len(batch), Status.OK)
         doubtful = np.empty(len(batch), bool)
         for begin in range(0, len(batch), _BLOCK):
             part = slice(begin, begin + _BLOCK)
             out = {name: values[part] for name, values in results.items()}
             doubtful[part] = self._fill(batch.take(part), out, self.measure.starts)
         if doubtful.any():
-            again = self._empty(doubtful.sum())
+            again = blank(self.variables, doubtful.sum(), Status.OK)
             self._fill(batch.take(doubtful), again, _SECOND_EFFORT * self.measure.starts)
             for name, values in again.items():
                 results[name][doubtful] = values
@@ -141,31 +141,21 @@ class _Census:
             results[name][results["status"] != Status.OK] = variable.missing
         return results
 
-    def _empty(self, count: int) -> dict[str, np.ndarray]:
-        arrays = {
-            k: np.full((count, *v.shape), v.missing, v.dtype) for k, v in self.variables.items()
-        }
-        return arrays | {"status": np.zeros(count, np.int8)}
-
-    def _fill(self, batch: Batch, out: dict[str, np.ndarray], effort: int) -> np.ndarray:
+    def _fill(self, batch: Batch, out: Results, effort: int) -> np.ndarray:
         """Search each face in turn, so that small faces give the scale for larger ones.
 
         Returns the points at which an equilibrium seems to be missing. In a bounded population,
         the indices of the equilibria that no type can invade sum to 1 (Hofbauer's index theorem).
         """
         (count, places_in_all), faces = out["equilibrium_kind"].shape, len(self.table.free)
-
-        def shared(value: Any) -> np.ndarray:
-            return np.broadcast_to(value, (count, *np.shape(value)))
-
         totals = self.coords.totals(batch.x0) if self.coords.laws else np.zeros((count, 0))
-        scale = np.zeros((count, len(self.coords.space)))
+        box, scale = shared(self.box, count), np.zeros((count, len(self.coords.space)))
         extras, index = np.zeros(count, int), np.zeros(count)
         overflow, finite = np.zeros(count, bool), np.full(count, not self.table.free.any())
         for k, size in enumerate(dimension(self.coords.space, self.table)):
-            face = Face(shared(self.table.free[k]), shared(self.table.full[k]))
-            starts = shared(float(max(1, effort * size)))
-            task = Task(batch.model, face, totals, shared(self.box), scale, shared(0.0), starts)
+            face = repeated(Face(self.table.free[k], self.table.full[k]), count)
+            starts = shared(float(max(1, effort * size)), count)
+            task = Task(batch.model, face, totals, box, scale, shared(0.0, count), starts)
             roots = self.find(task, threads=self.threads)
             overflow |= roots.overflow
             finite |= roots.finite

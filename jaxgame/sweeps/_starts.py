@@ -5,12 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import checked_state, shaped_state
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import blocks
-from jaxgame.models._tracing import checked_state
 from jaxgame.sweeps._models import Columns, assign, ordered_refs
 from jaxgame.sweeps._vectorised import Vectorised
 
@@ -41,9 +40,11 @@ class Starts:
         self._function = None
         self._fixed = np.zeros(n, jax.dtypes.canonicalize_dtype(float))
         if callable(x0):
-            self._function = Vectorised("The function `x0`", lambda m: _shaped(m, x0(m)), model)
+            self._function = Vectorised(
+                "The function `x0`", lambda m: shaped_state(m, x0(m)), model
+            )
         elif x0 is not None:
-            self._fixed = np.asarray((_shaped if self._counts else checked_state)(model, x0))
+            self._fixed = np.asarray((shaped_state if self._counts else checked_state)(model, x0))
         elif "x0" not in refs:
             for _, others in self._shares:
                 swept[others] = len(others) == 1 and not self._counts
@@ -72,17 +73,6 @@ class Starts:
             _rescale(x0, swept, others, total)
         with np.errstate(all="ignore"):
             return np.asarray(models._as_state(x0)) if self._counts else x0
-
-
-def _shaped(model: Model, x0: Any) -> Any:
-    """One start as an array, whatever its values."""
-    array = floats("x0", x0)
-    if (array.shape or (1,)) != (len(model.states),):
-        raise InputError(
-            f"`x0` has shape {array.shape}; give one number for each of the states "
-            f"{tuple(model.states)}."
-        )
-    return array if array.ndim else array[None]
 
 
 def _rescale(x0: np.ndarray, swept: np.ndarray, others: np.ndarray, whole: Any) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgame.sweeps._chunks import Local
-from jaxgame.sweeps._job import Job, Results
+from jaxgame.sweeps._job import Job
+from jaxgame.sweeps._measure import Results
 from jaxgame.sweeps._progress import Progress
 
 # A value disagrees when it is off by this share of its own size, or of a typical one if larger.

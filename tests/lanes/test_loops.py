@@ -108,7 +108,7 @@ def test_an_old_cpu_calls_the_system_for_what_it_lacks():
     ],
 )
 def test_each_cpu_gets_vector_instructions_and_no_scalar_maths(target, instruction):
-    target = _machine.Target(*target, 16, "")
+    target = _machine.Target(*target, "")
     loop = Direct(lambda x: jnp.exp(x) * jnp.sin(x) + jnp.log(x) ** x + jnp.tanh(x) % x)
     module = vectorise(translate(loop, np.float64(0)), target.width, 1)
     machine = _machine.target_machine(target)

@@ -1,6 +1,5 @@
 """All that can be checked of the GPU code without a GPU."""
 
-import collections
 import importlib.metadata
 import json
 import os
@@ -22,7 +21,8 @@ import jaxgame as jg
 from jaxgame.cli._main import main
 from jaxgame.lanes import _checked, _chunked, _devices, _gpu, _portable
 from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Direct, split
+from jaxgame.lanes._loop import Direct
+from jaxgame.lanes._points import split
 from jaxgame.lanes._program import translate
 from jaxgame.lanes._ptx import ptx, source
 from jaxgame.sweeps import _diagnosis, _planning
@@ -54,11 +54,12 @@ def install(monkeypatch):
     """Gives the test simulated cards, which take calls of any size."""
 
     def install(count=1):
-        monkeypatch.setattr(_planning, "_made", collections.OrderedDict())
+        _planning.remembered.cache_clear()
         monkeypatch.setattr(_checked, "FEWEST", 1)
         return Machine(monkeypatch, count)
 
-    return install
+    yield install
+    _planning.remembered.cache_clear()
 
 
 @pytest.fixture
@@ -349,9 +350,11 @@ def test_the_doctor_names_a_failing_card(install, monkeypatch, capsys):
     assert re.search(
         r"\(\d+ float64 a vector\).*Gillespie +fused +CPU +ok", capsys.readouterr().out, re.S
     )
-    kept = {k: v for k, v in _planning._made.items() if isinstance(v, _chunked.ChunkedKernel)}
+    kept = {
+        k: v for k, v in _planning.remembered.cache.items() if isinstance(v, _chunked.ChunkedKernel)
+    }
     absent(install(), monkeypatch)
-    _planning._made.update(kept)
+    _planning.remembered.cache.update(kept)
     monkeypatch.setattr(_diagnosis, "cards", lambda: [0])
     assert main(["doctor", "--json"]) == 1
     found = json.loads(capsys.readouterr().out)["checks"]

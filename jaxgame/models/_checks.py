@@ -1,0 +1,96 @@
+"""The checks of a model and of a state with which every public function begins."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxgame.common._arrays import floats, is_traced, require_float64
+from jaxgame.common._errors import InputError
+from jaxgame.models._code import nested
+from jaxgame.models._fields import state_names
+from jaxgame.models._model import Model, space_of
+from jaxgame.models._parameters import with_arrays
+from jaxgame.models._space import check_state
+from jaxgame.models._tracing import depends_on_time, traced_model
+
+
+def _check_indices(jaxpr: Any) -> None:
+    """JAX clamps an index that is out of range, so `x[2]` of two states would read `x[1]`."""
+    written = {}  # An index typed as a number passes through a choice that wraps negative ones.
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal):
+            source = next((e for e in jaxpr.eqns if e.outvars[:1] == eqn.invars[:1]), None)
+            if source and all(isinstance(v, Literal) for v in source.invars):
+                written[eqn.outvars[0]] = eqn.invars[1].val
+        if eqn.primitive.name == "dynamic_slice":
+            for start, size in zip(eqn.invars[1:], eqn.invars[0].aval.shape, strict=False):
+                index = start.val if isinstance(start, Literal) else written.get(start, 0)
+                if not -size <= index < size:
+                    raise InputError(
+                        f"The model reads index {int(index)} of an array of length {size}. "
+                        "Indices start at 0."
+                    )
+
+
+def checked(model: Any) -> Model:
+    """The model ready for use: parameters as arrays, and its code known to trace.
+
+    Every public function that takes a model calls this first.
+    """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model, such as `jg.DensityGame(...)`; got {model!r:.80}. "
+            "Wrap a function f(t, x, p) in `jg.ODE`."
+        )
+    state_names(getattr(model, "states", None))
+    space_of(model)
+    model = with_arrays(model)
+    for jaxpr in nested(traced_model(model)):
+        _check_indices(jaxpr)
+    return model
+
+
+def shaped_state(model: Model, x: Any, name: str = "x0") -> Array:
+    """One state as an array, whatever its values."""
+    states = tuple(model.states)
+    if x is None:
+        raise InputError(f"Give `{name}`: one number for each of the states {states}.")
+    array = floats(name, x)
+    if array.shape == () and len(states) == 1:
+        array = floats(name, [array])
+    if array.shape != (len(states),):
+        raise InputError(
+            f"`{name}` has shape {array.shape}; give one number for each of the states {states}."
+        )
+    return array
+
+
+def checked_state(model: Model, x: Any, name: str = "x0") -> Array:
+    """One state as an array. Its values are checked against the space unless they are traced."""
+    array = shaped_state(model, x, name)
+    if hasattr(model, "_as_state"):  # The model takes starts in other units too, such as counts.
+        array = model._as_state(array)
+    if not is_traced(array):
+        check_state(space_of(model), tuple(model.states), name, array)
+    return array
+
+
+def as_starts(model: Model, x0: Any) -> np.ndarray:
+    """No start, one, or several, as rows."""
+    n = len(model.states)
+    starts = np.zeros((0, n)) if x0 is None else np.asarray(floats("x0", x0))
+    several = starts.ndim > 1 or (n == 1 and starts.ndim == 1)
+    rows = [checked_state(model, x) for x in (starts if several else [starts])]
+    return np.reshape(rows, (-1, n))
+
+
+def require_autonomous(model: Model) -> None:
+    """Refuse a model that has no equilibria to speak of, or too few digits to find them."""
+    if depends_on_time(model):
+        raise InputError(
+            "The model depends on time, so it has no equilibria. Follow it with `jg.simulate` "
+            "or `jg.Attractor`, or put a parameter in the place of `t`."
+        )
+    require_float64("Finding equilibria")
