@@ -81,7 +81,7 @@ class AveragesLoop:
         )
         x = self.integrator.chart(problem, path).state(path.u)
         if self.clock.events:
-            watch = _watch.begin(problem.model, fate.t, jnp.where(ghosts[: chart.n], 0, x))  # type: ignore[arg-type]
+            watch = _watch.begin(problem.model, fate.t, jnp.where(ghosts[: chart.n], 0, x))
             path = path._replace(watch=watch._replace(due=jnp.zeros_like(watch.due)))
         return Tally(
             path, ghosts, path.u, Box(x, x), jax.tree.map(jnp.zeros_like, self._values(problem, x))

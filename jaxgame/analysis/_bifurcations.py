@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxgame.analysis._collocation import extremes
-from jaxgame.analysis._conditions import Local
-from jaxgame.analysis._cycle import Cycle, as_cycle, with_trivial
+from jaxgame.analysis._cycle import Cycle, as_cycle, given_cycles, with_trivial
 from jaxgame.analysis._cycle_branches import CycleNetwork, CyclePath, CycleSpecial
 from jaxgame.analysis._diagram import Bifurcation, Branch, Diagram
 from jaxgame.analysis._floquet import multipliers
 from jaxgame.analysis._gradient import Gradient, without_own
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._network import Network, Path, Special
 from jaxgame.analysis._normal_forms import first_lyapunov
 from jaxgame.analysis._request import checked_request, require_plain
@@ -55,7 +55,7 @@ def bifurcations(
     """
     model, spans = checked_request(model, {parameter: span})
     require_plain("bifurcations", model, spans, x0)
-    given = _given_cycles(model, cycles)
+    given = given_cycles(model, cycles)
     x0 = None if x0 is None else np.asarray(checked_state(model, x0))
     setting = Setting(model, spans, x0)
     own = setting.field.theta[setting.varied]
@@ -80,15 +80,6 @@ def bifurcations(
     points.sort(key=lambda point: abs(point.value - spans[parameter][0]))
     states = tuple(model.states)
     return Diagram(parameter, spans[parameter], states, (*branches,), (*points,), (*notes,))
-
-
-def _given_cycles(model: Model, cycles: Any) -> list[Cycle] | None:
-    if isinstance(cycles, bool | np.bool_):
-        return [] if cycles else None
-    given = list(cycles) if isinstance(cycles, list | tuple) else [cycles]
-    if not all(isinstance(c, Cycle) and c.states == tuple(model.states) for c in given):
-        raise InputError("`cycles` must be True, False, or `jg.cycle` results for this model.")
-    return given
 
 
 def _equilibrium_network(

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxgame.analysis._boundary_curve import STILL, BoundaryCurve
 from jaxgame.analysis._boundary_map import Boundary, BoundaryMap, Junction
-from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Local, Pair
+from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Pair
 from jaxgame.analysis._continuer import Node, between, norm, passes_through, walk_both_ways
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._network import Network, Special
 from jaxgame.analysis._normal_forms import first_lyapunov
 from jaxgame.analysis._request import checked_request, require_plain

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgame.analysis._branch import UNBOUNDED, runs_away
-from jaxgame.analysis._conditions import Condition, Crossing, Local
+from jaxgame.analysis._conditions import Condition, Crossing
 from jaxgame.analysis._continuer import Node, SmallCurve, Wall, norm
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._normal_forms import first_lyapunov, fold_curvature
 
 STILL = "the frequency falls to zero"

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.analysis._conditions import Local
 from jaxgame.analysis._continuer import Node, SmallCurve
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._setting import Frame, Setting
 
 _FAR = 1e9

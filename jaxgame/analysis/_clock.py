@@ -47,8 +47,7 @@ class Clock:
         return not self.periodic
 
     def reviews(self, integrator: Integrator) -> list[Review]:
-        reviews = integrator.reviews(self.events)
-        return reviews[-1:] if self.discrete else reviews  # A map has no step size to tend.
+        return integrator.reviews(self.events, self.discrete)
 
     def next_strobe(self, model: Model, t: Array) -> Array:
         """The return after the one at `t`."""

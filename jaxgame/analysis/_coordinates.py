@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._arrays import is_traced
-from jaxgame.models._model import Model, field, space_of
+from jaxgame.models._model import Model, field, has_per_capita, space_of
 from jaxgame.models._parameters import parameters, ranges, with_whole
 from jaxgame.models._space import Space, blocks
 from jaxgame.models._tracing import model_jit
@@ -125,6 +125,11 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
         if np.linalg.matrix_rank([*simplices, *laws, law], 1e-9) > len(simplices) + len(laws):
             laws.append(law)
     return Coordinates(space, tuple(tuple(law.tolist()) for law in laws))
+
+
+def own_coordinates(model: Model) -> Coordinates:
+    """Those of this one model. Under per-capita rates, a law of its values alone is a continuum."""
+    return coordinates(model, at_these_values=not has_per_capita(model))
 
 
 @model_jit

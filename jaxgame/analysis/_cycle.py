@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxgame.analysis import _mesh
 from jaxgame.analysis._collocation import Orbit, extremes
-from jaxgame.analysis._derivatives import flatten
 from jaxgame.analysis._floquet import log_multipliers, multipliers
 from jaxgame.analysis._gradient import Gradient, first_order
 from jaxgame.analysis._returns import NoCycle, find_cycle
@@ -20,7 +19,9 @@ from jaxgame.common._arrays import is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._text import complex_text, table
 from jaxgame.models._checks import checked, checked_state, require_autonomous
+from jaxgame.models._flat import flatten
 from jaxgame.models._model import Model
+from jaxgame.models._parameters import parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,12 +50,27 @@ class Cycle:
     states: tuple[str, ...]
 
     def __repr__(self) -> str:
-        neutral = np.abs(self.multipliers).max() < 1 + 1e-7
-        kind = "Stable" if self.stable else "Neutral" if neutral else "Unstable"
+        kind = behaviour(self).capitalize()
         columns = zip(self.states, self.x.min(0), self.x_mean, self.x.max(0), strict=True)
         listed = ", ".join(complex_text(m) for m in self.multipliers if not m.imag < 0)
         head = f"{kind} cycle of period {self.period:.9g}, with multipliers {listed}"
         return f"{head}\n{table(['state', 'min', 'mean', 'max'], columns)}"
+
+
+def given_cycles(model: Model, cycles: Any) -> list[Cycle] | None:
+    """The cycles in an argument `cycles`: none for True, and None for False."""
+    if isinstance(cycles, bool | np.bool_):
+        return [] if cycles else None
+    given = list(cycles) if isinstance(cycles, list | tuple) else [cycles]
+    if not all(isinstance(c, Cycle) and c.states == tuple(model.states) for c in given):
+        raise InputError("`cycles` must be True, False, or `jg.cycle` results for this model.")
+    return given
+
+
+def behaviour(cycle: Cycle) -> str:
+    """One of "stable", "neutral" and "unstable"."""
+    neutral = np.abs(cycle.multipliers).max() < 1 + 1e-7
+    return "stable" if cycle.stable else "neutral" if neutral else "unstable"
 
 
 def with_trivial(others: np.ndarray) -> np.ndarray:
@@ -135,7 +151,7 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
         solve(model)
         return found[0]
     period = first_order(model, solve, "`cycle`")
-    blank = _no_derivative(flatten(model, jnp))
+    blank = _no_derivative(flatten(parameters(model), jnp))
     rest = {k: getattr(found[-1], k) + blank for k in ("t", "x", "x_mean", "multipliers")}
     return dataclasses.replace(found[-1], period=period, **rest)
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxgame.analysis import _mesh
 from jaxgame.analysis._collocation import Orbit
-from jaxgame.analysis._conditions import Local
 from jaxgame.analysis._continuer import LONGEST_STEP, RANGE_END, Node, norm, walk, walk_both_ways
 from jaxgame.analysis._cycle_curve import HALVES, SHRINKS, TOLERANCE, CycleCurve
 from jaxgame.analysis._floquet import doubling_mode, log_multipliers
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._network import Network, Path, Special
 from jaxgame.analysis._normal_forms import critical_mode, first_lyapunov
 from jaxgame.analysis._orbit_chart import OrbitChart

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxgame.analysis import _mesh
 from jaxgame.analysis._collocation import Orbit, converge, extremes
-from jaxgame.analysis._conditions import Local
 from jaxgame.analysis._continuer import CLOSED, Curve, Node, oriented
 from jaxgame.analysis._floquet import invasion_logs, log_error, log_multipliers
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._orbit_chart import DEEPEST, OrbitChart
 
 TOLERANCE = 3e-7

@@ -5,7 +5,6 @@ so another parameter, value or range compiles nothing. Each derivative compiles 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +14,11 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxgame.common._cache import cached
 from jaxgame.models._code import code_of, trace
+from jaxgame.models._flat import flatten, with_vector
 from jaxgame.models._model import Model, field
-from jaxgame.models._parameters import parameters, resolve, with_whole
+from jaxgame.models._parameters import parameters
 
 _BATCH = 128
-
-
-def flatten(model: Model, xp: Any = np) -> Any:
-    """Every parameter in one vector, in NumPy or, with `xp=jnp`, in JAX."""
-    return xp.concatenate([xp.zeros(0), *(xp.ravel(v) for v in parameters(model).values())])
-
-
-def split(model: Model, theta: Any) -> dict[str, Any]:
-    """A flat vector as whole parameters by name."""
-    values, start = {}, 0
-    for name, value in parameters(model).items():
-        values[name] = theta[start : start + value.size].reshape(value.shape)
-        start += value.size
-    return values
-
-
-def position(model: Model, name: str) -> int:
-    """Where the scalar parameter `name` lies in the flat vector."""
-    ref = resolve(model, name)
-    size = sum(value.size for value in parameters(model).values())
-    return int(split(model, np.arange(size))[ref.name][ref.index])
 
 
 class _Compiled:
@@ -84,10 +63,10 @@ class Field:
 
     def __init__(self, model: Model):
         self.model = model
-        self.theta: np.ndarray = flatten(model)
+        self.theta: np.ndarray = flatten(parameters(model))
         self.size = len(model.states)
         jaxpr = trace(
-            lambda x, theta: field(with_whole(model, split(model, theta)), jnp.zeros(()), x),
+            lambda x, theta: field(with_vector(model, theta), jnp.zeros(()), x),
             np.zeros(self.size),
             self.theta,
         )

@@ -1,100 +1,24 @@
 """Every equilibrium of one model, with its stability."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from jaxgame.analysis._continuum import Sheet
-from jaxgame.analysis._coordinates import Coordinates, coordinates
+from jaxgame.analysis._coordinates import Coordinates, own_coordinates
+from jaxgame.analysis._equilibrium import Equilibria, Equilibrium
 from jaxgame.analysis._faces import Face, as_box, choose_faces
 from jaxgame.analysis._spectrum import Kind, Slopes, classify
 from jaxgame.analysis._survey import Root, Survey
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
-from jaxgame.common._text import table
 from jaxgame.models._checks import checked, checked_state, require_autonomous
-from jaxgame.models._model import Model, has_per_capita
-from jaxgame.models._space import kinds
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """A rest point, or a whole line or surface of them.
-
-    Attributes:
-        x: The state. For a line or a surface, one state on it.
-        eigenvalues: Complex, by falling real part, within the simplex or conserved set.
-        stable: Whether every eigenvalue has a real part below zero, beyond rounding error.
-        kind: "node", "focus", "saddle" or "non-hyperbolic"; "line" or "surface" for a
-            continuum; "non-smooth" where the field has no derivative.
-        invasion_rates: Each absent type's growth rate when rare, and 0 for the others. Life
-            stages that feed each other share one rate. For a state held at 1 in [0, 1], it is
-            the rate of 1 - x.
-        points: One state a row: in order along a line, samples of a surface, else just `x`.
-    """
-
-    x: np.ndarray
-    eigenvalues: np.ndarray
-    stable: bool
-    kind: str
-    invasion_rates: np.ndarray
-    points: np.ndarray = dataclasses.field(repr=False)
-
-
-def label(point: Equilibrium) -> str:
-    """The kind in words, such as "stable focus"."""
-    if point.kind in ("node", "focus"):
-        return f"{'stable' if point.stable else 'unstable'} {point.kind}"
-    return f"{point.kind} of equilibria" if point.kind in ("line", "surface") else point.kind
-
-
-class Equilibria(Sequence[Equilibrium]):
-    """A sequence of `Equilibrium` that prints as a table."""
-
-    def __init__(self, states: Sequence[str], found: Sequence[Equilibrium], note: str = ""):
-        self._states, self._found, self._note = tuple(states), tuple(found), note
-
-    @overload
-    def __getitem__(self, index: int) -> Equilibrium: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Equilibrium]: ...
-    def __getitem__(self, index: Any) -> Any:
-        return self._found[index]
-
-    def __len__(self) -> int:
-        return len(self._found)
-
-    def __repr__(self) -> str:
-        rows = []
-        notes = [self._note] if self._note else []
-        for point in self:
-            values = [
-                f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real + 0:.4g}"
-                for v in point.eigenvalues
-                if not v.imag < 0
-            ]
-            least = 1e-9 * np.abs(point.eigenvalues).max(initial=0)
-            invaders = [
-                f"{'1 - ' if x else ''}{state}"
-                for state, x, rate in zip(self._states, point.x, point.invasion_rates, strict=True)
-                if rate > least
-            ]
-            rows.append([*point.x, label(point), _listed(values), _listed(invaders)])
-            if point.kind == "line":
-                ends = point.points[[0, -1]]
-                ends = np.where(np.abs(ends) < 1e-4 * np.abs(ends).max(0), 0, ends)
-                first, last = (", ".join(f"{x:.4g}" for x in end) for end in ends)
-                notes.append(f"A line of equilibria was traced from ({first}) to ({last}).")
-        head = [*self._states, "kind", "eigenvalues", "invaded by"]
-        return "\n".join([table(head, rows) if rows else "No equilibria found.", *notes])
-
-
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:5] + ["..."] * (len(items) > 5))
+from jaxgame.models._model import Model
+from jaxgame.models._space import bounded_above
 
 
 def equilibria(
@@ -130,9 +54,9 @@ def equilibria(
             "grad. Sweep with `jg.Stability()`, or differentiate `jg.threshold`."
         )
     require_autonomous(model)
-    starts = whole("starts", (256 if len(model.states) < 5 else 64) if starts is None else starts)
+    starts = None if starts is None else whole("starts", starts)
     box = as_box(model.states, bounds)
-    coords = coordinates(model, at_these_values=not has_per_capita(model))
+    coords = own_coordinates(model)
     chosen = choose_faces(coords.space, model.states, faces)
     totals = coords.totals(None if x0 is None else np.asarray(checked_state(model, x0)))
     note = _describe_laws(model.states, coords, totals)
@@ -164,7 +88,7 @@ def _units(
     coords: Coordinates, scale: np.ndarray, box: np.ndarray, roots: list[Root]
 ) -> np.ndarray:
     """A natural length for each state."""
-    bounded = ~np.isin(kinds(coords.space), ("real", "nonnegative"))
+    bounded = bounded_above(coords.space)
     typical = np.median([np.abs(r.x) for r in roots], axis=0) if roots else scale
     units = np.where(scale > 0, scale, typical)
     units = np.where(units > 1e-9 * units.max(), units, units.max() or 1)
@@ -219,11 +143,11 @@ def _invasion_rates(jacobian: np.ndarray, free: np.ndarray) -> np.ndarray:
     """For each absent type, the leading eigenvalue among the absent types that it cycles with."""
     absent = np.flatnonzero(~free)
     block = jacobian[np.ix_(absent, absent)]
-    reach = (block != 0) | np.eye(len(absent), dtype=bool)
-    for _ in range(len(absent).bit_length()):
-        reach = reach @ reach
+    count, labels = csgraph.connected_components(block != 0, connection="strong")
     rates = np.zeros(len(free))
-    for i, group in zip(absent, reach & reach.T, strict=True):
+    for group in labels == np.arange(count)[:, None]:
         part = block[np.ix_(group, group)]
-        rates[i] = np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
+        rates[absent[group]] = (
+            np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
+        )
     return rates

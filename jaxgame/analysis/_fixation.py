@@ -14,11 +14,11 @@ from jaxgame.analysis._tally import STOPS, Effort, checked_effort, tally
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
-from jaxgame.dynamics._gillespie import one_point, runner
-from jaxgame.dynamics._lattice import MAX_STATES, RTOL, InvalidRate, Lattice, check_rates
-from jaxgame.dynamics._limits import concrete, tolerance
+from jaxgame.dynamics._effort import checked_seed, concrete, tolerance
+from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Lattice
 from jaxgame.dynamics._passage import Exact, exact_fixation
-from jaxgame.dynamics._sample import checked_seed, explain
+from jaxgame.dynamics._rates import InvalidRate, check_rates
+from jaxgame.dynamics._runs import explain, one_point, runner
 from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
 from jaxgame.models._moran import Moran
 from jaxgame.models._status import Status

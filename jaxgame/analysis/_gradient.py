@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgame.analysis._derivatives import flatten, split
 from jaxgame.common._arrays import is_transformed
 from jaxgame.common._errors import InputError
+from jaxgame.models._flat import flatten, unflatten, with_vector
 from jaxgame.models._model import Model
-from jaxgame.models._parameters import aliases, parameters, resolve, with_whole
+from jaxgame.models._parameters import aliases, parameters, resolve, shapes
 
 
 class UnknownParameter(InputError, KeyError):
@@ -37,7 +37,7 @@ class Gradient(Mapping[str, Any]):
             ref = resolve(self._model, name)
         except InputError as error:
             raise UnknownParameter(str(error)) from None
-        value = split(self._model, self._flat)[ref.name][ref.index]
+        value = unflatten(shapes(self._model), self._flat)[ref.name][ref.index]
         return value.copy() if value.ndim else float(value)
 
     def __iter__(self) -> Iterator[str]:
@@ -70,7 +70,7 @@ def first_order(model: Model, solve: Callable[[Model], tuple[float, Gradient]], 
     def run(theta: Any) -> tuple[float, Gradient]:
         if is_transformed(theta):
             raise InputError(refusal)
-        return solve(with_whole(model, split(model, theta)))
+        return solve(with_vector(model, theta))
 
     @jax.custom_jvp
     def value(theta: Any) -> Any:
@@ -81,4 +81,4 @@ def first_order(model: Model, solve: Callable[[Model], tuple[float, Gradient]], 
         number, gradient = run(primals[0])
         return jnp.asarray(number), jnp.asarray(gradient._flat) @ tangents[0]
 
-    return value(flatten(model, jnp))
+    return value(flatten(parameters(model), jnp))

@@ -6,8 +6,9 @@ import dataclasses
 import numpy as np
 
 from jaxgame.analysis._branch import EquilibriumCurve, closest_pair
-from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Local, Pair
+from jaxgame.analysis._conditions import Condition, Crossing, Fold, Invasion, Pair
 from jaxgame.analysis._continuer import Node, norm, passes_through, walk_both_ways
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._setting import Pins, Setting
 from jaxgame.analysis._zeros import Zero, find_zeros
 from jaxgame.common._errors import SolveError

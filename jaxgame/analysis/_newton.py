@@ -17,7 +17,7 @@ from jax import Array
 from jaxgame.analysis._coordinates import Coordinates
 from jaxgame.analysis._faces import Face
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
-from jaxgame.models._space import Space, blocks, kinds
+from jaxgame.models._space import Space, blocks, bounded_above, kinds
 
 ROUNDING = 1e-14
 # Absent types are evaluated here, where x log x and x / (x + y) still have a value.
@@ -103,7 +103,7 @@ def linearise(
     matrix = jnp.where(free & ~(jnp.abs(matrix) < trace), matrix, 0)
     terms = _finite(jnp.abs(matrix)) @ size + jiggle(model, lambda m: _growth(m, divided, at))
     # The commonest type's rate is a difference from the mean, whose terms show only in the slopes.
-    bounded = ~np.isin(kind, ("real", "nonnegative"))
+    bounded = bounded_above(coords.space)
     hidden = _finite(jnp.abs(matrix)) @ (bounded * 1.0) if bounded.any() else 0
     at_rest = jnp.all(jnp.abs(growth) <= 1e-7 * terms + 1e-12 * hidden)
 

@@ -3,7 +3,7 @@ Bifurcation Theory."""
 
 import numpy as np
 
-from jaxgame.analysis._conditions import Local
+from jaxgame.analysis._local import Local
 
 
 def critical_mode(local: Local, frequency: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,68 +1,28 @@
 """Check what a user asks to have continued: the model, the parameters and their ranges."""
 
-import inspect
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, final
+from collections.abc import Mapping
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxgame.analysis._derivatives import position
 from jaxgame.common._arrays import floats, is_traced, is_transformed
-from jaxgame.common._errors import InputError, unknown
-from jaxgame.common._user_code import user_code
+from jaxgame.common._errors import InputError
+from jaxgame.models._builder import Tied, is_builder
 from jaxgame.models._checks import checked, require_autonomous
-from jaxgame.models._model import Model, has_per_capita, space_of
+from jaxgame.models._flat import position
+from jaxgame.models._model import Model
 from jaxgame.models._parameters import ranges, resolve
-from jaxgame.models._space import Space
-
-
-@final
-class Tied(Model):
-    """The model that a user's function builds. Its parameters are the function's arguments."""
-
-    build: Callable[..., Model] = eqx.field(static=True)
-    params: dict[str, Array]
-    states: tuple[str, ...] = eqx.field(static=True)
-    space: Space = eqx.field(static=True)
-    _has_per_capita: bool = eqx.field(static=True)
-
-    def __init__(self, build: Callable[..., Model], starts: Mapping[str, Any]):
-        arguments = inspect.signature(build).parameters
-        for name in starts:
-            if name not in arguments:
-                raise unknown("argument of the builder function", name, arguments)
-        for name, argument in arguments.items():
-            if name not in starts and argument.default is argument.empty:
-                raise InputError(
-                    f"The builder function needs {name!r}. Give it a default. "
-                    "(Wrap a function f(t, x, p) in `jg.ODE`.)"
-                )
-        numbers = {k: a.default for k, a in arguments.items() if type(a.default) in (int, float)}
-        self.build = build
-        self.params = {name: floats(name, v) for name, v in (numbers | dict(starts)).items()}
-        with user_code("The builder function"):
-            model = checked(build(**self.params))
-        self.states, self.space = tuple(model.states), space_of(model)
-        self._has_per_capita = has_per_capita(model)
-
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
-        return self.build(**self.params).vector_field(t, x)
-
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
-        return self.build(**self.params).per_capita(t, x)
 
 
 def checked_request(model: Any, spans: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The checked model, and each range as a pair. Traced ranges are not checked."""
     pairs = {name: _pair(name, span) for name, span in spans.items()}
-    if callable(model) and not isinstance(model, Model):
-        ends = [Tied(model, {name: pair[i] for name, pair in pairs.items()}) for i in (0, 1)]
-        model = ends[0]
+    if is_builder(model):
+        starts, stops = ({name: pair[i] for name, pair in pairs.items()} for i in (0, 1))
+        Tied(model, stops)  # Both ends must make a valid model.
+        model = Tied(model, starts)
     model = checked(model)
     require_autonomous(model)
     for name, pair in pairs.items():

@@ -13,7 +13,7 @@ from jaxgame.analysis._faces import Face, as_box, choose_faces, dimension
 from jaxgame.analysis._newton import ROUNDING, advance, approach, linearise, runs, sizes, solve
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model, has_per_capita
-from jaxgame.models._space import kinds
+from jaxgame.models._space import bounded_above, kinds
 
 _ITERATIONS = 80
 SAME = 1e-9
@@ -159,7 +159,7 @@ class Search:
         spread, wide = odds[:n], u[n + 1] > 0.6
         spread = jnp.where(wide, spread**3, spread)
 
-        largest = jnp.max(scale * np.isin(kind, ("real", "nonnegative")))
+        largest = jnp.max(scale * ~bounded_above(space))
         known = jnp.where(scale > 1e-9 * largest, scale, largest)
         known = jnp.where((largest > 0) & (u[n + 1] > 0.2), known, odds[n] ** 4)
         signed = (2 * u[:n] - 1) * (1 + jnp.maximum(odds[:n], 1 / odds[:n]))

@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from jaxgame.analysis._conditions import Local
 from jaxgame.analysis._continuer import newton, norm, solve_scaled
-from jaxgame.analysis._derivatives import split
 from jaxgame.analysis._faces import as_box, choose_faces
+from jaxgame.analysis._local import Local
 from jaxgame.analysis._request import warn_of_total
 from jaxgame.analysis._setting import Setting
 from jaxgame.analysis._survey import Survey
 from jaxgame.common._errors import SolveError
-from jaxgame.models._parameters import with_whole
+from jaxgame.models._flat import with_vector
 
 Seed = tuple[np.ndarray, np.ndarray]
 """A state, and the values of the parameters that vary."""
@@ -37,9 +36,9 @@ def search(
     survey = Survey(model, coords, setting.totals, as_box(model.states, bounds))
     table = choose_faces(coords.space, model.states, faces)
     for values in places:
-        here = survey.with_values(with_whole(model, split(model, setting.theta(values))))
+        here = survey.with_values(with_vector(model, setting.theta(values)))
         try:
-            found = here.roots(table, 256 if len(model.states) < 5 else 64)[0]
+            found = here.roots(table)[0]
         except SolveError as error:
             failures.append(f"The search for equilibria failed at {setting.place(values)}. {error}")
             continue

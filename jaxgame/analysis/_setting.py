@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxgame.analysis._continuer import RANGE_END, Wall
 from jaxgame.analysis._coordinates import coordinates
-from jaxgame.analysis._derivatives import Field, position
+from jaxgame.analysis._derivatives import Field
+from jaxgame.models._flat import position
 from jaxgame.models._model import Model
-from jaxgame.models._space import blocks, kinds
+from jaxgame.models._space import blocks, bounded_above, kinds
 
 Pins = frozenset[tuple[int, float]]
 """The states held on an invariant edge, each with its value there: 0, or 1 in [0, 1]."""
@@ -75,7 +76,7 @@ class Setting:
         noise = 1e-13 * sizes.max(initial=0) * (self.kinds == "real")
         seen = [column[column > least] for column, least in zip(sizes.T, noise, strict=True)]
         units = np.array([np.median(column) if len(column) else 0 for column in seen])
-        bounded = ~np.isin(self.kinds, ("real", "nonnegative"))
+        bounded = bounded_above(self.coords.space)
         units = np.where(units > 0, units, units.max() or 1)
         self.units = np.where(bounded, np.clip(units, 0.01, 0.5), units)
 

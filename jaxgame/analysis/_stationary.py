@@ -12,13 +12,13 @@ from jaxgame.analysis._rare_mutation import log_invasions, time_shares
 from jaxgame.common._arguments import one_of, positive, whole
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics import _line
+from jaxgame.dynamics._effort import checked_cap, checked_seed, concrete, tolerance
 from jaxgame.dynamics._elimination import Elimination, within
-from jaxgame.dynamics._gillespie import new_runs, one_point, runner
-from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Chain, InvalidRate, Lattice, Solved
-from jaxgame.dynamics._limits import concrete, tolerance
+from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Chain, Lattice, Solved
 from jaxgame.dynamics._master import Distribution, summary
 from jaxgame.dynamics._philox import keys
-from jaxgame.dynamics._sample import checked_cap, checked_seed, explain, recorded
+from jaxgame.dynamics._rates import InvalidRate
+from jaxgame.dynamics._runs import explain, new_runs, one_point, recorded, runner
 from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._moran import Moran
 from jaxgame.models._status import Status

@@ -66,8 +66,9 @@ class Survey:
         system = self._run("linearise", loop, repeated((self._model, face, self._totals, x), 1))
         return Linearised(*(part[0] for part in system))
 
-    def roots(self, table: Face, starts: int) -> tuple[list[list[Root]], np.ndarray]:
+    def roots(self, table: Face, starts: int | None = None) -> tuple[list[list[Root]], np.ndarray]:
         """The distinct roots on each face, and the largest size of each state among them."""
+        starts = starts or (256 if len(self._coords.space) < 5 else 64)
         roomy = dimension(self._coords.space, table) > 0
         found = [_Distinct(kinds(self._coords.space) == "real") for _ in roomy]
         counts = np.where(roomy, starts, 1)

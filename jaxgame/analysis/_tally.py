@@ -9,10 +9,11 @@ from scipy import special
 
 from jaxgame.common._arguments import between, whole
 from jaxgame.common._errors import InputError
-from jaxgame.dynamics._gillespie import Run, Stop, new_runs, resumed
+from jaxgame.dynamics._effort import checked_cap
+from jaxgame.dynamics._gillespie import Run, Stop
 from jaxgame.dynamics._passage import stages
 from jaxgame.dynamics._philox import keys
-from jaxgame.dynamics._sample import checked_cap
+from jaxgame.dynamics._runs import new_runs, resumed
 from jaxgame.lanes._points import rows_of
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status

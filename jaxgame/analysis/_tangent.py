@@ -42,8 +42,7 @@ class TangentLoop:
 
     @property
     def reviews(self) -> list[Review]:
-        reviews = self.integrator.reviews(events=False)
-        return lifted(reviews[-1:] if self.discrete else reviews)
+        return lifted(self.integrator.reviews(events=False, discrete=self.discrete))
 
     def _begins(self, problem: Problem) -> Array:
         t = self.transient * problem.t1
@@ -69,7 +68,7 @@ class TangentLoop:
         path = self.integrator.step(problem, old, stop)
         if self.discrete:
             x = chart.state(old.u)
-            v = jax.jvp(lambda x: problem.model._dynamics(old.t, x), (x,), (state.v,))[1]  # type: ignore[attr-defined]
+            v = jax.jvp(lambda x: problem.model._dynamics(old.t, x), (x,), (state.v,))[1]
             kept = jnp.array(True)
         else:
 
@@ -108,9 +107,7 @@ class TangentLoop:
 
     def finish(self, problem: Problem, state: Tangent) -> dict[str, Any]:
         path = state.path
-        status = jnp.where(
-            path.status == RUNNING, self.integrator.failure(problem, path), path.status
-        )
+        status = self.integrator.final_status(problem, path)
         status = jnp.where(
             status == RUNNING, jnp.where(state.gain < jnp.inf, Status.OK, Status.NOT_FINITE), status
         )

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgame.analysis._coordinates import Coordinates
@@ -22,7 +21,7 @@ from jaxgame.analysis._traced_walk import (
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import get, in_range, replace
-from jaxgame.models._space import blocks, contains, kinds
+from jaxgame.models._space import blocks, bounded_above, contains, kinds
 from jaxgame.models._tracing import model_jit
 
 SAME_VALUE = 1e-9
@@ -45,7 +44,7 @@ def _units(coords: Coordinates, x: Array, valid: Array) -> Array:
     logs = jnp.sum(jnp.log(jnp.where(seen, sizes, 1)), axis=0) / jnp.maximum(seen.sum(axis=0), 1)
     units = jnp.where(seen.any(axis=0), jnp.exp(logs), 0)
     units = jnp.where(units > 0, units, jnp.where(jnp.max(units) > 0, jnp.max(units), 1))
-    return jnp.where(np.isin(kind, ("real", "nonnegative")), units, jnp.clip(units, 0.01, 0.5))
+    return jnp.where(bounded_above(coords.space), jnp.clip(units, 0.01, 0.5), units)
 
 
 def _near_guess(

@@ -8,7 +8,7 @@ import jaxgame as jg
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
 from jaxgame.cli._report import Report
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords
-from jaxgame.common._errors import InputError
+from jaxgame.common._errors import InputError, unknown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Report:
     from jaxgame.cli._axes import read_axes
-    from jaxgame.common._errors import unknown
 
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)

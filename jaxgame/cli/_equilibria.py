@@ -7,7 +7,7 @@ from typing import Any
 import jaxgame as jg
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
 from jaxgame.cli._report import Report
-from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +23,8 @@ def run(args: argparse.Namespace) -> Report:
     options = spec.options("equilibria", optional=[*keywords(jg.equilibria), "t1", "cycles"])
     drawing: dict[str, Any] = {key: options.pop(key) for key in ("t1", "cycles") if key in options}
     model = spec.model()
+    if "x0" in options:
+        options["x0"] = start_for(model, options["x0"])
     starts = as_starts(model, options.get("x0"))
     found = jg.equilibria(model, **options | {"x0": starts[0] if len(starts) else None})
     if args.plot:

@@ -8,7 +8,7 @@ import jaxgame as jg
 from jaxgame.cli._formats import FILES, check_file, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
 from jaxgame.cli._report import Report, note
-from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 from jaxgame.common._text import columns
 from jaxgame.models._status import Status, flag_attributes
 
@@ -31,7 +31,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Report:
     from jaxgame.common._arguments import flag
-    from jaxgame.common._user_code import user_code
 
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)
@@ -43,9 +42,8 @@ def run(args: argparse.Namespace) -> Report:
     if args.exact or args.runs is not None or args.precision is not None:
         options |= {"runs": args.runs, "precision": args.precision, "method": None}
         options |= {"t1": None} if args.exact else {}
-    if callable(options.get("x0")):
-        with user_code("The function for `x0`"):
-            options["x0"] = options["x0"](model)
+    if "x0" in options:
+        options["x0"] = start_for(model, options["x0"])
     extinction = flag("extinction", options.pop("extinction", False))
     if spec.table("axes"):
         note("This is the one model in [model]. `jaxgame sweep` maps it over the axes.")

@@ -70,7 +70,7 @@ def as_columns(ds: xr.Dataset) -> list[tuple[str, np.ndarray]]:
         is_result = name in ds.data_vars and "PENDING" not in flags.values()
         for part, table in real_parts(name, values).items():
             if is_result and absent.any():
-                table = np.where(absent[:, None], None, table.astype(object))  # type: ignore[call-overload]
+                table = np.where(absent[:, None], None, table.astype(object))
             found += [(part + label, table[:, i]) for i, label in enumerate(labels)]
     return found
 

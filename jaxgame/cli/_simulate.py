@@ -9,7 +9,7 @@ from jaxgame.cli._axes import read_values
 from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output
 from jaxgame.cli._report import Report, note
-from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._text import columns
 from jaxgame.models._status import Status, flag_attributes
@@ -47,11 +47,7 @@ def run(args: argparse.Namespace) -> Report:
     function: Any = jg.sample if random else jg.simulate
     keys = [key for key in keywords(function) if key != "adjoint"]
     options = spec.options("simulate", ("x0", "t1"), keys)
-    if callable(options["x0"]):
-        from jaxgame.common._user_code import user_code
-
-        with user_code("The function for `x0`"):
-            options["x0"] = options["x0"](model)
+    options["x0"] = start_for(model, options["x0"])
     settings = {key: value for key, value in options.items() if key != "ts"}
     if "ts" in options:
         options["ts"] = read_values("`ts`", options["ts"])

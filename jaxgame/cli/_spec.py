@@ -227,3 +227,11 @@ def _call(maker: Callable[..., Any], arguments: Mapping[str, Any], where: str) -
     _check_arguments(maker, arguments, where)
     with user_code(f"Making {where}"):
         return maker(**arguments)
+
+
+def start_for(model: Any, x0: Any) -> Any:
+    """A spec's `x0`, which may be a function of the model."""
+    from jaxgame.common._user_code import user_code
+
+    with user_code("The function for `x0`"):
+        return x0(model) if callable(x0) else x0

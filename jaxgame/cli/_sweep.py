@@ -16,6 +16,7 @@ from jaxgame.cli._report import Report, counted, note
 from jaxgame.cli._spec import Spec, add_spec_argument
 from jaxgame.common._errors import InputError
 from jaxgame.common._text import columns
+from jaxgame.sweeps._folder import OtherSweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,10 +79,8 @@ def run(args: argparse.Namespace) -> Report:
             )
         try:
             ds = jg.sweep(model, axes, **options)
-        except InputError as error:
+        except OtherSweep as error:
             # Forcing a figure must not cost the same sweep its finished work.
-            if "made by a different sweep" not in str(error):
-                raise
             if not args.force:
                 raise InputError(str(error).replace("overwrite it", "add --force")) from None
             ds = jg.sweep(model, axes, **options, overwrite=True)

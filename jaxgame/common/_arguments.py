@@ -1,7 +1,7 @@
 """Checks of plain arguments. Each gives the value to use, or an error that names it."""
 
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -80,3 +80,14 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
         raise InputError(f"`{name}` must be true or false; got {value!r:.80}.")
     return bool(value)
+
+
+def indices(what: str, given: Any, known: Iterable[Any]) -> list[int]:
+    """Where one name, or each of several, stands among those `known`. None is all of them."""
+    choices = [str(name) for name in known]
+    one = isinstance(given, str) or not np.iterable(given)
+    wanted = [] if given is None else [str(name) for name in ([given] if one else given)]
+    for name in wanted:
+        if name not in choices:
+            raise unknown(what, name, choices)
+    return [choices.index(name) for name in wanted or choices]

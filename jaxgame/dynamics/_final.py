@@ -41,9 +41,7 @@ class FinalLoop:
         return (path.status != RUNNING) | (path.t >= problem.t1)
 
     def finish(self, problem: Problem, path: Path) -> dict[str, Array]:
-        status = jnp.where(
-            path.status == RUNNING, self.integrator.failure(problem, path), path.status
-        )
+        status = self.integrator.final_status(problem, path)
         x = self.integrator.chart(problem, path).state(path.u)
         return final_values(x, jnp.where(status == RUNNING, Status.OK, status), path.watch)
 
@@ -56,7 +54,7 @@ class MapLoop:
         return jnp.zeros_like(problem.t1), problem.x0
 
     def step(self, problem: Problem, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, problem.model._dynamics(*state)  # type: ignore[attr-defined]
+        return state[0] + 1, problem.model._dynamics(*state)
 
     def done(self, problem: Problem, state: tuple[Array, Array]) -> Array:
         return (state[0] >= problem.t1) | ~contains(space_of(problem.model), state[1])

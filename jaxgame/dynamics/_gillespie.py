@@ -1,25 +1,17 @@
 """Gillespie's direct method as a loop, one run to a lane."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.common._arguments import whole
-from jaxgame.common._cache import cached
 from jaxgame.common._errors import InputError
 from jaxgame.dynamics._philox import exponential, uniforms
-from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Kernel
-from jaxgame.lanes._points import cast, point_at, repeated, shared
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._status import Status
-from jaxgame.models._tracing import depends_on_time, fingerprint
+from jaxgame.models._tracing import depends_on_time
 
 
 class Run(NamedTuple):
@@ -175,71 +167,3 @@ def loop_for(model: JumpModel, records: int | None = None) -> Gillespie:
             "`jg.Reactions` a `bound=lambda x, p: ...` that the sum never exceeds at the counts x."
         )
     return Gillespie(thinned) if records is None else Recording(thinned, records)
-
-
-def one_point(model: JumpModel) -> JumpModel:
-    """The model as a batch of one."""
-    return repeated(cast(model), 1)
-
-
-def default_cap(starts: np.ndarray, max_count: float | None) -> np.ndarray:
-    """The total at which each population is taken to have exploded."""
-    if max_count is None:
-        return np.clip(100 * starts.sum(-1), 1e6, 2.0**52)
-    return np.full(len(starts), float(max_count))
-
-
-def new_runs(
-    models: JumpModel,
-    keys: np.ndarray,
-    starts: np.ndarray,
-    numbers: np.ndarray,
-    max_events: int,
-    max_count: float | None,
-) -> Run:
-    """The runs with these `numbers` at each of some points, a point's runs side by side."""
-    size = len(starts) * len(numbers)
-
-    def spread(array: np.ndarray) -> np.ndarray:
-        same = (array == array[:1]).all()
-        return shared(array[0], size) if same else np.repeat(array, len(numbers), axis=0)
-
-    # A total that never changes cannot explode, however large it is.
-    cap = default_cap(starts, max_count if models.changes.sum(1).any() else np.inf)
-    return Run(
-        model=jax.tree.map(spread, models),
-        key=spread(keys),
-        number=np.tile(numbers.astype(np.int64), len(starts)),
-        x=spread(starts),
-        t=shared(0.0, size),
-        events=shared(np.int64(0), size),
-        until=shared(np.inf, size),
-        spacing=shared(0.0, size),
-        fewest=shared(0.0, size),
-        max_events=shared(np.int64(max_events), size),
-        max_count=spread(cap),
-    )
-
-
-def resumed(runs: Run, stop: Stop) -> Run:
-    """The same runs, from where they stopped."""
-    return runs._replace(x=stop.x, t=stop.t, events=stop.events)
-
-
-def example_run(model: JumpModel) -> Run:
-    """A run of the right shapes and types to compile for."""
-    starts = np.zeros((1, len(model.states)))
-    runs = new_runs(one_point(model), np.zeros(1, np.uint64), starts, np.zeros(1), 1, None)
-    return point_at(runs, 0)
-
-
-@cached(64, lambda loop, model: (loop, fingerprint(model)))
-def _compiled(loop: Gillespie, model: JumpModel) -> Kernel:
-    return compile_loop(loop, example_run(model), "auto")
-
-
-def runner(model: JumpModel, threads: Any, records: int | None = None) -> Callable[..., Any]:
-    """What runs a `Run` with a leading axis: the fused kernel, if the model can be compiled."""
-    threads = None if threads is None else whole("threads", threads)
-    kernel = _compiled(loop_for(model, records), model)
-    return functools.partial(kernel, threads=threads)

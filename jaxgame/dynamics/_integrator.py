@@ -144,7 +144,7 @@ class Integrator:
             following = jnp.where(kept & (jnp.abs(h) < usual), usual, following)
         watch = path.watch
         if watch is not None:
-            watch, kept = _watch.observe(problem.model, watch, t, end, chart.state(u), kept, usual)  # type: ignore[arg-type]
+            watch, kept = _watch.observe(problem.model, watch, t, end, chart.state(u), kept, usual)
             following = jnp.where(kept, following, jnp.minimum(following, usual))
         t, u, f = choose(kept, (end, u, f), (t, path.u, path.f))
         status = path.status
@@ -165,7 +165,7 @@ class Integrator:
 
     def _iterate(self, problem: Problem, path: Path) -> Path:
         chart = self.chart(problem, path)
-        x = problem.model._dynamics(path.t, chart.values(path.u, floor=True)[: chart.n])  # type: ignore[attr-defined]
+        x = problem.model._dynamics(path.t, chart.values(path.u, floor=True)[: chart.n])
         u, plain = self.enter(problem, x)
         depth = jnp.minimum(path.u - limits(u).floor, 0)
         u += jnp.where(chart.curved & ~plain, depth, 0)
@@ -186,7 +186,7 @@ class Integrator:
         largest = control.largest_step(problem.model, self.timed, default)
         return h if largest is None else jnp.minimum(h, largest).astype(h.dtype)
 
-    def reviews(self, events: bool) -> list[Review]:
+    def reviews(self, events: bool, discrete: bool = False) -> list[Review]:
         """What a loop must do between steps, as reviews of a `Path`."""
 
         def running(wanted: Callable[[Path], Array]) -> Callable[[Problem, Path], Array]:
@@ -196,23 +196,26 @@ class Integrator:
             short = path.h < control.smallest_step(path.t)
             return short & ~(path.u < -control.DEEP).any() if self.endless else short
 
+        audit = (running(lambda p: p.steps >= p.audit_at), self._audit)
+        if discrete:  # A map has no step size to tend.
+            return [audit]
         firing = [(running(lambda p: p.watch.due.any()), self._fire)] if events else []
         return [
             *firing,
             (running(lambda p: p.stale > 0), self._refresh),
             (running(stuck), self._hop),
-            (running(lambda p: p.steps >= p.audit_at), self._audit),
+            audit,
         ]
 
     def _fire(self, problem: Problem, path: Path) -> Path:
         chart = self.chart(problem, path)
         before = chart.state(path.u)
-        watch, x = _watch.fire(problem.model, path.watch, path.t, before)  # type: ignore[arg-type]
+        watch, x = _watch.fire(problem.model, path.watch, path.t, before)
         u, plain = carried_over(chart, path.u, before, x, *self.enter(problem, x))
         status = jnp.where(watch.stopped, Status.OK, RUNNING)
         status = jnp.where(_watch.piling_up(path.watch, path.t), Status.STEP_TOO_SMALL, status)
         return path._replace(
-            h=_watch.restart(problem.model, path.watch, path.h),  # type: ignore[arg-type]
+            h=_watch.restart(problem.model, path.watch, path.h),
             u=u,
             plain=plain,
             reach=jnp.where(plain == path.plain, path.reach, u),
@@ -259,6 +262,10 @@ class Integrator:
         return jnp.where(
             self._needs_logarithms(chart, path.u, path.plain), NEEDS_LOGARITHMS, status
         )
+
+    def final_status(self, problem: Problem, path: Path) -> Array:
+        """The status of a path that has ended, or `RUNNING` if nothing went wrong."""
+        return jnp.where(path.status == RUNNING, self.failure(problem, path), path.status)
 
     def straightened(self, problem: Problem, path: Path) -> Path:
         """The same point with logarithms for the types that have filled, and `reach` up to date."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.dynamics._effort import concrete, times, tolerance
 from jaxgame.dynamics._elimination import Elimination, within
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Chain, Lattice, Solved, reached
-from jaxgame.dynamics._limits import concrete, times, tolerance
 from jaxgame.dynamics._passage import stages
 from jaxgame.dynamics._uniformisation import evolve
 from jaxgame.models._jump import JumpModel, checked_counts

@@ -3,37 +3,31 @@
 import dataclasses
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxgame.common._arguments import between, one_of, positive, whole
 from jaxgame.common._errors import InputError
-from jaxgame.dynamics._gillespie import (
-    Run,
-    Stop,
+from jaxgame.dynamics._effort import checked_cap, checked_seed, concrete, times
+from jaxgame.dynamics._gillespie import Run, Stop
+from jaxgame.dynamics._philox import keys
+from jaxgame.dynamics._rates import check_rates
+from jaxgame.dynamics._runs import (
     default_cap,
+    explain,
     new_runs,
     one_point,
+    recorded,
     resumed,
     runner,
 )
-from jaxgame.dynamics._lattice import check_rates
-from jaxgame.dynamics._limits import concrete, times
-from jaxgame.dynamics._philox import keys
-from jaxgame.models._jump import LARGEST_COUNT, JumpModel, checked_counts
+from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._status import Status
 
 _TIMES = 101
 _MAX_NUMBERS = 2**29
-_WHY = {
-    Status.MAX_STEPS: "reached a limit (raise `max_events`, or any limit on time)",
-    Status.DIVERGED: "grew past `max_count`",
-    Status.INVALID_RATE: "met a rate that is negative, not finite, above its `bound`, or positive "
-    "where its reaction would take a count below zero",
-    Status.STEP_TOO_SMALL: "needed a step too small to move the time",
-}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -66,32 +60,9 @@ class Sample:
         )
 
 
-def explain(counts: Mapping[Any, int], runs: int) -> str:
-    """Why runs stopped early, given how many have each status."""
-    parts = [f"{counts[status]:,} {why}" for status, why in _WHY.items() if counts.get(status)]
-    return f"Of {runs:,} runs, {'; '.join(parts)}."
-
-
-def checked_seed(seed: Any) -> int:
-    """A seed that fits 64 bits."""
-    return whole("seed", seed, 0, 2**64 - 1)
-
-
-def checked_cap(max_count: Any) -> float | None:
-    """A cap below which counts stay exact."""
-    return None if max_count is None else between("max_count", max_count, 1, LARGEST_COUNT)
-
-
 def _is_even(ts: np.ndarray) -> bool:
     """Whether there are several times, evenly spaced to within rounding."""
     return len(ts) > 1 and abs(ts - np.linspace(ts[0], ts[-1], len(ts))).max() <= 1e-14 * ts[-1]
-
-
-def recorded(run: Callable[[Run], Any], runs: Run, ts: np.ndarray) -> tuple[Stop, np.ndarray]:
-    """The counts at evenly spaced times, from a `Recording` kernel with a row for each."""
-    spacing = (ts[-1] - ts[0]) / (len(ts) - 1)
-    until, spacing = (np.broadcast_to(value, runs.t.shape) for value in (ts[0], spacing))
-    return run(runs._replace(until=until, spacing=spacing))
 
 
 def _in_legs(run: Callable[[Run], Stop], runs: Run, ts: np.ndarray) -> tuple[Stop, np.ndarray]:

@@ -1,7 +1,7 @@
 """`simulate`: one trajectory."""
 
+import functools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -10,28 +10,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from jaxgame.common._arrays import floats, is_traced, is_transformed, scalar
+from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.dynamics._both_modes import both_modes
 from jaxgame.dynamics._control import Problem
 from jaxgame.dynamics._integrator import map_failure
-from jaxgame.dynamics._solve import SPLIT_SOLVERS, solve
+from jaxgame.dynamics._settings import (
+    MAX_STEPS,
+    RETRIED_PLAIN,
+    TRIAL_STEPS,
+    check_generations,
+    check_setting,
+    check_solver,
+    check_tolerances,
+    needs_plain_retry,
+)
+from jaxgame.dynamics._solve import solve
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._events import event_names, flow_of
 from jaxgame.models._map import Map
-from jaxgame.models._model import Model, has_per_capita, space_of
+from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import in_range
-from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
-from jaxgame.models._space import contains, kinds
+from jaxgame.models._ranges import FINITE, POSITIVE, Range
+from jaxgame.models._space import contains
 from jaxgame.models._status import Status
 from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
 
-MAX_STEPS = 1_000_000
-# The explicit solver is asked after this many steps whether the problem is stiff.
-TRIAL_STEPS = 4096
 _REASONS = {
     Status.INVALID: "a parameter or the start is outside the model's range",
     Status.DIVERGED: "the state grew without bound",
@@ -65,87 +72,6 @@ class Trajectory(eqx.Module):
     x_end: Array
     event_time: dict[str, Array]
     event_count: dict[str, Array]
-
-
-def check_setting(name: str, value: Any, allowed: Range) -> Array:
-    """One number, checked unless it is traced."""
-    array = scalar(name, value)
-    if not is_traced(array):
-        allowed.check(name, array)
-    return array
-
-
-def check_tolerances(rtol: Any, atol: Any, dtype: Any) -> tuple[Any, Any]:
-    """The tolerances to use: the defaults for this precision, and NaN for an `atol` not given."""
-    double = np.dtype(dtype) == np.float64
-    allowed = Range(1e-15 if double else 5e-7, 0.1)
-    rtol = check_setting("rtol", (1e-8 if double else 1e-5) if rtol is None else rtol, allowed)
-    atol = floats("atol", np.nan) if atol is None else check_setting("atol", atol, NONNEGATIVE)
-    return rtol, atol
-
-
-def check_solver(solver: Any, fixed_step: bool = False) -> None:
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(
-            f"`solver` must be a diffrax solver, such as `diffrax.Dopri8()`; got {solver!r:.80}."
-        )
-    if solver is not None and not isinstance(solver, SPLIT_SOLVERS):
-        if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
-            raise InputError(
-                f"{type(solver).__name__} is for stochastic or second-order equations. "
-                "Give a solver of ordinary ones, such as `diffrax.Dopri8()`."
-            )
-        if type(solver) is diffrax.HalfSolver and hasattr(solver.solver, "root_finder"):
-            raise InputError("diffrax cannot halve an implicit solver. Give that solver itself.")
-    if not (solver is None or fixed_step or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
-        raise InputError(
-            f"{type(solver).__name__} does not estimate its error. "
-            "Wrap it in `diffrax.HalfSolver`, or give `simulate` a fixed step `dt`."
-        )
-
-
-def check_generations(name: str, value: Any) -> None:
-    if not is_traced(value) and np.any(np.asarray(value) % 1):
-        raise InputError(f"A map's time counts generations, so `{name}` must be whole.")
-
-
-def _both_modes(function: Callable[[], Any], careful: Callable[[], Any]) -> Any:
-    """Call `function`, with the derivative of `careful`, which computes the same in shorter steps.
-
-    Only forward mode can differentiate a solve. With the whole Jacobian, reverse mode can too.
-    Where a solve failed that is set to zero, so one failure among many cannot put NaN into a
-    gradient that they share.
-    """
-    quick, shape = jax.make_jaxpr(function, return_shape=True)()
-    closed = jax.make_jaxpr(careful)()
-
-    @jax.custom_jvp
-    def evaluate(own: list[Array], inputs: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(quick.jaxpr, own)
-
-    def derivative(primals: Any, changes: Any) -> Any:
-        inputs, tangents = primals[1], changes[1]
-        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
-
-        def partial(values: list[Array]) -> Any:
-            new = dict(zip(moving, values, strict=True))
-            outputs = jax.core.eval_jaxpr(closed.jaxpr, [new.get(*p) for p in enumerate(inputs)])
-            return outputs, outputs
-
-        jacobians, outputs = jax.jacfwd(partial, has_aux=True)([inputs[i] for i in moving])
-        results = []
-        for output, blocks in zip(outputs, jacobians, strict=True):
-            terms = []
-            for i, block in zip(moving, blocks, strict=True):
-                lost = ~jnp.isfinite(output).reshape(output.shape + (1,) * tangents[i].ndim)
-                terms.append(
-                    jnp.tensordot(jnp.where(lost, 0, block), tangents[i], tangents[i].ndim)
-                )
-            results.append(sum(terms[1:], terms[0]))
-        return outputs, results
-
-    evaluate.defjvp(derivative, symbolic_zeros=True)
-    return jax.tree.unflatten(jax.tree.structure(shape), evaluate(quick.consts, closed.consts))
 
 
 def _iterate(model: Map, x0: Array, t0: Array, t1: Array, ts: Array) -> dict[str, Array]:
@@ -194,7 +120,7 @@ def _run(
         return found
 
     if traced and options["adjoint"] is None:
-        found = _both_modes(run, lambda: run(probe=True))
+        found = both_modes(run, lambda: run(probe=True))
     else:
         found = run(probe=traced)
     # A loss of NaN sends NaN back as its cotangent; it stops here.
@@ -278,7 +204,7 @@ def simulate(
 
     def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:
         budget = floats("max_steps", min(steps, limit))
-        problem = Problem(None, x0, t1, rtol, atol, budget, np.array(all_plain))  # type: ignore[arg-type]
+        problem = Problem(None, x0, t1, rtol, atol, budget, np.array(all_plain))
         return _run(model, problem, t0, ts, dt, traced, solver=method, **options)
 
     method = solver or diffrax.Tsit5()
@@ -303,9 +229,10 @@ def simulate(
     return Trajectory(ts, x, status, tuple(model.states), t_end, x_end, *events)
 
 
-RETRIED_PLAIN = (Status.STEP_TOO_SMALL, Status.LEFT_SPACE, Status.NOT_FINITE)
-
-
-def needs_plain_retry(flow: Model) -> bool:
-    """Whether a bounded state might reach zero in finite time, or be fed when very rare."""
-    return not has_per_capita(flow) and bool((kinds(space_of(flow)) != "real").any())
+def as_far_as_it_goes(model: Model, x0: Any, t1: Any, ts: Any) -> Trajectory:
+    """`simulate` for a picture: a solve that fails gives its status, and the part before."""
+    run = functools.partial(simulate, model, t1=t1, ts=ts)
+    try:
+        return run(x0)
+    except SolveError:  # Under `vmap` it does not raise.
+        return jax.tree.map(lambda a: a[0], jax.vmap(run)(jnp.asarray(x0)[None]))

@@ -64,7 +64,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, pace: Any
-    ) -> Any:  # type: ignore[override]
+    ) -> Any:
         return self.adapt(t0, t1, y0, y1, error, pace)
 
 
@@ -174,7 +174,7 @@ def solve(
             else:
                 error, following, kept, stuck, hop = pace.error, pace.h, finite, ~finite, False
             if watch is not None:
-                watch, kept = _watch.observe(model, watch, t, t_new, chart.state(new), kept, pace.h)  # type: ignore[arg-type]
+                watch, kept = _watch.observe(model, watch, t, t_new, chart.state(new), kept, pace.h)
                 following = jnp.where(kept, following, jnp.minimum(following, pace.h))
             # Rounding may leave a state just below zero, but it cannot go on falling.
             left = kept & (chart.plain & (u < 0) & (new < u * (1 + 1e-6))).any()
@@ -221,20 +221,20 @@ def solve(
             max_steps=step_limit,
             throw=False,
         )
-        reached, u, pace = solution.ts[0][0], solution.ys[0][0], solution.controller_state  # type: ignore[index]
+        reached, u, pace = solution.ts[0][0], solution.ys[0][0], solution.controller_state
         broke = (pace.status == RUNNING) & (reached < end)
         broke &= True if watch is None else ~pace.watch.due.any()
         pace = pace._replace(status=jnp.where(broke, Status.MAX_STEPS, pace.status))
         if ts is not None:
             covered = ((ts >= t) & (ts <= reached))[:, None]
-            states = jax.vmap(chart.state)(jnp.where(covered, solution.ys[1], u))  # type: ignore[index]
+            states = jax.vmap(chart.state)(jnp.where(covered, solution.ys[1], u))
             saved = jnp.where(covered, states, saved)
         return reached, u, plain, pace, saved
 
     def fire(t: Array, u: Array, plain: Array, pace: _Pace, saved: Any) -> Any:
         chart = Chart(model, plain=plain)
         before = chart.state(u)
-        watch, x = _watch.fire(model, pace.watch, t, before)  # type: ignore[arg-type]
+        watch, x = _watch.fire(model, pace.watch, t, before)
         y = chart.extend(x)
         empty = (y == 0) | problem.all_plain
         u, now_plain = carried_over(
@@ -242,7 +242,7 @@ def solve(
         )
         status = jnp.where(contains(space_of(model), x), pace.status, Status.LEFT_SPACE)
         status = jnp.where(_watch.piling_up(pace.watch, t), Status.STEP_TOO_SMALL, status)
-        h = pace.h if dt is not None else _watch.restart(model, pace.watch, pace.h)  # type: ignore[arg-type]
+        h = pace.h if dt is not None else _watch.restart(model, pace.watch, pace.h)
         h = fixed(jnp.maximum(h, 2 * control.smallest_step(t)))
         reach = jnp.where(now_plain == plain, pace.reach, fixed(u))
         if ts is not None:

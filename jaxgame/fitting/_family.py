@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
-from jaxgame.common._user_code import user_code
+from jaxgame.models._builder import built, is_builder
 from jaxgame.models._checks import checked
+from jaxgame.models._flat import flatten, places, unflatten
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays, with_whole
 from jaxgame.models._ranges import FINITE, Range, as_ends
@@ -29,11 +30,11 @@ class Family:
     """
 
     def __init__(self, source: Any, given: Mapping[str, Any], bounds: Bounds):
-        self.is_built = callable(source) and not isinstance(source, Model)
+        self.is_built = is_builder(source)
         self.source: Any = source if self.is_built else checked(source)
         whole = _arguments(source, given, bounds) if self.is_built else parameters(self.source)
         self._shapes = {name: np.shape(value) for name, value in whole.items()}
-        self.values = np.concatenate([[], *(np.ravel(value) for value in whole.values())])
+        self.values = flatten(whole)
         self.size = len(self.values)
         self._states = 0
         for name, value in sorted(given.items(), key=lambda item: "[" in str(item[0])):
@@ -55,21 +56,11 @@ class Family:
     def slots(self, name: str) -> np.ndarray:
         """The slots of a parameter, of a part of one, or of the start."""
         shapes = self._shapes | {"x0": (self._states,)}
-        ref = resolve(None if self.is_built else self.source, name, shapes)
-        sizes = [int(np.prod(shape)) for shape in shapes.values()]
-        at = list(shapes).index(ref.name)
-        return np.ravel(
-            (sum(sizes[:at]) + np.arange(sizes[at])).reshape(shapes[ref.name])[ref.index]
-        )
+        return places(shapes, resolve(None if self.is_built else self.source, name, shapes))
 
     def split(self, vector: Any) -> dict[str, Any]:
         """The whole parameters in a vector, which may have leading axes."""
-        whole, at = {}, 0
-        for name, shape in self._shapes.items():
-            size = int(np.prod(shape))
-            whole[name] = vector[..., at : at + size].reshape(vector.shape[:-1] + shape)
-            at += size
-        return whole
+        return unflatten(self._shapes, vector)
 
     def traced(self, vector: Any) -> Model:
         """The model at a traced vector, unchecked."""
@@ -84,8 +75,7 @@ class Family:
         if not self.is_built:
             return self.source.with_parameters(whole)
         try:
-            with user_code("The builder function"):
-                return checked(self.source(**whole))
+            return built(self.source, whole)
         except InputError as error:
             shown = {name: value.tolist() for name, value in whole.items()}
             raise InputError(
@@ -97,7 +87,7 @@ class Family:
         limits = [FINITE] * self.size
         nudged = self.values + (abs(self.values) + 1e-6) * 1e-6 * np.sqrt(2 + np.arange(self.size))
         try:
-            entries = np.concatenate([[], *map(np.ravel, parameters(self.model(nudged)).values())])
+            entries = flatten(parameters(self.model(nudged)))
         except InputError:
             return limits
         for entry, limit in zip(entries, _limits(self.example), strict=True):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.analysis._cycle import cycle
-from jaxgame.analysis._equilibria import Equilibrium, equilibria
+from jaxgame.analysis._equilibria import equilibria
+from jaxgame.analysis._equilibrium import Equilibrium
 from jaxgame.analysis._threshold import threshold
 from jaxgame.common._arguments import by_name, inside
 from jaxgame.common._errors import InputError, SolveError, unknown

@@ -13,7 +13,7 @@ from jaxgame.fitting._options import Options
 from jaxgame.fitting._series import Series
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model, field, has_per_capita, space_of
-from jaxgame.models._space import blocks, check_state, kinds
+from jaxgame.models._space import blocks, bounded_above, check_state, kinds
 
 REST = np.inf
 """In a start, the share of a simplex that is whatever the others leave."""
@@ -130,7 +130,7 @@ def _guess(series: Series, states: np.ndarray, model: Model, kind: str) -> np.nd
     usable = np.isfinite(states) & ((states > 0) | (space == "real"))
     earliest = np.take_along_axis(states, usable.argmax(axis=1)[:, None], axis=1)[:, 0]
     size = np.nanmean(abs(series.values[:, :2])) if np.isfinite(series.values[:, :2]).any() else 1
-    bounded = np.isin(space, ("unit", "simplex", "shares"))
+    bounded = bounded_above(space_of(model))
     unseen = np.where(bounded, 0.5 / n, (size or 1) / n if kind in ("counts", "total") else 1 / n)
     return np.where(usable.any(axis=1), earliest, unseen)
 

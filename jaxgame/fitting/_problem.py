@@ -16,7 +16,8 @@ from jaxgame.fitting._options import Options
 from jaxgame.fitting._origins import origins
 from jaxgame.fitting._scales import natural_sizes, typical_rate
 from jaxgame.fitting._series import as_series, match_columns
-from jaxgame.fitting._solve import Lanes, Predictor, System, as_solver
+from jaxgame.fitting._solve import Lanes, Predictor
+from jaxgame.fitting._system import System, as_solver
 from jaxgame.fitting._table import find_column
 from jaxgame.fitting._unknowns import Unknowns, leaders, scheduled_slots
 from jaxgame.models._model import Model

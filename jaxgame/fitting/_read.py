@@ -1,18 +1,17 @@
 """Read time series from a table."""
 
 import os
-import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxgame.common._arguments import flag
-from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._errors import InputError
 from jaxgame.fitting import _layout as layout
-from jaxgame.fitting._cells import MAX_COLUMNS, read_rows, too_large
+from jaxgame.fitting._assembly import assembled, listed, split_monocultures, unused, widened
+from jaxgame.fitting._cells import read_rows
 from jaxgame.fitting._table import Table, find_column, from_frame, from_rows
 from jaxgame.fitting._values import (
     decimal_mark,
@@ -24,9 +23,6 @@ from jaxgame.fitting._values import (
     to_numbers,
     to_times,
 )
-
-MAX_VALUES = 10_000_000
-_ALONE = re.compile(r"mono(?:[- ]?cultures?)?|(?:grown )?(?:alone|separately)|(?:in )?isolation")
 
 
 def read_series(
@@ -90,7 +86,7 @@ def read_series(
         raise InputError(f"Expected a file's path or a DataFrame; got {source!r:.80}.")
 
     def chosen(given: str | Sequence[str] | None) -> list[str]:
-        return list(dict.fromkeys(find_column(name, table.cells) for name in _listed(given)))
+        return list(dict.fromkeys(find_column(name, table.cells) for name in listed(given)))
 
     parts = [chosen(option) for option in (time, series, names, values, ignore)]
     named = [name for part in parts for name in part]
@@ -114,26 +110,22 @@ def read_series(
     within = [times, *([layout.labels(cells[long[0]])] if long else [])]
     keys = parts[1] if series is not None else layout.series_columns(rest, within)
     labels = pd.DataFrame({key: layout.labels(cells[key]) for key in keys}, index=cells.index)
-    labels = _without_repeats(labels, within, cells[time], _unused("replicate", cells), replicates)
+    labels = _without_repeats(labels, within, cells[time], unused("replicate", cells), replicates)
     for column in texts:
         if column not in keys and layout.is_switch(cells[column]):
             measured[column] = cells[column].map(lambda c: layout.SWITCH.get(fold(c), np.nan))
     measured = {c: v for c, v in measured.items() if c not in keys and v.notna().any()}
     if long and long[1] in measured:
-        measured = _widened(measured.pop(long[1]), within[1], measured)
+        measured = widened(measured.pop(long[1]), within[1], measured)
     if not measured:
         raise InputError(f"The table has no column of numbers besides the times in {time!r}.")
 
     spare = [c for c in texts if c not in keys and c not in measured]
     described = pd.DataFrame({c: layout.spelt_alike(cells[c]) for c in spare}, index=cells.index)
     states = list(within[1].unique()) if long else None
-    data = _dataset(times, labels, pd.DataFrame(measured), described, states or [])
+    data = assembled(times, labels, pd.DataFrame(measured), described, states or [])
     _annotate(data, table, time, attrs)
-    return _split_monocultures(data, alone, states)
-
-
-def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if np.ndim(given) else [given]
+    return split_monocultures(data, alone, states)
 
 
 def _timed_rows(cells: pd.DataFrame, time: str) -> pd.DataFrame:
@@ -168,115 +160,8 @@ def _without_repeats(
     )
 
 
-def _unused(name: str, taken: Any) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
-def _check_size(*sizes: int) -> None:
-    if np.prod(sizes, dtype=float) > MAX_VALUES:
-        raise InputError(
-            f"Series by times by columns come to more than the limit of {MAX_VALUES:,} values. "
-            "Check `series=` and `names=`, round the times, or keep only the part that you need."
-        )
-
-
-def _widened(
-    values: pd.Series, names: pd.Series, others: dict[str, pd.Series]
-) -> dict[str, pd.Series]:
-    _check_size(len(values), names.nunique())
-    if names.nunique() > MAX_COLUMNS:
-        raise too_large(MAX_COLUMNS, f"states in column {names.name!r:.60}")
-    states = {name: values.where(names == name) for name in names.unique()}
-    return states | {_unused(name, states): column for name, column in others.items()}
-
-
-def _natural(label: tuple[str, ...]) -> list[list[Any]]:
-    """A sort key that puts B2 before B10."""
-    parts = [re.split(r"([0-9]{1,15})", text) for text in label]
-    return [[int(p) if i % 2 else p for i, p in enumerate(part)] for part in parts]
-
-
-def _dataset(
-    times: pd.Series,
-    labels: pd.DataFrame,
-    measured: pd.DataFrame,
-    described: pd.DataFrame,
-    states: list[str],
-) -> xr.Dataset:
-    rows = [tuple(row) or ("1",) for row in labels.to_numpy()]
-    ordered = sorted(dict.fromkeys(rows), key=_natural)
-    position = {label: i for i, label in enumerate(ordered)}
-    which = np.array([position[label] for label in rows])
-    grid, when = np.unique(times.to_numpy(float), return_inverse=True)
-    _check_size(len(ordered), len(grid), measured.shape[1])
-
-    data = xr.Dataset(coords={"series": [", ".join(label) for label in ordered], "time": grid})
-    texts = pd.concat([labels, described], axis=1).groupby(which)
-    for name in (*labels, *described):
-        if name != "series" and texts[name].nunique().max() == 1:
-            column = texts[name].first()
-            number = pd.to_numeric(column, errors="coerce")
-            held = number.to_numpy() if number.notna().all() else column.to_numpy(str)
-            data.coords[_unused(name, data.variables)] = ("series", held)
-    for name in measured:
-        column = measured[name]
-        by_series = column.groupby(which)
-        constant = by_series.nunique().max() == 1 and by_series.count().min() > 1
-        if constant and len(ordered) > 1 and name not in states:
-            data.coords[_unused(name, data.variables)] = ("series", by_series.first().to_numpy())
-        elif column.groupby([which, when]).nunique().max() <= 1:
-            array = np.full((len(ordered), len(grid)), np.nan)
-            known = column.notna().to_numpy()
-            array[which[known], when[known]] = column[known]
-            data[_unused(name, data.variables)] = (("series", "time"), array)
-    return data
-
-
 def _annotate(data: xr.Dataset, table: Table, time: str, attrs: dict[str, str]) -> None:
     for name, unit in table.units.items():
         if name == time or name in data.data_vars:
             data["time" if name == time else name].attrs["units"] = unit
     data["time"].attrs.update(attrs, long_name=time)
-
-
-def _split_monocultures(
-    data: xr.Dataset, alone: str | Sequence[str] | None, states: list[str] | None
-) -> xr.Dataset:
-    """Give each state of a monoculture its own series, in which the others start at zero."""
-    tags = [c.values for c in data.coords.values() if c.dims == ("series",)]
-    words = [{fold(tag[i]) for tag in tags} for i in range(data.sizes["series"])]
-    wanted = {fold(label) for label in _listed(alone)}
-    if missing := wanted - set().union(*words):
-        raise unknown("label in `alone`", min(missing), sorted(set().union(*words)))
-    apart = [any(map(_ALONE.fullmatch, w)) if alone is None else bool(w & wanted) for w in words]
-    columns = [c for c in data.data_vars if states is None or c in states]
-    if not any(apart) or len(columns) < 2:
-        return data
-
-    present = np.stack([(data[c].fillna(0) != 0).any("time") for c in columns], axis=1)
-    split = np.array(apart) & (present.sum(axis=1) > 1)
-    if split.any() and states is None and alone is None:
-        raise InputError(
-            f"Series {data['series'].values[split][0].item()!r} is labelled as grown alone, but "
-            f"has values in each of {columns!s:.200}. If each column is a culture of its own, "
-            "name that label in `alone=`; if they are one culture, pass `alone=()`."
-        )
-    pieces = [
-        (i, k)
-        for i in range(len(split))
-        for k in (np.flatnonzero(present[i]) if split[i] else [-1])
-    ]
-    _check_size(len(pieces), data.sizes["time"], len(data.data_vars))
-    result = data.isel(series=[i for i, _ in pieces]).copy(deep=True)
-    for row, (_, k) in enumerate(pieces):
-        if k >= 0:
-            first = np.isfinite(result[columns[k]].values[row]).argmax()
-            for other in (c for c in columns if c != columns[k]):
-                result[other].values[row] = np.nan
-                result[other].values[row, first] = 0
-    old = data["series"].values
-    return result.assign_coords(
-        series=[f"{old[i]}, {columns[k]}" if k >= 0 else str(old[i]) for i, k in pieces]
-    )

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxgame.fitting._series import Series
-from jaxgame.fitting._solve import System, compiled
+from jaxgame.fitting._system import System, compiled
 from jaxgame.models._model import field, space_of
-from jaxgame.models._space import blocks, kinds
+from jaxgame.models._space import blocks, bounded_above
 
 
 def typical_rate(series: Series) -> float:
@@ -49,7 +49,7 @@ def natural_sizes(system: System, free: np.ndarray, sizes: np.ndarray, rate: flo
                 return solution
         return None
 
-    unbounded = np.isin(kinds(space_of(family.example)), ("real", "nonnegative"))
+    unbounded = ~bounded_above(space_of(family.example))
     logs = np.log(sizes[unbounded])
     of_time, of_states = powers(change.reshape(rows, 1)), powers(each[:, unbounded])
     if of_states is None:

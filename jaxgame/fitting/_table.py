@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.fitting._cells import MAX_CELLS, Row, limited, too_large
+from jaxgame.fitting._rows import MAX_CELLS, Row, limited, too_large
 from jaxgame.fitting._values import Cell, as_cell, as_text, fold, is_value
 
 _TIME = re.compile(

@@ -7,7 +7,7 @@ from jaxgame.fitting._family import Bounds, Family, as_bounds
 from jaxgame.fitting._options import Options
 from jaxgame.fitting._origins import Origins
 from jaxgame.models._model import space_of
-from jaxgame.models._space import kinds
+from jaxgame.models._space import bounded_above, kinds
 
 _WIDEST = 40.0
 
@@ -53,7 +53,7 @@ def slot_bounds(family: Family, bounds: Bounds) -> tuple[np.ndarray, np.ndarray,
     """Each slot's low and high end, within the model's range, and whether the low one is open."""
     space = kinds(space_of(family.example))
     least = np.r_[[r.low for r in family.limits], np.where(space == "real", -np.inf, 0)]
-    unbounded = np.isin(space, ("real", "nonnegative"))
+    unbounded = ~bounded_above(space_of(family.example))
     most = np.r_[[r.high for r in family.limits], np.where(unbounded, np.inf, 1)]
     excluded = np.r_[[r.open_low for r in family.limits], space != "real"].astype(bool)
     low, high = least.copy(), most.copy()

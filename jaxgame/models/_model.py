@@ -39,7 +39,7 @@ class Model(eqx.Module):
         super().__init_subclass__(**kwargs)
         declared = any("space" in getattr(c, "__annotations__", ()) for c in cls.__mro__)
         if not declared and not hasattr(cls, "space"):
-            cls.space = _DefaultSpace()  # type: ignore[assignment, misc]
+            cls.space = _DefaultSpace()  # type: ignore[assignment]
 
     def __check_init__(self) -> None:
         check_parameters(self)

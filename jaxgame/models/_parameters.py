@@ -81,6 +81,11 @@ def parameters(model: Any) -> dict[str, Array]:
     return found
 
 
+def shapes(model: Any) -> dict[str, tuple[int, ...]]:
+    """The shape of every whole parameter."""
+    return {name: value.shape for name, value in parameters(model).items()}
+
+
 def with_whole(model: M, values: Mapping[str, Any]) -> M:
     """The model with whole parameters swapped in unchecked. They may carry a batch axis."""
     return _map_parameters(lambda name, leaf: values.get(name, leaf), with_arrays(model))
@@ -99,15 +104,15 @@ def ranges(model: Any) -> dict[str, Range]:
 
 def resolve(model: Any, name: str, extra: Mapping[str, tuple[int, ...]] | None = None) -> Ref:
     """Find a parameter by path or alias. `extra` adds names with their shapes, such as `x0`."""
-    shapes = {**(extra or {}), **{key: value.shape for key, value in parameters(model).items()}}
+    known = {**(extra or {}), **shapes(model)}
     short = aliases(model)
-    path = name if name in shapes else short.get(name, name)
+    path = name if name in known else short.get(name, name)
     whole, index = path, ()
-    if path not in shapes and isinstance(path, str) and (match := _INDEXED.fullmatch(path)):
+    if path not in known and isinstance(path, str) and (match := _INDEXED.fullmatch(path)):
         whole, index = match[1], tuple(map(int, match[2].split(",")))  # type: ignore[assignment]
-    if whole not in shapes:
-        raise unknown("parameter", name, [*shapes, *short])
-    shape = shapes[whole]
+    if whole not in known:
+        raise unknown("parameter", name, [*known, *short])
+    shape = known[whole]
     pairs: list[tuple[int, int]] = list(zip(index, shape, strict=False))
     if len(index) > len(shape) or any(not -size <= i < size for i, size in pairs):
         raise InputError(f"{name!r} lies outside `{whole}`, of shape {shape}. Indices start at 0.")

@@ -68,6 +68,11 @@ def kinds(space: Space) -> np.ndarray:
     return np.array([kind for kind, size in space._blocks for _ in range(size)])
 
 
+def bounded_above(space: Space) -> np.ndarray:
+    """Which states are at most 1."""
+    return np.isin(kinds(space), ("unit", "simplex", "shares"))
+
+
 def as_space(space: Space | str | Sequence[str], n: int) -> Space:
     """A space for `n` states from a `Space`, one kind for all, or a kind for each state."""
     if isinstance(space, str):

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from jaxgame.common._errors import InputError
 from jaxgame.models._status import Outcome, Status
 from jaxgame.plot import _style as style
-from jaxgame.plot._regions import Region, draw_regions, failures, statuses
+from jaxgame.plot._regions import Region, draw_regions, failures, statuses, undecided
 from jaxgame.plot._simplex import CORNERS, triangle
 from jaxgame.plot._view import Axis, View, select, view
 from jaxgame.sweeps._naming import DESCRIPTION, TOO_MANY, UNKNOWN, name_attractors
@@ -27,7 +27,7 @@ _UNRESOLVED = style.OUTCOME_COLOURS[Outcome.UNRESOLVED]
 def _coloured(names: Iterable[str]) -> dict[str, str]:
     """A colour for each attractor. The first of each outcome has that of a phase diagram."""
     usual = {outcome.name.lower(): colour for outcome, colour in style.OUTCOME_COLOURS.items()}
-    own = {name: usual.pop(re.split(r"\W", name)[0], None) for name in names}
+    own = {name: usual.pop(re.split(r"\W", name.removeprefix("all "))[0], None) for name in names}
     spare = itertools.cycle(c for c in _COLOURS if c not in own.values())
     return {name: colour or next(spare) for name, colour in own.items()}
 
@@ -103,13 +103,13 @@ def _map_of_starts(ds: xr.Dataset, x: str | None, y: str | None) -> View:
 
 def _regions(data: xr.Dataset, names: np.ndarray) -> list[Region]:
     basin, status = data["basin"].values, statuses(data)
-    undecided = np.isin(status, (Status.OK, Status.MAX_STEPS, Status.NOT_CONVERGED))
+    open_ = (status == Status.OK) | undecided(status)
     colours = _coloured(names[: len(_COLOURS)])
     regions = [Region(n, c, basin == k) for k, (n, c) in enumerate(colours.items())]
     regions += [
         Region("other attractors", style.GREY, (basin >= len(_COLOURS)) | (basin == TOO_MANY)),
-        Region("unresolved", _UNRESOLVED, (basin == UNKNOWN) & undecided),
-        *failures(status, (basin == UNKNOWN) & ~undecided),
+        Region("unresolved", _UNRESOLVED, (basin == UNKNOWN) & open_),
+        *failures(status, (basin == UNKNOWN) & ~open_),
     ]
     return [region for region in regions if region.where.any()]
 
@@ -117,14 +117,14 @@ def _regions(data: xr.Dataset, names: np.ndarray) -> list[Region]:
 def _counts(data: xr.Dataset) -> list[Region]:
     status, counts = statuses(data), data["attractors"].values
     good = status == Status.OK
-    undecided = np.isin(status, (Status.MAX_STEPS, Status.NOT_CONVERGED))
+    open_ = undecided(status)
     regions = [
         Region(f"{n} attractor{'s' * (n != 1)}", _COLOURS[(n - 1) % 10], good & (counts == n))
         for n in map(int, np.unique(counts[good]))
     ]
-    if undecided.any():
-        regions.append(Region("some starts unresolved", _UNRESOLVED, undecided))
-    return [*regions, *failures(status, ~good & ~undecided)]
+    if open_.any():
+        regions.append(Region("some starts unresolved", _UNRESOLVED, open_))
+    return [*regions, *failures(status, ~good & ~open_)]
 
 
 def _stack(ax: Axes, shown: View) -> list[Any]:

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from jaxgame.common._arguments import whole
+from jaxgame.common._arguments import indices, whole
 from jaxgame.common._errors import InputError
-from jaxgame.plot._runs import state_columns
 from jaxgame.plot._style import SEQUENTIAL, axes, plain, side_legend, state_colour
 
 _MAX_BINS = 500
@@ -45,7 +44,7 @@ def distribution(
         )
     names, counts, rows = list(result.states), result.counts, np.atleast_2d(result.probability)
     p = rows[whole("time_index", time_index, -len(rows), len(rows) - 1)]
-    columns = state_columns(states, names)
+    columns = indices("state", states, names)
     ax = axes(ax)
     if getattr(result, "invasion", None) is not None:  # Only the pure states have any weight.
         places = np.arange(len(columns))

@@ -1,6 +1,5 @@
 """A window in which to move parameters and watch the dynamics."""
 
-import functools
 import json
 import textwrap
 from collections.abc import Callable, Mapping
@@ -11,13 +10,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._coordinates import coordinates
+from jaxgame.analysis._coordinates import own_coordinates
+from jaxgame.common._arguments import positive
 from jaxgame.common._errors import InputError, SolveError
-from jaxgame.dynamics._simulate import simulate
+from jaxgame.dynamics._simulate import as_far_as_it_goes
 from jaxgame.models._checks import checked
 from jaxgame.models._events import Hybrid
 from jaxgame.models._map import Map
-from jaxgame.models._model import Model, describe, has_per_capita
+from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import Space
 from jaxgame.models._tracing import depends_on_time
@@ -79,7 +79,7 @@ def explore(
     elif not spans:
         raise InputError("Give `sliders`, such as {'r2': (1, 8)}, or a sweep's result as `ds`.")
     values = {name: _initial(model, x0, name, span) for name, span in spans.items()} | values
-    explorer = _Explorer(model, x0, t1, bounds, values)
+    explorer = _Explorer(model, x0, positive("t1", t1), bounds, values)
     explorer.solve()  # A mistake is raised before any window opens.
     if ax is None:
         size = (12, min((4.6 if shown is None else 8) + 0.3 * len(spans), 7.6))  # for a laptop
@@ -136,14 +136,8 @@ class _Explorer:
         model = checked(point.model)
         if point.x0 is None:
             raise InputError(f"Give `x0`: one number for each of the states {model.states}.")
-        if not isinstance(self._t1, int | float | np.number) or not 0 < self._t1 < np.inf:
-            raise InputError(f"`t1` must be one positive time; got {self._t1!r:.80}.")
         ts = None if isinstance(model, Map) else np.linspace(0, self._t1, _TIMES)
-        run = functools.partial(simulate, model, t1=self._t1, ts=ts)
-        try:
-            return model, point.x0, run(point.x0)
-        except SolveError:  # Under `vmap` a run that fails keeps its first part.
-            return model, point.x0, jax.tree.map(lambda a: a[0], jax.vmap(run)(point.x0[None]))
+        return model, point.x0, as_far_as_it_goes(model, point.x0, self._t1, ts)
 
     def open(self, ax: Axes, spans: Mapping[str, Span], shown: View | None) -> None:
         """Divide the space of `ax`, which becomes the portrait, and start to listen."""
@@ -221,7 +215,7 @@ class _Explorer:
     def _draw_portrait(self, model: Model, x0: np.ndarray, x: np.ndarray, quick: bool) -> None:
         ax = self._portrait
         flows = not isinstance(model, Map | Hybrid) and not depends_on_time(model)
-        coords = coordinates(model, at_these_values=not has_per_capita(model)) if flows else None
+        coords = own_coordinates(model) if flows else None
         path = next((line for line in ax.lines if line.get_label() == "trajectory"), None)
         if coords is None or coords.size not in (1, 2):
             ax.clear()

@@ -1,17 +1,16 @@
-"""Pictures of a fit: curves over the data, residuals, profiles and the confidence region."""
+"""A fit against time: its curves over the data, and its residuals."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._arguments import indices
+from jaxgame.common._errors import InputError
 from jaxgame.fitting._curves import curves
 from jaxgame.fitting._result import Fit
 from jaxgame.plot import _style as style
@@ -20,11 +19,7 @@ from jaxgame.plot._style import axes, plain, side_legend, state_colour
 _POINTS = 200
 _MARKERS = "osD^vP"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
-_RASTER_ABOVE = 2000
-_MAX_PROFILES = 36
-_GRID = 64
-_REGIME_COLOURS = {"coexistence": style.GREEN, "bistability": style.PURPLE, "cycles": style.ORANGE}
-_OTHER_COLOURS = (style.BLUE, style.VERMILION, style.SKY, style.OLIVE, style.INDIGO, style.WINE)
+RASTER_ABOVE = 2000
 
 
 def fit(
@@ -94,176 +89,14 @@ def residuals(
     return ax
 
 
-def profiles(
-    result: Fit | xr.Dataset,
-    ax: Axes | None = None,
-    *,
-    parameters: str | Sequence[str] | None = None,
-) -> Axes:
-    """Draw profile likelihoods. The interval is where a curve lies below the dashed line.
-
-    Args:
-        result: A fit, or what its `profile` returned.
-        ax: Where to draw. With several parameters, it is divided into a panel for each.
-        parameters: Which ones. The default is all.
-
-    Returns:
-        The axes.
-    """
-    if isinstance(result, xr.Dataset) and "statistic" in result:
-        found = result
-        if parameters is not None:
-            wanted = [parameters] if isinstance(parameters, str) else parameters
-            found = result.isel(parameter=_places("parameter", wanted, result["parameter"].values))
-    else:
-        found = _checked(result).profile(parameters)
-    count = found.sizes["parameter"]
-    if count > _MAX_PROFILES:
-        raise InputError(f"{count} profiles are too many to draw. Choose some with `parameters=`.")
-    across = math.ceil(math.sqrt(count))
-    down = math.ceil(count / across)
-    ax = axes(ax, figsize=(1.5 + 2.3 * across, 1 + 2 * down))
-    if count > 1:
-        ax.set_axis_off()
-    threshold = found.attrs["threshold"]
-    for i in range(count):
-        row, column = divmod(i, across)
-        box = ((column + 0.1) / across, (down - row - 0.75) / down, 0.85 / across, 0.72 / down)
-        panel = ax.inset_axes(box) if count > 1 else ax
-        one = found.isel(parameter=i)
-        panel.plot(one["value"], one["statistic"], color=style.BLUE)
-        panel.axhline(threshold, color=style.GREY, linestyle="--", linewidth=0.8)
-        panel.plot([one["low"], one["high"]], [threshold] * 2, "o", color=style.BLUE, markersize=4)
-        panel.set(xlabel=plain(one["parameter"].item()), ylim=(0, 1.6 * threshold))
-        if one["value"].min() > 0 and one["value"].max() > 50 * one["value"].min():
-            panel.set_xscale("log")
-        else:
-            panel.locator_params(axis="x", nbins=4)
-        if column == 0:
-            panel.set_ylabel("likelihood-ratio χ²")
-    return ax
-
-
-def confidence_region(
-    result: Fit,
-    x: str,
-    y: str,
-    ax: Axes | None = None,
-    *,
-    runs: int = 200,
-    seed: int = 0,
-    regimes: bool | None = None,
-) -> Axes:
-    """Draw two parameters' bootstrap fits and confidence ellipse over the diagram of regimes.
-
-    The diagram holds the other parameters at their estimates. The ellipse is left out unless the
-    data determine both.
-
-    Args:
-        result: A fit.
-        x: The estimated parameter to draw across.
-        y: The one to draw upwards.
-        ax: Where to draw, such as the axes of `phase_diagram`. The default is a new figure.
-        runs: The number of bootstrap fits.
-        seed: Sets the bootstrap's data.
-        regimes: Whether to compute and draw the diagram. By default it is drawn unless `ax`
-            already has its axes labelled.
-
-    Returns:
-        The axes.
-    """
-    pair = _checked(result)._rows(x) + result._rows(y)
-    if len(set(pair)) != 2 or len(pair) != 2:
-        raise InputError("`x` and `y` must each name one estimated number, such as 'payoff[0,1]'.")
-    ax = axes(ax, figsize=(7.5, 4.8))
-    centre = result.table["estimate"].to_numpy()[pair]
-    cloud = result.bootstrap(runs, seed=seed).to_numpy()[:, pair]
-    dots: dict[str, Any] = {
-        "markersize": 2.5,
-        "alpha": 0.5,
-        "markeredgewidth": 0,
-        "rasterized": runs > _RASTER_ABOVE,
-    }
-    handles: list[Any] = [
-        *ax.plot(*cloud.T, "o", color=style.BLACK, label="bootstrap fits", **dots),
-        *ax.plot(*centre, "o", mfc=style.WHITE, mec=style.BLACK, zorder=4, label="best fit"),
-    ]
-    if (result.table["status"].iloc[pair] == "ok").all():
-        level = result._level(None)
-        edge = centre[:, None] + _ellipse(result, pair, level)
-        handles += ax.plot(*edge, color=style.BLACK, linewidth=1, label=f"{level:.0%} region")
-        cloud = np.vstack([cloud, edge.T])
-    if not ax.get_xlabel() if regimes is None else regimes:
-        handles += _draw_regimes(ax, result, pair, np.vstack([cloud, centre]))
-    elif (legend := ax.get_legend()) is not None:
-        for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):
-            if handle is not None:
-                handle.set_label(text.get_text())
-                handles.append(handle)
-    ax.set(xlabel=ax.get_xlabel() or plain(x), ylabel=ax.get_ylabel() or plain(y))
-    side_legend(ax, handles)
-    return ax
-
-
-def _ellipse(result: Fit, pair: list[int], level: float) -> np.ndarray:
-    optimum = result._basis.optimum
-    chi2 = -2 * np.log(1 - level)
-    dof = optimum.dof
-    radius = np.sqrt(dof * np.expm1(chi2 / dof) if optimum.problem.noise_is_estimated else chi2)
-    variances, directions = np.linalg.eigh(result.covariance.to_numpy()[np.ix_(pair, pair)])
-    angle = np.linspace(0, 2 * np.pi, 100)
-    return radius * directions * np.sqrt(variances.clip(0)) @ [np.cos(angle), np.sin(angle)]
-
-
-def _draw_regimes(ax: Axes, result: Fit, pair: list[int], cloud: np.ndarray) -> list[Patch]:
-    from jaxgame.fitting._regimes import UNDECIDED, regimes, usual_regimes
-
-    optimum = result._basis.optimum
-    unknowns = optimum.problem.unknowns
-    least, most = np.nanpercentile(cloud, [0.5, 99.5], axis=0)
-    margin = np.maximum(0.6 * (most - least), 0.05 * unknowns.size[pair])
-    low = np.maximum(least - margin, unknowns.low[pair])
-    high = np.minimum(most + margin, unknowns.high[pair])
-    edges = np.linspace(low, high, _GRID + 1)
-    values = np.tile(optimum.values, (_GRID**2, 1))
-    values[:, pair] = np.reshape(np.meshgrid(*((edges[1:] + edges[:-1]) / 2).T), (2, -1)).T
-    labels, model = regimes(optimum, values)
-
-    others = [n for n in dict.fromkeys(usual_regimes(model) + labels) if n not in _REGIME_COLOURS]
-    colours = {n: _OTHER_COLOURS[i % len(_OTHER_COLOURS)] for i, n in enumerate(others)}
-    colours |= _REGIME_COLOURS | {UNDECIDED: style.GREY}
-    names, codes = np.unique(labels, return_inverse=True)
-    ax.pcolormesh(
-        *edges.T,
-        codes.reshape(_GRID, _GRID),
-        cmap=ListedColormap([colours[name] for name in names]),
-        vmin=-0.5,
-        vmax=len(names) - 0.5,
-        alpha=0.45,
-        rasterized=True,
-        zorder=0,
-    )
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    return [Patch(facecolor=colours[name], alpha=0.45, label=plain(name)) for name in names]
-
-
-def _checked(result: Any) -> Fit:
+def checked_fit(result: Any) -> Fit:
     if not isinstance(result, Fit):
         raise InputError(f"Expected the result of `jg.fit`; got {type(result).__name__}.")
     return result
 
 
-def _places(what: str, wanted: Iterable[Any], known: np.ndarray) -> list[int]:
-    names = [str(name) for name in known]
-    for name in wanted:
-        if str(name) not in names:
-            raise unknown(what, name, names)
-    return [names.index(str(name)) for name in wanted]
-
-
 def _chosen(result: Fit, series: Any) -> list[int]:
-    labels = _checked(result).fitted["series"].values
-    return _places("series", labels if series is None else np.atleast_1d(series).tolist(), labels)
+    return indices("series", series, checked_fit(result).fitted["series"].values)
 
 
 def _present(one: xr.Dataset) -> np.ndarray:
@@ -291,7 +124,7 @@ def _points(
         color=state_colour(column),
         markersize=4 if few else 1.5,
         markerfacecolor="none" if few and order else None,
-        rasterized=result.count > _RASTER_ABOVE,
+        rasterized=result.count > RASTER_ABOVE,
     )
 
 

@@ -8,11 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxgame.common._arguments import between
+from jaxgame.common._arguments import between, indices
 from jaxgame.common._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.plot._heatmap import heatmap
-from jaxgame.plot._runs import state_columns
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, side_legend, state_colour
 from jaxgame.plot._view import View, view
 
@@ -56,7 +55,7 @@ def fixation(
             "Expected the result of `jg.fixation`, or of a sweep with `measure=jg.Fixation()`."
         )
     names = list(map(str, result["state"].values if swept else result.states))
-    columns = state_columns(state, names)
+    columns = indices("state", state, names)
     reference = None if reference is None else between("reference", reference, 0, 1)
     shown = view(result, _NAMES, x, y, at) if swept else None
     if shown and "state" not in shown.data.dims:

@@ -11,11 +11,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxgame.analysis._coordinates import Coordinates
-from jaxgame.analysis._cycle import Cycle, cycle
-from jaxgame.analysis._equilibria import Equilibrium, label
-from jaxgame.common._arrays import floats
-from jaxgame.common._errors import InputError, SolveError
-from jaxgame.dynamics._simulate import simulate
+from jaxgame.analysis._cycle import Cycle, behaviour, cycle, given_cycles
+from jaxgame.analysis._equilibrium import Equilibrium, label
+from jaxgame.common._arguments import positive
+from jaxgame.common._errors import SolveError
+from jaxgame.dynamics._simulate import as_far_as_it_goes
 from jaxgame.models._model import Model, field
 from jaxgame.models._space import contains, kinds
 from jaxgame.models._tracing import model_jit
@@ -29,6 +29,13 @@ _MARKERS: dict[str, dict[str, Any]] = {
     "saddle": {"marker": "o", "mfc": _style.BLACK, "fillstyle": "left"},
     "non-hyperbolic": {"marker": "s", "mfc": _style.LIGHT_GREY},
     "non-smooth": {"marker": "X"},
+}
+
+
+_ORBITS = {
+    "stable": ("stable cycle", "-"),
+    "neutral": ("neutral orbit", ":"),
+    "unstable": ("unstable cycle", "--"),
 }
 
 
@@ -48,32 +55,17 @@ def trajectories(
         speeds = [np.abs(p.eigenvalues).min(initial=np.inf) for p in found if p.kind != "line"]
         speeds = [s for s in speeds if 1e-9 * max(speeds) < s < np.inf]
         t1 = 30 / np.median(speeds) if speeds else 50.0
-    end = floats("t1", t1)
-    if end.ndim or not 0 < end < np.inf:
-        raise InputError(f"`t1` must be one positive time; got {t1!r:.80}.")
-    ts = float(end) * np.linspace(0, 1, 1500) ** 1.5
-
-    def path(start: Any) -> Array:
-        return simulate(model, start, end, ts=ts).x
-
-    paths = []
-    for start in starts:
-        try:
-            paths.append(np.asarray(path(start)))
-        except SolveError:  # Under vmap a failed run gives the part before its failure.
-            paths.append(np.asarray(jax.vmap(path)(start[None])[0]))
-    return paths
+    end = positive("t1", t1)
+    ts = end * np.linspace(0, 1, 1500) ** 1.5
+    return [np.asarray(as_far_as_it_goes(model, start, end, ts).x) for start in starts]
 
 
 def find_cycles(
     model: Model, coords: Coordinates, cycles: Any, found: Sequence[Equilibrium]
 ) -> list[Cycle]:
     """The cycles given, or those reached from near and far around each interior node or focus."""
-    if not isinstance(cycles, bool):
-        given = list(cycles) if isinstance(cycles, list | tuple) else [cycles]
-        if not all(isinstance(c, Cycle) and c.states == tuple(model.states) for c in given):
-            raise InputError("`cycles` must be True, False, or this model's `jg.cycle` results.")
-        return given
+    if not isinstance(cycles, bool | np.bool_):
+        return given_cycles(model, cycles) or []
     orbits: list[Cycle] = []
 
     def look(start: np.ndarray, stable: bool) -> None:
@@ -140,9 +132,7 @@ class Plane:
         for path in paths:
             self.draw("trajectory", path, color=_style.GREEN, lw=1, marker=".", markevery=[0])
         for orbit in cycles:
-            name, dashes = ("stable cycle", "-") if orbit.stable else ("unstable cycle", "--")
-            if not orbit.stable and np.abs(orbit.multipliers).max() < 1 + 1e-7:
-                name, dashes = "neutral orbit", ":"
+            name, dashes = _ORBITS[behaviour(orbit)]
             self.draw(name, orbit.x, color=_style.ORANGE, lw=2.2, ls=dashes, zorder=3)
 
     def legend(self) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._coordinates import Coordinates, coordinates
+from jaxgame.analysis._coordinates import Coordinates, own_coordinates
 from jaxgame.analysis._equilibria import equilibria
 from jaxgame.analysis._faces import as_box
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import as_starts, checked
-from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._model import Model
 from jaxgame.models._space import Space, contains, kinds
 from jaxgame.plot import _style
 from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
@@ -50,7 +50,7 @@ def portrait(
         The axes.
     """
     model = checked(model)
-    coords = coordinates(model, at_these_values=not has_per_capita(model))
+    coords = own_coordinates(model)
     if coords.space == Space.simplex(3) and bounds is None:
         return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, legend=legend)
     if coords.size not in (1, 2):

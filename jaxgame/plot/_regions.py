@@ -56,6 +56,11 @@ def statuses(data: xr.Dataset) -> np.ndarray:
     return _codes(data["status"].fillna(int(Status.PENDING)))
 
 
+def undecided(status: np.ndarray) -> np.ndarray:
+    """Where a run was sound, but ended without a verdict."""
+    return (status == Status.MAX_STEPS) | (status == Status.NOT_CONVERGED)
+
+
 def failures(status: np.ndarray, among: np.ndarray) -> Iterator[Region]:
     """The points that have no result: invalid, failed or not yet computed."""
     for code, label, colour in (
@@ -87,8 +92,7 @@ def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray) -> list[Patc
 def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by outcome, split as `by` says, or else as finely as a legend can bear."""
     status, outcome = statuses(data), _codes(data["outcome"])
-    undecided = (status == Status.MAX_STEPS) | (status == Status.NOT_CONVERGED)
-    shown = (status == Status.OK) | (undecided & (outcome == Outcome.UNRESOLVED))
+    shown = (status == Status.OK) | (undecided(status) & (outcome == Outcome.UNRESOLVED))
     status = np.where(shown & (outcome == Outcome.DIVERGED), Status.DIVERGED, status)
     shown &= status != Status.DIVERGED
     for detail in [by] if by else DETAILS:

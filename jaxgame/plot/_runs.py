@@ -3,28 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxgame.common._arguments import between, whole
-from jaxgame.common._errors import InputError, SolveError, unknown
+from jaxgame.common._arguments import between, indices, whole
+from jaxgame.common._errors import InputError
 from jaxgame.plot._style import BLACK, GREY, axes, plain, side_legend, state_colour
 
 # With fewer runs than this, quantiles say little.
 _FEWEST_FOR_BANDS = 20
 _RASTER_ABOVE = 20_000
-
-
-def state_columns(states: Sequence[str] | str | None, names: Sequence[str]) -> list[int]:
-    """The places of the states that the user named; of all, if none."""
-    chosen = [states] if isinstance(states, str) else list(states or names)
-    if strangers := [name for name in chosen if name not in names]:
-        raise unknown("state", strangers[0], names)
-    return [names.index(name) for name in chosen]
 
 
 def runs(
@@ -54,7 +45,7 @@ def runs(
     if not all(hasattr(sample, name) for name in ("t", "x", "states")) or np.ndim(sample.x) != 3:
         raise InputError(f"Expected the result of `jg.sample`; got {type(sample).__name__}.")
     t, x, names = np.asarray(sample.t), np.asarray(sample.x), list(sample.states)
-    columns = state_columns(states, names)
+    columns = indices("state", states, names)
     shares = sorted(between("bands", share, 0, 1) for share in np.atleast_1d(bands).tolist())
     shares = shares if len(x) >= _FEWEST_FOR_BANDS else []
     some = x[: whole("shown", shown, 0)]
@@ -91,15 +82,8 @@ def runs(
 
 def _limit(sample: Any) -> tuple[np.ndarray, np.ndarray]:
     """The deterministic path in counts, as far as it goes."""
-    from jaxgame.dynamics._simulate import simulate  # diffrax is slow to load.
+    from jaxgame.dynamics._simulate import as_far_as_it_goes  # diffrax is slow to load.
 
     unit, ts = float(sample.model._unit()), np.linspace(sample.t[0], sample.t[-1], 400)
-
-    def solve(x0: Any) -> Any:
-        return simulate(sample.model, x0, ts[-1], ts=ts).x
-
-    try:
-        x = solve(sample.x0 / unit)
-    except SolveError:  # Under `jit` a failed solve gives its path up to the failure.
-        x = jax.jit(solve)(sample.x0 / unit)
+    x = as_far_as_it_goes(sample.model, sample.x0 / unit, ts[-1], ts).x
     return ts, np.asarray(x) * unit

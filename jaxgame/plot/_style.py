@@ -77,3 +77,14 @@ def side_legend(ax: Axes, handles: Sequence[Artist] | None = None, **options: An
     """A legend to the right of the plot, where it hides nothing."""
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
     ax.legend(handles=handles, **(place | {"frameon": False} | options))
+
+
+def legend_entries(ax: Axes) -> dict[str, Artist]:
+    """What the legend holds so far, by label, for a picture that is laid over another."""
+    entries = {}
+    if legend := ax.get_legend():
+        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
+            if handle is not None:
+                handle.set_label(text.get_text())
+                entries[text.get_text()] = handle
+    return entries

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._arguments import indices
+from jaxgame.common._errors import InputError
 from jaxgame.models._status import Status
 from jaxgame.plot._style import STATE_COLOURS, axes, plain, side_legend, state_colour
 
@@ -44,25 +45,21 @@ def trajectory(
             f"This result holds many trajectories (`x` has shape {x.shape}). "
             "Draw one of them, or use `jg.plot.runs` for stochastic runs."
         )
-    chosen = names if states is None else [states] if isinstance(states, str) else list(states)
-    for name in chosen:
-        if name not in names:
-            raise unknown("state", name, names)
+    chosen = indices("state", states, names)
     ax = axes(ax)
-    for name in chosen:
-        index = names.index(name)
+    for index in chosen:
         ax.plot(
             t,
             x[:, index],
             color=state_colour(index),
             linestyle=_DASHES[index // len(STATE_COLOURS) % len(_DASHES)],
             marker="." if len(t) < _MARK_BELOW else "",
-            label=plain(name),
+            label=plain(names[index]),
             rasterized=len(t) * len(chosen) > _RASTER_ABOVE,
         )
     ax.update_datalim([(time, 1) for time in t[np.isfinite(t)][[0, -1]]], updatey=False)
     ax.margins(x=0)
-    ax.set(xlabel="time", ylabel=plain(chosen[0]) if len(chosen) == 1 else "state")
+    ax.set(xlabel="time", ylabel=plain(names[chosen[0]]) if len(chosen) == 1 else "state")
     if log:
         ax.set_yscale("log", nonpositive="mask")
     if legend and 1 < len(chosen) <= _MAX_NAMED:

@@ -18,7 +18,7 @@ from jaxgame.common._user_code import user_code
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._control import STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator
-from jaxgame.dynamics._simulate import check_setting
+from jaxgame.dynamics._settings import check_setting
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._points import point_at
 from jaxgame.models._code import Code, code_of, trace

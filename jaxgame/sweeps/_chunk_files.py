@@ -94,11 +94,7 @@ class ChunkFiles:
         return [-(-length // chunk) for length, chunk in pairs]
 
     def _place(self, number: int) -> list[int]:
-        place = []
-        for count in reversed(self._counts):
-            number, rest = divmod(number, count)
-            place.append(rest)
-        return place[::-1]
+        return [int(i) for i in np.unravel_index(number, self._counts)]
 
     def span(self, number: int) -> range:
         """The chunk's places in the flattened grid."""

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxgame.analysis._stationary import NoLongRun
 from jaxgame.common._errors import SolveError
-from jaxgame.dynamics._gillespie import example_run, loop_for
-from jaxgame.dynamics._lattice import InvalidRate, TooLarge
+from jaxgame.dynamics._gillespie import loop_for
+from jaxgame.dynamics._lattice import TooLarge
+from jaxgame.dynamics._rates import InvalidRate
+from jaxgame.dynamics._runs import example_run
 from jaxgame.lanes._points import cast, rows_of
 from jaxgame.models._jump import JumpModel, as_counts
 from jaxgame.models._status import Status

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgame.dynamics import _simulate as checks
+from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._control import STIFF, Problem
 from jaxgame.dynamics._final import FinalLoop, MapLoop, final_values
 from jaxgame.dynamics._integrator import Integrator

@@ -9,8 +9,8 @@ from jaxgame.analysis._fixation import MAX_EVENTS, exact_results, one_mutant
 from jaxgame.analysis._tally import Effort, checked_effort, tally
 from jaxgame.common._arguments import flag, whole
 from jaxgame.common._errors import InputError
+from jaxgame.dynamics._effort import tolerance
 from jaxgame.dynamics._lattice import MAX_STATES, RTOL, Lattice
-from jaxgame.dynamics._limits import tolerance
 from jaxgame.dynamics._passage import exact_fixation
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model

@@ -19,6 +19,10 @@ OURS = "_jaxgame"
 PARTIAL = ".partial"
 
 
+class OtherSweep(InputError):
+    """The store holds a sweep other than the one that asks for it."""
+
+
 def as_path(store: Any) -> Path:
     """The folder that `store` names."""
     if not isinstance(store, str | os.PathLike) or not os.fspath(store) or "://" in str(store):

@@ -11,28 +11,22 @@ import platform
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgame._version import __version__
-from jaxgame.models._model import Model, describe, field, space_of
-from jaxgame.models._parameters import parameters, with_arrays
-from jaxgame.models._space import Space, blocks
+from jaxgame.models._model import Model, describe, space_of
+from jaxgame.models._parameters import with_arrays
 from jaxgame.models._tracing import fingerprint
 from jaxgame.sweeps._chunk_files import ChunkFiles, layout
 from jaxgame.sweeps._dataset import coordinates, plain
 from jaxgame.sweeps._job import Job
-from jaxgame.sweeps._vectorised import Vectorised
+from jaxgame.sweeps._probes import probe_values, spread
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_PROBES = 256
-_PROBE_COLUMNS = 16
 _RERUN = 64
-_TIMING = ("forcing_period", "max_step", "settle_after")
 # `geomspace` and its like may differ in the last bits from one machine to another.
 _ROUNDING = 1e-14
 
@@ -46,13 +40,13 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _is_given(job: Job) -> bool:
-    return isinstance(job.model, Model)
-
-
 def _settings(job: Job) -> dict[str, Any]:
     example = job.points.model
-    values = describe(with_arrays(job.model))["parameters"] if _is_given(job) else "a builder's"
+    values = (
+        describe(with_arrays(job.model))["parameters"]
+        if isinstance(job.model, Model)
+        else "a builder's"
+    )
     return {
         "model": type(example).__name__,
         "states": list(example.states),
@@ -83,7 +77,7 @@ def _code(job: Job) -> dict[str, str]:
 
 def identity(job: Job) -> dict[str, Any]:
     """What a manifest records of its sweep. The axes' values are the store's coordinates."""
-    probes = {name: values.tolist() for name, values in _probes(job).items()}
+    probes = {name: values.tolist() for name, values in probe_values(job).items()}
     return {"settings": _settings(job), "code": _code(job), "by": _versions(), "probes": probes}
 
 
@@ -141,7 +135,7 @@ def _changed_values(job: Job, files: ChunkFiles, suspects: list[str]) -> list[st
     probes = files.contents["sweep"]["probes"]
     single = job.settings.dtype == "float32" or not jax.config.read("jax_enable_x64")
     changed = []
-    for name, new in _probes(job).items():
+    for name, new in probe_values(job).items():
         typical = np.median(np.abs(np.nan_to_num(new, posinf=0, neginf=0)), axis=0)
         tolerance = 1e-9 if jax.config.read("jax_enable_x64") else 1e-4
         if name in suspects and not _close(
@@ -163,62 +157,9 @@ def _finished(job: Job, files: ChunkFiles) -> np.ndarray:
     """Some computed points, spread over the store's sound chunks."""
     done = sorted(files.listed())
     index = []
-    for u, v in _spread(_RERUN, 2) if done else ():
+    for u, v in spread(_RERUN, 2) if done else ():
         if files.is_sound(number := done[int(u * len(done))]):
             places = np.asarray(files.span(number))
             places = places[files.read("computed", number)] if job.strides else places
             index += list(places[int(v * len(places)) :][:1])
     return np.unique(np.array(index, np.int64))
-
-
-def _spread(rows: int, columns: int) -> np.ndarray:
-    """Numbers spread over [0, 1). Unlike NumPy's generators, they are the same in every release."""
-    return np.arange(1, rows + 1)[:, None] * np.sqrt(np.arange(columns) + 1.7) % 1
-
-
-def _states(space: Space, spread: np.ndarray, x0: np.ndarray | None) -> np.ndarray:
-    """States over six decades, and every other one within a decade of the start."""
-    x = 10 ** (6 * spread - 3)
-    if x0 is not None:
-        x[::2] = np.where(x0[::2] == 0, 1, np.abs(x0[::2])) * 10 ** (2 * spread[::2] - 1)
-    for kind, part in blocks(space):
-        if kind == "real":
-            x[:, part] *= np.where(spread[:, part] * 1000 % 1 < 0.3, -1, 1)
-        elif kind != "nonnegative":
-            x[:, part] /= x[:, part].sum(axis=1, keepdims=True) + (kind != "simplex")
-    return x
-
-
-def _columns(arrays: list[Any]) -> np.ndarray:
-    """Each probe's numbers as a row, with a wide row folded by weights into a few columns."""
-    rows = [np.asarray(a, float).reshape(_PROBES, -1) for a in arrays if eqx.is_array(a)]
-    table = np.hstack([np.zeros((_PROBES, 0)), *rows])
-    if table.shape[1] <= _PROBE_COLUMNS:
-        return table
-    weighted = np.nan_to_num(table) * (1 + _spread(table.shape[1], 1).T)
-    return np.stack([weighted[:, i::_PROBE_COLUMNS].sum(1) for i in range(_PROBE_COLUMNS)], 1)
-
-
-def _probes(job: Job) -> dict[str, np.ndarray]:
-    """The values of the model's equations, and of any builder and `x0` function, at fixed points.
-
-    Stores hold these, so they are part of the format.
-    """
-    spread = _spread(_PROBES, len(job.points.model.states) + 2)
-    batch = job.points.batch((spread[:, 0] * job.grid.size).astype(np.int64))
-    t = 10 ** (4 * spread[:, 1] - 1)
-    x = _states(space_of(job.points.model), spread[:, 2:], batch.x0)
-
-    def equations(point: tuple[Model, Any, Any]) -> list[Any]:
-        model, t, x = point
-        values = model._dynamics(t, x) if hasattr(model, "_dynamics") else field(model, t, x)
-        timing = [getattr(model, name, None) for name in _TIMING]
-        return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves([values, timing])]
-
-    compiled = Vectorised("The model", equations, (job.points.model, t[0, ...], x[0]))
-    probes = {"model": _columns(compiled((batch.model, t, x), _PROBES))}
-    if not _is_given(job):
-        probes["builder function"] = _columns(list(parameters(batch.model).values()))
-    if callable(job.x0):
-        probes["function x0"] = _columns([batch.x0])
-    return probes

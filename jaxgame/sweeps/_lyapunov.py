@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgame.analysis._tangent import TangentLoop
 from jaxgame.common._errors import InputError
-from jaxgame.dynamics import _simulate as checks
+from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._steppers import Explicit
 from jaxgame.models._events import Hybrid

@@ -1,17 +1,17 @@
 """The model at each point of a grid: new values in a model, or a builder function's result."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import map_arrays, repeated
+from jaxgame.models._builder import built, check_arguments, is_builder
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model
-from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_arrays, with_whole
+from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_whole
 from jaxgame.models._tracing import closes_over_traced
 from jaxgame.sweeps._vectorised import Vectorised
 
@@ -75,7 +75,7 @@ class Built:
     """The models that a user's function builds from the axes' values."""
 
     def __init__(self, builder: Callable[..., Model], columns: Columns):
-        _check_arguments(builder, list(columns))
+        check_arguments(builder, columns)
         self._names = list(columns)
         example = {
             name: np.zeros(v.shape[1:], jax.dtypes.canonicalize_dtype(float))
@@ -83,12 +83,7 @@ class Built:
         }
 
         def build(values: dict[str, Any]) -> Model:
-            model = builder(**values)
-            if not isinstance(model, Model):
-                raise InputError(
-                    f"The function in the model's place must return a model; got {model!r:.80}."
-                )
-            model = checked(with_arrays(model))
+            model = built(builder, values)
             if closes_over_traced(model):
                 raise InputError(
                     "The model's equations use an argument of the builder function directly. "
@@ -105,27 +100,6 @@ class Built:
         return self._build({name: values[name] for name in self._names}, count)
 
 
-def _check_arguments(builder: Callable[..., Any], names: list[str]) -> None:
-    try:
-        arguments = list(inspect.signature(builder).parameters.values())
-    except (TypeError, ValueError):
-        return
-    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    known = [a.name for a in named]
-    if not any(a.kind == a.VAR_KEYWORD for a in arguments):
-        for name in names:
-            if name not in known:
-                raise unknown("argument of the builder function", name, [*known, "x0"])
-    for argument in named:
-        if argument.default is argument.empty and argument.name not in names:
-            raise InputError(
-                f"The builder function needs {argument.name!r}. Make it an axis, or give it a "
-                "default. (Wrap a function f(t, x, p) in `jg.ODE`.)"
-            )
-
-
 def as_models(model: Any, columns: Columns) -> Varied | Built:
     """What makes the models, from a model or from a function in its place."""
-    if callable(model) and not isinstance(model, Model):
-        return Built(model, columns)
-    return Varied(model, columns)
+    return Built(model, columns) if is_builder(model) else Varied(model, columns)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.dynamics import _simulate as checks
+from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._peaks import IterateLoop, PeakLoop
 from jaxgame.dynamics._steppers import Explicit

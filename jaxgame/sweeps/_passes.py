@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgame.dynamics._control import NEEDS_LOGARITHMS, STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator
-from jaxgame.dynamics._simulate import RETRIED_PLAIN, needs_plain_retry
+from jaxgame.dynamics._settings import RETRIED_PLAIN, needs_plain_retry
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._loop import Kernel, Loop
 from jaxgame.lanes._points import cast, repeated, rows_of

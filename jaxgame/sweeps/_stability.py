@@ -6,7 +6,7 @@ from typing import Any, final
 
 import numpy as np
 
-from jaxgame.analysis._coordinates import Coordinates, coordinates
+from jaxgame.analysis._coordinates import Coordinates, coordinates, own_coordinates
 from jaxgame.analysis._faces import Face, as_box, choose_faces, count_faces, dimension, face_names
 from jaxgame.analysis._search import CONTINUUM, REGULAR, Search, Task, one_root_a_face
 from jaxgame.analysis._spectrum import Kind, classify, slopes
@@ -72,10 +72,7 @@ class Stability(Measure):
         coords = coordinates(model)
         table = choose_faces(coords.space, model.states, self.faces, _MAX_FACES)
         box = as_box(model.states, self.bounds)
-        if (
-            not has_per_capita(model)
-            and coordinates(model, at_these_values=True).size < coords.size
-        ):
+        if not has_per_capita(model) and own_coordinates(model).size < coords.size:
             warnings.warn(
                 "The model conserves a total that hangs on its parameters' values. Where it does, "
                 "`Stability` finds a continuum and nothing stable. Remove one state by means of "

@@ -55,7 +55,7 @@ def _own(path: Path, job: Job, overwrite: bool) -> ChunkFiles | None:
     if "sweep" in contents:
         found = differences(job, files, open_group(path, contents))
     if found:
-        raise InputError(
+        raise _folder.OtherSweep(
             f"The store {path} was made by a different sweep: {'; '.join(found[:4])}. "
             "It is left as it was. Choose another path, or overwrite it."
         )

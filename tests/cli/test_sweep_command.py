@@ -243,7 +243,7 @@ def test_plot_draws_the_slice_that_is_asked_for(cli):
         ("export spec.toml a.csv", "not a jaxgame store"),
         ("sweep spec.toml --workers 0", "at least 1"),
         ("sweep spec.toml --workers 1 --scheduler s", "not allowed"),
-        ("sweep spec.toml --engine fast", "Unknown engine"),
+        ("sweep spec.toml --engine fast", "Unknown `engine`"),
     ],
 )
 def test_a_mistake_leaves_no_file(cli, line, message):

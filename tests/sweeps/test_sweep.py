@@ -285,7 +285,7 @@ def decay(name):
         ({"threads": 0}, "threads"),
         ({"seed": 1.5}, "seed"),
         ({"chunk_size": math.nan}, "chunk_size"),
-        ({"overwrite": "no"}, "True or False"),
+        ({"overwrite": "no"}, "true or false"),
         ({"measure": "Attractor"}, "must be a measure"),
         ({"measure": Indices}, "parentheses"),
         ({"measure": []}, "empty"),

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.common._arguments import between
+from jaxgame.common._arguments import between, whole
 from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
-from jaxgame.models._jump import JumpModel, checked_jumps
+from jaxgame.models._jump import LARGEST_COUNT, JumpModel, checked_jumps
 
 
 def concrete(model: Any, function: str) -> JumpModel:
@@ -35,3 +35,13 @@ def times(name: str, value: Any, end: float = np.inf) -> np.ndarray:
         span = "at 0 or later" if end == np.inf else f"between 0 and `t1`, which is {end:g}"
         raise InputError(f"`{name}` goes from {ts[0]:g} to {ts[-1]:g}, but must lie {span}.")
     return ts
+
+
+def checked_seed(seed: Any) -> int:
+    """A seed that fits 64 bits."""
+    return whole("seed", seed, 0, 2**64 - 1)
+
+
+def checked_cap(max_count: Any) -> float | None:
+    """A cap below which counts stay exact."""
+    return None if max_count is None else between("max_count", max_count, 1, LARGEST_COUNT)

@@ -1,0 +1,45 @@
+"""What bifurcation diagrams and boundary curves share: marks, and stretches of one style."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from jaxgame.plot import _style as style
+
+MARKS = {
+    "hopf": ("Hopf", "o", style.VERMILION),
+    "fold": ("fold", "s", style.BLACK),
+    "transcritical": ("transcritical", "D", style.GREEN),
+    "pitchfork": ("pitchfork", "^", style.INDIGO),
+    "node_focus": ("node-focus", ".", style.GREY),
+    "cycle_fold": ("fold of cycles", "s", style.ORANGE),
+    "period_doubling": ("period doubling", "v", style.PURPLE),
+    "torus": ("torus", "P", style.WINE),
+    "bautin": ("Bautin", "o", style.YELLOW),
+    "cusp": ("cusp", "^", style.SKY),
+    "bogdanov_takens": ("Bogdanov-Takens", "s", style.WHITE),
+}
+
+
+def stretches(labels: Any) -> Iterator[tuple[Any, slice]]:
+    """Each stretch of steps with one label, and the rows at their ends."""
+    start = 0
+    for label, steps in itertools.groupby(labels):
+        count = len(list(steps))
+        yield label, slice(start, start + count + 1)
+        start += count
+
+
+def mark(ax: Axes, kind: str, x: Any, y: Any) -> dict[str, Artist]:
+    label, marker, colour = MARKS[kind]
+    edge = style.BLACK if marker != "." else colour
+    looks: dict[str, Any] = {
+        "marker": marker,
+        "color": colour,
+        "markeredgecolor": edge,
+        "markeredgewidth": 0.7,
+    }
+    return {label: ax.plot(x, y, linestyle="", label=label, zorder=5, clip_on=False, **looks)[0]}

@@ -1,0 +1,63 @@
+"""Profile likelihoods."""
+
+import math
+from collections.abc import Sequence
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxgame.common._arguments import indices
+from jaxgame.common._errors import InputError
+from jaxgame.fitting._result import Fit
+from jaxgame.plot import _style as style
+from jaxgame.plot._fit import checked_fit
+from jaxgame.plot._style import axes, plain
+
+_MAX_PROFILES = 36
+
+
+def profiles(
+    result: Fit | xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    parameters: str | Sequence[str] | None = None,
+) -> Axes:
+    """Draw profile likelihoods. The interval is where a curve lies below the dashed line.
+
+    Args:
+        result: A fit, or what its `profile` returned.
+        ax: Where to draw. With several parameters, it is divided into a panel for each.
+        parameters: Which ones. The default is all.
+
+    Returns:
+        The axes.
+    """
+    if isinstance(result, xr.Dataset) and "statistic" in result:
+        found = result.isel(parameter=indices("parameter", parameters, result["parameter"].values))
+    else:
+        found = checked_fit(result).profile(parameters)
+    count = found.sizes["parameter"]
+    if count > _MAX_PROFILES:
+        raise InputError(f"{count} profiles are too many to draw. Choose some with `parameters=`.")
+    across = math.ceil(math.sqrt(count))
+    down = math.ceil(count / across)
+    ax = axes(ax, figsize=(1.5 + 2.3 * across, 1 + 2 * down))
+    if count > 1:
+        ax.set_axis_off()
+    threshold = found.attrs["threshold"]
+    for i in range(count):
+        row, column = divmod(i, across)
+        box = ((column + 0.1) / across, (down - row - 0.75) / down, 0.85 / across, 0.72 / down)
+        panel = ax.inset_axes(box) if count > 1 else ax
+        one = found.isel(parameter=i)
+        panel.plot(one["value"], one["statistic"], color=style.BLUE)
+        panel.axhline(threshold, color=style.GREY, linestyle="--", linewidth=0.8)
+        panel.plot([one["low"], one["high"]], [threshold] * 2, "o", color=style.BLUE, markersize=4)
+        panel.set(xlabel=plain(one["parameter"].item()), ylim=(0, 1.6 * threshold))
+        if one["value"].min() > 0 and one["value"].max() > 50 * one["value"].min():
+            panel.set_xscale("log")
+        else:
+            panel.locator_params(axis="x", nbins=4)
+        if column == 0:
+            panel.set_ylabel("likelihood-ratio χ²")
+    return ax
