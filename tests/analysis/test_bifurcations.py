@@ -178,17 +178,18 @@ def test_rossler_doubles_its_period_twice():
 
 
 def test_a_torus_point():
-    """A cycle of radius √k drives a rotation whose growth rate is its squared radius less 1/2."""
+    """A cycle of radius √k drives a rotation whose growth rate is its squared radius less m."""
 
     def field(t, u, p):
         x, y, v, w = u
         s = x**2 + y**2
-        g, h = p["k"] - s, s - 0.5 - v**2 - w**2
+        g, h = p["k"] - s, s - p["m"] - v**2 - w**2
         return [g * x - y, x + g * y, h * v - 0.3 * w, 0.3 * v + h * w]
 
-    model = jg.ODE(field, ("x", "y", "v", "w"), {"k": 0})
+    model = jg.ODE(field, ("x", "y", "v", "w"), {"k": 0, "m": 0.5})
     hopf, torus = special(jg.bifurcations(model, "k", (-0.2, 1), x0=[0, 0, 0, 0]))
     assert [hopf.kind, torus.kind, torus.value] == ["hopf", "torus", close(0.5, 1e-7)]
+    assert torus.gradient["m"] == close(1, 1e-5)
 
 
 def test_a_builder_ties_parameters_on_a_simplex():
@@ -199,6 +200,12 @@ def test_a_builder_ties_parameters_on_a_simplex():
 
     (hopf,) = special(jg.bifurcations(game, "mu", (0.02, 0.1), x0=[0.3, 0.3, 0.4], cycles=False))
     assert [hopf.value, hopf.gradient["eps"]] == close([0.9 / 18, 1 / 18])
+
+
+def test_a_builder_may_take_any_keywords():
+    game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+    diagram = jg.bifurcations(lambda **given: game.with_parameters(given), "r1", (0.2, 3))
+    assert values(diagram, "transcritical") == close([0.5, 2])  # r2 / 2 and 2 r2
 
 
 @pytest.mark.parametrize(("time", "density"), [(1e6, 1e-6), (1e-6, 1e6)])

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from reference import assert_reference
+from scipy.integrate import solve_ivp
 from textbook import BAUTIN, BRUSSELATOR, ROSENZWEIG, VAN_DER_POL
 
 import jaxgame as jg
@@ -79,3 +80,43 @@ def test_the_periods_derivative(derivative):
 def test_a_run_that_settles_is_an_error_that_says_so():
     with pytest.raises(jg.SolveError, match="comes to rest"):
         jg.cycle(GAME.with_parameters({"r2": 3}), [1, 1])
+
+
+def lap(field, start, level):
+    """The time between SciPy's last two upward crossings of a level by the first state."""
+
+    def section(t, x):
+        return x[0] - level
+
+    section.direction = 1
+    run = solve_ivp(field, (0, 400), start, "DOP853", events=section, rtol=1e-11, atol=1e-14)
+    return np.diff(run.t_events[0])[-1]
+
+
+def test_a_cycle_on_a_simplex():
+    payoff, start = np.array([[0, -2, 1], [1, 0, -2], [-2, 1, 0]]), [0.5, 0.3, 0.2]
+
+    def field(t, x):
+        return x * (payoff @ x - x @ payoff @ x / x.sum()) + 0.02 * (x.sum() - 3 * x)
+
+    cycle = jg.cycle(jg.Replicator(payoff, mutation_rate=0.02), start)
+    assert cycle.stable and cycle.period == pytest.approx(lap(field, start, 1 / 3), rel=1e-7)
+    np.testing.assert_allclose(cycle.x_mean, 1 / 3, rtol=1e-7)  # By symmetry.
+
+
+def test_a_neutral_orbit_is_the_one_through_the_start():
+    cycle = jg.cycle(jg.LotkaVolterra([1, -1], [[0, 1], [-1, 0]]), [2, 1])
+    period = lap(lambda t, x: [x[0] * (1 - x[1]), x[1] * (x[0] - 1)], [2, 1], 1)
+    assert repr(cycle).startswith("Neutral") and cycle.period == pytest.approx(period, rel=1e-7)
+    conserved = (cycle.x - np.log(cycle.x)).sum(1)
+    np.testing.assert_allclose(conserved, 3 - np.log(2), rtol=1e-7)
+
+
+def test_a_type_that_dies_out_leaves_the_cycle_of_the_others():
+    def field(t, u, p):
+        return [*ROSENZWEIG.f(t, u[:2], {"K": 4, "d": 0.5}), -0.5 * u[2]]
+
+    cycle = jg.cycle(jg.ODE(field, ("x", "y", "z"), population=True), [1, 1, 1])
+    period = lap(lambda t, u: field(t, u, None), [1, 1, 0], 1)
+    assert not cycle.x[:, 2].any() and cycle.period == pytest.approx(period, rel=1e-7)
+    assert np.abs(cycle.multipliers / np.exp(-0.5 * period) - 1).min() < 1e-6
