@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgame.dynamics._chart import ROOT, Chart, limits, pick
@@ -93,7 +94,7 @@ def weights(chart: Chart, problem: Problem, sealed: Array, reach: Array, *ends: 
 
 def forgiving(chart: Chart, weight: Array, empty: Array, t: Array, f: Array, rtol: Array) -> Array:
     """`weight`, but a state that fills from zero is known no better than when it began to."""
-    if chart.root and not chart.real.any():
+    if isinstance(chart.curved, np.ndarray) and chart.curved.all():
         return weight
     blur = jnp.abs(f) * (8 * smallest_step(t) / rtol)
     return jnp.where(empty & ~chart.curved & (blur * weight > 1), rough_reciprocal(blur), weight)
@@ -143,8 +144,16 @@ def why_stuck(chart: Chart, u: Array, f: Array, weight: Array, reach: Array) -> 
 def fastest_rate(chart: Chart, t: Array, u: Array, f: Array, weight: Array, along: Array) -> Array:
     """How fast the flow changes a displacement in the direction `along`.
 
-    The last error estimate of a step that stability limits points along the stiffest mode.
+    The last error estimate of a step that stability limits points along the stiffest mode. The
+    rate is the mean over two applications of the Jacobian: one alone can far exceed every
+    eigenvalue, as it does in a flattened spiral.
     """
     size = limits(u).eps ** 0.5
-    nudge = along * (size / (jnp.max(jnp.abs(along * weight)) + limits(u).tiny))
-    return jnp.max(jnp.abs((chart.velocity(t, u + nudge) - f) * weight)) / size
+
+    def stretch(along: Array) -> tuple[Array, Array]:
+        nudge = along * (size / (jnp.max(jnp.abs(along * weight)) + limits(u).tiny))
+        change = chart.velocity(t, u + nudge) - f
+        return change, jnp.sqrt(jnp.max(jnp.abs(change * weight)) / size)
+
+    image, first = stretch(along)
+    return first * stretch(image)[1]

@@ -57,15 +57,20 @@ class Integrator:
     """Whether a stiff point stops, for the implicit solver to take."""
     endless: bool = False
     """Whether time is only a tally, so that a step after a vast pause need not move it on."""
+    interior: bool = False
+    """Whether no state starts on an edge or is put there. A step then needs no plain coordinate."""
+
+    def _chart(self, model: Any, plain: Array) -> Chart:
+        return Chart(model, self.root, None if self.root or self.interior else plain)
 
     def chart(self, problem: Problem, path: Path) -> Chart:
-        return Chart(problem.model, self.root, None if self.root else path.plain)
+        return self._chart(problem.model, path.plain)
 
     def enter(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         """The coordinates of a state, and which of them are plain."""
         y = Chart(problem.model).extend(x)
         plain = (y == 0) | problem.all_plain
-        return Chart(problem.model, self.root, None if self.root else plain).coordinates(y), plain
+        return self._chart(problem.model, plain).coordinates(y), plain
 
     def _needs_logarithms(self, chart: Chart, u: Array, zero_is_fine: Array | bool) -> Array:
         """Roots cannot fill a type that is at zero, and may underflow in the end."""
@@ -75,7 +80,7 @@ class Integrator:
     def start(self, problem: Problem) -> Path:
         u, plain = self.enter(problem, problem.x0)
         zero, model = jnp.zeros((), u.dtype), problem.model
-        chart = Chart(model, self.root, None if self.root else plain)
+        chart = self._chart(model, plain)
         return Path(
             t=zero,
             u=u,

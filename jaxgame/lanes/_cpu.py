@@ -26,8 +26,8 @@ def _copies(program: Program) -> int:
     """More vectors side by side hide more latency, but spill registers and lengthen the code."""
     size = step_size(program)
     if len(program.state) > 100:  # Such a loop spends much of its time in reviews.
-        return 2 if size < 2500 else 1
-    return 4 if size < 1000 else 3 if size < 2500 else 1
+        return 3 if size < 1200 else 2 if size < 2500 else 1
+    return 4 if size < 1000 else 3 if size < 2500 else 2 if size < 3500 else 1
 
 
 def _columns(arrays: list[np.ndarray]) -> np.ndarray:

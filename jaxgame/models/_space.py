@@ -115,6 +115,15 @@ def contains(space: Space, x: Any) -> Any:
     return inside
 
 
+def off_edges(space: Space, x: np.ndarray) -> np.ndarray:
+    """Whether each state lies clear of the space's edges, by more than rounding could close."""
+    clear = ((x > 1e-300) | (kinds(space) == "real")).all(-1)
+    for kind, part in blocks(space):
+        if kind in ("unit", "shares"):
+            clear &= x[..., part].sum(-1) < 1 - 1e-9
+    return clear
+
+
 def check_state(space: Space, states: Sequence[str], name: str, x: Any) -> None:
     """Raise `InputError` if the one state `x` lies outside the space."""
     x = np.asarray(x)

@@ -20,14 +20,15 @@ from jaxgame.dynamics._control import STIFF, Problem
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._settings import check_setting
 from jaxgame.dynamics._steppers import Explicit, Implicit
-from jaxgame.lanes._points import point_at
+from jaxgame.lanes._points import distinct, point_at
 from jaxgame.models._code import Code, code_of, trace
 from jaxgame.models._events import Hybrid
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, space_of
 from jaxgame.models._ranges import POSITIVE, Range
+from jaxgame.models._space import off_edges
 from jaxgame.models._status import Outcome, Status, flag_attributes
 from jaxgame.sweeps._function import named_arrays, variable_like
-from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.sweeps._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.sweeps._passes import Pass, Solvers, run_passes
 
 
@@ -125,50 +126,80 @@ class Attractor(Measure):
             )
         variables |= observed
 
-        clock, chart = Clock.of(model, solvers.timed), Chart(model)
-        endless = not (solvers.timed or clock.events or chart.real.any())
-        explicit, implicit = (
-            Integrator(stepper, solvers.timed, endless=endless)
-            for stepper in (Explicit(), Implicit())
-        )
-        find = functools.partial(FateLoop, clock=clock)
+        clock = Clock.of(model, solvers.timed)
         average = functools.partial(AveragesLoop, clock=clock, observe=observe, code=code)
-        _, engine, reason = solvers.kernel(find(explicit))
+        runs = _Runs(self, solvers, Chart(model), clock, average, variables)
+        first = runs.integrator(Explicit(), runs.is_interior(x0[None])[0])
+        _, engine, reason = solvers.kernel(FateLoop(first, clock))
+        return Plan(variables, runs.run, engine, reason, code.digest if code else "")
 
-        def solved(make: Any, points: Any, example: Any = None) -> Any:
-            stiff = Pass([STIFF], solvers.runner(make(implicit), example))
-            return run_passes(points, solvers.runner(make(explicit), example)(points), [stiff])
 
-        def attempt(problems: Problem) -> Results:
-            found = solved(find, problems)
-            fate = found["fate"]
-            irregular = fate.outcome == Outcome.IRREGULAR
-            rtol = np.where(irregular, self.rtol, max(self.rtol / 100, 1e-13))
-            stretches = (problems._replace(rtol=rtol, max_steps=8 * problems.max_steps), fate)
-            example = (solvers.example, point_at(fate, 0))
-            results = solved(average, stretches, example)
-            results |= results.pop("observed")
-            status = np.where(found["status"] == Status.OK, results["status"], found["status"])
-            results["outcome"] = self._labels(chart, fate.outcome, results)
-            for name, variable in variables.items():
-                results[name][status != Status.OK] = variable.missing
-            results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
-            return results | {"status": status}
+@dataclasses.dataclass(frozen=True)
+class _Runs:
+    """Each point's run to its fate, and then a second over the attractor for its averages."""
 
+    measure: Attractor
+    solvers: Solvers
+    chart: Chart
+    clock: Clock
+    average: Callable[[Integrator], AveragesLoop]
+    variables: Mapping[str, Variable]
+
+    def is_interior(self, x0: np.ndarray) -> np.ndarray:
+        """Which runs never touch an edge. Only an event or a map can take a state to one."""
+        steady = not (self.clock.events or self.clock.discrete)
+        return steady & off_edges(space_of(self.chart.model), x0)
+
+    def integrator(self, stepper: Explicit | Implicit, interior: Any) -> Integrator:
+        timed = self.solvers.timed
+        endless = not (timed or self.clock.events or self.chart.real.any())
+        return Integrator(stepper, timed, endless=endless, interior=bool(interior))
+
+    def run(self, batch: Batch) -> Results:
+        assert batch.x0 is not None
+        interior = self.is_interior(distinct(batch.x0))
+        if (interior == interior[0]).all():
+            return self._alike(batch, interior[0])
+        results = blank(self.variables, len(batch))
+        for kind in (True, False):
+            for name, values in self._alike(batch.take(interior == kind), kind).items():
+                results[name][interior == kind] = values
+        return results
+
+    def _alike(self, batch: Batch, interior: bool) -> Results:
         def patiently(problems: Problem) -> Results:
-            return attempt(problems._replace(max_steps=8 * problems.max_steps))
+            return self._attempt(problems._replace(max_steps=8 * problems.max_steps), interior)
 
-        def run(batch: Batch) -> Results:
-            problems = solvers.problems(batch)
-            refuted = Pass([Status.NOT_CONVERGED], patiently)
-            return run_passes(problems, attempt(problems), [refuted])
+        problems = self.solvers.problems(batch)
+        refuted = Pass([Status.NOT_CONVERGED], patiently)
+        return run_passes(problems, self._attempt(problems, interior), [refuted])
 
-        return Plan(variables, run, engine, reason, code.digest if code else "")
+    def _attempt(self, problems: Problem, interior: bool) -> Results:
+        def solved(make: Any, points: Any, example: Any = None) -> Any:
+            explicit, implicit = (
+                self.solvers.runner(make(self.integrator(stepper, interior)), example)
+                for stepper in (Explicit(), Implicit())
+            )
+            return run_passes(points, explicit(points), [Pass([STIFF], implicit)])
 
-    def _labels(self, chart: Chart, outcome: np.ndarray, results: Results) -> np.ndarray:
+        found = solved(functools.partial(FateLoop, clock=self.clock), problems)
+        fate, rtol = found["fate"], self.measure.rtol
+        finer = np.where(fate.outcome == Outcome.IRREGULAR, rtol, max(rtol / 100, 1e-13))
+        stretches = (problems._replace(rtol=finer, max_steps=8 * problems.max_steps), fate)
+        results = solved(self.average, stretches, (self.solvers.example, point_at(fate, 0)))
+        results |= results.pop("observed")
+        status = np.where(found["status"] == Status.OK, results["status"], found["status"])
+        results["outcome"] = self._labels(fate.outcome, results)
+        for name, variable in self.variables.items():
+            results[name][status != Status.OK] = variable.missing
+        results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
+        return results | {"status": status}
+
+    def _labels(self, outcome: np.ndarray, results: Results) -> np.ndarray:
         """The outcomes, with `EXTINCT` where no abundance survives."""
-        if self.extinct_below is not None:
-            results["survives"] &= (results["x_min"] >= self.extinct_below) | chart.real[: chart.n]
+        chart, least = self.chart, self.measure.extinct_below
+        if least is not None:
+            results["survives"] &= (results["x_min"] >= least) | chart.real[: chart.n]
         types = np.flatnonzero(chart.abundance)
         living: Any = [results["survives"][:, i] for i in types]
         return np.where(

@@ -111,6 +111,14 @@ def test_threads_chunks_and_engines_change_no_result():
     xr.testing.assert_allclose(other, ds, rtol=1e-5)
 
 
+def test_starts_on_edges_and_off_them_share_a_grid():
+    """Alone, a type rests at its own payoff. Together they rest at (35, 7) / 18."""
+    game, axes = GAME.with_parameters({"r2": 2}), {"x0[0]": [0, 1], "x0[1]": [0, 1]}
+    ds = jg.sweep(game, axes)
+    assert_allclose(ds.x_mean, [[[0, 0], [0, 9]], [[0.8, 0], [35 / 18, 7 / 18]]], rtol=1e-6)
+    xr.testing.assert_identical(ds, jg.sweep(game, axes, chunk_size=1))
+
+
 def test_basins_find_the_bautin_normal_forms_two_attractors():
     radii = (np.arange(10) + 0.5) / 10
     measure = jg.Basins(np.column_stack([radii, 0 * radii]))
