@@ -6,8 +6,6 @@ import functools
 import math
 import multiprocessing
 import os
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments.benchmarks._memory import peak_bytes
 from experiments.benchmarks._ode_cases import T1, Case, case_named
 
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
@@ -144,8 +143,7 @@ def _work(solver: str, name: str, setting: Any, side: int, worker: int, workers:
     else:
         x = _PEERS[solver](name, *setting, points)
     wall, cpu = time.perf_counter() - began[0], time.process_time() - began[1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return x, wall, cpu, peak * (1 if sys.platform == "darwin" else 1024), _notes.get("engine")
+    return x, wall, cpu, peak_bytes(), _notes.get("engine")
 
 
 class Run(NamedTuple):

@@ -8,7 +8,6 @@ Every row comes from a new process with no cache of compiled code.
 import concurrent.futures
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+
+from experiments.benchmarks._memory import peak_bytes
 
 PAYOFF, SIDE, GAMES, PEER_GAMES = [[0.8, 10], [1, 9]], 1024, 10_000, 500
 
@@ -59,8 +60,7 @@ def measure(name, *arguments):
 
     compiling = run(8) - run(8)
     warm = min(run(SIDE) for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return compiling, warm, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return compiling, warm, peak_bytes() / 1e9
 
 
 def diagram(name, arguments, parameter, span):

@@ -24,6 +24,7 @@ from jaxgame.dynamics._steppers import Explicit
 from jaxgame.lanes._cpu import CpuKernel
 from jaxgame.lanes._graph import needed
 from jaxgame.lanes._machine import host
+from jaxgame.lanes._points import point_at
 from jaxgame.lanes._program import schedule, translate
 from jaxgame.models._tracing import depends_on_time
 
@@ -79,7 +80,7 @@ def row(case, product, division):
     points = Problem(models, *(np.broadcast_to(v, (len(grid), *np.shape(v))) for v in shared))
     points = jax.tree.map(np.asarray, points)
     integrator = Integrator(Explicit(diffrax.Dopri8), depends_on_time(model), root=True)
-    program = translate(CountedLoop(integrator, False), jax.tree.map(lambda a: a[0], points))
+    program = translate(CountedLoop(integrator, False), point_at(points, 0))
     plan = schedule(program)
     nodes = set(needed(plan.moving.values(), set(plan.hoisted))) - set(plan.hoisted)
     counts = collections.Counter(node.op for node in nodes)

@@ -8,7 +8,6 @@ It takes several minutes, or less with the smaller grids of `--quick`. Times lea
 import argparse
 import contextlib
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -20,6 +19,7 @@ from typing import Any
 import numpy as np
 
 import jaxgame as jg
+from experiments.benchmarks._memory import peak_bytes
 
 Row = tuple[str, str, str, str]
 
@@ -47,14 +47,13 @@ def one_store(side: int) -> None:
     """Run in a process of its own, so that the peak of memory is this sweep's."""
     timed(64, True, measure=jg.FinalState(100))
     wall, cpu = timed(side, True, measure=jg.FinalState(100))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([wall, cpu, peak * (1 if sys.platform == "darwin" else 1024)]))
+    print(json.dumps([wall, cpu, peak_bytes()]))
 
 
 def scale(full: bool) -> Iterator[Row]:
     costs = []
     for side in (3163, 10_000) if full else (1000, 3163):
-        command = [sys.executable, __file__, "--one-store", str(side)]
+        command = [sys.executable, "-m", __spec__.name, "--one-store", str(side)]
         wall, cpu, peak = json.loads(subprocess.check_output(command))
         costs.append(wall / side**2)
         change = f"; {costs[1] / costs[0] - 1:+.0%} a point" if len(costs) > 1 else ""
