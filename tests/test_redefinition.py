@@ -92,3 +92,16 @@ def test_unchanged_code_is_traced_for_its_key_but_not_compiled_again(caplog):
                 caplog.clear()
                 jg.simulate(model, [1], 1)
                 assert ("Compiling" in caplog.text) == compiles
+
+
+@pytest.mark.parametrize(
+    ("model", "make", "part"), [(MAP, scaling, "model"), (FLOW, negation, "model's derivative")]
+)
+def test_a_store_does_not_resume_with_other_code(model, make, part, tmp_path):
+    def run(k):
+        cell.function = make(k)
+        return jg.sweep(model, {"r": [1]}, x0=[1], measure=jg.FinalState(1), store=tmp_path)
+
+    assert run(-1.5).identical(run(-1.5))
+    with pytest.raises(jg.InputError, match=f"the code of the {part} differs"):
+        run(-1.0)

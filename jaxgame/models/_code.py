@@ -59,9 +59,8 @@ class Code:
     """A key for compiled code. Beside the `digest` it has what a jaxpr's text leaves out."""
 
     digest: str
-    """The part that a store records."""
-    rules: str
-    """A hash of the derivative, if a `custom_jvp` rule goes into it."""
+    rules: object
+    """A hash of the derivative if a `custom_jvp` rule goes into it, and otherwise empty text."""
     callbacks: tuple[int, ...]
     held: tuple[Any, ...] = dataclasses.field(compare=False)
     """What `callbacks` are the addresses of, so that nothing else can come to have them."""
@@ -87,7 +86,7 @@ def _called(eqn: Any) -> tuple[Any, ...]:
     return (function,)
 
 
-def _rules(closed: ClosedJaxpr) -> str:
+def _rules(closed: ClosedJaxpr) -> object:
     def derivative(inputs: list[Any]) -> Any:
         moving, fixed = eqx.partition(inputs, eqx.is_inexact_array)
         return jax.jvp(lambda m: jaxpr_as_fun(closed)(*eqx.combine(m, fixed)), (moving,), (moving,))
@@ -95,4 +94,4 @@ def _rules(closed: ClosedJaxpr) -> str:
     try:
         return digest(trace(derivative, [np.zeros(a.shape, a.dtype) for a in closed.in_avals]))
     except Exception:  # Some part has no derivative. A key that never recurs is safe.
-        return os.urandom(16).hex()
+        return object()

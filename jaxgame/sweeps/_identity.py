@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _RERUN = 64
+_RULES = "model's derivative"
 # `geomspace` and its like may differ in the last bits from one machine to another.
 _ROUNDING = 1e-14
 
@@ -68,11 +69,9 @@ def _settings(job: Job) -> dict[str, Any]:
 
 
 def _code(job: Job) -> dict[str, str]:
-    return {
-        "model": fingerprint(job.points.model).digest,
-        **job.points.code,
-        "measure": job.plan.code,
-    }
+    model = fingerprint(job.points.model)
+    rules = {_RULES: model.rules} if model.rules and isinstance(model.rules, str) else {}
+    return {"model": model.digest, **rules, **job.points.code, "measure": job.plan.code}
 
 
 def identity(job: Job) -> dict[str, Any]:
@@ -99,9 +98,13 @@ def differences(job: Job, files: ChunkFiles, dataset: "xr.Dataset") -> list[str]
             found.append(f"the values of {name!r} differ")
     arrays = layout(job.grid.shape, 1, job.variables)["arrays"]
     found += _compare("result", files.contents["arrays"], arrays)
-    changed = [name for name, code in _code(job).items() if stored["code"].get(name) != code]
+    hashes = _code(job)
+    recorded = {_RULES: hashes.get(_RULES)} | stored["code"]  # Not every store has this one.
+    changed = [name for name, code in hashes.items() if recorded.get(name) != code]
     if changed and not found and stored["by"] != _versions():
         changed = _changed_values(job, files, changed)
+    if not (changed or found) and fingerprint(job.points.model).callbacks:
+        changed = _changed_values(job, files, ["model"])  # No hash sees into a callback.
     return found + [f"the code of the {name} differs" for name in changed]
 
 

@@ -134,3 +134,10 @@ def test_linear_systems(n):
     a[:20] = np.eye(n)[::-1] + np.roll(np.eye(n), 1, 1) * (n == 4) * 0.5
     kernel = compile_loop(Direct(lambda p: lu_solve(lu(p[0]), p[1])), (a[0], b[0]), "fused")
     np.testing.assert_allclose(kernel((a, b)), np.linalg.solve(a, b[..., None])[..., 0], rtol=1e-9)
+
+
+def test_a_thread_that_fails_does_not_leave_results_unset():
+    kernel = compile_loop(Direct(lambda x: x + 1), np.float64(0), "fused")
+    kernel._words = 2**56  # More memory than any machine can address.
+    with pytest.raises(MemoryError):
+        kernel(np.zeros(4))

@@ -83,7 +83,7 @@ def test_a_click_on_the_diagram_shows_the_nearest_point():
         ({"r2": (2, 1)}, {"x0": START}, "low, high"),
         ({"r2": (0, 1, "log")}, {"x0": START}, "above 0"),
         ({"r2": (1, 2)}, {}, "Give `x0`"),
-        ({"r2": (1, 2)}, {"x0": START, "t1": -1}, "positive time"),
+        ({"r2": (1, 2)}, {"x0": START, "t1": -1}, "`t1` must be a finite number above 0"),
     ],
 )
 def test_a_mistake_opens_no_window(sliders, options, message):

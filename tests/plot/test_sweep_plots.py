@@ -268,3 +268,11 @@ def test_a_variable_over_one_axis_is_a_curve_for_each_state(amounts):
 def test_mistakes_are_named(amounts, draw, message):
     with pytest.raises(jg.InputError, match=message):
         draw(amounts)
+
+
+def test_the_basin_of_extinction_has_extinctions_colour():
+    allee = jg.ODE(lambda t, x, p: (x - 0.3) * (1 - x), "x", per_capita=True)
+    ds = jg.sweep(allee, {"x0[0]": [0.1, 0.2, 0.5]})
+    basins, phases = (plot(ds).get_legend() for plot in (jg.plot.basins, jg.plot.phase_diagram))
+    assert basins.get_texts()[0].get_text() == phases.get_texts()[-1].get_text() == "all extinct"
+    assert basins.legend_handles[0].get_facecolor() == phases.legend_handles[-1].get_facecolor()
