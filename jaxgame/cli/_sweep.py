@@ -15,6 +15,7 @@ from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_folder, ch
 from jaxgame.cli._report import Report, counted, note
 from jaxgame.cli._spec import Spec, add_spec_argument
 from jaxgame.common._errors import InputError
+from jaxgame.common._preload import want
 from jaxgame.common._text import columns
 from jaxgame.sweeps._folder import OtherSweep
 
@@ -65,6 +66,8 @@ def run(args: argparse.Namespace) -> Report:
     model = spec.model(swept=[name for name in axes if name.partition("[")[0] != "x0"])
     if "measure" in options:
         options["measure"] = spec.measure(options["measure"])
+    if args.plot:
+        want("jaxgame.cli._drawing")
     if store:
         options["store"] = args.out
     if size > _MAX_LISTED and not (args.out or args.plot):

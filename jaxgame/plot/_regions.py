@@ -48,12 +48,14 @@ def _present(codes: np.ndarray, among: np.ndarray) -> list[int]:
 
 def _codes(variable: xr.DataArray) -> np.ndarray:
     """Small whole numbers, which xarray may have read as floats."""
-    return np.nan_to_num(variable.values).clip(0).astype(np.intp)
+    codes = variable.values
+    return (codes if codes.dtype.kind in "iu" else np.nan_to_num(codes).astype(np.intp)).clip(0)
 
 
 def statuses(data: xr.Dataset) -> np.ndarray:
     """Each point's status."""
-    return _codes(data["status"].fillna(int(Status.PENDING)))
+    status = data["status"]
+    return _codes(status.fillna(int(Status.PENDING)) if status.dtype.kind == "f" else status)
 
 
 def undecided(status: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from jaxgame.common._cache import cached
+from jaxgame.common._preload import load_one
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
 from jaxgame.sweeps._measure import Settings
@@ -27,6 +28,7 @@ def fused_kernel(loop: Loop, example: Any, settings: Settings) -> tuple[Kernel |
         kernel = compile_loop(loop, example, "fused")
     except Unsupported as error:
         return None, f"the fused engine cannot compile {error}"
+    load_one()  # The machine code is being made in the background.
     return kernel, "asked for" if settings.engine == "fused" else "the model compiles"
 
 

@@ -1,6 +1,5 @@
 """`sweep`: a measure at every point of a grid."""
 
-import importlib
 import json
 import os
 import sys
@@ -105,7 +104,6 @@ def sweep(
 
     job = Job(model, grid, x0, as_parts(measure), settings, strides)
     coordinates(job)  # A clash of names is an error now, and not after the work.
-    importlib.import_module("xarray")  # Load it while the kernel compiles.
     runner: Runner = Local(job, size) if client is None else _cluster.Cluster(job, client, size)
     if strides:
         runner = _refine.Refined(job, runner, progress)
