@@ -22,12 +22,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _copies(program: Program) -> int:
+def _copies(program: Program, target: Target) -> int:
     """More vectors side by side hide more latency, but spill registers and lengthen the code."""
     size = step_size(program)
     if len(program.state) > 100:  # Such a loop spends much of its time in reviews.
-        return 3 if size < 1200 else 2 if size < 2500 else 1
-    return 4 if size < 1000 else 3 if size < 2500 else 2 if size < 3500 else 1
+        copies = 3 if size < 1200 else 2 if size < 2500 else 1
+    else:
+        copies = 4 if size < 1000 else 3 if size < 2500 else 2 if size < 3500 else 1
+    # Without AVX-512, x86 has 16 vector registers and not 32.
+    few_registers = target.triple.startswith("x86") and target.width < 8
+    return copies - 1 if few_registers and copies > 2 else copies
 
 
 def _columns(arrays: list[np.ndarray]) -> np.ndarray:
@@ -53,7 +57,7 @@ class CpuKernel:
 
     def __init__(self, program: Program, target: Target | None = None, copies: int | None = None):
         target = target or host()
-        copies = copies or _copies(program)
+        copies = copies or _copies(program, target)
         module = vectorise(program, target.width, copies)
         # LLVM needs no lock of Python's, so the caller can trace and import meanwhile.
         self._code = _interrupt.begin(lambda: entry_point(module, target), daemon=False)
