@@ -53,7 +53,10 @@ class _Function(Emitter):
         if dtype == BOOL:
             dtype, value = _I64, self.add(f"sext {self.type(BOOL)} {value} to {self.type(_I64)}")
         address = self._address(slot, copy)
-        self.lines.append(f"store {self.type(dtype)} {value}, ptr {address}")
+        # LLVM turns a blend with the old value into a masked store, unless the store is volatile.
+        # Before AVX-512, AMD's cores run those as slow microcode.
+        store = "store" if self.width == 8 else "store volatile"
+        self.lines.append(f"{store} {self.type(dtype)} {value}, ptr {address}")
 
     def compute(
         self, outputs: Iterable[Node], known: dict[Node, int], copies: int = 1

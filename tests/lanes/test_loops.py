@@ -117,6 +117,13 @@ def test_each_cpu_gets_vector_instructions_and_no_scalar_maths(target, instructi
     assert not re.search(r"\b(exp|sin|log|pow|tanh|fmod|fma|floor|roundeven)\b", assembly)
 
 
+def test_avx2_code_has_no_masked_store():
+    target = _machine.Target("x86_64-unknown-linux-gnu", "znver3", "", 4, "")
+    module = vectorise(translate(Collatz(), EXAMPLE), target.width, 1)
+    machine = _machine.target_machine(target)
+    assert "maskmov" not in machine.emit_assembly(_machine.linked(module, machine))
+
+
 def test_a_damaged_cache_file_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXGAME_CACHE", str(tmp_path))
     for _ in range(2):
