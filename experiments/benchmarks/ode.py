@@ -24,7 +24,7 @@ from experiments.benchmarks._ode_solvers import THREADS, Run, Runner, running
 PEERS = ("heyoka", "diffrax", "scipy")
 VARIANTS = {
     "jaxgame": ("default",),
-    "heyoka": ("batch 8", "batch 16", "batch 32"),
+    "heyoka": ("batch 4", "batch 8", "batch 16", "batch 32"),
     "diffrax": ("Tsit5", "Dopri8"),
     "scipy": ("dop853", "lsoda"),
 }
