@@ -80,6 +80,8 @@ def _sparse(basis: np.ndarray) -> np.ndarray:
     """The same space in echelon form, so that unrelated directions come apart."""
     if not len(basis):
         return basis
-    pivots = np.sort(scipy.linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)])
+    # Symmetric parameters tie as pivots. The tilt picks the first, where rounding would pick any.
+    tilted = basis * np.linspace(1, 0.9, basis.shape[1])
+    pivots = np.sort(scipy.linalg.qr(tilted, mode="r", pivoting=True)[1][: len(basis)])
     reduced = np.linalg.solve(basis[:, pivots], basis)
     return np.where(abs(reduced) > _INVOLVED, reduced, 0)

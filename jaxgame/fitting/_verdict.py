@@ -116,7 +116,7 @@ def flat_directions(optimum: Optimum) -> list[dict[str, float]]:
     """Each change of the parameters that changes no prediction, scaled to a largest entry of 1."""
     names, found = optimum.problem.unknowns.names, []
     for row in optimum.flat * optimum.slope:
-        row = row / row[abs(row).argmax()]
+        row = row / row[np.argmax(abs(row) >= (1 - 1e-6) * abs(row).max())]  # The first of a tie.
         found.append({names[i]: float(row[i]) for i in np.flatnonzero(row)})
     return found
 

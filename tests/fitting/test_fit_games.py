@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxgame as jg
+from jaxgame.fitting._optimum import _sparse
 
 REAL = runpy.run_path(str(Path(__file__).parents[2] / "experiments/fitting/real_data.py"))
 
@@ -60,6 +61,14 @@ def test_your_own_optimiser_is_the_one_that_runs(cultures, blank, game_fit):
     fit = jg.fit(blank, data, starts=8, loss="log_squares", optimizer=spy, steps=5)
     assert (6,) in shapes
     assert_allclose(fit.loss, game_fit.loss, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_flat_directions_do_not_depend_on_the_basis_that_rounding_gives(seed):
+    columns = np.tile(np.eye(3), 3)  # A constant added to each column of a 3 x 3 payoff.
+    rng = np.random.default_rng(seed)
+    basis = stats.ortho_group.rvs(3, random_state=rng) @ columns + rng.normal(0, 1e-9, (3, 9))
+    assert_allclose(_sparse(basis), columns, atol=1e-7)
 
 
 def test_a_replicator_is_told_that_a_constant_in_a_column_changes_nothing():
