@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxgame.common._arguments import flag, one_of, whole
 from jaxgame.common._errors import unknown
+from jaxgame.common._preload import want
 from jaxgame.models._model import Model
 from jaxgame.models._status import Status
 from jaxgame.sweeps import _cluster, _folder, _refine
@@ -102,6 +103,7 @@ def sweep(
     if path is None:
         check_fits(grid, 2)
 
+    want("xarray")
     job = Job(model, grid, x0, as_parts(measure), settings, strides)
     coordinates(job)  # A clash of names is an error now, and not after the work.
     runner: Runner = Local(job, size) if client is None else _cluster.Cluster(job, client, size)
