@@ -104,5 +104,5 @@ def explain(counts: Mapping[Any, int], runs: int) -> str:
 def recorded(run: Callable[[Run], Any], runs: Run, ts: np.ndarray) -> tuple[Stop, np.ndarray]:
     """The counts at evenly spaced times, from a `Recording` kernel with a row for each."""
     spacing = (ts[-1] - ts[0]) / (len(ts) - 1)
-    until, spacing = (np.broadcast_to(value, runs.t.shape) for value in (ts[0], spacing))
-    return run(runs._replace(until=until, spacing=spacing))
+    count = len(runs.t)
+    return run(runs._replace(until=shared(ts[0], count), spacing=shared(spacing, count)))

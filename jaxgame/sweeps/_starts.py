@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.lanes._points import shared
 from jaxgame.models._checks import checked_state, shaped_state
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
@@ -59,7 +60,7 @@ class Starts:
         elif self._refs:
             x0 = np.repeat(self._fixed[None], count, axis=0)
         else:
-            x0 = np.broadcast_to(self._fixed, (count, len(self._fixed)))
+            x0 = shared(self._fixed, count)
         if "x0" in self._refs:
             assign(x0, self._refs["x0"], values["x0"])
         totals: list[Any] = [1] * len(self._shares)
