@@ -12,13 +12,16 @@ import jaxgame as jg
 
 MARK = "<!-- reference -->"
 SECTIONS = {
-    "models": "Models and shared types",
-    "sweeps": "Sweeps and measures",
+    "models": "Models",
+    "sweeps": "Sweeps",
+    "measures": "Measures",
     "dynamics": "Runs",
+    "stochastic": "Finite populations",
     "analysis": "Analysis",
+    "data": "Data",
     "fitting": "Fitting",
     "plot": "Plots",
-    "common": "Errors",
+    "common": "Errors and codes",
 }
 
 

@@ -17,9 +17,9 @@ import numpy as np
 
 import jaxgame as jg
 from experiments.benchmarks._ode_cases import CASES, T1
-from jaxgame.dynamics._control import Problem
-from jaxgame.dynamics._final import FinalLoop
+from jaxgame.dynamics._final_loops import FinalLoop
 from jaxgame.dynamics._integrator import Integrator
+from jaxgame.dynamics._step_control import Problem
 from jaxgame.dynamics._steppers import Explicit
 from jaxgame.lanes._cpu import CpuKernel
 from jaxgame.lanes._graph import needed

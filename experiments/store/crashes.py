@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 import jaxgame as jg
-from jaxgame.sweeps._folder import is_locked
+from jaxgame.sweeps.store._folder import is_locked
 
 CASES = ("Attractor", "FinalState", "Fixation")
 

@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Report:
     import jax
 
+    from jaxgame.cli._diagnosis import checks, speeds
     from jaxgame.lanes._cpu import cores
     from jaxgame.lanes._devices import accelerated
     from jaxgame.lanes._machine import host
-    from jaxgame.sweeps._diagnosis import checks, speeds
 
     versions = {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
     target = host()

@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxgame.cli._formats import check_file, write_file
 from jaxgame.cli._outputs import add_output_arguments, add_target_argument, target
 from jaxgame.cli._report import Report
-from jaxgame.cli._stored import add_store_argument, reading
+from jaxgame.cli._store_argument import add_store_argument, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

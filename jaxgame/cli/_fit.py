@@ -148,7 +148,7 @@ def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:
     """A built-in model with a state for each column of the data."""
     import numpy as np
 
-    from jaxgame.fitting._table import find_column
+    from jaxgame.data._table import find_column
 
     known = {key.lower(): key for key in _GUESSES}
     if name.lower() not in known:
@@ -168,7 +168,7 @@ def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:
 
 def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
     from jaxgame.cli._formats import write_file
-    from jaxgame.fitting._document import results
+    from jaxgame.fitting._saving import results
 
     text, data, table = [str(fit)], results(fit), fit.table
     if args.profile:

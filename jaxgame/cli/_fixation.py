@@ -9,8 +9,8 @@ from jaxgame.cli._formats import FILES, check_file, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
+from jaxgame.common._status import Status, flag_attributes
 from jaxgame.common._text import columns
-from jaxgame.models._status import Status, flag_attributes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -43,7 +43,7 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
     import csv
 
     from jaxgame.cli._rows import as_columns, row_blocks, row_dims
-    from jaxgame.sweeps._progress import Progress
+    from jaxgame.common._progress import Progress
 
     total = math.prod(ds.sizes[dim] for dim in row_dims(ds))
     with path.open("w", encoding="utf-8", newline="") as file, Progress(total, None) as bar:

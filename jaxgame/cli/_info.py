@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 from jaxgame.cli._report import Report, counted
-from jaxgame.cli._stored import add_store_argument
+from jaxgame.cli._store_argument import add_store_argument
 from jaxgame.common._text import columns
 
 _MAX_WIDTH = 200
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
-    from jaxgame.sweeps._store import open_store, store_progress
+    from jaxgame.sweeps.store._opening import open_store, store_progress
 
     ds = open_store(args.store)
     attrs = {name: _decoded(value) for name, value in ds.attrs.items()}

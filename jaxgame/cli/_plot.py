@@ -11,7 +11,7 @@ from jaxgame.cli._outputs import (
     target,
 )
 from jaxgame.cli._report import Report
-from jaxgame.cli._stored import add_store_argument, reading
+from jaxgame.cli._store_argument import add_store_argument, reading
 from jaxgame.common._errors import InputError
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxgame.models._status import Status
+from jaxgame.common._status import Status
 
 BLOCK_VALUES = 2**21
 

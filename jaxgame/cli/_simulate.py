@@ -11,8 +11,8 @@ from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._status import Status, flag_attributes
 from jaxgame.common._text import columns
-from jaxgame.models._status import Status, flag_attributes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> Report:
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)
     if is_store_path(args.out):
-        from jaxgame.sweeps._store import check_target, write_dataset
+        from jaxgame.sweeps.store._opening import check_target, write_dataset
 
         check_target(args.out, overwrite=args.force)
     else:

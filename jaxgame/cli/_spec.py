@@ -100,7 +100,7 @@ class Spec:
 
     def measure(self, value: Any) -> Any:
         """A measure from its name, a table or a user's function; or a list of them."""
-        from jaxgame.sweeps._measure import Measure
+        from jaxgame.measures._measure import Measure
 
         if isinstance(value, list):
             return [self.measure(item) for item in value]

@@ -17,7 +17,7 @@ from jaxgame.cli._spec import Spec, add_spec_argument
 from jaxgame.common._errors import InputError
 from jaxgame.common._preload import want
 from jaxgame.common._text import columns
-from jaxgame.sweeps._folder import OtherSweep
+from jaxgame.sweeps.store._folder import OtherSweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> Report:
 
     with contextlib.ExitStack() as stack:
         if args.scheduler is not None or args.workers is not None:
-            from jaxgame.sweeps._cluster import connect
+            from jaxgame.sweeps.runners._cluster import connect
 
             options["client"] = stack.enter_context(
                 connect(scheduler=args.scheduler, workers=args.workers)

@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._events import flow_of
-from jaxgame.models._map import Map
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._space import blocks, kinds
+from jaxgame.models.user._map import Map
+from jaxgame.models.wrappers._events import flow_of
 
 _SQUARINGS = 6
 ROOT = 2**_SQUARINGS

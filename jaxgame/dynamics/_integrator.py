@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgame.dynamics import _control as control
-from jaxgame.dynamics import _watch
+from jaxgame.common._status import Status
+from jaxgame.dynamics import _event_location
+from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, limits, pick
-from jaxgame.dynamics._control import NEEDS_LOGARITHMS, RUNNING, STIFF, Problem
+from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, Problem
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._loop import choose
-from jaxgame.models._events import Hybrid
-from jaxgame.models._map import Map
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
-from jaxgame.models._status import Status
+from jaxgame.models.user._map import Map
+from jaxgame.models.wrappers._events import Hybrid
 
 # Steps between two audits. A point leaves for the implicit solver after this many stiff audits.
 AUDIT_EVERY = 512
@@ -96,7 +96,9 @@ class Integrator:
             hops=zero,
             stale=zero + 1,
             status=zero + RUNNING,
-            watch=_watch.begin(model, zero, problem.x0) if isinstance(model, Hybrid) else None,
+            watch=_event_location.begin(model, zero, problem.x0)
+            if isinstance(model, Hybrid)
+            else None,
         )
 
     def weights(self, problem: Problem, path: Path, *others: Array) -> Array:
@@ -149,7 +151,9 @@ class Integrator:
             following = jnp.where(kept & (jnp.abs(h) < usual), usual, following)
         watch = path.watch
         if watch is not None:
-            watch, kept = _watch.observe(problem.model, watch, t, end, chart.state(u), kept, usual)
+            watch, kept = _event_location.observe(
+                problem.model, watch, t, end, chart.state(u), kept, usual
+            )
             following = jnp.where(kept, following, jnp.minimum(following, usual))
         t, u, f = choose(kept, (end, u, f), (t, path.u, path.f))
         status = path.status
@@ -215,12 +219,14 @@ class Integrator:
     def _fire(self, problem: Problem, path: Path) -> Path:
         chart = self.chart(problem, path)
         before = chart.state(path.u)
-        watch, x = _watch.fire(problem.model, path.watch, path.t, before)
+        watch, x = _event_location.fire(problem.model, path.watch, path.t, before)
         u, plain = carried_over(chart, path.u, before, x, *self.enter(problem, x))
         status = jnp.where(watch.stopped, Status.OK, RUNNING)
-        status = jnp.where(_watch.piling_up(path.watch, path.t), Status.STEP_TOO_SMALL, status)
+        status = jnp.where(
+            _event_location.piling_up(path.watch, path.t), Status.STEP_TOO_SMALL, status
+        )
         return path._replace(
-            h=_watch.restart(problem.model, path.watch, path.h),
+            h=_event_location.restart(problem.model, path.watch, path.h),
             u=u,
             plain=plain,
             reach=jnp.where(plain == path.plain, path.reach, u),

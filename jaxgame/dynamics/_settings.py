@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxgame.common._arrays import floats, is_traced, scalar
 from jaxgame.common._errors import InputError
-from jaxgame.dynamics._solve import SPLIT_SOLVERS
+from jaxgame.common._status import Status
+from jaxgame.dynamics._diffeqsolve import SPLIT_SOLVERS
 from jaxgame.models._model import Model, has_per_capita, space_of
 from jaxgame.models._ranges import NONNEGATIVE, Range
 from jaxgame.models._space import kinds
-from jaxgame.models._status import Status
 
 MAX_STEPS = 1_000_000
 # The explicit solver is asked after this many steps whether the problem is stiff.

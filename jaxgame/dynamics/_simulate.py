@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._status import Status
 from jaxgame.dynamics._both_modes import both_modes
-from jaxgame.dynamics._control import Problem
+from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._integrator import map_failure
 from jaxgame.dynamics._settings import (
     MAX_STEPS,
@@ -26,18 +27,17 @@ from jaxgame.dynamics._settings import (
     check_tolerances,
     needs_plain_retry,
 )
-from jaxgame.dynamics._solve import solve
+from jaxgame.dynamics._step_control import Problem
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
-from jaxgame.models._events import event_names, flow_of
-from jaxgame.models._map import Map
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE, Range
 from jaxgame.models._space import contains
-from jaxgame.models._status import Status
 from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
+from jaxgame.models.user._map import Map
+from jaxgame.models.wrappers._events import event_names, flow_of
 
 _REASONS = {
     Status.INVALID: "a parameter or the start is outside the model's range",

@@ -10,17 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from jaxgame.common._arguments import whole
-from jaxgame.fitting._descent import noise_floor
-from jaxgame.fitting._fitted import fitted_values
-from jaxgame.fitting._losses import NegativeBinomial
-from jaxgame.fitting._optimum import Optimum
-from jaxgame.fitting._options import Options
-from jaxgame.fitting._problem import TIGHT, Problem
-from jaxgame.fitting._recipe import Live
+from jaxgame.fitting._levenberg_marquardt import noise_floor
+from jaxgame.fitting._multistart import ADAM, FAIR, Search, check_optimizer, search
+from jaxgame.fitting._residual_table import fitted_values
 from jaxgame.fitting._result import Fit
-from jaxgame.fitting._search import ADAM, FAIR, Search, check_optimizer, search
-from jaxgame.fitting._series import as_dataset
-from jaxgame.fitting._verdict import estimates, flat_directions, residual_notes
+from jaxgame.fitting._saved_inputs import Live
+from jaxgame.fitting.problem._losses import NegativeBinomial
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._problem import TIGHT, Problem
+from jaxgame.fitting.problem._series import as_dataset
+from jaxgame.fitting.uncertainty._estimates import estimates, flat_directions, residual_notes
+from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.models._model import Model
 
 MAX_STARTS = 10_000

@@ -14,12 +14,12 @@ import xarray as xr
 from jaxgame.common._arguments import flag, inside, names, whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.fitting._bootstrap import bootstrap
-from jaxgame.fitting._curves import curves
-from jaxgame.fitting._document import write
-from jaxgame.fitting._optimum import Optimum
-from jaxgame.fitting._profile import profiles
-from jaxgame.fitting._recipe import Live, Restored
+from jaxgame.fitting._saved_inputs import Live, Restored
+from jaxgame.fitting._saving import write
+from jaxgame.fitting.uncertainty._bootstrap import bootstrap
+from jaxgame.fitting.uncertainty._curves import curves
+from jaxgame.fitting.uncertainty._optimum import Optimum
+from jaxgame.fitting.uncertainty._profile import profiles
 from jaxgame.models._model import Model
 
 MAX_RUNS = 100_000
@@ -146,7 +146,7 @@ class Fit:
             The shares of "coexistence", "dominance of" each state, "bistability" and "cycles",
             and of any other regime that occurs. They sum to 1.
         """
-        from jaxgame.fitting._regimes import regimes, usual_regimes
+        from jaxgame.fitting.uncertainty._regimes import regimes, usual_regimes
 
         labels, model = regimes(self._basis.optimum, self.bootstrap(runs, seed=seed).to_numpy(), of)
         shares = pd.Series(labels).value_counts(normalize=True)

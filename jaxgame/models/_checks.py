@@ -7,9 +7,9 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxgame.common._arrays import floats, is_traced, require_float64
+from jaxgame.common._code import nested
 from jaxgame.common._errors import InputError
-from jaxgame.models._code import nested
-from jaxgame.models._fields import state_names
+from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state

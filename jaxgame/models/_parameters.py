@@ -91,6 +91,11 @@ def with_whole(model: M, values: Mapping[str, Any]) -> M:
     return _map_parameters(lambda name, leaf: values.get(name, leaf), with_arrays(model))
 
 
+def is_start(name: str) -> bool:
+    """Whether an axis sets the start and not the model."""
+    return name == "x0" or name.startswith("x0[")
+
+
 def aliases(model: Any) -> dict[str, str]:
     """The short names that the model declares."""
     return dict(getattr(model, "aliases", {}))

@@ -14,8 +14,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxgame.common._arrays import is_traced
+from jaxgame.common._code import Code, code_of, digest, trace
 from jaxgame.common._user_code import user_code
-from jaxgame.models._code import Code, code_of, digest, trace
 from jaxgame.models._model import Model, has_per_capita, like_state, space_of, timing_of
 
 T = TypeVar("T")

@@ -12,12 +12,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxgame.common._errors import InputError
-from jaxgame.models._status import Outcome, Status
+from jaxgame.common._status import Outcome, Status
+from jaxgame.measures._naming import DESCRIPTION, TOO_MANY, UNKNOWN, name_attractors
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses, undecided
 from jaxgame.plot._simplex import CORNERS, triangle
 from jaxgame.plot._view import Axis, View, select, view
-from jaxgame.sweeps._naming import DESCRIPTION, TOO_MANY, UNKNOWN, name_attractors
 
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.VERMILION)
 _COLOURS += (style.YELLOW, style.INDIGO, style.OLIVE, style.WINE)  # type: ignore[assignment]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._diagram import Diagram
+from jaxgame.analysis.bifurcations._diagram import Diagram
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot import _style as style
 from jaxgame.plot._marks import mark, stretches

@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxgame.analysis._boundary_map import Boundary, BoundaryMap
+from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot import _style as style
 from jaxgame.plot._marks import MARKS, mark, stretches

@@ -87,7 +87,7 @@ def _ellipse(result: Fit, pair: list[int], level: float) -> np.ndarray:
 
 
 def _draw_regimes(ax: Axes, result: Fit, pair: list[int], cloud: np.ndarray) -> list[Patch]:
-    from jaxgame.fitting._regimes import UNDECIDED, regimes, usual_regimes
+    from jaxgame.fitting.uncertainty._regimes import UNDECIDED, regimes, usual_regimes
 
     optimum = result._basis.optimum
     unknowns = optimum.problem.unknowns

@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._coordinates import own_coordinates
+from jaxgame.analysis.equilibria._independent_coordinates import own_coordinates
 from jaxgame.common._arguments import positive
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.dynamics._simulate import as_far_as_it_goes
 from jaxgame.models._checks import checked
-from jaxgame.models._events import Hybrid
-from jaxgame.models._map import Map
 from jaxgame.models._model import Model, describe
-from jaxgame.models._parameters import resolve
+from jaxgame.models._parameters import is_start, resolve
 from jaxgame.models._space import Space
 from jaxgame.models._tracing import depends_on_time
+from jaxgame.models.user._map import Map
+from jaxgame.models.wrappers._events import Hybrid
 from jaxgame.plot import _style as style
 from jaxgame.plot._phase_diagram import draw_phases, phase_view
 from jaxgame.plot._portrait import portrait
@@ -30,7 +30,6 @@ from jaxgame.plot._trajectory import trajectory
 from jaxgame.plot._view import View
 from jaxgame.sweeps._grid import as_grid
 from jaxgame.sweeps._points import Points
-from jaxgame.sweeps._starts import is_start
 
 _TIMES = 2000
 _FADED = 0.2

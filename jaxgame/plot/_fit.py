@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 
 from jaxgame.common._arguments import indices
 from jaxgame.common._errors import InputError
-from jaxgame.fitting._curves import curves
 from jaxgame.fitting._result import Fit
+from jaxgame.fitting.uncertainty._curves import curves
 from jaxgame.plot import _style as style
 from jaxgame.plot._style import axes, plain, side_legend, state_colour
 

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from jaxgame.common._arguments import between, indices
 from jaxgame.common._errors import InputError
-from jaxgame.models._status import Status
+from jaxgame.common._status import Status
 from jaxgame.plot._heatmap import heatmap
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, side_legend, state_colour
 from jaxgame.plot._view import View, view

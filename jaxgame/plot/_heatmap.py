@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.models._status import Status
+from jaxgame.common._status import Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, mark_failures, statuses
 from jaxgame.plot._view import View, grid_dims, view

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxgame.common._errors import InputError
-from jaxgame.models._status import Outcome, Status
+from jaxgame.common._status import Outcome, Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses
 from jaxgame.plot._view import nearest, view

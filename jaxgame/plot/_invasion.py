@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from jaxgame.analysis._stationary import stationary
 from jaxgame.common._errors import InputError
-from jaxgame.models._moran import Moran
+from jaxgame.models.games._moran import Moran
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, state_colour
+from jaxgame.stochastic._stationary import stationary
 
 
 def invasion_graph(result: Any, ax: Axes | None = None) -> Axes:

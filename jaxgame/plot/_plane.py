@@ -10,9 +10,9 @@ from jax import Array
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._coordinates import Coordinates
-from jaxgame.analysis._cycle import Cycle, behaviour, cycle, given_cycles
-from jaxgame.analysis._equilibrium import Equilibrium, label
+from jaxgame.analysis.cycles._cycle import Cycle, behaviour, cycle, given_cycles
+from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
+from jaxgame.analysis.equilibria._result import Equilibrium, label
 from jaxgame.common._arguments import positive
 from jaxgame.common._errors import SolveError
 from jaxgame.dynamics._simulate import as_far_as_it_goes

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._coordinates import Coordinates, own_coordinates
-from jaxgame.analysis._equilibria import equilibria
-from jaxgame.analysis._faces import as_box
+from jaxgame.analysis.equilibria._equilibria import equilibria
+from jaxgame.analysis.equilibria._faces import as_box
+from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model

@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from jaxgame.common._errors import InputError
-from jaxgame.models._status import Outcome, Status
+from jaxgame.common._status import Outcome, Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._view import View
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.analysis._coordinates import Coordinates
-from jaxgame.analysis._equilibria import equilibria
+from jaxgame.analysis.equilibria._equilibria import equilibria
+from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, space_of

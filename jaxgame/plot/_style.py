@@ -12,8 +12,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._status import Outcome
 from jaxgame.common._text import printable
-from jaxgame.models._status import Outcome
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"

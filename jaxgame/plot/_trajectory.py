@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxgame.common._arguments import indices
 from jaxgame.common._errors import InputError
-from jaxgame.models._status import Status
+from jaxgame.common._status import Status
 from jaxgame.plot._style import STATE_COLOURS, axes, plain, side_legend, state_colour
 
 _DASHES = ("-", "--", ":")

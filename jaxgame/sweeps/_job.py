@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._status import Status
 from jaxgame.lanes._devices import out_of_memory
-from jaxgame.models._status import Status
-from jaxgame.sweeps._combined import Part, combined_plan, status_names
+from jaxgame.measures._combined import Part, combined_plan, status_names
+from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank, in_pieces
 from jaxgame.sweeps._grid import Grid
-from jaxgame.sweeps._measure import Batch, Results, Settings, Variable, blank, in_pieces
 from jaxgame.sweeps._points import Points
 
 _COMPUTED = Variable(dtype=bool, missing=False)

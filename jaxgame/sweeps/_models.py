@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import map_arrays, repeated
-from jaxgame.models._builder import built, check_arguments, is_builder
+from jaxgame.measures._vectorised import Vectorised
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_whole
 from jaxgame.models._tracing import closes_over_traced
-from jaxgame.sweeps._vectorised import Vectorised
+from jaxgame.models.wrappers._builder import built, check_arguments, is_builder
 
 Columns = Mapping[str, np.ndarray]
 

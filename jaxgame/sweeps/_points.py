@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import distinct, point_at
+from jaxgame.measures._measure import Batch
 from jaxgame.models._model import space_of
-from jaxgame.models._parameters import check_parameters, parameters, ranges
+from jaxgame.models._parameters import check_parameters, is_start, parameters, ranges
 from jaxgame.models._space import check_state, contains
 from jaxgame.sweeps._grid import Grid
-from jaxgame.sweeps._measure import Batch
 from jaxgame.sweeps._models import as_models
-from jaxgame.sweeps._starts import Starts, is_start
+from jaxgame.sweeps._starts import Starts
 
 _SEARCH = 2**20
 

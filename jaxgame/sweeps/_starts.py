@@ -7,17 +7,12 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import shared
+from jaxgame.measures._vectorised import Vectorised
 from jaxgame.models._checks import checked_state, shaped_state
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import blocks
 from jaxgame.sweeps._models import Columns, assign, ordered_refs
-from jaxgame.sweeps._vectorised import Vectorised
-
-
-def is_start(name: str) -> bool:
-    """Whether an axis sets the start and not the model."""
-    return name == "x0" or name.startswith("x0[")
 
 
 class Starts:

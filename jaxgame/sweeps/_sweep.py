@@ -12,19 +12,20 @@ import numpy as np
 from jaxgame.common._arguments import flag, one_of, whole
 from jaxgame.common._errors import unknown
 from jaxgame.common._preload import want
+from jaxgame.common._progress import Progress
+from jaxgame.common._status import Status
+from jaxgame.measures._combined import as_parts
+from jaxgame.measures._measure import Settings
 from jaxgame.models._model import Model
-from jaxgame.models._status import Status
-from jaxgame.sweeps import _cluster, _folder, _refine
-from jaxgame.sweeps._chunk_files import chunk_points, count_statuses
-from jaxgame.sweeps._chunks import Local, Runner
-from jaxgame.sweeps._combined import as_parts
 from jaxgame.sweeps._dataset import as_dataset, coordinates, engine_attributes
 from jaxgame.sweeps._grid import as_grid
 from jaxgame.sweeps._job import Job
-from jaxgame.sweeps._measure import Settings
-from jaxgame.sweeps._memory import check_fits
-from jaxgame.sweeps._progress import Progress
 from jaxgame.sweeps._verify import summary, verification
+from jaxgame.sweeps.runners import _cluster, _refine
+from jaxgame.sweeps.runners._local import Local, Runner
+from jaxgame.sweeps.runners._memory import check_fits
+from jaxgame.sweeps.store import _folder
+from jaxgame.sweeps.store._chunk_files import chunk_points, count_statuses
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -151,8 +152,8 @@ def _in_store(
     points: int,
     overwrite: bool,
 ) -> tuple["xr.Dataset", np.ndarray]:
-    from jaxgame.sweeps._store import open_store
-    from jaxgame.sweeps._stored import filled_store
+    from jaxgame.sweeps.store._opening import open_store
+    from jaxgame.sweeps.store._resuming import filled_store
 
     with filled_store(path, job, runner, points, overwrite, progress) as files:
         if verify:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.sweeps._chunks import Local
+from jaxgame.common._progress import Progress
+from jaxgame.measures._measure import Results
 from jaxgame.sweeps._job import Job
-from jaxgame.sweeps._measure import Results
-from jaxgame.sweeps._progress import Progress
+from jaxgame.sweeps.runners._local import Local
 
 # A value disagrees when it is off by this share of its own size, or of a typical one if larger.
 TOLERANCE = 1e-3

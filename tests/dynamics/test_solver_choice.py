@@ -8,7 +8,7 @@ from reference import REFERENCE
 
 import jaxgame as jg
 from jaxgame.dynamics._chart import Chart
-from jaxgame.dynamics._control import fastest_rate
+from jaxgame.dynamics._step_control import fastest_rate
 
 GAME, EXPECTED = jg.DensityGame([[1, 4], [2, 3]], [1, 2]), REFERENCE["dg-hawk-dove"]["value"]
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxgame as jg
-from jaxgame.fitting._optimum import _sparse
+from jaxgame.fitting.uncertainty._optimum import _sparse
 
 REAL = runpy.run_path(str(Path(__file__).parents[2] / "experiments/fitting/real_data.py"))
 

@@ -18,9 +18,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgame as jg
-from jaxgame.sweeps import _progress
-from jaxgame.sweeps._measure import Measure, Plan, Variable
-from jaxgame.sweeps._planning import remembered
+from jaxgame.common import _progress
+from jaxgame.measures._engines import remembered
+from jaxgame.measures._measure import Measure, Plan, Variable
 
 GAME = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])
 RPS = jg.Replicator([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])

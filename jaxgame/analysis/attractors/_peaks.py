@@ -1,0 +1,89 @@
+"""Loops that record one state's maxima, or a map's iterates, in the second half of a run.
+
+Both write to their table as to a ring, and give the number of values written as `found`.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgame.dynamics._final_loops import FinalLoop, MapLoop
+from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
+from jaxgame.dynamics._step_control import Problem
+
+
+class Peaks(NamedTuple):
+    path: Path
+    peak: Array
+    """The latest maximum."""
+    found: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class PeakLoop:
+    integrator: Integrator
+    index: int
+    records: int
+
+    @property
+    def _final(self) -> FinalLoop:
+        return FinalLoop(self.integrator, events=False)
+
+    @property
+    def reviews(self) -> list[Review]:
+        return lifted(self._final.reviews)
+
+    def start(self, problem: Problem) -> Peaks:
+        path = self._final.start(problem)
+        return Peaks(path, jnp.zeros_like(path.t), jnp.zeros_like(path.t))
+
+    def step(self, problem: Problem, state: Peaks) -> Peaks:
+        old, new = state.path, self._final.step(problem, state.path)
+        chart, h = self.integrator.chart(problem, old), new.t - old.t
+        (x0, d0), (x1, d1) = (
+            jax.jvp(lambda u: chart.state(u)[self.index], (p.u,), (h * p.f,)) for p in (old, new)
+        )
+        passed = (d0 > 0) & (d1 <= 0) & (2 * old.t >= problem.t1)
+        peak = jnp.where(passed, _cubic_peak(x0, d0, x1, d1), state.peak)
+        return Peaks(new, peak, state.found + passed)
+
+    def record(self, problem: Problem, state: Peaks) -> tuple[Array, Array]:
+        return _row(state.found, self.records), state.peak[None]
+
+    def done(self, problem: Problem, state: Peaks) -> Array:
+        return self._final.done(problem, state.path)
+
+    def finish(self, problem: Problem, state: Peaks) -> dict[str, Array]:
+        return self._final.finish(problem, state.path) | {"found": state.found}
+
+
+@dataclasses.dataclass(frozen=True)
+class IterateLoop(MapLoop):
+    index: int
+    records: int
+
+    def record(self, problem: Problem, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _row(self._found(problem, state), self.records), state[1][self.index, None]
+
+    def finish(self, problem: Problem, state: tuple[Array, Array]) -> dict[str, Array]:
+        return super().finish(problem, state) | {"found": self._found(problem, state)}
+
+    def _found(self, problem: Problem, state: tuple[Array, Array]) -> Array:
+        return jnp.maximum(state[0] - jnp.floor(problem.t1 / 2), 0)
+
+
+def _row(found: Array, records: int) -> Array:
+    return jnp.where(found > 0, (found - 1).astype(int) % records, -1)
+
+
+def _cubic_peak(x0: Array, d0: Array, x1: Array, d1: Array) -> Array:
+    """The maximum on [0, 1] of the cubic with these values and slopes, where d0 > 0 >= d1."""
+    b, a = 3 * (x1 - x0) - 2 * d0 - d1, d0 + d1 - 2 * (x1 - x0)
+    scaled_b, scaled_a = b / (d0 - d1), a / (d0 - d1)  # Squares of a rare type would underflow.
+    slope = d0 / (d0 - d1)
+    root = jnp.sqrt(jnp.maximum(scaled_b**2 - 3 * scaled_a * slope, 0))
+    s = jnp.clip(slope / (root - scaled_b), 0, 1)
+    return x0 + s * (d0 + s * (b + s * a))

@@ -1,0 +1,91 @@
+"""The result of `boundaries`: curves and points in two parameters, as plain data."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
+from jaxgame.common._text import table
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Boundary:
+    """A curve of one kind of bifurcation. Every array has a row for each step along it.
+
+    Attributes:
+        kind: "hopf", "fold", "transcritical", "pitchfork" or "node_focus".
+        values: Each of the two parameters' values, by name.
+        x: The equilibria that bifurcate.
+        stable: Whether the other eigenvalues are all stable, so that an attractor changes there.
+        ends: Why the curve ends, at its first row and at its last.
+        l1: On a Hopf curve, the first Lyapunov coefficient; NaN at an end where it has no value.
+        frequency: On a Hopf curve, ω.
+    """
+
+    kind: str
+    values: dict[str, np.ndarray]
+    x: np.ndarray
+    stable: np.ndarray
+    ends: tuple[str, str]
+    l1: np.ndarray | None = None
+    frequency: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} curve from {_place(self, 0)} to {_place(self, -1)}>"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Junction:
+    """A point of codimension two.
+
+    Attributes:
+        kind: "bautin", "cusp" or "bogdanov_takens".
+        values: Each of the two parameters' values, by name.
+        x: The equilibrium.
+    """
+
+    kind: str
+    values: dict[str, float]
+    x: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BoundaryMap:
+    """The bifurcations of equilibria over two parameters. It prints as a table.
+
+    Attributes:
+        spans: Each parameter's range, by name.
+        states: The states' names.
+        curves: Each `Boundary`.
+        points: Each `Junction`.
+        notes: What could not be followed or located, in words.
+    """
+
+    spans: dict[str, tuple[float, float]]
+    states: tuple[str, ...]
+    curves: tuple[Boundary, ...]
+    points: tuple[Junction, ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.spans)
+        rows = [[c.kind, _place(c, 0), _place(c, -1), _early_ends(c)] for c in self.curves]
+        head = ["curve", f"from ({names})", "to", ""]
+        lines = [table(head, rows) if rows else f"No boundary in these ranges of {names}."]
+        if self.points:
+            cells = [
+                [p.kind, *(f"{v:.10g}" for v in p.values.values()), *p.x[:6]] for p in self.points
+            ]
+            lines += ["", table(["point", *self.spans, *self.states[:6]], cells)]
+        return "\n".join([*lines, *self.notes])
+
+
+def _place(curve: Boundary, row: int) -> str:
+    return "({:.6g}, {:.6g})".format(*(values[row] for values in curve.values.values()))
+
+
+def _early_ends(curve: Boundary) -> str:
+    if CLOSED in curve.ends:
+        return CLOSED
+    ends = zip(("start", "end"), curve.ends, strict=True)
+    return "; ".join(f"{which}: {why}" for which, why in ends if why != RANGE_END)

@@ -1,0 +1,38 @@
+"""Normal-form coefficients, by the projection formulas in Kuznetsov's Elements of Applied
+Bifurcation Theory."""
+
+import numpy as np
+
+from jaxgame.analysis.continuation._local_derivatives import Local
+
+
+def critical_mode(local: Local, frequency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Left and right eigenvectors for i·frequency, with left·right = 1.
+
+    The right one has unit length as a vector of all the model's states.
+    """
+    values, vectors = np.linalg.eig(local.jacobian)
+    right = vectors[:, np.abs(values - 1j * frequency).argmin()]
+    right = right / np.linalg.norm(local.frame.basis @ right)
+    values, vectors = np.linalg.eig(local.jacobian.T)
+    left = vectors[:, np.abs(values - 1j * frequency).argmin()]
+    return left / (left @ right), right
+
+
+def first_lyapunov(local: Local, frequency: float) -> tuple[float, float]:
+    """The first Lyapunov coefficient at a Hopf point, and the size of its rounding error."""
+    p, q = critical_mode(local, frequency)
+    shifted = 2j * frequency * np.eye(len(q)) - local.jacobian
+    try:
+        mean = np.linalg.solve(local.jacobian, local.form(q, q.conj()).real)
+        harmonic = np.linalg.solve(shifted, local.form(q, q))
+    except np.linalg.LinAlgError:
+        return np.nan, np.nan
+    terms = [local.form(q, q, q.conj()), -2 * local.form(q, mean), local.form(q.conj(), harmonic)]
+    value, size = (p @ sum(terms)).real, np.abs(p) @ np.abs(terms).sum(axis=0)
+    return value / (2 * frequency), 1e-11 * size / (2 * frequency)
+
+
+def fold_curvature(local: Local, w: np.ndarray, v: np.ndarray) -> float:
+    """w·B(v, v) for a fold's null vectors, which vanishes at a cusp."""
+    return float(w @ local.form(v, v))

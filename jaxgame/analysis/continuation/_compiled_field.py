@@ -1,0 +1,116 @@
+"""A model's field and its derivatives, compiled once and called from NumPy.
+
+All parameters travel as one flat vector `theta`, and those that vary are picked by an argument,
+so another parameter, value or range compiles nothing. Each derivative compiles when first used.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxgame.common._cache import cached
+from jaxgame.common._code import code_of, trace
+from jaxgame.models._flat import flatten, with_vector
+from jaxgame.models._model import Model, field
+from jaxgame.models._parameters import parameters
+
+_BATCH = 128
+
+
+class _Compiled:
+    """Built from a jaxpr, so a later change to the user's closure cannot reach it."""
+
+    def __init__(self, jaxpr: ClosedJaxpr):
+        def f(x: Array, theta: Array) -> Array:
+            return jaxpr_as_fun(jaxpr)(x, theta)[0]
+
+        def linear(x: Array, theta: Array, directions: Array) -> Array:
+            moved = jax.vmap(lambda d: jax.jvp(lambda p: f(x, p), (theta,), (d,))[1])(directions)
+            return jnp.column_stack([f(x, theta), jax.jacfwd(f)(x, theta), moved.T])
+
+        def pullback(z: Array, along: Array, weights: Array) -> Array:
+            n = weights.shape[1]
+
+            def scalar(z: Array) -> Array:
+                value, slope = jax.jvp(lambda z: f(z[:n], z[n:]), (z,), (along,))
+                return weights[0] @ value + weights[1] @ slope
+
+            return jax.grad(scalar)(z)
+
+        def multilinear(x: Array, theta: Array, v: Array) -> Array:
+            def first(x: Array) -> Array:
+                return jax.jvp(lambda x: f(x, theta), (x,), (v[0],))[1]
+
+            return jnp.stack(jax.jvp(lambda x: jax.jvp(first, (x,), (v[1],))[1], (x,), (v[2],)))
+
+        self.linear = jax.jit(linear)
+        self.batch = jax.jit(jax.vmap(linear, (0, None, None)))
+        self.pullback = jax.jit(pullback)
+        self.multilinear = jax.jit(multilinear)
+
+
+@cached(32, code_of)
+def _compiled(jaxpr: ClosedJaxpr) -> _Compiled:
+    return _Compiled(jaxpr)
+
+
+class Field:
+    """The field f(x, theta) of a checked model that does not depend on time."""
+
+    def __init__(self, model: Model):
+        self.model = model
+        self.theta: np.ndarray = flatten(parameters(model))
+        self.size = len(model.states)
+        jaxpr = trace(
+            lambda x, theta: field(with_vector(model, theta), jnp.zeros(()), x),
+            np.zeros(self.size),
+            self.theta,
+        )
+        self._code = _compiled(jaxpr)
+
+    def linear(
+        self, x: np.ndarray, theta: np.ndarray, varied: Sequence[int] = ()
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """f, its Jacobian, and a column for each of up to two parameters; `x` may be a stack."""
+        directions = np.zeros((2, len(theta)))
+        for row, index in enumerate(varied):
+            directions[row, index] = 1
+        if x.ndim == 1:
+            out = np.asarray(self._code.linear(x, theta, directions))
+        else:
+            padded = np.resize(x, (-(-len(x) // _BATCH), _BATCH, self.size))
+            out = np.concatenate([self._code.batch(part, theta, directions) for part in padded])
+            out = out[: len(x)]
+        n = self.size
+        return out[..., 0], out[..., 1 : n + 1], out[..., n + 1 : n + 1 + len(varied)]
+
+    def pullback(
+        self,
+        x: np.ndarray,
+        theta: np.ndarray,
+        weights: np.ndarray,
+        along: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The gradient in (x, theta) of weights·f, or of its derivative `along` (x, theta)."""
+        z = np.concatenate([x, theta])
+        direction, both = np.zeros(len(z)), np.zeros((2, self.size))
+        both[int(along is not None)] = weights
+        if along is not None:
+            direction[: len(along)] = along
+        return np.asarray(self._code.pullback(z, direction, both))
+
+    def multilinear(self, x: np.ndarray, theta: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
+        """The second or third derivative in x, applied to two or three complex vectors."""
+        for i, vector in enumerate(vectors):
+            if np.iscomplexobj(vector):
+                real, imaginary = (
+                    self.multilinear(x, theta, *vectors[:i], part, *vectors[i + 1 :])
+                    for part in (vector.real, vector.imag)
+                )
+                return real + 1j * imaginary
+        three = np.array([*vectors, vectors[0]][:3])
+        return np.asarray(self._code.multilinear(x, theta, three))[len(vectors) - 2]

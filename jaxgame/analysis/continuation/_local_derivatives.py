@@ -1,0 +1,103 @@
+"""The field's derivatives at one state of a face, and what follows from them."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import scipy.linalg
+
+from jaxgame.analysis.continuation._setting import Frame, Setting
+
+
+@dataclasses.dataclass
+class Local:
+    """The field's first derivatives at one state of a face."""
+
+    setting: Setting
+    frame: Frame
+    x: np.ndarray
+    values: np.ndarray
+
+    def __post_init__(self) -> None:
+        f, self.full, moved = self.setting.linear(self.x, self.values)
+        self.f, self.moved = f[self.frame.free], moved[self.frame.free]
+        self.jacobian = self.frame.reduced(self.full)
+        self.scale = self.setting.state_scale(self.x)[self.frame.free]
+
+    @classmethod
+    def at(cls, setting: Setting, frame: Frame, u: np.ndarray) -> "Local":
+        count = len(setting.varied)
+        return cls(setting, frame, frame.state(u[-count - len(frame.free) : -count]), u[-count:])
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.setting.theta(self.values)
+
+    @functools.cached_property
+    def eigenvalues(self) -> np.ndarray:
+        """Those within the face, by falling real part."""
+        if not np.isfinite(self.jacobian).all():
+            return np.full(len(self.jacobian), np.nan, complex)
+        return np.sort_complex(np.linalg.eigvals(self.jacobian))[::-1]
+
+    @property
+    def invasion_rates(self) -> np.ndarray:
+        """The growth rate of each state that is held on an edge."""
+        return self.full.diagonal()[self.frame.pinned]
+
+    @property
+    def all_eigenvalues(self) -> np.ndarray:
+        """With the invasion rates, by falling real part."""
+        return np.sort_complex(np.concatenate([self.eigenvalues, self.invasion_rates]))[::-1]
+
+    @property
+    def balanced(self) -> np.ndarray:
+        """The Jacobian with each state in its own unit."""
+        return self.jacobian * self.scale / self.scale[:, None]
+
+    @property
+    def u(self) -> np.ndarray:
+        return np.concatenate([self.x[self.frame.free], self.values])
+
+    @property
+    def u_scale(self) -> np.ndarray:
+        return np.concatenate([self.scale, self.setting.parameter_scale(self.values)])
+
+    def slope(self, w: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """The gradient of w·Jv in (x, theta). `v` may go on to move the varied parameters."""
+        k = len(self.frame.free)
+        shift = np.zeros(len(self.setting.field.theta))
+        shift[self.setting.varied[: len(v) - k]] = v[k:]
+        along = np.concatenate([self.frame.basis @ v[:k], shift])
+        return self.setting.field.pullback(self.x, self.theta, self.frame.weights(w), along)
+
+    def in_unknowns(self, rows: np.ndarray) -> np.ndarray:
+        """Gradients in (x, theta) as gradients in (y, parameters)."""
+        n = len(self.x)
+        return np.hstack([rows[:, :n] @ self.frame.basis, rows[:, n:][:, self.setting.varied]])
+
+    def form(self, *vectors: np.ndarray) -> np.ndarray:
+        """The field's second or third derivative on the face, applied to vectors."""
+        full = (self.frame.basis @ v for v in vectors)
+        return self.setting.field.multilinear(self.x, self.theta, *full)[self.frame.free]
+
+    def null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The left and right vectors of the smallest singular value."""
+        left, _, right = np.linalg.svd(self.balanced)
+        return left[:, -1] / self.scale, right[-1] * self.scale
+
+    def plane(self, total: float, product: float) -> tuple[np.ndarray, np.ndarray]:
+        """W and V, with W V = I, for the two eigenvalues with nearly this sum and product."""
+        if len(self.scale) == 2:
+            return np.eye(2), np.eye(2)
+        matrix = self.balanced
+
+        def miss(z: complex) -> float:
+            return abs(z * z - total * z + product)
+
+        cut = np.mean(sorted(map(miss, np.linalg.eigvals(matrix)))[1:3])
+        right, left = (
+            scipy.linalg.schur(m, sort=lambda re, im: miss(complex(re, im)) < cut)[1][:, :2]
+            for m in (matrix, matrix.T)
+        )
+        return np.linalg.solve(left.T @ right, left.T) / self.scale, right * self.scale[:, None]

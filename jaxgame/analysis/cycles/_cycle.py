@@ -1,0 +1,165 @@
+"""One periodic orbit, with its period and Floquet multipliers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.analysis.continuation._gradient import Gradient, first_order
+from jaxgame.analysis.continuation._setting import Setting
+from jaxgame.analysis.cycles import _mesh
+from jaxgame.analysis.cycles._collocation import Orbit, extremes
+from jaxgame.analysis.cycles._floquet import log_multipliers, multipliers
+from jaxgame.analysis.cycles._from_a_run import NoCycle, find_cycle
+from jaxgame.common._arguments import flag, whole
+from jaxgame.common._arrays import is_traced, is_transformed
+from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._text import complex_text, table
+from jaxgame.models._checks import checked, checked_state, require_autonomous
+from jaxgame.models._flat import flatten
+from jaxgame.models._model import Model
+from jaxgame.models._parameters import parameters
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cycle:
+    """A periodic orbit.
+
+    Attributes:
+        period: The least period.
+        t: Times from 0 to the period. They are closer together where the orbit moves fast.
+        x: The states at those times, as (time, state). They include each state's extremes.
+        x_mean: Each state's mean over time.
+        multipliers: The Floquet multipliers within the simplex or conserved set, complex and
+            largest first. One of them is exactly 1, and belongs to motion along the orbit.
+        stable: Whether all the others lie inside the unit circle.
+        gradient: The period's derivative with respect to each parameter, by name.
+        states: The states' names.
+    """
+
+    period: Any
+    t: np.ndarray
+    x: np.ndarray
+    x_mean: np.ndarray
+    multipliers: np.ndarray
+    stable: bool
+    gradient: Mapping[str, Any]
+    states: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        kind = behaviour(self).capitalize()
+        columns = zip(self.states, self.x.min(0), self.x_mean, self.x.max(0), strict=True)
+        listed = ", ".join(complex_text(m) for m in self.multipliers if not m.imag < 0)
+        head = f"{kind} cycle of period {self.period:.9g}, with multipliers {listed}"
+        return f"{head}\n{table(['state', 'min', 'mean', 'max'], columns)}"
+
+
+def given_cycles(model: Model, cycles: Any) -> list[Cycle] | None:
+    """The cycles in an argument `cycles`: none for True, and None for False."""
+    if isinstance(cycles, bool | np.bool_):
+        return [] if cycles else None
+    given = list(cycles) if isinstance(cycles, list | tuple) else [cycles]
+    if not all(isinstance(c, Cycle) and c.states == tuple(model.states) for c in given):
+        raise InputError("`cycles` must be True, False, or `jg.cycle` results for this model.")
+    return given
+
+
+def behaviour(cycle: Cycle) -> str:
+    """One of "stable", "neutral" and "unstable"."""
+    neutral = np.abs(cycle.multipliers).max() < 1 + 1e-7
+    return "stable" if cycle.stable else "neutral" if neutral else "unstable"
+
+
+def with_trivial(others: np.ndarray) -> np.ndarray:
+    """The multipliers with the flow's own 1, largest first."""
+    values = np.append(1, others)
+    return values[np.argsort(-np.abs(values), kind="stable")]
+
+
+def as_cycle(orbit: Orbit) -> Cycle:
+    setting, logs = orbit.chart.setting, log_multipliers(orbit)
+    others, stable = multipliers(orbit, logs)
+    mesh = _mesh.subdivided(orbit.mesh, max(8, 400 // len(orbit.mesh)))
+    phases = np.unique(np.concatenate([mesh, extremes(orbit)[0].ravel()]))
+
+    def gradient() -> np.ndarray:
+        if np.abs(logs).min() < 1e-7:  # In a family, or at a fold, the period has no derivative.
+            return np.full(len(orbit.theta), np.nan)
+        rows = np.vstack(
+            [orbit.phase_row(), np.eye(orbit.tail - 1, len(orbit.u), len(orbit.u) - 1)]
+        )
+        changes = [orbit.sensitivity(i, rows)[-orbit.tail] for i in range(len(orbit.theta))]
+        return orbit.period * np.array(changes)
+
+    return Cycle(
+        orbit.period,
+        phases * orbit.period,
+        setting.tidy(orbit.chart.states(orbit.at(phases))),
+        orbit.integral(orbit.x) / orbit.period,
+        with_trivial(others),
+        stable,
+        Gradient(setting.model, gradient),
+        tuple(setting.model.states),
+    )
+
+
+def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int = 50_000) -> Cycle:
+    """Find the periodic orbit at `x0`, or else the one that `x0` leads to.
+
+    The trajectory from `x0` gives a first loop, which collocation then closes to about nine
+    digits. `jax.grad` and `jax.jacfwd` give the derivative of `.period`; `jit` is refused.
+
+    Args:
+        model: Any model with a vector field that does not depend on time.
+        x0: A state. If a cycle passes within 5% of its own extent of `x0`, that cycle is
+            returned, stable or not.
+        stable: True for a cycle that attracts only, False for one that does not. In a plane,
+            False follows `x0` backwards in time, so any start beside the cycle will do.
+        max_steps: The most solver steps to wait for the trajectory to settle.
+
+    Raises:
+        SolveError: If no cycle is found. The message says what the trajectory does.
+    """
+    model = checked(model)
+    require_autonomous(model)
+    x0 = checked_state(model, x0)
+    max_steps = max(whole("max_steps", max_steps), 10)
+    stable = None if stable is None else flag("stable", stable)
+    if is_traced(x0):
+        raise InputError("`x0` only picks the cycle, so give `cycle` plain numbers for it.")
+    start, found = np.asarray(x0), []
+
+    def solve(model: Model) -> tuple[float, Any]:
+        setting = Setting(model, {}, start)
+        setting.learn_units(start)
+        try:
+            with np.errstate(all="ignore"):
+                found.append(
+                    as_cycle(find_cycle(setting, np.zeros(0), start, stable, max_steps, 1e-9))
+                )
+        except NoCycle as reason:
+            hint = "" if stable is False else " For an unstable cycle, pass `stable=False`."
+            raise SolveError(
+                f"No cycle was found: the trajectory from x0 = {start.tolist()} {reason}.{hint}"
+            ) from None
+        return found[-1].period, found[-1].gradient
+
+    if not is_transformed(model):
+        solve(model)
+        return found[0]
+    period = first_order(model, solve, "`cycle`")
+    blank = _no_derivative(flatten(parameters(model), jnp))
+    rest = {k: getattr(found[-1], k) + blank for k in ("t", "x", "x_mean", "multipliers")}
+    return dataclasses.replace(found[-1], period=period, **rest)
+
+
+@jax.custom_jvp
+def _no_derivative(theta: Any) -> Any:
+    """Zero, with NaN for a derivative: what it is added to cannot pass for a constant."""
+    return jnp.zeros(())
+
+
+_no_derivative.defjvp(lambda _, tangents: (jnp.zeros(()), jnp.nan * jnp.sum(tangents[0])))

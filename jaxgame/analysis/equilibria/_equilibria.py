@@ -1,0 +1,153 @@
+"""Every equilibrium of one model, with its stability."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxgame.analysis.equilibria._all_faces import Root, Survey
+from jaxgame.analysis.equilibria._faces import Face, as_box, choose_faces
+from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
+from jaxgame.analysis.equilibria._non_isolated import Sheet
+from jaxgame.analysis.equilibria._result import Equilibria, Equilibrium
+from jaxgame.analysis.equilibria._spectrum import Kind, Slopes, classify
+from jaxgame.common._arguments import whole
+from jaxgame.common._arrays import is_traced
+from jaxgame.common._errors import InputError
+from jaxgame.models._checks import checked, checked_state, require_autonomous
+from jaxgame.models._model import Model
+from jaxgame.models._space import bounded_above
+
+
+def equilibria(
+    model: Model,
+    *,
+    bounds: Any = None,
+    faces: Any = None,
+    x0: Any = None,
+    starts: int | None = None,
+) -> Equilibria:
+    """Find the equilibria in the interior and on every face of the model's space.
+
+    Newton's method runs from many starts on each face, in rounds, until a round finds nothing
+    new. That is a search, not a proof: `bounds` and more `starts` help it.
+
+    Args:
+        model: Any model with a vector field that does not depend on time.
+        bounds: The box to search: `(low, high)` for all states, a pair for each, or pairs by
+            name. Without it, starts range over many orders of magnitude.
+        faces: Which faces: "all", "interior", the largest number of types present, or lists of
+            the types present. The default is all, and an error past 1,024 faces.
+        x0: For a model that conserves a total, a state that has the total wanted.
+        starts: The number of starts on a face in each round. The default is 256, and 64
+            for five states or more.
+
+    Returns:
+        A sequence of `Equilibrium`, smallest faces first, that prints as a table.
+    """
+    model = checked(model)
+    if is_traced((model, x0, bounds)):
+        raise InputError(
+            "`equilibria` returns a list of any length, so it cannot run under jit, vmap or "
+            "grad. Sweep with `jg.Stability()`, or differentiate `jg.threshold`."
+        )
+    require_autonomous(model)
+    starts = None if starts is None else whole("starts", starts)
+    box = as_box(model.states, bounds)
+    coords = own_coordinates(model)
+    chosen = choose_faces(coords.space, model.states, faces)
+    totals = coords.totals(None if x0 is None else np.asarray(checked_state(model, x0)))
+    note = _describe_laws(model.states, coords, totals)
+    if note and x0 is None:
+        warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=2)
+
+    survey = Survey(model, coords, totals, box)
+    roots, scale = survey.roots(chosen, starts)
+    found: list[Equilibrium] = []
+    sheets: list[tuple[Sheet, Equilibrium]] = []
+    for k in reversed(range(len(roots))):  # Large faces first: their continua hold smaller ones.
+        face = Face(chosen.free[k], chosen.full[k])
+        sheet = Sheet(survey.linearise, coords, face, box, _units(coords, scale, box, roots[k]))
+        here = [p for p in _describe(sheet, roots[k]) if not any(_within(p, *s) for s in sheets)]
+        sheets += [(sheet, p) for p in here if len(p.points) > 1]
+        found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
+    return Equilibria(model.states, found, note)
+
+
+def _describe_laws(states: Sequence[str], coords: Coordinates, totals: np.ndarray) -> str:
+    laws = []
+    for law, total in zip(coords.laws, totals, strict=True):
+        terms = [f"{w:.6g} {s}".removeprefix("1 ") for w, s in zip(law, states, strict=True) if w]
+        laws.append(f"{' + '.join(terms).replace('+ -', '- ')} = {total:.6g}")
+    return f"The model conserves a total; these equilibria have {', '.join(laws)}." if laws else ""
+
+
+def _units(
+    coords: Coordinates, scale: np.ndarray, box: np.ndarray, roots: list[Root]
+) -> np.ndarray:
+    """A natural length for each state."""
+    bounded = bounded_above(coords.space)
+    typical = np.median([np.abs(r.x) for r in roots], axis=0) if roots else scale
+    units = np.where(scale > 0, scale, typical)
+    units = np.where(units > 1e-9 * units.max(), units, units.max() or 1)
+    width = box[:, 1] - box[:, 0]
+    return np.where(bounded, 1, np.where(np.isfinite(width), np.minimum(units, width), units))
+
+
+def _describe(sheet: Sheet, roots: list[Root]) -> Iterator[Equilibrium]:
+    """One face's equilibria, with the roots on each continuum gathered into one."""
+    continua: list[Equilibrium] = []
+
+    def off_centre(root: Root) -> float:
+        return np.abs(np.log((np.abs(root.x) / sheet.scale)[sheet.face.free] + 1e-3) + 0.7).sum()
+
+    for root in sorted(roots, key=lambda r: (not r.singular, off_centre(r))):
+        stack = Slopes(*(s[None] for s in root.slopes))
+        values, codes = classify(sheet.coords, sheet.face.free, stack)
+        kind = Kind(codes[0])
+        name = kind.name.lower().removeprefix("un").removeprefix("stable_").replace("_", "-")
+        x = np.where(sheet.face.free & (np.abs(root.x) <= np.abs(root.error)), 0, root.x) + 0.0
+        points = x[None]
+        if root.singular or kind == Kind.NON_HYPERBOLIC:
+            if any(
+                root.singular if c.kind == "surface" else sheet.on_line(c.points, x)
+                for c in continua
+            ):
+                continue
+            tangents: Any = sheet.tangents(x) if root.singular else []
+            if len(tangents) == 1:
+                name, points = "line", sheet.trace(x, tangents[0])
+            elif len(tangents):
+                name, points = "surface", np.array([x] + [r.x for r in roots if r.singular])
+        stable = kind <= Kind.STABLE_FOCUS and len(points) == 1
+        rates = _invasion_rates(root.slopes.jacobian, sheet.face.free)
+        point = Equilibrium(x, values[0], stable, name, rates, points)
+        if len(points) > 1:
+            continua.append(point)
+        yield point
+
+
+def _within(point: Equilibrium, sheet: Sheet, continuum: Equilibrium) -> bool:
+    """Whether `point` is only the edge of a continuum on a larger face."""
+    if point.kind in ("node", "focus", "saddle"):
+        return False
+    if continuum.kind == "line":
+        return len(point.points) == 1 and sheet.on_line(continuum.points, point.x)
+    held = ~sheet.face.free
+    return bool((point.x[held] == continuum.x[held]).all()) and sheet.touches(point.x, continuum.x)
+
+
+def _invasion_rates(jacobian: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """For each absent type, the leading eigenvalue among the absent types that it cycles with."""
+    absent = np.flatnonzero(~free)
+    block = jacobian[np.ix_(absent, absent)]
+    count, labels = csgraph.connected_components(block != 0, connection="strong")
+    rates = np.zeros(len(free))
+    for group in labels == np.arange(count)[:, None]:
+        part = block[np.ix_(group, group)]
+        rates[absent[group]] = (
+            np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
+        )
+    return rates

@@ -1,0 +1,105 @@
+"""A file's cells, row by row: its format, its encoding and its separator."""
+
+import codecs
+import csv
+import itertools
+import os
+import re
+from collections.abc import Iterator
+
+from jaxgame.common._errors import InputError
+from jaxgame.common._files import read_bytes
+from jaxgame.data._rows import (
+    MAX_CELLS,
+    MAX_COLUMNS,
+    MAX_ROWS,
+    SHEET_ROWS,
+    Row,
+    limited,
+    too_large,
+)
+from jaxgame.data._values import as_cell, is_value
+from jaxgame.data._workbook import workbook_rows
+
+MAX_BYTES = 20_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_rows(
+    path: str | os.PathLike[str], sep: str | None, encoding: str | None, sheet: str | None
+) -> tuple[list[Row], str | None]:
+    """The rows of a text file or a workbook, and the separator if it is text."""
+    content = read_bytes(path, MAX_BYTES)
+    if content.startswith(b"PK\x03\x04"):
+        return workbook_rows(content, sheet), None
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    text = _decode(content, encoding)
+    if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
+        sep, text = sep or declared[1], text[declared.end() :]
+    sep = _separator(text) if sep is None else "\t" if sep == r"\t" else sep
+    if not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n':
+        raise InputError(f"`sep` must be one character, such as ';'; got {sep!r:.40}.")
+    return limited(_split(text, sep)), sep
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    head = content[:2000]
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    for name in (encoding,) if encoding else ("utf-8", "cp1252"):
+        try:
+            return content.decode(name).lstrip("\ufeff").replace("\0", "")
+        except UnicodeError:
+            continue
+        except (LookupError, TypeError):
+            raise InputError(f"`encoding` {name!r:.40} is not known; try 'utf-8'.") from None
+    raise InputError(
+        f"The file is not a workbook, nor text in {encoding or 'UTF-8 or Windows-1252'}. "
+        "Save it as CSV in UTF-8, or name its encoding with `encoding=`."
+    )
+
+
+def _split(text: str, sep: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    if text.count("\n") > SHEET_ROWS or text.count("\r") > SHEET_ROWS:
+        raise too_large(MAX_ROWS, "rows")
+    reader = csv.reader(_lines(text, sep), delimiter=sep, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            if strict and any("\n" in c and sep in c.partition("\n")[2] for c in cells):
+                raise csv.Error("a quoted cell runs on into the next rows")
+            yield start, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise InputError(
+                f"Cannot read row {start}: {error}. Look there for a stray quotation mark."
+            ) from None
+
+
+def _lines(text: str, sep: str) -> Iterator[str]:
+    for match in re.finditer(r"([^\r\n]*)(?:\r\n?|\n|\Z)", text):
+        if match[1].count(sep) > MAX_CELLS:
+            raise too_large(MAX_COLUMNS, "columns")
+        yield (match[1].replace("\t", " ").strip() if sep == " " else match[1]) + "\n"
+
+
+def _separator(text: str) -> str:
+    """The separator that frees the most numbers. Spaces count only if nothing else splits."""
+
+    def score(sep: str) -> int:
+        rows = itertools.islice(_split(text[:50_000], sep, strict=False), 200)
+        return sum(is_value(as_cell(c)) for _, cells in rows if len(cells) > 1 for c in cells)
+
+    scores = {sep: score(sep) for sep in ",\t;|"}
+    best = max(scores, key=lambda sep: (scores[sep], text.count(sep, 0, 50_000)))
+    return " " if score(" ") > 4 * scores[best] else best

@@ -1,0 +1,70 @@
+"""`load_fit`: open a saved fit."""
+
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgame.common._errors import InputError
+from jaxgame.common._files import read_bytes
+from jaxgame.fitting._residual_table import VARIABLES, as_fitted
+from jaxgame.fitting._result import Fit
+from jaxgame.fitting._saved_inputs import Restored, reading
+from jaxgame.fitting._saving import FORMAT, PLAIN_FIELDS, VERSION
+from jaxgame.models._model import Model
+
+MAX_BYTES = 250_000_000
+
+
+def load_fit(
+    path: str | os.PathLike[str],
+    *,
+    model: Model | Callable[..., Model] | None = None,
+    x0: Callable[[Any], Any] | None = None,
+    observe: Callable[[Any, Any], Any] | None = None,
+) -> Fit:
+    """Open a fit written by `Fit.save` or `jaxgame fit`. No code in the file is run.
+
+    The results can always be read and drawn. A file holds no functions, so to predict, profile or
+    bootstrap with a model or a function of your own, pass it again.
+
+    Args:
+        path: The JSON file.
+        model: Your own model or builder, as it was given to `fit`.
+        x0: Your function for the start, if you gave one.
+        observe: Your function for the observation, if you gave one.
+    """
+    content = read_bytes(path, MAX_BYTES)
+    with reading(path):
+        document = json.loads(content)
+        if document["format"] != FORMAT:
+            raise KeyError("format")
+        if document["version"] > VERSION:
+            raise InputError(
+                f"{path} has version {document['version']} of the format, but this jaxgame reads "
+                f"up to {VERSION}. Upgrade jaxgame."
+            )
+        return _version_1(document, {"model": model, "x0": x0, "observe": observe})
+
+
+def _version_1(document: dict[str, Any], given: dict[str, Any]) -> Fit:
+    results, fitted, recipe = document["results"], document["fitted"], document["problem"]
+    if missing := {"model", "constructor", "builder", "options", "data"} - set(recipe):
+        raise KeyError(min(missing))
+    table = pd.DataFrame(results["table"]).set_index("parameter")
+    table = table.astype(dict.fromkeys(("estimate", "std_error", "low", "high"), float))
+    values = {name: fitted[name] for name in VARIABLES}
+    return Fit(
+        **{name: results[name] for name in PLAIN_FIELDS},
+        x0=np.array(results["x0"], float),
+        losses=np.nan_to_num(np.array(results["losses"], float), nan=np.inf),
+        table=table,
+        covariance=pd.DataFrame(np.array(results["covariance"], float), table.index, table.index),
+        fitted=as_fitted(
+            fitted["series"], fitted["column"], fitted["time"], fitted["time_label"], **values
+        ),
+        _basis=Restored(recipe, table["estimate"].to_numpy(), results, given),
+    )

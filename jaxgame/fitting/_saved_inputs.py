@@ -1,0 +1,168 @@
+"""A fit's model, data and options as plain values, and the way back from them.
+
+Only the package's own models are rebuilt from a file, so opening one runs no one's code.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import jaxgame
+from jaxgame.common._errors import InputError
+from jaxgame.fitting.problem._losses import NegativeBinomial
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._problem import Effort, Problem
+from jaxgame.fitting.uncertainty._optimum import Optimum
+from jaxgame.models._checks import checked
+from jaxgame.models._model import Model, describe
+from jaxgame.models._tracing import fingerprint
+
+FUNCTION = {"function": True}
+"""What stands in a file for a user's function."""
+
+
+@contextlib.contextmanager
+def reading(what: object) -> Iterator[None]:
+    """Turn a file's missing or mistyped parts into an error that says so."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{what} is not a saved fit, or is damaged ({type(error).__name__}: {error!s:.80}). "
+            "Give a file written by `fit.save` or `jaxgame fit --out`."
+        ) from None
+
+
+class Live:
+    """What a fit made in this process rests on."""
+
+    lacks_code = False
+
+    def __init__(self, optimum: Optimum):
+        self.optimum = optimum
+        self.model = optimum.problem.model(optimum.z)
+        self.settings = vars(optimum.problem.options)
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """All that is needed to set the problem up again, but for users' functions."""
+        problem = self.optimum.problem
+        family, series, data = problem.family, problem.series, problem.data
+        settings = {k: FUNCTION if callable(v) else v for k, v in self.settings.items()}
+        columns: Any = series.columns
+        if problem.kind in ("counts", "frequencies"):
+            states = [self.model.states[i] for i in series.outputs]
+            columns = dict(zip(states, columns, strict=True))
+        vector = problem.unknowns.vectors(self.optimum.values)[0]
+        settings |= {
+            "guess": family.split(vector),
+            "fixed": list(problem.options.fixed),
+            "columns": columns,
+            "solver": type(problem.system.solver).__name__,
+        }
+        return {
+            "model": describe(self.model),
+            "constructor": _constructor(self.model),
+            "builder": family.is_built,
+            "options": settings,
+            "data": {
+                "series": series.labels,
+                "time": data["time"].values,
+                "columns": {k: {"dims": v.dims, "values": v.values} for k, v in data.items()},
+            },
+        }
+
+
+class Restored:
+    """What a loaded fit rests on. The problem is set up when it is first needed."""
+
+    def __init__(
+        self, recipe: dict[str, Any], values: np.ndarray, results: Any, given: Mapping[str, Any]
+    ):
+        self.recipe, self._values, self._given = recipe, values, given
+        self._loss, self._dispersion = float(results["loss"]), results["dispersion"]
+        self.settings = recipe["options"]
+        self._needs = [name for name, value in self.settings.items() if value == FUNCTION]
+        self._needs += ["model"] * (recipe["builder"] or recipe["constructor"] is None)
+        self.lacks_code = any(given[name] is None for name in self._needs)
+
+    @functools.cached_property
+    @reading("The file")
+    def model(self) -> Model:
+        """The fitted model."""
+        given = self._given["model"]
+        if self.recipe["constructor"] is not None:
+            return _construct(self.recipe["constructor"])
+        if isinstance(given, Model):
+            return checked(given).with_parameters(self.recipe["model"]["parameters"])
+        return self.optimum.problem.model(self.optimum.z)
+
+    @functools.cached_property
+    @reading("The file")
+    def optimum(self) -> Optimum:
+        """The optimum, checked against the saved loss."""
+        if self.lacks_code:
+            raise InputError(
+                "This fit was made with code of your own, which a saved fit does not hold. Pass it "
+                f"again: `jg.load_fit(path, {', '.join(f'{name}=...' for name in self._needs)})`."
+            )
+        own = {name: self._given[name] for name in self._needs}
+        source = own.pop("model") if "model" in own else self.model
+        settings = self.settings | own
+        saved = self.recipe["data"]
+        data = xr.Dataset(
+            {k: (v["dims"], np.array(v["values"], float)) for k, v in saved["columns"].items()},
+            {"series": saved["series"], "time": saved["time"]},
+        )
+        problem = Problem(source, data, Options(**settings))
+        if self._dispersion is not None:
+            problem.noise = NegativeBinomial(float(self._dispersion))
+        if len(problem.unknowns.names) == len(self._values):
+            z = problem.unknowns.position(self._values)
+            loss = problem.local(z[None], Effort()).loss[0]
+            if abs(loss - self._loss) <= 1e-4 * self._loss + 1e-10 * problem.signal:
+                return Optimum(problem, z)
+        raise InputError(
+            "This model does not give the saved loss at the saved estimates. Pass `load_fit` the "
+            "same model and functions that were fitted."
+        )
+
+
+def _arguments(model: Model) -> dict[str, Any]:
+    arguments: dict[str, Any] = {}
+    for name in inspect.signature(type(model).__init__).parameters:
+        value = getattr(model, name, None)
+        if isinstance(value, Model):
+            arguments[name] = _arguments(value)
+        elif callable(value):
+            raise TypeError("A function cannot be saved.")
+        elif value is not None:
+            arguments[name] = np.asarray(value).tolist()
+    return {"name": type(model).__name__, "arguments": arguments}
+
+
+def _constructor(model: Model) -> dict[str, Any] | None:
+    """The call that makes this model, if it is ours and the call is seen to give it back."""
+    try:
+        call = _arguments(model)
+        again = checked(_construct(call))
+    except (InputError, TypeError, ValueError):
+        return None
+    same = describe(again) == describe(model) and fingerprint(again) == fingerprint(model)
+    return call if same else None
+
+
+def _construct(call: Mapping[str, Any]) -> Model:
+    name = call["name"]
+    maker = getattr(jaxgame, name) if name in jaxgame.__all__ else None
+    if not (isinstance(maker, type) and issubclass(maker, Model)):
+        raise InputError(f"The saved model {name!r:.80} is not one of this version of jaxgame.")
+    arguments = call["arguments"].items()
+    return maker(**{k: _construct(v) if isinstance(v, dict) else v for k, v in arguments})

@@ -1,0 +1,95 @@
+"""What is seen of the state, and the checks that the data suit it and the loss."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.common._code import trace
+from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
+from jaxgame.fitting.problem._losses import LOSSES
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._series import Series
+from jaxgame.models._model import Model, space_of
+from jaxgame.models._space import Space, kinds
+
+Observer = Callable[[Model, Array], Any]
+_OBSERVERS: dict[str, Observer] = {
+    "counts": lambda model, x: x,
+    "frequencies": lambda model, x: x / jnp.sum(x),
+    "total": lambda model, x: jnp.sum(x),
+}
+
+
+def on_simplex(model: Model) -> bool:
+    """Whether the whole state is one set of frequencies."""
+    return space_of(model) == Space.simplex(len(model.states))
+
+
+def kind_observed(model: Model, options: Options) -> str:
+    """One of `OBSERVATIONS`, or "function"."""
+    if callable(options.observe):
+        return "function"
+    if options.loss == "multinomial" or (on_simplex(model) and options.observe != "total"):
+        if options.loss in ("poisson", "negative_binomial"):
+            raise InputError("This model has frequencies only. Use `loss='multinomial'`.")
+        return "frequencies"
+    if options.observe == "frequencies" and LOSSES[options.loss].counts:
+        raise InputError("For counts that give only frequencies, use `loss='multinomial'`.")
+    return options.observe or "counts"
+
+
+def observer(kind: str, options: Options) -> Observer:
+    """The function from a model and a state to a vector of outputs."""
+    function = options.observe if kind == "function" else _OBSERVERS[kind]
+    return lambda model, x: jnp.ravel(jnp.asarray(function(model, x), float))
+
+
+def outputs(model: Model, kind: str, options: Options) -> tuple[str, ...] | int:
+    """The names of the outputs, or their number if they have none."""
+    if kind in ("counts", "frequencies"):
+        return tuple(model.states)
+    with user_code("The function `observe(model, x)`"):
+        traced = trace(observer(kind, options), model, np.zeros(len(model.states)))
+    return traced.out_avals[0].shape[0]
+
+
+def checked_values(series: Series, model: Model, kind: str, loss: str) -> Series:
+    """The series, with counts turned to frequencies if that is what is compared."""
+    y = series.values
+    signed = (kinds(space_of(model)) == "real") & (kind == "counts" or kind == "total")
+    allowed = signed[series.outputs] if kind == "counts" else signed.any() or kind == "function"
+    if (negative := (y < 0) & ~(np.asarray(allowed) & (loss == "squares"))).any():
+        raise InputError(
+            f"{series.where(negative)}, but cannot be negative. Correct it, or empty the cell if "
+            "it stands for a missing value."
+        )
+    if LOSSES[loss].counts and (broken := abs(y - y.round()) > 1e-6).any():
+        raise InputError(
+            f"{series.where(broken)}, but the loss {loss!r} needs whole counts. For densities, "
+            "frequencies or means, use 'squares' or 'log_squares'."
+        )
+    if kind != "frequencies":
+        return series
+    if len(series.outputs) < len(model.states):
+        if loss == "multinomial":
+            raise InputError("The multinomial loss needs a column of counts for every state.")
+        if (y > 1).any():
+            raise InputError(
+                f"{series.where(y > 1)}, but a frequency is at most 1. Divide it by the total, or "
+                "give a column for every state."
+            )
+        return series
+    # A column that a series lacks altogether is a type that is absent from it.
+    gaps = np.isnan(y) & np.isfinite(y).any(axis=1, keepdims=True)
+    total = np.nansum(y, axis=-1, keepdims=True)
+    whole = ~gaps.any(axis=-1, keepdims=True) & (total > 0)
+    if loss == "multinomial":
+        return dataclasses.replace(series, values=np.where(whole, y, np.nan))
+    are_shares = np.allclose(total[whole], 1, atol=0.02)
+    shares = np.where(whole, y / np.where(whole, total, 1), y if are_shares else np.nan)
+    return dataclasses.replace(series, values=shares)

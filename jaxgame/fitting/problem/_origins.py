@@ -1,0 +1,179 @@
+"""Where each series starts, and which of its values are left to fit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
+from jaxgame.common._user_code import user_code
+from jaxgame.fitting.problem._observe import on_simplex
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._series import Series
+from jaxgame.models._checks import checked_state
+from jaxgame.models._model import Model, field, has_per_capita, space_of
+from jaxgame.models._space import blocks, bounded_above, check_state, kinds
+
+REST = np.inf
+"""In a start, the share of a simplex that is whatever the others leave."""
+
+
+class Origins(NamedTuple):
+    """Arrays over (series, state) or (series, time, ...)."""
+
+    x0: np.ndarray
+    """The start, or a guess where it is free. If `x0` is a function, a factor of 0 or 1."""
+    free: np.ndarray
+    states: np.ndarray
+    """The states as far as the data show them, else NaN."""
+    targets: np.ndarray
+    """The values to fit."""
+    notes: list[str]
+
+
+def origins(series: Series, model: Model, kind: str, options: Options, free: np.ndarray) -> Origins:
+    """Work out the starts. `free` marks the states whose start is estimated."""
+    states = _states_seen(series, model, kind)
+    absent, notes = _absent(series, model, kind)
+    estimated = free & ~absent
+    targets = series.values.copy()
+    if callable(options.x0):
+        if free.any():
+            raise InputError("`x0` is a function, so free the parameters that it reads, not 'x0'.")
+        with user_code("The function `x0(model)`"):
+            checked_state(model, options.x0(model))
+        x0 = 1.0 * ~absent
+    elif options.x0 is not None:
+        x0 = _given(options.x0, model, len(series.labels))
+        if np.ndim(options.x0) == 2:
+            absent, estimated, notes = absent & (x0 == 0), free & ~(absent & (x0 == 0)), []
+        x0 = np.where(absent, 0, x0)
+    else:
+        x0 = np.where(absent, 0, np.where(free, _guess(series, states, model, kind), states[:, 0]))
+        _check_known(x0, series, model, kind)
+        if not free.any():
+            targets[:, 0] = np.nan
+            notes.append(
+                "The first row was taken as the exact start. If it is as noisy as the others, the "
+                "intervals are too narrow: add 'x0' to `free`."
+            )
+        elif kind == "counts":
+            targets[:, 0, ~free[series.outputs]] = np.nan
+    if options.x0 is not None and options.t0 is None and series.times[:, 0].any():
+        notes.append(
+            f"`x0` was taken to hold at each series' first time, such as "
+            f"{series.times[:, 0].max():g}. `t0=` sets another time."
+        )
+    if not callable(options.x0):
+        _complete(x0, estimated, model)
+    if kind in ("counts", "frequencies"):
+        _drop_certain_zeros(targets, (x0 == 0) & ~estimated, series, model)
+    return Origins(x0, estimated, states, targets, notes)
+
+
+def _states_seen(series: Series, model: Model, kind: str) -> np.ndarray:
+    states = np.full((*series.times.shape, len(model.states)), np.nan)
+    if kind == "counts" or (kind == "frequencies" and on_simplex(model)):
+        states[..., series.outputs] = _shares(series, model) if kind != "counts" else series.values
+    for name, part in blocks(space_of(model)):
+        block = states[..., part]
+        unseen = np.isnan(block).all(axis=1, keepdims=True)
+        if name == "simplex":
+            alone = unseen & (unseen.sum(axis=-1, keepdims=True) == 1)
+            rest = 1 - np.where(unseen, 0, block).sum(axis=-1, keepdims=True)
+            states[..., part] = np.where(alone, np.maximum(rest, 0), block)
+    return states
+
+
+def _shares(series: Series, model: Model) -> np.ndarray:
+    if len(series.outputs) < len(model.states):
+        return series.values
+    return series.values / np.maximum(np.nansum(series.values, axis=-1, keepdims=True), 1)
+
+
+def _absent(series: Series, model: Model, kind: str) -> tuple[np.ndarray, list[str]]:
+    """The types that a series has none of: their column is empty there, or all zero."""
+    absent = np.zeros((len(series.labels), len(model.states)), bool)
+    if kind not in ("counts", "frequencies"):
+        return absent, []
+    blank = np.isnan(series.values).all(axis=1)
+    if blank.all(axis=0).any():
+        raise InputError(
+            f"Column {series.columns[blank.all(axis=0).argmax()]!r} has no values. If that state "
+            "was not measured, leave it out of `columns=`; if it was absent, write 0."
+        )
+    zero = ~blank & ~np.nan_to_num(series.values).any(axis=1)
+    blank &= kinds(space_of(model))[series.outputs] != "real"
+    absent[:, series.outputs] = blank | zero
+    return absent, [
+        f"Series {series.labels[s]!r} has no values of {series.columns[k]!r}, so it starts with "
+        "none. If they were only not measured, give `x0` a row for each series."
+        for s, k in np.argwhere(blank)[:1]
+    ]
+
+
+def _given(x0: object, model: Model, count: int) -> np.ndarray:
+    array = np.asarray(floats("x0", x0))
+    if array.ndim == 2 and len(array) != count:
+        raise InputError(f"`x0` has {len(array)} rows for {count} series. Give one for each.")
+    rows = array if array.ndim == 2 else [array] * count
+    return np.array([checked_state(model, row) for row in rows])
+
+
+def _guess(series: Series, states: np.ndarray, model: Model, kind: str) -> np.ndarray:
+    """A first guess at a start that is estimated: the earliest value that can serve."""
+    n, space = len(model.states), kinds(space_of(model))
+    if kind == "frequencies" and not on_simplex(model):
+        states = states.copy()
+        states[..., series.outputs] = _shares(series, model) / 2
+    usable = np.isfinite(states) & ((states > 0) | (space == "real"))
+    earliest = np.take_along_axis(states, usable.argmax(axis=1)[:, None], axis=1)[:, 0]
+    size = np.nanmean(abs(series.values[:, :2])) if np.isfinite(series.values[:, :2]).any() else 1
+    bounded = bounded_above(space_of(model))
+    unseen = np.where(bounded, 0.5 / n, (size or 1) / n if kind in ("counts", "total") else 1 / n)
+    return np.where(usable.any(axis=1), earliest, unseen)
+
+
+def _check_known(x0: np.ndarray, series: Series, model: Model, kind: str) -> None:
+    if np.isnan(x0).any():
+        s, i = np.argwhere(np.isnan(x0))[0]
+        raise InputError(
+            f"The data do not give the start of {model.states[i]!r} at time "
+            f"{series.times[s, 0]:g} in series {series.labels[s]!r}. Give `x0=`, or add 'x0' to "
+            "`free` to estimate it."
+        )
+
+
+def _complete(x0: np.ndarray, estimated: np.ndarray, model: Model) -> None:
+    """Make each simplex sum to 1, in place. One share of it follows from those estimated."""
+    for row, free in zip(x0, estimated, strict=True):
+        simplices = [part for name, part in blocks(space_of(model)) if name == "simplex"]
+        for part in simplices:
+            row[part] /= row[part].sum() or 1
+        check_state(space_of(model), model.states, "the start", row)
+        for part in simplices:
+            if free[part].any():
+                rest = part.start + np.argmax(row[part] * np.where(free[part], 1, 1e100))
+                row[rest], free[rest] = REST, False
+
+
+def _drop_certain_zeros(
+    targets: np.ndarray, empty: np.ndarray, series: Series, model: Model
+) -> None:
+    """A type that starts at zero and that nothing feeds stays there: its zeros tell nothing."""
+    for k, i in enumerate(series.outputs):
+        if not empty[:, i].any():
+            continue
+        probe = np.where(np.arange(len(model.states)) == i, 0, 1 / len(model.states))
+        if not has_per_capita(model) and field(model, series.times[0, 0], jnp.asarray(probe))[i]:
+            continue
+        grown = np.zeros(targets.shape, bool)
+        grown[empty[:, i], :, k] = targets[empty[:, i], :, k] > 0
+        if not grown.any():
+            targets[empty[:, i], :, k] = np.nan
+        elif has_per_capita(model):
+            raise InputError(
+                f"{series.where(grown)}, but starts at 0, where this model keeps it. "
+                "Add 'x0' to `free` to estimate the start, or give it with `x0=`."
+            )

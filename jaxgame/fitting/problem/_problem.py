@@ -1,0 +1,251 @@
+"""A model, data and a loss, as a function that an optimiser can minimise."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from jaxgame.common._arrays import require_float64
+from jaxgame.common._errors import InputError
+from jaxgame.data._table import find_column
+from jaxgame.fitting.problem import _observe
+from jaxgame.fitting.problem._family import Family
+from jaxgame.fitting.problem._losses import LOSSES, NegativeBinomial
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._origins import origins
+from jaxgame.fitting.problem._predictor import Lanes, Predictor
+from jaxgame.fitting.problem._scales import natural_sizes, typical_rate
+from jaxgame.fitting.problem._series import as_series, match_columns
+from jaxgame.fitting.problem._system import System, as_solver
+from jaxgame.fitting.problem._unknowns import Unknowns, leaders, scheduled_slots
+from jaxgame.models._model import Model
+
+MAX_UNKNOWNS = 1000
+TIGHT = 1e-10
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+class Effort(NamedTuple):
+    """How much of the data to fit, and how hard to try. Each but the first may vary by point."""
+
+    tolerance: float = TIGHT
+    patience: Any = np.inf
+    """A factor on the number of steps after which a solve is given up."""
+    horizon: Any = 1.0
+    """The share of each series, from its start."""
+    segment: Any = 0
+    """Go on from the measured state after this many intervals; 0 is never."""
+
+    def take(self, rows: np.ndarray | slice) -> "Effort":
+        """The effort at some of the points."""
+        return Effort(self.tolerance, *(v[rows] if np.ndim(v) else v for v in self[1:]))
+
+
+class Local(NamedTuple):
+    """The loss at several points (infinite where a solve failed), with J'r and J'J there."""
+
+    loss: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+class Problem:
+    """Everything about a fit but the search. Making one checks the input and compiles nothing
+    until that has passed."""
+
+    def __init__(self, source: Any, data: xr.Dataset, options: Options):
+        require_float64("Fitting")
+        self.options = options
+        given = options.guess | {k: v for k, v in options.fixed.items() if v is not None}
+        self.family = family = Family(source, given, options.bounds)
+        model = family.example
+        self.kind = _observe.kind_observed(model, options)
+        columns, notes = match_columns(data, _observe.outputs(model, self.kind, options), options)
+        series = as_series(data, columns, options)
+        known = list(map(str, data.variables))
+        used = [*series.columns, *(find_column(c, known) for c in options.schedule.values())]
+        kept = {name: data[name].variable.copy() for name in used if name != "time"}
+        self.data = xr.Dataset(kept, {"time": data["time"].variable})
+        self.series = _observe.checked_values(series, model, self.kind, options.loss)
+        self._free = leaders(family, options)[1]
+        self.origins = origins(self.series, model, self.kind, options, self._free[family.size :])
+        self.notes = notes + self.origins.notes
+        self.targets = self.origins.targets
+        self.noise = LOSSES[options.loss]
+        if options.dispersion is not None:
+            self.noise = NegativeBinomial(options.dispersion)
+        self.noise_is_estimated = not self.noise.counts or (
+            isinstance(self.noise, NegativeBinomial) and options.dispersion is None
+        )
+        self.system = System(
+            family,
+            options.x0 if callable(options.x0) else None,
+            _observe.observer(self.kind, options),
+            scheduled_slots(family, options),
+            as_solver(options.solver),
+        )
+        self.count = self._independent_values()
+        self._check()
+        self.unknowns = Unknowns(family, options, self.origins, series.labels, self._sizes())
+        self._seeds = np.eye(len(family.names))[self.unknowns.slots]
+        chunk = 16 if len(series.labels) < 8 else 64
+        self.predictor = Predictor(self.system, series.times.shape[1], len(self._seeds), chunk)
+
+    def _independent_values(self) -> int:
+        """Frequencies that sum to 1 hold one value fewer than their number."""
+        seen = np.isfinite(self.targets)
+        complete = len(self.series.outputs) == len(self.family.example.states)
+        if self.kind != "frequencies" or not complete:
+            return int(seen.sum())
+        whole = (seen == seen.any(axis=1, keepdims=True)).all(axis=-1) & seen.any(axis=-1)
+        return int(seen.sum() - whole.sum())
+
+    def _check(self) -> None:
+        family, series = self.family, self.series
+        if self.options.loss == "log_squares" and (self.targets == 0).any():
+            raise InputError(
+                f"{series.where(self.targets == 0)}, which has no logarithm. Use `loss='poisson'`, "
+                "'negative_binomial' or 'squares', or empty the cells below the limit of detection."
+            )
+        leader = leaders(family, self.options)[0][: family.size]
+        wanted = len(set(leader[self._free[: family.size]])) + int(self.origins.free.sum())
+        if wanted > MAX_UNKNOWNS:
+            raise InputError(f"{wanted:,} unknowns are past the limit of {MAX_UNKNOWNS:,}.")
+        if self.count < wanted:
+            raise InputError(
+                f"There are {self.count} values to fit, but {wanted} parameters to estimate. Hold "
+                "some with `free=`, `fixed=` or `tie=`, or add data."
+            )
+        for name, slot, values in zip(
+            self.options.schedule, self.system.scheduled, series.inputs.T, strict=True
+        ):
+            for value in (values.min(), values.max()):
+                family.limits[slot].check(name, value)
+
+    def _sizes(self) -> np.ndarray:
+        """The size to expect of each slot."""
+        seen = np.nan_to_num(abs(self.origins.states)).max(axis=(0, 1)) / 2
+        x0 = self.origins.x0
+        if self.system.x0 is not None:
+            x0 = x0 * np.asarray(self.system.x0(self.family.example), float)
+        x0 = np.where(np.isfinite(x0), abs(x0), 0).max(axis=0)
+        total = np.nanmax(abs(self.series.values)) / 2 if self.kind in ("counts", "total") else 0
+        states = np.where(seen > 0, seen, max(total, x0.max()) or 1)
+        free = self._free[: self.family.size]
+        return np.r_[natural_sizes(self.system, free, states, typical_rate(self.series)), states]
+
+    @functools.cached_property
+    def signal(self) -> float:
+        """The loss of predictions that are wrong by their own size."""
+        y = self.targets
+        mu = (
+            y / np.nansum(y, axis=-1, keepdims=True).clip(1)
+            if self.options.loss == "multinomial"
+            else y
+        )
+        return float(np.nansum((mu * self.noise.working(mu, y)[1]) ** 2))
+
+    @functools.cached_property
+    def _gather(self) -> tuple[Any, Any]:
+        """Matrices that add each series' gradient and curvature into those of the unknowns."""
+        index, size = self.unknowns.index[:, self.unknowns.slots], len(self.unknowns.names)
+        a, b = index[:, :, None], index[:, None, :]
+
+        def adder(target: np.ndarray, width: int) -> Any:
+            rows = np.flatnonzero(target >= 0)
+            entries = np.ones(len(rows)), (target.ravel()[rows], rows)
+            return scipy.sparse.csr_array(entries, shape=(width, target.size))
+
+        return adder(index, size), adder(np.where((a < 0) | (b < 0), -1, a * size + b), size**2)
+
+    def model(self, z: np.ndarray) -> Model:
+        """The model at one point."""
+        return self.family.model(self.unknowns.vectors(self.unknowns.value(z))[0])
+
+    def starts(self, z: np.ndarray) -> np.ndarray:
+        """Each series' start at one point."""
+        vectors = self.unknowns.vectors(self.unknowns.value(z))
+        vectors[:, self.system.scheduled] = self.series.inputs[:, 0]
+        if self.system.x0 is None:
+            return np.array([self.system.start(self.family.example, v) for v in vectors])
+        return np.array([self.system.start(self.family.model(v), v) for v in vectors])
+
+    def solve(self, lanes: Lanes, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The observed outputs of any lanes, and their derivatives by the free slots."""
+        mu, slopes = self.predictor(lanes, self._seeds, tolerance)
+        return mu[:, :, self.series.outputs], slopes[:, :, self.series.outputs]
+
+    def _predict(self, z: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Over (point, series, time): outputs, their derivatives, and whether it is in reach."""
+        series, count = self.series, len(z)
+        steps = np.arange(series.times.shape[1])
+        patience, horizon, segment = (np.broadcast_to(v, count)[:, None] for v in effort[1:])
+        intervals = np.ceil(horizon * series.lengths)
+        cut = (segment > 0) & (steps % np.maximum(segment, 1) == 0)
+        allowance = np.minimum(patience * [100, 10], [self.options.max_steps, 100])
+        parts = Lanes(
+            self.unknowns.vectors(self.unknowns.value(z)),
+            series.times[None],
+            series.inputs[None],
+            np.where(cut[:, None, :, None], self.origins.states, np.nan),
+            intervals,
+            allowance[:, None],
+        )
+        shape = intervals.shape
+        lanes = Lanes(
+            *(
+                np.broadcast_to(a, shape + a.shape[2:]).reshape(intervals.size, *a.shape[2:])
+                for a in parts
+            )
+        )
+        mu, slopes = (a.reshape(shape + a.shape[1:]) for a in self.solve(lanes, effort.tolerance))
+        return mu, slopes, steps <= intervals[..., None]
+
+    def local(self, z: np.ndarray, effort: Effort, targets: np.ndarray | None = None) -> Local:
+        """The loss near each point. `targets` may give each its own data."""
+        block = max(1, _NUMBERS_AT_ONCE // (self.targets.size * len(self._seeds)))
+        parts = []
+        for at in range(0, len(z), block):
+            rows = slice(at, at + block)
+            y = self.targets if targets is None else targets[rows]
+            with np.errstate(all="ignore"):
+                parts.append(self._local(z[rows], effort.take(rows), y))
+        return Local(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _local(self, z: np.ndarray, effort: Effort, y: np.ndarray) -> Local:
+        mu, slopes, reached = self._predict(z, effort)
+        used = np.isfinite(y) & reached[..., None]
+        residual, weight = self.noise.working(mu, y)
+        loss = np.where(used, self.noise.terms(mu, y), 0).sum(axis=(1, 2, 3))
+        shape = (*mu.shape[:2], -1)
+        jacobian = np.where(used[..., None], slopes * weight[..., None], 0)
+        jacobian = jacobian.reshape(*shape, slopes.shape[-1])
+        transposed = jacobian.swapaxes(-1, -2)
+        gradient = transposed @ np.where(used, residual, 0).reshape(*shape, 1)
+        slope = self.unknowns.slope(z)
+        gradient = (self._gather[0] @ gradient.reshape(len(z), -1).T).T * slope
+        curvature = (self._gather[1] @ (transposed @ jacobian).reshape(len(z), -1).T).T
+        curvature = curvature.reshape(*z.shape, -1) * slope[:, :, None] * slope[:, None, :]
+        good = (abs(loss) < 1e250) & (abs(curvature) < 1e250).all(axis=(1, 2))
+        good &= np.isfinite(gradient).all(axis=1)
+        return Local(
+            np.where(good, np.maximum(loss, 0), np.inf),
+            np.where(good[:, None], gradient, 0),
+            np.where(good[:, None, None], curvature, 0),
+        )
+
+    def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At one point: the predictions, and the weighted Jacobian of those fitted, by z."""
+        mu, slopes, _ = (a[0] for a in self._predict(z[None], Effort()))
+        with np.errstate(all="ignore"):
+            weighted = slopes * self.noise.working(mu, self.targets)[1][..., None]
+        seen = np.isfinite(self.targets)
+        rows = [self.by_unknown(s, weighted[s][seen[s]]) for s in range(len(mu))]
+        return mu, np.concatenate(rows) * self.unknowns.slope(z)
+
+    def by_unknown(self, series: int, slopes: np.ndarray) -> np.ndarray:
+        """One series' derivatives by the free slots, as derivatives by the unknowns."""
+        index = self.unknowns.index[series, self.unknowns.slots]
+        return slopes @ (index[:, None] == np.arange(len(self.unknowns.names)))

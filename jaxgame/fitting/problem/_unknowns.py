@@ -1,0 +1,187 @@
+"""What is estimated: its names, its bounds, and the coordinates in which it is sought."""
+
+import numpy as np
+
+from jaxgame.common._errors import InputError
+from jaxgame.fitting.problem._family import Bounds, Family, as_bounds
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._origins import Origins
+from jaxgame.models._model import space_of
+from jaxgame.models._space import bounded_above, kinds
+
+_WIDEST = 40.0
+
+
+def scheduled_slots(family: Family, options: Options) -> tuple[int, ...]:
+    """The slot of each scheduled parameter."""
+    slots = [family.slots(name) for name in options.schedule]
+    for name, slot in zip(options.schedule, slots, strict=True):
+        if len(slot) != 1 or slot[0] >= family.size:
+            raise InputError(f"A schedule sets one number of the model, which {name!r} is not.")
+    return tuple(int(slot[0]) for slot in slots)
+
+
+def leaders(family: Family, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """For each slot, the slot whose value it takes; and whether that value is estimated."""
+    count = len(family.names)
+    leader, free = np.arange(count), np.zeros(count, bool)
+    if options.free is None:
+        free[: family.size] = True
+    for name in options.free or ():
+        free[family.slots(name)] = True
+    for name in (*options.fixed, *options.schedule):
+        free[family.slots(name)] = False
+    for name, other in options.tie.items():
+        follows, leads = family.slots(name), family.slots(other)
+        if len(leads) not in (1, len(follows)) or max(*follows, *leads) >= family.size:
+            raise InputError(f"Cannot tie {name!r} to {other!r}: tie parameters of one shape.")
+        if set(scheduled_slots(family, options)) & {*follows, *leads}:
+            raise InputError(f"To make {name!r} and {other!r} follow a column, schedule both.")
+        leader[follows] = leads
+    for _ in range(count.bit_length()):
+        leader = leader[leader]
+    if any(
+        leader[family.slots(a)[0]] != leader[family.slots(b)[0]] for a, b in options.tie.items()
+    ):
+        raise InputError("The ties form a loop. Tie every parameter of a group to one of them.")
+    if not free[leader].any():
+        raise InputError("Nothing is left to estimate. Name at least one parameter in `free=`.")
+    return leader, free[leader]
+
+
+def slot_bounds(family: Family, bounds: Bounds) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each slot's low and high end, within the model's range, and whether the low one is open."""
+    space = kinds(space_of(family.example))
+    least = np.r_[[r.low for r in family.limits], np.where(space == "real", -np.inf, 0)]
+    unbounded = ~bounded_above(space_of(family.example))
+    most = np.r_[[r.high for r in family.limits], np.where(unbounded, np.inf, 1)]
+    excluded = np.r_[[r.open_low for r in family.limits], space != "real"].astype(bool)
+    low, high = least.copy(), most.copy()
+    for name in sorted(bounds, key=lambda name: -len(family.slots(name))):
+        slots, (a, b) = family.slots(name), as_bounds(name, bounds[name])
+        low[slots], high[slots] = np.maximum(least[slots], a), np.minimum(most[slots], b)
+        if (low[slots] >= high[slots]).any():
+            raise InputError(
+                f"The bounds of {name!r}, {(a, b)}, leave nothing of its valid range, "
+                f"{least[slots[0]]:g} to {most[slots[0]]:g}."
+            )
+    return low, high, excluded & (low == least)
+
+
+class Unknowns:
+    """The estimated numbers p, sought as z with p = origin + width sinh(z).
+
+    That is linear near zero or a bound, so a parameter can cross the one or reach the other, and
+    logarithmic far from it, so a guess may be wrong by orders of magnitude.
+
+    Attributes:
+        index: Over (series, slot), the unknown that fills the slot, or -1.
+        slots: The slots that any unknown fills.
+        shared: How many unknowns are the model's parameters; starts come after them.
+        size: The size to expect of each.
+        box: The bounds of z.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        options: Options,
+        origins: Origins,
+        labels: list[str],
+        sizes: np.ndarray,
+    ):
+        leader, free = leaders(family, options)
+        own = np.unique(leader[: family.size][free[: family.size]])
+        series, states = np.nonzero(origins.free)
+        self.shared = len(own)
+        source = np.r_[own, family.size + states].astype(int)
+        self.names = [family.names[slot] for slot in own] + [
+            f"x0[{i}]" + f" in {labels[s]}" * (len(labels) > 1)
+            for s, i in zip(series, states, strict=True)
+        ]
+        if not self.names:
+            raise InputError("Nothing is left to estimate. Name a parameter in `free=`.")
+        values = family.values[leader[: family.size]]
+        self._base = np.column_stack([np.tile(values, (len(labels), 1)), origins.x0])
+        self.index = np.tile(np.where(free, np.searchsorted(own, leader), -1), (len(labels), 1))
+        self.index[:, family.size :] = -1
+        self.index[series, family.size + states] = self.shared + np.arange(len(states))
+        self.slots = np.flatnonzero((self.index >= 0).any(axis=0))
+
+        low, high, excluded = slot_bounds(family, options.bounds)
+        for slot, lead in enumerate(leader):
+            excluded[lead] |= excluded[slot] and low[slot] >= low[lead]
+            low[lead], high[lead] = max(low[lead], low[slot]), min(high[lead], high[slot])
+        self.low, self.high, excluded = low[source], high[source], excluded[source]
+        if (self.low >= self.high).any():
+            raise InputError("Tied parameters have bounds that do not overlap.")
+        # A start that the data show needs little searching.
+        self._spread = np.where(np.isnan(origins.states[series, 0, states]), 1.0, 0.1)
+        guess = np.r_[values[own], origins.x0[series, states]]
+        self._set_coordinates(np.clip(guess, self.low, self.high), sizes[source], excluded)
+
+    def _set_coordinates(
+        self, guess: np.ndarray, natural: np.ndarray, excluded: np.ndarray
+    ) -> None:
+        is_start = np.arange(len(guess)) >= self.shared
+        # A bound far above zero, like a birth rate's 1, is where small differences matter.
+        self._origin = np.where(excluded, self.low, 0)
+        self.signed = (self.low < 0) & (self.high > 0) & ~excluded
+        given = abs(guess - self._origin)
+        size = np.where(np.isnan(natural) | (is_start & ~self.signed & (given > 0)), given, natural)
+        reach = np.maximum(abs(self.low - self._origin), abs(self.high - self._origin))
+        self.size = np.minimum(np.where(size > 0, size, 1), reach)
+        self._width = self.size * np.where(self.signed, 0.3, np.where(is_start, 1e-3, 0.1))
+        self._width = np.where(
+            (self.low > 0) & (self.low * 100 < self.high) & (self.high < np.inf) & ~excluded,
+            np.minimum(self.low, self._width),
+            self._width,
+        )
+        ends = np.where(excluded, 1e-9, self.position(self.low)), self.position(self.high)
+        self.box = (
+            np.maximum(ends[0], np.minimum(-_WIDEST, ends[1] - 1)),
+            np.minimum(ends[1], np.maximum(_WIDEST, ends[0] + 1)),
+        )
+        self.guess = np.clip(self.position(guess), *self.box)
+
+    def value(self, z: np.ndarray) -> np.ndarray:
+        """The parameters at z."""
+        return np.clip(self._origin + self._width * np.sinh(z), self.low, self.high)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        """dp/dz."""
+        return self._width * np.cosh(z)
+
+    def position(self, value: np.ndarray) -> np.ndarray:
+        """The z of the parameters."""
+        return np.arcsinh((value - self._origin) / self._width)
+
+    def vectors(self, values: np.ndarray) -> np.ndarray:
+        """Every series' slots, over (..., series, slot)."""
+        return np.where(self.index >= 0, values[..., self.index], self._base)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Random starts: about the expected sizes, about the guess, and all over finite bounds."""
+        shape = count, len(self.names)
+        guess = self.value(self.guess) - self._origin
+        near_guess = (rng.random((count, 1)) < 0.3) & (guess != 0)
+        sign = np.where(guess != 0, np.sign(guess), rng.choice([-1, 1], shape))
+        flip = (rng.random((count, 1)) < 0.5) & (rng.random(shape) < 0.3)
+        sign = np.where(
+            self.signed, np.where(flip, -sign, sign), np.where(self.high > self._origin, 1, -1)
+        )
+        size = np.where(near_guess, abs(guess), self.size) * np.exp(rng.normal(size=shape))
+        z = self.position(self._origin + sign * size)
+
+        low, high = self.box
+        bounded = np.isfinite(self.high - self.low)
+        outside = (z < low) | (z > high)
+        anywhere = bounded & (outside | (rng.random((count, 1)) < 0.5))
+        z = np.where(
+            outside, np.where(z < low, low + rng.random(shape), high - rng.random(shape)), z
+        )
+        z = np.where(anywhere, rng.uniform(low, high, shape), z)
+        z[:, self.shared :] = rng.normal(
+            self.guess[self.shared :], self._spread, z[:, self.shared :].shape
+        )
+        return np.clip(z, low, high)

@@ -1,0 +1,71 @@
+"""What the measures of finite populations share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgame.common._errors import SolveError
+from jaxgame.common._status import Status
+from jaxgame.lanes._points import cast, rows_of
+from jaxgame.measures._engines import loop_kernel, remembered
+from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank
+from jaxgame.models._jump import JumpModel, as_counts
+from jaxgame.models._tracing import fingerprint
+from jaxgame.stochastic._invalid_rates import InvalidRate
+from jaxgame.stochastic._stationary import NoLongRun
+from jaxgame.stochastic.exact._markov_chain import TooLarge
+from jaxgame.stochastic.runs._batches import example_run
+from jaxgame.stochastic.runs._gillespie import loop_for
+
+EXACT = ("master equation", "it is exact, and needs no runs")
+
+
+def gillespie(
+    model: JumpModel, settings: Settings, records: int | None = None
+) -> tuple[Callable[..., Any], str, str]:
+    """What runs Gillespie's method as the sweep asks, the engine's name, and why that one."""
+    loop = loop_for(model, records)
+    kernel, engine, reason = remembered(
+        (loop, fingerprint(model), settings.engine),
+        lambda: loop_kernel(loop, example_run(model), settings),
+    )
+    return lambda runs: kernel(runs, threads=settings.threads), engine, reason
+
+
+def countable(batch: Batch) -> tuple[np.ndarray, Any, Any]:
+    """The rows whose start is whole counts; and their models and counts, in float64."""
+    models = cast(batch.model)
+    if batch.x0 is None:
+        return np.arange(len(batch)), models, None
+    counts, valid = as_counts(models, batch.x0)
+    return np.flatnonzero(valid), rows_of(models, valid), counts[valid]
+
+
+def point_by_point(
+    variables: Mapping[str, Variable], solve: Callable[[JumpModel, Any], Mapping[str, Any]]
+) -> Callable[[Batch], Results]:
+    """Run `solve(model, counts)` at each point, and turn its errors into that point's status."""
+
+    def run(batch: Batch) -> Results:
+        results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
+        leaves, structure = jax.tree.flatten(models)
+        for i, row in enumerate(rows):
+            model = jax.tree.unflatten(structure, [leaf[i, ...] for leaf in leaves])
+            try:
+                found, status = solve(model, None if starts is None else starts[i]), Status.OK
+            except TooLarge:
+                found, status = {}, Status.TOO_LARGE
+            except InvalidRate:
+                found, status = {}, Status.INVALID_RATE
+            except NoLongRun:
+                found, status = {}, Status.INVALID
+            except SolveError as error:
+                found, status = {}, getattr(error, "status", Status.NOT_FINITE)
+            results["status"][row] = status
+            for name in found.keys() & variables.keys():
+                results[name][row] = found[name]
+        return results
+
+    return run

@@ -1,0 +1,115 @@
+"""Fixation probabilities and times, at each point of a sweep."""
+
+import dataclasses
+from typing import Any, final
+
+import numpy as np
+
+from jaxgame.common._arguments import flag, whole
+from jaxgame.common._errors import InputError
+from jaxgame.measures._finite_populations import EXACT, countable, gillespie, point_by_point
+from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
+from jaxgame.models._jump import JumpModel, counting
+from jaxgame.models._model import Model
+from jaxgame.stochastic._fixation import MAX_EVENTS, exact_results, one_mutant
+from jaxgame.stochastic._run_arguments import tolerance
+from jaxgame.stochastic.exact._first_passage import exact_fixation
+from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
+from jaxgame.stochastic.runs._fixation_by_runs import Effort, checked_effort, tally
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Fixation(Measure):
+    """Which type is left in the end, as `fixation` finds it: exact, unless runs are asked for.
+
+    A Moran process of two strategies needs no `x0`: the default is one mutant of the first.
+
+    Variables:
+
+    - `probability`, `probability_low`, `probability_high` (state): the chance to be the last
+      type left, and its interval.
+    - `absorption_time`: the mean time until the first type is lost.
+    - `extinction_time`: with `extinction=True`, the mean time until everyone is gone.
+    - If exact, `truncation_error`.
+    - If simulated, `runs`, `cut_off`, and each time's standard error (`absorption_time_error`).
+      A point with runs cut off has a status other than 0, and keeps its numbers.
+
+    Args:
+        runs: How many runs to simulate at each point.
+        precision: In place of `runs`, add runs until half of each interval is at most this wide.
+        extinction: Whether to follow the population until it dies out.
+        confidence: The level of the intervals.
+        t1: A time at which runs are cut off.
+        max_events: The number of events at which a run is cut off.
+        max_count: The total at which a run is cut off, as for `sample`.
+        rtol: If exact, the `truncation_error` at which to stop.
+        max_states: If exact, the most states to use. A point that needs more is `TOO_LARGE`.
+    """
+
+    runs: int | None = None
+    _: dataclasses.KW_ONLY
+    precision: float | None = None
+    extinction: bool = False
+    confidence: float = 0.95
+    t1: float | None = None
+    max_events: int = MAX_EVENTS
+    max_count: float | None = None
+    rtol: float = RTOL
+    max_states: int = MAX_STATES
+
+    def __post_init__(self) -> None:
+        self._effort()
+        tolerance("rtol", self.rtol)
+        whole("max_states", self.max_states)
+        flag("extinction", self.extinction)
+        if self.t1 is not None and self.runs is self.precision is None:
+            raise InputError("`t1` cuts off simulated runs, so give `runs` or `precision` too.")
+
+    def _effort(self) -> Effort:
+        limits = (self.t1, self.max_events, self.max_count)
+        effort = checked_effort(self.runs, self.precision, self.confidence, *limits)
+        return dataclasses.replace(effort, extinction=self.extinction)
+
+    def _needs_start(self, model: Model) -> bool:
+        return one_mutant(counting(model)) is None
+
+    def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        plan = self._from_start(counting(model), settings)
+
+        def run(batch: Batch) -> Results:
+            start = one_mutant(batch.model) if batch.x0 is None else batch.x0
+            return plan.run(dataclasses.replace(batch, x0=start))
+
+        return dataclasses.replace(plan, run=run)
+
+    def _from_start(self, model: JumpModel, settings: Settings) -> Plan:
+        each = Variable(("state",), (len(model.states),))
+        times = ["absorption_time", *(["extinction_time"] if self.extinction else [])]
+        variables = dict.fromkeys(("probability", "probability_low", "probability_high"), each)
+        variables |= dict.fromkeys(times, Variable())
+        if self.runs is self.precision is None:
+            return self._exact(model, variables | {"truncation_error": Variable()})
+
+        variables |= {f"{name}_error": Variable() for name in times}
+        variables |= dict.fromkeys(("runs", "cut_off"), Variable(dtype=np.int64, missing=-1))
+        kernel, engine, reason = gillespie(model, settings)
+
+        def run(batch: Batch) -> Results:
+            results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
+            if len(rows):
+                found = tally(kernel, models, starts, settings.seed, self._effort())
+                for name, values in results.items():
+                    values[rows] = found[name]
+            return results
+
+        return Plan(variables, run, engine, reason)
+
+    def _exact(self, model: JumpModel, variables: dict[str, Variable]) -> Plan:
+        lattice = Lattice(model, int(self.max_states))
+
+        def solve(model: JumpModel, x0: np.ndarray) -> dict[str, Any]:
+            values, error, _ = exact_fixation(lattice, model, x0, self.rtol, self.extinction)
+            return exact_results(values, error)
+
+        return Plan(variables, point_by_point(variables, solve), *EXACT)

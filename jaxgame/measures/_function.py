@@ -1,0 +1,91 @@
+"""A user's function `(model, x0) -> dict` as a measure."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.common._errors import InputError
+from jaxgame.common._status import Status
+from jaxgame.lanes._points import cast
+from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.measures._vectorised import Vectorised
+from jaxgame.models._model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Function(Measure):
+    """Runs under `jit` and `vmap`. A `status` that it returns is the point's status."""
+
+    function: Callable[[Model, Any], Mapping[str, Any]]
+
+    def _needs_start(self, model: Model) -> bool:
+        return False
+
+    def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        names: list[str] = []  # JAX sorts a dict's keys; the user's order is kept here.
+
+        def measure(point: Any) -> dict[str, Any]:
+            result = named_arrays(self.function(*point), "A measure")
+            names[:] = result
+            return result
+
+        dtype = jax.dtypes.canonicalize_dtype(settings.dtype)
+        example = cast((model, x0), dtype)
+        what = "The measure" if x0 is not None else "The measure (given no `x0`)"
+        compiled = Vectorised(what, measure, example)
+        shapes = compiled.example
+        variables = {
+            name: variable_like(name, shapes[name], len(model.states))
+            for name in names
+            if name != "status"
+        }
+
+        def run(batch: Batch) -> Results:
+            results = compiled((batch.model, batch.x0), len(batch))
+            if "status" not in results:
+                finite = [np.isfinite(v).reshape(len(batch), -1).all(1) for v in results.values()]
+                results["status"] = np.where(np.all(finite, 0), Status.OK, Status.NOT_FINITE)
+            elif not np.isin(results["status"], list(Status)).all():
+                raise InputError("The measure's `status` must be a `jg.Status`. Rename it.")
+            elif (results["status"] == Status.PENDING).any():
+                raise InputError("The measure's `status` cannot be 1, which means PENDING.")
+            return results
+
+        reason = "a function measure runs under jit and vmap"
+        return Plan(variables, run, "diffrax", reason, compiled.code)
+
+
+def named_arrays(result: Any, what: str) -> dict[str, Any]:
+    """What a user's function returned, checked."""
+    if not (isinstance(result, Mapping) and result and all(isinstance(k, str) for k in result)):
+        raise InputError(
+            f"{what} must return a dict of named results, such as {{'total': x.sum()}}; "
+            f"got {result!r:.80}."
+        )
+    arrays = {}
+    for name, value in result.items():
+        try:
+            arrays[name] = jnp.asarray(value)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The measure's result {name!r} must be a number or an array; got {value!r:.80}."
+            ) from None
+        if not arrays[name].size:
+            raise InputError(f"The measure's result {name!r} is empty.")
+    if (status := arrays.get("status")) is not None and (
+        status.ndim or status.dtype.kind not in "iu"
+    ):
+        raise InputError("The measure's `status` must be one integer, a `jg.Status`. Rename it.")
+    return arrays
+
+
+def variable_like(name: str, example: Any, states: int) -> Variable:
+    dims = [f"{name}_dim{i}" for i in range(example.ndim)]
+    if example.shape[-1:] == (states,):
+        dims[-1] = "state"
+    missing = {"b": False, "i": -1, "u": 0}.get(example.dtype.kind, np.nan)
+    return Variable(tuple(dims), example.shape, example.dtype, missing)

@@ -1,0 +1,125 @@
+"""Tell which runs ended on the same attractor, and give each attractor a name."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgame.common._errors import InputError
+from jaxgame.common._status import Outcome
+from jaxgame.models._parameters import is_start
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+DESCRIPTION = ("outcome", "survives", "x_min", "x_max", "x_mean", "period")
+UNKNOWN, TOO_MANY = -1, -2
+_MOST_NAMED = 64
+_WORDS = {
+    Outcome.NEUTRAL: "neutral orbits",
+    Outcome.HETEROCLINIC: "heteroclinic cycle",
+    Outcome.EXTINCT: "all extinct",
+}
+
+
+def group(runs: Mapping[str, np.ndarray], most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the attractors among the runs of each point, which are indexed (point, run).
+
+    Returns:
+        Each run's attractor, or `UNKNOWN` or `TOO_MANY`; and for each of `most` attractors, by
+        falling share, the first run that reached it, or -1.
+    """
+    outcome = runs["outcome"]
+    known = (outcome >= Outcome.EQUILIBRIUM) & (outcome < Outcome.UNRESOLVED)
+    number = np.where(known, TOO_MANY, UNKNOWN)
+    firsts, counts = np.full((len(outcome), most), -1), np.zeros((len(outcome), most), int)
+    for k in range(most):
+        waiting = number == TOO_MANY
+        rows = np.flatnonzero(waiting.any(1))
+        if not len(rows):
+            break
+        first = waiting[rows].argmax(1)
+        leader = {name: runs[name][rows, first, None] for name in DESCRIPTION}
+        joins = waiting[rows] & _same(leader, {name: runs[name][rows] for name in DESCRIPTION})
+        joins[np.arange(len(rows)), first] = True
+        number[rows] = np.where(joins, k, number[rows])
+        firsts[rows, k], counts[rows, k] = first, joins.sum(1)
+    order = np.argsort(-counts, axis=1, kind="stable")
+    rank = np.take_along_axis(order.argsort(1), number.clip(0), 1)
+    return np.where(number < 0, number, rank), np.take_along_axis(firsts, order, 1)
+
+
+def _same(a: Mapping[str, np.ndarray], b: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Whether two runs have one outcome, the same survivors, and the same place and period."""
+    outcome = a["outcome"]
+    size = np.fmax(*(np.fmax(abs(r["x_min"]), abs(r["x_max"])) for r in (a, b)))
+    with np.errstate(invalid="ignore"):
+        extent = np.fmax(*(r["x_max"] - r["x_min"] for r in (a, b)))
+        # Means over a finite stretch of chaos are rough.
+        rough = (outcome == Outcome.IRREGULAR)[..., None]
+        slack = 1e-3 * size + np.where(rough, 0.25, 0.02) * extent
+        slack += 1e-9 * size.max(-1, keepdims=True)
+        near = [abs(a[name] - b[name]) <= slack for name in ("x_min", "x_max", "x_mean")]
+        in_place = (np.logical_and.reduce(near) | ~a["survives"]).all(-1)
+        in_time = (outcome != Outcome.CYCLE) | (
+            abs(a["period"] - b["period"]) <= 0.01 * a["period"]
+        )
+    placed = np.isin(outcome, (Outcome.EQUILIBRIUM, Outcome.CYCLE, Outcome.IRREGULAR))
+    survivors = (a["survives"] == b["survives"]).all(-1) | (outcome >= Outcome.EXTINCT)
+    return (outcome == b["outcome"]) & survivors & ((in_place & in_time) | ~placed)
+
+
+def describe(run: Mapping[str, Any], states: Sequence[str]) -> str:
+    """Such as "equilibrium at (0.8, 0)" or "cycle of period 11.1 about (1.9, 0.7)"."""
+    outcome = Outcome(int(run["outcome"]))
+    word = _WORDS.get(outcome, outcome.name.lower())
+    living = [state for state, lives in zip(states, run["survives"], strict=True) if lives]
+    if outcome >= Outcome.EXTINCT:
+        return word
+    if outcome in _WORDS or len(states) > 4:
+        return word if len(living) == len(states) else f"{word} of {', '.join(living)}"
+    extent = np.abs([run["x_min"], run["x_max"]]).max(0)
+    mean = np.where(run["survives"] & (np.abs(run["x_mean"]) > 1e-4 * extent), run["x_mean"], 0)
+    place = f"({', '.join(f'{x:.4g}' for x in mean)})"
+    if outcome == Outcome.CYCLE:
+        return f"cycle of period {run['period']:.4g} about {place}"
+    return f"{word} {'at' if outcome == Outcome.EQUILIBRIUM else 'about'} {place}"
+
+
+def name_attractors(ds: "xr.Dataset") -> "xr.Dataset":
+    """Say which attractor each start reached, in a sweep over `x0` with `Attractor`.
+
+    Runs share an attractor by the rule given for `Basins`.
+
+    Args:
+        ds: A sweep in which only the start varies. Select one value of any other axis first.
+
+    Returns:
+        The sweep with two more variables. `basin` numbers each start's attractor, from 0 for
+        the commonest; it is -1 where the run has no outcome, and -2 past 64 attractors, as on a
+        line of equilibria. `share` is the part of the starts that reached each, along the
+        dimension `attractor`, whose labels are descriptions in words.
+    """
+    if not all(name in getattr(ds, "data_vars", ()) for name in DESCRIPTION):
+        raise InputError("Expected the result of `jg.sweep` with the measure `jg.Attractor()`.")
+    dims, shape = ds["outcome"].dims, ds["outcome"].shape
+    for name in json.loads(ds.attrs.get("axes", "[]")):
+        if not is_start(name) and name in ds.coords and len(np.unique(ds[name])) > 1:
+            raise InputError(
+                f"Attractors move with `{name}`, so select one value first, as in "
+                f"`ds.isel({{{ds[name].dims[0]!r}: 0}})`; or sweep with `jg.Basins(starts)`."
+            )
+    runs = {}
+    for name in DESCRIPTION:
+        values = ds[name].transpose(*dims, ...).values
+        runs[name] = values.reshape(1, -1, *values.shape[len(dims) :])
+    runs["survives"] = runs["survives"] == 1
+    number, firsts = (part[0] for part in group(runs, _MOST_NAMED))
+    states = [str(state) for state in ds["state"].values]
+    names = [describe({k: v[0, i] for k, v in runs.items()}, states) for i in firsts[firsts >= 0]]
+    names = [f"{n} [{k}]" if names.count(n) > 1 else n for k, n in enumerate(names)]
+    share = np.bincount(number[number >= 0], minlength=len(names)) / len(number)
+    bare = ds.drop_vars(["basin", "share", "attractor"], errors="ignore")
+    named = bare.assign(basin=(dims, number.reshape(shape).astype(np.int8)))
+    return named.assign(share=("attractor", share)).assign_coords(attractor=np.array(names, object))

@@ -1,0 +1,54 @@
+"""Games between two populations."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
+from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models._model import Model
+from jaxgame.models._space import Space
+from jaxgame.models.games._selection import advantage
+
+
+@final
+class BimatrixGame(Model):
+    """Two populations that play each other: x_i' = x_i ((Ay)_i - x·Ay), y_j' = y_j ((xB)_j - x·By).
+
+    The states are the row population's frequencies x and then the column population's y.
+
+    Args:
+        row: A. `row[i, j]` is what the row player earns with `i` against the column player's `j`.
+        column: B, of the same shape. `column[i, j]` is what the column player earns in that same
+            meeting, so a zero-sum game has `column = -row`.
+        states: The names of the row strategies and then of the column strategies.
+    """
+
+    row: Array
+    column: Array
+    states: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, row: Any, column: Any, *, states: Sequence[str] | None = None):
+        self.row, self.column = floats("row", row), floats("column", column)
+        if self.row.ndim != 2 or not self.row.size or self.row.shape != self.column.shape:
+            raise InputError(
+                f"`row` has shape {self.row.shape} and `column` {self.column.shape}. Give two "
+                "matrices of one shape, each with a row for every strategy of the row player."
+            )
+        m, n = self.row.shape
+        default = (*state_names(None, m), *(f"y{j + 1}" for j in range(n)))
+        self.states = default if states is None else state_names(states, m + n)
+
+    @property
+    def space(self) -> Space:
+        m, n = self.row.shape[-2:]
+        return Space.simplex(m) * Space.simplex(n)
+
+    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+        x, y = x[: len(self.row)], x[len(self.row) :]
+        return jnp.concatenate([advantage(x, self.row @ y), advantage(y, x @ self.column)])

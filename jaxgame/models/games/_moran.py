@@ -1,0 +1,182 @@
+"""Games in a population of fixed size."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgame.common._arguments import one_of
+from jaxgame.common._arrays import is_traced, scalar
+from jaxgame.common._errors import InputError
+from jaxgame.models._constructor_arguments import payoff_aliases, square, state_names
+from jaxgame.models._jump import LARGEST_COUNT, JumpModel
+from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
+from jaxgame.models._space import SUM_TOLERANCE, Space
+
+
+@final
+class Moran(JumpModel):
+    """A game among a fixed number of individuals, who replace or imitate one another.
+
+    Each meets all the others, but not itself. Each is replaced, or reconsiders, at rate 1, so
+    time is in generations of `size` updates. A start is given as counts that sum to `size`, or as
+    shares. The vector field is the limit of a large population, in shares: the adjusted
+    replicator equation under the Moran rule. Aliases: `N`, `beta`, `mu`, and with two strategies
+    `a b c d`. After Traulsen, Nowak and Pacheco (2006).
+
+    Args:
+        payoff: A, any real matrix. `payoff[i, j]` is what strategy `i` earns against `j`.
+        size: N, a whole number, at least 2.
+        selection: β, the intensity of selection, at least 0.
+        mutation: The chance that an update gives one of the other strategies, at random: other
+            than the parent's under the Moran rule, and than one's own under the Fermi rule.
+        rule: `"moran"`: a parent chosen by fitness replaces anyone at random. `"fermi"`: one
+            copies another with the chance 1 / (1 + exp(-β (their payoff - own payoff))).
+        fitness: Under the Moran rule, `"exponential"` for exp(β payoff), or `"linear"` for
+            1 - β + β payoff.
+        states: The strategies' names.
+    """
+
+    payoff: Array
+    size: Array
+    selection: Array
+    mutation: Array
+    rule: str = eqx.field(static=True)
+    fitness: str = eqx.field(static=True)
+    states: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        payoff: Any,
+        size: Any,
+        selection: Any,
+        *,
+        mutation: Any = 0.0,
+        rule: str = "moran",
+        fitness: str = "exponential",
+        states: Sequence[str] | None = None,
+    ):
+        self.payoff = square("payoff", payoff)
+        self.size = scalar("size", size)
+        self.selection = scalar("selection", selection)
+        self.mutation = scalar("mutation", mutation)
+        self.rule = one_of("rule", rule, ("moran", "fermi"))
+        self.fitness = one_of("fitness", fitness, ("exponential", "linear"))
+        self.states = state_names(states, len(self.payoff))
+        if len(self.payoff) < 2:
+            raise InputError("`payoff` has one strategy; a Moran process needs at least two.")
+        if rule == "fermi" and fitness == "linear":
+            raise InputError("The Fermi rule compares payoffs, so it takes no `fitness`.")
+
+    def _jointly_valid(self) -> Any:
+        lowest = 1 - self.selection + self.selection * self.payoff.min((-2, -1))
+        return (self.size == self.size.round()) & ((self.fitness != "linear") | (lowest >= 0))
+
+    def _check_jointly(self) -> None:
+        if float(self.size) % 1:
+            raise InputError(f"`size` is {float(self.size)}, but must be a whole number.")
+        if self.fitness == "linear" and not self._jointly_valid():
+            raise InputError(
+                "The linear fitness 1 - selection + selection * payoff is negative for the lowest "
+                "payoff. Lower `selection`, or use the exponential fitness."
+            )
+
+    @property
+    def space(self) -> Space:
+        return Space.simplex(len(self.states))
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        return payoff_aliases(len(self.states)) | {
+            "N": "size",
+            "beta": "selection",
+            "mu": "mutation",
+        }
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {"size": Range(2, LARGEST_COUNT), "selection": NONNEGATIVE, "mutation": PROBABILITY}
+
+    @property
+    def changes(self) -> np.ndarray:
+        one = np.eye(len(self.states), dtype=int)
+        return np.array([one[i] - one[j] for i, j in self._pairs()])
+
+    def _pairs(self) -> list[tuple[int, int]]:
+        n = len(self.states)
+        return [(i, j) for i in range(n) for j in range(n) if i != j]
+
+    def _switching(self, met: Array, payoffs: Array) -> Array:
+        """The rate at which one player of the column's strategy gives way to the row's."""
+        n, mu = len(self.states), self.mutation
+        if self.rule == "fermi":
+            gain = self.selection * (payoffs[:, None] - payoffs)
+            small = jnp.exp(jnp.where(gain > 0, -gain, gain))
+            copies = jnp.where(gain > 0, 1, small) / (1 + small)
+            return (1 - mu) * met[:, None] * copies + mu / (n - 1)
+        if self.fitness == "linear":
+            weights = met * jnp.maximum(1 - self.selection + self.selection * payoffs, 0)
+            weights = jnp.where(jnp.sum(weights) > 0, weights, met)
+        else:
+            # An absent strategy's fitness is limited, not dropped: derivatives need it.
+            best = jnp.max(jnp.where(met > 0, payoffs, jnp.min(payoffs)))
+            weights = met * jnp.exp(jnp.minimum(self.selection * (payoffs - best), 600))
+        parents = weights / jnp.sum(weights)
+        others = jnp.sum(jnp.where(np.eye(n, dtype=bool), 0, parents), axis=1)
+        return jnp.broadcast_to(((1 - mu) * parents + mu / (n - 1) * others)[:, None], (n, n))
+
+    def _meetings(self, x: Array) -> tuple[Array, Array]:
+        """The chance that a player of another strategy meets each, and each one's mean payoff."""
+        each = 1 / (self.size - 1)
+        return x * each, (self.payoff @ x - jnp.diagonal(self.payoff)) * each
+
+    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+        x = jnp.asarray(x) * 1.0
+        flows = self._switching(*self._meetings(x)) * x
+        return jnp.stack([flows[pair] for pair in self._pairs()])
+
+    def _log_rates(self, t: ArrayLike, x: Array) -> Array:
+        """The logarithms of the rates without mutation, which no selection makes underflow."""
+        met, payoffs = self._meetings(x)
+        scaled = self.selection * payoffs
+        if self.rule == "fermi":
+            switching = jnp.log(met)[:, None] + jax.nn.log_sigmoid(scaled[:, None] - scaled)
+        else:
+            if self.fitness == "linear":
+                scaled = jnp.log(jnp.maximum(1 - self.selection + scaled, 0))
+            switching = jax.nn.log_softmax(jnp.log(met) + scaled)[:, None]
+        flows = switching + jnp.log(x)
+        return jnp.stack([flows[pair] for pair in self._pairs()])
+
+    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+        x = jnp.asarray(x) * 1.0
+        shares = x / jnp.sum(x)
+        switching = self._switching(shares, self.payoff @ shares)
+        flows = jnp.where(np.eye(len(x), dtype=bool), 0, switching * x)
+        return jnp.sum(flows - flows.T, axis=1)
+
+    def _unit(self) -> Any:
+        return self.size
+
+    def _as_state(self, x: Any) -> Any:
+        """Counts that sum to the size as shares, and anything else as it is."""
+        xp = jnp if is_traced((x, self.size)) else np
+        x, size = xp.asarray(x), xp.asarray(self.size)[..., None]
+        counted = abs(x.sum(-1, keepdims=True) - size) <= 1e-9 * size
+        return x / xp.where(counted, size, 1)
+
+    def _as_counts(self, x: np.ndarray) -> np.ndarray:
+        shares = abs(x.sum(-1, keepdims=True) - 1) <= SUM_TOLERANCE
+        return np.where(shares, x * np.asarray(self.size)[..., None], x)
+
+    def _holds(self, counts: np.ndarray) -> Any:
+        size = np.asarray(self.size)
+        return abs(counts.sum(-1) - size) <= 1e-12 * size
+
+    def _room(self) -> str:
+        return f"sum to the size, {float(self.size):.0f}"

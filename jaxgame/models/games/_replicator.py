@@ -1,0 +1,145 @@
+"""The replicator equation, its adjusted form, and mutation."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgame.common._arguments import flag
+from jaxgame.common._arrays import floats, scalar
+from jaxgame.common._errors import InputError
+from jaxgame.models._constructor_arguments import payoff_aliases, square, state_names
+from jaxgame.models._model import Model
+from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
+from jaxgame.models._space import SUM_TOLERANCE, Space
+
+
+@final
+class Replicator(Model):
+    """Frequencies on a simplex: x_i' = x_i (f_i - f̄), with f = Ax and f̄ = x·f / Σx.
+
+    Aliases: `mu` for `mutation_rate`, and with two strategies `a b c d`.
+
+    Args:
+        payoff: A, any real matrix. `payoff[i, j]` is what strategy `i` earns against `j`.
+        adjusted: Divide by f̄, as in the limit of a Moran process. To keep f̄ positive, the
+            diagonal of A must be positive and no entry of A + Aᵀ negative.
+        mutation: Mutation at birth: x_i' = Σ_j x_j f_j Q_ji - x_i f̄, with no negative payoff.
+            Give Q, whose row `j` holds the chances of each type among the offspring of `j`, or
+            one number: the chance that an offspring is of another type, all equally likely.
+        mutation_rate: Mutation at a fixed rate μ, which adds μ (1 - n x_i) for n types.
+        states: The strategies' names.
+    """
+
+    payoff: Array
+    mutation: Array | None
+    mutation_rate: Array | None
+    adjusted: bool = eqx.field(static=True)
+    states: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        payoff: Any,
+        *,
+        adjusted: bool = False,
+        mutation: Any = None,
+        mutation_rate: Any = None,
+        states: Sequence[str] | None = None,
+    ):
+        self.payoff = square("payoff", payoff)
+        self.states = state_names(states, len(self.payoff))
+        self.adjusted = flag("adjusted", adjusted)
+        self.mutation = None if mutation is None else floats("mutation", mutation)
+        self.mutation_rate = (
+            None if mutation_rate is None else scalar("mutation_rate", mutation_rate)
+        )
+        if self.mutation is not None and self.mutation.shape not in ((), self.payoff.shape):
+            raise InputError(
+                f"`mutation` has shape {self.mutation.shape}; give one number, or a matrix of "
+                f"shape {self.payoff.shape}."
+            )
+
+    def _check_jointly(self) -> None:
+        for holds, message in self._conditions():
+            if not holds:
+                raise InputError(message)
+
+    def _conditions(self) -> list[tuple[Any, str]]:
+        """Limits that join several entries. The parameters may have leading axes."""
+        conditions = []
+        payoff, mutation = self.payoff, self.mutation
+        if self.adjusted:
+            both = payoff + payoff.swapaxes(-1, -2)
+            positive = (both >= 0).all((-1, -2)) & (both.diagonal(0, -1, -2) > 0).all(-1)
+            message = (
+                "The adjusted replicator divides by the mean payoff, which must stay positive: "
+                "give `payoff` a positive diagonal and payoff[i,j] + payoff[j,i] >= 0, "
+                "for example by adding a background fitness to every entry."
+            )
+            conditions.append((positive, message))
+        if mutation is not None and mutation.ndim == payoff.ndim:
+            off: Any = abs(mutation.sum(-1) - 1)
+            whole = (off <= SUM_TOLERANCE).all(-1)
+            conditions.append((whole, "Each row of `mutation` holds chances, so must sum to 1."))
+        return conditions
+
+    def _jointly_valid(self) -> Any:
+        valid = True
+        for holds, _ in self._conditions():
+            valid = holds & valid
+        return valid
+
+    @property
+    def space(self) -> Space:
+        return Space.simplex(len(self.states))
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        rate = {} if self.mutation_rate is None else {"mu": "mutation_rate"}
+        return payoff_aliases(len(self.states)) | rate
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        births = {} if self.mutation is None else {"payoff": NONNEGATIVE, "mutation": PROBABILITY}
+        return births | ({} if self.mutation_rate is None else {"mutation_rate": NONNEGATIVE})
+
+    @property
+    def _has_per_capita(self) -> bool:
+        return self.mutation is None and self.mutation_rate is None
+
+    @property
+    def _one_root_a_face(self) -> bool:
+        return self._has_per_capita
+
+    def _selection(self, x: Array) -> tuple[Array, Array]:
+        """Each type's birth rate, and that less the mean."""
+        fitness = self.payoff @ x
+        total = jnp.sum(x)
+        mean = x @ fitness / jnp.where(total == 0, 1, total)
+        if not self.adjusted:
+            return fitness, fitness - mean
+        pace = 1 / jnp.where(total == 0, 1, mean)
+        return fitness * pace, (fitness - mean) * pace
+
+    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+        if not self._has_per_capita:
+            return super().per_capita(t, x)
+        return self._selection(x)[1]
+
+    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+        x = jnp.asarray(x) * 1.0
+        n = len(self.states)
+        birth, relative = self._selection(x)
+        change = x * relative
+        if self.mutation is not None:
+            # As flows between types, which conserve the sum however the rows were rounded.
+            chances = self.mutation if self.mutation.ndim else self.mutation / max(n - 1, 1)
+            flows = (x * birth)[:, None] * chances * (1 - np.eye(n, dtype=x.dtype))
+            change += flows.sum(0) - flows.sum(1)
+        if self.mutation_rate is not None:
+            change += self.mutation_rate * (jnp.sum(x) - n * x)
+        return change

@@ -1,0 +1,246 @@
+"""Which type is left in the end, and how long that takes."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.common._arguments import one_of, whole
+from jaxgame.common._arrays import is_traced
+from jaxgame.common._errors import InputError
+from jaxgame.common._status import Status
+from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
+from jaxgame.models.games._moran import Moran
+from jaxgame.stochastic._invalid_rates import InvalidRate, check_rates
+from jaxgame.stochastic._run_arguments import checked_seed, concrete, tolerance
+from jaxgame.stochastic.exact._first_passage import Exact, exact_fixation
+from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
+from jaxgame.stochastic.runs._batches import explain, one_point, runner
+from jaxgame.stochastic.runs._fixation_by_runs import STOPS, Effort, checked_effort, tally
+
+MAX_EVENTS = 10**7
+# So many runs try for extinction first, since it is often out of reach.
+_PILOT = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class FixationResult:
+    """The fate of a finite population.
+
+    Attributes:
+        states: The types' names.
+        probability: For each type, the chance that it is the last one left. With runs cut off,
+            it is the share of all runs in which that was seen, so too low.
+        probability_low: The lower end of the interval for each probability.
+        probability_high: The upper end, which allows that every run cut off goes this type's way.
+        absorption_time: The mean time until the first type is lost. It is infinite if that may
+            never happen, or is past 1e308; and NaN if a run was cut off before it.
+        absorption_time_error: Its standard error, 0 if exact.
+        runs: How many runs were made, 0 if exact.
+        cut_off: How many of them were stopped by a limit.
+        status: `OK`, or why runs were cut off.
+        truncation_error: If exact, the relative change in the results when the lattice was last
+            enlarged; 0 if it held every state.
+    """
+
+    states: tuple[str, ...]
+    probability: Any
+    probability_low: Any
+    probability_high: Any
+    absorption_time: Any
+    absorption_time_error: float = 0.0
+    runs: int = 0
+    cut_off: int = 0
+    status: Status = Status.OK
+    truncation_error: Any = 0.0
+    _extinction: Callable[[], tuple[Any, float]] = dataclasses.field(repr=False)
+
+    @property
+    def extinction_time(self) -> Any:
+        """The mean time until everyone is gone.
+
+        A simulation follows its runs that far only when this is first read. It gives NaN and a
+        warning if any is cut off.
+        """
+        return self._extinction()[0]
+
+    @property
+    def extinction_time_error(self) -> float:
+        """Its standard error, 0 if exact."""
+        return self._extinction()[1]
+
+
+def fixation(
+    model: JumpModel,
+    x0: Any = None,
+    *,
+    method: str | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    precision: float | None = None,
+    confidence: float = 0.95,
+    t1: float | None = None,
+    max_events: int = MAX_EVENTS,
+    max_count: float | None = None,
+    threads: int | None = None,
+    rtol: float = RTOL,
+    max_states: int = MAX_STATES,
+) -> FixationResult:
+    """Each type's fixation probability, and the mean times to absorption and to extinction.
+
+    A type fixes when it is first the only one left. Absorption is the first fall in the number of
+    types, and extinction the loss of all. The exact results can be differentiated with respect to
+    the parameters by `jax.grad`, `jacrev` or `jacfwd`, outside `jit`.
+
+    Args:
+        model: A model that counts individuals.
+        x0: The counts at the start. For a Moran process of two strategies, the default is one
+            mutant of the first.
+        method: `"exact"` solves the master equation, and `"gillespie"` simulates. The default is
+            exact unless `runs` or `precision` is given.
+        runs: How many runs to simulate.
+        seed: The seed of the runs.
+        precision: In place of `runs`, add runs until half of each interval is at most this wide.
+        confidence: The level of the intervals.
+        t1: A time at which runs are cut off.
+        max_events: The number of events at which a run is cut off.
+        max_count: The total at which a run is cut off, as for `sample`.
+        threads: How many threads simulate. The default is one for each core.
+        rtol: If exact, the `truncation_error` at which to stop.
+        max_states: If exact, the most states to use.
+
+    Raises:
+        InputError: A rate is invalid, or the exact method needs too many states.
+        SolveError: The exact method left the range of floats.
+    """
+    effort = checked_effort(runs, precision, confidence, t1, max_events, max_count)
+    counted = runs is not None or precision is not None
+    method = ("gillespie" if counted else "exact") if method is None else method
+    if one_of("method", method, ("exact", "gillespie")) == "gillespie":
+        if not counted:
+            raise InputError("To simulate, give a number of `runs` or a wanted `precision`.")
+        return _simulated(concrete(model, "fixation"), x0, checked_seed(seed), effort, threads)
+    if counted or t1 is not None:
+        raise InputError("`runs`, `precision` and `t1` are for `method='gillespie'`.")
+
+    model, rtol = checked_jumps(model), tolerance("rtol", rtol)
+    lattice = Lattice(model, whole("max_states", max_states))
+
+    def solve(model: JumpModel) -> Exact:
+        model = concrete(model, "fixation")
+        return exact_fixation(lattice, model, _start(model, x0), rtol)
+
+    values, error = _differentiable(solve, model) if is_traced(model) else solve(model)[:2]
+    found = exact_results(values, error)
+    # Unlike a lambda, this can be pickled.
+    extinction: Any = functools.partial(tuple, (found.pop("extinction_time"), 0.0))
+    return FixationResult(states=tuple(model.states), **found, _extinction=extinction)
+
+
+def exact_results(values: Any, error: Any) -> dict[str, Any]:
+    """The values and the error of an `Exact`, by name."""
+    return {
+        "probability": values[:-2],
+        "probability_low": values[:-2] * (1 - error),
+        "probability_high": values[:-2] * (1 + error),
+        "absorption_time": values[-2],
+        "extinction_time": values[-1],
+        "truncation_error": error,
+    }
+
+
+def one_mutant(model: Any) -> np.ndarray | None:
+    """The default start, for a model that has one. The model may have leading axes."""
+    if not isinstance(model, Moran) or len(model.states) != 2:
+        return None
+    return np.stack([np.ones(model.size.shape), np.asarray(model.size) - 1], axis=-1)
+
+
+def _start(model: JumpModel, x0: Any) -> np.ndarray:
+    return checked_counts(model, one_mutant(model) if x0 is None else x0)
+
+
+def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tuple[Any, Any]:
+    """The values and error of `solve`, with a rule for the traced parameters' derivatives."""
+    leaves, structure = jax.tree.flatten(model)
+    moving = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+
+    def with_leaves(base: list[Any], new: dict[int, Any]) -> Any:
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(base)])
+
+    def solved(parameters: Any) -> Exact:
+        if is_traced(parameters):
+            raise InputError(
+                "`jg.fixation` chooses its states from the parameters' values, so it takes first "
+                "derivatives but not `jit` or `vmap`. For many values, use `jg.sweep`."
+            )
+        return solve(with_leaves(leaves, dict(zip(moving, parameters, strict=True))))
+
+    @jax.custom_jvp
+    def values(*parameters: Any) -> Any:
+        return solved(parameters)[:2]
+
+    @values.defjvp
+    def slopes(parameters: Any, tangents: Any) -> Any:
+        exact, zeros = solved(parameters), [np.zeros(leaf.shape) for leaf in leaves]
+        change = jnp.zeros(len(exact.values))
+        for i, tangent in zip(moving, tangents, strict=True):
+            columns = []
+            for unit in np.eye(zeros[i].size):
+                direction = with_leaves(zeros, {i: unit.reshape(zeros[i].shape)})
+                whole_number = isinstance(model, Moran) and direction.size
+                column = np.nan if whole_number else exact.derivative(direction)
+                columns.append(np.where(np.isfinite(exact.values), column, 0))
+            change += jnp.ravel(tangent) @ np.array(columns)
+        return (jnp.asarray(exact.values), jnp.asarray(exact.error)), (change, jnp.zeros(()))
+
+    return values(*(leaves[i] for i in moving))
+
+
+def _simulated(
+    model: JumpModel, x0: Any, seed: int, effort: Effort, threads: int | None
+) -> FixationResult:
+    start, run = _start(model, x0), runner(model, threads)
+
+    def simulate(effort: Effort) -> dict[str, Any]:
+        found = {
+            k: v[0] for k, v in tally(run, one_point(model), start[None], seed, effort).items()
+        }
+        stopped = dict(zip(STOPS, found.pop("stopped").tolist(), strict=True))
+        counts, found["why"] = found.pop("invalid_at"), explain(stopped, found["runs"])
+        if found["status"] == Status.INVALID_RATE:
+            if model._bound(counts) is None:
+                check_rates(model, counts[None], np.asarray(model.rates(0.0, counts))[None])
+            raise InvalidRate(f"{found['why']} One was at the counts {counts.tolist()}.")
+        return found
+
+    found = simulate(effort)
+    if found["cut_off"]:
+        warnings.warn(f"{found['why']} The intervals allow for them.", stacklevel=3)
+
+    @functools.cache
+    def extinction() -> tuple[float, float]:
+        if start.any() and not model.changes.sum(1).any():
+            return np.inf, 0.0
+        for runs in sorted({min(_PILOT, found["runs"]), found["runs"]}):
+            more = simulate(dataclasses.replace(effort, runs=runs, precision=None, extinction=True))
+            if more["cut_off"]:
+                advice = "So the time to extinction is unknown; `method='exact'` may reach it."
+                warnings.warn(f"{more['why']} {advice}", stacklevel=3)
+                break
+        return more["extinction_time"], more["extinction_time_error"]
+
+    names = ("probability", "probability_low", "probability_high")
+    return FixationResult(
+        states=tuple(model.states),
+        **{name: found[name] for name in (*names, "absorption_time", "absorption_time_error")},
+        runs=int(found["runs"]),
+        cut_off=int(found["cut_off"]),
+        status=Status(found["status"]),
+        _extinction=extinction,
+    )

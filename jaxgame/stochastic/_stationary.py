@@ -1,0 +1,260 @@
+"""The long-run distribution of a population that mutation or immigration keeps going."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxgame.common._arguments import one_of, positive, whole
+from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._status import Status
+from jaxgame.models._jump import JumpModel, checked_counts
+from jaxgame.models._tracing import depends_on_time
+from jaxgame.models.games._moran import Moran
+from jaxgame.stochastic._invalid_rates import InvalidRate
+from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete, tolerance
+from jaxgame.stochastic.exact import _birth_death
+from jaxgame.stochastic.exact._elimination import Elimination, within
+from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Chain, Lattice, Solved
+from jaxgame.stochastic.exact._master import Distribution, summary
+from jaxgame.stochastic.exact._rare_mutation import log_invasions, time_shares
+from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, recorded, runner
+from jaxgame.stochastic.runs._philox import keys
+
+SNAPSHOTS = 1000
+# The part of a run that is thrown away, so that it forgets its start.
+_BURN_IN = 0.2
+
+
+class NoLongRun(InputError):
+    """The model has no single stationary distribution in which anyone lives."""
+
+
+class Unfinished(SolveError):
+    """A simulation gave no answer, for the reason in `status`."""
+
+    status = Status.NOT_CONVERGED
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class StationaryResult(Distribution):
+    """The long-run `Distribution`.
+
+    Attributes:
+        method: Which method ran.
+        x_mean_error: The standard error of a simulated `x_mean`, and otherwise None.
+        invasion: In the limit of rare mutation, the chance that one mutant (the column) takes
+            over a population of residents (the row), with NaN on the diagonal; otherwise None.
+    """
+
+    method: str
+    x_mean_error: np.ndarray | None = None
+    invasion: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"StationaryResult(states={self.states}, x_mean={self.x_mean}, method={self.method!r})"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments of `stationary`, checked."""
+
+    method: str
+    runs: int
+    t1: float
+    max_events: int
+    max_count: float | None
+    rtol: float
+    max_states: int
+
+
+def checked_request(
+    method: Any, runs: Any, t1: Any, max_events: Any, max_count: Any, rtol: Any, max_states: Any
+) -> Request:
+    """A `Request` from the user's arguments."""
+    method = ("exact" if t1 is None else "gillespie") if method is None else method
+    if (one_of("method", method, ("exact", "rare", "gillespie")) == "gillespie") == (t1 is None):
+        raise InputError("`t1`, the length of each run, goes with `method='gillespie'`: give both.")
+    return Request(
+        method,
+        whole("runs", runs, 8, 10**5),
+        0.0 if t1 is None else positive("t1", t1),
+        whole("max_events", max_events),
+        checked_cap(max_count),
+        tolerance("rtol", rtol),
+        whole("max_states", max_states),
+    )
+
+
+def check_suits(model: JumpModel, request: Request) -> None:
+    """Raise `InputError` if the method cannot serve this kind of model."""
+    if request.method == "rare" and not isinstance(model, Moran):
+        raise InputError("The limit of rare mutation is for `jg.Moran`. Use `method='exact'`.")
+    if depends_on_time(model):
+        raise InputError(
+            "The rates depend on time, so no distribution is stationary. Use `jg.sample`."
+        )
+
+
+def stationary(
+    model: JumpModel,
+    x0: Any = None,
+    *,
+    method: str | None = None,
+    t1: float | None = None,
+    runs: int = 64,
+    seed: int = 0,
+    max_events: int = 10**9,
+    max_count: float | None = None,
+    threads: int | None = None,
+    rtol: float = RTOL,
+    max_states: int = MAX_STATES,
+) -> StationaryResult:
+    """The long-run distribution under mutation or immigration, with its mean `x_mean`.
+
+    Args:
+        model: A model that counts individuals.
+        x0: Counts to start from, which set any conserved total. The default is nobody. `Moran`
+            needs none.
+        method: `"exact"` solves the master equation. `"rare"` takes a Moran process to the limit
+            of rare mutation, which is also what one without mutation gets. `"gillespie"`
+            simulates, for a chain that is too large. The default is exact unless `t1` is given.
+        t1: The length of each simulated run. Its last four fifths are sampled 1,000 times.
+        runs: How many runs to simulate. Those of a Moran process start from each pure state.
+        seed: The seed of the runs.
+        max_events: The most events in a run.
+        max_count: The largest total in a run, as for `sample`.
+        threads: How many threads simulate. The default is one for each core.
+        rtol: If exact, the relative change in the mean, from keeping more states, at which to
+            stop. The last change is the result's `truncation_error`.
+        max_states: If exact, the most states to use.
+
+    Raises:
+        InputError: The population dies out, ends in one of several ways, or has too many states.
+        SolveError: The runs were cut off, or were too short to forget their start.
+    """
+    model = concrete(model, "stationary")
+    request = checked_request(method, runs, t1, max_events, max_count, rtol, max_states)
+    check_suits(model, request)
+    start = None if x0 is None else checked_counts(model, x0)
+    run = runner(model, threads, SNAPSHOTS) if request.method == "gillespie" else None
+    return long_run(
+        Lattice(model, request.max_states), run, model, start, checked_seed(seed), request
+    )
+
+
+def long_run(
+    lattice: Lattice, run: Any, model: JumpModel, x0: np.ndarray | None, seed: int, request: Request
+) -> StationaryResult:
+    """`stationary` for checked arguments. `run` is a kernel that records `SNAPSHOTS` rows."""
+    starts = np.zeros((1, len(model.states))) if x0 is None else x0[None]
+    if isinstance(model, Moran):
+        starts = np.eye(len(model.states)) * float(model.size)
+        if request.method == "rare" or model.mutation == 0:
+            logs = log_invasions(lattice, model)
+            return StationaryResult(
+                **summary(model, starts, time_shares(logs)),
+                truncation_error=0.0,
+                method="rare",
+                invasion=np.where(np.eye(len(logs), dtype=bool), np.nan, np.exp(logs)),
+            )
+    if request.method == "gillespie":
+        return _simulated(run, model, starts, seed, request)
+    counts, probability, error = _exact(lattice, model, starts[0], request.rtol)
+    fields = summary(model, counts, probability)
+    return StationaryResult(**fields, truncation_error=error, method="exact")
+
+
+def _no_long_run(what: str) -> NoLongRun:
+    return NoLongRun(
+        f"The population {what}, so it has no long-run distribution of its own. Add mutation or "
+        "immigration; or see `jg.fixation` for how it ends, and `jg.quasi_stationary` for how it "
+        "looks until then."
+    )
+
+
+def _exact(
+    lattice: Lattice, model: JumpModel, x0: np.ndarray, rtol: float
+) -> tuple[Any, Any, float]:
+    if lattice.is_line and isinstance(model, Moran):
+        counts = lattice.line(x0.sum())
+        up, down = lattice.rates(model, counts).T
+        if up[:-1].all() and down[1:].all():
+            return counts, _birth_death.balance(up[:-1], down[1:]), 0.0
+
+    def solve(chain: Chain) -> Solved:
+        _, group = csgraph.connected_components(chain.matrix, connection="strong")
+        sources, targets = chain.matrix.nonzero()
+        lasting = ~np.isin(group, group[sources[group[sources] != group[targets]]])
+        if (pressed := lasting @ chain.drift > 0).any():
+            return Solved(np.zeros(0), pressed * 1.0)
+        if len(np.unique(group[lasting])) > 1:
+            raise _no_long_run("ends in one of several ways")
+        if not chain.counts[lasting].any():
+            raise _no_long_run("dies out")
+        p, rows = np.zeros(len(lasting)), np.flatnonzero(lasting)
+        p[rows] = _balance(chain.matrix[rows][:, rows], lattice.max_states)
+        return Solved(p @ chain.counts, chain.crowding(p), p)
+
+    chain, solved, error = lattice.converge(model, x0, solve, rtol)
+    return chain.counts, solved.probability, error
+
+
+def _balance(matrix: Any, max_states: int) -> np.ndarray:
+    """The time in each state between two visits to one of them, as shares."""
+    n, home = matrix.shape[0], 0
+    if n == 1:
+        return np.ones(1)
+    for last_try in (False, True):
+        away, spent = np.arange(n) != home, np.ones(n)
+        spent[away] = within(matrix, away, max_states).time_spent(matrix[[home]].toarray()[0, away])
+        if spent.max() < 1e290:
+            return spent / spent.sum()
+        if not last_try:  # That state is too rare. A slow leak shows where the chain stays.
+            leak = np.full(n, 1e-280 * matrix.max())
+            home = int(Elimination(matrix, leak, max_states).time_spent(leak).argmax())
+    raise SolveError(
+        "The chain moves between its regions too rarely for a float (1e-308). For a Moran process, "
+        "use `method='rare'`; otherwise use a smaller population."
+    )
+
+
+def _simulated(
+    run: Callable[..., Any], model: JumpModel, starts: np.ndarray, seed: int, request: Request
+) -> StationaryResult:
+    models, runs = one_point(model), request.runs
+    key, limits = keys(seed, models, starts[:1]), (request.max_events, request.max_count)
+    fresh = new_runs(models, key, starts[:1], np.arange(runs), *limits)
+    fresh = fresh._replace(x=np.resize(starts, fresh.x.shape))
+    stop, x = recorded(run, fresh, np.linspace(_BURN_IN, 1, SNAPSHOTS) * request.t1)
+    if stop.status.any():
+        why = explain(Counter(stop.status.tolist()), runs)
+        if (stop.status == Status.INVALID_RATE).any():
+            raise InvalidRate(why)
+        error = Unfinished(why)
+        error.status = Status(stop.status[stop.status != Status.OK].min())
+        raise error
+    if stop.idle.any() and (np.ptp(stop.x, axis=0).any() or not stop.x.any()):
+        raise _no_long_run("comes to an end in some runs")
+
+    # Runs that have mixed agree with one another, and their first halves with their second.
+    means, spread = x.mean(1), x.var((0, 1))
+    rise = x[:, SNAPSHOTS // 2 :].mean(1) - x[:, : SNAPSHOTS // 2].mean(1)
+    drifting = rise.mean(0) ** 2 > np.maximum(25 * rise.var(0, ddof=1) / runs, 0.01 * spread)
+    if (means.var(0) > 0.2 * spread).any() or drifting.any():
+        rare = ", or use `method='rare'` if mutation is rare" if isinstance(model, Moran) else ""
+        raise Unfinished(
+            f"The runs have not forgotten their start by t = {request.t1:g}. Raise `t1`{rare}."
+        )
+    counts, seen = np.unique(x.reshape(-1, x.shape[-1]), axis=0, return_counts=True)
+    return StationaryResult(
+        **summary(model, counts, seen / seen.sum()),
+        truncation_error=0.0,
+        method="gillespie",
+        x_mean_error=means.std(0, ddof=1) / np.sqrt(runs) / float(model._unit()),
+    )

@@ -1,0 +1,153 @@
+"""Exact fixation probabilities and mean times, from the master equation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxgame.common._errors import SolveError
+from jaxgame.models._jump import JumpModel
+from jaxgame.models.games._moran import Moran
+from jaxgame.stochastic.exact import _birth_death
+from jaxgame.stochastic.exact._elimination import within
+from jaxgame.stochastic.exact._markov_chain import Chain, Lattice, Solved, reached
+
+
+class Exact(NamedTuple):
+    """Each type's fixation probability, then the times to absorption and to extinction."""
+
+    values: np.ndarray
+    error: float
+    derivative: Callable[[Any], np.ndarray]
+    """Of `values`, along a tangent of the model."""
+
+
+def stages(x0: np.ndarray) -> tuple[Any, int, int]:
+    """Absorption, fixation and extinction are the first times that fewer types than these live.
+
+    One type alone in a model of several has already fixed, so it is absorbed at once.
+    """
+    present = np.count_nonzero(x0, axis=-1)
+    return np.maximum(present, min(x0.shape[-1], 2)), 2, 1
+
+
+def _passage(
+    chain: Chain, start: np.ndarray, stop: np.ndarray, max_states: int
+) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Where the chain first meets `stop`, the mean time until then, and the caps' crowding."""
+    graph = sparse.diags_array(~stop * 1.0) @ abs(chain.matrix)
+    graph.eliminate_zeros()
+    visited = reached(graph, start.real > 0) & ~stop
+    trapped = visited & ~reached(graph.T, stop)
+    inside = visited & ~trapped
+    spent = np.zeros(len(stop), chain.matrix.dtype)
+    if inside.any():
+        spent[inside] = within(chain.matrix, inside, max_states).time_spent(start[inside])
+    with np.errstate(all="ignore"):
+        time = spent.sum()
+    # A cap can make a trap of states that the population would grow out of.
+    pressed = (trapped @ chain.drift > 0) * 1.0
+    if not np.isfinite(time):
+        return np.full(len(stop), np.nan), np.inf, pressed
+    arrival = (start + chain.matrix.T @ spent) * stop
+    return arrival, np.inf if trapped.any() else time, np.maximum(chain.crowding(spent), pressed)
+
+
+def _solve(chain: Chain, x0: np.ndarray, extinction: bool, max_states: int) -> Solved:
+    present = np.count_nonzero(chain.counts, axis=1)
+    absorbed, fixed, extinct = stages(x0)
+    alone = len(x0) == 1
+    arrival, absorption_time, crowding = _passage(
+        chain, chain.start, present < absorbed, max_states
+    )
+    if alone:
+        return Solved(np.array([x0[0] > 0, absorption_time, absorption_time]), crowding)
+    time = absorption_time
+    if absorbed > fixed and not np.isnan(arrival).any():
+        arrival, more, crowded = _passage(chain, arrival, present < fixed, max_states)
+        time, crowding = time + more, np.maximum(crowding, crowded)
+    if np.isnan(arrival).any():
+        raise SolveError(
+            "The types coexist for longer than a float can hold (1e308), so which of them fixes "
+            "cannot be computed. Use a smaller population or weaker selection."
+        )
+    probability = arrival @ (chain.counts > 0)
+    if extinction:
+        _, more, crowded = _passage(chain, arrival, present < extinct, max_states)
+        time, crowding = time + more, np.maximum(crowding, crowded)
+    return Solved(
+        np.array([*probability, absorption_time, time if extinction else np.nan]), crowding
+    )
+
+
+def _step(relative: np.ndarray) -> float:
+    """The size of a complex step, given the relative change that a unit step makes in each rate.
+
+    A complex step takes no difference, so the derivative is as accurate as the elimination.
+    """
+    return 1e-14 / max(float(abs(relative).max(initial=0)), 1e-200)
+
+
+def _on_line(lattice: Lattice, model: JumpModel, x0: np.ndarray) -> Exact | None:
+    """The closed form for two types of a fixed total, if it applies."""
+    if not lattice.is_line or not x0.all():
+        return None
+    counts = lattice.line(x0.sum())[1:-1]
+    directions = np.stack([lattice.changes[:, 0] == 1, lattice.changes[:, 0] == -1], axis=1) * 1.0
+    rates = lattice.rates(model, counts)
+    if not ((rates >= 0) & (rates < np.inf)).all():
+        return None
+    rates = rates @ directions
+    underflow = rates.min() < 1e-290
+    if underflow and not (isinstance(model, Moran) and model.mutation == 0):
+        return None
+    logs = lattice.rates(model, counts, method="_log_rates") if underflow else np.log(rates)
+    if not np.isfinite(logs).all():
+        return None
+
+    def derivative(tangent: Any) -> np.ndarray:
+        if underflow:
+            relative = lattice.rates(model, counts, tangent, "_log_rates")
+        else:
+            relative = lattice.rates(model, counts, tangent) @ directions / rates
+        step = _step(relative)
+        moved = logs + 1j * step * relative
+        slopes = _birth_death.absorption(moved[:, 0], moved[:, 1], int(x0[0])).imag / step
+        with np.errstate(all="ignore"):
+            return np.append(values[:3] * slopes, 0)
+
+    with np.errstate(over="ignore"):
+        values = np.append(
+            np.exp(_birth_death.absorption(logs[:, 0], logs[:, 1], int(x0[0]))), np.inf
+        )
+    return Exact(values, 0.0, derivative)
+
+
+def exact_fixation(
+    lattice: Lattice, model: JumpModel, x0: np.ndarray, rtol: float, extinction: bool = True
+) -> Exact:
+    """Solve for one model and start. Without `extinction`, its time may be left as NaN."""
+    if (closed := _on_line(lattice, model, x0)) is not None:
+        return closed
+    immortal = lattice.conserved and x0.any()
+
+    def solve(chain: Chain) -> Solved:
+        return _solve(chain, x0, extinction and not immortal, lattice.max_states)
+
+    chain, (values, _, _), error = lattice.converge(model, x0, solve, rtol)
+    if isinstance(model, Moran) and model.fitness != "linear" and values[:-2].sum() < 1 - 1e-9:
+        raise SolveError("Selection is so strong that rates underflow to zero. Lower `selection`.")
+    if immortal:
+        values[-1] = np.inf
+
+    def derivative(tangent: Any) -> np.ndarray:
+        slopes = lattice.rates(model, chain.counts, tangent)
+        if (slopes[chain.rates == 0] != 0).any():  # The tangent opens a path that is not there.
+            return np.full(len(values), np.nan)
+        step = _step(slopes[chain.rates > 0] / chain.rates[chain.rates > 0])
+        moved = dataclasses.replace(chain, rates=chain.rates + 1j * step * slopes)
+        return solve(moved).values.imag / step
+
+    return Exact(values, error, derivative)

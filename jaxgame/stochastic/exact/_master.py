@@ -1,0 +1,172 @@
+"""Distributions from the master equation."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxgame.common._arguments import one_of, whole
+from jaxgame.common._errors import InputError, SolveError
+from jaxgame.models._jump import JumpModel, checked_counts
+from jaxgame.stochastic._run_arguments import concrete, times, tolerance
+from jaxgame.stochastic.exact._elimination import Elimination, within
+from jaxgame.stochastic.exact._first_passage import stages
+from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Chain, Lattice, Solved, reached
+from jaxgame.stochastic.exact._uniformisation import evolve
+
+_MAX_ITERATIONS = 5000
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Distribution:
+    """A probability distribution over counts. At several times, time is the first axis.
+
+    Attributes:
+        states: The types' names.
+        counts: Every combination of counts that was kept, with a column for each type.
+        probability: The probability of each row of `counts`.
+        x_mean: The mean of each type, in the units of the deterministic model: counts, but
+            shares for `Moran`.
+        x_variance: The variance of each type, likewise.
+        truncation_error: The error from leaving out high counts; 0 if none were left out.
+    """
+
+    states: tuple[str, ...]
+    counts: np.ndarray
+    probability: np.ndarray
+    x_mean: np.ndarray
+    x_variance: np.ndarray
+    truncation_error: float
+
+    def __repr__(self) -> str:
+        hidden = ("counts", "probability", "x_variance")
+        shown = [f"{k}={v}" for k, v in vars(self).items() if k not in hidden and v is not None]
+        return f"{type(self).__name__}({', '.join(shown)}; over {len(self.counts):,} states)"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class QuasiStationary(Distribution):
+    """A `Distribution` with `lifetime`: the mean of the exponential time until it ends."""
+
+    lifetime: float
+
+
+def summary(model: JumpModel, counts: np.ndarray, probability: np.ndarray) -> dict[str, Any]:
+    """The fields of a `Distribution`, apart from its error."""
+    x = counts / float(model._unit())
+    mean = probability @ x
+    spread = [p @ (x - m) ** 2 for p, m in zip(*np.atleast_2d(probability, mean), strict=True)]
+    return {
+        "states": tuple(model.states),
+        "counts": counts.astype(np.int64),
+        "probability": probability,
+        "x_mean": mean,
+        "x_variance": np.reshape(spread, mean.shape),
+    }
+
+
+def distribution(
+    model: JumpModel, x0: Any, t: Any, *, atol: float = 1e-10, max_states: int = MAX_STATES
+) -> Distribution:
+    """The exact distribution of the counts at a time, or at several.
+
+    Args:
+        model: A model that counts individuals.
+        x0: The counts at time 0.
+        t: A time, or ascending times.
+        atol: How much probability may be lost to counts that are left out. The amount lost is
+            the result's `truncation_error`, and no probability is too low by more.
+        max_states: The most states to use.
+
+    Raises:
+        InputError: A rate is invalid, or the work would pass the limit.
+    """
+    model = concrete(model, "distribution")
+    start, ts = checked_counts(model, x0), times("t", t)
+    lattice = Lattice(model, whole("max_states", max_states))
+    counts, probability, lost = evolve(lattice, model, start, ts, tolerance("atol", atol))
+    probability = probability if np.ndim(t) else probability[0]
+    return Distribution(**summary(model, counts, probability), truncation_error=lost)
+
+
+def quasi_stationary(
+    model: JumpModel,
+    x0: Any,
+    *,
+    until: str = "absorption",
+    rtol: float = RTOL,
+    max_states: int = MAX_STATES,
+) -> QuasiStationary:
+    """The distribution that a population settles into while it lasts.
+
+    Args:
+        model: A model that counts individuals.
+        x0: The counts at the start, which say which types are present and give any conserved total.
+        until: `"absorption"` for the populations that have lost none of those types, or
+            `"extinction"` for those in which anyone is left.
+        rtol: The relative change in the means and the lifetime, from keeping more states, at
+            which to stop. The last change is the result's `truncation_error`.
+        max_states: The most states to use.
+
+    Raises:
+        InputError: The population need never end, a rate is invalid, or there are too many states.
+        SolveError: The lifetime is past 1e308, or the iteration did not converge.
+    """
+    model = concrete(model, "quasi_stationary")
+    start = checked_counts(model, x0)
+    if not start.any():
+        raise InputError("`x0` is empty; give counts for the types that are present.")
+    absorption = one_of("until", until, ("absorption", "extinction")) == "absorption"
+    fewest = np.count_nonzero(start) if absorption else stages(start)[-1]
+    lattice = Lattice(model, whole("max_states", max_states))
+
+    def solve(chain: Chain) -> Solved:
+        ended = np.count_nonzero(chain.counts, axis=1) < fewest
+        graph = chain.matrix.multiply(~ended[:, None]).tocsr()
+        graph.eliminate_zeros()
+        alive = reached(graph, chain.start > 0) & ~ended
+        trapped = alive & ~reached(graph.T, ended)
+        if (pressed := trapped @ chain.drift > 0).any():
+            return Solved(np.zeros(0), pressed * 1.0)
+        if trapped.any():
+            raise InputError(
+                f"From `x0` the population may never reach {until}, so it has no "
+                "quasi-stationary distribution. `jg.stationary` gives the long-run one."
+            )
+        p = np.zeros(len(alive))
+        factors = within(chain.matrix, alive, lattice.max_states)
+        p[alive], lifetime, settled = _slowest_mode(factors, chain.start[alive])
+        # Low caps can part the lifetimes of two equal types, so only the last chain must settle.
+        values = np.append(p @ chain.counts, lifetime)
+        return Solved(values, chain.crowding(p), p if settled else None)
+
+    chain, solved, error = lattice.converge(model, start, solve, tolerance("rtol", rtol))
+    if solved.probability is None:
+        raise SolveError(
+            "The quasi-stationary distribution did not converge, as two ways of lasting are almost "
+            "equally long-lived. `jg.distribution` gives the distribution at a chosen time."
+        )
+    kept = np.count_nonzero(chain.counts, axis=1) >= fewest
+    return QuasiStationary(
+        **summary(model, chain.counts[kept], solved.probability[kept]),
+        truncation_error=error,
+        lifetime=float(solved.values[-1]),
+    )
+
+
+def _slowest_mode(factors: Elimination, p: np.ndarray) -> tuple[np.ndarray, float, bool]:
+    """Inverse iteration: the time spent in each state, started from itself; and if it settled."""
+    for _ in range(_MAX_ITERATIONS):
+        spent = factors.time_spent(p)
+        with np.errstate(all="ignore"):
+            lifetime = spent.sum()
+        if not np.isfinite(lifetime):
+            raise SolveError(
+                "The lifetime is more than a float can hold (1e308). Use a smaller population."
+            )
+        p, before = spent / lifetime, p
+        # States that the longest-lived populations never visit fade without end.
+        fading = p < (1 - 1e-6) * before
+        if ((abs(p - before) <= 1e-12 * p + 1e-290) | fading & (p < 1e-100)).all():
+            break
+    return np.where(fading, 0, p), lifetime, abs(p - before).sum() < 1e-12

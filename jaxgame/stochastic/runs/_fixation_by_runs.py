@@ -1,0 +1,149 @@
+"""Fixation by simulation, with each batch of runs reduced to sums before the next begins."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxgame.common._arguments import between, whole
+from jaxgame.common._errors import InputError
+from jaxgame.common._status import Status
+from jaxgame.lanes._points import rows_of
+from jaxgame.models._jump import JumpModel
+from jaxgame.stochastic._run_arguments import checked_cap
+from jaxgame.stochastic.exact._first_passage import stages
+from jaxgame.stochastic.runs._batches import new_runs, resumed
+from jaxgame.stochastic.runs._gillespie import Run, Stop
+from jaxgame.stochastic.runs._philox import keys
+
+# The most runs in memory at once.
+_BATCH = 2**16
+STOPS = (Status.INVALID_RATE, Status.DIVERGED, Status.MAX_STEPS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How many runs to make, and how far to follow them."""
+
+    runs: int | None
+    precision: float | None
+    confidence: float
+    t1: float
+    max_events: int
+    max_count: float | None
+    extinction: bool = False
+
+
+def checked_effort(
+    runs: Any, precision: Any, confidence: Any, t1: Any, max_events: Any, max_count: Any
+) -> Effort:
+    """An `Effort` from the user's arguments."""
+    if runs is not None and precision is not None:
+        raise InputError("Give `runs` or `precision`, not both.")
+    return Effort(
+        None if runs is None else whole("runs", runs),
+        None if precision is None else between("precision", precision, 1e-5, 0.5),
+        between("confidence", confidence, 0.5, 1 - 1e-12),
+        np.inf if t1 is None else between("t1", t1, 0, np.inf),
+        whole("max_events", max_events),
+        checked_cap(max_count),
+    )
+
+
+def interval(low: Any, high: Any, runs: Any, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's interval, for successes known to number from `low` to `high`."""
+    tail = (1 - confidence) / 2
+    lower = special.betaincinv(np.maximum(low, 1), runs - low + 1, tail)
+    upper = special.betaincinv(high + 1, np.maximum(runs - high, 1), 1 - tail)
+    return np.where(low == 0, 0, lower), np.where(high == runs, 1, upper)
+
+
+def _follow(run: Callable[[Run], Stop], runs: Run, effort: Effort) -> tuple[dict[str, Any], Stop]:
+    """What each run adds to its point's sums."""
+    absorbed, fixed, extinct = stages(runs.x)
+    runs = runs._replace(until=np.broadcast_to(effort.t1, runs.t.shape))
+
+    def stage(runs: Run, fewest: Any) -> tuple[Stop, np.ndarray, np.ndarray]:
+        """The stop, whether the run got there, and when: never if idle, and NaN if cut off."""
+        stop = run(runs._replace(fewest=np.broadcast_to(fewest * 1.0, runs.t.shape)))
+        there = np.count_nonzero(stop.x, axis=1) < fewest
+        return stop, there, np.where(there, stop.t, np.where(stop.idle, np.inf, np.nan))
+
+    stop, there, time = stage(runs, absorbed)
+    terms = {"absorption": np.stack([time, time**2])}
+    if (absorbed > fixed).any():
+        stop, there, time = stage(resumed(runs, stop), fixed)
+    if runs.x.shape[1] == 1:  # The only type is the last one left from the start.
+        terms |= {"fixed": runs.x.T > 0, "undecided": np.zeros(len(time), bool)}
+    else:
+        terms |= {"fixed": (stop.x.T > 0) & there, "undecided": np.isnan(time)}
+    if effort.extinction:
+        stop, there, time = stage(resumed(runs, stop), extinct)
+        terms["extinction"] = np.stack([time, time**2])
+    status = np.where(stop.status == Status.OK, Status.MAX_STEPS, stop.status)
+    terms["stopped"] = np.isnan(time) & (status == np.array(STOPS)[:, None])
+    return terms, stop
+
+
+def _mean_and_error(sums: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(all="ignore"):
+        mean = sums[:, 0] / runs
+        return mean, np.sqrt(np.maximum(sums[:, 1] / runs - mean**2, 0) / (runs - 1))
+
+
+def tally(
+    run: Callable[[Run], Stop], models: JumpModel, starts: np.ndarray, seed: int, effort: Effort
+) -> dict[str, np.ndarray]:
+    """The results of `Fixation` at many points.
+
+    Also `stopped`, the runs that ended with each of `STOPS`, and `invalid_at`, counts at which
+    one met an invalid rate. Every point takes its runs in the same rounds, so that neither its
+    sums nor its number of runs depend on the other points.
+    """
+    points, key = len(starts), keys(seed, models, starts)
+    sums: dict[str, np.ndarray] = {}
+    runs, invalid_at = np.zeros(points, np.int64), np.full(starts.shape, np.nan)
+    active, made = np.arange(points), 0
+    while len(active):
+        size = min(effort.runs - made if effort.runs else max(256, made // 4), _BATCH)
+        numbers = np.arange(made, made + size)
+        for first in range(0, len(active), _BATCH // size):
+            rows = active[first : first + _BATCH // size]
+            some = rows_of(models, rows)
+            limits = effort.max_events, effort.max_count
+            terms, stop = _follow(
+                run, new_runs(some, key[rows], starts[rows], numbers, *limits), effort
+            )
+            for name, term in terms.items():
+                total = np.ascontiguousarray(term).reshape(*term.shape[:-1], -1, size).sum(-1).T
+                sums.setdefault(name, np.zeros((points, *total.shape[1:]), total.dtype))
+                sums[name][rows] += total
+            invalid = np.flatnonzero(stop.status == Status.INVALID_RATE)
+            invalid_at[rows[invalid // size]] = stop.x[invalid]
+        made += size
+        runs[active] = made
+        going = sums["stopped"][active, 0] == 0
+        if effort.precision is None:
+            going &= made != effort.runs
+        else:
+            low, high = interval(
+                sums["fixed"][active], sums["fixed"][active], made, effort.confidence
+            )
+            going &= (high - low).max(1) > 2 * effort.precision
+        active = active[going]
+
+    fixed, stopped, each = sums["fixed"], sums["stopped"], runs[:, None]
+    low, high = interval(fixed, fixed + sums["undecided"][:, None], each, effort.confidence)
+    results = {"probability": fixed / each, "probability_low": low, "probability_high": high}
+    for name in ("absorption", "extinction"):
+        if name in sums:
+            results[f"{name}_time"], results[f"{name}_time_error"] = _mean_and_error(
+                sums[name], runs
+            )
+    for values in results.values():
+        values[stopped[:, 0] > 0] = np.nan
+    status = np.select(list(stopped.T > 0), STOPS, Status.OK)
+    counts = {"runs": runs, "cut_off": stopped.sum(1), "status": status}
+    return results | counts | {"stopped": stopped, "invalid_at": invalid_at}

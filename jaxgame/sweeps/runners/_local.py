@@ -1,0 +1,104 @@
+"""Run a job in this process, a chunk at a time, with chunks sized by the clock."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
+
+import numpy as np
+
+from jaxgame.lanes._devices import accelerated
+from jaxgame.measures._measure import Results
+from jaxgame.sweeps._job import Job
+from jaxgame.sweeps.store._chunk_files import ChunkFiles
+
+Index = range | np.ndarray
+Report = Callable[[int], None]
+
+# A chunk ends with a wait for its slowest point, so few are better than many.
+_SECONDS = 1.0
+_LONGEST_SECONDS = 5.0
+# The points in the first chunk, and the bytes in the largest.
+_ON_CPU, _ON_GPU = (16, 2**25), (2**14, 2**28)
+
+
+class Runner(Protocol):
+    """Where a job's points are computed. `report` is told of points as they are finished."""
+
+    engines: set[tuple[str, str]]
+    """Each engine that has run, with its reason."""
+
+    def compute(self, index: Index, report: Report) -> Results:
+        """Every variable at the given places in the flattened grid."""
+        ...
+
+    def write(self, files: ChunkFiles, numbers: Sequence[int], report: Report) -> None:
+        """Compute chunks of a store and write them."""
+        ...
+
+
+class Local:
+    """Computes points in chunks that grow to about a second of work.
+
+    A chunk never shrinks, and goes on growing while that makes a point cheaper: a measure with
+    a large cost for each call would otherwise be held at the size where it is slowest.
+    """
+
+    def __init__(self, job: Job, size: int | None = None):
+        self._job = job
+        self.engines = {(job.plan.engine, job.plan.reason)}
+        self._fixed = size is not None
+        engines = set(job.plan.engine.split("+"))
+        first, room = _ON_GPU if accelerated() and engines <= {"fused", "diffrax"} else _ON_CPU
+        if "diffrax" in engines:  # It pads fewer points to a block of about this size.
+            first = max(first, 256)
+        self._largest = max(1, room // (job.width + job.points.width))
+        self._size = size or min(first, self._largest)
+        self._cost = math.inf
+        self._spent = 0.0
+
+    def compute(self, index: Index, report: Report) -> Results:
+        results = self._job.empty(len(index))
+        start = 0
+        while start < len(index):
+            part = index[start : start + self._size]
+            began = time.perf_counter()
+            for name, values in self._job.compute(_places(part)).items():
+                results[name][start : start + len(part)] = values
+            if 2 * len(part) > self._size and not self._fixed:
+                self._grow(time.perf_counter() - began, len(part))
+            start += len(part)
+            report(len(part))
+        return results
+
+    def write(self, files: ChunkFiles, numbers: Sequence[int], report: Report) -> None:
+        """The disk works on one group of chunks while the next is computed."""
+        together = len(files.span(0))
+        written: Future[None] | None = None
+        with ThreadPoolExecutor(1) as disk:
+            start = 0
+            while start < len(numbers):
+                group = numbers[start : start + max(1, self._size // together)]
+                index = np.concatenate([_places(files.span(number)) for number in group])
+                results = self.compute(index, report)
+                if written is not None:
+                    written.result()
+                written = disk.submit(files.write, group, results)
+                start += len(group)
+        if written is not None:
+            written.result()
+
+    def _grow(self, seconds: float, count: int) -> None:
+        self._spent += seconds
+        target = min(max(_SECONDS, self._spent / 50), _LONGEST_SECONDS)
+        cost = seconds / count
+        factor = 2 if cost < 0.7 * self._cost else 1
+        while factor < 16 and 1.5 * factor * self._size * cost < target:
+            factor *= 2
+        self._cost = min(cost, self._cost)
+        self._size = min(self._size * factor, self._largest)
+
+
+def _places(index: Index) -> np.ndarray:
+    return np.arange(index.start, index.stop) if isinstance(index, range) else index

@@ -1,0 +1,139 @@
+"""Real processes: a killed sweep, and a Dask cluster on loopback that loses a worker."""
+
+import importlib.util
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxgame as jg
+from jaxgame.sweeps.runners._cluster import Cluster, connect
+from jaxgame.sweeps.store._opening import store_progress
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+USER = """
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import jaxgame as jg
+
+def damping(x):
+    return jnp.tanh(x)
+
+class Own(jg.Model):
+    k: float
+    sign: int = eqx.field(static=True, default=-1)
+    states = ("x",)
+
+    def vector_field(self, t, x):
+        return self.sign * self.k * damping(x)
+
+def slope(model, x0):
+    value = model.vector_field(0.0, x0)[0]
+    return {"slope": value, "steep": value < -1}
+
+AXES = {"k": np.linspace(1, 2, 60), "x0[0]": np.linspace(0, 3, 50)}
+
+def run(**options):
+    return jg.sweep(Own(1.0), AXES, measure=slope, progress=False, **options)
+
+if __name__ == "__main__":
+    run(store="a.zarr", chunk_size=10)
+"""
+
+
+@pytest.fixture(scope="module")
+def user(tmp_path_factory):
+    """A user's module, in a folder where no worker looks."""
+    file = tmp_path_factory.mktemp("user") / "users_models.py"
+    file.write_text(USER)
+    spec = importlib.util.spec_from_file_location(file.stem, file)
+    sys.modules[file.stem] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    yield module
+    del sys.modules[file.stem]
+
+
+@pytest.fixture(scope="module")
+def whole(user):
+    ds = user.run()
+    np.testing.assert_allclose(ds["slope"], -ds["k"] * np.tanh(ds["x0[0]"]), rtol=1e-14)
+    return ds
+
+
+@pytest.fixture(scope="module")
+def client():
+    pytest.importorskip("distributed")
+    with connect(workers=2) as client:
+        yield client
+
+
+def test_a_killed_sweep_resumes_bit_for_bit(user, whole, tmp_path):
+    path = tmp_path / "a.zarr"
+    for chunks in (3, 60):
+        with subprocess.Popen([sys.executable, user.__file__], cwd=tmp_path) as child:
+            try:
+                while len(list(path.glob("status/c.*"))) < chunks:
+                    assert child.poll() is None
+                    time.sleep(0.002)
+                child.send_signal(signal.SIGSTOP)
+                with pytest.raises(jg.InputError, match="Another sweep"):
+                    user.run(store=path)
+            finally:
+                child.kill()
+        part = xr.open_zarr(path).load()
+        done = part["status"].values == 0
+        assert 0 < done.sum() == store_progress(path).done < done.size
+        assert (part["status"].values[~done] == jg.Status.PENDING).all()
+        np.testing.assert_array_equal(part["slope"].values[done], whole["slope"].values[done])
+    xr.testing.assert_equal(user.run(store=path), whole)
+    assert not list(path.rglob("*.partial"))
+
+
+def test_a_users_own_model_reaches_the_workers(user, whole, client):
+    xr.testing.assert_identical(user.run(client=client), whole)
+    built = jg.sweep(user.Own, user.AXES, measure=user.slope, client=client, chunk_size=1000)
+    xr.testing.assert_equal(built, whole)
+    refined = user.run(client=client, refine=4, chunk_size=1000)
+    xr.testing.assert_identical(refined, user.run(refine=4))
+
+
+def test_a_worker_that_cannot_see_the_store_says_so(user, client, tmp_path, monkeypatch):
+    write = Cluster.write
+
+    def elsewhere(self, files, numbers, report):
+        write(self, type(files)(tmp_path / "unseen", files.contents), numbers, report)
+
+    monkeypatch.setattr(Cluster, "write", elsewhere)
+    with pytest.raises(jg.InputError, match="every worker must see it"):
+        user.run(client=client, store=tmp_path / "a.zarr")
+
+
+def test_a_killed_worker_costs_only_its_chunks(user, whole, client, tmp_path, monkeypatch):
+    victims, write = list(client.run(os.getpid).values())[:1], Cluster.write
+
+    def killing(self, files, numbers, report):
+        def kill(count):
+            if victims:
+                assert len(files.listed()) < len(files)
+                os.kill(victims.pop(), signal.SIGKILL)
+            report(count)
+
+        write(self, files, numbers, kill)
+
+    monkeypatch.setattr(Cluster, "write", killing)
+    ds = user.run(client=client, store=tmp_path / "a.zarr", chunk_size=10)
+    xr.testing.assert_equal(ds, whole)
+    assert not victims and ds.attrs["engine"] == "diffrax"
+
+
+def test_a_client_must_be_one(user):
+    pytest.importorskip("distributed")
+    with pytest.raises(jg.InputError, match="must be a `dask"):
+        user.run(client=4)
