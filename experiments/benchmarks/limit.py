@@ -19,7 +19,7 @@ import jaxgame as jg
 from experiments.benchmarks._ode_cases import CASES, T1
 from jaxgame.dynamics._final_loops import FinalLoop
 from jaxgame.dynamics._integrator import Integrator
-from jaxgame.dynamics._step_control import Problem
+from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit
 from jaxgame.lanes._cpu import CpuKernel
 from jaxgame.lanes._graph import needed
@@ -77,7 +77,9 @@ def row(case, product, division):
     model, grid = case.model(jg), case.points(128)
     models = jax.vmap(lambda p: model.with_parameters(dict(zip(case.axes, p, strict=True))))(grid)
     shared = (case.x0, T1, RTOL, np.nan, 1e6, False)
-    points = Problem(models, *(np.broadcast_to(v, (len(grid), *np.shape(v))) for v in shared))
+    points = InitialValueProblem(
+        models, *(np.broadcast_to(v, (len(grid), *np.shape(v))) for v in shared)
+    )
     points = jax.tree.map(np.asarray, points)
     integrator = Integrator(Explicit(diffrax.Dopri8), depends_on_time(model), root=True)
     program = translate(CountedLoop(integrator, False), point_at(points, 0))

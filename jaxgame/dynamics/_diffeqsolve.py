@@ -16,7 +16,7 @@ from jaxgame.dynamics import _event_location
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, limits, pick
 from jaxgame.dynamics._integrator import carried_over
-from jaxgame.dynamics._step_control import RUNNING, Problem
+from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
 from jaxgame.models.wrappers._events import Hybrid
@@ -110,7 +110,7 @@ def _terms(solver: Any, field: Callable[..., Any]) -> Any:
 
 
 def solve(
-    problem: Problem,
+    problem: InitialValueProblem,
     t0: Array,
     ts: Array | None,
     *,

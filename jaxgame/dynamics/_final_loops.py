@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics._integrator import Integrator, Path, Review, map_failure
-from jaxgame.dynamics._step_control import RUNNING, Problem
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState, map_failure
+from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
 
@@ -31,16 +31,16 @@ class FinalLoop:
     def reviews(self) -> list[Review]:
         return self.integrator.reviews(self.events)
 
-    def start(self, problem: Problem) -> Path:
+    def start(self, problem: InitialValueProblem) -> SolverState:
         return self.integrator.start(problem)
 
-    def step(self, problem: Problem, path: Path) -> Path:
+    def step(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         return self.integrator.step(problem, path, problem.t1)
 
-    def done(self, problem: Problem, path: Path) -> Array:
+    def done(self, problem: InitialValueProblem, path: SolverState) -> Array:
         return (path.status != RUNNING) | (path.t >= problem.t1)
 
-    def finish(self, problem: Problem, path: Path) -> dict[str, Array]:
+    def finish(self, problem: InitialValueProblem, path: SolverState) -> dict[str, Array]:
         status = self.integrator.final_status(problem, path)
         x = self.integrator.chart(problem, path).state(path.u)
         return final_values(x, jnp.where(status == RUNNING, Status.OK, status), path.watch)
@@ -50,16 +50,16 @@ class FinalLoop:
 class MapLoop:
     """Iterates a map as it is written. The state is (t, x)."""
 
-    def start(self, problem: Problem) -> tuple[Array, Array]:
+    def start(self, problem: InitialValueProblem) -> tuple[Array, Array]:
         return jnp.zeros_like(problem.t1), problem.x0
 
-    def step(self, problem: Problem, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return state[0] + 1, problem.model._dynamics(*state)
 
-    def done(self, problem: Problem, state: tuple[Array, Array]) -> Array:
+    def done(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> Array:
         return (state[0] >= problem.t1) | ~contains(space_of(problem.model), state[1])
 
-    def finish(self, problem: Problem, state: tuple[Array, Array]) -> dict[str, Array]:
+    def finish(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> dict[str, Array]:
         x = state[1]
         good = contains(space_of(problem.model), x)
         return final_values(x, jnp.where(good, Status.OK, map_failure(x)), None)

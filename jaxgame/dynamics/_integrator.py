@@ -11,7 +11,7 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics import _event_location
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, limits, pick
-from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, Problem
+from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._loop import choose
 from jaxgame.models._model import space_of
@@ -25,7 +25,7 @@ STIFF_AUDITS = 3
 Review = tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]
 
 
-class Path(NamedTuple):
+class SolverState(NamedTuple):
     """Where one point has got to. Counts and codes are floats, which vectors handle best."""
 
     t: Array
@@ -63,10 +63,10 @@ class Integrator:
     def _chart(self, model: Any, plain: Array) -> Chart:
         return Chart(model, self.root, None if self.root or self.interior else plain)
 
-    def chart(self, problem: Problem, path: Path) -> Chart:
+    def chart(self, problem: InitialValueProblem, path: SolverState) -> Chart:
         return self._chart(problem.model, path.plain)
 
-    def enter(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+    def enter(self, problem: InitialValueProblem, x: Array) -> tuple[Array, Array]:
         """The coordinates of a state, and which of them are plain."""
         y = Chart(problem.model).extend(x)
         plain = (y == 0) | problem.all_plain
@@ -77,11 +77,11 @@ class Integrator:
         small = chart.bounded & (u < limits(u).tiny ** 0.5)
         return self.root & (small & ~((u == 0) & zero_is_fine)).any()
 
-    def start(self, problem: Problem) -> Path:
+    def start(self, problem: InitialValueProblem) -> SolverState:
         u, plain = self.enter(problem, problem.x0)
         zero, model = jnp.zeros((), u.dtype), problem.model
         chart = self._chart(model, plain)
-        return Path(
+        return SolverState(
             t=zero,
             u=u,
             f=jnp.zeros_like(u),
@@ -101,11 +101,13 @@ class Integrator:
             else None,
         )
 
-    def weights(self, problem: Problem, path: Path, *others: Array) -> Array:
+    def weights(self, problem: InitialValueProblem, path: SolverState, *others: Array) -> Array:
         chart = self.chart(problem, path)
         return control.weights(chart, problem, path.sealed, path.reach, path.u, *others)
 
-    def velocity(self, problem: Problem, path: Path) -> Callable[[Array, Array], Array]:
+    def velocity(
+        self, problem: InitialValueProblem, path: SolverState
+    ) -> Callable[[Array, Array], Array]:
         chart = self.chart(problem, path)
         if path.watch is None:
             return chart.velocity
@@ -113,13 +115,13 @@ class Integrator:
 
     def step(
         self,
-        problem: Problem,
-        path: Path,
+        problem: InitialValueProblem,
+        path: SolverState,
         stop: Array | None,
         *,
         aim: Array | None = None,
         rtol: Callable[[Array], Array] | None = None,
-    ) -> Path:
+    ) -> SolverState:
         """Try a step that does not pass the time `stop`.
 
         `aim` is a shorter step to take instead, of either sign. `rtol` gives the tolerance from
@@ -172,7 +174,7 @@ class Integrator:
             watch=watch,
         )
 
-    def _iterate(self, problem: Problem, path: Path) -> Path:
+    def _iterate(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)
         x = problem.model._dynamics(path.t, chart.values(path.u, floor=True)[: chart.n])
         u, plain = self.enter(problem, x)
@@ -190,18 +192,20 @@ class Integrator:
             status=jnp.where(good, path.status, map_failure(x)),
         )
 
-    def _limited(self, problem: Problem, h: Array) -> Array:
+    def _limited(self, problem: InitialValueProblem, h: Array) -> Array:
         default = jnp.where(problem.t1 < jnp.inf, problem.t1 / control.LEAST_STEPS, 1)
         largest = control.largest_step(problem.model, self.timed, default)
         return h if largest is None else jnp.minimum(h, largest).astype(h.dtype)
 
     def reviews(self, events: bool, discrete: bool = False) -> list[Review]:
-        """What a loop must do between steps, as reviews of a `Path`."""
+        """What a loop must do between steps, as reviews of a `SolverState`."""
 
-        def running(wanted: Callable[[Path], Array]) -> Callable[[Problem, Path], Array]:
+        def running(
+            wanted: Callable[[SolverState], Array],
+        ) -> Callable[[InitialValueProblem, SolverState], Array]:
             return lambda problem, path: (path.status == RUNNING) & wanted(path)
 
-        def stuck(path: Path) -> Array:
+        def stuck(path: SolverState) -> Array:
             short = path.h < control.smallest_step(path.t)
             return short & ~(path.u < -control.DEEP).any() if self.endless else short
 
@@ -216,7 +220,7 @@ class Integrator:
             audit,
         ]
 
-    def _fire(self, problem: Problem, path: Path) -> Path:
+    def _fire(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)
         before = chart.state(path.u)
         watch, x = _event_location.fire(problem.model, path.watch, path.t, before)
@@ -235,7 +239,7 @@ class Integrator:
             status=jnp.where(contains(space_of(problem.model), x), status, Status.LEFT_SPACE),
         )
 
-    def _refresh(self, problem: Problem, path: Path) -> Path:
+    def _refresh(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)
         f = self.velocity(problem, path)(path.t, path.u)
         span = jnp.where(problem.t1 < jnp.inf, problem.t1, 1e6)
@@ -248,7 +252,7 @@ class Integrator:
         h = jnp.maximum(h, 2 * control.smallest_step(path.t))
         return path._replace(f=f, h=h, stale=0, status=status)
 
-    def _hop(self, problem: Problem, path: Path) -> Path:
+    def _hop(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         """Cross a jump of the field in one Euler step too short to matter, or else give up."""
         chart, weight = self.chart(problem, path), self.weights(problem, path)
         h = 8 * control.smallest_step(path.t)
@@ -265,7 +269,7 @@ class Integrator:
             status=jnp.where(going, RUNNING, status),
         )
 
-    def failure(self, problem: Problem, path: Path) -> Array:
+    def failure(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """`RUNNING`, or what is wrong with the state."""
         chart = self.chart(problem, path)
         held = (jnp.abs(chart.values(path.u)) < limits(path.u).huge).all()
@@ -274,11 +278,11 @@ class Integrator:
             self._needs_logarithms(chart, path.u, path.plain), NEEDS_LOGARITHMS, status
         )
 
-    def final_status(self, problem: Problem, path: Path) -> Array:
+    def final_status(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """The status of a path that has ended, or `RUNNING` if nothing went wrong."""
         return jnp.where(path.status == RUNNING, self.failure(problem, path), path.status)
 
-    def straightened(self, problem: Problem, path: Path) -> Path:
+    def straightened(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         """The same point with logarithms for the types that have filled, and `reach` up to date."""
         chart = self.chart(problem, path)
         if self.root:
@@ -293,7 +297,7 @@ class Integrator:
             reach=jnp.where(filled, u, jnp.maximum(path.reach, u)),
         )
 
-    def _audit(self, problem: Problem, path: Path) -> Path:
+    def _audit(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         status, stiff = self.failure(problem, path), path.stiff
         if (
             isinstance(self.stepper, Explicit)
@@ -336,7 +340,7 @@ def map_failure(x: Array) -> Array:
 
 
 def lifted(reviews: list[Review]) -> list[Review]:
-    """Reviews of a `Path` as reviews of a state that holds one as `path`."""
+    """Reviews of a `SolverState` as reviews of a state that holds one as `path`."""
     return [
         (
             lambda problem, state, wanted=wanted: wanted(problem, state.path),  # type: ignore[misc]

@@ -27,7 +27,7 @@ from jaxgame.dynamics._settings import (
     check_tolerances,
     needs_plain_retry,
 )
-from jaxgame.dynamics._step_control import Problem
+from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
@@ -93,7 +93,7 @@ def _iterate(model: Map, x0: Array, t0: Array, t1: Array, ts: Array) -> dict[str
 @model_jit
 def _run(
     model: Model,
-    problem: Problem,
+    problem: InitialValueProblem,
     t0: Array,
     ts: Array,
     dt: Array | None,
@@ -204,7 +204,7 @@ def simulate(
 
     def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:
         budget = floats("max_steps", min(steps, limit))
-        problem = Problem(None, x0, t1, rtol, atol, budget, np.array(all_plain))
+        problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(all_plain))
         return _run(model, problem, t0, ts, dt, traced, solver=method, **options)
 
     method = solver or diffrax.Tsit5()

@@ -20,7 +20,7 @@ LEAST_STEPS = 1000
 DEEP = 1e6
 
 
-class Problem(NamedTuple):
+class InitialValueProblem(NamedTuple):
     """One initial value problem."""
 
     model: Any
@@ -76,7 +76,9 @@ def sealed_at_zero(chart: Chart, t: Array, u: Array) -> Array:
     return chart.real & (jnp.diagonal(jax.vmap(lambda v: chart.velocity(t, v))(faces)) == 0)
 
 
-def weights(chart: Chart, problem: Problem, sealed: Array, reach: Array, *ends: Array) -> Array:
+def weights(
+    chart: Chart, problem: InitialValueProblem, sealed: Array, reach: Array, *ends: Array
+) -> Array:
     """What turns a change in each coordinate into a relative change of the state.
 
     A real state counts as no smaller than a thousandth of `reach`, the most it has been.

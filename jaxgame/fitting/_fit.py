@@ -11,13 +11,13 @@ import xarray as xr
 
 from jaxgame.common._arguments import whole
 from jaxgame.fitting._levenberg_marquardt import noise_floor
-from jaxgame.fitting._multistart import ADAM, FAIR, Search, check_optimizer, search
+from jaxgame.fitting._multistart import ADAM, FAIR, SearchResult, check_optimizer, search
 from jaxgame.fitting._residual_table import fitted_values
 from jaxgame.fitting._result import Fit
 from jaxgame.fitting._saved_inputs import Live
 from jaxgame.fitting.problem._losses import NegativeBinomial
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._problem import TIGHT, Problem
+from jaxgame.fitting.problem._problem import TIGHT, FitProblem
 from jaxgame.fitting.problem._series import as_dataset
 from jaxgame.fitting.uncertainty._estimates import estimates, flat_directions, residual_notes
 from jaxgame.fitting.uncertainty._optimum import Optimum
@@ -103,7 +103,7 @@ def fit(
     if optimizer is not None:
         check_optimizer(optimizer)
     steps = (10 if optimizer is None else 100) if steps is None else whole("steps", steps, 0)
-    problem = Problem(model, as_dataset(data), options)
+    problem = FitProblem(model, as_dataset(data), options)
     found = search(problem, starts, seed, ADAM if optimizer is None else optimizer, steps)
     result = _summarise(Optimum(problem, found.best.z[0]), found)
     if not result.converged:
@@ -111,7 +111,7 @@ def fit(
     return result
 
 
-def _summarise(optimum: Optimum, found: Search) -> Fit:
+def _summarise(optimum: Optimum, found: SearchResult) -> Fit:
     problem, noise = optimum.problem, optimum.problem.noise
     table, doubts = estimates(optimum, found.ended)
     fitted = fitted_values(optimum)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgame.fitting.problem._problem import Effort, Local, Problem
+from jaxgame.fitting.problem._problem import FitProblem, LocalLoss, SolveEffort
 
 _LARGEST_RADIUS = 4.0
 _SMALLEST_RADIUS = 1e-9
@@ -21,9 +21,9 @@ class Descent(NamedTuple):
 
 
 def descend(
-    problem: Problem,
+    problem: FitProblem,
     z: np.ndarray,
-    effort: Effort,
+    effort: SolveEffort,
     iterations: int,
     enough: float,
     *,
@@ -45,7 +45,7 @@ def descend(
     rows = np.flatnonzero(np.isfinite(here.loss))
     history = []
     for iteration in range(iterations + 1):
-        near = Local(*(part[rows] for part in here))
+        near = LocalLoss(*(part[rows] for part in here))
         room = low[rows] - z[rows], high[rows] - z[rows]
         gain[rows] = bounded_step(near, np.ones(len(rows)), *room)[1]
         going = (gain[rows] > enough * near.loss + floor) & (radius[rows] > _SMALLEST_RADIUS)
@@ -71,13 +71,13 @@ def descend(
     return Descent(z, here.loss, gain)
 
 
-def noise_floor(problem: Problem, tolerance: float) -> float:
+def noise_floor(problem: FitProblem, tolerance: float) -> float:
     """The loss that the solver's own error can cause."""
     return (10 * tolerance) ** 2 * problem.signal + 1e-14 * problem.signal * problem.noise.counts
 
 
 def bounded_step(
-    near: Local, radius: np.ndarray, down: np.ndarray, up: np.ndarray
+    near: LocalLoss, radius: np.ndarray, down: np.ndarray, up: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A step between `down` and `up`, about `radius` long at most, and the fall to expect."""
     _, gradient, curvature = near

@@ -10,7 +10,7 @@ import optax
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.fitting._levenberg_marquardt import Descent, descend
 from jaxgame.fitting.problem._losses import NegativeBinomial, best_dispersion
-from jaxgame.fitting.problem._problem import Effort, Problem
+from jaxgame.fitting.problem._problem import FitProblem, SolveEffort
 
 ROUGH, FAIR = 1e-4, 1e-7
 ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
@@ -18,7 +18,7 @@ _REDRAWS = 4
 _POLISHED = 4
 
 
-class Search(NamedTuple):
+class SearchResult(NamedTuple):
     """The best point, and where every start began and ended."""
 
     best: Descent
@@ -26,7 +26,7 @@ class Search(NamedTuple):
     ended: Descent
 
 
-def search(problem: Problem, starts: int, seed: int, optimizer: Any, steps: int) -> Search:
+def search(problem: FitProblem, starts: int, seed: int, optimizer: Any, steps: int) -> SearchResult:
     """Find the best fit. If most solves give up, try again with more patience."""
     for patience in (1.0, 30.0):
         begun, ended = _explore(problem, starts, seed, optimizer, steps, patience)
@@ -45,17 +45,17 @@ def search(problem: Problem, starts: int, seed: int, optimizer: Any, steps: int)
             with np.errstate(all="ignore"):
                 problem.noise = best_dispersion(problem.linearise(best.z[0])[0], problem.targets)
             best = _polish(problem, best.z)
-        ended = descend(problem, ended.z, Effort(FAIR, 3 * patience), 10, 1e-6)
-    return Search(best, begun, ended)
+        ended = descend(problem, ended.z, SolveEffort(FAIR, 3 * patience), 10, 1e-6)
+    return SearchResult(best, begun, ended)
 
 
-def _polish(problem: Problem, z: np.ndarray) -> Descent:
-    found = descend(problem, z, Effort(), 150, 1e-10, race=True)
+def _polish(problem: FitProblem, z: np.ndarray) -> Descent:
+    found = descend(problem, z, SolveEffort(), 150, 1e-10, race=True)
     return Descent(*(part[[found.loss.argmin()]] for part in found))
 
 
 def _explore(
-    problem: Problem, starts: int, seed: int, optimizer: Any, steps: int, patience: float
+    problem: FitProblem, starts: int, seed: int, optimizer: Any, steps: int, patience: float
 ) -> tuple[np.ndarray, Descent]:
     rng, unknowns = np.random.default_rng(seed), problem.unknowns
     stages = _stages(problem, starts, patience)
@@ -69,10 +69,12 @@ def _explore(
     z = _first_order(problem, begun, stages[0], optimizer, steps)
     for i, effort in enumerate(stages):
         z = descend(problem, z, effort, 4 if i else 8, 1e-3).z
-    return begun, descend(problem, z, Effort(FAIR, 3 * stages[0].patience), 80, 1e-6, race=True)
+    return begun, descend(
+        problem, z, SolveEffort(FAIR, 3 * stages[0].patience), 80, 1e-6, race=True
+    )
 
 
-def _stages(problem: Problem, starts: int, patience: float) -> list[Effort]:
+def _stages(problem: FitProblem, starts: int, patience: float) -> list[SolveEffort]:
     """Easier problems that lead to the real one.
 
     The loss of a long oscillation has many false minima, which short pieces of it lack. A quarter
@@ -86,7 +88,7 @@ def _stages(problem: Problem, starts: int, patience: float) -> list[Effort]:
     # The user's own guess may be stiff on purpose.
     each = np.where(np.arange(starts) == 0, 30, 1) * patience
     return [
-        Effort(
+        SolveEffort(
             ROUGH,
             each,
             np.where(group >= 2, least ** (1 - stage / count), 1),
@@ -123,7 +125,7 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def _first_order(
-    problem: Problem, z: np.ndarray, effort: Effort, optimizer: Any, steps: int
+    problem: FitProblem, z: np.ndarray, effort: SolveEffort, optimizer: Any, steps: int
 ) -> np.ndarray:
     """The best point that optax meets from each start. It sees log(loss), which has no unit."""
     best, least = z.copy(), np.full(len(z), np.inf)

@@ -16,7 +16,7 @@ import jaxgame
 from jaxgame.common._errors import InputError
 from jaxgame.fitting.problem._losses import NegativeBinomial
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._problem import Effort, Problem
+from jaxgame.fitting.problem._problem import FitProblem, SolveEffort
 from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
@@ -121,12 +121,12 @@ class Restored:
             {k: (v["dims"], np.array(v["values"], float)) for k, v in saved["columns"].items()},
             {"series": saved["series"], "time": saved["time"]},
         )
-        problem = Problem(source, data, Options(**settings))
+        problem = FitProblem(source, data, Options(**settings))
         if self._dispersion is not None:
             problem.noise = NegativeBinomial(float(self._dispersion))
         if len(problem.unknowns.names) == len(self._values):
             z = problem.unknowns.position(self._values)
-            loss = problem.local(z[None], Effort()).loss[0]
+            loss = problem.local(z[None], SolveEffort()).loss[0]
             if abs(loss - self._loss) <= 1e-4 * self._loss + 1e-10 * problem.signal:
                 return Optimum(problem, z)
         raise InputError(

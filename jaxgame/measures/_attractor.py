@@ -20,7 +20,7 @@ from jaxgame.common._user_code import user_code
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._settings import check_setting
-from jaxgame.dynamics._step_control import STIFF, Problem
+from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._points import distinct, point_at
 from jaxgame.measures._function import named_arrays, variable_like
@@ -167,14 +167,14 @@ class _Runs:
         return results
 
     def _alike(self, batch: Batch, interior: bool) -> Results:
-        def patiently(problems: Problem) -> Results:
+        def patiently(problems: InitialValueProblem) -> Results:
             return self._attempt(problems._replace(max_steps=8 * problems.max_steps), interior)
 
         problems = self.solvers.problems(batch)
         refuted = Pass([Status.NOT_CONVERGED], patiently)
         return run_passes(problems, self._attempt(problems, interior), [refuted])
 
-    def _attempt(self, problems: Problem, interior: bool) -> Results:
+    def _attempt(self, problems: InitialValueProblem, interior: bool) -> Results:
         def solved(make: Any, points: Any, example: Any = None) -> Any:
             explicit, implicit = (
                 self.solvers.runner(make(self.integrator(stepper, interior)), example)

@@ -15,7 +15,7 @@ from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop, final_values
 from jaxgame.dynamics._integrator import Integrator
-from jaxgame.dynamics._step_control import STIFF, Problem
+from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit, Rodas
 from jaxgame.lanes._vmapped import ChunkedKernel
 from jaxgame.measures._engines import fused_kernel, remembered
@@ -113,14 +113,16 @@ class FinalState(Measure):
     def _diffrax_passes(self, solvers: Solvers) -> tuple[Any, list[Pass]]:
         """A chunk waits for its slowest point, so slow points are solved again among themselves."""
 
-        def runner(solver: Any, steps: float, plain: bool = False) -> Callable[[Problem], Results]:
-            def one(problem: Problem) -> dict[str, Any]:
+        def runner(
+            solver: Any, steps: float, plain: bool = False
+        ) -> Callable[[InitialValueProblem], Results]:
+            def one(problem: InitialValueProblem) -> dict[str, Any]:
                 t0 = jnp.zeros_like(problem.t1)
                 found = solve(problem, t0, None, solver=solver, timed=solvers.timed)
                 stiff = (found.status == Status.MAX_STEPS) & found.stiff & hands_over
                 return final_values(found.x_end, jnp.where(stiff, STIFF, found.status), found.watch)
 
-            def run(points: Problem) -> Results:
+            def run(points: InitialValueProblem) -> Results:
                 key = (solvers.key, eqx.tree_pformat(solver, short_arrays=False), hands_over)
                 kernel = remembered(key, lambda: ChunkedKernel(one))
                 budget = np.minimum(points.max_steps, steps)

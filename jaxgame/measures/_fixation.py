@@ -15,7 +15,7 @@ from jaxgame.stochastic._fixation import MAX_EVENTS, exact_results, one_mutant
 from jaxgame.stochastic._run_arguments import tolerance
 from jaxgame.stochastic.exact._first_passage import exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
-from jaxgame.stochastic.runs._fixation_by_runs import Effort, checked_effort, tally
+from jaxgame.stochastic.runs._fixation_by_runs import RunBudget, checked_effort, tally
 
 
 @final
@@ -66,7 +66,7 @@ class Fixation(Measure):
         if self.t1 is not None and self.runs is self.precision is None:
             raise InputError("`t1` cuts off simulated runs, so give `runs` or `precision` too.")
 
-    def _effort(self) -> Effort:
+    def _effort(self) -> RunBudget:
         limits = (self.t1, self.max_events, self.max_count)
         effort = checked_effort(self.runs, self.precision, self.confidence, *limits)
         return dataclasses.replace(effort, extinction=self.extinction)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._settings import RETRIED_PLAIN, needs_plain_retry
-from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, STIFF, Problem
+from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit, Implicit
 from jaxgame.lanes._loop import Kernel, Loop
 from jaxgame.lanes._points import cast, repeated, rows_of
@@ -43,18 +43,18 @@ class Solvers:
     """The kernels of one kind of loop for one model, each compiled when first needed."""
 
     def __init__(self, model: Model, x0: np.ndarray, settings: Settings, **values: Any):
-        """`values` are the fields of `Problem` that all points share."""
+        """`values` are the fields of `InitialValueProblem` that all points share."""
         self.settings, self.dtype = settings, np.dtype(settings.dtype)
         self.values = {name: np.asarray(value, self.dtype) for name, value in values.items()}
         self.values["all_plain"] = np.array(False)
-        self.example = Problem(*cast((model, x0), self.dtype), **self.values)
+        self.example = InitialValueProblem(*cast((model, x0), self.dtype), **self.values)
         shapes = [a.shape for a in jax.tree.leaves(model) if eqx.is_array(a)]
         self.key = (fingerprint(model), tuple(shapes), self.dtype, settings.engine)
         self.timed = remembered((self.key, "timed"), lambda: depends_on_time(model))
 
-    def problems(self, batch: Batch) -> Problem:
+    def problems(self, batch: Batch) -> InitialValueProblem:
         own = cast((batch.model, batch.x0), self.dtype)
-        return Problem(*own, **repeated(self.values, len(batch)))
+        return InitialValueProblem(*own, **repeated(self.values, len(batch)))
 
     def kernel(self, loop: Any, example: Any = None) -> tuple[Kernel, str, str]:
         """The loop's kernel, its engine and the reason. Equal loops must be equal code."""
@@ -72,7 +72,7 @@ class Solvers:
         implicit = self.runner(make(Integrator(Implicit(), self.timed)))
         stiff = Pass([STIFF], implicit)
 
-        def plain(points: Problem) -> Results:
+        def plain(points: InitialValueProblem) -> Results:
             points = points._replace(all_plain=np.ones(len(points.x0), bool))
             return run_passes(points, explicit(points), [stiff])
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgame.analysis.equilibria._face_search import (
     CONTINUUM,
     REGULAR,
-    Search,
+    FaceSearch,
     Task,
     one_root_a_face,
 )
@@ -98,7 +98,7 @@ class Stability(Measure):
             )
         simple = one_root_a_face(model)
         extra = (0 if simple else 6) if self.extra is None else self.extra
-        n, search = len(model.states), Search(coords, 2 if simple else extra + 1)
+        n, search = len(model.states), FaceSearch(coords, 2 if simple else extra + 1)
 
         def compile_kernels() -> tuple[Kernel, Kernel, str, str]:
             example, zero = cast(model), np.zeros(())

@@ -21,7 +21,7 @@ from jaxgame.stochastic._run_arguments import checked_seed, concrete, tolerance
 from jaxgame.stochastic.exact._first_passage import Exact, exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
 from jaxgame.stochastic.runs._batches import explain, one_point, runner
-from jaxgame.stochastic.runs._fixation_by_runs import STOPS, Effort, checked_effort, tally
+from jaxgame.stochastic.runs._fixation_by_runs import STOPS, RunBudget, checked_effort, tally
 
 MAX_EVENTS = 10**7
 # So many runs try for extinction first, since it is often out of reach.
@@ -203,11 +203,11 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
 
 
 def _simulated(
-    model: JumpModel, x0: Any, seed: int, effort: Effort, threads: int | None
+    model: JumpModel, x0: Any, seed: int, effort: RunBudget, threads: int | None
 ) -> FixationResult:
     start, run = _start(model, x0), runner(model, threads)
 
-    def simulate(effort: Effort) -> dict[str, Any]:
+    def simulate(effort: RunBudget) -> dict[str, Any]:
         found = {
             k: v[0] for k, v in tally(run, one_point(model), start[None], seed, effort).items()
         }

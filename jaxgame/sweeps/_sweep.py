@@ -22,7 +22,7 @@ from jaxgame.sweeps._grid import as_grid
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps._verify import summary, verification
 from jaxgame.sweeps.runners import _cluster, _refine
-from jaxgame.sweeps.runners._local import Local, Runner
+from jaxgame.sweeps.runners._local import LocalRunner, Runner
 from jaxgame.sweeps.runners._memory import check_fits
 from jaxgame.sweeps.store import _folder
 from jaxgame.sweeps.store._chunk_files import chunk_points, count_statuses
@@ -107,7 +107,9 @@ def sweep(
     want("xarray")
     job = Job(model, grid, x0, as_parts(measure), settings, strides)
     coordinates(job)  # A clash of names is an error now, and not after the work.
-    runner: Runner = Local(job, size) if client is None else _cluster.Cluster(job, client, size)
+    runner: Runner = (
+        LocalRunner(job, size) if client is None else _cluster.Cluster(job, client, size)
+    )
     if strides:
         runner = _refine.Refined(job, runner, progress)
     if path is None:

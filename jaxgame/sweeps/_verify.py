@@ -9,7 +9,7 @@ import numpy as np
 from jaxgame.common._progress import Progress
 from jaxgame.measures._measure import Results
 from jaxgame.sweeps._job import Job
-from jaxgame.sweeps.runners._local import Local
+from jaxgame.sweeps.runners._local import LocalRunner
 
 # A value disagrees when it is off by this share of its own size, or of a typical one if larger.
 TOLERANCE = 1e-3
@@ -27,7 +27,7 @@ def verification(
     parts = [dataclasses.replace(p, measure=p.measure._tightened(job.settings)) for p in job.parts]
     again = Job(job.model, grid, job.x0, parts, settings)
     with Progress(len(index), progress, unit="points verified") as bar:
-        new = Local(again).compute(index, bar.advance)
+        new = LocalRunner(again).compute(index, bar.advance)
     old = at(index)
 
     differs = np.zeros(len(index), bool)

@@ -22,8 +22,8 @@ from jaxgame.common._code import Code
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics import _event_location
 from jaxgame.dynamics._chart import Chart, pick
-from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
-from jaxgame.dynamics._step_control import RUNNING, Problem
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import Model
 
 # An absent type is followed at this height, where it affects nothing, to measure its growth.
@@ -32,11 +32,11 @@ _GHOST = -400.0
 _NODES = (0.0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5, 1.0)
 _WEIGHTS = (1 / 12, 5 / 12, 5 / 12, 1 / 12)
 Observer = Callable[[Model, Array], dict[str, Array]]
-Stretch = tuple[Problem, Fate]
+Stretch = tuple[InitialValueProblem, Fate]
 
 
-class Tally(NamedTuple):
-    path: Path
+class RunningAverages(NamedTuple):
+    path: SolverState
     ghosts: Array
     origin: Array
     """The coordinates at the start, less what was taken from the ghosts since."""
@@ -64,14 +64,14 @@ class AveragesLoop:
             for wanted, act in lifted(self.clock.reviews(self.integrator))
         ]
 
-    def _values(self, problem: Problem, x: Array) -> tuple[Array, dict[str, Array]]:
+    def _values(self, problem: InitialValueProblem, x: Array) -> tuple[Array, dict[str, Array]]:
         return x, self.observe(problem.model, x) if self.observe else {}
 
     def _end(self, fate: Fate) -> Array:
         """A period that ends with an event must take it in."""
         return fate.t + fate.duration * (1 + 1e-8 * self.clock.events)
 
-    def start(self, point: Stretch) -> Tally:
+    def start(self, point: Stretch) -> RunningAverages:
         problem, fate = point
         path = self.integrator.start(problem)
         chart = Chart(problem.model)
@@ -88,11 +88,11 @@ class AveragesLoop:
         if self.clock.events:
             watch = _event_location.begin(problem.model, fate.t, jnp.where(ghosts[: chart.n], 0, x))
             path = path._replace(watch=watch._replace(due=jnp.zeros_like(watch.due)))
-        return Tally(
+        return RunningAverages(
             path, ghosts, path.u, Box(x, x), jax.tree.map(jnp.zeros_like, self._values(problem, x))
         )
 
-    def step(self, point: Stretch, tally: Tally) -> Tally:
+    def step(self, point: Stretch, tally: RunningAverages) -> RunningAverages:
         (problem, fate), old = point, tally.path
         chart = self.integrator.chart(problem, old)
         # Steps that suit a logarithm can be too long for the mean of the number itself.
@@ -132,12 +132,14 @@ class AveragesLoop:
             box = box.joined(Box(x, x))
         ghosts = tally.ghosts & (old.u < 0.5 * _GHOST) & ~path.plain
         lift = jnp.where(ghosts, jnp.max(jnp.where(ghosts, path.u, -jnp.inf)) - _GHOST, 0)
-        return Tally(path._replace(u=path.u - lift), ghosts, tally.origin - lift, box, sums)
+        return RunningAverages(
+            path._replace(u=path.u - lift), ghosts, tally.origin - lift, box, sums
+        )
 
-    def done(self, point: Stretch, tally: Tally) -> Array:
+    def done(self, point: Stretch, tally: RunningAverages) -> Array:
         return (tally.path.status != RUNNING) | (tally.path.t >= self._end(point[1]))
 
-    def finish(self, point: Stretch, tally: Tally) -> dict[str, Any]:
+    def finish(self, point: Stretch, tally: RunningAverages) -> dict[str, Any]:
         (problem, fate), path = point, tally.path
         chart = self.integrator.chart(problem, path)
         n, x, f = chart.n, chart.state(path.u), chart.velocity(path.t, path.u)

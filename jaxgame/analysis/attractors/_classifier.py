@@ -20,8 +20,8 @@ from jaxgame.analysis.attractors._verdict import (
 )
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics._chart import Chart, pick
-from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
-from jaxgame.dynamics._step_control import RUNNING, STIFF, Problem
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._step_control import RUNNING, STIFF, InitialValueProblem
 from jaxgame.lanes._loop import choose, conform
 
 WATCHING, CLOSED, PROBING, FAILED = range(4)
@@ -54,7 +54,7 @@ class Probe(NamedTuple):
 
     stage: Any
     tight: Any
-    origin: Path
+    origin: SolverState
     point: Array
     closure: laps.Closure
     last: Array
@@ -62,8 +62,8 @@ class Probe(NamedTuple):
     returns: Any
 
 
-class Run(NamedTuple):
-    path: Path
+class Classification(NamedTuple):
+    path: SolverState
     fate: Fate
     rest: rest.Rest
     look_at: Array
@@ -88,12 +88,12 @@ class FateLoop:
     integrator: Integrator
     clock: Clock
 
-    def start(self, problem: Problem) -> Run:
+    def start(self, problem: InitialValueProblem) -> Classification:
         path = self.integrator.start(problem)
         u, zero, none = self._position(problem, path), jnp.zeros(()), jnp.zeros(len(path.u), bool)
         box, no = Box(u, u), jnp.array(False)
         closure = laps.Closure(no, no, zero, zero, none, u, box, u)
-        return Run(
+        return Classification(
             path=path,
             fate=Fate(zero, zero, u, none, zero, none, box, u, u, none, no),
             rest=rest.idle(u),
@@ -112,17 +112,19 @@ class FateLoop:
             last_cloud=laps.no_cloud(u),
         )
 
-    def _position(self, problem: Problem, path: Path) -> Array:
+    def _position(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """The coordinates, with a plain type as a logarithm. Only events keep one plain."""
         empty = jnp.log(jnp.maximum(path.u, 1e-300)) if self.clock.events else _EMPTY
         return jnp.where(self.integrator.chart(problem, path).plain, empty, path.u)
 
-    def _tidied(self, problem: Problem, path: Path) -> tuple[Path, Chart]:
+    def _tidied(self, problem: InitialValueProblem, path: SolverState) -> tuple[SolverState, Chart]:
         path = self.integrator.straightened(problem, path)
         chart = self.integrator.chart(problem, path)
         return path._replace(u=chart.normalised(path.u)), chart
 
-    def _ruler(self, problem: Problem, path: Path) -> tuple[laps.Ruler, Callable[[Array], Array]]:
+    def _ruler(
+        self, problem: InitialValueProblem, path: SolverState
+    ) -> tuple[laps.Ruler, Callable[[Array], Array]]:
         chart = self.integrator.chart(problem, path)
         logarithmic = in_logarithms(chart, path, problem.x0)
 
@@ -134,17 +136,17 @@ class FateLoop:
             logarithmic, units, jnp.where(chart.plain, -jnp.inf, heights(path.reach))
         ), heights
 
-    def _rtol(self, problem: Problem, run: Run) -> Array:
+    def _rtol(self, problem: InitialValueProblem, run: Classification) -> Array:
         return jnp.where(run.probe.tight, jnp.minimum(run.rtol, _TIGHT_RTOL), run.rtol)
 
-    def _crossing(self, run: Run) -> tuple[Array, Array]:
+    def _crossing(self, run: Classification) -> tuple[Array, Array]:
         """How far the run is above the section, and how fast it rises."""
         lead, path = run.section.lead, run.path
         return jnp.sum(jnp.where(lead, path.u, 0)) - run.section.level, jnp.sum(
             jnp.where(lead, path.f, 0)
         )
 
-    def step(self, problem: Problem, run: Run) -> Run:
+    def step(self, problem: InitialValueProblem, run: Classification) -> Classification:
         section, rtol = run.section, tolerance_for_motion(self._rtol(problem, run))
         if self.clock.strobed:
             path = self.integrator.step(problem, run.path, run.strobe, rtol=rtol)
@@ -165,18 +167,20 @@ class FateLoop:
         u = self._position(problem, path)
         return run._replace(path=path, section=section._replace(lap=section.lap.joined(Box(u, u))))
 
-    def done(self, problem: Problem, run: Run) -> Array:
+    def done(self, problem: InitialValueProblem, run: Classification) -> Array:
         return (run.path.status != RUNNING) & (_on_the_beat(run.path.steps) == run.path.steps)
 
-    def finish(self, problem: Problem, run: Run) -> dict[str, Any]:
+    def finish(self, problem: InitialValueProblem, run: Classification) -> dict[str, Any]:
         return {"fate": run.fate, "status": run.path.status}
 
     @property
     def reviews(self) -> list[Review]:
-        def running(wanted: Callable[[Problem, Run], Array]) -> Callable[[Problem, Run], Array]:
+        def running(
+            wanted: Callable[[InitialValueProblem, Classification], Array],
+        ) -> Callable[[InitialValueProblem, Classification], Array]:
             return lambda problem, run: (run.path.status == RUNNING) & wanted(problem, run)
 
-        def at_rest_stage(stage: int, act: Callable[[Chart, Run], rest.Rest]) -> Review:
+        def at_rest_stage(stage: int, act: Callable[[Chart, Classification], rest.Rest]) -> Review:
             return (
                 lambda problem, run: run.rest.stage == stage,
                 lambda problem, run: run._replace(
@@ -184,10 +188,10 @@ class FateLoop:
                 ),
             )
 
-        def watching(run: Run) -> Array:
+        def watching(run: Classification) -> Array:
             return (run.probe.stage == WATCHING) & (run.section.side <= 0)
 
-        def look(problem: Problem, run: Run) -> Array:
+        def look(problem: InitialValueProblem, run: Classification) -> Array:
             return watching(run) & (
                 (run.path.steps >= run.look_at[0]) | (run.path.t > run.look_at[1])
             )
@@ -214,7 +218,7 @@ class FateLoop:
             ),
         ]
 
-    def _decided(self, run: Run, condition: Array, **verdict: Any) -> Run:
+    def _decided(self, run: Classification, condition: Array, **verdict: Any) -> Classification:
         """The run, ended with this verdict if `condition` holds."""
         fate = conform(run.fate._replace(**verdict), run.fate)
         status = jnp.where(condition, Status.OK, run.path.status)
@@ -222,7 +226,7 @@ class FateLoop:
             fate=choose(condition, fate, run.fate), path=run.path._replace(status=status)
         )
 
-    def _look(self, problem: Problem, run: Run) -> Run:
+    def _look(self, problem: InitialValueProblem, run: Classification) -> Classification:
         path, chart = self._tidied(problem, run.path)
         start, _ = self.integrator.enter(problem, problem.x0)
         too_large = pick(
@@ -251,7 +255,7 @@ class FateLoop:
         allowed = (status == RUNNING) & self.clock.has_settled(problem.model, path.t)
         return run._replace(rest=test._replace(stage=jnp.where(allowed, stage, rest.IDLE)))
 
-    def _settle(self, problem: Problem, run: Run) -> Run:
+    def _settle(self, problem: InitialValueProblem, run: Classification) -> Classification:
         path, u = run.path, run.rest.u
         chart = self.integrator.chart(problem, path)
         dead = run.rest.dying | (chart.real & (jnp.abs(u) <= 1e-12 * path.reach))
@@ -267,12 +271,12 @@ class FateLoop:
             run._replace(rest=run.rest._replace(stage=rest.IDLE)), clear, **verdict
         )
 
-    def _landed(self, problem: Problem, run: Run) -> Array:
+    def _landed(self, problem: InitialValueProblem, run: Classification) -> Array:
         above, rate = self._crossing(run)
         near = jnp.where(run.probe.tight, 1e-6, 1e-4) * run.path.h * rate
         return (run.section.side > 0) & (jnp.abs(above) < near)
 
-    def _has_returned(self, problem: Problem, run: Run) -> Array:
+    def _has_returned(self, problem: InitialValueProblem, run: Classification) -> Array:
         if self.clock.strobed:
             return run.path.t >= run.strobe
         jumped = (
@@ -280,15 +284,15 @@ class FateLoop:
         )
         return self._landed(problem, run) | (run.section.side > 16) | jumped
 
-    def _closes_within(self, problem: Problem, run: Run) -> Array:
+    def _closes_within(self, problem: InitialValueProblem, run: Classification) -> Array:
         return jnp.where(
             run.probe.tight, 100 * _TIGHT_RTOL, jnp.clip(10 * problem.rtol, 1e-9, 1e-4)
         )
 
-    def _kick_size(self, run: Run) -> Array:
+    def _kick_size(self, run: Classification) -> Array:
         return jnp.where(run.probe.tight, 3e-5, 1e-2)
 
-    def _count_return(self, problem: Problem, run: Run) -> Run:
+    def _count_return(self, problem: InitialValueProblem, run: Classification) -> Classification:
         path, chart = self._tidied(problem, run.path)
         ruler, heights = self._ruler(problem, path)
         u = self._position(problem, path)
@@ -313,12 +317,18 @@ class FateLoop:
         lost = self._forgotten(run)
         return choose(run.probe.stage == PROBING, probed, choose(missed, lost, watched))
 
-    def _forgotten(self, run: Run) -> Run:
+    def _forgotten(self, run: Classification) -> Classification:
         return run._replace(anchor=laps.unset(run.path.u), trend=laps.no_trend(run.path.u))
 
     def _watch(
-        self, problem: Problem, run: Run, t: Array, point: Array, lap: Box, ruler: laps.Ruler
-    ) -> Run:
+        self,
+        problem: InitialValueProblem,
+        run: Classification,
+        t: Array,
+        point: Array,
+        lap: Box,
+        ruler: laps.Ruler,
+    ) -> Classification:
         least = 1e-4 if self.clock.strobed else 1e-300
         tolerance, count = self._closes_within(problem, run), run.returns + 1
         anchor, closure = laps.compare(run.anchor, point, t, lap, ruler, tolerance, count, least)
@@ -349,7 +359,9 @@ class FateLoop:
         }
         return self._decided(run, heteroclinic, outcome=Outcome.HETEROCLINIC, **verdict)
 
-    def _periodic(self, problem: Problem, run: Run, condition: Array, outcome: Any) -> Run:
+    def _periodic(
+        self, problem: InitialValueProblem, run: Classification, condition: Array, outcome: Any
+    ) -> Classification:
         origin, closure = run.probe.origin, run.probe.closure
         ruler, heights = self._ruler(problem, origin)
         size = jnp.maximum(jnp.abs(closure.box.low), jnp.abs(closure.box.high))
@@ -368,7 +380,7 @@ class FateLoop:
             lead=run.section.lead & (not self.clock.events),
         )
 
-    def _kick(self, problem: Problem, run: Run) -> Run:
+    def _kick(self, problem: InitialValueProblem, run: Classification) -> Classification:
         """Move a little along a chord of the orbit, which changes no conserved total."""
         path, closure = run.path, run.probe.closure
         chart, (ruler, _) = self.integrator.chart(problem, path), self._ruler(problem, path)
@@ -415,7 +427,9 @@ class FateLoop:
             problem, run, sure, jnp.where(still, Outcome.EQUILIBRIUM, Outcome.CYCLE)
         )
 
-    def _check_probe(self, problem: Problem, run: Run, t: Array, point: Array) -> Run:
+    def _check_probe(
+        self, problem: InitialValueProblem, run: Classification, t: Array, point: Array
+    ) -> Classification:
         probe, closure, kick = run.probe, run.probe.closure, self._kick_size(run)
         due = probe.returns + 1 >= closure.returns
         away = laps.distance(point, probe.point, closure.scales, closure.fading)
@@ -434,13 +448,13 @@ class FateLoop:
         outcome = jnp.where(attracted, Outcome.CYCLE, Outcome.NEUTRAL)
         return self._periodic(problem, run._replace(probe=probe), attracted | neutral, outcome)
 
-    def _probe_is_lost(self, problem: Problem, run: Run) -> Array:
+    def _probe_is_lost(self, problem: InitialValueProblem, run: Classification) -> Array:
         status = run.path.status
         final = (status == Status.OK) | (status == Status.MAX_STEPS) | (status == STIFF)
         lost = (status != RUNNING) | (run.path.steps > 8 * run.probe.origin.steps + 4096)
         return ~final & ((run.probe.stage == FAILED) | ((run.probe.stage == PROBING) & lost))
 
-    def _give_up_probe(self, problem: Problem, run: Run) -> Run:
+    def _give_up_probe(self, problem: InitialValueProblem, run: Classification) -> Classification:
         """Go back to the run itself, and from now on look more closely."""
         path = run.probe.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
         u = self._position(problem, path)
@@ -452,7 +466,7 @@ class FateLoop:
             probe=run.probe._replace(stage=WATCHING, tight=True),
         )
 
-    def _survey(self, problem: Problem, run: Run) -> Run:
+    def _survey(self, problem: InitialValueProblem, run: Classification) -> Classification:
         """End a window of steps: judge its returns, and move a section that does not serve."""
         path, chart = self._tidied(problem, run.path)
         ruler, heights = self._ruler(problem, path)

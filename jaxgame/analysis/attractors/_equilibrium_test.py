@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgame.dynamics._chart import Chart, pick
-from jaxgame.dynamics._integrator import Path
+from jaxgame.dynamics._integrator import SolverState
 from jaxgame.lanes._linalg import solver
 from jaxgame.models.user._map import Map
 
@@ -50,18 +50,18 @@ def idle(u: Array) -> Rest:
     )
 
 
-def units(chart: Chart, path: Path) -> Array:
+def units(chart: Chart, path: SolverState) -> Array:
     """What a change in each coordinate is measured against."""
     reach = pick(chart.real, path.reach, 0.0)
     return pick(chart.real, jnp.maximum(reach, 1e-9 * jnp.max(reach) + 1e-300), 1.0)
 
 
-def absent(chart: Chart, path: Path) -> Array:
+def absent(chart: Chart, path: SolverState) -> Array:
     """The states that are at zero because nothing has fed them."""
     return (path.u == 0) & (chart.plain | (chart.real & (path.reach == 0)))
 
 
-def _sizes(chart: Chart, path: Path) -> Array:
+def _sizes(chart: Chart, path: SolverState) -> Array:
     return pick(chart.real, jnp.abs(path.u) + 0.05 * units(chart, path), 1.0)
 
 
@@ -69,7 +69,7 @@ def _norm(matrix: Array) -> Array:
     return jnp.max(jnp.sum(jnp.abs(matrix), 1))
 
 
-def begin(chart: Chart, path: Path, rest: Rest) -> Rest:
+def begin(chart: Chart, path: SolverState, rest: Rest) -> Rest:
     """Start the test, unless the run plainly moves too fast."""
     dying = chart.curved & (path.u < path.reach - FALLEN) & (path.f * path.t < -0.1)
     h = 1 if isinstance(chart.model, Map) else path.h
@@ -78,7 +78,7 @@ def begin(chart: Chart, path: Path, rest: Rest) -> Rest:
     return rest._replace(stage=jnp.where(ready, NEWTON, IDLE), turn=0, u=path.u, dying=dying)
 
 
-def _linearised(chart: Chart, path: Path, u: Array) -> tuple[Array, Array]:
+def _linearised(chart: Chart, path: SolverState, u: Array) -> tuple[Array, Array]:
     """The velocity and the state's Jacobian, both for relative changes of the state."""
     sizes, present = _sizes(chart, path), ~absent(chart, path)
     motion, along = jax.linearize(lambda u: chart.velocity(path.t, u), u)
@@ -87,7 +87,9 @@ def _linearised(chart: Chart, path: Path, u: Array) -> tuple[Array, Array]:
     return jnp.where(present, motion / sizes, 0), jnp.where(present & present[:, None], jacobian, 0)
 
 
-def _anchored(chart: Chart, path: Path, u: Array, jacobian: Array, rate: Array | float) -> Array:
+def _anchored(
+    chart: Chart, path: SolverState, u: Array, jacobian: Array, rate: Array | float
+) -> Array:
     """The Jacobian with decay at `rate` in the directions that a run cannot take."""
     jacobian -= jnp.diag(jnp.where(absent(chart, path), rate, 0))
     for members in chart.simplices:
@@ -95,7 +97,7 @@ def _anchored(chart: Chart, path: Path, u: Array, jacobian: Array, rate: Array |
     return jacobian
 
 
-def newton(chart: Chart, path: Path, rest: Rest, wait_for_quiet: bool) -> Rest:
+def newton(chart: Chart, path: SolverState, rest: Rest, wait_for_quiet: bool) -> Rest:
     """One iteration. The first is at the run's own state, with the dying types still in it."""
     first, dying = rest.turn == 0, rest.dying
     motion, jacobian = _linearised(chart, path, rest.u)

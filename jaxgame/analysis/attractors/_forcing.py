@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.dynamics._integrator import Integrator, Path, Review
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState
 from jaxgame.models._model import Model, timing_of
 from jaxgame.models.user._map import Map
 from jaxgame.models.wrappers._events import Hybrid
@@ -66,13 +66,13 @@ class Clock:
             ]
         return t >= functools.reduce(jnp.maximum, times)
 
-    def jumps(self, model: Model, path: Path) -> Array:
+    def jumps(self, model: Model, path: SolverState) -> Array:
         """How many times an event has set the state."""
         if not isinstance(model, Hybrid):
             return jnp.zeros(())
         return jnp.sum(path.watch.count * np.array([e.do is not None for e in model.events]))
 
-    def no_event_between(self, model: Model, path: Path, x: Array) -> Array:
+    def no_event_between(self, model: Model, path: SolverState, x: Array) -> Array:
         if not isinstance(model, Hybrid):
             return jnp.array(True)
         return (model._conditions(path.t, x) * jnp.sign(path.watch.value) >= 0).all()

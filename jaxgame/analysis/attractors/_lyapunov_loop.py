@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxgame.common._status import Status
 from jaxgame.dynamics._chart import Chart, limits, pick
-from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
-from jaxgame.dynamics._step_control import RUNNING, Problem, judge, sealed_at_zero
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem, judge, sealed_at_zero
 from jaxgame.lanes._loop import choose
 from jaxgame.models._model import field
 
 
 class Tangent(NamedTuple):
-    path: Path
+    path: SolverState
     v: Array
     """A displacement of the state, of length 1."""
     gain: Array
@@ -44,11 +44,11 @@ class TangentLoop:
     def reviews(self) -> list[Review]:
         return lifted(self.integrator.reviews(events=False, discrete=self.discrete))
 
-    def _begins(self, problem: Problem) -> Array:
+    def _begins(self, problem: InitialValueProblem) -> Array:
         t = self.transient * problem.t1
         return jnp.floor(t) if self.discrete else t
 
-    def start(self, problem: Problem) -> Tangent:
+    def start(self, problem: InitialValueProblem) -> Tangent:
         path = self.integrator.start(problem)
         chart, x = self.integrator.chart(problem, path), problem.x0
         # No displacement brings in an absent type. One that is fed gets its share from others.
@@ -60,7 +60,7 @@ class TangentLoop:
         )
         return Tangent(path, v / jnp.linalg.norm(v), jnp.zeros_like(path.t))
 
-    def step(self, problem: Problem, state: Tangent) -> Tangent:
+    def step(self, problem: InitialValueProblem, state: Tangent) -> Tangent:
         old, begins = state.path, self._begins(problem)
         chart = self.integrator.chart(problem, old)
         counted = old.t >= begins
@@ -102,10 +102,10 @@ class TangentLoop:
             state.gain + jnp.where(kept & counted, jnp.log(length), 0),
         )
 
-    def done(self, problem: Problem, state: Tangent) -> Array:
+    def done(self, problem: InitialValueProblem, state: Tangent) -> Array:
         return (state.path.status != RUNNING) | (state.path.t >= problem.t1)
 
-    def finish(self, problem: Problem, state: Tangent) -> dict[str, Any]:
+    def finish(self, problem: InitialValueProblem, state: Tangent) -> dict[str, Any]:
         path = state.path
         status = self.integrator.final_status(problem, path)
         status = jnp.where(

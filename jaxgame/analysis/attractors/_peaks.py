@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop
-from jaxgame.dynamics._integrator import Integrator, Path, Review, lifted
-from jaxgame.dynamics._step_control import Problem
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._step_control import InitialValueProblem
 
 
 class Peaks(NamedTuple):
-    path: Path
+    path: SolverState
     peak: Array
     """The latest maximum."""
     found: Array
@@ -36,11 +36,11 @@ class PeakLoop:
     def reviews(self) -> list[Review]:
         return lifted(self._final.reviews)
 
-    def start(self, problem: Problem) -> Peaks:
+    def start(self, problem: InitialValueProblem) -> Peaks:
         path = self._final.start(problem)
         return Peaks(path, jnp.zeros_like(path.t), jnp.zeros_like(path.t))
 
-    def step(self, problem: Problem, state: Peaks) -> Peaks:
+    def step(self, problem: InitialValueProblem, state: Peaks) -> Peaks:
         old, new = state.path, self._final.step(problem, state.path)
         chart, h = self.integrator.chart(problem, old), new.t - old.t
         (x0, d0), (x1, d1) = (
@@ -50,13 +50,13 @@ class PeakLoop:
         peak = jnp.where(passed, _cubic_peak(x0, d0, x1, d1), state.peak)
         return Peaks(new, peak, state.found + passed)
 
-    def record(self, problem: Problem, state: Peaks) -> tuple[Array, Array]:
+    def record(self, problem: InitialValueProblem, state: Peaks) -> tuple[Array, Array]:
         return _row(state.found, self.records), state.peak[None]
 
-    def done(self, problem: Problem, state: Peaks) -> Array:
+    def done(self, problem: InitialValueProblem, state: Peaks) -> Array:
         return self._final.done(problem, state.path)
 
-    def finish(self, problem: Problem, state: Peaks) -> dict[str, Array]:
+    def finish(self, problem: InitialValueProblem, state: Peaks) -> dict[str, Array]:
         return self._final.finish(problem, state.path) | {"found": state.found}
 
 
@@ -65,13 +65,15 @@ class IterateLoop(MapLoop):
     index: int
     records: int
 
-    def record(self, problem: Problem, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def record(
+        self, problem: InitialValueProblem, state: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         return _row(self._found(problem, state), self.records), state[1][self.index, None]
 
-    def finish(self, problem: Problem, state: tuple[Array, Array]) -> dict[str, Array]:
+    def finish(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> dict[str, Array]:
         return super().finish(problem, state) | {"found": self._found(problem, state)}
 
-    def _found(self, problem: Problem, state: tuple[Array, Array]) -> Array:
+    def _found(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> Array:
         return jnp.maximum(state[0] - jnp.floor(problem.t1 / 2), 0)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgame.analysis.attractors._poincare import Box
 from jaxgame.dynamics._chart import Chart, pick
-from jaxgame.dynamics._integrator import Path
+from jaxgame.dynamics._integrator import SolverState
 
 
 def tolerance_for_motion(rtol: Array) -> Callable[[Array], Array]:
@@ -17,7 +17,7 @@ def tolerance_for_motion(rtol: Array) -> Callable[[Array], Array]:
     return lambda change: rtol * jnp.minimum(30 * change, 1) + 1e-14
 
 
-def in_logarithms(chart: Chart, path: Path, x0: Array) -> Array:
+def in_logarithms(chart: Chart, path: SolverState, x0: Array) -> Array:
     """Which states have a logarithm for a height."""
     return pick(chart.real, path.sealed & (chart.extend(x0) > 0), np.ones(chart.size, bool))
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._branch_network import Network, Path, Special
+from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network, Special
 from jaxgame.analysis.bifurcations._cycle_branches import CycleNetwork, CyclePath, CycleSpecial
 from jaxgame.analysis.bifurcations._diagram import Bifurcation, Branch, Diagram
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
 from jaxgame.analysis.continuation._gradient import Gradient, without_own
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import checked_request, require_plain
 from jaxgame.analysis.continuation._seeds import nearest, search, spread
 from jaxgame.analysis.continuation._setting import Setting
@@ -99,10 +99,10 @@ def _equilibrium_network(
     return network.explore([(x, values[0]) for x, values in seeds])
 
 
-def _equilibrium_branch(setting: Setting, path: Path) -> Branch:
+def _equilibrium_branch(setting: Setting, path: FollowedBranch) -> Branch:
     frame, forward = path.curve.frame, path.nodes[0].u[-1] <= path.nodes[-1].u[-1]
     nodes = path.nodes if forward else path.nodes[::-1]
-    points = [node.data or Local.at(setting, frame, node.u) for node in nodes]
+    points = [node.data or LocalDerivatives.at(setting, frame, node.u) for node in nodes]
     eigenvalues = np.array([point.all_eigenvalues for point in points])
     least = [1e-9 * np.abs(eigenvalues).max() if n.data is None else 0 for n in nodes]
     least = np.fmax(least, 1e-10 * np.abs(eigenvalues).max(axis=1, initial=0))
@@ -122,7 +122,9 @@ def _equilibrium_point(setting: Setting, special: Special) -> Bifurcation:
 
     if special.frequency is not None:
         l1, noise = first_lyapunov(local, special.frequency)
-        beside = Local(setting, local.frame, local.x, local.values + 1e-13 * local.u_scale[-1])
+        beside = LocalDerivatives(
+            setting, local.frame, local.x, local.values + 1e-13 * local.u_scale[-1]
+        )
         noise += abs(first_lyapunov(beside, special.frequency)[0] - l1)
         details = {
             "l1": 0.0 if abs(l1) <= noise else float(l1),

@@ -13,13 +13,13 @@ from jaxgame.analysis.bifurcations._branch_network import Network, Special
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
 from jaxgame.analysis.continuation._arclength import (
-    Node,
+    CurvePoint,
     between,
     norm,
     passes_through,
     walk_both_ways,
 )
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import checked_request, require_plain
 from jaxgame.analysis.continuation._seeds import Seed, nearest, search, spread
 from jaxgame.analysis.continuation._setting import Setting
@@ -88,7 +88,7 @@ class _Atlas:
 
     def __init__(self, setting: Setting, kinds: list[str]):
         self.setting, self.kinds = setting, kinds
-        self.paths: list[tuple[BoundaryCurve, list[Node], tuple[str, str]]] = []
+        self.paths: list[tuple[BoundaryCurve, list[CurvePoint], tuple[str, str]]] = []
         self.junctions: list[Junction] = []
         self.notes: list[str] = []
         self._queue: collections.deque[tuple[BoundaryCurve, np.ndarray]] = collections.deque()
@@ -125,7 +125,7 @@ class _Atlas:
         if special.kind not in self.kinds:
             return
         frame = self.setting.frame(special.local.frame.pins)
-        local = Local(self.setting, frame, special.local.x, values)
+        local = LocalDerivatives(self.setting, frame, special.local.x, values)
         condition: Condition
         if special.condition is None:
             self.notes.append(f"A {special.kind} curve with several zero eigenvalues is left out.")
@@ -182,7 +182,7 @@ class _Atlas:
     def _note(self, text: str, u: np.ndarray, skip: Any = False) -> None:
         self.notes += [] if skip else [text.format(self.setting.place(u[-2:]))]
 
-    def _junction(self, kind: str, curve: BoundaryCurve, node: Node) -> None:
+    def _junction(self, kind: str, curve: BoundaryCurve, node: CurvePoint) -> None:
         setting, local = self.setting, node.data.local
         scale = np.r_[setting.state_scale(local.x), local.u_scale[-2:]]
         for old in self.junctions:
@@ -198,7 +198,7 @@ class _Atlas:
             self._queue.append((BoundaryCurve("hopf", pair), np.append(0, local.u)))
 
 
-def _is_takens(local: Local) -> bool:
+def _is_takens(local: LocalDerivatives) -> bool:
     """Whether a double zero eigenvalue has one eigenvector, and lies off the face's edges."""
     setting = local.setting
     singular = np.linalg.svd(local.balanced, compute_uv=False)
@@ -225,9 +225,9 @@ def _passing(
     return seeds
 
 
-def _boundary(curve: BoundaryCurve, nodes: list[Node], ends: tuple[str, str]) -> Boundary:
+def _boundary(curve: BoundaryCurve, nodes: list[CurvePoint], ends: tuple[str, str]) -> Boundary:
     setting, frame = curve.setting, curve.frame
-    points = [n.data.local if n.data else Local.at(setting, frame, n.u) for n in nodes]
+    points = [n.data.local if n.data else LocalDerivatives.at(setting, frame, n.u) for n in nodes]
     values = setting.rounded(np.array([point.values for point in points])).T
     l1 = frequency = None
     if curve.kind == "hopf":
@@ -248,7 +248,7 @@ def _boundary(curve: BoundaryCurve, nodes: list[Node], ends: tuple[str, str]) ->
     )
 
 
-def _decides_stability(curve: BoundaryCurve, local: Local) -> bool:
+def _decides_stability(curve: BoundaryCurve, local: LocalDerivatives) -> bool:
     """Whether all eigenvalues but the critical ones are stable."""
     rates = local.all_eigenvalues.real
     critical = {"hopf": 2, "node_focus": 0}.get(curve.kind, 1)

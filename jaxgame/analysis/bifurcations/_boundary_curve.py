@@ -8,8 +8,8 @@ import numpy as np
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing
 from jaxgame.analysis.bifurcations._equilibrium_branch import UNBOUNDED, runs_away
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov, fold_curvature
-from jaxgame.analysis.continuation._arclength import Node, SmallCurve, Wall, norm
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve, Wall, norm
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 
 STILL = "the frequency falls to zero"
 
@@ -18,7 +18,7 @@ STILL = "the frequency falls to zero"
 class Spot:
     """A node's data. On a fold, `null` has the left and right null vectors."""
 
-    local: Local
+    local: LocalDerivatives
     null: tuple[np.ndarray, np.ndarray] | None = None
 
 
@@ -35,10 +35,10 @@ class BoundaryCurve(SmallCurve):
         if kind == "hopf":
             self.walls.append(Wall(np.eye(self.shared + 1)[0], 0.0, STILL, regular=True))
 
-    def scale(self, node: Node) -> np.ndarray:
+    def scale(self, node: CurvePoint) -> np.ndarray:
         return self.condition.scale(node.u)
 
-    def linearise(self, u: np.ndarray, like: Node) -> tuple[np.ndarray, np.ndarray, Any]:
+    def linearise(self, u: np.ndarray, like: CurvePoint) -> tuple[np.ndarray, np.ndarray, Any]:
         residual, matrix, local = self.condition.linearise(u)
         if self.kind != "fold":
             return residual, matrix, Spot(local)
@@ -49,7 +49,7 @@ class BoundaryCurve(SmallCurve):
             v = v * np.sign((v / local.scale) @ (old_v / local.scale))
         return residual, matrix, Spot(local, (w, v))
 
-    def tests(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
+    def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         local, error = node.data.local, 1e-11 + 100 * node.error
         if self.kind == "hopf":
             if not node.u[0] > 1e-9 * self.scale(node)[0]:
@@ -67,7 +67,7 @@ class BoundaryCurve(SmallCurve):
             return np.array([fold_curvature(local, w, v), w @ v]), error * np.array([size, 1])
         return np.zeros(0), np.zeros(0)
 
-    def ending(self, nodes: list[Node]) -> str | None:
+    def ending(self, nodes: list[CurvePoint]) -> str | None:
         if isinstance(self.condition, Crossing) and not self.condition.holds(nodes[-1].u):
             return "the branches no longer cross"
         return UNBOUNDED if runs_away(self.setting, self.frame, nodes[-1].u) else None

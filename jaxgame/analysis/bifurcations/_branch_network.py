@@ -7,8 +7,13 @@ import numpy as np
 
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
 from jaxgame.analysis.bifurcations._equilibrium_branch import EquilibriumCurve, closest_pair
-from jaxgame.analysis.continuation._arclength import Node, norm, passes_through, walk_both_ways
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._arclength import (
+    CurvePoint,
+    norm,
+    passes_through,
+    walk_both_ways,
+)
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._setting import Pins, Setting
 from jaxgame.analysis.continuation._zeros import Zero, find_zeros
 from jaxgame.common._errors import SolveError
@@ -21,7 +26,7 @@ class Special:
     """A bifurcation: the solution `u` of its condition, which is None if none defines it."""
 
     kind: str
-    local: Local
+    local: LocalDerivatives
     condition: Condition | None
     u: np.ndarray
     frequency: float | None = None
@@ -40,11 +45,11 @@ class Special:
 
 
 @dataclasses.dataclass
-class Path:
+class FollowedBranch:
     """A curve's nodes, and why it ends at the first and at the last."""
 
     curve: EquilibriumCurve
-    nodes: list[Node]
+    nodes: list[CurvePoint]
     ends: tuple[str, str]
 
 
@@ -53,7 +58,7 @@ class Network:
 
     def __init__(self, setting: Setting):
         self.setting = setting
-        self.paths: list[Path] = []
+        self.paths: list[FollowedBranch] = []
         self.specials: list[Special] = []
         self.notes: list[str] = []
         self._curves: dict[Pins, EquilibriumCurve] = {}
@@ -95,7 +100,7 @@ class Network:
         state = ", ".join(f"{entry:.6g}" for entry in self.setting.tidy(x))
         return f"({state}) at {self.setting.place(np.array([value]))}"
 
-    def _follow(self, curve: EquilibriumCurve, start: Node) -> None:
+    def _follow(self, curve: EquilibriumCurve, start: CurvePoint) -> None:
         if len(self.paths) == _MOST_BRANCHES:
             raise SolveError(f"There are over {_MOST_BRANCHES} branches. Narrow the range.")
         nodes, ends = walk_both_ways(curve, start)
@@ -108,7 +113,7 @@ class Network:
             )
         else:
             nodes, zeros = find_zeros(curve, nodes)
-        self.paths.append(Path(curve, nodes, ends))
+        self.paths.append(FollowedBranch(curve, nodes, ends))
         for zero in zeros:
             self._identify(curve, zero, zeros)
         for end in (nodes[0], nodes[-1]):
@@ -153,7 +158,7 @@ class Network:
                 return None
         return self.specials.append(special)
 
-    def _unlocated(self, local: Local) -> None:
+    def _unlocated(self, local: LocalDerivatives) -> None:
         note = (
             f"The branch changes near {self._where(local.x, local.values[0])}, but not by a "
             "bifurcation that could be located: the model may not be smooth there."
@@ -165,11 +170,11 @@ class Network:
         if not zero.exact:
             return self._unlocated(local)
         wider = self.setting.frame(frozenset(p for p in curve.frame.pins if p[0] != state))
-        crossing = Crossing(Local(self.setting, wider, local.x, local.values))
+        crossing = Crossing(LocalDerivatives(self.setting, wider, local.x, local.values))
         kind = self._switch(crossing, crossing.start)
         return self._add(Special(kind, local, Invasion(self.setting, curve.frame, state), local.u))
 
-    def _crossing(self, near: Local) -> bool:
+    def _crossing(self, near: LocalDerivatives) -> bool:
         """Whether two branches cross at `near`. If so, the point and both branches are taken up."""
         if not np.isfinite(near.jacobian).all() or not len(near.scale):
             return False
@@ -177,7 +182,7 @@ class Network:
         u = crossing.solve(crossing.start)
         if u is None or not crossing.holds(u):
             return False
-        local = Local.at(self.setting, near.frame, u)
+        local = LocalDerivatives.at(self.setting, near.frame, u)
         if norm((local.u - near.u) / near.u_scale) > 1e-3:
             return False
         if np.count_nonzero(np.abs(local.eigenvalues) < 1e-9 * crossing.rate) > 1:
@@ -186,7 +191,7 @@ class Network:
             self._add(Special(self._switch(crossing, u), local, crossing, u))
         return True
 
-    def _enter_face(self, local: Local) -> bool:
+    def _enter_face(self, local: LocalDerivatives) -> bool:
         """If the state has reached a smaller face, seed its branch, which finds the crossing."""
         pins = self.setting.pins(local.x, within=1e-8)
         frame = self.setting.frame(pins)
@@ -194,14 +199,17 @@ class Network:
             self._seeds.append((frame.state(local.x[frame.free]), local.values[0]))
         return entered
 
-    def _leave(self, curve: EquilibriumCurve, end: Node) -> None:
-        local = Local.at(self.setting, curve.frame, end.u)
+    def _leave(self, curve: EquilibriumCurve, end: CurvePoint) -> None:
+        local = LocalDerivatives.at(self.setting, curve.frame, end.u)
         if not self._enter_face(local):
             self._crossing(local)
 
     def _switch(self, crossing: Crossing, u: np.ndarray) -> str:
         """Seed the branches that leave a crossing, and name its kind."""
-        curve, local = self._curve(crossing.frame.pins), Local.at(self.setting, crossing.frame, u)
+        curve, local = (
+            self._curve(crossing.frame.pins),
+            LocalDerivatives.at(self.setting, crossing.frame, u),
+        )
         kind = "transcritical"
         for direction in crossing.directions(u):
             for way in (direction, -direction):
@@ -216,25 +224,27 @@ class Network:
         return kind
 
 
-def _is_upright(curve: EquilibriumCurve, nodes: list[Node]) -> bool:
+def _is_upright(curve: EquilibriumCurve, nodes: list[CurvePoint]) -> bool:
     """Whether the states move far while the parameter does not. Its tests are then all noise."""
     reach = np.ptp([node.u for node in nodes], axis=0) / curve.scale(nodes[0])
     return bool(reach[-1] < 1e-8 * reach.max() and reach.max() > 0.01)
 
 
-def _probe(curve: EquilibriumCurve, local: Local, direction: np.ndarray) -> Node | None:
+def _probe(
+    curve: EquilibriumCurve, local: LocalDerivatives, direction: np.ndarray
+) -> CurvePoint | None:
     """A node a short way from a crossing, on the branch with this tangent."""
     setting, scale = curve.setting, local.u_scale
     for length in 0.01 * 0.2 ** np.arange(14):
         guess = local.u + length * direction
-        node = curve.solve(guess, direction / scale**2, Node(local.u, direction))
+        node = curve.solve(guess, direction / scale**2, CurvePoint(local.u, direction))
         near = node is not None and norm((node.u - guess) / scale) < 0.1 * length
         if node is not None and near and setting.low[0] <= node.u[-1] <= setting.high[0]:
             return node
     return None
 
 
-def _multiple_kind(local: Local, count: int) -> str:
+def _multiple_kind(local: LocalDerivatives, count: int) -> str:
     """Where several eigenvalues vanish at once: a pitchfork if no quadratic term acts on them."""
     left, _, right = np.linalg.svd(local.balanced)
     v = np.sqrt(np.arange(1, count + 1)) @ right[-count:] * local.scale

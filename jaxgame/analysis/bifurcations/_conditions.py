@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgame.analysis.continuation._arclength import newton, solve_scaled
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._setting import Frame, Setting
 
 
@@ -29,7 +29,7 @@ class Condition(abc.ABC):
         self.setting, self.frame = setting, frame
 
     @abc.abstractmethod
-    def equations(self, local: Local, extra: np.ndarray) -> Equations: ...
+    def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations: ...
 
     def extra_scale(self, extra: np.ndarray) -> np.ndarray:
         return np.ones(len(extra))
@@ -47,9 +47,9 @@ class Condition(abc.ABC):
         parameters = self.setting.parameter_scale(u[-count:])
         return np.concatenate([self.extra_scale(extra), states[self.frame.free], parameters])
 
-    def linearise(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Local]:
+    def linearise(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, LocalDerivatives]:
         """The residual of f = 0 and of the condition, and its Jacobian in `u`."""
-        local, extra = Local.at(self.setting, self.frame, u), self.extra(u)
+        local, extra = LocalDerivatives.at(self.setting, self.frame, u), self.extra(u)
         if not np.isfinite(local.jacobian).all():
             raise np.linalg.LinAlgError
         own, unfolding = self.equations(local, extra), self.unfolding(extra)
@@ -88,7 +88,7 @@ class Condition(abc.ABC):
 class Fold(Condition):
     """The Jacobian's smallest singular value is zero."""
 
-    def equations(self, local: Local, extra: np.ndarray) -> Equations:
+    def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         w, v = local.null_vectors()
         residual = np.array([w @ local.jacobian @ v])
         return Equations(residual, local.slope(w, v)[None], np.zeros((1, 0)))
@@ -101,7 +101,7 @@ class Invasion(Condition):
         super().__init__(setting, frame)
         self.state = state
 
-    def equations(self, local: Local, extra: np.ndarray) -> Equations:
+    def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         unit = np.eye(len(local.x))[self.state]
         slope = self.setting.field.pullback(local.x, local.theta, unit, unit)
         return Equations(local.full[[self.state], [self.state]], slope[None], np.zeros((1, 0)))
@@ -120,7 +120,7 @@ class Pair(Condition):
     def extra_scale(self, extra: np.ndarray) -> np.ndarray:
         return 10 * np.abs(extra) + 1e-3 * self.size
 
-    def equations(self, local: Local, extra: np.ndarray) -> Equations:
+    def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         left, right = local.plane(
             *((extra[0], extra[0] ** 2 / 4) if self.double else (0, extra[0]))
         )
@@ -145,7 +145,7 @@ class Crossing(Condition):
     `along` says which of the setting's parameters is p.
     """
 
-    def __init__(self, local: Local, along: int = 0):
+    def __init__(self, local: LocalDerivatives, along: int = 0):
         super().__init__(local.setting, local.frame)
         k = len(local.scale)
         self.columns = [*range(k), k + along]
@@ -163,14 +163,14 @@ class Crossing(Condition):
     def unfolding(self, extra: np.ndarray) -> np.ndarray:
         return np.outer(self.push, np.eye(len(extra))[0])
 
-    def _slopes(self, local: Local, w: np.ndarray) -> np.ndarray:
+    def _slopes(self, local: LocalDerivatives, w: np.ndarray) -> np.ndarray:
         return np.array([local.slope(w, v) for v in np.eye(len(local.u))[self.columns]])
 
-    def hessian(self, local: Local, w: np.ndarray) -> np.ndarray:
+    def hessian(self, local: LocalDerivatives, w: np.ndarray) -> np.ndarray:
         """The second derivatives of w·f in (y, p)."""
         return local.in_unknowns(self._slopes(local, w))[:, self.columns]
 
-    def equations(self, local: Local, extra: np.ndarray) -> Equations:
+    def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         w, slopes = extra[1:], self._slopes(local, extra[1:])
         rows = np.vstack([np.hstack([local.jacobian, local.moved]).T[self.columns], self.push])
         residual = rows @ w - np.eye(len(rows))[-1]
@@ -181,7 +181,7 @@ class Crossing(Condition):
 
     def directions(self, u: np.ndarray) -> list[np.ndarray]:
         """The tangents in (y, p) of the two branches, or none if the point is isolated."""
-        local = Local.at(self.setting, self.frame, u)
+        local = LocalDerivatives.at(self.setting, self.frame, u)
         scale = local.u_scale
         matrix = np.hstack([local.jacobian, local.moved]) * scale / local.scale[:, None]
         kernel = np.linalg.svd(matrix)[2][-2:] * scale
@@ -194,7 +194,7 @@ class Crossing(Condition):
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
         """As for any condition, but NaN for a parameter that pulls the two branches apart."""
-        local = Local.at(self.setting, self.frame, u)
+        local = LocalDerivatives.at(self.setting, self.frame, u)
         gradient, opening = super().gradient(u), self.sensitivity(u, 0)
         sizes = np.where(local.theta == 0, 1, np.abs(local.theta))
         return np.where(np.abs(opening) * sizes < 1e-9 * self.rate, gradient, np.nan)

@@ -5,21 +5,21 @@ import dataclasses
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._branch_network import Network, Path, Special
+from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network, Special
 from jaxgame.analysis.bifurcations._cycle_curve import HALVES, SHRINKS, TOLERANCE, CycleCurve
 from jaxgame.analysis.bifurcations._normal_forms import critical_mode, first_lyapunov
 from jaxgame.analysis.continuation._arclength import (
     LONGEST_STEP,
     RANGE_END,
-    Node,
+    CurvePoint,
     norm,
     walk,
     walk_both_ways,
 )
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._zeros import Zero, find_zeros
 from jaxgame.analysis.cycles import _mesh
-from jaxgame.analysis.cycles._collocation import Orbit
+from jaxgame.analysis.cycles._collocation import PeriodicOrbit
 from jaxgame.analysis.cycles._floquet import doubling_mode, log_multipliers
 from jaxgame.analysis.cycles._from_a_run import NoCycle, distance, find_cycle
 from jaxgame.analysis.cycles._orbit_chart import OrbitChart
@@ -35,7 +35,7 @@ class CyclePath:
     """A branch's nodes, why it ends, and the Hopf points that its two ends shrink onto."""
 
     curve: CycleCurve
-    nodes: list[Node]
+    nodes: list[CurvePoint]
     ends: tuple[str, str]
     hopf: tuple[Special | None, Special | None] = (None, None)
 
@@ -45,7 +45,7 @@ class CycleSpecial:
     """A bifurcation of cycles, where the multiplier of rank `test` has size 1."""
 
     kind: str
-    node: Node
+    node: CurvePoint
     test: int
     curve: CycleCurve
 
@@ -71,7 +71,9 @@ class CycleSpecial:
         for h in (step, -step):
             u = orbit.u + h * change
             theta = orbit.chart.setting.theta(u[-1:]) + h * shift
-            logs.append(log_multipliers(Orbit(orbit.chart, orbit.mesh, u, theta))[self.test].real)
+            logs.append(
+                log_multipliers(PeriodicOrbit(orbit.chart, orbit.mesh, u, theta))[self.test].real
+            )
         return (logs[0] - logs[1]) / (2 * step)
 
 
@@ -125,12 +127,14 @@ class CycleNetwork:
 
     def _first(
         self, curve: CycleCurve, mesh: np.ndarray, u: np.ndarray, mode: np.ndarray, size: float
-    ) -> Node | None:
+    ) -> CurvePoint | None:
         """The first cycle of a branch that leaves `u` along `mode`."""
         tangent = np.r_[mode.ravel(), 0, 0]
         for shrink in 0.3 ** np.arange(6):
-            guess = Orbit(curve.chart, mesh, u + size * shrink * tangent)
-            node = curve.solve(guess.u, tangent / guess.scale**2, Node(guess.u, tangent, guess))
+            guess = PeriodicOrbit(curve.chart, mesh, u + size * shrink * tangent)
+            node = curve.solve(
+                guess.u, tangent / guess.scale**2, CurvePoint(guess.u, tangent, guess)
+            )
             near = node is not None and abs(node.u[-1] - u[-1]) < 0.01 * guess.scale[-1]
             if node and near and all(wall.height(node.u) >= 0 for wall in curve.walls):
                 return node
@@ -152,7 +156,7 @@ class CycleNetwork:
         last = nodes[-1].u[-1]
         return sorted(others, key=lambda s: abs(s.node.u[-1] - last))[: end == HALVES]
 
-    def _around_focus(self, path: Path) -> None:
+    def _around_focus(self, path: FollowedBranch) -> None:
         """A focus may have a cycle round it whose Hopf point, or whose fold, is out of range."""
         here = {id(node.data) for node in path.nodes}
         born = [p for p in self.paths if any(h and id(h.local) in here for h in p.hopf)]
@@ -174,14 +178,14 @@ class CycleNetwork:
         if any(_holds(path, orbit) for path in self.paths):
             return
         curve, along = CycleCurve(orbit.chart), np.eye(1, len(orbit.u), len(orbit.u) - 1)[0]
-        if (start := curve.solve(orbit.u, along, Node(orbit.u, along, orbit))) is None:
+        if (start := curve.solve(orbit.u, along, CurvePoint(orbit.u, along, orbit))) is None:
             return self._note(values, "the cycle found")
         return self._keep(curve, *walk_both_ways(curve, start))
 
     def _keep(
         self,
         curve: CycleCurve,
-        nodes: list[Node],
+        nodes: list[CurvePoint],
         ends: tuple[str, str],
         origin: Special | None = None,
     ) -> None:
@@ -201,7 +205,7 @@ class CycleNetwork:
                     "invades or a symmetry breaks. The branch that crosses there is not followed."
                 )
 
-    def _hopf_near(self, orbit: Orbit) -> Special | None:
+    def _hopf_near(self, orbit: PeriodicOrbit) -> Special | None:
         def gap(hopf: Special) -> float:
             states = (hopf.local.x - orbit.x.mean(axis=0)) / self.setting.state_scale(hopf.local.x)
             turn = (hopf.frequency or 0) * orbit.period / (2 * np.pi) - 1
@@ -210,7 +214,7 @@ class CycleNetwork:
         return min((hopf for hopf in self._hopf if gap(hopf) < 0.05), key=gap, default=None)
 
 
-def _spirals_out(local: Local) -> bool:
+def _spirals_out(local: LocalDerivatives) -> bool:
     leading = local.eigenvalues[0]
     return bool(leading.real > 1e-6 * abs(leading.imag) > 0)
 
@@ -219,7 +223,7 @@ def _leaves_unstable(path: CyclePath) -> bool:
     return path.ends[1] == RANGE_END and path.curve.logs(path.nodes[-1].data)[0].real > 0
 
 
-def _holds(path: CyclePath, orbit: Orbit) -> bool:
+def _holds(path: CyclePath, orbit: PeriodicOrbit) -> bool:
     """Whether the cycle lies on a branch that is already known."""
     if path.curve.chart.frame is not orbit.chart.frame:
         return False

@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from jaxgame.analysis.continuation._arclength import CLOSED, Curve, Node, oriented
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._arclength import CLOSED, Curve, CurvePoint, oriented
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.cycles import _mesh
-from jaxgame.analysis.cycles._collocation import Orbit, converge, extremes
+from jaxgame.analysis.cycles._collocation import PeriodicOrbit, converge, extremes
 from jaxgame.analysis.cycles._floquet import invasion_logs, log_error, log_multipliers
 from jaxgame.analysis.cycles._orbit_chart import DEEPEST, OrbitChart
 
@@ -18,44 +18,44 @@ HALVES = "the period halves"
 
 
 class CycleCurve(Curve):
-    """A node's data is its `Orbit`. The tests are the logarithms of the multipliers' sizes."""
+    """Each point holds a `PeriodicOrbit`. The tests are the logarithms of the multipliers."""
 
     def __init__(self, chart: OrbitChart, doublings: int = 0):
         self.chart, self.doublings = chart, doublings
         self.walls = chart.setting.range_walls()
         self.logs = functools.cache(log_multipliers)
 
-    def scale(self, node: Node) -> np.ndarray:
+    def scale(self, node: CurvePoint) -> np.ndarray:
         return node.data.scale
 
-    def solve(self, guess: np.ndarray, normal: np.ndarray, like: Node) -> Node | None:
+    def solve(self, guess: np.ndarray, normal: np.ndarray, like: CurvePoint) -> CurvePoint | None:
         found = converge(like.data.moved(guess), normal, 1e-10)
         if found is None or not found[0].errors.max() < 300 * TOLERANCE:
             return None
         orbit, tangent, error = found
-        return Node(orbit.u, oriented(tangent, like.tangent, like.data.scale), orbit, error)
+        return CurvePoint(orbit.u, oriented(tangent, like.tangent, like.data.scale), orbit, error)
 
-    def tests(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
+    def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         values = np.concatenate([self.logs(node.data).real, invasion_logs(node.data)])
         noise = np.full(len(values), log_error(node.data) + 10 * node.error)
         # Beside a huge multiplier, those near 1 are lost to rounding.
         noise[1 : len(self.logs(node.data))] += 1e-13 * np.exp(min(values[0], 100))
         return values, noise
 
-    def prepare(self, node: Node) -> Node:
+    def prepare(self, node: CurvePoint) -> CurvePoint:
         needs = node.data.needs(TOLERANCE)
         if needs.max() < 1.15 and (needs.mean() > 0.55 or len(needs) <= 8):
             return node
         mesh = _mesh.equidistributed(node.data.mesh, 1.2 * needs)
         return _carried(node, mesh)
 
-    def align(self, node: Node, like: Node) -> Node:
+    def align(self, node: CurvePoint, like: CurvePoint) -> CurvePoint:
         return node if node.data.mesh is like.data.mesh else _carried(node, like.data.mesh)
 
-    def stuck(self, nodes: list[Node]) -> str:
+    def stuck(self, nodes: list[CurvePoint]) -> str:
         return ENDLESS if _endless(nodes, last_chance=True) else super().stuck(nodes)
 
-    def ending(self, nodes: list[Node]) -> str | None:
+    def ending(self, nodes: list[CurvePoint]) -> str | None:
         orbit, before = nodes[-1].data, nodes[-2].data
         size = orbit.extent.max()
         if size < before.extent.max() and size < 0.01 * max(n.data.extent.max() for n in nodes):
@@ -83,12 +83,14 @@ class CycleCurve(Curve):
         return CLOSED if len(nodes) > 8 and _returns(nodes) else None
 
 
-def _carried(node: Node, mesh: np.ndarray) -> Node:
+def _carried(node: CurvePoint, mesh: np.ndarray) -> CurvePoint:
     u, tangent = (node.data.on(mesh, vector) for vector in (node.u, node.tangent))
-    return Node(u, tangent, Orbit(node.data.chart, mesh, u), node.error + 10 * TOLERANCE)
+    return CurvePoint(
+        u, tangent, PeriodicOrbit(node.data.chart, mesh, u), node.error + 10 * TOLERANCE
+    )
 
 
-def _endless(nodes: list[Node], last_chance: bool) -> bool:
+def _endless(nodes: list[CurvePoint], last_chance: bool) -> bool:
     """Whether the period goes on growing while the parameter and the orbit's shape have settled.
 
     In a canard explosion the parameter settles too, but the shape does not.
@@ -110,22 +112,22 @@ def _endless(nodes: list[Node], last_chance: bool) -> bool:
     return settled and _passes_saddle(orbit)
 
 
-def _halves(orbit: Orbit) -> np.ndarray:
+def _halves(orbit: PeriodicOrbit) -> np.ndarray:
     """Samples of the first half of the period, and of the second."""
     return orbit.at(np.arange(128).reshape(2, 64) / 128) / orbit.extent
 
 
-def _passes_saddle(orbit: Orbit) -> bool:
+def _passes_saddle(orbit: PeriodicOrbit) -> bool:
     """Whether the orbit's slowest point lies beside a saddle."""
     chart, spans = orbit.chart, np.ptp(orbit.x, axis=0)[orbit.chart.frame.free]
     speeds = np.abs(orbit.field[0][:, chart.frame.free] / (spans + 1e-300)).max(axis=1)
-    local = Local(chart.setting, chart.frame, orbit.x[speeds.argmin()], orbit.u[-1:])
+    local = LocalDerivatives(chart.setting, chart.frame, orbit.x[speeds.argmin()], orbit.u[-1:])
     rates = local.eigenvalues.real
     away = np.linalg.lstsq(local.jacobian, local.f)[0]
     return bool(rates.min() < 0 < rates.max() and (np.abs(away) <= 1e-3 * spans).all())
 
 
-def _returns(nodes: list[Node]) -> bool:
+def _returns(nodes: list[CurvePoint]) -> bool:
     """Whether the last step passed the first node, judged by parameter, period and size."""
     start, a, b = (
         np.array([n.u[-1] / nodes[0].data.scale[-1], n.u[-2], np.log(n.data.extent.max())])

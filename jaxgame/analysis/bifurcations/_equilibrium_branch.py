@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.analysis.continuation._arclength import Node, SmallCurve
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._setting import Frame, Setting
 
 _FAR = 1e9
@@ -28,7 +28,7 @@ def runs_away(setting: Setting, frame: Frame, u: np.ndarray) -> bool:
 
 
 class EquilibriumCurve(SmallCurve):
-    """f(y, p) = 0. A node's data is its `Local`.
+    """f(y, p) = 0. A node's data is its `LocalDerivatives`.
 
     The tests, in order: the tangent's part along p; how near two eigenvalues are to meeting;
     each absent type's growth rate; and the sorted real parts of the face's eigenvalues. A real
@@ -42,15 +42,15 @@ class EquilibriumCurve(SmallCurve):
         self.walls = setting.walls(frame)
         self._units = 2 * setting.units[frame.free]
 
-    def scale(self, node: Node) -> np.ndarray:
+    def scale(self, node: CurvePoint) -> np.ndarray:
         states = np.maximum(self._units, 5 * np.abs(node.u[:-1]))
         return np.concatenate([states, self.setting.parameter_scale(node.u[-1:])])
 
-    def linearise(self, u: np.ndarray, like: Node) -> tuple[np.ndarray, np.ndarray, Any]:
-        local = Local.at(self.setting, self.frame, u)
+    def linearise(self, u: np.ndarray, like: CurvePoint) -> tuple[np.ndarray, np.ndarray, Any]:
+        local = LocalDerivatives.at(self.setting, self.frame, u)
         return local.f, np.concatenate([local.jacobian, local.moved], axis=1), local
 
-    def tests(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
+    def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         local, scale = node.data, self.scale(node)
         eigenvalues, rates = local.eigenvalues, local.invasion_rates
         size = max(
@@ -67,5 +67,5 @@ class EquilibriumCurve(SmallCurve):
         noise[:2] = error, error * size * np.abs(eigenvalues).max(initial=0)
         return values, noise
 
-    def ending(self, nodes: list[Node]) -> str | None:
+    def ending(self, nodes: list[CurvePoint]) -> str | None:
         return UNBOUNDED if runs_away(self.setting, self.frame, nodes[-1].u) else None

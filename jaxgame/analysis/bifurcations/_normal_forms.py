@@ -3,10 +3,10 @@ Bifurcation Theory."""
 
 import numpy as np
 
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 
 
-def critical_mode(local: Local, frequency: float) -> tuple[np.ndarray, np.ndarray]:
+def critical_mode(local: LocalDerivatives, frequency: float) -> tuple[np.ndarray, np.ndarray]:
     """Left and right eigenvectors for i·frequency, with left·right = 1.
 
     The right one has unit length as a vector of all the model's states.
@@ -19,7 +19,7 @@ def critical_mode(local: Local, frequency: float) -> tuple[np.ndarray, np.ndarra
     return left / (left @ right), right
 
 
-def first_lyapunov(local: Local, frequency: float) -> tuple[float, float]:
+def first_lyapunov(local: LocalDerivatives, frequency: float) -> tuple[float, float]:
     """The first Lyapunov coefficient at a Hopf point, and the size of its rounding error."""
     p, q = critical_mode(local, frequency)
     shifted = 2j * frequency * np.eye(len(q)) - local.jacobian
@@ -33,6 +33,6 @@ def first_lyapunov(local: Local, frequency: float) -> tuple[float, float]:
     return value / (2 * frequency), 1e-11 * size / (2 * frequency)
 
 
-def fold_curvature(local: Local, w: np.ndarray, v: np.ndarray) -> float:
+def fold_curvature(local: LocalDerivatives, w: np.ndarray, v: np.ndarray) -> float:
     """w·B(v, v) for a fold's null vectors, which vanishes at a cusp."""
     return float(w @ local.form(v, v))

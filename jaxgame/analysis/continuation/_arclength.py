@@ -20,7 +20,7 @@ CLOSED = "closed on itself"
 
 
 @dataclasses.dataclass
-class Node:
+class CurvePoint:
     """A point of a curve. `data` is the curve's own, and None at an extrapolated end."""
 
     u: np.ndarray
@@ -29,8 +29,8 @@ class Node:
     error: float = 0.0
     tests: tuple[np.ndarray, np.ndarray] | None = None
 
-    def reversed(self) -> "Node":
-        return Node(self.u, -self.tangent, self.data, self.error)
+    def reversed(self) -> "CurvePoint":
+        return CurvePoint(self.u, -self.tangent, self.data, self.error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,34 +58,34 @@ class Curve(abc.ABC):
     walls: list[Wall]
 
     @abc.abstractmethod
-    def solve(self, guess: np.ndarray, normal: np.ndarray, like: Node) -> Node | None:
+    def solve(self, guess: np.ndarray, normal: np.ndarray, like: CurvePoint) -> CurvePoint | None:
         """The solution on the plane through `guess`, with its tangent pointing as `like`'s."""
 
     @abc.abstractmethod
-    def scale(self, node: Node) -> np.ndarray:
+    def scale(self, node: CurvePoint) -> np.ndarray:
         """For each unknown, the change that counts as large near `node`."""
 
     @abc.abstractmethod
-    def tests(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
+    def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         """Functions that change sign at special points, and the size of their rounding errors."""
 
-    def prepare(self, node: Node) -> Node:
+    def prepare(self, node: CurvePoint) -> CurvePoint:
         """The node, in the discretisation that the next step should use."""
         return node
 
-    def align(self, node: Node, like: Node) -> Node:
+    def align(self, node: CurvePoint, like: CurvePoint) -> CurvePoint:
         """The node in the discretisation of `like`."""
         return node
 
-    def ending(self, nodes: list[Node]) -> str | None:
+    def ending(self, nodes: list[CurvePoint]) -> str | None:
         """Why the curve should end at the last node, if it should."""
         return None
 
-    def stuck(self, nodes: list[Node]) -> str:
+    def stuck(self, nodes: list[CurvePoint]) -> str:
         """Why no step beyond the last node converges."""
         return "no further step converged: the model may be singular or not smooth there"
 
-    def distance(self, a: Node, b: Node) -> float:
+    def distance(self, a: CurvePoint, b: CurvePoint) -> float:
         return norm((self.align(b, a).u - a.u) / self.scale(a))
 
 
@@ -129,10 +129,10 @@ class SmallCurve(Curve):
     """A curve with few unknowns, given by its residual and Jacobian."""
 
     @abc.abstractmethod
-    def linearise(self, u: np.ndarray, like: Node) -> tuple[np.ndarray, np.ndarray, Any]:
+    def linearise(self, u: np.ndarray, like: CurvePoint) -> tuple[np.ndarray, np.ndarray, Any]:
         """The residual, its Jacobian, and the data to keep with a node."""
 
-    def solve(self, guess: np.ndarray, normal: np.ndarray, like: Node) -> Node | None:
+    def solve(self, guess: np.ndarray, normal: np.ndarray, like: CurvePoint) -> CurvePoint | None:
         scale = self.scale(like)
         matrix, right = np.empty((len(guess), len(guess))), np.zeros((len(guess), 2))
         matrix[-1], right[-1, 1] = normal, 1
@@ -149,11 +149,11 @@ class SmallCurve(Curve):
         found = newton(correction, guess, scale, 1e-13)
         if found is None or not np.isfinite(last[0]).all():
             return None
-        return Node(found[0], oriented(last[0], like.tangent, scale), last[1], found[1])
+        return CurvePoint(found[0], oriented(last[0], like.tangent, scale), last[1], found[1])
 
-    def start(self, u: np.ndarray, data: Any = None) -> Node | None:
+    def start(self, u: np.ndarray, data: Any = None) -> CurvePoint | None:
         """The node at or beside `u`, or None if no single curve passes there."""
-        like = Node(u, np.ones(len(u)), data)
+        like = CurvePoint(u, np.ones(len(u)), data)
         scale = self.scale(like)
         try:
             matrix = self.linearise(u, like)[1] * scale
@@ -176,7 +176,7 @@ def _padded(normal: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([np.zeros(size - len(normal)), normal])
 
 
-def walk(curve: Curve, start: Node, step: float = FIRST_STEP) -> tuple[list[Node], str]:
+def walk(curve: Curve, start: CurvePoint, step: float = FIRST_STEP) -> tuple[list[CurvePoint], str]:
     """Follow the curve from `start` along its tangent. Gives the nodes, and why they end."""
     nodes, node = [start], start
     while len(nodes) < _MOST_NODES:
@@ -201,7 +201,7 @@ def walk(curve: Curve, start: Node, step: float = FIRST_STEP) -> tuple[list[Node
         # A step as short as Newton's own error would creep on past a corner, off the curve.
         if new is None or turn > _LARGEST_TURN or (new.error > 0.1 * length and not landing):
             if wall is not None and gap <= _WALL_GAP:
-                return [*nodes, Node(node.u + gap * tangent, tangent)], wall.reason
+                return [*nodes, CurvePoint(node.u + gap * tangent, tangent)], wall.reason
             step = length / 2
             if step < _SHORTEST_STEP:
                 return nodes, curve.stuck(nodes)
@@ -223,7 +223,9 @@ def _extent(wall: Wall, scale: np.ndarray) -> float:
     return float(np.abs(wall.normal) @ scale[-len(wall.normal) :])
 
 
-def _turn(curve: Curve, old: Node, new: Node, guess: np.ndarray, length: float) -> float:
+def _turn(
+    curve: Curve, old: CurvePoint, new: CurvePoint, guess: np.ndarray, length: float
+) -> float:
     """The angle that a step turned through, or infinity if it crossed a wall."""
     scale = curve.scale(old)
     if any((h := w.height(new.u)) < 0 and h < -1e-12 * _extent(w, scale) for w in curve.walls):
@@ -233,7 +235,7 @@ def _turn(curve: Curve, old: Node, new: Node, guess: np.ndarray, length: float) 
     return max(norm(new.tangent / scale - before / norm(before)), 2 * moved / length)
 
 
-def walk_both_ways(curve: Curve, start: Node) -> tuple[list[Node], tuple[str, str]]:
+def walk_both_ways(curve: Curve, start: CurvePoint) -> tuple[list[CurvePoint], tuple[str, str]]:
     """The whole curve through `start`, and why it ends at its first node and at its last."""
     forward, last = walk(curve, start)
     if last == CLOSED:
@@ -242,7 +244,7 @@ def walk_both_ways(curve: Curve, start: Node) -> tuple[list[Node], tuple[str, st
     return [node.reversed() for node in backward[:0:-1]] + forward, (first, last)
 
 
-def between(curve: Curve, a: Node, b: Node, fraction: float) -> Node | None:
+def between(curve: Curve, a: CurvePoint, b: CurvePoint, fraction: float) -> CurvePoint | None:
     """The node that lies this fraction of the way from `a` to its neighbour `b`."""
     b, scale, s = curve.align(b, a), curve.scale(a), fraction
     chord = b.u - a.u
@@ -251,9 +253,9 @@ def between(curve: Curve, a: Node, b: Node, fraction: float) -> Node | None:
     return curve.solve(a.u + s * chord + bend, chord / scale**2, a)
 
 
-def passes_through(curve: Curve, nodes: list[Node], u: np.ndarray, skip: int = 0) -> bool:
+def passes_through(curve: Curve, nodes: list[CurvePoint], u: np.ndarray, skip: int = 0) -> bool:
     """Whether the curve meets `u`, whatever the first `skip` unknowns are."""
-    scale = curve.scale(Node(u, u))[skip:]
+    scale = curve.scale(CurvePoint(u, u))[skip:]
     offsets = (np.array([node.u[skip:] for node in nodes]) - u[skip:]) / scale
     if np.abs(offsets).max(axis=1).min() < 1e-7:
         return True

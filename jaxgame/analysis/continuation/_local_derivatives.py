@@ -10,7 +10,7 @@ from jaxgame.analysis.continuation._setting import Frame, Setting
 
 
 @dataclasses.dataclass
-class Local:
+class LocalDerivatives:
     """The field's first derivatives at one state of a face."""
 
     setting: Setting
@@ -25,7 +25,7 @@ class Local:
         self.scale = self.setting.state_scale(self.x)[self.frame.free]
 
     @classmethod
-    def at(cls, setting: Setting, frame: Frame, u: np.ndarray) -> "Local":
+    def at(cls, setting: Setting, frame: Frame, u: np.ndarray) -> "LocalDerivatives":
         count = len(setting.varied)
         return cls(setting, frame, frame.state(u[-count - len(frame.free) : -count]), u[-count:])
 

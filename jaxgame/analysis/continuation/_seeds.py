@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 from jaxgame.analysis.continuation._arclength import newton, norm, solve_scaled
-from jaxgame.analysis.continuation._local_derivatives import Local
+from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import warn_of_total
 from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.equilibria._all_faces import Survey
@@ -78,11 +78,14 @@ def _converge(
     units = setting.units[frame.free]
 
     def residual(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        local, by = Local(setting, frame, frame.state(y), values), np.where(divide, y, units)
+        local, by = (
+            LocalDerivatives(setting, frame, frame.state(y), values),
+            np.where(divide, y, units),
+        )
         return local.f / by, (local.jacobian - np.diag(divide * local.f / by)) / by[:, None]
 
     def correction(y: np.ndarray) -> np.ndarray:
-        local = Local(setting, frame, frame.state(y), values)
+        local = LocalDerivatives(setting, frame, frame.state(y), values)
         if not local.f.any():
             return local.f
         return solve_scaled(local.jacobian, -local.f[:, None], units)[:, 0]

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxgame.analysis.continuation._arclength import Curve, Node, between
+from jaxgame.analysis.continuation._arclength import Curve, CurvePoint, between
 
 _CLOSEST = 1e-7
 _MOST_ADDED = 500
@@ -21,9 +21,9 @@ class Zero:
     """
 
     test: int
-    node: Node
-    before: Node
-    after: Node
+    node: CurvePoint
+    before: CurvePoint
+    after: CurvePoint
     exact: bool
 
 
@@ -31,14 +31,14 @@ class _NoSolution(Exception):
     pass
 
 
-def tests_at(curve: Curve, node: Node) -> tuple[np.ndarray, np.ndarray]:
+def tests_at(curve: Curve, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
     """The curve's tests and their errors, computed once for each node."""
     if node.tests is None:
         node.tests = curve.tests(node)
     return node.tests
 
 
-def _table(curve: Curve, nodes: list[Node]) -> np.ndarray:
+def _table(curve: Curve, nodes: list[CurvePoint]) -> np.ndarray:
     """Each test at each node, with zero where it cannot be told from zero or is not defined."""
     values, noise = map(np.array, zip(*(tests_at(curve, node) for node in nodes), strict=True))
     return np.where(np.isfinite(values) & (np.abs(values) > noise), values, 0)
@@ -57,7 +57,7 @@ def _doubtful(table: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     return np.flatnonzero(doubt.any(axis=1))
 
 
-def _refined(curve: Curve, nodes: list[Node]) -> list[Node]:
+def _refined(curve: Curve, nodes: list[CurvePoint]) -> list[CurvePoint]:
     nodes, limit = list(nodes), len(nodes) + _MOST_ADDED
     gaps = [curve.distance(a, b) for a, b in itertools.pairwise(nodes)]
     failed = set()
@@ -75,7 +75,7 @@ def _refined(curve: Curve, nodes: list[Node]) -> list[Node]:
     return nodes
 
 
-def _locate(curve: Curve, a: Node, b: Node, test: int) -> tuple[float, Node]:
+def _locate(curve: Curve, a: CurvePoint, b: CurvePoint, test: int) -> tuple[float, CurvePoint]:
     tried = {0.0: a, 1.0: b}
 
     def value(fraction: float) -> float:
@@ -91,13 +91,13 @@ def _locate(curve: Curve, a: Node, b: Node, test: int) -> tuple[float, Node]:
     return best, tried[best]
 
 
-def find_zeros(curve: Curve, nodes: list[Node]) -> tuple[list[Node], list[Zero]]:
+def find_zeros(curve: Curve, nodes: list[CurvePoint]) -> tuple[list[CurvePoint], list[Zero]]:
     """The zeros in order along the curve, and its nodes with theirs put in."""
     head, tail = ([end] if end.data is None else [] for end in (nodes[0], nodes[-1]))
     inner = _refined(curve, [node for node in nodes if node.data is not None])
     table = _table(curve, inner)
     raw = np.array([tests_at(curve, node)[0] for node in inner])
-    located: dict[tuple[int, float, float], tuple[float, Node]] = {}
+    located: dict[tuple[int, float, float], tuple[float, CurvePoint]] = {}
     found = []
     for test, column in enumerate(table.T):
         for i, j in itertools.pairwise(np.flatnonzero(column)):

@@ -19,7 +19,7 @@ _DENSE_UP_TO = 99
 _MOST_FOR_RATES = 120
 
 
-class Orbit:
+class PeriodicOrbit:
     """A closed curve on a mesh, with the collocation equations linearised about it on demand."""
 
     def __init__(
@@ -35,8 +35,8 @@ class Orbit:
     def shaped(self, u: np.ndarray) -> np.ndarray:
         return u[: -self.tail].reshape(len(self.widths), DEGREE, -1)
 
-    def moved(self, u: np.ndarray) -> "Orbit":
-        return Orbit(self.chart, self.mesh, u)
+    def moved(self, u: np.ndarray) -> "PeriodicOrbit":
+        return PeriodicOrbit(self.chart, self.mesh, u)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """The coordinates at these fractions of the period."""
@@ -192,8 +192,8 @@ def _solve_cyclic(entries: np.ndarray, right: np.ndarray, count: int, k: int) ->
 
 
 def converge(
-    guess: Orbit, normal: np.ndarray | None = None, enough: float = 1e-11
-) -> tuple[Orbit, np.ndarray, float] | None:
+    guess: PeriodicOrbit, normal: np.ndarray | None = None, enough: float = 1e-11
+) -> tuple[PeriodicOrbit, np.ndarray, float] | None:
     """The cycle near `guess`, its tangent and its error. `normal` goes with a free parameter."""
     rows = np.array([guess.phase_row(), *([] if normal is None else [normal])])
     moving = normal is None or np.count_nonzero(normal) > 1 or normal == 0
@@ -209,7 +209,7 @@ def converge(
     return None if found is None else (last[0], last[1], found[1])
 
 
-def resolved(guess: Orbit, tolerance: float) -> Orbit | None:
+def resolved(guess: PeriodicOrbit, tolerance: float) -> PeriodicOrbit | None:
     """The cycle near `guess` at fixed parameters, on a mesh that meets the tolerance."""
     for _ in range(8):
         fixed = np.eye(1, len(guess.u), len(guess.u) - 1)[0] if guess.tail > 1 else None
@@ -220,11 +220,11 @@ def resolved(guess: Orbit, tolerance: float) -> Orbit | None:
         if (needs := orbit.needs(tolerance)).max() < 1.3:
             return orbit
         mesh = _mesh.equidistributed(orbit.mesh, 1.1 * needs)
-        guess = Orbit(orbit.chart, mesh, orbit.on(mesh, orbit.u))
+        guess = PeriodicOrbit(orbit.chart, mesh, orbit.on(mesh, orbit.u))
     return orbit if orbit.errors.max() < 1e-6 else None
 
 
-def extremes(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+def extremes(orbit: PeriodicOrbit) -> tuple[np.ndarray, np.ndarray]:
     """The phases and the values of each state's minimum (row 0) and maximum (row 1)."""
     times = _mesh.subdivided(orbit.mesh, 8)
     x = orbit.chart.states(orbit.at(times[:-1]))

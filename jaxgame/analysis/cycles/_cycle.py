@@ -11,7 +11,7 @@ import numpy as np
 from jaxgame.analysis.continuation._gradient import Gradient, first_order
 from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.cycles import _mesh
-from jaxgame.analysis.cycles._collocation import Orbit, extremes
+from jaxgame.analysis.cycles._collocation import PeriodicOrbit, extremes
 from jaxgame.analysis.cycles._floquet import log_multipliers, multipliers
 from jaxgame.analysis.cycles._from_a_run import NoCycle, find_cycle
 from jaxgame.common._arguments import flag, whole
@@ -79,7 +79,7 @@ def with_trivial(others: np.ndarray) -> np.ndarray:
     return values[np.argsort(-np.abs(values), kind="stable")]
 
 
-def as_cycle(orbit: Orbit) -> Cycle:
+def as_cycle(orbit: PeriodicOrbit) -> Cycle:
     setting, logs = orbit.chart.setting, log_multipliers(orbit)
     others, stable = multipliers(orbit, logs)
     mesh = _mesh.subdivided(orbit.mesh, max(8, 400 // len(orbit.mesh)))

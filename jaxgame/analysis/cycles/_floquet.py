@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxgame.analysis.cycles._collocation import Orbit
+from jaxgame.analysis.cycles._collocation import PeriodicOrbit
 from jaxgame.analysis.cycles._mesh import DEGREE
 
 
-def log_multipliers(orbit: Orbit) -> np.ndarray:
+def log_multipliers(orbit: PeriodicOrbit) -> np.ndarray:
     """Those within the face, largest first, without the 1 that belongs to the flow.
 
     The flow's direction is taken out interval by interval. They are NaN where the cycle passes so
@@ -35,19 +35,19 @@ def log_multipliers(orbit: Orbit) -> np.ndarray:
     return logs
 
 
-def invasion_logs(orbit: Orbit) -> np.ndarray:
+def invasion_logs(orbit: PeriodicOrbit) -> np.ndarray:
     """For each type absent from the face, the logarithm of its growth over one period."""
     pinned = orbit.chart.frame.pinned
     return orbit.integral(orbit.field[1][:, pinned, pinned])
 
 
-def log_error(orbit: Orbit) -> float:
+def log_error(orbit: PeriodicOrbit) -> float:
     """How near to zero a logarithm must be for the cycle to count as neutral."""
     rates = np.abs(np.diagonal(orbit.jacobian, axis1=1, axis2=2)).sum(axis=1)
     return (1e-10 + 0.01 * orbit.errors.max()) * (1 + min(float(orbit.integral(rates)), 100))
 
 
-def multipliers(orbit: Orbit, inner: np.ndarray) -> tuple[np.ndarray, bool]:
+def multipliers(orbit: PeriodicOrbit, inner: np.ndarray) -> tuple[np.ndarray, bool]:
     """All the multipliers but the flow's, largest first, and whether the cycle attracts."""
     logs = np.sort_complex(np.concatenate([inner, invasion_logs(orbit)]))[::-1]
     turn = np.where(np.abs(logs.imag) == np.pi, -1, np.exp(1j * logs.imag))
@@ -55,7 +55,7 @@ def multipliers(orbit: Orbit, inner: np.ndarray) -> tuple[np.ndarray, bool]:
     return values, bool((logs.real < -log_error(orbit)).all())
 
 
-def doubling_mode(orbit: Orbit) -> np.ndarray:
+def doubling_mode(orbit: PeriodicOrbit) -> np.ndarray:
     """At a period doubling, the nearby motion that changes sign each period, like `values`."""
     k = orbit.values.shape[-1]
     maps = orbit.solutions[..., :k]

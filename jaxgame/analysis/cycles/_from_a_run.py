@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.cycles import _mesh
-from jaxgame.analysis.cycles._collocation import Orbit, resolved
+from jaxgame.analysis.cycles._collocation import PeriodicOrbit, resolved
 from jaxgame.analysis.cycles._floquet import invasion_logs, log_error, log_multipliers
 from jaxgame.analysis.cycles._orbit_chart import DEEPEST, OrbitChart
 
@@ -67,7 +67,7 @@ class _Flow:
         rows = np.array(self.rows)
         return rows[:, 0], *np.hsplit(rows[:, 1:], 2)  # type: ignore[return-value]
 
-    def loops(self, from_start: bool) -> Iterator[tuple[Orbit, float]]:
+    def loops(self, from_start: bool) -> Iterator[tuple[PeriodicOrbit, float]]:
         """Ever better near returns to the first or the last state, and the gap that each leaves."""
         t, u, rate = self.arrays()
         spline = CubicHermiteSpline(t, u, rate)
@@ -86,7 +86,7 @@ class _Flow:
                 best = gap
                 yield self.loop(spline, np.sort([*t[: i + 1], end])[:: self.way]), gap
 
-    def loop(self, path: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> Orbit:
+    def loop(self, path: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> PeriodicOrbit:
         """The stretch of `path` over these solver steps, bent shut."""
         period = steps[-1] - steps[0]
         count = int(np.clip(len(steps) // 6, 8, 300))
@@ -97,9 +97,11 @@ class _Flow:
         values = (
             path(steps[0] + period * times) - times[:, None] * np.diff(path(steps[[0, -1]]).T).T
         )
-        return Orbit(self.chart, mesh, np.r_[values.ravel(), np.log(abs(period)), self.values])
+        return PeriodicOrbit(
+            self.chart, mesh, np.r_[values.ravel(), np.log(abs(period)), self.values]
+        )
 
-    def neutral(self, loop: Orbit) -> Orbit | None:
+    def neutral(self, loop: PeriodicOrbit) -> PeriodicOrbit | None:
         """The orbit through the start, if it is one of a family, where Newton's method fails."""
         if self.way < 0 or not np.abs(log_multipliers(loop)).min() < 1e-3:
             return None
@@ -123,7 +125,7 @@ class _Flow:
         return orbit if np.abs(log_multipliers(orbit)).min() < 1e-7 else None
 
 
-def _once_round(guess: Orbit, tolerance: float) -> Orbit | None:
+def _once_round(guess: PeriodicOrbit, tolerance: float) -> PeriodicOrbit | None:
     """The cycle near `guess`, with its least period."""
     if (orbit := resolved(guess, tolerance)) is None:
         return None
@@ -133,17 +135,19 @@ def _once_round(guess: Orbit, tolerance: float) -> Orbit | None:
             mesh = np.append(orbit.mesh[orbit.mesh < 0.99 / turns] * turns, 1)
             values, tail = orbit.at(_mesh.node_times(mesh) / turns), orbit.u[-orbit.tail :].copy()
             tail[0] -= np.log(turns)
-            return resolved(Orbit(orbit.chart, mesh, np.r_[values.ravel(), tail]), tolerance)
+            return resolved(
+                PeriodicOrbit(orbit.chart, mesh, np.r_[values.ravel(), tail]), tolerance
+            )
     return orbit
 
 
-def distance(orbit: Orbit, u: np.ndarray) -> float:
+def distance(orbit: PeriodicOrbit, u: np.ndarray) -> float:
     """How far the coordinates `u` are from the cycle, as a share of its extent."""
     offsets = (orbit.at(_mesh.subdivided(orbit.mesh, 32)) - u) / orbit.extent
     return float(np.linalg.norm(offsets, axis=1).min())
 
 
-def _attracts(orbit: Orbit) -> bool:
+def _attracts(orbit: PeriodicOrbit) -> bool:
     return bool(log_multipliers(orbit)[0].real < -log_error(orbit))
 
 
@@ -154,7 +158,7 @@ def find_cycle(
     stable: bool | None,
     steps: int,
     tolerance: float,
-) -> Orbit:
+) -> PeriodicOrbit:
     """The cycle at `x0`, or else the one that `x0` leads to. `stable` asks for one sort only."""
     frame = setting.frame(setting.pins(x0, within=0))
     if len(frame.free) < 2:
@@ -192,7 +196,7 @@ def find_cycle(
             raise NoCycle(stopped or slow)
 
 
-def _without_the_dying(flow: _Flow, steps: int, tolerance: float) -> Orbit | None:
+def _without_the_dying(flow: _Flow, steps: int, tolerance: float) -> PeriodicOrbit | None:
     """A cycle on a smaller face, which the types that have stayed rare cannot invade."""
     setting, x = flow.chart.setting, flow.chart.states(flow.arrays()[1])
     recent = np.abs(x[len(x) // 2 :]).max(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgame.analysis.equilibria._face_search import (
     REGULAR,
-    Search,
+    FaceSearch,
     Task,
     one_root_a_face,
     same_root,
@@ -91,7 +91,7 @@ class Survey:
                 model, totals, box, known, one = repeated(shared, len(here))
                 face = Face(table.free[here], table.full[here])
                 task = Task(model, face, totals, box, known, numbers[part], one)
-                out = self._run("search", Search(self._coords, 1), task)
+                out = self._run("search", FaceSearch(self._coords, 1), task)
                 finite |= out.finite.any()
                 x, error, code = out.x[:, 0], out.error[:, 0], out.code[:, 0]
                 for k in np.unique(here[code > 0]):

@@ -84,7 +84,7 @@ def in_box(box: Any, size: Any, x: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class FaceSearch:
     """A `Loop` over a `Task`, which gives `Roots`."""
 
     coords: Coordinates
@@ -238,7 +238,7 @@ def _record(
     )
 
 
-def run_search(search: Search, task: Task) -> Roots:
+def run_search(search: FaceSearch, task: Task) -> Roots:
     """Run one task in plain JAX."""
     state = jax.lax.while_loop(
         lambda s: ~search.done(task, s), lambda s: search.step(task, s), search.start(task)
@@ -269,7 +269,7 @@ def find_equilibria(
     def one(face: Face, count: Array) -> Roots:
         box = jnp.asarray(as_box(model.states, None))
         task = Task(model, face, totals, box, jnp.zeros(n), jnp.zeros(()), count)
-        return run_search(Search(coords, slots), task)
+        return run_search(FaceSearch(coords, slots), task)
 
     counts = np.where(dimension(coords.space, table) > 0, starts, 1.0)
     roots = jax.lax.map(lambda pair: one(*pair), (table, counts))

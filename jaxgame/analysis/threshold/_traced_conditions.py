@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.analysis.threshold._traced_walk import Sample, length, linearised
+from jaxgame.analysis.threshold._traced_walk import WalkPoint, length, linearised
 
 Field = Callable[[Array], Array]
 _NOISE = 1e-10
@@ -40,7 +40,7 @@ class Condition(abc.ABC):
     size: int
 
     @abc.abstractmethod
-    def test(self, sample: Sample) -> tuple[Array, Array]: ...
+    def test(self, sample: WalkPoint) -> tuple[Array, Array]: ...
 
     @abc.abstractmethod
     def guess(self, matrix: Array) -> Array:
@@ -60,7 +60,7 @@ class Condition(abc.ABC):
 class Fold(Condition):
     """f = 0 and J w = 0."""
 
-    def test(self, sample: Sample) -> tuple[Array, Array]:
+    def test(self, sample: WalkPoint) -> tuple[Array, Array]:
         return _clear(sample.tangent[-1], jnp.ones(())), jnp.zeros((), int)
 
     def guess(self, matrix: Array) -> Array:
@@ -87,7 +87,7 @@ class Pair(Condition):
         best = jnp.argmin(jnp.abs(measure))
         return total[best], product[best], 1 - 2 * (jnp.sum(measure < 0) % 2)
 
-    def test(self, sample: Sample) -> tuple[Array, Array]:
+    def test(self, sample: WalkPoint) -> tuple[Array, Array]:
         jacobian = sample.matrix[:, :-1]
         if self.size == 2:
             value = self._measure(*_invariants(jacobian))
@@ -139,7 +139,7 @@ def _invariants(block: Array) -> tuple[Array, Array]:
 class Crossing(Condition):
     """f + mu r = 0, with w·r = 1 for a left null vector w of [J, df/dp]. Branches meet at mu 0."""
 
-    def test(self, sample: Sample) -> tuple[Array, Array]:
+    def test(self, sample: WalkPoint) -> tuple[Array, Array]:
         values = _eigenvalues(sample.matrix[:, :-1])
         size = jnp.max(jnp.abs(sample.matrix))
         # Two real eigenvalues that pass zero together leave the determinant's sign as it was.

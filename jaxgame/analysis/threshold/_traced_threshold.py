@@ -12,7 +12,7 @@ from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.threshold._traced_conditions import CONDITIONS, Condition, Pair
 from jaxgame.analysis.threshold._traced_walk import (
     Brackets,
-    Problem,
+    WalkProblem,
     bracket_zeros,
     factor,
     length,
@@ -98,7 +98,7 @@ def _scaled(field: Callable[[Array], Array], scale: Array) -> Callable[[Array], 
     return lambda v: field(v * scale) / scale[:-1]
 
 
-def _refine(problem: Problem, condition: Condition, u: Array) -> tuple[Any, Array, Array]:
+def _refine(problem: WalkProblem, condition: Condition, u: Array) -> tuple[Any, Array, Array]:
     """The defining equations' solution from `u`, whether it converged, and whether it counts."""
     scale = problem.scale(u)
     field = _scaled(problem.field, scale)
@@ -125,7 +125,7 @@ def _refine(problem: Problem, condition: Condition, u: Array) -> tuple[Any, Arra
 
 
 def _pick(
-    problem: Problem, condition: Condition, brackets: Brackets, first: Array, which: int
+    problem: WalkProblem, condition: Condition, brackets: Brackets, first: Array, which: int
 ) -> tuple[Any, Array]:
     """The solution that comes `which` places from the end `first`, and whether that is certain."""
     width, count = problem.high - problem.low, len(brackets.u)
@@ -197,7 +197,7 @@ def traced_threshold(
     def inside(u: Array) -> Array:
         return _inside(coords, coords.expand(u[:-1], totals), units)
 
-    problem = Problem(field, inside, coords.reduce(units), low, high)
+    problem = WalkProblem(field, inside, coords.reduce(units), low, high)
     brackets, whole = bracket_zeros(problem, condition.test, seeds, valid & ok, fold=kind == "fold")
     end, place = (span[0], which) if which >= 0 else (span[1], -1 - which)
     (z, normal, scale), certain = _pick(problem, condition, brackets, end, place)

@@ -50,7 +50,7 @@ def length(vector: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class WalkProblem:
     """Equilibria in one parameter, between `low` and `high`."""
 
     field: Callable[[Array], Array]
@@ -66,7 +66,7 @@ class Problem:
         return jnp.append(states, jnp.minimum(width, 5 * jnp.abs(u[-1]) + floor))
 
 
-class Sample(NamedTuple):
+class WalkPoint(NamedTuple):
     """What a test may read at a point of a branch, with each unknown in units of its scale."""
 
     matrix: Array
@@ -74,7 +74,7 @@ class Sample(NamedTuple):
     determinant: Array
 
 
-Test = Callable[[Sample], tuple[Array, Array]]
+Test = Callable[[WalkPoint], tuple[Array, Array]]
 """Gives a value that changes sign, and a count whose change by four or more is also a zero."""
 
 
@@ -116,8 +116,8 @@ def _put(rows: Array, index: Array, row: Any, when: Array) -> Array:
 
 
 def _correct(
-    problem: Problem, guess: Array, normal: Array, scale: Array
-) -> tuple[Array, Sample, Array, Array]:
+    problem: WalkProblem, guess: Array, normal: Array, scale: Array
+) -> tuple[Array, WalkPoint, Array, Array]:
     """Newton's method on a plane. Also gives the direction in which another branch may cross."""
     k = len(guess) - 1
 
@@ -127,18 +127,18 @@ def _correct(
         matrix = matrix * scale / scale[:-1, None]
         solve, determinant = factor(jnp.vstack([matrix, normal]))
         step = solve(jnp.append(-value / scale[:-1], 0))
-        sample = Sample(matrix, solve(jnp.eye(k + 1)[-1]), determinant)
+        sample = WalkPoint(matrix, solve(jnp.eye(k + 1)[-1]), determinant)
         across = solve(jnp.append(np.sqrt(np.arange(2, k + 2)), 0))
         return u + step * scale, number + 1, length(step), sample, across
 
-    blank = Sample(jnp.zeros((k, k + 1)), guess, jnp.zeros(()))
+    blank = WalkPoint(jnp.zeros((k, k + 1)), guess, jnp.zeros(()))
     u, _, error, sample, across = jax.lax.while_loop(
         lambda c: (c[1] < 7) & (c[2] > 1e-9) & (c[2] < 1),
         iterate,
         (guess, 0, jnp.full((), 0.5), blank, guess),
     )
     size = length(sample.tangent)
-    sample = Sample(sample.matrix, sample.tangent / size, sample.determinant * size)
+    sample = WalkPoint(sample.matrix, sample.tangent / size, sample.determinant * size)
     return u, sample, across / length(across), (error <= 1e-9) & jnp.isfinite(size)
 
 
@@ -194,7 +194,7 @@ def _switch(state: _State, new: _Node, across: Array, scale: Array, stepped: Arr
     )
 
 
-def _advance(problem: Problem, test: Test, fold: bool, state: _State) -> _State:
+def _advance(problem: WalkProblem, test: Test, fold: bool, state: _State) -> _State:
     idle = state.age == 0
     entry = jnp.where(idle, jnp.argmax(state.todo), state.entry)
     task = state.todo[entry]
@@ -256,7 +256,7 @@ def _advance(problem: Problem, test: Test, fold: bool, state: _State) -> _State:
 
 
 def bracket_zeros(
-    problem: Problem, test: Test, seeds: Array, valid: Array, *, fold: bool
+    problem: WalkProblem, test: Test, seeds: Array, valid: Array, *, fold: bool
 ) -> tuple[Brackets, Array]:
     """Guesses at the test's zeros on every branch joined to a seed, and whether that is all."""
     size = seeds.shape[1]

@@ -27,7 +27,7 @@ TIGHT = 1e-10
 _NUMBERS_AT_ONCE = 4_000_000
 
 
-class Effort(NamedTuple):
+class SolveEffort(NamedTuple):
     """How much of the data to fit, and how hard to try. Each but the first may vary by point."""
 
     tolerance: float = TIGHT
@@ -38,12 +38,12 @@ class Effort(NamedTuple):
     segment: Any = 0
     """Go on from the measured state after this many intervals; 0 is never."""
 
-    def take(self, rows: np.ndarray | slice) -> "Effort":
+    def take(self, rows: np.ndarray | slice) -> "SolveEffort":
         """The effort at some of the points."""
-        return Effort(self.tolerance, *(v[rows] if np.ndim(v) else v for v in self[1:]))
+        return SolveEffort(self.tolerance, *(v[rows] if np.ndim(v) else v for v in self[1:]))
 
 
-class Local(NamedTuple):
+class LocalLoss(NamedTuple):
     """The loss at several points (infinite where a solve failed), with J'r and J'J there."""
 
     loss: np.ndarray
@@ -51,7 +51,7 @@ class Local(NamedTuple):
     curvature: np.ndarray
 
 
-class Problem:
+class FitProblem:
     """Everything about a fit but the search. Making one checks the input and compiles nothing
     until that has passed."""
 
@@ -177,7 +177,9 @@ class Problem:
         mu, slopes = self.predictor(lanes, self._seeds, tolerance)
         return mu[:, :, self.series.outputs], slopes[:, :, self.series.outputs]
 
-    def _predict(self, z: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _predict(
+        self, z: np.ndarray, effort: SolveEffort
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over (point, series, time): outputs, their derivatives, and whether it is in reach."""
         series, count = self.series, len(z)
         steps = np.arange(series.times.shape[1])
@@ -203,7 +205,9 @@ class Problem:
         mu, slopes = (a.reshape(shape + a.shape[1:]) for a in self.solve(lanes, effort.tolerance))
         return mu, slopes, steps <= intervals[..., None]
 
-    def local(self, z: np.ndarray, effort: Effort, targets: np.ndarray | None = None) -> Local:
+    def local(
+        self, z: np.ndarray, effort: SolveEffort, targets: np.ndarray | None = None
+    ) -> LocalLoss:
         """The loss near each point. `targets` may give each its own data."""
         block = max(1, _NUMBERS_AT_ONCE // (self.targets.size * len(self._seeds)))
         parts = []
@@ -212,9 +216,9 @@ class Problem:
             y = self.targets if targets is None else targets[rows]
             with np.errstate(all="ignore"):
                 parts.append(self._local(z[rows], effort.take(rows), y))
-        return Local(*map(np.concatenate, zip(*parts, strict=True)))
+        return LocalLoss(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _local(self, z: np.ndarray, effort: Effort, y: np.ndarray) -> Local:
+    def _local(self, z: np.ndarray, effort: SolveEffort, y: np.ndarray) -> LocalLoss:
         mu, slopes, reached = self._predict(z, effort)
         used = np.isfinite(y) & reached[..., None]
         residual, weight = self.noise.working(mu, y)
@@ -230,7 +234,7 @@ class Problem:
         curvature = curvature.reshape(*z.shape, -1) * slope[:, :, None] * slope[:, None, :]
         good = (abs(loss) < 1e250) & (abs(curvature) < 1e250).all(axis=(1, 2))
         good &= np.isfinite(gradient).all(axis=1)
-        return Local(
+        return LocalLoss(
             np.where(good, np.maximum(loss, 0), np.inf),
             np.where(good[:, None], gradient, 0),
             np.where(good[:, None, None], curvature, 0),
@@ -238,7 +242,7 @@ class Problem:
 
     def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one point: the predictions, and the weighted Jacobian of those fitted, by z."""
-        mu, slopes, _ = (a[0] for a in self._predict(z[None], Effort()))
+        mu, slopes, _ = (a[0] for a in self._predict(z[None], SolveEffort()))
         with np.errstate(all="ignore"):
             weighted = slopes * self.noise.working(mu, self.targets)[1][..., None]
         seen = np.isfinite(self.targets)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from jaxgame.fitting.problem._problem import TIGHT, Effort, Problem
+from jaxgame.fitting.problem._problem import TIGHT, FitProblem, SolveEffort
 
 _NO_EFFECT = 1e-9
 _SINGULAR = 1e-7
@@ -21,7 +21,7 @@ class Optimum:
         flat: One row for each direction of z that changes no prediction, as sparse as can be.
     """
 
-    def __init__(self, problem: Problem, z: np.ndarray):
+    def __init__(self, problem: FitProblem, z: np.ndarray):
         self.problem, self.z = problem, z
         self.values = problem.unknowns.value(z)
         self.slope = problem.unknowns.slope(z)
@@ -52,10 +52,10 @@ class Optimum:
         return self.loss <= 1e-11 * self.problem.signal
 
     @property
-    def effort(self) -> Effort:
+    def effort(self) -> SolveEffort:
         """Enough accuracy to compare losses near this one."""
         noise = np.sqrt(self.loss / (self.problem.signal or 1))
-        return Effort(float(np.clip(1e-6 * noise, TIGHT, 1e-7)))
+        return SolveEffort(float(np.clip(1e-6 * noise, TIGHT, 1e-7)))
 
     def quantile(self, level: float) -> float:
         """The half-width of an interval, in standard errors."""

@@ -24,7 +24,7 @@ STOPS = (Status.INVALID_RATE, Status.DIVERGED, Status.MAX_STEPS)
 
 
 @dataclasses.dataclass(frozen=True)
-class Effort:
+class RunBudget:
     """How many runs to make, and how far to follow them."""
 
     runs: int | None
@@ -38,11 +38,11 @@ class Effort:
 
 def checked_effort(
     runs: Any, precision: Any, confidence: Any, t1: Any, max_events: Any, max_count: Any
-) -> Effort:
-    """An `Effort` from the user's arguments."""
+) -> RunBudget:
+    """An `RunBudget` from the user's arguments."""
     if runs is not None and precision is not None:
         raise InputError("Give `runs` or `precision`, not both.")
-    return Effort(
+    return RunBudget(
         None if runs is None else whole("runs", runs),
         None if precision is None else between("precision", precision, 1e-5, 0.5),
         between("confidence", confidence, 0.5, 1 - 1e-12),
@@ -60,7 +60,9 @@ def interval(low: Any, high: Any, runs: Any, confidence: float) -> tuple[np.ndar
     return np.where(low == 0, 0, lower), np.where(high == runs, 1, upper)
 
 
-def _follow(run: Callable[[Run], Stop], runs: Run, effort: Effort) -> tuple[dict[str, Any], Stop]:
+def _follow(
+    run: Callable[[Run], Stop], runs: Run, effort: RunBudget
+) -> tuple[dict[str, Any], Stop]:
     """What each run adds to its point's sums."""
     absorbed, fixed, extinct = stages(runs.x)
     runs = runs._replace(until=np.broadcast_to(effort.t1, runs.t.shape))
@@ -94,7 +96,7 @@ def _mean_and_error(sums: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def tally(
-    run: Callable[[Run], Stop], models: JumpModel, starts: np.ndarray, seed: int, effort: Effort
+    run: Callable[[Run], Stop], models: JumpModel, starts: np.ndarray, seed: int, effort: RunBudget
 ) -> dict[str, np.ndarray]:
     """The results of `Fixation` at many points.
 

@@ -16,7 +16,7 @@ from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._progress import compiling
 from jaxgame.measures._measure import Results
 from jaxgame.sweeps._job import Job
-from jaxgame.sweeps.runners._local import Index, Local, Report
+from jaxgame.sweeps.runners._local import Index, LocalRunner, Report
 from jaxgame.sweeps.store._chunk_files import ChunkFiles, chunk_points
 
 _IN_FLIGHT = 4096
@@ -24,7 +24,7 @@ _CONNECT_SECONDS = 10
 
 # On a worker: the sweep that it ran last, ready to go on. A task uses all of the worker's
 # threads, so tasks take turns.
-_ready: dict[str, Local] = {}
+_ready: dict[str, LocalRunner] = {}
 _turn = threading.Lock()
 
 
@@ -95,7 +95,7 @@ class Cluster:
         results = self._job.empty(len(index))
         size = self._size or chunk_points(len(index), self._job.width, pieces(self._client))
         tasks = ((start, (index[start : start + size],)) for start in range(0, len(index), size))
-        for start, values in self._map(Local.compute, tasks):
+        for start, values in self._map(LocalRunner.compute, tasks):
             count = len(values["status"])
             for name in results:
                 results[name][start : start + count] = values[name]
@@ -104,7 +104,7 @@ class Cluster:
 
     def write(self, files: ChunkFiles, numbers: Sequence[int], report: Report) -> None:
         files = ChunkFiles(files.path, {k: v for k, v in files.contents.items() if k != "sweep"})
-        for number, _ in self._map(Local.write, ((n, (files, [n])) for n in numbers)):
+        for number, _ in self._map(LocalRunner.write, ((n, (files, [n])) for n in numbers)):
             report(len(files.span(number)))
 
     def _map(
@@ -144,7 +144,7 @@ def _setup() -> str:
 
 
 class _Task:
-    """One call of a `Local` runner's method on a worker."""
+    """One call of a `LocalRunner` runner's method on a worker."""
 
     def __init__(
         self, token: str, setup: str, size: int | None, method: Any, arguments: tuple[Any, ...]
@@ -156,7 +156,7 @@ class _Task:
         with _turn:
             if self._token not in _ready:
                 _ready.clear()
-                _ready[self._token] = Local(self._job(recipe), self._size)
+                _ready[self._token] = LocalRunner(self._job(recipe), self._size)
             runner = _ready[self._token]
             return runner.engines, self._method(runner, *self._arguments, lambda count: None)
 

@@ -38,7 +38,7 @@ class Runner(Protocol):
         ...
 
 
-class Local:
+class LocalRunner:
     """Computes points in chunks that grow to about a second of work.
 
     A chunk never shrinks, and goes on growing while that makes a point cheaper: a measure with
