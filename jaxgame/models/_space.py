@@ -1,61 +1,112 @@
 """State spaces: products of blocks, each with its own edges."""
 
-import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+import enum
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError, unknown
 
-KINDS = ("real", "nonnegative", "unit", "simplex", "shares")
+
+class Kind(enum.StrEnum):
+    """The kinds of block. Each equals the name that users write and that stores record."""
+
+    REAL = "real"
+    NONNEGATIVE = "nonnegative"
+    UNIT = "unit"
+    SIMPLEX = "simplex"
+    SHARES = "shares"
+
+
+SUMMED = (Kind.SIMPLEX, Kind.SHARES)
+"""The kinds whose states are limited through their sum. Every other block is one state."""
+AT_MOST_ONE = (Kind.UNIT, *SUMMED)
+"""The kinds whose states cannot exceed 1."""
+
 # Shares typed to six decimals, or stored in float32, pass; solvers renormalise them.
 SUM_TOLERANCE = 1e-5
+# Just above the least normal float64, 2e-308, below which XLA rounds to zero.
+_CLEAR_OF_ZERO = 1e-300
+# What is left of a sum of 1 is a difference, so under this it keeps fewer than seven digits.
+_CLEAR_OF_ONE = 1e-9
 
 
-@dataclasses.dataclass(frozen=True)
+@final
 class Space:
-    """Where a model's state lives. Blocks multiply: `Space.simplex(3) * Space.nonnegative(1)`."""
+    """Where a model's state lives.
 
-    _blocks: tuple[tuple[str, int], ...]
+    Make one with the class methods, and multiply them to put states side by side. Solvers keep
+    the state inside its space, and searches for equilibria visit each of its edges.
+
+    Example:
+        Three frequencies, and the size of the population:
+
+        >>> space = jg.Space.simplex(3) * jg.Space.nonnegative(1)
+        >>> len(space)
+        4
+    """
+
+    if TYPE_CHECKING:  # At run time `help` would list it.
+        _blocks: tuple[tuple[Kind, int], ...]
+
+    def __init__(self) -> None:
+        raise InputError("Make a space by its kind, such as `jg.Space.simplex(3)`.")
 
     @classmethod
     def real(cls, n: int = 1) -> "Space":
         """`n` states of either sign."""
-        return cls((("real", 1),) * whole("n", n, 0))
+        return _product([(Kind.REAL, 1)] * whole("n", n, 0))
 
     @classmethod
     def nonnegative(cls, n: int = 1) -> "Space":
         """`n` abundances."""
-        return cls((("nonnegative", 1),) * whole("n", n, 0))
+        return _product([(Kind.NONNEGATIVE, 1)] * whole("n", n, 0))
 
     @classmethod
     def unit(cls, n: int = 1) -> "Space":
         """`n` states that each lie in [0, 1]."""
-        return cls((("unit", 1),) * whole("n", n, 0))
+        return _product([(Kind.UNIT, 1)] * whole("n", n, 0))
 
     @classmethod
     def simplex(cls, n: int) -> "Space":
         """`n` frequencies that sum to 1."""
-        return cls((("simplex", whole("n", n)),))
+        return _product([(Kind.SIMPLEX, whole("n", n))])
 
     @classmethod
     def shares(cls, n: int) -> "Space":
         """`n` non-negative shares that sum to at most 1."""
-        return cls((("shares", whole("n", n)),))
+        return _product([(Kind.SHARES, whole("n", n))])
 
     def __mul__(self, other: "Space") -> "Space":
-        return Space(self._blocks + other._blocks)
+        return _product(self._blocks + other._blocks)
 
     def __len__(self) -> int:
         return sum(size for _, size in self._blocks)
 
+    def __eq__(self, other: object) -> bool:
+        return self._blocks == other._blocks if isinstance(other, Space) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._blocks)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A space cannot be changed: compiled code is looked up by it.")
+
     def __repr__(self) -> str:
+        # Stores record this text to know their model by.
         return " * ".join(f"Space.{kind}({size})" for kind, size in self._blocks)
 
 
-def blocks(space: Space) -> Iterator[tuple[str, slice]]:
+def _product(parts: Iterable[tuple[Kind, int]]) -> Space:
+    space = object.__new__(Space)
+    object.__setattr__(space, "_blocks", tuple(parts))
+    return space
+
+
+def blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
     """Each block's kind and the states in it. Only a simplex or shares hold more than one."""
     start = 0
     for kind, size in space._blocks:
@@ -70,24 +121,25 @@ def kinds(space: Space) -> np.ndarray:
 
 def bounded_above(space: Space) -> np.ndarray:
     """Which states are at most 1."""
-    return np.isin(kinds(space), ("unit", "simplex", "shares"))
+    return np.isin(kinds(space), AT_MOST_ONE)
 
 
 def as_space(space: Space | str | Sequence[str], n: int) -> Space:
     """A space for `n` states from a `Space`, one kind for all, or a kind for each state."""
+    names = tuple(map(str, Kind))
     if isinstance(space, str):
-        if space not in KINDS:
-            raise unknown("space", space, KINDS)
+        if space not in names:
+            raise unknown("space", space, names)
         space = getattr(Space, space)(n)
     elif isinstance(space, list | tuple):
-        if any(kind in ("simplex", "shares") for kind in space if isinstance(kind, str)):
+        if any(kind in SUMMED for kind in space if isinstance(kind, str)):
             raise InputError(
                 "A simplex or shares span several states; write the space as a product, "
                 "such as `jg.Space.simplex(3) * jg.Space.nonnegative(1)`."
             )
-        space = Space(tuple(block for kind in space for block in as_space(kind, 1)._blocks))
+        space = _product(block for kind in space for block in as_space(kind, 1)._blocks)
     if not isinstance(space, Space):
-        raise InputError(f"`space` must be a `jg.Space` or one of {KINDS}; got {space!r:.80}.")
+        raise InputError(f"`space` must be a `jg.Space` or one of {names}; got {space!r:.80}.")
     if len(space) != n:
         raise InputError(f"`space` covers {len(space)} states, but the model has {n}.")
     return space
@@ -97,13 +149,13 @@ def _conditions(space: Space, x: Any) -> Iterator[tuple[Any, slice, str]]:
     for kind, part in blocks(space):
         block = x[..., part]
         yield (abs(block) < np.inf).all(-1), part, "must be finite"
-        if kind != "real":
+        if kind != Kind.REAL:
             yield (block >= 0).all(-1), part, "cannot be negative"
-        if kind == "unit":
+        if kind == Kind.UNIT:
             yield block[..., 0] <= 1, part, "must be at most 1"
-        elif kind == "shares":
+        elif kind == Kind.SHARES:
             yield block.sum(-1) <= 1 + SUM_TOLERANCE, part, "must sum to at most 1"
-        elif kind == "simplex":
+        elif kind == Kind.SIMPLEX:
             yield abs(block.sum(-1) - 1) <= SUM_TOLERANCE, part, "must sum to 1"
 
 
@@ -117,10 +169,10 @@ def contains(space: Space, x: Any) -> Any:
 
 def off_edges(space: Space, x: np.ndarray) -> np.ndarray:
     """Whether each state lies clear of the space's edges, by more than rounding could close."""
-    clear = ((x > 1e-300) | (kinds(space) == "real")).all(-1)
+    clear = ((x > _CLEAR_OF_ZERO) | (kinds(space) == Kind.REAL)).all(-1)
     for kind, part in blocks(space):
-        if kind in ("unit", "shares"):
-            clear &= x[..., part].sum(-1) < 1 - 1e-9
+        if kind in (Kind.UNIT, Kind.SHARES):
+            clear &= x[..., part].sum(-1) < 1 - _CLEAR_OF_ONE
     return clear
 
 
@@ -131,3 +183,49 @@ def check_state(space: Space, states: Sequence[str], name: str, x: Any) -> None:
         if not holds:
             given = ", ".join(f"{s} = {v:g}" for s, v in zip(states[part], x[part], strict=True))
             raise InputError(f"`{name}` has {given}, which {rule}.")
+
+
+def limits(space: Space, box: np.ndarray | None = None) -> Float[np.ndarray, "state 2"]:
+    """Each state's least and greatest value in the space, and in the `box` if one is given."""
+    low = np.where(kinds(space) == Kind.REAL, -np.inf, 0.0)
+    high = np.where(bounded_above(space), 1.0, np.inf)
+    if box is not None:
+        low, high = np.maximum(low, box[:, 0]), np.minimum(high, box[:, 1])
+    return np.stack([low, high], axis=1)
+
+
+def from_unit_cube(
+    space: Space,
+    u: Float[np.ndarray, "*point state"],
+    *,
+    box: Float[np.ndarray, "state 2"] | None = None,
+    scale: Float[np.ndarray, "..."] | float = 1.0,
+) -> Float[np.ndarray, "*point state"]:
+    """Spread states over a space, given numbers `u` that are spread over (0, 1).
+
+    Uniform `u` gives states that are uniform on a simplex, on shares, and between finite limits.
+    A state with one limit lies `scale * u / (1 - u)` from it: a log-logistic distribution, whose
+    median is `scale` and whose tails reach every order of magnitude. A state with no limit is the
+    difference of two such, which is as often negative as positive.
+
+    `box` narrows the limits of single states. It does not narrow a simplex or shares, whose
+    states the caller must filter. `scale` is broadcast against `u`.
+    """
+    x, scale = np.array(u, float), np.broadcast_to(scale, np.shape(u))
+    ends = limits(space, box)
+    for kind, part in blocks(space):
+        v, (low, high) = x[..., part], ends[part.start]
+        if kind in SUMMED:
+            # The gaps between sorted uniform numbers are uniform on a simplex. Shares leave out
+            # the last gap, which is the free space; a simplex needs one number fewer.
+            cuts = np.sort(v[..., :-1] if kind == Kind.SIMPLEX else v)
+            x[..., part] = np.diff(cuts, prepend=0, append=1)[..., : v.shape[-1]]
+        elif np.isfinite(high - low):
+            x[..., part] = low + (high - low) * v
+        elif np.isfinite(low):
+            x[..., part] = low + scale[..., part] * v / (1 - v)
+        elif np.isfinite(high):
+            x[..., part] = high - scale[..., part] * (1 - v) / v
+        else:
+            x[..., part] = scale[..., part] * (v / (1 - v) - (1 - v) / v)
+    return x
