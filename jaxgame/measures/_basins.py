@@ -6,6 +6,7 @@ from typing import Any, final
 
 import numpy as np
 
+from jaxgame.analysis.attractors._matching import TOO_MANY, UNKNOWN, group
 from jaxgame.analysis.equilibria._faces import as_box
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import floats
@@ -14,7 +15,6 @@ from jaxgame.common._status import Status
 from jaxgame.lanes._points import map_arrays, shared
 from jaxgame.measures._attractor import Attractor
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, in_pieces
-from jaxgame.measures._naming import TOO_MANY, UNKNOWN, group
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import blocks, check_state, contains
 

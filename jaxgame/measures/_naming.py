@@ -1,4 +1,4 @@
-"""Tell which runs ended on the same attractor, and give each attractor a name."""
+"""Give each attractor of a sweep over starts a name in words."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgame.analysis.attractors._matching import DESCRIPTION, group
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome
 from jaxgame.models._parameters import is_start
@@ -13,61 +14,13 @@ from jaxgame.models._parameters import is_start
 if TYPE_CHECKING:
     import xarray as xr
 
-DESCRIPTION = ("outcome", "survives", "x_min", "x_max", "x_mean", "period")
-UNKNOWN, TOO_MANY = -1, -2
+# More than this are a continuum, whose members need no names; and `basin` must fit in int8.
 _MOST_NAMED = 64
 _WORDS = {
     Outcome.NEUTRAL: "neutral orbits",
     Outcome.HETEROCLINIC: "heteroclinic cycle",
     Outcome.EXTINCT: "all extinct",
 }
-
-
-def group(runs: Mapping[str, np.ndarray], most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Number the attractors among the runs of each point, which are indexed (point, run).
-
-    Returns:
-        Each run's attractor, or `UNKNOWN` or `TOO_MANY`; and for each of `most` attractors, by
-        falling share, the first run that reached it, or -1.
-    """
-    outcome = runs["outcome"]
-    known = (outcome >= Outcome.EQUILIBRIUM) & (outcome < Outcome.UNRESOLVED)
-    number = np.where(known, TOO_MANY, UNKNOWN)
-    firsts, counts = np.full((len(outcome), most), -1), np.zeros((len(outcome), most), int)
-    for k in range(most):
-        waiting = number == TOO_MANY
-        rows = np.flatnonzero(waiting.any(1))
-        if not len(rows):
-            break
-        first = waiting[rows].argmax(1)
-        leader = {name: runs[name][rows, first, None] for name in DESCRIPTION}
-        joins = waiting[rows] & _same(leader, {name: runs[name][rows] for name in DESCRIPTION})
-        joins[np.arange(len(rows)), first] = True
-        number[rows] = np.where(joins, k, number[rows])
-        firsts[rows, k], counts[rows, k] = first, joins.sum(1)
-    order = np.argsort(-counts, axis=1, kind="stable")
-    rank = np.take_along_axis(order.argsort(1), number.clip(0), 1)
-    return np.where(number < 0, number, rank), np.take_along_axis(firsts, order, 1)
-
-
-def _same(a: Mapping[str, np.ndarray], b: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Whether two runs have one outcome, the same survivors, and the same place and period."""
-    outcome = a["outcome"]
-    size = np.fmax(*(np.fmax(abs(r["x_min"]), abs(r["x_max"])) for r in (a, b)))
-    with np.errstate(invalid="ignore"):
-        extent = np.fmax(*(r["x_max"] - r["x_min"] for r in (a, b)))
-        # Means over a finite stretch of chaos are rough.
-        rough = (outcome == Outcome.IRREGULAR)[..., None]
-        slack = 1e-3 * size + np.where(rough, 0.25, 0.02) * extent
-        slack += 1e-9 * size.max(-1, keepdims=True)
-        near = [abs(a[name] - b[name]) <= slack for name in ("x_min", "x_max", "x_mean")]
-        in_place = (np.logical_and.reduce(near) | ~a["survives"]).all(-1)
-        in_time = (outcome != Outcome.CYCLE) | (
-            abs(a["period"] - b["period"]) <= 0.01 * a["period"]
-        )
-    placed = np.isin(outcome, (Outcome.EQUILIBRIUM, Outcome.CYCLE, Outcome.IRREGULAR))
-    survivors = (a["survives"] == b["survives"]).all(-1) | (outcome >= Outcome.EXTINCT)
-    return (outcome == b["outcome"]) & survivors & ((in_place & in_time) | ~placed)
 
 
 def describe(run: Mapping[str, Any], states: Sequence[str]) -> str:

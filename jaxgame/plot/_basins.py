@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxgame.analysis.attractors._matching import DESCRIPTION, TOO_MANY, UNKNOWN
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome, Status
-from jaxgame.measures._naming import DESCRIPTION, TOO_MANY, UNKNOWN, name_attractors
+from jaxgame.measures._naming import name_attractors
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses, undecided
 from jaxgame.plot._simplex import CORNERS, triangle
