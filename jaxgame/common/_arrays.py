@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import is_being_compiled, is_tracer
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any value is abstract (under `jit`, `vmap` or `grad`), so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def floats(name: str, value: Any) -> Array:
@@ -23,6 +24,7 @@ def floats(name: str, value: Any) -> Array:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and None in array):
             raise TypeError
+        # Under `jit` a constant stays concrete, so that its value can still be checked.
         with jax.ensure_compile_time_eval():
             return jax.device_put(array.astype(jnp.result_type(float)))
     except (TypeError, ValueError, OverflowError):
@@ -44,7 +46,7 @@ def scalar(name: str, value: Any) -> Array:
 
 def is_transformed(*values: Any) -> bool:
     """Whether any value is traced, or this runs under `jit` with none that is."""
-    return is_traced((values, jnp.zeros(()) + 1))
+    return is_traced(values) or is_being_compiled()
 
 
 def require_float64(what: str) -> None:

@@ -6,20 +6,20 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import jax
+from jaxgame.common._jaxpr import when_jax_compiles
 
+# A run that ends sooner than this, compiling aside, leaves no bar in a notebook or a log.
 _QUIET_SECONDS = 2.0
 # The seconds spent compiling. Nested work may count twice, which only delays a bar.
 _compiled = 0.0
 
 
-def _note_compiling(event: str, duration_secs: float, **_: Any) -> None:
+def _note_compiling(seconds: float) -> None:
     global _compiled
-    if event.startswith("/jax/core/compile/"):
-        _compiled += duration_secs
+    _compiled += seconds
 
 
-jax.monitoring.register_event_duration_secs_listener(_note_compiling)
+when_jax_compiles(_note_compiling)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxgame.common._jaxpr import with_constants
+
 
 def both_modes(function: Callable[[], Any], careful: Callable[[], Any]) -> Any:
     """Call `function`, with the derivative of `careful`, which computes the same in shorter steps.
@@ -16,20 +18,23 @@ def both_modes(function: Callable[[], Any], careful: Callable[[], Any]) -> Any:
     Where a solve failed that is set to zero, so one failure among many cannot put NaN into a
     gradient that they share.
     """
+    # Tracing brings out what each closes over. Those values, some of them traced by the caller's
+    # `grad`, become the arguments that a `custom_jvp` rule needs.
     quick, shape = jax.make_jaxpr(function, return_shape=True)()
     closed = jax.make_jaxpr(careful)()
 
     @jax.custom_jvp
     def evaluate(own: list[Array], inputs: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(quick.jaxpr, own)
+        return with_constants(quick, own)
 
     def derivative(primals: Any, changes: Any) -> Any:
         inputs, tangents = primals[1], changes[1]
+        # Each moving input costs a tangent through the whole solve, so leave out the rest.
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
         def partial(values: list[Array]) -> Any:
             new = dict(zip(moving, values, strict=True))
-            outputs = jax.core.eval_jaxpr(closed.jaxpr, [new.get(*p) for p in enumerate(inputs)])
+            outputs = with_constants(closed, [new.get(*p) for p in enumerate(inputs)])
             return outputs, outputs
 
         jacobians, outputs = jax.jacfwd(partial, has_aux=True)([inputs[i] for i in moving])

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxgame.common._arrays import floats, is_traced, require_float64
-from jaxgame.common._code import nested
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import written_indices
 from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import with_arrays
@@ -16,22 +15,13 @@ from jaxgame.models._space import check_state
 from jaxgame.models._tracing import depends_on_time, traced_model
 
 
-def _check_indices(jaxpr: Any) -> None:
+def _check_indices(model: Model) -> None:
     """JAX clamps an index that is out of range, so `x[2]` of two states would read `x[1]`."""
-    written = {}  # An index typed as a number passes through a choice that wraps negative ones.
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal):
-            source = next((e for e in jaxpr.eqns if e.outvars[:1] == eqn.invars[:1]), None)
-            if source and all(isinstance(v, Literal) for v in source.invars):
-                written[eqn.outvars[0]] = eqn.invars[1].val
-        if eqn.primitive.name == "dynamic_slice":
-            for start, size in zip(eqn.invars[1:], eqn.invars[0].aval.shape, strict=False):
-                index = start.val if isinstance(start, Literal) else written.get(start, 0)
-                if not -size <= index < size:
-                    raise InputError(
-                        f"The model reads index {int(index)} of an array of length {size}. "
-                        "Indices start at 0."
-                    )
+    for index, length in written_indices(traced_model(model)):
+        if not -length <= index < length:
+            raise InputError(
+                f"The model reads index {index} of an array of length {length}. Indices start at 0."
+            )
 
 
 def checked(model: Any) -> Model:
@@ -47,8 +37,7 @@ def checked(model: Any) -> Model:
     state_names(getattr(model, "states", None))
     space_of(model)
     model = with_arrays(model)
-    for jaxpr in nested(traced_model(model)):
-        _check_indices(jaxpr)
+    _check_indices(model)
     return model
 
 

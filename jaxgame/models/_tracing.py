@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxgame.common._arrays import is_traced
-from jaxgame.common._code import Code, code_of, digest, trace
+from jaxgame.common._code import Code, code_of, digest
+from jaxgame.common._jaxpr import ClosedJaxpr, outputs_that_read, trace
 from jaxgame.common._user_code import user_code
 from jaxgame.models._model import Model, has_per_capita, like_state, space_of, timing_of
 
@@ -65,28 +65,11 @@ def traced_model(model: Model) -> ClosedJaxpr:
         return trace(dynamics, np.zeros(()), np.zeros(len(model.states)), model)
 
 
-def _reached(jaxpr: Any, sources: list[bool]) -> list[bool]:
-    """Which outputs depend on the inputs marked in `sources`."""
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    marked = {var for var, source in zip(jaxpr.invars, sources, strict=True) if source}
-
-    def flags(variables: Any) -> list[bool]:
-        return [not isinstance(v, Literal) and v in marked for v in variables]
-
-    for eqn in jaxpr.eqns:
-        inputs = flags(eqn.invars)
-        if eqn.primitive.name in ("jit", "pjit"):
-            outputs = _reached(eqn.params["jaxpr"], inputs)
-        else:
-            outputs = [any(inputs)] * len(eqn.outvars)
-        marked.update(var for var, hit in zip(eqn.outvars, outputs, strict=True) if hit)
-    return flags(jaxpr.outvars)
-
-
 def depends_on_time(model: Model) -> bool:
     """Whether the model's equations read `t`."""
-    jaxpr = traced_model(model).jaxpr
-    return any(_reached(jaxpr, [i == 0 for i in range(len(jaxpr.invars))]))
+    closed = traced_model(model)
+    time_alone = [position == 0 for position in range(len(closed.in_avals))]
+    return any(outputs_that_read(closed, time_alone))
 
 
 def closes_over_traced(model: Model) -> bool:
