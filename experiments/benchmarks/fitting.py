@@ -151,7 +151,7 @@ def main():
             cold, warm = ("{:.2f} ({:.2f})".format(*r[k]) for k in ("cold", "warm"))
             print(f"| {name} | {way} | {cold} | {warm} | {r['loss']:.6g} | {r['reached']} |")
         cold, warm = ("{:.1f} ({:.1f})".format(*b[k] / a[k]) for k in ("cold", "warm"))
-        print(f"| {name} | times as fast (targets 1 and 10) | {cold} | {warm} | | |", flush=True)
+        print(f"| {name} | times as fast | {cold} | {warm} | | |", flush=True)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ import numpy as np
 import jaxgame as jg
 from experiments.benchmarks._memory import peak_bytes
 
-Row = tuple[str, str, str, str]
+Row = tuple[str, str, str]
 
 
 def diagram(side: int, **options: Any) -> Any:
@@ -61,7 +61,6 @@ def scale(full: bool) -> Iterator[Row]:
             f"FinalState to a store, {side**2 / 1e6:.0f} million points",
             f"{costs[-1] * 1e6:.2f} µs a point ({cpu / side**2 * 1e6:.2f} of CPU)",
             f"{peak / 1e9:.2f} GB{change}",
-            "under 1 GB; 100 million within 20% of 10 million",
         )
 
 
@@ -75,7 +74,6 @@ def overhead(full: bool) -> Iterator[Row]:
         f"Attractor {side} x {side}, in memory and to a store",
         f"{memory[0]:.2f} s, {store[0]:.2f} s",
         f"{wall:+.0%} ({cpu:+.0%} of CPU)",
-        "at most +15%",
     )
 
 
@@ -92,7 +90,6 @@ def cluster(full: bool) -> Iterator[Row]:
         f"Attractor {side} x {side} to a store, on one and two one-thread workers",
         f"{seconds[0]:.2f} s, {seconds[1]:.2f} s",
         f"{seconds[0] / seconds[1]:.2f} times",
-        "at least 1.7 times",
     )
 
 
@@ -116,7 +113,6 @@ def refined_beside_whole(name: str, draw: Callable[..., Any], side: int) -> Row:
         f"Attractor {side} x {side}, whole and refined: {name}",
         f"{seconds[0]:.2f} s, {seconds[1]:.2f} s; {float(part['computed'].mean()):.1%} computed",
         f"{seconds[0] / seconds[1]:.1f} times; {float(differ.mean()):.4%} of labels differ",
-        "at 4096: at least 10 times, under 0.01%",
     )
 
 
@@ -131,7 +127,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", ".*points have no good result")
     if arguments.one_store:
         return one_store(arguments.one_store)
-    print("| sweep | time | result | target |\n|---|---|---|---|")
+    print("| sweep | time | result |\n|---|---|---|")
     for name in arguments.parts:
         for row in parts[name](not arguments.quick):
             print("|", " | ".join(row), "|", flush=True)
