@@ -1,1 +1,25 @@
-"""What every layer needs and no model: errors, checks of arguments, text and files."""
+"""What every room needs and that knows no model. Look here before you write a helper.
+
+Talking to users
+    `_errors` has the two exceptions: `InputError` for the caller's mistake, whose message names
+    the cause and the fix, and `SolveError` for a computation that failed. A sweep raises neither
+    for one bad point; it gives that point a code from `_status`. `_user_code` turns a failure
+    inside a user's function into the line that failed, with advice. `_text` makes tables and
+    strict JSON, and `_progress` the progress bar.
+
+Checking arguments
+    `_types` says what the public functions accept as numbers, `_arrays` turns those into float
+    arrays, and `_arguments` checks counts, tolerances, choices and the like. A value is *traced*
+    when it is JAX's stand-in for an array under `jit`, `vmap` or `grad`. It has a shape but no
+    numbers, so checks of its range are left to the computation, which reports a status.
+
+Knowing code
+    `_jaxpr` is the only file outside `lanes/` that reads a *jaxpr*, JAX's record of a traced
+    function, or uses any other part of JAX that may change. `_code` hashes a jaxpr with its
+    constants. That hash keys all compiled code, so that a function edited in a notebook is never
+    answered from a cache; `_cache` bounds those caches.
+
+The machine
+    `_files` writes a file whole or not at all. `_preload` imports slow modules while Python would
+    otherwise wait for the compiler.
+"""
