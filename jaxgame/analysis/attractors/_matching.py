@@ -66,10 +66,10 @@ def same_period(a: Description, b: Description, accuracy: Accuracy) -> np.ndarra
 
 
 def same_cycle(one: Any, other: Any, accuracy: Accuracy = OF_SOLVED_CYCLES) -> bool:
-    """Whether two periodic orbits, each with `x_min`, `x_max`, `x_mean` and `period`, are one."""
+    """Whether two periodic orbits are one. Each has `x` (time, state), `x_mean` and `period`."""
     a, b = (
-        {name: np.asarray(getattr(orbit, name)) for name in (*_PLACE, "period")}
-        for orbit in (one, other)
+        {"x_min": c.x.min(0), "x_max": c.x.max(0), "x_mean": c.x_mean, "period": c.period}
+        for c in (one, other)
     )
     return bool(same_place(a, b, accuracy).all() and same_period(a, b, accuracy))
 

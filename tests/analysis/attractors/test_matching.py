@@ -28,18 +28,22 @@ def circle(radius, period=2 * np.pi, outcome=Outcome.CYCLE, centre=0.0):
     }
 
 
+def solved(run):
+    return SimpleNamespace(x=np.stack([run["x_min"], run["x_max"]]), **run)
+
+
 def test_nested_cycles_differ_though_they_share_their_mean_and_period():
     """These are the two cycles of the Bautin normal form at (-3/16, 1)."""
     inner, outer = circle(1 / 2), circle(3**0.5 / 2)
     assert not same_attractor(inner, outer)
-    assert not same_cycle(SimpleNamespace(**inner), SimpleNamespace(**outer))
+    assert not same_cycle(solved(inner), solved(outer))
 
 
 def test_solved_cycles_are_told_apart_more_finely_than_runs():
     one, near, nearer = circle(1), circle(1.01), circle(1 + 1e-6)
     assert same_attractor(one, near) and not same_attractor(one, circle(1.05))
-    assert not same_cycle(SimpleNamespace(**one), SimpleNamespace(**near))
-    assert same_cycle(SimpleNamespace(**one), SimpleNamespace(**nearer))
+    assert not same_cycle(solved(one), solved(near))
+    assert same_cycle(solved(one), solved(nearer))
     assert not same_attractor(one, circle(1, period=4 * np.pi))
 
 
