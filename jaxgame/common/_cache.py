@@ -12,6 +12,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 def cached(size: int, key: Callable[..., Hashable]) -> Callable[[F], F]:
     """A decorator like `functools.lru_cache`, whose key is a function of the arguments.
 
-    The key must cover all the code that is traced: see `models._code.Code`.
+    The key must cover all the code that is traced: see `common._code.Code`.
     """
     return cachetools.cached(cachetools.LRUCache(size), key, threading.Lock())  # type: ignore[return-value]

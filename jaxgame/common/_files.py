@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-import tempfile
+import re
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,9 +27,37 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write a file to, which takes the place of `path` once it is whole."""
-    with tempfile.TemporaryDirectory(prefix=".jaxgame-", dir=path.parent) as folder:
-        draft = Path(folder, path.name)
+def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
+    """A path to write a file to, which takes the place of `path` once it is whole.
+
+    The draft lies beside `path`, since a rename is atomic only within one file system, and has its
+    suffix, from which writers take the format. If `durable`, it reaches the disk before it gets
+    the name, so that not even a loss of power leaves a part of it there.
+    """
+    draft = path.with_name(f"{uuid.uuid4().hex}.partial{path.suffix}")
+    try:
         yield draft
-        draft.replace(path)
+        if durable:
+            flush(draft)
+        os.replace(draft, path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise
+
+
+def write_file(path: Path, data: bytes) -> None:
+    """Write a file that is on disk whole or not at all."""
+    with replacing(path) as draft:
+        draft.write_bytes(data)
+
+
+def flush(path: Path) -> None:
+    """Wait until a file's content is on the disk."""
+    with open(path, "r+b") as stream:
+        os.fsync(stream.fileno())
+
+
+def is_draft(path: Path) -> bool:
+    """Whether `replacing` named this file. One that stays was left by a killed process."""
+    return bool(re.fullmatch(r"[0-9a-f]{32}\.partial(\.[^.]*)?", path.name))

@@ -1,7 +1,7 @@
 """The shape of every per-point algorithm, and of a back end that runs one."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 import jax
@@ -38,9 +38,13 @@ class Loop(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Direct:
-    """A plain function of the point, as a loop of no steps."""
+    """A plain function of the point, as a loop of no steps: `function(*fixed, point)`.
 
-    function: Callable[[Any], Any]
+    `fixed` does the work of a closure, and leaves the loop equal to another made the same way.
+    """
+
+    function: Callable[..., Any]
+    fixed: tuple[Hashable, ...] = ()
 
     def start(self, point: Any) -> tuple[()]:
         return ()
@@ -52,7 +56,12 @@ class Direct:
         return True
 
     def finish(self, point: Any, state: Any) -> Any:
-        return self.function(point)
+        return self.function(*self.fixed, point)
+
+
+def unpacked(function: Callable[..., Any], point: tuple[Any, ...]) -> Any:
+    """`Direct(unpacked, (function,))` is the loop of a function that takes a point's parts."""
+    return function(*point)
 
 
 class Kernel(Protocol):

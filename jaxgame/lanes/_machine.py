@@ -6,7 +6,6 @@ import functools
 import hashlib
 import os
 import struct
-import tempfile
 import threading
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,9 +15,12 @@ import llvmlite.binding as llvm
 import platformdirs
 
 from jaxgame._version import __version__
+from jaxgame.common._cache import cached
+from jaxgame.common._files import replacing
 from jaxgame.lanes._vectorise import Module
 
 _CACHE_FILES = 500
+_KEPT_LOADED = 256
 _lock = threading.Lock()
 
 
@@ -112,31 +114,32 @@ def _object_code(key: str, module: Module, target: Target) -> bytes:
     if folder:
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=folder, suffix=".kernel", delete=False) as file:
-                file.write(hashlib.sha256(key.encode() + code).digest() + code)
-            os.replace(file.name, folder / f"{key}.kernel")
+            # The hash shows up a file torn by a loss of power, so there is no need to wait.
+            with replacing(folder / f"{key}.kernel", durable=False) as draft:
+                draft.touch(mode=0o600)
+                draft.write_bytes(hashlib.sha256(key.encode() + code).digest() + code)
             for old in sorted(folder.glob("*.kernel"), key=os.path.getmtime)[:-_CACHE_FILES]:
                 old.unlink()
     return code
 
 
-_loaded: dict[str, tuple[Any, Any]] = {}
-
-
 def entry_point(module: Module, target: Target) -> Any:
     """The driver's `run`, callable from Python without the GIL."""
     identity = (__version__, llvmlite.__version__, target, module.driver, module.arithmetic)
-    key = hashlib.sha256(repr(identity).encode()).hexdigest()
     with _lock:
-        if key not in _loaded:
-            code = _object_code(key, module, target)
-            engine = llvm.create_mcjit_compiler(
-                llvm.parse_assembly(""),
-                target_machine(target),
-                use_lmm=_may_be_near(target, code) or None,
-            )
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-            _loaded[key] = (signature(engine.get_function_address("run")), engine)
-        return _loaded[key][0]
+        return _loaded(hashlib.sha256(repr(identity).encode()).hexdigest(), module, target)
+
+
+@cached(_KEPT_LOADED, lambda key, module, target: key)
+def _loaded(key: str, module: Module, target: Target) -> Any:
+    code = _object_code(key, module, target)
+    engine = llvm.create_mcjit_compiler(
+        llvm.parse_assembly(""), target_machine(target), use_lmm=_may_be_near(target, code) or None
+    )
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+    run: Any = signature(engine.get_function_address("run"))
+    # The engine owns the machine code, which must outlive this cache while anyone can call it.
+    run.engine = engine
+    return run

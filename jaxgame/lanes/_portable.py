@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgame.common._cache import cached
 from jaxgame.lanes._devices import Blocks, Queue, accelerated, block_size
 from jaxgame.lanes._loop import Loop, choose, conform
 from jaxgame.lanes._points import split
@@ -15,7 +16,12 @@ from jaxgame.lanes._points import split
 # Every lane waits for the slowest until a burst ends and the host hands out new points.
 BURST = 256
 _LANES = 128
-_compiled: dict[str, dict[Any, Any]] = {}
+
+
+@cached(128, lambda key: key)
+def _executables(key: str) -> dict[Any, Any]:
+    """What XLA made of the code with this hash, by device. A kernel holds on to its own."""
+    return {}
 
 
 def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any, ...]]:
@@ -128,7 +134,7 @@ class _Burst:
         text = lowered.as_text()
         key = hashlib.sha256(f"{lowered.in_tree}{lowered.out_tree}{text}".encode()).hexdigest()
         # The text does not say which Python function a callback calls.
-        self._compiled = {} if "callback" in text else _compiled.setdefault(key, {})
+        self._compiled = {} if "callback" in text else _executables(key)
 
     def run(self, device: Any, leaves: list[Any], queue: Queue, found: list[Any]) -> None:
         """Keep one device's lanes full from the queue, and put the results into `found`."""

@@ -1,7 +1,7 @@
 """Run any JAX function of one point through `vmap`, in blocks of one size, on every device."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +12,43 @@ from jaxgame.lanes._devices import Blocks, Queue, block_size
 from jaxgame.lanes._points import split
 
 
-def in_blocks(
-    function: Callable[[list[Any]], Any], leaves: Sequence[Any], count: int, blocks: Blocks
-) -> Any:
-    """What a compiled `function` of one block of `leaves` gives for `count` points, in NumPy."""
+def in_blocks(function: Callable[[Any], Any], points: Any, size: int | Blocks) -> Any:
+    """What a compiled `function` of a block of points gives for any number of them, in NumPy.
+
+    Every block has one size, so the function compiles once: the last is padded with copies of its
+    last point, whose results are dropped.
+
+    Args:
+        function: From a pytree like `points` to a pytree of arrays, with the block as the leading
+            axis of both.
+        points: A pytree of arrays, with at least one point along the leading axis of each.
+        size: A number, to run the blocks in turn in this thread at the least cost. `Blocks` shares
+            them among the devices, keeps Ctrl-C working, and shrinks them if memory runs out.
+    """
+    count = len(jax.tree.leaves(points)[0])
+    if isinstance(size, Blocks):
+        parts = _on_every_device(function, points, count, size)
+    else:
+        spans = (range(count)[start : start + size] for start in range(0, count, size))
+        parts = [function(_padded(points, span, size)) for span in spans]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+def _padded(points: Any, span: range, size: int) -> Any:
+    rows: Any = slice(span.start, span.stop)
+    if len(span) < size:
+        rows = np.minimum(span.start + np.arange(size), span[-1])
+    return jax.tree.map(lambda a: a[rows], points)
+
+
+def _on_every_device(
+    function: Callable[[Any], Any], points: Any, count: int, blocks: Blocks
+) -> list[Any]:
+    # By size as well as place, since a run that ran out of memory leaves its larger blocks here.
     parts: dict[tuple[int, int], Any] = {}
     first, traced = threading.Lock(), threading.Event()
 
-    def call(block: list[Any]) -> Any:
+    def call(block: Any) -> Any:
         with first:  # Devices that began together would each trace the function.
             if not traced.is_set():
                 traced.set()
@@ -28,17 +57,13 @@ def in_blocks(
 
     def work(device: Any, queue: Queue) -> None:
         while taken := queue.take(blocks.size):
-            rows: Any = slice(taken.start, taken.stop)
-            if len(taken) < blocks.size:
-                rows = np.minimum(taken.start + np.arange(blocks.size), taken[-1])
-            block = [a[rows] for a in leaves]
+            block = _padded(points, taken, blocks.size)
             found = call(jax.device_put(block, device) if len(devices) > 1 else block)
             parts[blocks.size, taken.start] = jax.device_get(found)
 
     devices = jax.local_devices()
     blocks.run(devices, count, work)
-    ordered = [parts[blocks.size, start] for start in range(0, count, blocks.size)]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *ordered)
+    return [parts[blocks.size, start] for start in range(0, count, blocks.size)]
 
 
 class ChunkedKernel:
@@ -52,5 +77,4 @@ class ChunkedKernel:
         leaves, rebuild = split(points)
         # On a CPU a larger block leaves the cache, and waits longer for its slowest point.
         self._blocks = self._blocks or Blocks(block_size((a[0] for a in leaves), 512))
-        count = len(leaves[0])
-        return in_blocks(lambda block: self.function(rebuild(block)), leaves, count, self._blocks)
+        return in_blocks(lambda block: self.function(rebuild(block)), leaves, self._blocks)

@@ -17,8 +17,9 @@ from jaxgame.dynamics._final_loops import FinalLoop, MapLoop, final_values
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit, Rodas
+from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._vmapped import ChunkedKernel
-from jaxgame.measures._engines import fused_kernel, remembered
+from jaxgame.measures._engines import fused_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
 from jaxgame.measures._passes import Pass, Solvers, run_passes
 from jaxgame.models._model import Model
@@ -101,9 +102,8 @@ class FinalState(Measure):
             hands_over = self.solver is None
             make = functools.partial(FinalLoop, events=events)
             loop = make(Integrator(stepper, solvers.timed, root=True, hands_over=hands_over))
-            kernel, reason = remembered(
-                (solvers.key, loop, "fused"),
-                lambda: fused_kernel(loop, solvers.example, solvers.settings),
+            kernel, reason = fused_kernel(
+                loop, solvers.example, solvers.settings, code=solvers.code
             )
             if kernel is not None:
                 first = functools.partial(kernel, threads=solvers.settings.threads)

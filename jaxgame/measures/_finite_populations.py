@@ -9,7 +9,7 @@ import numpy as np
 from jaxgame.common._errors import SolveError
 from jaxgame.common._status import Status
 from jaxgame.lanes._points import cast, rows_of
-from jaxgame.measures._engines import loop_kernel, remembered
+from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank
 from jaxgame.models._jump import JumpModel, as_counts
 from jaxgame.models._tracing import fingerprint
@@ -27,9 +27,8 @@ def gillespie(
 ) -> tuple[Callable[..., Any], str, str]:
     """What runs Gillespie's method as the sweep asks, the engine's name, and why that one."""
     loop = loop_for(model, records)
-    kernel, engine, reason = remembered(
-        (loop, fingerprint(model), settings.engine),
-        lambda: loop_kernel(loop, example_run(model), settings),
+    kernel, engine, reason = loop_kernel(
+        loop, example_run(model), settings, code=fingerprint(model)
     )
     return lambda runs: kernel(runs, threads=settings.threads), engine, reason
 

@@ -11,9 +11,10 @@ from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._settings import RETRIED_PLAIN, needs_plain_retry
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit, Implicit
+from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._loop import Kernel, Loop
 from jaxgame.lanes._points import cast, repeated, rows_of
-from jaxgame.measures._engines import loop_kernel, remembered
+from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Results, Settings
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time, fingerprint
@@ -49,7 +50,8 @@ class Solvers:
         self.values["all_plain"] = np.array(False)
         self.example = InitialValueProblem(*cast((model, x0), self.dtype), **self.values)
         shapes = [a.shape for a in jax.tree.leaves(model) if eqx.is_array(a)]
-        self.key = (fingerprint(model), tuple(shapes), self.dtype, settings.engine)
+        self.code = fingerprint(model)
+        self.key = (self.code, tuple(shapes), self.dtype, settings.engine)
         self.timed = remembered((self.key, "timed"), lambda: depends_on_time(model))
 
     def problems(self, batch: Batch) -> InitialValueProblem:
@@ -59,7 +61,7 @@ class Solvers:
     def kernel(self, loop: Any, example: Any = None) -> tuple[Kernel, str, str]:
         """The loop's kernel, its engine and the reason. Equal loops must be equal code."""
         example = self.example if example is None else example
-        return remembered((self.key, loop), lambda: loop_kernel(loop, example, self.settings))
+        return loop_kernel(loop, example, self.settings, code=self.code)
 
     def runner(self, loop: Loop, example: Any = None) -> Callable[[Any], Results]:
         return lambda points: self.kernel(loop, example)[0](points, threads=self.settings.threads)

@@ -30,9 +30,9 @@ from jaxgame.analysis.equilibria._spectrum import Kind, classify, slopes
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
-from jaxgame.lanes._loop import Direct, Kernel
+from jaxgame.lanes._loop import Direct, Kernel, unpacked
 from jaxgame.lanes._points import cast, repeated, shared
-from jaxgame.measures._engines import loop_kernel, remembered
+from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model, has_per_capita
@@ -100,17 +100,12 @@ class Stability(Measure):
         extra = (0 if simple else 6) if self.extra is None else self.extra
         n, search = len(model.states), FaceSearch(coords, 2 if simple else extra + 1)
 
-        def compile_kernels() -> tuple[Kernel, Kernel, str, str]:
-            example, zero = cast(model), np.zeros(())
-            face = Face(table.free[0], table.full[0])
-            task = Task(example, face, coords.totals(), box, np.zeros(n), zero, zero)
-            find, engine, reason = loop_kernel(search, task, settings)
-            direct = Direct(lambda point: slopes(*point))
-            differentiate = loop_kernel(direct, (example, np.zeros(n), np.zeros(n)), settings)[0]
-            return find, differentiate, engine, reason
-
-        key = (search, fingerprint(model), settings.engine)
-        find, differentiate, engine, reason = remembered(key, compile_kernels)
+        example, zero, code = cast(model), np.zeros(()), fingerprint(model)
+        face = Face(table.free[0], table.full[0])
+        task = Task(example, face, coords.totals(), box, np.zeros(n), zero, zero)
+        find, engine, reason = loop_kernel(search, task, settings, code=code)
+        root = (example, np.zeros(n), np.zeros(n))
+        differentiate = loop_kernel(Direct(unpacked, (slopes,)), root, settings, code=code)[0]
         names = face_names(coords.space, model.states, table)
         names += [f"extra {k + 1}" for k in range(extra)]
         each: dict[str, Any] = {"dims": ("equilibrium",), "shape": (len(names),)}

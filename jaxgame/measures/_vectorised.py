@@ -63,7 +63,7 @@ class Vectorised:
         def run(block: list[Any]) -> Any:
             return _compiled(self._key, self._closed, self._blocks.size)(*block)
 
-        return self._result(in_blocks(run, leaves, count, self._blocks))
+        return self._result(in_blocks(run, leaves, self._blocks))
 
     def _result(self, leaves: list[np.ndarray]) -> Any:
         return eqx.combine(jax.tree.unflatten(self._tree, leaves), self._static)

@@ -21,12 +21,11 @@ import jaxgame as jg
 from jaxgame.cli import _diagnosis
 from jaxgame.cli._main import main
 from jaxgame.lanes import _checked, _devices, _gpu, _portable, _vmapped
-from jaxgame.lanes._kernel import compile_loop
+from jaxgame.lanes._kernel import compile_loop, remembered
 from jaxgame.lanes._loop import Direct
 from jaxgame.lanes._points import split
 from jaxgame.lanes._program import translate
 from jaxgame.lanes._ptx import ptx, source
-from jaxgame.measures import _engines
 
 pytestmark = pytest.mark.filterwarnings("error::jaxgame.lanes._checked.GpuFallback")
 
@@ -55,12 +54,12 @@ def install(monkeypatch):
     """Gives the test simulated cards, which take calls of any size."""
 
     def install(count=1):
-        _engines.remembered.cache_clear()
+        remembered.cache_clear()
         monkeypatch.setattr(_checked, "FEWEST", 1)
         return Machine(monkeypatch, count)
 
     yield install
-    _engines.remembered.cache_clear()
+    remembered.cache_clear()
 
 
 @pytest.fixture
@@ -309,7 +308,7 @@ SEVERAL = """
 import threading
 import jaxgame as jg, jax, numpy as np
 from jaxgame.lanes import _devices
-from jaxgame.lanes._kernel import compile_loop
+from jaxgame.lanes._kernel import compile_loop, remembered
 from jaxgame.lanes._loop import Direct
 
 take, met, used = _devices.Queue.take, threading.Barrier(2), set()
@@ -351,11 +350,9 @@ def test_the_doctor_names_a_failing_card(install, monkeypatch, capsys):
     assert re.search(
         r"\(\d+ float64 a vector\).*Gillespie +fused +CPU +ok", capsys.readouterr().out, re.S
     )
-    kept = {
-        k: v for k, v in _engines.remembered.cache.items() if isinstance(v, _vmapped.ChunkedKernel)
-    }
+    kept = {k: v for k, v in remembered.cache.items() if isinstance(v, _vmapped.ChunkedKernel)}
     absent(install(), monkeypatch)
-    _engines.remembered.cache.update(kept)
+    remembered.cache.update(kept)
     monkeypatch.setattr(_diagnosis, "cards", lambda: [0])
     assert main(["doctor", "--json"]) == 1
     found = json.loads(capsys.readouterr().out)["checks"]

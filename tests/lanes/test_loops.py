@@ -127,7 +127,7 @@ def test_avx2_code_has_no_masked_store():
 def test_a_damaged_cache_file_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXGAME_CACHE", str(tmp_path))
     for _ in range(2):
-        monkeypatch.setattr(_machine, "_loaded", {})
+        _machine._loaded.cache_clear()
         kernel = compile_loop(Direct(lambda x: x + 41), np.float64(0), "fused")
         assert kernel(np.ones(1)) == 42
         (file,) = tmp_path.iterdir()

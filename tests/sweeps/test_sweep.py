@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import jaxgame as jg
 from jaxgame.common import _progress
-from jaxgame.measures._engines import remembered
+from jaxgame.lanes._kernel import remembered
 from jaxgame.measures._measure import Measure, Plan, Variable
 
 GAME = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])

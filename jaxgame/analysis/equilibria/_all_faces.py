@@ -17,10 +17,9 @@ from jaxgame.analysis.equilibria._faces import Face, dimension
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._newton_step import Linearised, linearise
 from jaxgame.analysis.equilibria._spectrum import Slopes, slopes
-from jaxgame.common._cache import cached
 from jaxgame.common._errors import SolveError
-from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Direct, Kernel, Loop
+from jaxgame.lanes._kernel import kernel_for
+from jaxgame.lanes._loop import Direct, Loop, unpacked
 from jaxgame.lanes._points import cast, point_at, repeated
 from jaxgame.models._model import Model
 from jaxgame.models._space import kinds
@@ -42,9 +41,8 @@ class Root(NamedTuple):
     slopes: Slopes
 
 
-@cached(128, lambda key, *_: key)
-def _kernel(key: Any, loop: Loop, points: Any, engine: str) -> Kernel:
-    return compile_loop(loop, point_at(points, 0), engine)
+def _linearise(coords: Coordinates, point: Any) -> Linearised:
+    return linearise(point[0], coords, *point[1:])
 
 
 class Survey:
@@ -61,15 +59,14 @@ class Survey:
         other._model = cast(model)
         return other
 
-    def _run(self, name: str, loop: Loop, points: Any) -> Any:
+    def _run(self, loop: Loop, points: Any) -> Any:
         engine = "auto" if len(self._coords.space) <= _FUSED_STATES else "jax"
-        return _kernel((name, self._code, self._coords), loop, points, engine)(points, threads=1)
+        return kernel_for(loop, point_at(points, 0), engine, code=self._code)(points, threads=1)
 
     def linearise(self, face: Face, x: np.ndarray) -> Linearised:
         """The equations of a face at one state."""
-        coords = self._coords
-        loop = Direct(lambda point: linearise(point[0], coords, *point[1:]))
-        system = self._run("linearise", loop, repeated((self._model, face, self._totals, x), 1))
+        loop = Direct(_linearise, (self._coords,))
+        system = self._run(loop, repeated((self._model, face, self._totals, x), 1))
         return Linearised(*(part[0] for part in system))
 
     def roots(self, table: Face, starts: int | None = None) -> tuple[list[list[Root]], np.ndarray]:
@@ -91,7 +88,7 @@ class Survey:
                 model, totals, box, known, one = repeated(shared, len(here))
                 face = Face(table.free[here], table.full[here])
                 task = Task(model, face, totals, box, known, numbers[part], one)
-                out = self._run("search", FaceSearch(self._coords, 1), task)
+                out = self._run(FaceSearch(self._coords, 1), task)
                 finite |= out.finite.any()
                 x, error, code = out.x[:, 0], out.error[:, 0], out.code[:, 0]
                 for k in np.unique(here[code > 0]):
@@ -120,7 +117,7 @@ class Survey:
             return [[] for _ in found]
         x, error, _ = map(np.array, zip(*every, strict=True))
         points = (repeated(self._model, len(x)), x, error)
-        each = zip(*self._run("slopes", Direct(lambda point: slopes(*point)), points), strict=True)
+        each = zip(*self._run(Direct(unpacked, (slopes,)), points), strict=True)
         return [[Root(*root, Slopes(*next(each))) for root in face.roots] for face in found]
 
 

@@ -8,14 +8,12 @@ import jax
 import numpy as np
 
 from jaxgame.common._arguments import whole
-from jaxgame.common._cache import cached
 from jaxgame.common._status import Status
-from jaxgame.lanes._kernel import compile_loop
-from jaxgame.lanes._loop import Kernel
+from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._points import cast, point_at, repeated, shared
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import fingerprint
-from jaxgame.stochastic.runs._gillespie import Gillespie, Run, Stop, loop_for
+from jaxgame.stochastic.runs._gillespie import Run, Stop, loop_for
 
 
 def one_point(model: JumpModel) -> JumpModel:
@@ -74,15 +72,12 @@ def example_run(model: JumpModel) -> Run:
     return point_at(runs, 0)
 
 
-@cached(64, lambda loop, model: (loop, fingerprint(model)))
-def _compiled(loop: Gillespie, model: JumpModel) -> Kernel:
-    return compile_loop(loop, example_run(model), "auto")
-
-
 def runner(model: JumpModel, threads: Any, records: int | None = None) -> Callable[..., Any]:
     """What runs a `Run` with a leading axis: the fused kernel, if the model can be compiled."""
     threads = None if threads is None else whole("threads", threads)
-    kernel = _compiled(loop_for(model, records), model)
+    kernel = kernel_for(
+        loop_for(model, records), example_run(model), "auto", code=fingerprint(model)
+    )
     return functools.partial(kernel, threads=threads)
 
 

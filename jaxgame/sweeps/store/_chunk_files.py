@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._files import write_file
 from jaxgame.common._status import Status
 from jaxgame.measures._measure import Variable
-from jaxgame.sweeps.store._folder import manifest, sync, write_file
+from jaxgame.sweeps.store._folder import manifest, sync
 
 _MOST_POINTS = 2**18
 _MOST_BYTES = 2**25

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._files import flush, is_draft, write_file
 
 FORMAT = 1
 OURS = "_jaxgame"
 """A subgroup, which xarray passes over. It holds the manifest, the lock and work in progress."""
-PARTIAL = ".partial"
 
 
 class OtherSweep(InputError):
@@ -136,21 +136,6 @@ def sync(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_file(file: Path, data: bytes) -> None:
-    """Write a file that is on disk whole or not at all."""
-    partial = file.with_name(f"{uuid.uuid4().hex}{PARTIAL}")
-    try:
-        with open(partial, "wb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, file)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        raise
-
-
 def update_attributes(path: Path, changes: dict[str, Any]) -> None:
     """Change some of the root group's attributes."""
     group = json.loads((path / "zarr.json").read_bytes())
@@ -186,8 +171,7 @@ def create(path: Path, contents: dict[str, Any], build: Callable[[Path], None]) 
         zarr.consolidate_metadata(new)
     for file in new.rglob("*"):
         if file.is_file():
-            with open(file, "r+b") as stream:
-                os.fsync(stream.fileno())
+            flush(file)
     (path / "zarr.json").unlink(missing_ok=True)
     old.mkdir()
     for child in path.iterdir():
@@ -207,9 +191,9 @@ def create(path: Path, contents: dict[str, Any], build: Callable[[Path], None]) 
 def tidy(path: Path) -> None:
     """Remove what a killed writer left in the locked folder."""
     shutil.rmtree(path / OURS / "new", ignore_errors=True)
-    for pattern in (f"*{PARTIAL}", f"*/*{PARTIAL}"):
+    for pattern in ("*.partial*", "*/*.partial*"):
         for file in path.glob(pattern):
-            if len(file.stem) == 32:
+            if is_draft(file):
                 file.unlink(missing_ok=True)
 
 

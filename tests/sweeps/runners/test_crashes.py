@@ -93,7 +93,7 @@ def test_a_killed_sweep_resumes_bit_for_bit(user, whole, tmp_path):
         assert (part["status"].values[~done] == jg.Status.PENDING).all()
         np.testing.assert_array_equal(part["slope"].values[done], whole["slope"].values[done])
     xr.testing.assert_equal(user.run(store=path), whole)
-    assert not list(path.rglob("*.partial"))
+    assert not list(path.rglob("*.partial*"))
 
 
 def test_a_users_own_model_reaches_the_workers(user, whole, client):
