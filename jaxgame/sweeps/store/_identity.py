@@ -85,12 +85,8 @@ def differences(job: Job, files: ChunkFiles, dataset: "xr.Dataset") -> list[str]
     stored = files.contents["sweep"]
     settings = json.loads(json.dumps(_settings(job)))
     for key, part in zip(list(settings["measure"]), job.parts, strict=True):
-        old = stored["settings"]["measure"].get(key, {})
-        for setting in dataclasses.fields(part.measure):  # type: ignore[arg-type]
-            # A setting that a later release adds changes nothing while it has its default.
-            default = plain(setting.default)
-            if setting.name not in old and settings["measure"][key].get(setting.name) == default:
-                settings["measure"][key].pop(setting.name, None)
+        old = stored["settings"]["measure"].get(key)
+        _drop_new_defaults(part.measure, settings["measure"][key], old)
     if found := list(_compare("", stored["settings"], settings)):
         return found
     for name, (_, values) in coordinates(job).items():
@@ -106,6 +102,22 @@ def differences(job: Job, files: ChunkFiles, dataset: "xr.Dataset") -> list[str]
     if not (changed or found) and fingerprint(job.points.model).callbacks:
         changed = _changed_values(job, files, ["model"])  # No hash sees into a callback.
     return found + [f"the code of the {name} differs" for name in changed]
+
+
+def _drop_new_defaults(value: Any, record: Any, old: Any) -> None:
+    """Take out of the `record` of `value` each setting that `old` lacks, if it has its default.
+
+    A later release added such a setting, and it changes nothing. It may lie at any depth, as in
+    `Basins(attractor=Attractor())`.
+    """
+    if not (dataclasses.is_dataclass(value) and isinstance(record, dict) and isinstance(old, dict)):
+        return
+    for setting in dataclasses.fields(value):
+        name = setting.name
+        if name in old:
+            _drop_new_defaults(getattr(value, name), record.get(name), old[name])
+        elif record.get(name) == plain(setting.default, names=False):
+            record.pop(name, None)
 
 
 def _compare(name: str, old: Any, new: Any) -> Iterator[str]:
