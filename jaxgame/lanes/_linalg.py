@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 # Written out entry by entry, a larger system takes too long to compile.
 MAX_UNROLLED = 10
+# `factor` runs under XLA, where LAPACK is at hand, so it can give up unrolling sooner. The limit
+# trades time to compile against the cost of one LAPACK call for each matrix of a batch.
+_MAX_UNROLLED_UNDER_XLA = 6
 
 
 class Factors(NamedTuple):
@@ -65,3 +69,23 @@ def solver(matrix: Array) -> Callable[[Array], Array]:
         return lambda b: jax.scipy.linalg.lu_solve(packed, b)
     factors = lu(matrix)
     return lambda b: lu_solve(factors, b)
+
+
+def factor(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
+    """A function that solves with `matrix`, and the determinant, for code that XLA compiles.
+
+    Each row is first scaled to a largest entry of 1, so the pivots do not depend on the units of
+    the equations.
+    """
+    rows = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
+    matrix = matrix / rows[:, None]
+    if len(matrix) > _MAX_UNROLLED_UNDER_XLA:
+        packed, pivots = jax.scipy.linalg.lu_factor(matrix)
+        signs = jnp.where(pivots == np.arange(len(matrix)), 1, -1)
+        determinant = jnp.prod(signs * jnp.diagonal(packed) * rows)
+        return lambda b: jax.scipy.linalg.lu_solve((packed, pivots), b / rows), determinant
+    factors, determinant = lu(matrix), jnp.prod(rows)
+    for pivot, row in zip(factors.pivots, factors.rows, strict=True):
+        # Unless the pivot was already on top, one swap of rows changed the sign.
+        determinant *= jnp.where(pivot[0], row[0], -row[0])
+    return lambda b: lu_solve(factors, b / rows), determinant
