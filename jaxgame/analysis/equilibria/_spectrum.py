@@ -1,16 +1,34 @@
-"""Eigenvalues within the state space, and the kind of equilibrium that they make."""
+"""The one rule for "stable", and the kind of equilibrium that a spectrum makes.
+
+A computed real part has a sign only if it lies outside a margin round zero:
+
+    margin = the eigenvalue's own error + ROUNDING_OF_EIGENVALUES * the largest eigenvalue
+
+An equilibrium is stable if every real part is below minus that margin. The first term depends on
+how well the point was located, so each caller supplies it. The rest is `is_stable`.
+"""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._newton_step import ROUNDING, jiggle
 from jaxgame.models._model import Model, field, has_per_capita, rates
+
+ROUNDING_OF_EIGENVALUES = 1e-13
+"""Relative to the largest eigenvalue. It allows some hundreds of units in the last place."""
+# A root's error is an estimate, from one direction. A larger factor calls more points beside a
+# bifurcation non-hyperbolic; a smaller one lets rounding decide at the bifurcation itself.
+_SAFETY = 32
+# Rounding splits a double eigenvalue by about sqrt(eps) = 1.5e-8, into a pair that may be complex.
+# An imaginary part counts only above this share of the real part.
+_LEAST_ROTATION = 1e-7
 
 
 class Kind(enum.IntEnum):
@@ -27,17 +45,55 @@ class Kind(enum.IntEnum):
     NON_SMOOTH = 8
 
 
+def is_stable_kind(kind: int | np.ndarray) -> bool | np.ndarray:
+    """Whether a code, or each of an array of codes, is that of a stable equilibrium."""
+    return (kind == Kind.STABLE_NODE) | (kind == Kind.STABLE_FOCUS)
+
+
+def is_stable(
+    eigenvalues: Inexact[np.ndarray, "*stack eigenvalue"],
+    error: float | Float[np.ndarray, "..."] = 0.0,
+    *,
+    critical: int = 0,
+) -> Bool[np.ndarray, "*stack"]:
+    """Whether every real part is negative beyond doubt. NaN is not stable; no eigenvalues are.
+
+    Args:
+        eigenvalues: Those of one equilibrium along the last axis, in any order.
+        error: How far the real parts may be off because the point is not exact. It broadcasts
+            against `eigenvalues`.
+        critical: How many eigenvalues to leave out, those nearest the imaginary axis: 1 at a
+            fold and 2 at a Hopf point, to ask whether the rest of the spectrum is stable.
+    """
+    real = eigenvalues.real
+    largest = _size(real, eigenvalues.imag).max(-1, keepdims=True, initial=0)
+    negative = real < -_margin(largest, error)
+    if critical:
+        others = np.argsort(np.abs(real), axis=-1)[..., critical:]
+        negative = np.take_along_axis(negative, others, axis=-1)
+    return negative.all(-1)
+
+
+def _size(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """The modulus within a factor of √2, which is cheaper and cannot overflow in a square."""
+    return np.abs(real) + np.abs(imag)
+
+
+def _margin(largest: np.ndarray, error: float | np.ndarray) -> np.ndarray:
+    return error + ROUNDING_OF_EIGENVALUES * largest
+
+
 class Slopes(NamedTuple):
-    """What decides a root's stability, and how far to trust it."""
+    """What decides a root's stability, and how far to trust it. There may be a stack of roots."""
 
-    jacobian: Any
-    shifted: Any
+    jacobian: Float[Array, "*stack state state"]
+    shifted: Float[Array, "*stack state state"]
     """The Jacobian at the far end of the root's error."""
-    noise: Any
-    """The rounding error of invasion rates."""
+    noise: Float[Array, "*stack"]
+    """The rounding error of invasion rates, which moving the root would not show."""
 
 
-def slopes(model: Model, x: Array, error: Array) -> Slopes:
+def slopes(model: Model, x: Float[Array, " state"], error: Float[Array, " state"]) -> Slopes:
     """The Jacobians at one root, in plain JAX."""
     time = jnp.zeros((), x.dtype)
     pair = jax.vmap(jax.jacfwd(lambda y: field(model, time, y)))(jnp.stack([x, x + error]))
@@ -47,12 +103,14 @@ def slopes(model: Model, x: Array, error: Array) -> Slopes:
     return Slopes(pair[0], pair[1], noise)
 
 
-def classify(coords: Coordinates, free: np.ndarray, found: Slopes) -> tuple[np.ndarray, np.ndarray]:
+def classify(
+    coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes
+) -> tuple[Complex[np.ndarray, "root eigenvalue"], Int[np.ndarray, " root"]]:
     """Eigenvalues, by falling real part, and `Kind`s for a stack of roots on one face.
 
-    A real part counts as zero if the root's own error could change its sign.
+    An eigenvalue's error is how far it moves when the root moves by its own error.
     """
-    matrix, shifted = found.jacobian, found.shifted
+    matrix, shifted, noise = map(np.asarray, found)
     if coords.size < len(coords.space):
         # Dropping states that are present keeps the exact zeros in the rows of absent ones.
         kept, basis, _ = coords.split(free)
@@ -61,13 +119,14 @@ def classify(coords: Coordinates, free: np.ndarray, found: Slopes) -> tuple[np.n
         return np.zeros((len(matrix), 0), complex), np.full(len(matrix), Kind.STABLE_NODE, np.int8)
     with np.errstate(all="ignore"):
         real, imag = _eigenvalues(matrix)
-        largest = (np.abs(real) + np.abs(imag)).max(0)
-        doubt = 32 * (np.abs(_eigenvalues(shifted)[0] - real) + found.noise) + 1e-13 * largest
-        turns = (np.abs(imag) > 1e-7 * np.abs(real)).any(0)
+        largest = _size(real, imag).max(0)
+        margin = _margin(largest, _SAFETY * (np.abs(_eigenvalues(shifted)[0] - real) + noise))
+        rotates = (np.abs(imag) > _LEAST_ROTATION * np.abs(real)).any(0)
         kind = np.full(len(matrix), Kind.SADDLE, np.int8)
-        kind = np.where(real[0] < 0, Kind.STABLE_NODE + turns, kind)
-        kind = np.where(real[-1] > 0, Kind.UNSTABLE_NODE + turns, kind)
-        kind[(np.abs(real) <= doubt).any(0)] = Kind.NON_HYPERBOLIC
+        # The code of each focus follows that of its node.
+        kind = np.where(real[0] < 0, Kind.STABLE_NODE + rotates, kind)
+        kind = np.where(real[-1] > 0, Kind.UNSTABLE_NODE + rotates, kind)
+        kind[(np.abs(real) <= margin).any(0)] = Kind.NON_HYPERBOLIC
         kind[~np.isfinite(largest)] = Kind.NON_SMOOTH
         return (real + 1j * imag).T, kind.astype(np.int8)
 
@@ -80,6 +139,7 @@ def _eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         a, b, c, d = matrix.reshape(-1, 4).T
         mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
         root = np.sqrt(np.abs(square))
+        # The smaller real root comes from the determinant, since mean ± root would cancel.
         far = mean + np.copysign(root, mean)
         near = (a * d - b * c) / np.where(far == 0, 1, far)
         real = np.where(square < 0, mean, [np.maximum(far, near), np.minimum(far, near)])
