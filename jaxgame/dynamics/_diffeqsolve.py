@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
@@ -15,13 +14,13 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics import _event_location
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, limits, pick
+from jaxgame.dynamics._diffrax_internals import for_forward_mode, halt_if
 from jaxgame.dynamics._integrator import carried_over
+from jaxgame.dynamics._solvers import error_order, terms_for
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
 from jaxgame.models.wrappers._events import Hybrid
-
-SPLIT_SOLVERS = (diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.Sil3)
 
 
 class _Pace(NamedTuple):
@@ -84,31 +83,6 @@ def _probed(velocity: Callable[..., Array]) -> Callable[..., Any]:
     return both
 
 
-def with_plain_scan(solver: Any) -> Any:
-    """A Runge-Kutta solver whose loop over the stages can be differentiated forwards."""
-    return eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
-
-
-class _Halved(diffrax.HalfSolver):
-    """diffrax's forward mode looks for this setting on the wrapper, where its own has none."""
-
-    scan_kind: ClassVar = "lax"
-
-
-def _for_forward_mode(solver: Any) -> Any:
-    if type(solver) is diffrax.HalfSolver and hasattr(solver.solver, "scan_kind"):
-        return _Halved(with_plain_scan(solver.solver))
-    return solver
-
-
-def _terms(solver: Any, field: Callable[..., Any]) -> Any:
-    """A solver for a sum of a mild term and a stiff one gets the whole field as the stiff one."""
-    if not isinstance(solver, SPLIT_SOLVERS):
-        return diffrax.ODETerm(field)
-    nothing = diffrax.ODETerm(lambda t, y, args: jax.tree.map(jnp.zeros_like, y))
-    return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
-
-
 def solve(
     problem: InitialValueProblem,
     t0: Array,
@@ -135,7 +109,7 @@ def solve(
     sealed = control.sealed_at_zero(chart, t0, u)
     largest = control.largest_step(model, timed, (t1 - t0) / control.LEAST_STEPS)
     largest = fixed(jnp.asarray(jnp.inf if largest is None else largest, u.dtype))
-    order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
+    order = error_order(solver)
 
     def weights(chart: Chart, pace: _Pace, *ends: Array) -> Array:
         return control.weights(
@@ -198,9 +172,7 @@ def solve(
                 watch=watch,
             )
             halt = status != RUNNING if watch is None else (status != RUNNING) | watch.due.any()
-            result = diffrax.RESULTS.where(
-                halt, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
-            )
+            result = halt_if(halt)
             aim = t + following if watch is None else jnp.minimum(t + following, watch.aim)
             return kept, t, aim, jnp.array(False), pace, result
 
@@ -214,8 +186,8 @@ def solve(
             saves.append(save(ts=jnp.where(ts < t, t, jnp.where(ts > end, end, ts))))
         field = _probed(velocity) if probe else velocity
         solution = diffrax.diffeqsolve(
-            _terms(solver, field),
-            solver if adjoint else _for_forward_mode(solver),
+            terms_for(solver, field),
+            solver if adjoint else for_forward_mode(solver),
             *(t, end, None, (u, nudge) if probe else u),
             saveat=diffrax.SaveAt(subs=saves, controller_state=True),
             stepsize_controller=_Controller(adapt, lambda: (t + pace.h, pace), *fixed(tolerances)),  # type: ignore[call-arg, arg-type]

@@ -12,7 +12,7 @@ from jaxgame.dynamics import _event_location
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, limits, pick
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Explicit, Implicit
+from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper
 from jaxgame.lanes._loop import choose
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
@@ -49,7 +49,7 @@ class SolverState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Integrator:
-    stepper: Explicit | Implicit
+    stepper: Stepper
     timed: bool
     """Whether the field depends on time."""
     root: bool = False
@@ -59,6 +59,10 @@ class Integrator:
     """Whether time is only a tally, so that a step after a vast pause need not move it on."""
     interior: bool = False
     """Whether no state starts on an edge or is put there. A step then needs no plain coordinate."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.stepper, Implicit):  # There is nothing further to hand over to.
+            object.__setattr__(self, "hands_over", False)
 
     def _chart(self, model: Any, plain: Array) -> Chart:
         return Chart(model, self.root, None if self.root or self.interior else plain)
@@ -77,18 +81,18 @@ class Integrator:
         small = chart.bounded & (u < limits(u).tiny ** 0.5)
         return self.root & (small & ~((u == 0) & zero_is_fine)).any()
 
-    def start(self, problem: InitialValueProblem) -> SolverState:
+    def start(self, problem: InitialValueProblem, t0: Array | None = None) -> SolverState:
         u, plain = self.enter(problem, problem.x0)
         zero, model = jnp.zeros((), u.dtype), problem.model
-        chart = self._chart(model, plain)
+        chart, t = self._chart(model, plain), zero if t0 is None else t0
         return SolverState(
-            t=zero,
+            t=t,
             u=u,
             f=jnp.zeros_like(u),
             h=zero,
             error=jnp.zeros_like(u),
             plain=plain,
-            sealed=control.sealed_at_zero(chart, zero, u),
+            sealed=control.sealed_at_zero(chart, t, u),
             reach=pick(chart.curved, u, jnp.abs(u)),
             steps=zero,
             audit_at=jnp.minimum(AUDIT_EVERY, problem.max_steps),
@@ -96,7 +100,7 @@ class Integrator:
             hops=zero,
             stale=zero + 1,
             status=zero + RUNNING,
-            watch=_event_location.begin(model, zero, problem.x0)
+            watch=_event_location.begin(model, t, problem.x0)
             if isinstance(model, Hybrid)
             else None,
         )
@@ -138,14 +142,20 @@ class Integrator:
             lands = end >= stop
             h, end = jnp.where(lands, stop - t, h), jnp.where(lands, stop, end)
 
-        u, f, error = self.stepper.step(self.velocity(problem, path), t, path.u, path.f, h)
+        def accuracy() -> Accuracy:
+            weight = self.weights(problem, path)
+            change = jnp.max(jnp.abs(h * path.f) * weight)
+            return Accuracy(problem.rtol if rtol is None else rtol(change), weight)
+
+        velocity = self.velocity(problem, path)
+        u, f, error = self.stepper.step(velocity, t, path.u, path.f, h, accuracy)
         weight = self.weights(problem, path, u)
         tolerance = problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(u - path.u) * weight))
         weight = control.forgiving(chart, weight, path.plain, end, f, tolerance)
         if self.endless:
             weight /= jnp.maximum(jnp.minimum(-u, -path.u) * (1 / control.DEEP), 1)
         kept, factor = control.judge(error * weight, tolerance, self.stepper.error_order)
-        if isinstance(self.stepper, Implicit):  # Its estimate does not look at the new point.
+        if not isinstance(self.stepper, Explicit):  # Its estimate does not look at the new point.
             finite = jnp.isfinite(f).all()
             kept, factor = kept & finite, jnp.where(finite, factor, 0.2)
         following = jnp.abs(h) * factor
@@ -297,17 +307,19 @@ class Integrator:
             reach=jnp.where(filled, u, jnp.maximum(path.reach, u)),
         )
 
+    def is_stiff(self, problem: InitialValueProblem, path: SolverState) -> Array:
+        """Whether stability, and not accuracy, limits the step here."""
+        chart, weight = self.chart(problem, path), self.weights(problem, path)
+        rate = control.fastest_rate(chart, path.t, path.u, path.f, weight, path.error)
+        return rate * path.h > 1.5
+
     def _audit(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         status, stiff = self.failure(problem, path), path.stiff
-        if (
-            isinstance(self.stepper, Explicit)
-            and self.hands_over
-            and not isinstance(problem.model, Map)
-        ):
-            chart, weight = self.chart(problem, path), self.weights(problem, path)
-            rate = control.fastest_rate(chart, path.t, path.u, path.f, weight, path.error)
+        if self.hands_over and not isinstance(problem.model, Map):
             far = problem.t1 - path.t > STIFF_AUDITS * AUDIT_EVERY * path.h
-            stiff = jnp.where((rate * path.h > 1.5) & far, stiff + 1, jnp.maximum(stiff - 0.5, 0))
+            stiff = jnp.where(
+                self.is_stiff(problem, path) & far, stiff + 1, jnp.maximum(stiff - 0.5, 0)
+            )
             status = jnp.where((status == RUNNING) & (stiff >= STIFF_AUDITS), STIFF, status)
         spent = (status == RUNNING) & (path.steps >= problem.max_steps) & (path.t < problem.t1)
         following = jnp.where(path.steps < problem.max_steps, problem.max_steps, jnp.inf)

@@ -17,17 +17,16 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics._both_modes import both_modes
 from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._integrator import map_failure
+from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._settings import (
     MAX_STEPS,
-    RETRIED_PLAIN,
     TRIAL_STEPS,
     check_generations,
     check_setting,
-    check_solver,
     check_tolerances,
-    needs_plain_retry,
 )
-from jaxgame.dynamics._step_control import InitialValueProblem
+from jaxgame.dynamics._solvers import checked_solver
+from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
@@ -37,7 +36,7 @@ from jaxgame.models._ranges import FINITE, POSITIVE, Range
 from jaxgame.models._space import contains
 from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
 from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import event_names, flow_of
+from jaxgame.models.wrappers._events import event_names
 
 _REASONS = {
     Status.INVALID: "a parameter or the start is outside the model's range",
@@ -191,7 +190,7 @@ def simulate(
     t0, t1, ts = _times(model, t0, t1, ts)
     rtol, atol = check_tolerances(rtol, atol, x0.dtype)
     dt = None if dt is None else check_setting("dt", dt, POSITIVE)
-    check_solver(solver, fixed_step=dt is not None)
+    solver = checked_solver(solver, fixed_step=dt is not None)
     if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise InputError(
             "`adjoint` must be a diffrax adjoint, such as `diffrax.RecursiveCheckpointAdjoint()`; "
@@ -202,21 +201,23 @@ def simulate(
     options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}
     options["step_limit"] = None if adjoint is None else limit
 
-    def attempt(method: Any, steps: int, all_plain: bool = False) -> dict[str, Array]:
-        budget = floats("max_steps", min(steps, limit))
-        problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(all_plain))
+    def run(attempt: Attempt) -> dict[str, Array]:
+        budget = floats("max_steps", min(attempt.steps, limit))
+        problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(attempt.plain))
+        method = Rodas() if attempt.implicit else solver or diffrax.Tsit5()
         return _run(model, problem, t0, ts, dt, traced, solver=method, **options)
 
-    method = solver or diffrax.Tsit5()
-    steps = TRIAL_STEPS if solver is None and dt is None and not traced else limit
-    found = attempt(method, steps)
+    ours = solver is None and dt is None and not traced
+    trials = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS) if ours else ()
+    retries = Retries(plain=plain_may_help(model), trials=trials, max_steps=limit)
+    found = run(attempt := retries.first)
     if not is_traced(found["status"]):
-        while found["status"] == Status.MAX_STEPS and steps < limit:
-            stiff = found["stiff"] and not isinstance(method, Rodas)
-            method, steps = (Rodas(), limit) if stiff else (method, 8 * steps)
-            found = attempt(method, steps)
-        if int(found["status"]) in RETRIED_PLAIN and needs_plain_retry(flow_of(model)):
-            found = attempt(method, limit, all_plain=True)
+        while True:
+            status = int(found["status"])
+            stiff = ours and status == Status.MAX_STEPS and found["stiff"] and not attempt.implicit
+            if (following := retries.after(attempt, STIFF if stiff else status)) is None:
+                break
+            found = run(attempt := following)
         if status := Status(int(found["status"])):
             when = "" if is_traced(found["t_end"]) else f" at t = {float(found['t_end']):.6g}"
             raise SolveError(f"The solve ended{when} with {status.name}: {_REASONS[status]}.")

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, final
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,18 +13,18 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop, final_values
-from jaxgame.dynamics._integrator import Integrator
+from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
+from jaxgame.dynamics._solvers import checked_solver, solver_key
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Explicit, Rodas
+from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._vmapped import ChunkedKernel
-from jaxgame.measures._engines import fused_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
-from jaxgame.measures._passes import Pass, Solvers, run_passes
+from jaxgame.measures._passes import Passes, Solvers, as_attempted, run_with_retries
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, Range
 from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import event_names, flow_of
+from jaxgame.models.wrappers._events import event_names
 
 
 def _fastest(solvers: Solvers, events: bool) -> Any:
@@ -67,7 +66,7 @@ class FinalState(Measure):
         checks.check_setting("t1", self.t1, NONNEGATIVE)
         checks.check_setting("max_steps", self.max_steps, Range(1))
         checks.check_tolerances(self.rtol, self.atol, jnp.result_type(float))
-        checks.check_solver(self.solver)
+        object.__setattr__(self, "solver", checked_solver(self.solver))
 
     def _tightened(self, settings: Settings) -> Measure:
         rtol, _ = checks.check_tolerances(self.rtol, self.atol, settings.dtype)
@@ -76,66 +75,50 @@ class FinalState(Measure):
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
         rtol, atol = checks.check_tolerances(self.rtol, self.atol, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
-        solvers = Solvers(model, x0, settings, **values)
-        passes: list[Pass] = []
+        solvers = Solvers(model, x0, settings, solver=self.solver, **values)
         if isinstance(model, Map):
             checks.check_generations("t1", self.t1)
-            first = solvers.runner(MapLoop())
-            _, engine, reason = solvers.kernel(MapLoop())
+            passes = Passes(solvers.runner(MapLoop()), *solvers.kernel(MapLoop())[1:])
         else:
-            first, passes, engine, reason = self._engine(solvers, bool(event_names(model)))
+            passes = _passes(solvers, events=bool(event_names(model)))
 
         def run(batch: Batch) -> Results:
-            problems = solvers.problems(batch)
-            return run_passes(problems, first(problems), passes)
+            return passes.run(solvers.problems(batch))
 
         variables = {"x": Variable(("state",), (len(model.states),), solvers.dtype)}
         if names := event_names(model):
             each = Variable(("event",), (len(names),), solvers.dtype)
             variables |= {"event_time": each, "event_count": each}
-        return Plan(variables, run, engine, reason, coords={"event": names} if names else {})
+        coords = {"event": names} if names else {}
+        return Plan(variables, run, passes.engine, passes.reason, coords=coords)
 
-    def _engine(self, solvers: Solvers, events: bool) -> tuple[Any, list[Pass], str, str]:
-        reason = f"the fused engine cannot compile the solver {type(self.solver).__name__}"
-        if self.solver is None or Explicit.takes(self.solver):
-            stepper = Explicit(type(self.solver) if self.solver else _fastest(solvers, events))
-            hands_over = self.solver is None
-            make = functools.partial(FinalLoop, events=events)
-            loop = make(Integrator(stepper, solvers.timed, root=True, hands_over=hands_over))
-            kernel, reason = fused_kernel(
-                loop, solvers.example, solvers.settings, code=solvers.code
-            )
-            if kernel is not None:
-                first = functools.partial(kernel, threads=solvers.settings.threads)
-                return first, solvers.escalation(make, stepper, hands_over), "fused", reason
-        return *self._diffrax_passes(solvers), "diffrax", reason
 
-    def _diffrax_passes(self, solvers: Solvers) -> tuple[Any, list[Pass]]:
-        """A chunk waits for its slowest point, so slow points are solved again among themselves."""
+def _passes(solvers: Solvers, *, events: bool) -> Passes:
+    make = functools.partial(FinalLoop, events=events)
+    passes, reason = solvers.fused_passes(make, roots=True, method=_fastest(solvers, events))
+    return passes or Passes(_with_diffeqsolve(solvers), "diffrax", reason)
 
-        def runner(
-            solver: Any, steps: float, plain: bool = False
-        ) -> Callable[[InitialValueProblem], Results]:
-            def one(problem: InitialValueProblem) -> dict[str, Any]:
-                t0 = jnp.zeros_like(problem.t1)
-                found = solve(problem, t0, None, solver=solver, timed=solvers.timed)
-                stiff = (found.status == Status.MAX_STEPS) & found.stiff & hands_over
-                return final_values(found.x_end, jnp.where(stiff, STIFF, found.status), found.watch)
 
-            def run(points: InitialValueProblem) -> Results:
-                key = (solvers.key, eqx.tree_pformat(solver, short_arrays=False), hands_over)
-                kernel = remembered(key, lambda: ChunkedKernel(one))
-                budget = np.minimum(points.max_steps, steps)
-                return kernel(points._replace(max_steps=budget, all_plain=points.all_plain | plain))
+def _with_diffeqsolve(solvers: Solvers) -> Callable[[InitialValueProblem], Results]:
+    """The passes of the diffrax engine."""
 
-            hands_over = self.solver is None and not isinstance(solver, Rodas)
-            return run
+    def run(attempt: Attempt, problems: InitialValueProblem) -> Results:
+        solver = Rodas() if attempt.implicit else solvers.solver or diffrax.Tsit5()
+        hands_over, timed = solvers.solver is None and not attempt.implicit, solvers.timed
 
-        solver, trial = self.solver or diffrax.Tsit5(), checks.TRIAL_STEPS
-        longer = [
-            steps for steps in (8 * trial, np.inf) if self.max_steps > min(steps / 8, 8 * trial)
-        ]
-        passes = [Pass([Status.MAX_STEPS], runner(solver, steps)) for steps in longer]
-        if checks.needs_plain_retry(flow_of(solvers.example.model)):
-            passes.append(Pass(checks.RETRIED_PLAIN, runner(solver, np.inf, plain=True)))
-        return runner(solver, trial), [*passes, Pass([STIFF], runner(Rodas(), np.inf))]
+        def one(problem: InitialValueProblem) -> dict[str, Any]:
+            found = solve(problem, jnp.zeros_like(problem.t1), None, solver=solver, timed=timed)
+            stiff = (found.status == Status.MAX_STEPS) & found.stiff & hands_over
+            return final_values(found.x_end, jnp.where(stiff, STIFF, found.status), found.watch)
+
+        key = (solvers.key, solver_key(solver), hands_over)
+        return remembered(key, lambda: ChunkedKernel(one))(as_attempted(problems, attempt))
+
+    # A block waits for its slowest point. So trials serve even a solver that the user chose: the
+    # slow points are solved again among themselves.
+    retries = Retries(
+        plain=plain_may_help(solvers.example.model),
+        trials=(checks.TRIAL_STEPS, 8 * checks.TRIAL_STEPS),
+        max_steps=float(solvers.values["max_steps"]),
+    )
+    return functools.partial(run_with_retries, run, retries, retries.first)

@@ -123,7 +123,7 @@ def test_local_orders_of_the_implicit_step():
         ({"ts": [np.nan]}, "ts"),
         ({"rtol": 1}, "rtol"),
         ({"dt": 0}, "dt"),
-        ({"solver": diffrax.Tsit5}, "diffrax solver"),
+        ({"solver": diffrax.ODETerm}, "diffrax solver"),
         ({"solver": diffrax.Euler()}, "dt"),
         ({"adjoint": "reverse"}, "diffrax adjoint"),
         ({"model": lambda t, x: x}, "jg.ODE"),

@@ -206,7 +206,7 @@ def test_a_changed_closure_gives_the_new_answer():
         ({"t1": 1, "rtol": 0}, "rtol"),
         ({"t1": 1, "atol": -1}, "atol"),
         ({"t1": 1, "max_steps": 0}, "max_steps"),
-        ({"t1": 1, "solver": "Tsit5"}, "diffrax solver"),
+        ({"t1": 1, "solver": "Tsit"}, "Tsit5"),
         ({"t1": 1, "solver": diffrax.Euler()}, "HalfSolver"),
     ],
 )

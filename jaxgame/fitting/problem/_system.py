@@ -15,7 +15,8 @@ from jaxgame.common._cache import cached
 from jaxgame.common._code import code_of, trace
 from jaxgame.common._errors import InputError
 from jaxgame.common._user_code import user_code
-from jaxgame.dynamics._diffeqsolve import SPLIT_SOLVERS, with_plain_scan
+from jaxgame.dynamics._diffrax_internals import for_forward_mode
+from jaxgame.dynamics._solvers import SPLIT_SOLVERS
 from jaxgame.dynamics._step_control import largest_step
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._observe import Observer
@@ -45,7 +46,7 @@ def as_solver(solver: Any) -> diffrax.AbstractSolver:
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         newton = diffrax.VeryChord(rtol=1e-8, atol=1e-8)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, newton)
-    return with_plain_scan(solver)
+    return for_forward_mode(solver)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,0 +1,96 @@
+"""What a user may pass as `solver=`, and how each family of diffrax's solvers is called."""
+
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgame.common._errors import InputError, unknown
+
+SolverLike: TypeAlias = diffrax.AbstractSolver | type[diffrax.AbstractSolver] | str
+"""A diffrax solver, its class, or its name, such as "Tsit5"."""
+
+# Implicit-explicit methods, which expect the field as a mild term plus a stiff one.
+SPLIT_SOLVERS = (diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.Sil3)
+
+
+def checked_solver(solver: SolverLike | None, *, fixed_step: bool = False) -> Any:
+    """The diffrax solver that the user means, or None if they leave the choice to us.
+
+    Unless the step is fixed, it must estimate its error.
+    """
+    if solver is None:
+        return None
+    if isinstance(solver, str):
+        solver = _class_named(solver)
+    if _needs_no_arguments(solver):
+        solver = solver()  # type: ignore[operator]
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(
+            "`solver` must be a diffrax solver, such as `diffrax.Dopri8()`, or the name of one; "
+            f"got {solver!r:.80}."
+        )
+    name = type(solver).__name__
+    ordinary = solver.term_structure in (diffrax.AbstractTerm, diffrax.ODETerm)
+    if not (ordinary or isinstance(solver, SPLIT_SOLVERS)):
+        raise InputError(
+            f"{name} is for stochastic or second-order equations. "
+            "Give a solver of ordinary ones, such as `diffrax.Dopri8()`."
+        )
+    if type(solver) is diffrax.HalfSolver and is_implicit(solver.solver):
+        raise InputError("diffrax cannot halve an implicit solver. Give that solver itself.")
+    if not (fixed_step or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
+        raise InputError(
+            f"{name} does not estimate its error. "
+            "Wrap it in `diffrax.HalfSolver`, or give `simulate` a fixed step `dt`."
+        )
+    return solver
+
+
+def _needs_no_arguments(kind: Any) -> bool:
+    """Whether this is a class of solver that can be made as it is."""
+    if not (isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver)):
+        return False
+    if kind.__name__.startswith("Abstract"):
+        return False
+    try:
+        inspect.signature(kind).bind()
+    except TypeError:
+        return False
+    return True
+
+
+def _class_named(name: str) -> Any:
+    classes = {key: kind for key, kind in vars(diffrax).items() if _needs_no_arguments(kind)}
+    if name not in classes:
+        raise unknown("solver", name[:80], sorted(classes))
+    return classes[name]
+
+
+def is_implicit(solver: diffrax.AbstractSolver) -> bool:
+    """Whether the solver finds its stages by Newton's method."""
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def terms_for(solver: diffrax.AbstractSolver, field: Callable[..., Any]) -> Any:
+    """`field(t, y, args)` as the solver takes it. A split solver treats all of it as stiff."""
+    if not isinstance(solver, SPLIT_SOLVERS):
+        return diffrax.ODETerm(field)
+    nothing = diffrax.ODETerm(lambda t, y, args: jax.tree.map(jnp.zeros_like, y))
+    return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
+
+
+def error_order(solver: diffrax.AbstractSolver) -> Any:
+    """The power of the step to which the solver's error estimate is proportional."""
+    return solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
+
+
+def solver_key(solver: diffrax.AbstractSolver) -> Hashable:
+    """Equal for solvers of the same classes with the same settings."""
+    leaves, structure = jax.tree.flatten(solver)
+    return structure, tuple(np.asarray(a).tobytes() if eqx.is_array(a) else a for a in leaves)
