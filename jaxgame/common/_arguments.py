@@ -2,11 +2,12 @@
 
 import numbers
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from jax import Array
 
-from jaxgame.common._arrays import is_traced
+from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError, unknown
 
 _LARGEST = 2**62
@@ -27,6 +28,31 @@ def whole(name: str, value: Any, low: int = 1, high: int = _LARGEST) -> int:
         most = f" and at most {high:,}" if number > high else ""
         raise InputError(f"`{name}` must be a whole number{least}{most}; got {value!r:.80}.")
     return int(number)
+
+
+def step_limit(name: str, value: Any) -> int:
+    """A limit on steps. It is rounded down, so that it may be computed, as in `t1 / dt`."""
+    if is_traced(value):
+        raise InputError(f"`{name}` must be a plain number, and cannot be traced.")
+    number = float(scalar(name, value) if np.isnan(_number(value)) else _number(value))
+    if not 1 <= number < np.inf:
+        raise InputError(f"`{name}` is {number:g}, but must be at least 1 and finite.")
+    return min(int(number), _LARGEST)
+
+
+class Allowed(Protocol):
+    """A set of values, such as a `Range`."""
+
+    def check(self, name: str, value: Any) -> None:
+        """Raise `InputError` for a value outside."""
+
+
+def check_setting(name: str, value: Any, allowed: Allowed) -> Array:
+    """One number that may be traced, as an array. It is checked unless it is traced."""
+    array = scalar(name, value)
+    if not is_traced(array):
+        allowed.check(name, array)
+    return array
 
 
 def between(name: str, value: Any, low: float, high: float) -> float:

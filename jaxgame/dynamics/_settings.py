@@ -3,23 +3,15 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from jaxgame.common._arrays import floats, is_traced, scalar
+from jaxgame.common._arguments import check_setting
+from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.models._ranges import NONNEGATIVE, Range
 
 MAX_STEPS = 1_000_000
 # The explicit solver is asked after this many steps whether the problem is stiff.
 TRIAL_STEPS = 4096
-
-
-def check_setting(name: str, value: Any, allowed: Range) -> Array:
-    """One number, checked unless it is traced."""
-    array = scalar(name, value)
-    if not is_traced(array):
-        allowed.check(name, array)
-    return array
 
 
 def check_tolerances(rtol: Any, atol: Any, dtype: Any) -> tuple[Any, Any]:

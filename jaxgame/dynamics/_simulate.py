@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
@@ -22,7 +23,6 @@ from jaxgame.dynamics._settings import (
     MAX_STEPS,
     TRIAL_STEPS,
     check_generations,
-    check_setting,
     check_tolerances,
 )
 from jaxgame.dynamics._solvers import checked_solver
@@ -32,7 +32,7 @@ from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import in_range
-from jaxgame.models._ranges import FINITE, POSITIVE, Range
+from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
 from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
 from jaxgame.models.user._map import Map
@@ -196,7 +196,7 @@ def simulate(
             "`adjoint` must be a diffrax adjoint, such as `diffrax.RecursiveCheckpointAdjoint()`; "
             f"got {adjoint!r:.80}."
         )
-    limit = int(check_setting("max_steps", max_steps, Range(1)))
+    limit = step_limit("max_steps", max_steps)
     traced = is_transformed(model, x0, ts, t0, t1, rtol, atol, dt) or closes_over_traced(model)
     options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}
     options["step_limit"] = None if adjoint is None else limit

@@ -9,6 +9,7 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._status import Status
 from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._diffeqsolve import solve
@@ -22,7 +23,7 @@ from jaxgame.lanes._vmapped import ChunkedKernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
 from jaxgame.measures._passes import Passes, Solvers, as_attempted, run_with_retries
 from jaxgame.models._model import Model
-from jaxgame.models._ranges import NONNEGATIVE, Range
+from jaxgame.models._ranges import NONNEGATIVE
 from jaxgame.models.user._map import Map
 from jaxgame.models.wrappers._events import event_names
 
@@ -63,8 +64,8 @@ class FinalState(Measure):
     max_steps: int = checks.MAX_STEPS
 
     def __post_init__(self) -> None:
-        checks.check_setting("t1", self.t1, NONNEGATIVE)
-        checks.check_setting("max_steps", self.max_steps, Range(1))
+        check_setting("t1", self.t1, NONNEGATIVE)
+        step_limit("max_steps", self.max_steps)
         checks.check_tolerances(self.rtol, self.atol, jnp.result_type(float))
         object.__setattr__(self, "solver", checked_solver(self.solver))
 
