@@ -4,21 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxgame.analysis.cycles._cycle import Cycle, behaviour, cycle, given_cycles
-from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
+from jaxgame.analysis.cycles._cycle import Cycle, behaviour
 from jaxgame.analysis.equilibria._result import Equilibrium, label
-from jaxgame.common._arguments import positive
-from jaxgame.common._errors import SolveError
-from jaxgame.dynamics._simulate import as_far_as_it_goes
-from jaxgame.models._model import Model, field
-from jaxgame.models._space import contains, kinds
-from jaxgame.models._tracing import model_jit
 from jaxgame.plot import _style
 
 _MARKERS: dict[str, dict[str, Any]] = {
@@ -37,66 +28,6 @@ _ORBITS = {
     "neutral": ("neutral orbit", ":"),
     "unstable": ("unstable cycle", "--"),
 }
-
-
-@model_jit
-def velocities(model: Model, x: Any) -> Array:
-    """The field at a stack of states."""
-    return jax.vmap(lambda y: field(model, 0.0, y))(x)
-
-
-def trajectories(
-    model: Model, starts: np.ndarray, t1: Any, found: Sequence[Equilibrium]
-) -> list[np.ndarray]:
-    """The path from each start. The default time is long beside the equilibria's own."""
-    if not len(starts):
-        return []
-    if t1 is None:
-        speeds = [np.abs(p.eigenvalues).min(initial=np.inf) for p in found if p.kind != "line"]
-        speeds = [s for s in speeds if 1e-9 * max(speeds) < s < np.inf]
-        t1 = 30 / np.median(speeds) if speeds else 50.0
-    end = positive("t1", t1)
-    ts = end * np.linspace(0, 1, 1500) ** 1.5
-    return [np.asarray(as_far_as_it_goes(model, start, end, ts).x) for start in starts]
-
-
-def find_cycles(
-    model: Model, coords: Coordinates, cycles: Any, found: Sequence[Equilibrium]
-) -> list[Cycle]:
-    """The cycles given, or those reached from near and far around each interior node or focus."""
-    if not isinstance(cycles, bool | np.bool_):
-        return given_cycles(model, cycles) or []
-    orbits: list[Cycle] = []
-
-    def look(start: np.ndarray, stable: bool) -> None:
-        try:
-            orbit = cycle(model, start, stable=stable) if contains(coords.space, start) else None
-        except SolveError:  # No cycle lies that way.
-            return
-        if orbit and not any(_same(orbit, other) for other in orbits):
-            orbits.append(orbit)
-
-    for centre in found if cycles else ():
-        turning = centre.kind == "focus" or (centre.kind == "node" and not centre.stable)
-        if turning and not centre.invasion_rates.any():
-            way = _outward(coords, centre.x, [p.x for p in found if p is not centre])
-            look(centre.x + 0.02 * way, not centre.stable)
-            look(centre.x + 0.9 * way, True)
-    return orbits
-
-
-def _same(one: Cycle, other: Cycle) -> bool:
-    near = np.abs(one.x_mean - other.x_mean) <= 1e-4 * np.ptp(one.x, axis=0).max()
-    return bool(near.all() and abs(one.period / other.period - 1) < 1e-5)
-
-
-def _outward(coords: Coordinates, x: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
-    """The way to the farthest equilibrium; with none, along the first axis, to its edge if any."""
-    if others:
-        return max((other - x for other in others), key=np.linalg.norm)
-    kept, basis, _ = coords.split()
-    real = kinds(coords.space)[kept[0]] == "real"
-    return basis[:, 0] * (np.abs(x).max() + 1 if real else -x[kept[0]])
 
 
 @dataclasses.dataclass

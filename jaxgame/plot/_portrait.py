@@ -1,33 +1,40 @@
 """Phase portraits."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.analysis.equilibria._equilibria import equilibria
-from jaxgame.analysis.equilibria._faces import as_box
+from jaxgame.analysis.cycles._cycle import Cycle
+from jaxgame.analysis.cycles._phase_portrait import phase_portrait, velocities
+from jaxgame.analysis.equilibria._faces import Bounds, as_box
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import State, States
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model
-from jaxgame.models._space import Space, contains, kinds
+from jaxgame.models._space import Kind, Space, contains, kinds
 from jaxgame.plot import _style
-from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
+from jaxgame.plot._plane import Plane
 from jaxgame.plot._simplex import simplex
 
+# The field is sampled this many times along each axis, so that nullclines look smooth.
 _CELLS = 200
+# The room left beyond what is drawn, as a part of its spread: on each side of a real state, and
+# above an abundance.
+_MARGIN, _HEADROOM = 0.4, 0.25
+# How many arrows show the direction of flow on a line.
+_ARROWS = 10
 
 
 def portrait(
     model: Model,
     ax: Axes | None = None,
     *,
-    x0: Any = None,
+    x0: State | States | None = None,
     t1: float | None = None,
-    bounds: Any = None,
-    cycles: Any = True,
+    bounds: Bounds | None = None,
+    cycles: bool | Cycle | Sequence[Cycle] = True,
     nullclines: bool = True,
     legend: bool = True,
 ) -> Axes:
@@ -48,6 +55,13 @@ def portrait(
 
     Returns:
         The axes.
+
+    Example:
+        Two competitors that coexist, since each crowds itself more than the other:
+
+        >>> ax = jg.plot.portrait(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]), nullclines=False)
+        >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
+        ['saddle', 'stable node', 'unstable node']
     """
     model = checked(model)
     coords = own_coordinates(model)
@@ -59,12 +73,11 @@ def portrait(
             "Draw a run with `jg.plot.trajectory`."
         )
     starts = as_starts(model, x0)
-    first = starts[0] if len(starts) else None
-    totals = coords.totals(first)
-    found = equilibria(model, bounds=bounds, x0=first)
+    totals = coords.totals(starts[0] if len(starts) else None)
+    found, paths, orbits = phase_portrait(
+        model, coords, starts, t1=t1, cycles=cycles, bounds=bounds
+    )
     names = [_style.plain(model.states[i]) for i in coords.split()[0]]
-    paths = trajectories(model, starts, t1, found) if coords.size == 2 else []
-    orbits = find_cycles(model, coords, cycles, found) if coords.size == 2 else []
     shown = [starts, *(p.points for p in found), *paths, *(c.x for c in orbits)]
     window = _window(coords, as_box(model.states, bounds), shown)
     ax = _style.axes(ax)
@@ -101,11 +114,12 @@ def _window(coords: Coordinates, box: np.ndarray, shown: Sequence[np.ndarray]) -
     x = x[np.isfinite(x).all(1)]
     x = x if len(x) else np.zeros((1, len(box)))
     kind = kinds(coords.space)
-    low, high = np.where(kind == "real", x.min(0), 0), x.max(0)
+    low, high = np.where(kind == Kind.REAL, x.min(0), 0), x.max(0)
     spread = np.where(high - low > 0, high - low, (high - low).max() or np.abs(x).max() or 1)
-    real = kind == "real"
-    high = np.where(real, high + 0.4 * spread, np.where(kind == "nonnegative", 1.25 * spread, 1))
-    low = np.where(real, low - 0.4 * spread, 0)
+    real = kind == Kind.REAL
+    top = np.where(kind == Kind.NONNEGATIVE, (1 + _HEADROOM) * spread, 1)
+    high = np.where(real, high + _MARGIN * spread, top)
+    low = np.where(real, low - _MARGIN * spread, 0)
     low, high = np.where(np.isfinite(box), box, np.stack([low, high], 1)).T
     # A box open on one side may lie clear of all that is drawn.
     high = np.where((high <= low) & np.isinf(box[:, 1]), low + spread, high)
@@ -113,9 +127,10 @@ def _window(coords: Coordinates, box: np.ndarray, shown: Sequence[np.ndarray]) -
     return coords.reduce(np.stack([low, high])).T
 
 
-def _phase_line(ax: Axes, u: np.ndarray, rate: np.ndarray) -> None:
+def _phase_line(ax: Axes, y: np.ndarray, rate: np.ndarray) -> None:
+    """The rate of change of the one independent state `y`, with arrows along its axis."""
     ax.axhline(0, color=_style.GREY, lw=0.8)
-    ax.plot(u, rate, color=_style.BLUE)
-    some = slice(_CELLS // 20, None, _CELLS // 10)
+    ax.plot(y, rate, color=_style.BLUE)
+    some = slice(_CELLS // _ARROWS // 2, None, _CELLS // _ARROWS)
     for marker, moving in ((">", rate[some] > 0), ("<", rate[some] < 0)):
-        ax.plot(u[some][moving], np.zeros(moving.sum()), marker, color=_style.GREY, ms=5)
+        ax.plot(y[some][moving], np.zeros(moving.sum()), marker, color=_style.GREY, ms=5)

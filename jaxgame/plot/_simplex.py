@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgame.analysis.equilibria._equilibria import equilibria
+from jaxgame.analysis.cycles._phase_portrait import phase_portrait, velocities
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
 from jaxgame.plot import _style
-from jaxgame.plot._plane import Plane, find_cycles, trajectories, velocities
+from jaxgame.plot._plane import Plane
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 _CELLS = 200
@@ -48,9 +48,8 @@ def simplex(
             "For a `jg.ODE`, pass `space='simplex'`; for two states, use `jg.plot.portrait`."
         )
     starts = as_starts(model, x0)
-    found = equilibria(model)
-    paths = trajectories(model, starts, t1, found)
-    orbits = find_cycles(model, Coordinates(space_of(model)), cycles, found)
+    coords = Coordinates(space_of(model))
+    found, paths, orbits = phase_portrait(model, coords, starts, t1=t1, cycles=cycles)
     ax = _style.axes(ax)
 
     across, up = np.linspace(0, 1, _CELLS), np.linspace(0, CORNERS[2, 1], _CELLS)

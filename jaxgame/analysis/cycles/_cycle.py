@@ -7,21 +7,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
 
 from jaxgame.analysis.continuation._gradient import Gradient, first_order
 from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.cycles import _mesh
 from jaxgame.analysis.cycles._collocation import PeriodicOrbit, extremes
-from jaxgame.analysis.cycles._floquet import log_multipliers, multipliers
-from jaxgame.analysis.cycles._from_a_run import NoCycle, find_cycle
+from jaxgame.analysis.cycles._floquet import NEUTRAL_LOG, log_multipliers, multipliers
+from jaxgame.analysis.cycles._from_a_run import MAX_STEPS, NoCycle, find_cycle
 from jaxgame.common._arguments import flag, whole
 from jaxgame.common._arrays import is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._text import complex_text, table
+from jaxgame.common._types import State
 from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._flat import flatten
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
+
+# Asked of the mesh's error estimate, relative to the orbit's extent: about nine digits.
+_TOLERANCE = 1e-9
+# `Cycle.x` has about this many states, enough to draw, and at least so many in each interval.
+_SAMPLES, _SAMPLES_PER_INTERVAL = 400, 8
+# A smaller `max_steps` is raised to this, so that a run has a direction to report on.
+_LEAST_STEPS = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,15 +48,25 @@ class Cycle:
         stable: Whether all the others lie inside the unit circle.
         gradient: The period's derivative with respect to each parameter, by name.
         states: The states' names.
+
+    Example:
+        The unit circle, on which r' = r (1 - r²) / 10. A deviation from it decays at the rate 0.2,
+        so its multiplier is exp(-0.4 π).
+
+        >>> def circle(t, x, p):
+        ...     return (1 - x @ x) / 10 * x + p["w"] * jnp.array([-x[1], x[0]])
+        >>> orbit = jg.cycle(jg.ODE(circle, ("x", "y"), {"w": 1}), [0.5, 0])
+        >>> print(orbit.stable, orbit.multipliers.real.round(4), orbit.x.max(0).round(4))
+        True [1.     0.2846] [1. 1.]
     """
 
-    period: Any
-    t: np.ndarray
-    x: np.ndarray
-    x_mean: np.ndarray
-    multipliers: np.ndarray
+    period: float | Float[Array, ""]
+    t: Float[np.ndarray, " time"]
+    x: Float[np.ndarray, "time state"]
+    x_mean: Float[np.ndarray, " state"]
+    multipliers: Complex[np.ndarray, " multiplier"]
     stable: bool
-    gradient: Mapping[str, Any]
+    gradient: Mapping[str, float | np.ndarray]
     states: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -69,7 +89,7 @@ def given_cycles(model: Model, cycles: Any) -> list[Cycle] | None:
 
 def behaviour(cycle: Cycle) -> str:
     """One of "stable", "neutral" and "unstable"."""
-    neutral = np.abs(cycle.multipliers).max() < 1 + 1e-7
+    neutral = np.abs(cycle.multipliers).max() < 1 + NEUTRAL_LOG
     return "stable" if cycle.stable else "neutral" if neutral else "unstable"
 
 
@@ -80,33 +100,38 @@ def with_trivial(others: np.ndarray) -> np.ndarray:
 
 
 def as_cycle(orbit: PeriodicOrbit) -> Cycle:
+    """A solved orbit in the model's own states, as users get it."""
     setting, logs = orbit.chart.setting, log_multipliers(orbit)
     others, stable = multipliers(orbit, logs)
-    mesh = _mesh.subdivided(orbit.mesh, max(8, 400 // len(orbit.mesh)))
+    mesh = _mesh.subdivided(orbit.mesh, max(_SAMPLES_PER_INTERVAL, _SAMPLES // len(orbit.mesh)))
     phases = np.unique(np.concatenate([mesh, extremes(orbit)[0].ravel()]))
 
     def gradient() -> np.ndarray:
-        if np.abs(logs).min() < 1e-7:  # In a family, or at a fold, the period has no derivative.
+        # In a family, or at a fold, the period has no derivative.
+        if np.abs(logs).min() < NEUTRAL_LOG:
             return np.full(len(orbit.theta), np.nan)
+        # Hold the phase, and the parameter that varies if there is one.
         rows = np.vstack(
             [orbit.phase_row(), np.eye(orbit.tail - 1, len(orbit.u), len(orbit.u) - 1)]
         )
         changes = [orbit.sensitivity(i, rows)[-orbit.tail] for i in range(len(orbit.theta))]
-        return orbit.period * np.array(changes)
+        return orbit.period * np.array(changes)  # The unknown is the period's logarithm.
 
     return Cycle(
-        orbit.period,
-        phases * orbit.period,
-        setting.tidy(orbit.chart.states(orbit.at(phases))),
-        orbit.integral(orbit.x) / orbit.period,
-        with_trivial(others),
-        stable,
-        Gradient(setting.model, gradient),
-        tuple(setting.model.states),
+        period=orbit.period,
+        t=phases * orbit.period,
+        x=setting.tidy(orbit.chart.states(orbit.at(phases))),
+        x_mean=orbit.integral(orbit.x) / orbit.period,
+        multipliers=with_trivial(others),
+        stable=stable,
+        gradient=Gradient(setting.model, gradient),
+        states=tuple(setting.model.states),
     )
 
 
-def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int = 50_000) -> Cycle:
+def cycle(
+    model: Model, x0: State, *, stable: bool | None = None, max_steps: int = MAX_STEPS
+) -> Cycle:
     """Find the periodic orbit at `x0`, or else the one that `x0` leads to.
 
     The trajectory from `x0` gives a first loop, which collocation then closes to about nine
@@ -120,13 +145,25 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
             False follows `x0` backwards in time, so any start beside the cycle will do.
         max_steps: The most solver steps to wait for the trajectory to settle.
 
+    Returns:
+        A `Cycle`, with its period, its states over one period and its Floquet multipliers.
+
     Raises:
         SolveError: If no cycle is found. The message says what the trajectory does.
+
+    Example:
+        The unit circle, run round at the angular speed w, has the period 2π / w.
+
+        >>> def circle(t, x, p):
+        ...     return (1 - x @ x) / 10 * x + p["w"] * jnp.array([-x[1], x[0]])
+        >>> orbit = jg.cycle(jg.ODE(circle, ("x", "y"), {"w": 2}), [0.5, 0])
+        >>> print(f"{orbit.period:.6f} {orbit.gradient['w']:.6f}")
+        3.141593 -1.570796
     """
     model = checked(model)
     require_autonomous(model)
     x0 = checked_state(model, x0)
-    max_steps = max(whole("max_steps", max_steps), 10)
+    max_steps = max(whole("max_steps", max_steps), _LEAST_STEPS)
     stable = None if stable is None else flag("stable", stable)
     if is_traced(x0):
         raise InputError("`x0` only picks the cycle, so give `cycle` plain numbers for it.")
@@ -137,9 +174,15 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
         setting.learn_units(start)
         try:
             with np.errstate(all="ignore"):
-                found.append(
-                    as_cycle(find_cycle(setting, np.zeros(0), start, stable, max_steps, 1e-9))
+                orbit = find_cycle(
+                    setting,
+                    np.zeros(0),
+                    start,
+                    stable=stable,
+                    steps=max_steps,
+                    tolerance=_TOLERANCE,
                 )
+                found.append(as_cycle(orbit))
         except NoCycle as reason:
             hint = "" if stable is False else " For an unstable cycle, pass `stable=False`."
             raise SolveError(
@@ -151,6 +194,7 @@ def cycle(model: Model, x0: Any, *, stable: bool | None = None, max_steps: int =
         solve(model)
         return found[0]
     period = first_order(model, solve, "`cycle`")
+    # Only the period has a derivative. The rest must not seem to have one of zero.
     blank = _no_derivative(flatten(parameters(model), jnp))
     rest = {k: getattr(found[-1], k) + blank for k in ("t", "x", "x_mean", "multipliers")}
     return dataclasses.replace(found[-1], period=period, **rest)

@@ -3,12 +3,18 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Matrix, Vector
 from jaxgame.models._space import Space, blocks, kinds
+
+Bounds: TypeAlias = Vector | Matrix | Mapping[str, Vector]
+"""`(low, high)` for all states, a pair for each, or pairs by name."""
+Faces: TypeAlias = str | int | Sequence[Sequence[str | int]]
+"""The word "all" or "interior", the largest number of types present, or lists of those present."""
 
 MAX_FACES = 1024
 

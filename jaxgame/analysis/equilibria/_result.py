@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxgame.common._text import table
 
+NEGLIGIBLE_RATE = 1e-9
+"""For tables and pictures, a rate below this part of the largest is zero."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
@@ -65,7 +68,7 @@ class Equilibria(Sequence[Equilibrium]):
                 for v in point.eigenvalues
                 if not v.imag < 0
             ]
-            least = 1e-9 * np.abs(point.eigenvalues).max(initial=0)
+            least = NEGLIGIBLE_RATE * np.abs(point.eigenvalues).max(initial=0)
             invaders = [
                 f"{'1 - ' if x else ''}{state}"
                 for state, x, rate in zip(self._states, point.x, point.invasion_rates, strict=True)
