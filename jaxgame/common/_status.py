@@ -4,7 +4,12 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Whether a point's result is good (0), and if not, why."""
+    """Whether a point's result is good (0), and if not, why.
+
+    Example:
+        >>> jg.Status(4).name
+        'MAX_STEPS'
+    """
 
     OK = 0
     PENDING = 1
@@ -27,21 +32,33 @@ class Status(enum.IntEnum):
     """A reaction's rate is negative or NaN, or would take a count below zero."""
     TOO_LARGE = 10
     """The state space of an exact method is past its limit."""
+    ERROR = 11
+    """The function given to `jg.Each` raised an exception, or gave a result that does not fit."""
 
 
 class Outcome(enum.IntEnum):
-    """Where a trajectory ends up."""
+    """Where a trajectory ends up. The manual's page on attractors gives the test behind each.
+
+    Example:
+        >>> codes = np.array([1, 2, 2])  # As in `ds.outcome`.
+        >>> print(jg.Outcome(codes[0]).name, codes == jg.Outcome.CYCLE)
+        EQUILIBRIUM [False  True  True]
+    """
 
     EQUILIBRIUM = 1
+    """A point that the run tends to, or started on."""
     CYCLE = 2
+    """A closed orbit that attracts the runs beside it."""
     NEUTRAL = 3
     """A closed orbit that attracts nothing."""
     HETEROCLINIC = 4
+    """Ever slower rounds of the same saddles."""
     IRREGULAR = 5
     """Chaos or a torus."""
     EXTINCT = 6
     """Every type tends to zero."""
     DIVERGED = 7
+    """The state grows without bound."""
     UNRESOLVED = 8
     """Not decided; the status says why."""
 

@@ -2,34 +2,48 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from jaxgame.analysis.attractors._averages import AveragesLoop, Observer
-from jaxgame.analysis.attractors._classifier import FateLoop
-from jaxgame.analysis.attractors._forcing import Clock
+from jaxgame.analysis.attractors._averages import AveragesLoop, Observer, Stretch
+from jaxgame.analysis.attractors._classifier import LEAST_RTOL, Classifier
+from jaxgame.analysis.attractors._forcing import Forcing
+from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import require_float64
-from jaxgame.common._code import Code, code_of, trace
+from jaxgame.common._code import Code, code_of
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import trace
 from jaxgame.common._status import Outcome, Status, flag_attributes
 from jaxgame.common._user_code import user_code
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._integrator import Integrator
-from jaxgame.dynamics._settings import check_setting
-from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Explicit, Implicit
+from jaxgame.dynamics._solvers import SolverLike, checked_solver
+from jaxgame.dynamics._step_control import InitialValueProblem
+from jaxgame.lanes._loop import Loop
 from jaxgame.lanes._points import distinct, point_at
 from jaxgame.measures._function import named_arrays, variable_like
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
-from jaxgame.measures._passes import Pass, Solvers, run_passes
+from jaxgame.measures._passes import Pass, Passes, Solvers, run_passes
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models._space import off_edges
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.models._traits import events_of
+
+# The closure test's tolerance is ten times `rtol`, and at its loosest here.
+LOOSEST_RTOL = 1e-5
+# A period is solved again this much more accurately, which is cheap since it is one lap. Irregular
+# motion is not: its stretch is half of the whole run, and its means are rough in any case.
+AVERAGES_RTOL_DIVISOR = 100
+# That run may take this many times `max_steps`, so that it is not what fails.
+AVERAGES_STEP_FACTOR = 8
+# A refuted verdict is most often a slow transient taken for chaos. With this many times the steps,
+# no point is called IRREGULAR before the whole of the first `max_steps`.
+RERUN_STEP_FACTOR = 8
 
 
 @final
@@ -48,7 +62,8 @@ class Attractor(Measure):
       and for a type that starts at zero it says whether a few could invade. It is NaN for a real
       state and on a heteroclinic orbit.
 
-    It always computes in float64.
+    It always computes in float64. The manual's page on attractors gives the test behind each
+    outcome, and what to do about `UNRESOLVED`.
 
     Args:
         observe: A JAX function `(model, x) -> dict`. The mean of each entry over the attractor
@@ -60,16 +75,34 @@ class Attractor(Measure):
         max_steps: The steps after which a point is `UNRESOLVED`. No point is called `IRREGULAR`
             before an eighth of them, so more steps also outlast a longer chaotic transient.
             A point whose verdict fails its last test runs again with eight times as many.
+        solver: A diffrax solver for every point, such as `diffrax.Kvaerno5()`. By default Tsit5
+            runs, and stiff points go to an implicit method. The fused engine takes Tsit5, Dopri5,
+            Dopri8 and Bosh3; any other selects the diffrax engine.
+
+    Example:
+        In this normal form a focus gives way at `mu` = 0 to a circle of radius √`mu` and period 2π.
+
+        >>> def hopf(t, x, p):
+        ...     growth = p["mu"] - x @ x
+        ...     return [growth * x[0] - x[1], x[0] + growth * x[1]]
+        >>> model = jg.ODE(hopf, ["x", "y"], {"mu": 0.0})
+        >>> ds = jg.sweep(model, {"mu": [-0.25, 0.25]}, x0=[1, 0], measure=jg.Attractor())
+        >>> [jg.Outcome(code).name for code in ds.outcome.values]
+        ['EQUILIBRIUM', 'CYCLE']
+        >>> print(ds.period.values.round(4), ds.x_max.sel(state="x").values.round(4))
+        [   nan 6.2832] [0.  0.5]
     """
 
-    observe: Callable[[Model, Array], Mapping[str, Any]] | None = None
+    observe: Callable[[Model, Float[Array, " state"]], Mapping[str, ArrayLike]] | None = None
     extinct_below: float | None = None
     rtol: float = 1e-7
     max_steps: int = 200_000
+    solver: SolverLike | None = None
 
     def __post_init__(self) -> None:
-        check_setting("rtol", self.rtol, Range(1e-13, 1e-5))
-        check_setting("max_steps", self.max_steps, Range(1))
+        check_setting("rtol", self.rtol, Range(LEAST_RTOL, LOOSEST_RTOL))
+        step_limit("max_steps", self.max_steps)
+        object.__setattr__(self, "solver", checked_solver(self.solver))
         if self.extinct_below is not None:
             check_setting("extinct_below", self.extinct_below, POSITIVE)
         if self.observe is not None and not callable(self.observe):
@@ -102,13 +135,14 @@ class Attractor(Measure):
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
         require_float64("`Attractor`")
-        if isinstance(model, Hybrid) and any(event.stop for event in model.events):
+        if any(event.stop for event in events_of(model)):
             raise InputError(
                 "A run that an event stops has no attractor. Use `jg.FinalState`, which gives the "
                 "event's time, or leave out the event with `stop=True`."
             )
         values = {"t1": np.inf, "rtol": self.rtol, "atol": np.nan, "max_steps": self.max_steps}
-        solvers = Solvers(model, x0, dataclasses.replace(settings, dtype="float64"), **values)
+        settings = dataclasses.replace(settings, dtype="float64")
+        solvers = Solvers(model, x0, settings, solver=self.solver, **values)
         observe, observed, code = self._observer(model, x0)
         each = Variable(("state",), (len(model.states),))
         variables = {
@@ -126,82 +160,98 @@ class Attractor(Measure):
             )
         variables |= observed
 
-        clock = Clock.of(model, solvers.timed)
-        average = functools.partial(AveragesLoop, clock=clock, observe=observe, code=code)
-        runs = _Runs(self, solvers, Chart(model), clock, average, variables)
-        first = runs.integrator(Explicit(), runs.is_interior(x0[None])[0])
-        _, engine, reason = solvers.kernel(FateLoop(first, clock))
-        return Plan(variables, runs.run, engine, reason, code.digest if code else "")
+        forcing = Forcing.of(model, solvers.timed)
+        runs = _Runs(
+            measure=self,
+            solvers=solvers,
+            chart=Chart(model),
+            forcing=forcing,
+            averages=functools.partial(AveragesLoop, forcing=forcing, observe=observe, code=code),
+            variables=variables,
+        )
+        first = runs.classifier(runs.is_interior(x0[None])[0])
+        return Plan(variables, runs.run, first.engine, first.reason, code.digest if code else "")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class _Runs:
-    """Each point's run to its fate, and then a second over the attractor for its averages."""
+    """Each point's run to a verdict, and then a second over the attractor for its averages."""
 
     measure: Attractor
     solvers: Solvers
     chart: Chart
-    clock: Clock
-    average: Callable[[Integrator], AveragesLoop]
+    forcing: Forcing
+    averages: Callable[[Integrator], AveragesLoop]
     variables: Mapping[str, Variable]
 
     def is_interior(self, x0: np.ndarray) -> np.ndarray:
         """Which runs never touch an edge. Only an event or a map can take a state to one."""
-        steady = not (self.clock.events or self.clock.discrete)
-        return steady & off_edges(space_of(self.chart.model), x0)
+        if self.forcing.events or self.forcing.discrete:
+            return np.zeros(len(x0), bool)
+        return off_edges(space_of(self.chart.model), x0)
 
-    def integrator(self, stepper: Explicit | Implicit, interior: Any) -> Integrator:
-        timed = self.solvers.timed
-        endless = not (timed or self.clock.events or self.chart.real.any())
-        return Integrator(stepper, timed, endless=endless, interior=bool(interior))
+    def classifier(self, interior: bool) -> Passes:
+        return self._passes(functools.partial(Classifier, forcing=self.forcing), interior)
+
+    def _passes(
+        self, make: Callable[[Integrator], Loop], interior: bool, example: Stretch | None = None
+    ) -> Passes:
+        # Beside a heteroclinic cycle time grows so large that it no longer resolves a step.
+        endless = not (self.solvers.timed or self.forcing.events or self.chart.real.any())
+        # The tests measure in logarithms, so there is no second try in plain coordinates.
+        return self.solvers.passes(
+            make, example=example, plain=False, endless=endless, interior=bool(interior)
+        )
 
     def run(self, batch: Batch) -> Results:
+        """Runs in the interior have a faster kernel, so they go apart from those on an edge."""
         assert batch.x0 is not None
         interior = self.is_interior(distinct(batch.x0))
         if (interior == interior[0]).all():
-            return self._alike(batch, interior[0])
+            return self._run_alike(batch, interior[0])
         results = blank(self.variables, len(batch))
         for kind in (True, False):
-            for name, values in self._alike(batch.take(interior == kind), kind).items():
+            for name, values in self._run_alike(batch.take(interior == kind), kind).items():
                 results[name][interior == kind] = values
         return results
 
-    def _alike(self, batch: Batch, interior: bool) -> Results:
-        def patiently(problems: InitialValueProblem) -> Results:
-            return self._attempt(problems._replace(max_steps=8 * problems.max_steps), interior)
+    def _run_alike(self, batch: Batch, interior: bool) -> Results:
+        def for_longer(problems: InitialValueProblem) -> Results:
+            longer = problems._replace(max_steps=RERUN_STEP_FACTOR * problems.max_steps)
+            return self._attempt(longer, interior)
 
         problems = self.solvers.problems(batch)
-        refuted = Pass([Status.NOT_CONVERGED], patiently)
+        refuted = Pass([Status.NOT_CONVERGED], for_longer)
         return run_passes(problems, self._attempt(problems, interior), [refuted])
 
     def _attempt(self, problems: InitialValueProblem, interior: bool) -> Results:
-        def solved(make: Any, points: Any, example: Any = None) -> Any:
-            explicit, implicit = (
-                self.solvers.runner(make(self.integrator(stepper, interior)), example)
-                for stepper in (Explicit(), Implicit())
-            )
-            return run_passes(points, explicit(points), [Pass([STIFF], implicit)])
-
-        found = solved(functools.partial(FateLoop, clock=self.clock), problems)
-        fate, rtol = found["fate"], self.measure.rtol
-        finer = np.where(fate.outcome == Outcome.IRREGULAR, rtol, max(rtol / 100, 1e-13))
-        stretches = (problems._replace(rtol=finer, max_steps=8 * problems.max_steps), fate)
-        results = solved(self.average, stretches, (self.solvers.example, point_at(fate, 0)))
+        found: Any = self.classifier(interior).run(problems)
+        verdict, rtol = found["verdict"], self.measure.rtol
+        finer = max(rtol / AVERAGES_RTOL_DIVISOR, LEAST_RTOL)
+        again = problems._replace(
+            rtol=np.where(verdict.outcome == Outcome.IRREGULAR, rtol, finer),
+            max_steps=AVERAGES_STEP_FACTOR * problems.max_steps,
+        )
+        example = Stretch(self.solvers.example, point_at(verdict, 0))
+        results: Any = self._passes(self.averages, interior, example).run(Stretch(again, verdict))
         results |= results.pop("observed")
         status = np.where(found["status"] == Status.OK, results["status"], found["status"])
-        results["outcome"] = self._labels(fate.outcome, results)
+        results["survives"] = self._survivors(results)
+        results["outcome"] = self._with_extinction(verdict.outcome, results["survives"])
         for name, variable in self.variables.items():
             results[name][status != Status.OK] = variable.missing
         results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
         return results | {"status": status}
 
-    def _labels(self, outcome: np.ndarray, results: Results) -> np.ndarray:
-        """The outcomes, with `EXTINCT` where no abundance survives."""
-        chart, least = self.chart, self.measure.extinct_below
-        if least is not None:
-            results["survives"] &= (results["x_min"] >= least) | chart.real[: chart.n]
-        types = np.flatnonzero(chart.abundance)
-        living: Any = [results["survives"][:, i] for i in types]
-        return np.where(
-            functools.reduce(operator.or_, living, not len(types)), outcome, Outcome.EXTINCT
-        ).astype(np.int8)
+    def _survivors(self, results: Results) -> np.ndarray:
+        """Those that `extinct_below` leaves."""
+        if (least := self.measure.extinct_below) is None:
+            return results["survives"]
+        return results["survives"] & ((results["x_min"] >= least) | self.chart.real[: self.chart.n])
+
+    def _with_extinction(self, outcome: np.ndarray, survives: np.ndarray) -> np.ndarray:
+        """The outcomes, with `EXTINCT` where there are abundances and none survives."""
+        # A column at a time, as NumPy is slow to reduce along a short axis.
+        if columns := [survives[:, i] for i in np.flatnonzero(self.chart.abundance)]:
+            outcome = np.where(functools.reduce(np.logical_or, columns), outcome, Outcome.EXTINCT)
+        return outcome.astype(np.int8)

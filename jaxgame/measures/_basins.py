@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
@@ -12,14 +13,20 @@ from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
+from jaxgame.common._types import Matrix, States, Vector
+from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.lanes._points import map_arrays, shared
 from jaxgame.measures._attractor import Attractor
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, in_pieces
 from jaxgame.models._model import Model, space_of
-from jaxgame.models._space import blocks, check_state, contains
+from jaxgame.models._space import check_state, contains, from_unit_cube, limits
 
+# The runs whose results are held at once, before they are grouped.
 _RUNS = 2**16
+# `basin` has a number for each start at each point.
 _MOST_STARTS = 2**20
+# Starts are drawn so many at a time, so many times, and those outside the box are dropped.
+_DRAWN, _DRAWS = 1024, 64
 
 
 @final
@@ -47,21 +54,35 @@ class Basins(Measure):
         attractor: The `Attractor` to run, for other settings than its defaults.
         max_attractors: The length of the dimension `attractor`. A point that has more, as a
             line of equilibria does, gets the status `TOO_LARGE`.
+        solver: A diffrax solver for every run, as in `Attractor`.
+
+    Example:
+        In this coordination game the first strategy wins from any share above 1/4.
+
+        >>> game = jg.Replicator([[3, 0], [0, 1]])
+        >>> starts = [[share, 1 - share] for share in (0.1, 0.3, 0.6, 0.9)]
+        >>> ds = jg.sweep(game, {"d": [1]}, measure=jg.Basins(starts, max_attractors=2))
+        >>> print(ds.share.values[0], ds.basin.values[0])
+        [0.75 0.25] [1 0 0 0]
     """
 
-    starts: Any
+    starts: int | States | Vector
     _: dataclasses.KW_ONLY
-    bounds: Any = None
+    bounds: Vector | Matrix | Mapping[str, Vector] | None = None
     attractor: Attractor = dataclasses.field(default_factory=Attractor)
     max_attractors: int = 6
+    solver: SolverLike | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_attractors", whole("max_attractors", self.max_attractors))
         if not isinstance(self.attractor, Attractor):
             raise InputError(f"`attractor` must be a `jg.Attractor()`; got {self.attractor!r:.80}.")
+        object.__setattr__(self, "solver", checked_solver(self.solver))
+        if self.solver is not None and self.attractor.solver is not None:
+            raise InputError("Give `solver` to `Basins` or to its `attractor`, not to both.")
         if not np.iterable(self.starts):
-            object.__setattr__(self, "starts", whole("starts", self.starts))
-            if self.starts > _MOST_STARTS:
+            object.__setattr__(self, "starts", count := whole("starts", self.starts))
+            if count > _MOST_STARTS:
                 raise InputError(f"`starts` must be at most {_MOST_STARTS}. Sweep over `x0`.")
         elif self.bounds is not None:
             raise InputError("`bounds` is for a number of starts. Leave it out, or give a number.")
@@ -75,10 +96,11 @@ class Basins(Measure):
         if isinstance(self.starts, int):
             return _spread(model, self.starts, as_box(model.states, self.bounds))
         states, space = tuple(model.states), space_of(model)
-        rows = self.starts[:, None] if self.starts.ndim == len(states) == 1 else self.starts
+        given = np.asarray(self.starts)
+        rows = given[:, None] if given.ndim == len(states) == 1 else given
         if rows.ndim != 2 or rows.shape[1] != len(states) or not len(rows):
             raise InputError(
-                f"`starts` has shape {self.starts.shape}; give a row for each start, with one "
+                f"`starts` has shape {given.shape}; give a row for each start, with one "
                 f"number for each of the states {states}."
             )
         for k in np.flatnonzero(~contains(space, rows))[:1]:
@@ -87,7 +109,10 @@ class Basins(Measure):
 
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
         starts = self._rows(model)
-        inner = self.attractor._plan(model, starts[0], settings)
+        attractor = self.attractor
+        if self.solver is not None:
+            attractor = dataclasses.replace(attractor, solver=self.solver)
+        inner = attractor._plan(model, starts[0], settings)
         count, most = len(starts), min(self.max_attractors, len(starts))
         described = {name: v for name, v in inner.variables.items() if name != "status"}
         variables = {
@@ -142,22 +167,15 @@ def _spread(model: Model, count: int, box: np.ndarray) -> np.ndarray:
     from scipy.stats import qmc  # Slow to load.
 
     space, states = space_of(model), model.states
+    for state, (low, high) in zip(states, limits(space, box), strict=True):
+        if not np.isfinite(high - low):
+            raise InputError(
+                f"{state!r} has no limits to spread starts between. Give "
+                f"`bounds={{{state!r}: (low, high)}}`, or the starts themselves."
+            )
     halton, starts = qmc.Halton(len(states), seed=0), np.zeros((0, len(states)))
-    for _ in range(64):
-        x = halton.random(max(count, 1024))
-        for kind, part in blocks(space):
-            if kind in ("simplex", "shares"):  # The gaps between sorted uniform numbers.
-                cuts = np.sort(x[:, part.start : part.stop - (kind == "simplex")], axis=1)
-                x[:, part] = np.diff(cuts, prepend=0, append=1)[:, : part.stop - part.start]
-                continue
-            low = max(box[part.start, 0], -np.inf if kind == "real" else 0)
-            high = min(box[part.start, 1], 1 if kind == "unit" else np.inf)
-            if not np.isfinite(high - low):
-                raise InputError(
-                    f"{states[part.start]!r} has no limits to spread starts between. Give "
-                    f"`bounds={{{states[part.start]!r}: (low, high)}}`, or the starts themselves."
-                )
-            x[:, part] = low + (high - low) * x[:, part]
+    for _ in range(_DRAWS):
+        x = from_unit_cube(space, halton.random(max(count, _DRAWN)), box=box)
         inside = ((x >= box[:, 0]) & (x <= box[:, 1])).all(1) & contains(space, x)
         starts = np.concatenate([starts, x[inside]])
         if len(starts) >= count:

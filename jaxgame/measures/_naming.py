@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 
 # More than this are a continuum, whose members need no names; and `basin` must fit in int8.
 _MOST_NAMED = 64
+# A place in more states than this is too long for a legend, and the survivors are named instead.
+_MOST_STATES = 4
+# A mean below this part of the state's range is the solver's error about zero.
+_ZERO_MEAN = 1e-4
 _WORDS = {
     Outcome.NEUTRAL: "neutral orbits",
     Outcome.HETEROCLINIC: "heteroclinic cycle",
@@ -30,10 +34,12 @@ def describe(run: Mapping[str, Any], states: Sequence[str]) -> str:
     living = [state for state, lives in zip(states, run["survives"], strict=True) if lives]
     if outcome >= Outcome.EXTINCT:
         return word
-    if outcome in _WORDS or len(states) > 4:
+    if outcome in _WORDS or len(states) > _MOST_STATES:
         return word if len(living) == len(states) else f"{word} of {', '.join(living)}"
     extent = np.abs([run["x_min"], run["x_max"]]).max(0)
-    mean = np.where(run["survives"] & (np.abs(run["x_mean"]) > 1e-4 * extent), run["x_mean"], 0)
+    mean = np.where(
+        run["survives"] & (np.abs(run["x_mean"]) > _ZERO_MEAN * extent), run["x_mean"], 0
+    )
     place = f"({', '.join(f'{x:.4g}' for x in mean)})"
     if outcome == Outcome.CYCLE:
         return f"cycle of period {run['period']:.4g} about {place}"
@@ -53,6 +59,14 @@ def name_attractors(ds: "xr.Dataset") -> "xr.Dataset":
         the commonest; it is -1 where the run has no outcome, and -2 past 64 attractors, as on a
         line of equilibria. `share` is the part of the starts that reached each, along the
         dimension `attractor`, whose labels are descriptions in words.
+
+    Example:
+        In this coordination game the first strategy wins from any share above 1/4.
+
+        >>> starts = [[share, 1 - share] for share in (0.1, 0.3, 0.6, 0.9)]
+        >>> ds = jg.name_attractors(jg.sweep(jg.Replicator([[3, 0], [0, 1]]), {"x0": starts}))
+        >>> ds.share.to_series().to_dict()
+        {'equilibrium at (1, 0)': 0.75, 'equilibrium at (0, 1)': 0.25}
     """
     if not all(name in getattr(ds, "data_vars", ()) for name in DESCRIPTION):
         raise InputError("Expected the result of `jg.sweep` with the measure `jg.Attractor()`.")
@@ -63,6 +77,11 @@ def name_attractors(ds: "xr.Dataset") -> "xr.Dataset":
                 f"Attractors move with `{name}`, so select one value first, as in "
                 f"`ds.isel({{{ds[name].dims[0]!r}: 0}})`; or sweep with `jg.Basins(starts)`."
             )
+    if "model" in json.loads(ds.attrs.get("random", "[]")) and ds.sizes.get("draw", 1) > 1:
+        raise InputError(
+            "Each draw is another model, with attractors of its own. Select one first, as in "
+            "`ds.isel(draw=0)`; or sweep with `jg.Basins(starts)`."
+        )
     runs = {}
     for name in DESCRIPTION:
         values = ds[name].transpose(*dims, ...).values

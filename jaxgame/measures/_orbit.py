@@ -8,18 +8,19 @@ from typing import Any, final
 import numpy as np
 
 from jaxgame.analysis.attractors._peaks import IterateLoop, PeakLoop
-from jaxgame.common._arguments import whole
+from jaxgame.common._arguments import check_setting, step_limit, whole
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._status import Status
 from jaxgame.dynamics import _settings as checks
-from jaxgame.dynamics._integrator import Integrator
-from jaxgame.dynamics._steppers import Explicit
+from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
-from jaxgame.measures._passes import Solvers, run_passes
+from jaxgame.measures._passes import Passes, Solvers
 from jaxgame.models._model import Model
-from jaxgame.models._ranges import POSITIVE, Range
-from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.models._ranges import POSITIVE
+from jaxgame.models._traits import events_of, is_discrete
+
+# Every point of a chunk holds a table of this many values at most.
+_MOST_VALUES = 10_000
 
 
 @final
@@ -36,6 +37,15 @@ class Orbit(Measure):
         count: The most values to keep at each point.
         rtol: As in `simulate`.
         max_steps: The most steps for one point.
+        solver: A diffrax solver for every point, as in `Attractor`.
+
+    Example:
+        At `r` = 3.2 the logistic map alternates between (r + 1 ± √((r - 3)(r + 1))) / 2r.
+
+        >>> logistic = jg.Map(lambda t, x, p: p["r"] * x * (1 - x), ["x"], {"r": 2.5})
+        >>> ds = jg.sweep(logistic, {"r": [3.2]}, x0=[0.3], measure=jg.Orbit(1000, count=2))
+        >>> print(np.sort(ds.orbit.values[0]).round(4))
+        [0.513  0.7995]
     """
 
     t1: float
@@ -44,43 +54,40 @@ class Orbit(Measure):
     count: int = 64
     rtol: float | None = None
     max_steps: int = checks.MAX_STEPS
+    solver: SolverLike | None = None
 
     def __post_init__(self) -> None:
-        checks.check_setting("t1", self.t1, POSITIVE)
-        checks.check_setting("max_steps", self.max_steps, Range(1))
+        check_setting("t1", self.t1, POSITIVE)
+        step_limit("max_steps", self.max_steps)
         checks.check_tolerances(self.rtol, None, float)
-        whole("count", self.count, 1, 10_000)
+        whole("count", self.count, 1, _MOST_VALUES)
+        object.__setattr__(self, "solver", checked_solver(self.solver))
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
-        if isinstance(model, Hybrid):
+        if events_of(model):
             raise InputError("`Orbit` does not take a model with events. Use `Attractor`.")
-        if isinstance(model, Map):
+        if is_discrete(model):
             checks.check_generations("t1", self.t1)
         state = model.states[0] if self.state is None else self.state
         if state not in model.states:
             raise unknown("state", state, model.states)
         rtol, atol = checks.check_tolerances(self.rtol, None, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
-        solvers = _Recording(model, x0, settings, **values)
-        where: dict[str, Any] = {
-            "index": list(model.states).index(state),
-            "records": int(self.count),
-        }
-        loop: Any = IterateLoop(**where)
-        passes = []
-        if not isinstance(model, Map):
-            make: Any = functools.partial(PeakLoop, **where)
-            loop = make(Integrator(Explicit(), solvers.timed))
-            passes = solvers.escalation(make, Explicit())
-        _, engine, reason = solvers.kernel(loop)
+        solvers = _Recording(model, x0, settings, solver=self.solver, **values)
+        index, count = list(model.states).index(state), int(self.count)
+        if is_discrete(model):
+            loop = IterateLoop(index=index, records=count)
+            _, engine, reason = solvers.kernel(loop)
+            passes = Passes(solvers.runner(loop), engine, reason)
+        else:
+            passes = solvers.passes(functools.partial(PeakLoop, index=index, records=count))
 
         def run(batch: Batch) -> Results:
-            problems = solvers.problems(batch)
-            return run_passes(problems, solvers.runner(loop)(problems), passes)
+            return passes.run(solvers.problems(batch))
 
-        shape, attrs = (int(self.count),), {"state": state}
-        variable = Variable(("visit",), shape, solvers.dtype, attrs=attrs, checked=False)
-        return Plan({"orbit": variable}, run, engine, reason)
+        attrs = {"state": state}
+        variable = Variable(("visit",), (count,), solvers.dtype, attrs=attrs, checked=False)
+        return Plan({"orbit": variable}, run, passes.engine, passes.reason)
 
 
 class _Recording(Solvers):
@@ -94,7 +101,8 @@ class _Recording(Solvers):
             found = result["found"].astype(int)[:, None]
             rows = (np.arange(loop.records) + np.maximum(found - loop.records, 0)) % loop.records
             orbit = np.take_along_axis(ring[..., 0], rows, 1)
-            orbit[:, 0] = np.where(found[:, 0], orbit[:, 0], result["x"][:, loop.index])
+            # A run with no maximum gives its last value.
+            orbit[:, 0] = np.where(found[:, 0] > 0, orbit[:, 0], result["x"][:, loop.index])
             orbit[result["status"] != Status.OK] = np.nan
             return {"orbit": orbit, "status": np.array(result["status"])}
 

@@ -1,0 +1,34 @@
+"""Where one run ends up: at rest, on a cycle, on a heteroclinic cycle, in chaos, or at infinity.
+
+`docs/attractors.md` draws the state machine, and follows one point to its label. All that is here
+but `_matching` is a loop for one point, in plain JAX, which either engine runs. So nothing
+branches: both sides of a choice are computed, and `where` or `choose` keeps one.
+
+A point is solved twice:
+
+1. `_classifier` follows it until a test gives a `_verdict`. That file has the phases and their
+   transitions, and no thresholds of the tests. Each test has a file, with its thresholds on top:
+
+   - `_equilibrium_test`: Newton's method, then a contraction test on the Jacobian;
+   - `_closure_test`: the returns to a Poincaré `_section` repeat;
+   - `_attraction_test`: a perturbed run comes back, so the Floquet multipliers are below 1;
+   - `_heteroclinic_test`: the return times grow without bound;
+   - `_irregular_test`: two long stretches cover the same region, and never close;
+   - `_escape_test`: the state goes to infinity, or every abundance to zero.
+
+2. `_averages` solves one stretch of the attractor again, for its ranges, means and invasion rates,
+   and confirms the verdict or refutes it.
+
+`_position` says how the tests measure distance, and `_forcing` what changes for maps, forced
+models and events. `_matching` tells whether two results are the same attractor. `_lyapunov_loop`
+and `_peaks` serve the measures `Lyapunov` and `Orbit`, and use no classifier.
+
+Our own terms:
+
+- *position*: log x for a state that cannot cross zero, and x for any other.
+- *return*: an upward crossing of the section; or the end of a generation, of a forcing period or
+  of an event's jump. A *lap* is the run from one return to the next.
+- *window*: a stretch of steps as long as the whole run before it.
+- *fading*: a state that is far below its highest value and still falling. It is left out of
+  distances, so that an orbit on which a type dies out can close.
+"""

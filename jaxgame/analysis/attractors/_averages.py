@@ -1,4 +1,11 @@
-"""Ranges and means over a stretch of an attractor, which also puts the verdict to a last test."""
+"""The second run of a point: ranges, means and invasion rates over a stretch of its attractor.
+
+The stretch is one period of a closed orbit, or one window of irregular motion. An equilibrium and
+a heteroclinic cycle need no steps. The run also puts the verdict to a last test, `is_confirmed`.
+
+To measure an absent type's invasion rate, it is given the log-density `INVADER`, too low to
+affect the others. After each step it is shifted back there, and the shifts are added up.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,15 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.analysis.attractors._equilibrium_test import DROP, FALLEN
-from jaxgame.analysis.attractors._forcing import Clock
-from jaxgame.analysis.attractors._poincare import Box, distance
-from jaxgame.analysis.attractors._verdict import (
-    Fate,
-    as_heights,
-    in_logarithms,
+from jaxgame.analysis.attractors._forcing import Forcing
+from jaxgame.analysis.attractors._position import (
+    DROP,
+    FALLEN,
+    Box,
+    Flag,
+    Mask,
+    Metric,
+    Number,
+    Vector,
+    distance,
     tolerance_for_motion,
 )
+from jaxgame.analysis.attractors._verdict import Verdict
 from jaxgame.common._code import Code
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics import _event_location
@@ -26,171 +38,240 @@ from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import Model
 
-# An absent type is followed at this height, where it affects nothing, to measure its growth.
-_GHOST = -400.0
-# Lobatto's rule of four points.
-_NODES = (0.0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5, 1.0)
+# e^-400 is 1e-174: far below rounding, and far above where floats underflow.
+INVADER = -400.0
+# An invader that rises above this within one step is fed by the others, and so is not absent.
+FED = 0.5 * INVADER
+# The test of sensitivity starts this far off, in relative terms. To reach SAME_END that must grow
+# ten million times, which on a torus or a cycle it does not.
+SENSITIVITY_NUDGE = 1e-9
+# Within this distance, in the orbit's scales, the run has ended where the classifier's did.
+SAME_END = 0.01
+# The stretch takes at least this many steps, which the quadrature needs on the smoothest orbit.
+LEAST_STEPS = 16
+# A period that ends with an event is made longer by this part, to be sure to take the event in.
+EVENT_OVERSHOOT = 1e-8
+# Lobatto's rule of four points on [0, 1], exact to degree 5. Its outer nodes are the step's ends.
+_INNER_NODES = (0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5)
 _WEIGHTS = (1 / 12, 5 / 12, 5 / 12, 1 / 12)
+
 Observer = Callable[[Model, Array], dict[str, Array]]
-Stretch = tuple[InitialValueProblem, Fate]
+Observed = tuple[Array, dict[str, Array]]
+"""The state, and what the user's `observe` gives there."""
+
+
+class Stretch(NamedTuple):
+    """One point of this loop."""
+
+    problem: InitialValueProblem
+    verdict: Verdict
 
 
 class RunningAverages(NamedTuple):
     path: SolverState
-    ghosts: Array
-    origin: Array
-    """The coordinates at the start, less what was taken from the ghosts since."""
+    invaders: Mask
+    origin: Vector
+    """The coordinates at the start, less the shifts of the invaders since."""
     range: Box
-    sums: tuple[Array, dict[str, Array]]
+    """Of the states themselves."""
+    integrals: Observed
+
+
+class Samples(NamedTuple):
+    """The states within one step that stand for it."""
+
+    nodes: list[Array]
+    weights: tuple[float, ...]
+    extremes: list[Array]
+    """Each state's least and greatest value is among these."""
+
+
+def sample_step(chart: Chart, old: SolverState, new: SolverState) -> Samples:
+    """From the cubic Hermite interpolant u(s) = u0 + a s + b s² + c s³, for s from 0 to 1."""
+    h, change = new.t - old.t, new.u - old.u
+    a = h * old.f
+    b, c = 3 * change - 2 * a - h * new.f, a + h * new.f - 2 * change
+
+    def cubic(s: Array | float) -> Vector:
+        return old.u + s * (a + s * (b + s * c))
+
+    nodes = [chart.state(u) for u in (old.u, *map(cubic, _INNER_NODES), new.u)]
+    # Where a velocity changes sign: a secant step and a Newton step for the root of u'(s).
+    s = old.f / (old.f - new.f)
+    s = jnp.clip(s - (a + s * (2 * b + 3 * s * c)) / (2 * b + 6 * s * c), 0, 1)
+    turn = cubic(jnp.where((old.f * new.f < 0) & (h > 0), s, 0))
+    # Each state turns at its own time, so these are not one point, and must not be normalised.
+    turns = chart.inside(pick(chart.curved, jnp.exp(turn), turn)[: chart.n])
+    return Samples(nodes, _WEIGHTS, extremes=[nodes[0], nodes[-1], turns])
+
+
+def is_periodic(verdict: Verdict) -> Flag:
+    return (verdict.outcome == Outcome.CYCLE) | (verdict.outcome == Outcome.NEUTRAL)
+
+
+def is_confirmed(verdict: Verdict, miss: Number, recovers: Flag, events: bool) -> Flag:
+    """The last test, given how far this run ended from where the classifier's did.
+
+    A closed orbit must end there too, miss <= SAME_END, unless an event's jump may lie between
+    the two ends. Chaos must not. And no lost type may have grown over the stretch.
+    """
+    closes = jnp.array(True) if events else miss <= SAME_END
+    parts = ~verdict.needs_sensitivity | (miss > SAME_END)
+    return jnp.where(is_periodic(verdict), closes, parts) & ~recovers
 
 
 @dataclasses.dataclass(frozen=True)
 class AveragesLoop:
     integrator: Integrator
-    clock: Clock
+    forcing: Forcing
     observe: Observer | None = dataclasses.field(compare=False)
     code: Code | None
     """Tells one `observe` from another."""
 
     @property
     def reviews(self) -> list[Review]:
-        return [
-            (
-                lambda point, tally, wanted=wanted: (
-                    (point[1].duration > 0) & wanted(point[0], tally)
-                ),  # type: ignore[misc]
-                lambda point, tally, act=act: act(point[0], tally),  # type: ignore[misc]
+        """The integrator's, for the points that have a stretch to run."""
+
+        def on_stretch(review: Review) -> Review:
+            wanted, act = review
+            return (
+                lambda point, run: (point.verdict.duration > 0) & wanted(point.problem, run),
+                lambda point, run: act(point.problem, run),
             )
-            for wanted, act in lifted(self.clock.reviews(self.integrator))
-        ]
 
-    def _values(self, problem: InitialValueProblem, x: Array) -> tuple[Array, dict[str, Array]]:
-        return x, self.observe(problem.model, x) if self.observe else {}
+        return [on_stretch(review) for review in lifted(self.forcing.reviews(self.integrator))]
 
-    def _end(self, fate: Fate) -> Array:
-        """A period that ends with an event must take it in."""
-        return fate.t + fate.duration * (1 + 1e-8 * self.clock.events)
+    def _observed(self, model: Model, x: Array) -> Observed:
+        return x, self.observe(model, x) if self.observe else {}
+
+    def _end(self, verdict: Verdict) -> Number:
+        overshoot = EVENT_OVERSHOOT if self.forcing.events else 0.0
+        return verdict.t + verdict.duration * (1 + overshoot)
 
     def start(self, point: Stretch) -> RunningAverages:
-        problem, fate = point
-        path = self.integrator.start(problem)
-        chart = Chart(problem.model)
-        ghosts = chart.bounded & fate.plain & (fate.u == 0)
-        u = jnp.where(fate.dead, pick(chart.real, 0.0, fate.u - DROP), fate.u)
-        nudge = jnp.where(fate.if_sensitive, 1e-9 * np.sqrt(np.arange(2, len(u) + 2)), 0)
-        u += jnp.where(fate.plain, 0, nudge * pick(chart.real, u, 1.0))
-        size = jnp.maximum(jnp.abs(fate.box.low), jnp.abs(fate.box.high))
-        reach = pick(chart.real, jnp.where(in_logarithms(chart, path, problem.x0), u, size), u)
+        problem, verdict = point
+        path, chart = self.integrator.start(problem), Chart(problem.model)
+        invaders = chart.bounded & verdict.plain & (verdict.u == 0)
+        u = jnp.where(verdict.lost, pick(chart.real, 0.0, verdict.u - DROP), verdict.u)
+        # Its parts are unequal, so that it breaks any symmetry between the states.
+        nudge = SENSITIVITY_NUDGE * np.sqrt(np.arange(2, len(u) + 2))
+        nudge = jnp.where(verdict.needs_sensitivity, nudge, 0)
+        u += jnp.where(verdict.plain, 0, nudge * pick(chart.real, u, 1.0))
+        # Errors are judged against the attractor's size, and not against the transient's.
+        logarithmic = Metric.of(chart, path, problem.x0).logarithmic
         path = path._replace(
-            t=fate.t, u=jnp.where(ghosts, _GHOST, u), plain=fate.plain & ~ghosts, reach=reach
+            t=verdict.t,
+            u=jnp.where(invaders, INVADER, u),
+            plain=verdict.plain & ~invaders,
+            reach=pick(chart.real, jnp.where(logarithmic, u, verdict.box.magnitude), u),
         )
         x = self.integrator.chart(problem, path).state(path.u)
-        if self.clock.events:
-            watch = _event_location.begin(problem.model, fate.t, jnp.where(ghosts[: chart.n], 0, x))
+        if self.forcing.events:  # The classifier has fired those that were due at this time.
+            without_invaders = jnp.where(invaders[: chart.n], 0, x)
+            watch = _event_location.begin(problem.model, verdict.t, without_invaders)
             path = path._replace(watch=watch._replace(due=jnp.zeros_like(watch.due)))
         return RunningAverages(
-            path, ghosts, path.u, Box(x, x), jax.tree.map(jnp.zeros_like, self._values(problem, x))
+            path=path,
+            invaders=invaders,
+            origin=path.u,
+            range=Box.at(x),
+            integrals=jax.tree.map(jnp.zeros_like, self._observed(problem.model, x)),
         )
 
-    def step(self, point: Stretch, tally: RunningAverages) -> RunningAverages:
-        (problem, fate), old = point, tally.path
+    def step(self, point: Stretch, run: RunningAverages) -> RunningAverages:
+        (problem, verdict), old = point, run.path
         chart = self.integrator.chart(problem, old)
-        # Steps that suit a logarithm can be too long for the mean of the number itself.
-        common = chart.curved & ~fate.dead & (old.u > fate.box.high - FALLEN) & ~tally.ghosts
-        longest = 1 / (jnp.max(jnp.where(common, jnp.abs(old.f), 0)) + 16 / fate.duration)
-        rtol = tolerance_for_motion(problem.rtol)
-        path = self.integrator.step(problem, old, self._end(fate), aim=longest, rtol=rtol)
-        h = path.t - old.t
-        weights: tuple[float, ...]
-        if self.clock.discrete:
-            states, weights = [chart.state(old.u)], (1.0,)
-            extremes = states
+        # Steps that suit a logarithm can be too long for the mean of the number itself. So no
+        # type that is common enough to count in its mean may change by over an e-fold.
+        common = chart.curved & ~verdict.lost & (old.u > verdict.box.high - FALLEN) & ~run.invaders
+        fastest = jnp.max(jnp.where(common, jnp.abs(old.f), 0))
+        path = self.integrator.step(
+            problem,
+            old,
+            self._end(verdict),
+            aim=1 / (fastest + LEAST_STEPS / verdict.duration),
+            rtol=tolerance_for_motion(problem.rtol),
+        )
+
+        if self.forcing.discrete:
+            x = chart.state(old.u)
+            samples = Samples(nodes=[x], weights=(1.0,), extremes=[x])
         else:
-            a, change = h * old.f, path.u - old.u
-            b, c = 3 * change - 2 * a - h * path.f, a + h * path.f - 2 * change
-
-            def cubic(s: Any) -> Array:
-                return old.u + s * (a + s * (b + s * c))
-
-            states = [chart.state(u) for u in (old.u, *map(cubic, _NODES[1:3]), path.u)]
-            weights = _WEIGHTS
-            turns = old.f * path.f < 0
-            s = old.f / (old.f - path.f)
-            s = jnp.clip(s - (a + s * (2 * b + 3 * s * c)) / (2 * b + 6 * s * c), 0, 1)
-            top = cubic(jnp.where(turns & (h > 0), s, 0))
-            extremes = [
-                states[0],
-                states[-1],
-                chart.inside(pick(chart.curved, jnp.exp(top), top)[: chart.n]),
-            ]
-        sums, box = tally.sums, tally.range
-        for x, weight in zip(states, weights, strict=True):
-            sums = jax.tree.map(
-                lambda total, v, w=weight: total + (w * h) * v, sums, self._values(problem, x)
+            samples = sample_step(chart, old, path)
+        integrals, box, h = run.integrals, run.range, path.t - old.t  # 0 for a rejected step.
+        for x, weight in zip(samples.nodes, samples.weights, strict=True):
+            integrals = jax.tree.map(
+                lambda total, value, weight=weight: total + (weight * h) * value,
+                integrals,
+                self._observed(problem.model, x),
             )
-        for x in extremes:
-            box = box.joined(Box(x, x))
-        ghosts = tally.ghosts & (old.u < 0.5 * _GHOST) & ~path.plain
-        lift = jnp.where(ghosts, jnp.max(jnp.where(ghosts, path.u, -jnp.inf)) - _GHOST, 0)
+        for x in samples.extremes:
+            box = box.joined(Box.at(x))
+
+        # All get the same shift, which keeps the ratios of invaders that feed one another.
+        invaders = run.invaders & (old.u < FED) & ~path.plain
+        highest = jnp.max(jnp.where(invaders, path.u, -jnp.inf))
+        shift = jnp.where(invaders, highest - INVADER, 0)
         return RunningAverages(
-            path._replace(u=path.u - lift), ghosts, tally.origin - lift, box, sums
+            path=path._replace(u=path.u - shift),
+            invaders=invaders,
+            origin=run.origin - shift,
+            range=box,
+            integrals=integrals,
         )
 
-    def done(self, point: Stretch, tally: RunningAverages) -> Array:
-        return (tally.path.status != RUNNING) | (tally.path.t >= self._end(point[1]))
+    def done(self, point: Stretch, run: RunningAverages) -> Flag:
+        return (run.path.status != RUNNING) | (run.path.t >= self._end(point.verdict))
 
-    def finish(self, point: Stretch, tally: RunningAverages) -> dict[str, Any]:
-        (problem, fate), path = point, tally.path
+    def finish(self, point: Stretch, run: RunningAverages) -> dict[str, Any]:
+        (problem, verdict), path = point, run.path
         chart = self.integrator.chart(problem, path)
+        metric = Metric.of(chart, path, problem.x0)
         n, x, f = chart.n, chart.state(path.u), chart.velocity(path.t, path.u)
-        logarithmic = in_logarithms(chart, path, problem.x0)
-        moved = fate.duration > 0
-        periodic = (fate.outcome == Outcome.CYCLE) | (fate.outcome == Outcome.NEUTRAL)
-        gone = fate.dead | tally.ghosts
+        moved, gone = verdict.duration > 0, verdict.lost | run.invaders
+        heteroclinic = verdict.outcome == Outcome.HETEROCLINIC
 
-        # This lap was more accurate than those that found the period.
-        target = jnp.where(chart.real & logarithmic, fate.u, fate.end)
-        late = jnp.sum(jnp.where(fate.lead, (path.u - target) / f, 0))
-        period, u = fate.duration - late, path.u - late * f
-        miss = distance(
-            as_heights(chart, logarithmic, u), fate.end, fate.scales, gone | chart.plain
-        )
-        confirmed = jnp.where(
-            periodic, self.clock.events | (miss <= 0.01), ~fate.if_sensitive | (miss > 0.01)
-        )
-        growth = jnp.where(
-            moved, (u - tally.origin) / period, jnp.log1p(f) if self.clock.discrete else f
-        )
-        confirmed &= ~(moved & fate.dead & chart.curved & (growth > 0)).any()
-        status = jnp.where(
-            path.status == RUNNING,
-            jnp.where(confirmed, Status.OK, Status.NOT_CONVERGED),
-            path.status,
-        )
+        # This lap is more accurate than those that found the period. So the period is corrected
+        # by the time since it crossed the section.
+        level = jnp.where(chart.real & metric.logarithmic, verdict.u, verdict.end)
+        past = jnp.sum(jnp.where(verdict.section_axis, (path.u - level) / f, 0))
+        period, u = verdict.duration - past, path.u - past * f
 
-        heteroclinic = fate.outcome == Outcome.HETEROCLINIC
-        dips = logarithmic & (fate.box.width > FALLEN)
-        low, high = (jnp.where(logarithmic, jnp.exp(edge), edge) for edge in fate.box)
-        mean, observed = jax.tree.map(
-            lambda total, now: jnp.where(
-                heteroclinic,
-                jnp.nan,
-                jnp.where(moved, (total - late * now) / (path.t - fate.t - late), now),
-            ),
-            tally.sums,
-            self._values(problem, x),
+        growth_at_rest = jnp.log1p(f) if self.forcing.discrete else f
+        growth = jnp.where(moved, (u - run.origin) / period, growth_at_rest)
+        confirmed = is_confirmed(
+            verdict,
+            miss=distance(metric.position(u), verdict.end, verdict.scales, gone | chart.plain),
+            recovers=(moved & verdict.lost & chart.curved & (growth > 0)).any(),
+            events=self.forcing.events,
         )
-        ranges = {
-            "x_min": jnp.where(heteroclinic, jnp.where(dips, 0, low)[:n], tally.range.low),
-            "x_max": jnp.where(heteroclinic, chart.inside(high[:n]), tally.range.high),
-            "x_mean": mean,
-        }
-        survives = ~gone[:n] & ((ranges["x_max"] != 0) | (ranges["x_min"] != 0) | chart.bounded[:n])
-        growth = jnp.where(chart.real | heteroclinic, jnp.nan, jnp.where(gone, growth, 0))
-        return {name: jnp.where(survives, value, 0) for name, value in ranges.items()} | {
+        status = jnp.where(confirmed, Status.OK, Status.NOT_CONVERGED)
+
+        def mean(integral: Array, now: Array) -> Array:
+            over_stretch = (integral - past * now) / (path.t - verdict.t - past)
+            return jnp.where(heteroclinic, jnp.nan, jnp.where(moved, over_stretch, now))
+
+        x_mean, observed = jax.tree.map(mean, run.integrals, self._observed(problem.model, x))
+        limit = _heteroclinic_range(chart, verdict.box, metric)
+        x_min = jnp.where(heteroclinic, limit.low, run.range.low)
+        x_max = jnp.where(heteroclinic, limit.high, run.range.high)
+        survives = ~gone[:n] & ((x_max != 0) | (x_min != 0) | chart.bounded[:n])
+        # A survivor's mean growth is zero, and a real state has no per-capita rate.
+        invasion_rate = jnp.where(chart.real | heteroclinic, jnp.nan, jnp.where(gone, growth, 0))
+        return {
+            "x_min": jnp.where(survives, x_min, 0),
+            "x_max": jnp.where(survives, x_max, 0),
+            "x_mean": jnp.where(survives, x_mean, 0),
             "survives": survives,
-            "period": jnp.where(periodic, period, jnp.nan),
-            "invasion_rate": growth[:n],
+            "period": jnp.where(is_periodic(verdict), period, jnp.nan),
+            "invasion_rate": invasion_rate[:n],
             "observed": observed,
-            "status": status,
+            "status": jnp.where(path.status == RUNNING, status, path.status),
         }
+
+
+def _heteroclinic_range(chart: Chart, lap: Box, metric: Metric) -> Box:
+    """The states' range in the limit, from the last lap's. What dips far will dip to zero."""
+    low, high = (jnp.where(metric.logarithmic, jnp.exp(edge), edge) for edge in lap)
+    dips = metric.logarithmic & (lap.width > FALLEN)
+    return Box(jnp.where(dips, 0, low)[: chart.n], chart.inside(high[: chart.n]))

@@ -1,539 +1,581 @@
-"""The loop that follows one run until its fate is known. `docs/methods.md` explains the tests."""
+"""The state machine that follows one run until a test says where it ends up.
+
+    SEARCHING --the returns repeat--> CLOSED --moved off the orbit--> PERTURBED
+        ^                                                                 |
+        +-------- back on the run, and strict from now on -- REJECTED <---+
+
+- SEARCHING ends in EQUILIBRIUM, HETEROCLINIC, IRREGULAR or DIVERGED.
+- CLOSED ends in CYCLE if the orbit has events, and in EQUILIBRIUM if it is a point under forcing.
+  It goes back to SEARCHING if the orbit needs more time or the strict tolerance.
+- PERTURBED ends in CYCLE or NEUTRAL.
+
+`step` only integrates, and notes crossings of the section. All else is in `reviews`, the table of
+transitions, and costs nothing on the steps that need none. Two smaller machines run inside this
+one: `_section.Crossing`, and `_equilibrium_test.RestPhase`, which runs to its end between two
+steps. `docs/attractors.md` draws all three.
+"""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Int
 
-from jaxgame.analysis.attractors import _equilibrium_test as rest
-from jaxgame.analysis.attractors import _poincare as laps
-from jaxgame.analysis.attractors._forcing import Clock
-from jaxgame.analysis.attractors._poincare import Box
-from jaxgame.analysis.attractors._verdict import (
-    Fate,
-    as_heights,
-    in_logarithms,
+from jaxgame.analysis.attractors import _attraction_test as attraction
+from jaxgame.analysis.attractors import _closure_test as closure
+from jaxgame.analysis.attractors import _equilibrium_test as equilibrium
+from jaxgame.analysis.attractors import _escape_test as escape
+from jaxgame.analysis.attractors import _heteroclinic_test as heteroclinic
+from jaxgame.analysis.attractors import _irregular_test as irregular
+from jaxgame.analysis.attractors import _section as sections
+from jaxgame.analysis.attractors._equilibrium_test import RestPhase
+from jaxgame.analysis.attractors._forcing import Forcing
+from jaxgame.analysis.attractors._position import (
+    TINY,
+    Box,
+    Flag,
+    Mask,
+    Metric,
+    Number,
+    Vector,
     tolerance_for_motion,
 )
+from jaxgame.analysis.attractors._section import Crossing, Section
+from jaxgame.analysis.attractors._verdict import Verdict
 from jaxgame.common._status import Outcome, Status
-from jaxgame.dynamics._chart import Chart, pick
+from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import RUNNING, STIFF, InitialValueProblem
 from jaxgame.lanes._loop import choose, conform
 
-WATCHING, CLOSED, PROBING, FAILED = range(4)
-_FIRST_LOOK = 32
-# Runs look and end only at multiples of this many steps, so that the lanes of a vector keep
+# Runs are checked, and end, only at multiples of this many steps. The lanes of a vector then keep
 # in time, and one review serves them all.
-_BEAT = 16
-_EMPTY = -690.0
-_TIGHT_RTOL = 1e-11
+CHECK_STRIDE = 16
+# The first check for rest, and the end of the first window, come after this many steps.
+FIRST_CHECK = 32
+# The next check comes once the steps, or the time, have grown by these factors. So checks are a
+# small part of a long run, and a run that has come to rest goes on for at most a fifth longer.
+CHECK_STEP_FACTOR, CHECK_TIME_FACTOR = 1.2, 4
+# If the returns stall, `rtol` is divided by this, down to the least that float64 can meet.
+STALLED_RTOL_DIVISOR, LEAST_RTOL = 30, 1e-13
+# A real state whose whole range on a cycle is below this part of its scale is at zero.
+AT_ZERO_ON_CYCLE = 1e-4
+# The position of an absent type: log(TINY).
+_ABSENT_POSITION = -690.0
 
 
-def _on_the_beat(steps: Array) -> Array:
-    return _BEAT * jnp.ceil(steps / _BEAT)
+class Phase(enum.IntEnum):
+    SEARCHING = 0
+    """The run itself is followed, and every test but that of attraction is watching it."""
+    CLOSED = 1
+    """Its orbit has just closed. No step is taken in this phase."""
+    PERTURBED = 2
+    """A run from beside the closed orbit is followed in its place."""
+    REJECTED = 3
+    """That run was neither drawn back nor neutral. No step is taken in this phase."""
 
 
-class Section(NamedTuple):
-    """The level of one state. A run returns to it when it crosses upward."""
+class Check(NamedTuple):
+    """When the next check for rest is due: at whichever comes first."""
 
-    lead: Array
-    level: Array
-    side: Any
-    """0 after a return, -1 once below, and then the count of steps taken to land on it."""
-    far: Array
-    """Another point of the orbit."""
-    lap: Box
+    steps: Number
+    t: Number
 
 
-class Probe(NamedTuple):
-    """A run from beside a closed orbit, to see whether the orbit attracts it."""
+class Jumps(NamedTuple):
+    """How many times events had set the state."""
 
-    stage: Any
-    tight: Any
-    origin: SolverState
-    point: Array
-    closure: laps.Closure
-    last: Array
-    t: Array
-    returns: Any
+    at_return: Number
+    at_reference: Number
+    """At the start of the stretch that may close."""
+
+
+class WindowStart(NamedTuple):
+    t: Number
+    u: Vector
+    plain: Mask
 
 
 class Classification(NamedTuple):
+    """All that is kept of one run."""
+
     path: SolverState
-    fate: Fate
-    rest: rest.Rest
-    look_at: Array
-    """The count of steps and the time at which to look for an equilibrium."""
+    phase: Int[Array, ""]
+    strict: Flag
+    """Whether a closed orbit has been in doubt, so that the strict tolerances apply."""
+    rtol: Number
+    verdict: Verdict
+
+    next_check: Check
+    rest: equilibrium.EquilibriumTest
+
     section: Section
-    strobe: Array
-    jumps: Array
-    """How many there had been at the last return and at the last closure or move of the anchor."""
-    returns: Array
-    rtol: Array
-    anchor: laps.Anchor
-    trend: laps.Trend
-    probe: Probe
-    window_at: Array
-    window_start: tuple[Array, Array, Array]
-    cloud: laps.Cloud
-    last_cloud: laps.Cloud
+    next_strobe: Number
+    """The time of the next return, if returns go by the clock."""
+    lap: Box
+    """The range of the coordinates since the last return."""
+    far_point: Vector
+    """A point of this lap other than its return, towards which to perturb the run."""
+    returns: Number
+    jumps: Jumps
+
+    reference: closure.Reference
+    candidate: closure.Candidate
+    perturbation: attraction.Perturbation
+    last_lap: heteroclinic.LastLap
+
+    window_start: WindowStart
+    window_end: Number
+    """A count of steps."""
+    window: irregular.Window
+    previous_window: irregular.Window
+
+
+Problem = InitialValueProblem
 
 
 @dataclasses.dataclass(frozen=True)
-class FateLoop:
+class Classifier:
+    """The loop of one point. It gives a `Verdict`, which holds if the status is OK."""
+
     integrator: Integrator
-    clock: Clock
-
-    def start(self, problem: InitialValueProblem) -> Classification:
-        path = self.integrator.start(problem)
-        u, zero, none = self._position(problem, path), jnp.zeros(()), jnp.zeros(len(path.u), bool)
-        box, no = Box(u, u), jnp.array(False)
-        closure = laps.Closure(no, no, zero, zero, none, u, box, u)
-        return Classification(
-            path=path,
-            fate=Fate(zero, zero, u, none, zero, none, box, u, u, none, no),
-            rest=rest.idle(u),
-            look_at=jnp.array([_FIRST_LOOK, jnp.inf]),
-            section=Section(none, zero, zero, u, box),
-            strobe=self.clock.next_strobe(problem.model, zero),
-            jumps=jnp.zeros(2),
-            returns=zero,
-            rtol=problem.rtol,
-            anchor=laps.unset(u),
-            trend=laps.no_trend(u),
-            probe=Probe(zero + WATCHING, no, path, u, closure, u, zero, zero),
-            window_at=zero + _FIRST_LOOK,
-            window_start=(zero, path.u, path.plain),
-            cloud=laps.no_cloud(u),
-            last_cloud=laps.no_cloud(u),
-        )
-
-    def _position(self, problem: InitialValueProblem, path: SolverState) -> Array:
-        """The coordinates, with a plain type as a logarithm. Only events keep one plain."""
-        empty = jnp.log(jnp.maximum(path.u, 1e-300)) if self.clock.events else _EMPTY
-        return jnp.where(self.integrator.chart(problem, path).plain, empty, path.u)
-
-    def _tidied(self, problem: InitialValueProblem, path: SolverState) -> tuple[SolverState, Chart]:
-        path = self.integrator.straightened(problem, path)
-        chart = self.integrator.chart(problem, path)
-        return path._replace(u=chart.normalised(path.u)), chart
-
-    def _ruler(
-        self, problem: InitialValueProblem, path: SolverState
-    ) -> tuple[laps.Ruler, Callable[[Array], Array]]:
-        chart = self.integrator.chart(problem, path)
-        logarithmic = in_logarithms(chart, path, problem.x0)
-
-        def heights(u: Array) -> Array:
-            return as_heights(chart, logarithmic, u)
-
-        units = jnp.where(logarithmic, 1, rest.units(chart, path))
-        return laps.Ruler(
-            logarithmic, units, jnp.where(chart.plain, -jnp.inf, heights(path.reach))
-        ), heights
-
-    def _rtol(self, problem: InitialValueProblem, run: Classification) -> Array:
-        return jnp.where(run.probe.tight, jnp.minimum(run.rtol, _TIGHT_RTOL), run.rtol)
-
-    def _crossing(self, run: Classification) -> tuple[Array, Array]:
-        """How far the run is above the section, and how fast it rises."""
-        lead, path = run.section.lead, run.path
-        return jnp.sum(jnp.where(lead, path.u, 0)) - run.section.level, jnp.sum(
-            jnp.where(lead, path.f, 0)
-        )
-
-    def step(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        section, rtol = run.section, tolerance_for_motion(self._rtol(problem, run))
-        if self.clock.strobed:
-            path = self.integrator.step(problem, run.path, run.strobe, rtol=rtol)
-            section = section._replace(far=jnp.where(path.t > run.path.t, run.path.u, section.far))
-        else:
-            above, rate = self._crossing(run)
-            aim = jnp.where(section.side > 0, -above / rate, run.path.h)
-            path = self.integrator.step(problem, run.path, None, aim=aim, rtol=rtol)
-            above, rate = self._crossing(run._replace(path=path))
-            side = jnp.where(section.side < 0, jnp.where(above < 0, -1, 1.0), section.side + 1)
-            side = jnp.where(section.side == 0, jnp.where((above < 0) & (rate < 0), -1, 0.0), side)
-            section = section._replace(
-                side=side, far=jnp.where(section.side == 0, path.u, section.far)
-            )
-        path = path._replace(
-            status=jnp.where(run.path.status == RUNNING, path.status, run.path.status)
-        )
-        u = self._position(problem, path)
-        return run._replace(path=path, section=section._replace(lap=section.lap.joined(Box(u, u))))
-
-    def done(self, problem: InitialValueProblem, run: Classification) -> Array:
-        return (run.path.status != RUNNING) & (_on_the_beat(run.path.steps) == run.path.steps)
-
-    def finish(self, problem: InitialValueProblem, run: Classification) -> dict[str, Any]:
-        return {"fate": run.fate, "status": run.path.status}
+    forcing: Forcing
 
     @property
     def reviews(self) -> list[Review]:
-        def running(
-            wanted: Callable[[InitialValueProblem, Classification], Array],
-        ) -> Callable[[InitialValueProblem, Classification], Array]:
-            return lambda problem, run: (run.path.status == RUNNING) & wanted(problem, run)
-
-        def at_rest_stage(stage: int, act: Callable[[Chart, Classification], rest.Rest]) -> Review:
-            return (
-                lambda problem, run: run.rest.stage == stage,
-                lambda problem, run: run._replace(
-                    rest=act(self.integrator.chart(problem, run.path), run)
-                ),
-            )
-
-        def watching(run: Classification) -> Array:
-            return (run.probe.stage == WATCHING) & (run.section.side <= 0)
-
-        def look(problem: InitialValueProblem, run: Classification) -> Array:
-            return watching(run) & (
-                (run.path.steps >= run.look_at[0]) | (run.path.t > run.look_at[1])
-            )
-
-        quiet = self.clock.waits or self.clock.events
-        resting = [
-            at_rest_stage(rest.SQUARING, lambda chart, run: rest.square(run.rest)),
-            at_rest_stage(
-                rest.NEWTON, lambda chart, run: rest.newton(chart, run.path, run.rest, quiet)
-            ),
-            at_rest_stage(rest.PREPARING, lambda chart, run: rest.prepare(chart, run.rest)),
-            (lambda problem, run: run.rest.stage == rest.CAUGHT, self._settle),
+        """The transitions, as (when, then). After each step the first that applies is made, and
+        again until none does."""
+        at_rest: list[Review] = [
+            (_rest_is(RestPhase.SQUARING), self._square),
+            (_rest_is(RestPhase.NEWTON), self._newton),
+            (_rest_is(RestPhase.FLOW), self._flow),
+            (_rest_is(RestPhase.PASSED), self._come_to_rest),
         ]
         return [
-            *(resting if self.clock.can_rest else []),
-            *lifted(self.clock.reviews(self.integrator)),
-            (self._probe_is_lost, self._give_up_probe),
-            (running(lambda problem, run: run.probe.stage == CLOSED), self._kick),
-            (running(self._has_returned), self._count_return),
-            (running(look), self._look),
-            (
-                running(lambda problem, run: watching(run) & (run.path.steps >= run.window_at)),
-                self._survey,
-            ),
+            *(at_rest if self.forcing.can_rest else []),
+            *lifted(self.forcing.reviews(self.integrator)),
+            (self._perturbation_has_failed, self._resume_search),
+            (self._has_closed, self._perturb),
+            (self._has_returned, self._take_return),
+            (self._check_is_due, self._check_for_rest),
+            (self._window_has_ended, self._end_window),
         ]
 
-    def _decided(self, run: Classification, condition: Array, **verdict: Any) -> Classification:
-        """The run, ended with this verdict if `condition` holds."""
-        fate = conform(run.fate._replace(**verdict), run.fate)
-        status = jnp.where(condition, Status.OK, run.path.status)
-        return run._replace(
-            fate=choose(condition, fate, run.fate), path=run.path._replace(status=status)
-        )
-
-    def _look(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        path, chart = self._tidied(problem, run.path)
-        start, _ = self.integrator.enter(problem, problem.x0)
-        too_large = pick(
-            chart.curved,
-            path.u > jnp.maximum(start, 0) + 230,
-            jnp.abs(path.u) > 1e100 * jnp.maximum(jnp.abs(start), 1),
-        )
-        status = jnp.where(
-            too_large.any(),
-            Status.DIVERGED,
-            jnp.where(path.t > 1e200, Status.NOT_CONVERGED, RUNNING),
-        )
-        run = run._replace(
-            path=path._replace(status=status),
-            look_at=jnp.stack([_on_the_beat(1.2 * path.steps + 1), 4 * path.t]),
-        )
-        if not self.clock.can_rest:
-            return run
-        test = rest.begin(chart, path, run.rest)
-        unmoved = (
-            jnp.abs(path.u - chart.normalised(start)) <= 1e-14 * rest.units(chart, path)
-        ).all()
-        stage = jnp.where(
-            unmoved & (test.stage == rest.NEWTON) & (path.t > 0), rest.CAUGHT, test.stage
-        )
-        allowed = (status == RUNNING) & self.clock.has_settled(problem.model, path.t)
-        return run._replace(rest=test._replace(stage=jnp.where(allowed, stage, rest.IDLE)))
-
-    def _settle(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        path, u = run.path, run.rest.u
-        chart = self.integrator.chart(problem, path)
-        dead = run.rest.dying | (chart.real & (jnp.abs(u) <= 1e-12 * path.reach))
-        clear = self.clock.no_event_between(problem.model, path, chart.state(u))
-        verdict = {
-            "outcome": Outcome.EQUILIBRIUM,
-            "t": path.t,
-            "u": u,
-            "plain": path.plain,
-            "dead": dead,
-        }
-        return self._decided(
-            run._replace(rest=run.rest._replace(stage=rest.IDLE)), clear, **verdict
-        )
-
-    def _landed(self, problem: InitialValueProblem, run: Classification) -> Array:
-        above, rate = self._crossing(run)
-        near = jnp.where(run.probe.tight, 1e-6, 1e-4) * run.path.h * rate
-        return (run.section.side > 0) & (jnp.abs(above) < near)
-
-    def _has_returned(self, problem: InitialValueProblem, run: Classification) -> Array:
-        if self.clock.strobed:
-            return run.path.t >= run.strobe
-        jumped = (
-            self.clock.jumps(problem.model, run.path) > run.jumps[0] if self.clock.events else False
-        )
-        return self._landed(problem, run) | (run.section.side > 16) | jumped
-
-    def _closes_within(self, problem: InitialValueProblem, run: Classification) -> Array:
-        return jnp.where(
-            run.probe.tight, 100 * _TIGHT_RTOL, jnp.clip(10 * problem.rtol, 1e-9, 1e-4)
-        )
-
-    def _kick_size(self, run: Classification) -> Array:
-        return jnp.where(run.probe.tight, 3e-5, 1e-2)
-
-    def _count_return(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        path, chart = self._tidied(problem, run.path)
-        ruler, heights = self._ruler(problem, path)
-        u = self._position(problem, path)
-        jumps = self.clock.jumps(problem.model, path)
-        t, point, missed = path.t, u, jnp.array(False)
-        if not self.clock.strobed:
-            above, rate = self._crossing(run._replace(path=path))
-            landed = self._landed(problem, run) & (jumps == run.jumps[0])
-            missed = ~landed & (jumps == run.jumps[0])
-            late = jnp.where(landed, above / rate, 0)
-            t, point = t - late, u - late * jnp.where(chart.plain, 0, path.f)
-        point, lap = heights(point), Box(*map(heights, run.section.lap.joined(Box(u, u))))
-        run = run._replace(
+    def start(self, problem: Problem) -> Classification:
+        path = self.integrator.start(problem)
+        u, zero = self._coordinates(problem, path), jnp.zeros(())
+        return Classification(
             path=path,
-            section=run.section._replace(side=0, lap=Box(u, u)),
-            strobe=self.clock.next_strobe(problem.model, path.t),
-            jumps=run.jumps.at[0].set(jumps),
+            phase=jnp.array(Phase.SEARCHING),
+            strict=jnp.array(False),
+            rtol=problem.rtol,
+            verdict=Verdict.undecided(u),
+            next_check=Check(steps=zero + FIRST_CHECK, t=zero + jnp.inf),
+            rest=equilibrium.EquilibriumTest.idle(u),
+            section=Section.at(axis=jnp.zeros(len(u), bool), level=zero),
+            next_strobe=self.forcing.next_strobe(problem.model, zero),
+            lap=Box.at(u),
+            far_point=u,
+            returns=zero,
+            jumps=Jumps(at_return=zero, at_reference=zero),
+            reference=closure.Reference.unset(u),
+            candidate=closure.Candidate.unset(u),
+            perturbation=attraction.Perturbation.begun(path, zero),
+            last_lap=heteroclinic.LastLap.unset(u),
+            window_start=WindowStart(t=zero, u=path.u, plain=path.plain),
+            window_end=zero + FIRST_CHECK,
+            window=irregular.Window.empty(u),
+            previous_window=irregular.Window.empty(u),
         )
-        missed |= ~self.clock.has_settled(problem.model, t)
-        watched = self._watch(problem, run, t, point, lap, ruler)
-        probed = self._check_probe(problem, run, t, point)
-        lost = self._forgotten(run)
-        return choose(run.probe.stage == PROBING, probed, choose(missed, lost, watched))
 
-    def _forgotten(self, run: Classification) -> Classification:
-        return run._replace(anchor=laps.unset(run.path.u), trend=laps.no_trend(run.path.u))
+    def step(self, problem: Problem, run: Classification) -> Classification:
+        old, section = run.path, run.section
+        rtol = jnp.where(run.strict, jnp.minimum(run.rtol, closure.STRICT_RTOL), run.rtol)
+        tolerance = tolerance_for_motion(rtol)
+        if self.forcing.stroboscopic:
+            path = self.integrator.step(problem, old, run.next_strobe, rtol=tolerance)
+            far_point = jnp.where(path.t > old.t, old.u, run.far_point)  # The one before.
+        else:
+            landing = section.phase == Crossing.LANDING
+            aim = jnp.where(landing, -section.time_past(old.u, old.f), old.h)
+            path = self.integrator.step(problem, old, None, aim=aim, rtol=tolerance)
+            # This ends as the point at which the run crossed downward, across the orbit.
+            far_point = jnp.where(section.phase == Crossing.LEAVING, path.u, run.far_point)
+            section = sections.after_step(section, path.u, path.f)
+        # A run that has ended steps on to the next stride, and must keep its status.
+        path = path._replace(status=jnp.where(_is_running(run), path.status, old.status))
+        lap = run.lap.joined(Box.at(self._coordinates(problem, path)))
+        return run._replace(path=path, section=section, lap=lap, far_point=far_point)
 
-    def _watch(
-        self,
-        problem: InitialValueProblem,
-        run: Classification,
-        t: Array,
-        point: Array,
-        lap: Box,
-        ruler: laps.Ruler,
-    ) -> Classification:
-        least = 1e-4 if self.clock.strobed else 1e-300
-        tolerance, count = self._closes_within(problem, run), run.returns + 1
-        anchor, closure = laps.compare(run.anchor, point, t, lap, ruler, tolerance, count, least)
-        still = ruler.extent(closure.box, closure.fading) <= 1e-7
-        closed = closure.closed & (~still | (not self.clock.can_rest))
-        trend, heteroclinic = laps.follow(run.trend, t, lap, ruler)
-        run = run._replace(
-            returns=count,
-            rtol=jnp.where(closure.stalled, jnp.maximum(problem.rtol / 30, 1e-13), run.rtol),
-            anchor=anchor,
-            trend=trend,
-            jumps=run.jumps.at[1].set(
-                jnp.where((anchor.since == 0) & ~closed, run.jumps[0], run.jumps[1])
-            ),
-            probe=run.probe._replace(
-                stage=jnp.where(closed, CLOSED, WATCHING), point=point, closure=closure, t=t
-            ),
-            cloud=laps.gather(run.cloud, run.last_cloud, point, lap, ruler),
+    def done(self, problem: Problem, run: Classification) -> Flag:
+        return ~_is_running(run) & (_next_stride(run.path.steps) == run.path.steps)
+
+    def finish(self, problem: Problem, run: Classification) -> dict[str, Any]:
+        return {"verdict": run.verdict, "status": run.path.status}
+
+    # Now and then while SEARCHING: has the run diverged, or come to rest?
+
+    def _check_is_due(self, problem: Problem, run: Classification) -> Flag:
+        due = (run.path.steps >= run.next_check.steps) | (run.path.t > run.next_check.t)
+        return _is_free(run) & due
+
+    def _check_for_rest(self, problem: Problem, run: Classification) -> Classification:
+        """SEARCHING to DIVERGED; or begin the equilibrium test."""
+        path, chart = self._normalised(problem, run.path)
+        start, _ = self.integrator.enter(problem, problem.x0)
+        status = jnp.where(path.t > escape.LATEST_TIME, Status.NOT_CONVERGED, RUNNING)
+        status = jnp.where(escape.has_diverged(chart, path.u, start), Status.DIVERGED, status)
+        next_check = Check(
+            steps=_next_stride(CHECK_STEP_FACTOR * path.steps + 1), t=CHECK_TIME_FACTOR * path.t
         )
-        if self.clock.strobed:
+        run = run._replace(path=path._replace(status=status), next_check=next_check)
+        if not self.forcing.can_rest:
             return run
-        verdict = {
-            "t": t,
-            "u": run.path.u,
-            "plain": run.path.plain,
-            "dead": trend.fading,
-            "box": lap,
-        }
-        return self._decided(run, heteroclinic, outcome=Outcome.HETEROCLINIC, **verdict)
+        rest = equilibrium.begin(chart, path, run.rest, chart.normalised(start))
+        allowed = (status == RUNNING) & self.forcing.has_settled(problem.model, path.t)
+        return run._replace(
+            rest=rest._replace(phase=jnp.where(allowed, rest.phase, RestPhase.IDLE))
+        )
 
-    def _periodic(
-        self, problem: InitialValueProblem, run: Classification, condition: Array, outcome: Any
+    def _newton(self, problem: Problem, run: Classification) -> Classification:
+        chart = self.integrator.chart(problem, run.path)
+        must_stop = self.forcing.aperiodic or self.forcing.events
+        return run._replace(rest=equilibrium.newton(chart, run.path, run.rest, must_stop))
+
+    def _flow(self, problem: Problem, run: Classification) -> Classification:
+        return run._replace(rest=equilibrium.flow(run.rest, self.forcing.discrete))
+
+    def _square(self, problem: Problem, run: Classification) -> Classification:
+        return run._replace(rest=equilibrium.square(run.rest))
+
+    def _come_to_rest(self, problem: Problem, run: Classification) -> Classification:
+        """SEARCHING to EQUILIBRIUM, unless an event lies on the way there."""
+        path, rest = run.path, run.rest
+        chart = self.integrator.chart(problem, path)
+        return _ended_if(
+            self.forcing.no_event_between(problem.model, path, chart.state(rest.u)),
+            run._replace(rest=rest._replace(phase=RestPhase.IDLE)),
+            outcome=Outcome.EQUILIBRIUM,
+            t=path.t,
+            u=rest.u,
+            plain=path.plain,
+            lost=equilibrium.lost_states(chart, path, rest),
+        )
+
+    # At each return.
+
+    def _has_returned(self, problem: Problem, run: Classification) -> Flag:
+        if self.forcing.stroboscopic:
+            return _is_running(run) & (run.path.t >= run.next_strobe)
+        returned = _has_landed(run) | sections.has_missed(run.section)
+        if self.forcing.events:  # A jump counts as a return, since it may leap over any section.
+            returned |= self.forcing.jumps(problem.model, run.path) > run.jumps.at_return
+        return _is_running(run) & returned
+
+    def _take_return(self, problem: Problem, run: Classification) -> Classification:
+        """Start the next lap, and give the return to the tests of the present phase."""
+        path, chart = self._normalised(problem, run.path)
+        metric = Metric.of(chart, path, problem.x0)
+        jumps = self.forcing.jumps(problem.model, path)
+        t, u = path.t, self._coordinates(problem, path)
+        lap = metric.positions(run.lap.joined(Box.at(u)))
+        missed = jnp.array(False)
+        if not self.forcing.stroboscopic:
+            crossed = jumps == run.jumps.at_return
+            landed, missed = crossed & _has_landed(run), crossed & ~_has_landed(run)
+            past = jnp.where(landed, run.section.time_past(path.u, path.f), 0)
+            t, u = t - past, u - past * jnp.where(chart.plain, 0, path.f)
+        latest = closure.Return(t=t, point=metric.position(u), lap=lap)
+        unusable = missed | ~self.forcing.has_settled(problem.model, t)
+
+        run = self._new_lap(problem, run, path)._replace(jumps=run.jumps._replace(at_return=jumps))
+        searching = choose(
+            unusable, _without_returns(run), self._search(problem, run, latest, metric)
+        )
+        perturbed = self._judge_perturbation(problem, run, latest)
+        return choose(run.phase == Phase.PERTURBED, perturbed, searching)
+
+    def _search(
+        self, problem: Problem, run: Classification, latest: closure.Return, metric: Metric
     ) -> Classification:
-        origin, closure = run.probe.origin, run.probe.closure
-        ruler, heights = self._ruler(problem, origin)
-        size = jnp.maximum(jnp.abs(closure.box.low), jnp.abs(closure.box.high))
-        return self._decided(
+        """SEARCHING to CLOSED or to HETEROCLINIC."""
+        returns = run.returns + 1
+        found = closure.compare(
+            run.reference,
+            latest,
+            metric,
+            tolerance=closure.closure_tolerance(problem.rtol, run.strict),
+            returns=returns,
+            stroboscopic=self.forcing.stroboscopic,
+        )
+        closed = found.closed
+        if self.forcing.can_rest:  # A point is left to the equilibrium test, which asks for more.
+            closed &= ~closure.is_point(found.candidate, metric)
+        last_lap, is_heteroclinic = heteroclinic.follow(run.last_lap, latest, metric)
+        tighter = jnp.maximum(problem.rtol / STALLED_RTOL_DIVISOR, LEAST_RTOL)
+        # A closed orbit keeps the count from its own start, for `_perturb` to read.
+        renewed = (found.reference.age == 0) & ~closed
+        at_reference = jnp.where(renewed, run.jumps.at_return, run.jumps.at_reference)
+        run = run._replace(
+            phase=jnp.where(closed, Phase.CLOSED, Phase.SEARCHING),
+            rtol=jnp.where(found.stalled, tighter, run.rtol),
+            returns=returns,
+            jumps=run.jumps._replace(at_reference=at_reference),
+            reference=found.reference,
+            candidate=found.candidate,
+            last_lap=last_lap,
+            window=irregular.with_return(run.window, run.previous_window, latest, metric),
+        )
+        if self.forcing.stroboscopic:  # Laps by the clock cannot slow.
+            return run
+        return _ended_if(
+            is_heteroclinic,
             run,
+            outcome=Outcome.HETEROCLINIC,
+            t=latest.t,
+            u=run.path.u,
+            plain=run.path.plain,
+            lost=last_lap.fading,
+            box=latest.lap,
+        )
+
+    # Once the orbit has closed: does it attract?
+
+    def _has_closed(self, problem: Problem, run: Classification) -> Flag:
+        return _is_running(run) & (run.phase == Phase.CLOSED)
+
+    def _perturb(self, problem: Problem, run: Classification) -> Classification:
+        """CLOSED to PERTURBED; or, for an orbit that cannot be perturbed, to a verdict or back."""
+        path, orbit = run.path, run.candidate
+        chart = self.integrator.chart(problem, path)
+        metric = Metric.of(chart, path, problem.x0)
+        final = attraction.keeps_fading(chart, path, orbit, metric)
+        # A point has no chord to move along. Beside an event, a move might skip it or set it off;
+        # so an orbit with jumps must close a second time instead, under the strict tolerance.
+        is_point = closure.is_point(orbit, metric)
+        has_jumps = run.jumps.at_return > run.jumps.at_reference
+        perturbs = final & ~is_point & ~has_jumps
+        accepted = final & (is_point | (has_jumps & run.strict))
+
+        beside = attraction.perturbed(
+            chart,
+            path,
+            orbit,
+            metric,
+            towards=run.far_point,
+            section=None if self.forcing.stroboscopic else run.section,
+            size=attraction.perturbation_size(run.strict),
+        )
+        run = run._replace(
+            path=path._replace(u=jnp.where(perturbs, beside, path.u), stale=1),
+            phase=jnp.where(perturbs, Phase.PERTURBED, Phase.SEARCHING),
+            strict=run.strict | (final & has_jumps),
+            jumps=run.jumps._replace(at_reference=run.jumps.at_return),
+            perturbation=attraction.Perturbation.begun(path, orbit.t),
+        )
+        outcome = jnp.where(is_point, Outcome.EQUILIBRIUM, Outcome.CYCLE)
+        return self._ended_on_orbit_if(accepted, problem, run, outcome)
+
+    def _judge_perturbation(
+        self, problem: Problem, run: Classification, latest: closure.Return
+    ) -> Classification:
+        """PERTURBED to CYCLE, to NEUTRAL or to REJECTED."""
+        perturbation, response = attraction.respond(
+            run.perturbation,
+            latest,
+            run.candidate,
+            tolerance=closure.closure_tolerance(problem.rtol, run.strict),
+            strict=run.strict,
+        )
+        phase = jnp.where(response.rejected, Phase.REJECTED, Phase.PERTURBED)
+        run = run._replace(phase=phase, perturbation=perturbation)
+        outcome = jnp.where(response.attracted, Outcome.CYCLE, Outcome.NEUTRAL)
+        return self._ended_on_orbit_if(response.attracted | response.neutral, problem, run, outcome)
+
+    def _perturbation_has_failed(self, problem: Problem, run: Classification) -> Flag:
+        """A perturbed run that fails, as by diverging, says nothing against the run itself."""
+        status = run.path.status
+        stands = (status == Status.OK) | (status == Status.MAX_STEPS) | (status == STIFF)
+        gone = ~_is_running(run) | attraction.is_overdue(run.perturbation, run.path.steps)
+        return ~stands & ((run.phase == Phase.REJECTED) | ((run.phase == Phase.PERTURBED) & gone))
+
+    def _resume_search(self, problem: Problem, run: Classification) -> Classification:
+        """REJECTED, or a failed PERTURBED, to SEARCHING. The steps that were spent stay spent."""
+        path = run.perturbation.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
+        jumps = self.forcing.jumps(problem.model, path)
+        return _without_returns(self._new_lap(problem, run, path))._replace(
+            phase=Phase.SEARCHING, strict=True, jumps=Jumps(at_return=jumps, at_reference=jumps)
+        )
+
+    def _ended_on_orbit_if(
+        self, condition: Flag, problem: Problem, run: Classification, outcome: Array
+    ) -> Classification:
+        """The verdict on the closed orbit, which starts where the run was before it was moved."""
+        origin, orbit = run.perturbation.origin, run.candidate
+        metric = Metric.of(self.integrator.chart(problem, origin), origin, problem.x0)
+        at_zero = ~metric.logarithmic & (orbit.box.magnitude <= AT_ZERO_ON_CYCLE * orbit.scales)
+        return _ended_if(
             condition,
+            run,
             outcome=outcome,
             t=origin.t,
             u=origin.u,
             plain=origin.plain,
-            duration=closure.period,
-            dead=closure.fading | (~ruler.logarithmic & (size <= 1e-4 * closure.scales)),
-            box=closure.box,
-            end=heights(self._position(problem, origin)),
-            scales=closure.scales,
-            lead=run.section.lead & (not self.clock.events),
+            duration=orbit.period,
+            lost=orbit.fading | at_zero,
+            box=orbit.box,
+            end=metric.position(self._coordinates(problem, origin)),
+            scales=orbit.scales,
+            section_axis=False if self.forcing.events else run.section.axis,
         )
 
-    def _kick(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        """Move a little along a chord of the orbit, which changes no conserved total."""
-        path, closure = run.path, run.probe.closure
-        chart, (ruler, _) = self.integrator.chart(problem, path), self._ruler(problem, path)
-        fading = closure.fading
-        per_height = jnp.where(chart.real & ruler.logarithmic, jnp.abs(path.u) + 1e-300, 1)
-        lower = pick(chart.real, path.u * np.exp(-rest.DROP), path.u - rest.DROP)
-        lower = jnp.where(fading, lower, path.u)
-        feeding = chart.velocity(path.t, lower) * jnp.where(
-            chart.real, np.exp(rest.DROP), 1
-        ) - chart.velocity(path.t, path.u)
-        unfed = (
-            ~fading | (jnp.abs(feeding) * closure.period <= 0.5 * closure.decline * per_height)
-        ).all()
+    # Each time that the steps have doubled while SEARCHING.
 
-        chord = run.section.far - path.u
-        chord = pick(chart.curved, jnp.expm1(jnp.minimum(chord, 50)), chord)
-        if not self.clock.strobed:
-            chord -= path.f * (
-                jnp.sum(jnp.where(run.section.lead, chord, 0)) / self._crossing(run)[1]
-            )
-        chord = jnp.where(fading | chart.plain, 0, chord)
-        chord *= self._kick_size(run) / (
-            jnp.max(jnp.abs(chord) / (per_height * closure.scales)) + 1e-300
-        )
-        u = path.u + jnp.where(
-            chart.curved & (jnp.abs(chord) < 0.5), jnp.log1p(jnp.maximum(chord, -0.5)), chord
-        )
+    def _window_has_ended(self, problem: Problem, run: Classification) -> Flag:
+        return _is_free(run) & (run.path.steps >= run.window_end)
 
-        # No kick is safe beside events. There the orbit must close again at the tight tolerance.
-        jolted = run.jumps[0] > run.jumps[1]
-        still = ruler.extent(closure.box, fading) <= 1e-7
-        probing = unfed & ~jolted & ~still
-        probe = run.probe._replace(
-            stage=jnp.where(probing, PROBING, WATCHING),
-            tight=run.probe.tight | (unfed & jolted),
-            origin=path,
-            last=jnp.full_like(u, 1e300),
-            returns=0,
+    def _end_window(self, problem: Problem, run: Classification) -> Classification:
+        """SEARCHING to IRREGULAR, or to extinction. Or else the next window, on a good section."""
+        path, chart = self._normalised(problem, run.path)
+        metric = Metric.of(chart, path, problem.x0)
+        orbit = run.window.orbit.joined(metric.positions(run.lap))  # With the unfinished lap.
+        ended = run._replace(path=path, window=run.window._replace(orbit=orbit))
+        run = self._judge_window(problem, ended, chart, metric)._replace(
+            window_start=WindowStart(t=path.t, u=path.u, plain=path.plain),
+            window_end=_next_stride(2 * path.steps),
+            window=irregular.Window.empty(path.u),
+            previous_window=ended.window,
         )
-        sure = unfed & (still | (jolted & run.probe.tight))
-        kicked = path._replace(u=jnp.where(probing, u, path.u), stale=1)
-        run = run._replace(path=kicked, probe=probe, jumps=run.jumps.at[1].set(run.jumps[0]))
-        return self._periodic(
-            problem, run, sure, jnp.where(still, Outcome.EQUILIBRIUM, Outcome.CYCLE)
-        )
-
-    def _check_probe(
-        self, problem: InitialValueProblem, run: Classification, t: Array, point: Array
-    ) -> Classification:
-        probe, closure, kick = run.probe, run.probe.closure, self._kick_size(run)
-        due = probe.returns + 1 >= closure.returns
-        away = laps.distance(point, probe.point, closure.scales, closure.fading)
-        in_step = jnp.abs(t - probe.t - closure.period) <= 0.01 * closure.period
-        attracted = due & in_step & (away <= 0.05 * kick)
-        moved = laps.distance(point, probe.last, closure.scales, closure.fading)
-        beside = due & (moved <= self._closes_within(problem, run))
-        failed = beside | (due & ~(away <= 30 * kick))
-        neutral = beside & probe.tight & in_step & (away <= 30 * kick)
-        probe = probe._replace(
-            stage=jnp.where(failed & ~attracted & ~neutral, FAILED, PROBING),
-            last=jnp.where(due, point, probe.last),
-            t=jnp.where(due, t, probe.t),
-            returns=jnp.where(due, 0, probe.returns + 1),
-        )
-        outcome = jnp.where(attracted, Outcome.CYCLE, Outcome.NEUTRAL)
-        return self._periodic(problem, run._replace(probe=probe), attracted | neutral, outcome)
-
-    def _probe_is_lost(self, problem: InitialValueProblem, run: Classification) -> Array:
-        status = run.path.status
-        final = (status == Status.OK) | (status == Status.MAX_STEPS) | (status == STIFF)
-        lost = (status != RUNNING) | (run.path.steps > 8 * run.probe.origin.steps + 4096)
-        return ~final & ((run.probe.stage == FAILED) | ((run.probe.stage == PROBING) & lost))
-
-    def _give_up_probe(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        """Go back to the run itself, and from now on look more closely."""
-        path = run.probe.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
-        u = self._position(problem, path)
-        return self._forgotten(run)._replace(
-            path=path,
-            section=run.section._replace(side=0, lap=Box(u, u)),
-            strobe=self.clock.next_strobe(problem.model, path.t),
-            jumps=jnp.full(2, self.clock.jumps(problem.model, path)),
-            probe=run.probe._replace(stage=WATCHING, tight=True),
-        )
-
-    def _survey(self, problem: InitialValueProblem, run: Classification) -> Classification:
-        """End a window of steps: judge its returns, and move a section that does not serve."""
-        path, chart = self._tidied(problem, run.path)
-        ruler, heights = self._ruler(problem, path)
-        u, section = self._position(problem, path), run.section
-        lap = Box(*map(heights, section.lap))
-        cloud = run.cloud._replace(orbit=run.cloud.orbit.joined(lap))
-        same, torus, fading, scales = laps.wandering(cloud, run.last_cloud, ruler)
-        t0, u0, plain = run.window_start
-        late = self.clock.has_settled(problem.model, t0)
-        old = run._replace(path=path)
-        run = self._decided(
-            old,
-            same & late & (8 * path.steps >= problem.max_steps),
-            outcome=Outcome.IRREGULAR,
-            t=t0,
-            u=u0,
-            plain=plain,
-            duration=path.t - t0,
-            dead=fading,
-            box=cloud.orbit,
-            end=heights(u),
-            scales=scales,
-            if_sensitive=~torus,
-        )
-        if chart.abundance.all():  # The frequencies may never settle while the total vanishes.
-            gone = (
-                rest.absent(chart, path) | ((cloud.orbit.high < path.reach - 700) & (u < u0))
-            ).all()
-            verdict = {"t": path.t, "u": path.u, "plain": path.plain, "dead": ~path.plain}
-            run = self._decided(
-                run, gone & late & (not self.clock.events), outcome=Outcome.EQUILIBRIUM, **verdict
-            )
-        run = run._replace(
-            window_at=_on_the_beat(2 * path.steps),
-            window_start=(path.t, path.u, path.plain),
-            cloud=laps.no_cloud(u),
-            last_cloud=cloud,
-        )
-        if self.clock.strobed:
+        if self.forcing.stroboscopic:
             return run
 
-        orbit, level = cloud.orbit, heights(jnp.full_like(u, section.level))
-        margin = jnp.minimum(orbit.high - level, level - orbit.low)
-        central = (section.lead & (margin > jnp.minimum(0.1 * orbit.width, ruler.units))).any()
-        slowing = (old.last_cloud.count > 0) & (
-            section.lead & ruler.logarithmic & (old.trend.lap.width > 10)
-        ).any()
-        serves = jnp.where(cloud.count > 0, central | (run.jumps[0] > 0), slowing)
-        start = heights(jnp.where(plain & chart.bounded, u, u0))
-        rise = jnp.maximum(heights(u) - orbit.low, orbit.high - start) / ruler.units
-        # A type that was plain has no range yet, and one that has fallen far may be dying.
-        rise = jnp.where(
-            chart.bounded & (plain | path.plain),
-            -1,
-            rise * jnp.where(ruler.fallen(orbit.high), 1e-6, 1),
+        # Returns to one section cannot be compared with those to another.
+        u = self._coordinates(problem, path)
+        moved = _without_returns(run)._replace(
+            section=_better_section(ended, u, chart, metric),
+            lap=Box.at(u),
+            far_point=path.u,
+            previous_window=irregular.Window.empty(u),
         )
-        lead = laps.widest(rise)
-        middle = 0.5 * (orbit.low + orbit.high)
-        middle = (
-            jnp.where(chart.real & ruler.logarithmic, jnp.exp(middle), middle)
-            if chart.real.any()
-            else middle
+        return choose(_section_serves(ended, metric), run, moved)
+
+    def _judge_window(
+        self, problem: Problem, run: Classification, chart: Chart, metric: Metric
+    ) -> Classification:
+        path, start, window = run.path, run.window_start, run.window
+        found = irregular.compare(window, run.previous_window, metric)
+        settled = self.forcing.has_settled(problem.model, start.t)
+        run = _ended_if(
+            found.stationary & settled & irregular.has_waited(path.steps, problem.max_steps),
+            run,
+            outcome=Outcome.IRREGULAR,
+            t=start.t,
+            u=start.u,
+            plain=start.plain,
+            duration=path.t - start.t,
+            lost=found.fading,
+            box=window.orbit,
+            end=metric.position(self._coordinates(problem, path)),
+            scales=found.scales,
+            needs_sensitivity=~found.torus,
         )
-        moved = self._forgotten(run)._replace(
-            section=Section(
-                lead, jnp.sum(jnp.where(lead, middle, 0)), jnp.zeros(()), path.u, Box(u, u)
-            ),
-            last_cloud=laps.no_cloud(u),
+        if self.forcing.events or not chart.abundance.all():  # An event might restock it.
+            return run
+        # The measure calls any outcome EXTINCT in which every abundance is lost.
+        return _ended_if(
+            settled & escape.has_vanished(chart, path, window.orbit, start.u),
+            run,
+            outcome=Outcome.EQUILIBRIUM,
+            t=path.t,
+            u=path.u,
+            plain=path.plain,
+            lost=~path.plain,
         )
-        return choose(serves, run, moved)
+
+    # What several transitions need.
+
+    def _coordinates(self, problem: Problem, path: SolverState) -> Vector:
+        """`path.u`, with a logarithm also for the types that the integrator holds as they are.
+
+        Those are absent, or about to be changed to logarithms, unless events keep emptying them.
+        """
+        empty = jnp.log(jnp.maximum(path.u, TINY)) if self.forcing.events else _ABSENT_POSITION
+        return jnp.where(self.integrator.chart(problem, path).plain, empty, path.u)
+
+    def _normalised(self, problem: Problem, path: SolverState) -> tuple[SolverState, Chart]:
+        """The same state in the one form that can be compared with another."""
+        path = self.integrator.straightened(problem, path)
+        chart = self.integrator.chart(problem, path)
+        return path._replace(u=chart.normalised(path.u)), chart
+
+    def _new_lap(self, problem: Problem, run: Classification, path: SolverState) -> Classification:
+        return run._replace(
+            path=path,
+            section=run.section.restarted(),
+            next_strobe=self.forcing.next_strobe(problem.model, path.t),
+            lap=Box.at(self._coordinates(problem, path)),
+        )
+
+
+def _is_running(run: Classification) -> Flag:
+    return run.path.status == RUNNING
+
+
+def _is_free(run: Classification) -> Flag:
+    """Whether the run itself is being followed, and is not in the middle of a landing."""
+    searching = _is_running(run) & (run.phase == Phase.SEARCHING)
+    return searching & (run.section.phase != Crossing.LANDING)
+
+
+def _rest_is(phase: RestPhase) -> Callable[[Problem, Classification], Flag]:
+    return lambda problem, run: run.rest.phase == phase
+
+
+def _has_landed(run: Classification) -> Flag:
+    return sections.has_landed(run.section, run.path.u, run.path.f, run.path.h, run.strict)
+
+
+def _next_stride(steps: Number) -> Number:
+    return CHECK_STRIDE * jnp.ceil(steps / CHECK_STRIDE)
+
+
+def _without_returns(run: Classification) -> Classification:
+    """The run with no earlier return to compare the next one with."""
+    u = run.path.u
+    return run._replace(
+        reference=closure.Reference.unset(u), last_lap=heteroclinic.LastLap.unset(u)
+    )
+
+
+def _section_serves(run: Classification, metric: Metric) -> Flag:
+    """Whether to keep the section, at the end of a window."""
+    if_returned = sections.is_central(run.section, run.window.orbit, metric)
+    if_returned |= run.jumps.at_return > 0  # Jumps make returns wherever the section is.
+    if_not = sections.expects_slow_lap(run.section, run.last_lap.box, metric)
+    if_not &= run.previous_window.size > 0
+    return jnp.where(run.window.size > 0, if_returned, if_not)
+
+
+def _better_section(run: Classification, u: Vector, chart: Chart, metric: Metric) -> Section:
+    """The section that suits the window just ended, at the coordinates `u`."""
+    start = run.window_start
+    # A type that was at zero in the window has no range of logarithms yet.
+    return sections.placed(
+        run.window.orbit,
+        first=metric.position(jnp.where(start.plain & chart.bounded, u, start.u)),
+        last=metric.position(u),
+        unusable=chart.bounded & (start.plain | run.path.plain),
+        metric=metric,
+    )
+
+
+def _ended_if(condition: Flag, run: Classification, **fields: Any) -> Classification:
+    """The run, ended with a verdict that has these fields if `condition` holds."""
+    verdict = conform(run.verdict._replace(**fields), run.verdict)
+    status = jnp.where(condition, Status.OK, run.path.status)
+    return run._replace(
+        verdict=choose(condition, verdict, run.verdict), path=run.path._replace(status=status)
+    )

@@ -1,208 +1,229 @@
-"""What a run's returns to a section say of it: closed, ever slower, or wandering.
+"""Whether the orbit has closed: a fixed point of the return map P, or of its k-th iterate.
 
-Positions here are *heights*: logarithms for the states that cannot cross zero, and the states
-themselves for the rest.
+As in Brent's method for cycles in a sequence, each return z is compared with one earlier
+*reference* return, which is moved up to the present ever more rarely. That finds any period up
+to `LONGEST_PERIOD` returns while keeping one point. With gap = distance(z, reference), the orbit
+has closed when
+
+    gap <= tolerance,  and `is_least_period`,  and `has_converged`.
+
+A closed orbit need not attract. `_attraction_test` asks that next.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxgame.analysis.attractors._equilibrium_test import FALLEN
+from jaxgame.analysis.attractors._position import (
+    DEPTH_ALLOWANCE,
+    HUGE,
+    TINY,
+    Box,
+    Flag,
+    Mask,
+    Metric,
+    Number,
+    Vector,
+    distance,
+)
 from jaxgame.lanes._loop import choose
 
-# The most returns in one period.
-LONGEST_PERIOD = 256
-# A heteroclinic orbit must dip by this many e-folds, which no real model's feeding term reaches.
-_DEEP = 230
-_BINS = 48
+# The tolerance is this many `rtol`, since a lap adds up the errors of its steps. It is kept
+# within limits: below them rounding could keep an orbit open, and above them a slow spiral closes.
+CLOSURE_PER_RTOL, TIGHTEST_CLOSURE, LOOSEST_CLOSURE = 10, 1e-9, 1e-4
+# When the attraction test is in doubt the search turns *strict*, and has this `rtol` and tolerance.
+STRICT_RTOL = 1e-11
+STRICT_CLOSURE = 100 * STRICT_RTOL
+# A reference lasts for this part of the returns so far, and at most for the longest period. So a
+# long period is found in the end, and a reference from the transient is soon dropped.
+REFERENCE_LIFETIME, LONGEST_PERIOD = 1 / 8, 256
+# A return within this many tolerances of the reference may miss it by the solver's error alone.
+NEAR_MISS = 300
+# Earlier returns must have missed by this many gaps. Larger waits longer beside a period doubling,
+# and smaller takes an orbit that converges from alternate sides for one of twice the period.
+PERIOD_CONTRAST = 1e4
+# The way still to go must be this part of the tolerance, as it is only an estimate.
+CONVERGENCE_SAFETY = 0.2
+# Gaps that shrink by less than this ratio are noise, or a neutral orbit's: waiting gains nothing.
+NO_PROGRESS = 0.8
+# A near miss that is up to this many times the last one has stalled; a larger one is moving away.
+STALL_GROWTH = 4
+# A fading state must fall by this many tolerances in a period, to be clear of the solver's error.
+LEAST_DECLINE = 10
+# An orbit whose extent is below this is a point.
+POINT_EXTENT = 1e-7
+# A map or a forced model may return to a point, which has no size. Its scale is at least this.
+LEAST_STROBOSCOPIC_SCALE = 1e-4
 
 
-class Box(NamedTuple):
-    low: Array
-    high: Array
+class Return(NamedTuple):
+    """One point of the return map, as a position."""
 
-    @property
-    def width(self) -> Array:
-        return self.high - self.low
-
-    def joined(self, other: "Box") -> "Box":
-        return Box(jnp.minimum(self.low, other.low), jnp.maximum(self.high, other.high))
+    t: Number
+    point: Vector
+    lap: Box
+    """The range of the run since the return before."""
 
 
-def nothing(like: Array) -> Box:
-    """The box that leaves another as it is when they are joined."""
-    return Box(jnp.full_like(like, 1e300), jnp.full_like(like, -1e300))
+class Reference(NamedTuple):
+    """The return with which later ones are compared."""
 
-
-class Ruler(NamedTuple):
-    """How to read one point's heights."""
-
-    logarithmic: Array
-    units: Array
-    peak: Array
-    """The most that each height has been."""
-
-    def fallen(self, high: Array) -> Array:
-        return self.logarithmic & (high < self.peak - FALLEN)
-
-    def extent(self, box: Box, ignored: Array) -> Array:
-        return jnp.max(jnp.where(ignored, 0, box.width / self.units))
-
-    def scales(self, box: Box, ignored: Array, least: float) -> Array:
-        """The orbit's size along each axis. A deep dip is known less well than a shallow one."""
-        return jnp.clip(self.extent(box, ignored), least, 1) * self.units + 0.01 * box.width
-
-
-def distance(a: Array, b: Array, scales: Array, ignored: Array) -> Array:
-    return jnp.max(jnp.where(ignored, 0, jnp.abs(a - b) / scales))
-
-
-class Anchor(NamedTuple):
-    """The return with which later ones are compared. It moves on ever more rarely."""
-
-    point: Array
-    t: Array
-    since: Array
-    """Returns since it was set."""
-    span: Array
-    """Returns until it moves on; 0 if it is not set."""
+    t: Number
+    point: Vector
+    age: Number
+    """The returns since."""
+    lifetime: Number
+    """The age at which it is replaced; 0 while there is no reference yet."""
     box: Box
-    nearest: Array
-    earlier: Array
-    """The nearest return to the anchor before this one."""
+    """The range of the run since."""
+    nearest: Number
+    """The least gap so far."""
+    previous_gap: Number
+    """The least gap of the reference before this one."""
+
+    @classmethod
+    def unset(cls, point: Vector) -> "Reference":
+        zero = jnp.zeros(())
+        return cls(
+            t=zero,
+            point=point,
+            age=zero,
+            lifetime=zero,
+            box=Box.at(point),
+            nearest=zero + HUGE,
+            previous_gap=zero + HUGE,
+        )
 
 
-class Closure(NamedTuple):
-    closed: Array
-    stalled: Array
-    """Whether the returns have stopped closing in, so near that the solver's error may be why."""
-    period: Array
-    returns: Array
-    fading: Array
-    decline: Array
+class Candidate(NamedTuple):
+    """The run from the reference to the latest return, taken as one period of an orbit."""
+
+    t: Number
+    point: Vector
+    """The latest return."""
+    period: Number
+    returns: Number
+    """How many there are in a period."""
     box: Box
-    scales: Array
+    scales: Vector
+    fading: Mask
+    decline: Vector
+    """How far each position fell in the period."""
+
+    @classmethod
+    def unset(cls, point: Vector) -> "Candidate":
+        zero = jnp.zeros(())
+        return cls(
+            t=zero,
+            point=point,
+            period=zero,
+            returns=zero,
+            box=Box.at(point),
+            scales=point,
+            fading=jnp.zeros(len(point), bool),
+            decline=point,
+        )
 
 
-def unset(point: Array) -> Anchor:
-    zero = jnp.zeros(())
-    return Anchor(point, zero, zero, zero, Box(point, point), zero + 1e300, zero + 1e300)
+class Comparison(NamedTuple):
+    reference: Reference
+    """The one for the next return."""
+    candidate: Candidate
+    closed: Flag
+    stalled: Flag
+
+
+def closure_tolerance(rtol: Number, strict: Flag) -> Number:
+    usual = jnp.clip(CLOSURE_PER_RTOL * rtol, TIGHTEST_CLOSURE, LOOSEST_CLOSURE)
+    return jnp.where(strict, STRICT_CLOSURE, usual)
+
+
+def is_fading(box: Box, decline: Vector, metric: Metric, tolerance: Number) -> Mask:
+    """The states that stayed fallen all period, and fell by over LEAST_DECLINE tolerances in it."""
+    error = LEAST_DECLINE * tolerance * (1 + DEPTH_ALLOWANCE * box.width)
+    return metric.fallen(box.high) & (decline > error)
+
+
+def is_least_period(gap: Number, nearest: Number, tolerance: Number) -> Flag:
+    """nearest > max(PERIOD_CONTRAST * gap, NEAR_MISS * tolerance), over the earlier returns.
+
+    With a Floquet multiplier near -1 the returns alternate as they converge, and so close after
+    two laps before they close after one.
+    """
+    return nearest > jnp.maximum(PERIOD_CONTRAST * gap, NEAR_MISS * tolerance)
+
+
+def has_converged(gap: Number, previous_gap: Number, tolerance: Number) -> Flag:
+    """Whether the limit of the returns is near too, or they have stopped nearing it.
+
+    If gaps shrink by q = gap / previous_gap, the geometric series gives the way still to go:
+    gap * q / (1 - q) = gap² / (previous_gap - gap).
+    """
+    near_limit = gap**2 <= CONVERGENCE_SAFETY * tolerance * (previous_gap - gap)
+    no_longer_improving = gap >= NO_PROGRESS * previous_gap
+    return near_limit | no_longer_improving
+
+
+def has_stalled(gap: Number, previous_gap: Number, tolerance: Number) -> Flag:
+    """previous_gap <= gap <= min(STALL_GROWTH * previous_gap, NEAR_MISS * tolerance).
+
+    The returns have stopped closing in, so near that the solver's error may be why.
+    """
+    limit = jnp.minimum(NEAR_MISS * tolerance, STALL_GROWTH * previous_gap)
+    return (gap <= limit) & (gap >= previous_gap)
+
+
+def is_point(candidate: Candidate, metric: Metric) -> Flag:
+    """extent <= POINT_EXTENT."""
+    return metric.extent(candidate.box, candidate.fading) <= POINT_EXTENT
 
 
 def compare(
-    anchor: Anchor,
-    point: Array,
-    t: Array,
-    lap: Box,
-    ruler: Ruler,
-    tolerance: Array,
-    count: Array,
-    least: float,
-) -> tuple[Anchor, Closure]:
-    """Take in the return number `count`."""
-    box, since, decline = anchor.box.joined(lap), anchor.since + 1, anchor.point - point
-    fading = ruler.fallen(box.high) & (decline > 10 * tolerance * (1 + 0.01 * box.width))
-    scales = ruler.scales(box, fading, least)
-    gap = jnp.where(anchor.span > 0, distance(point, anchor.point, scales, fading), 1e300)
-    # Returns that alternate as they converge close after two laps before they close after one.
-    shortest = anchor.nearest > jnp.maximum(1e4 * gap, 300 * tolerance)
-    polished = (gap**2 <= 0.2 * tolerance * (anchor.earlier - gap)) | (gap >= 0.8 * anchor.earlier)
-    closed = (gap <= tolerance) & shortest & polished
-    nearest = jnp.minimum(anchor.nearest, gap)
-    moves = (gap <= tolerance) | (since + 1 > anchor.span)
-    best = jnp.where(anchor.nearest <= 300 * tolerance, anchor.nearest, nearest)
-    stalled = moves & ~closed & (best <= jnp.minimum(300 * tolerance, 4 * anchor.earlier))
-    stalled &= best >= anchor.earlier
-    span = jnp.clip(count / 8, 1, LONGEST_PERIOD)
-    moved = unset(point)._replace(t=t, span=span, earlier=best)
-    kept = anchor._replace(since=since, box=box, nearest=nearest)
-    closure = Closure(closed, stalled, t - anchor.t, since, fading, decline, box, scales)
-    return choose(moves, moved, kept), closure
-
-
-class Trend(NamedTuple):
-    """The last lap, and for how many in a row the laps have slowed as a heteroclinic orbit's do."""
-
-    t: Array
-    duration: Array
-    increase: Array
-    lap: Box
-    fading: Array
-    streak: Array
-
-
-def no_trend(point: Array) -> Trend:
-    unknown = jnp.full((), jnp.nan)
-    return Trend(
-        unknown, unknown, unknown, Box(point, point), jnp.zeros(len(point), bool), jnp.zeros(())
+    reference: Reference,
+    latest: Return,
+    metric: Metric,
+    *,
+    tolerance: Number,
+    returns: Number,
+    stroboscopic: bool,
+) -> Comparison:
+    """Hold the latest of so many `returns` against the reference."""
+    box, age = reference.box.joined(latest.lap), reference.age + 1
+    decline = reference.point - latest.point
+    fading = is_fading(box, decline, metric, tolerance)
+    scales = metric.scales(box, fading, least=LEAST_STROBOSCOPIC_SCALE if stroboscopic else TINY)
+    gap = distance(latest.point, reference.point, scales, fading)
+    gap = jnp.where(reference.lifetime > 0, gap, HUGE)
+    closed = (
+        (gap <= tolerance)
+        & is_least_period(gap, reference.nearest, tolerance)
+        & has_converged(gap, reference.previous_gap, tolerance)
     )
 
-
-def follow(trend: Trend, t: Array, lap: Box, ruler: Ruler) -> tuple[Trend, Array]:
-    """Take in a lap; gives whether the orbit is heteroclinic.
-
-    Beside saddles each lap's duration is a linear function of the last one's. So if its increase
-    does not shrink there, it never will.
-    """
-    duration = t - trend.t
-    increase = duration - trend.duration
-    rise = (lap.high - trend.lap.high) / ruler.units
-    fading = ruler.fallen(lap.high) & (rise < -0.05)
-    slowing = (increase > 1e-4 * duration) & (increase >= trend.increase - 1e-6 * duration)
-    streak = jnp.where(slowing & (fading | (jnp.abs(rise) <= 0.05)).all(), trend.streak + 1, 0)
-    deep = ruler.logarithmic & ~fading & (lap.width > _DEEP) & (lap.low < trend.lap.low)
-    return Trend(t, duration, increase, lap, fading, streak), (streak >= 2) & deep.any()
-
-
-class Cloud(NamedTuple):
-    """The returns within one window of steps."""
-
-    count: Array  # type: ignore[assignment]
-    returns: Box
-    orbit: Box
-    bins: Array
-    """A bit for each part of the last window's returns, along their widest axis, that was hit."""
-
-
-def no_cloud(point: Array) -> Cloud:
-    return Cloud(jnp.zeros(()), nothing(point), nothing(point), jnp.zeros((), jnp.int64))
-
-
-def widest(widths: Array) -> Array:
-    """A mask of the first of the largest."""
-    return jnp.arange(len(widths)) == jnp.argmax(widths)
-
-
-def gather(cloud: Cloud, last: Cloud, point: Array, lap: Box, ruler: Ruler) -> Cloud:
-    old = last.returns
-    axis = widest(jnp.where(ruler.fallen(last.orbit.high), 0, old.width / ruler.units))
-    place = jnp.sum(jnp.where(axis, point - old.low, 0)) / jnp.sum(jnp.where(axis, old.width, 0))
-    hit = 1 << (_BINS * jnp.where((place > 0) & (place < 1), place, 0)).astype(jnp.int64)
-    return Cloud(
-        cloud.count + 1,
-        cloud.returns.joined(Box(point, point)),
-        cloud.orbit.joined(lap),
-        cloud.bins | hit,
+    # A return within the tolerance becomes the reference at once, so that the next gap is that
+    # of the next period.
+    replaced = (gap <= tolerance) | (age + 1 > reference.lifetime)
+    nearest = jnp.minimum(reference.nearest, gap)
+    # After a near miss, a nearer return is a multiple of the period, and its gap does not count.
+    best = jnp.where(reference.nearest <= NEAR_MISS * tolerance, reference.nearest, nearest)
+    successor = Reference.unset(latest.point)._replace(
+        t=latest.t,
+        lifetime=jnp.clip(REFERENCE_LIFETIME * returns, 1, LONGEST_PERIOD),
+        previous_gap=best,
     )
-
-
-def wandering(cloud: Cloud, last: Cloud, ruler: Ruler) -> tuple[Array, Array, Array, Array]:
-    """Whether two windows' returns cover the same region, and whether they fill it as a torus does.
-
-    Also gives the fading states and the orbit's scales.
-    """
-    fading = ruler.fallen(last.orbit.high) & (cloud.orbit.high < last.orbit.high - 5)
-    scales = ruler.scales(cloud.orbit, fading, 1e-4)
-    new, old = cloud.returns, last.returns
-    union = new.joined(old).width
-    shift = jnp.abs(new.low - old.low) + jnp.abs(new.high - old.high)
-    spread = jnp.max(jnp.where(fading, 0, union / scales))
-
-    def agree(within: float) -> Array:
-        return (fading | (shift <= within * union + 1e-4 * spread * scales)).all()
-
-    filled = jnp.sum((cloud.bins >> jnp.arange(_BINS)) & 1) >= 20
-    same = agree(0.4) & (spread >= 1e-3) & (last.count >= 32) & (cloud.count >= 64)
-    return same, filled & agree(2e-3), fading, scales
+    aged = reference._replace(age=age, box=box, nearest=nearest)
+    return Comparison(
+        reference=choose(replaced, successor, aged),
+        candidate=Candidate(
+            t=latest.t,
+            point=latest.point,
+            period=latest.t - reference.t,
+            returns=age,
+            box=box,
+            scales=scales,
+            fading=fading,
+            decline=decline,
+        ),
+        closed=closed,
+        stalled=replaced & ~closed & has_stalled(best, reference.previous_gap, tolerance),
+    )

@@ -1,170 +1,285 @@
-"""Decide whether a run has been caught by an equilibrium, in stages that a loop repeats.
+"""Whether a run has been caught by an equilibrium.
 
-Newton's method finds the equilibrium near the state, with the dying types removed. The run is
-caught if that point is stable, and draws it in faster than the Jacobian's change between the two
-can push it out. A run that has all but stopped needs only that nothing there grows, which admits
-lines of equilibria, conserved totals and algebraic decay.
+    IDLE --`begin`--> NEWTON --converged--> FLOW --> SQUARING --halved--> PASSED
+
+and from any phase back to IDLE on a failure. Each arrow, and each repeat of NEWTON or SQUARING, is
+one review of the loop, so the code is compiled once and runs only as often as a point needs it.
+
+1. Newton's method finds the equilibrium x* beside the run's state x, without the dying types.
+2. Let J be the Jacobian at x*, and ΔJ its difference from that at x. The run is caught if the
+   linear flow halves every displacement, ‖exp(J T)‖ <= 1/2, in a time T too short for the
+   nonlinear terms to undo that, T ‖ΔJ‖ <= 1/2. This is a condition of the Newton-Kantorovich
+   kind, but ΔJ is sampled at one point and not bounded, so it is an estimate and no proof.
+3. A run that has all but stopped needs only that nothing grows. That admits lines of equilibria,
+   conserved totals and algebraic decay, which all have an eigenvalue of zero.
+
+Why this is not the rule of `analysis/equilibria/_spectrum.py`: that one asks whether a point is
+hyperbolically stable, and takes eigenvalues from LAPACK. This one asks whether this run will end
+there, which a stable point need not ensure and a marginal one may. It also runs in vector lanes,
+which have no eigenvalue routine, so it takes powers of a matrix: they vanish just if the spectral
+radius is below 1. Away from the imaginary axis both call the same Jacobians stable, and
+`test_equilibrium_test.py` holds them to that.
+
+Velocities and Jacobians here are for relative changes of the state, and norms are row sums.
 """
 
-from typing import Any, NamedTuple
+import enum
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
+from jaxgame.analysis.attractors._position import (
+    DROP,
+    FALLEN,
+    TINY,
+    Flag,
+    Mask,
+    Number,
+    Vector,
+    absent,
+    units,
+)
 from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.dynamics._integrator import SolverState
 from jaxgame.lanes._linalg import solver
-from jaxgame.models.user._map import Map
+from jaxgame.models._traits import is_discrete
 
-IDLE, NEWTON, PREPARING, SQUARING, CAUGHT = range(5)
-# A type may be dying once it has fallen this many e-folds, and is then tried this many lower.
-FALLEN, DROP = 14, 100
-_NEAR = 0.02
-# These are relative to the Jacobian's norm.
-_MARGINAL, _QUIET, _ROUNDING = 1e-9, 1e-11, 1e-14
-_NEWTON_TURNS = 6
-_LONGEST = 2.0**35
+Matrix: TypeAlias = Float[Array, "coordinate coordinate"]
 
-
-class Rest(NamedTuple):
-    stage: Any
-    turn: Any
-    u: Array
-    """The equilibrium so far."""
-    dying: Array
-    motion: Array
-    """The relative velocity at the run's own state."""
-    here: Array
-    """The Jacobian there."""
-    matrix: Array
-    """The Jacobian at the equilibrium, and then the powers of its flow over one unit of time."""
-    patience: Array
-    """How many such units a displacement may take to halve."""
-
-
-def idle(u: Array) -> Rest:
-    zero, square = jnp.zeros(()), jnp.zeros((len(u), len(u)))
-    return Rest(
-        zero + IDLE, zero, u, jnp.zeros(len(u), bool), jnp.zeros_like(u), square, square, zero
-    )
-
-
-def units(chart: Chart, path: SolverState) -> Array:
-    """What a change in each coordinate is measured against."""
-    reach = pick(chart.real, path.reach, 0.0)
-    return pick(chart.real, jnp.maximum(reach, 1e-9 * jnp.max(reach) + 1e-300), 1.0)
+# x* must lie within this relative distance of the run. Larger ends runs sooner, but trusts one
+# sample of ΔJ over a longer way.
+NEAR = 0.02
+# A run that moves by more than this in a step is not that near, so Newton's method is not tried.
+SLOW = 5 * NEAR
+# A real state's size counts as at least this part of its unit, so that it can be near zero.
+LEAST_SIZE = 0.05
+# A fallen type is dying if it falls at least as fast as t^-0.1, which admits algebraic decay.
+LEAST_DECAY_EXPONENT = 0.1
+# From within NEAR a simple root takes three or four iterations. The last is judged more loosely,
+# for a root that is ill conditioned.
+LAST_ITERATION, CONVERGED, CONVERGED_AT_LAST = 6, 1e-7, 1e-5
+# A velocity that shrinks by this factor when the dying types are dropped was all theirs.
+DUE_TO_DYING = 1e-20
+# These three are relative to ‖J‖. An eigenvalue with a smaller real part counts as zero:
+MARGINAL = 1e-9
+# A run with a smaller velocity has all but stopped:
+STOPPED = 1e-11
+# A smaller rate is rounding:
+ROUNDING = 1e-14
+# The longest T, in units of 1 / ‖J‖. In it a decay at the rate MARGINAL comes to 34 e-folds.
+LONGEST_HORIZON = 2.0**35
+# A power of the flow that is larger would soon overflow, and will not come back.
+_EXPLODED = 1e100
+# A run that is within this many units of its start has not moved but by rounding.
+UNMOVED = 1e-14
+# A real state that rests below this part of the most it has been rests at zero.
+AT_ZERO = 1e-12
 
 
-def absent(chart: Chart, path: SolverState) -> Array:
-    """The states that are at zero because nothing has fed them."""
-    return (path.u == 0) & (chart.plain | (chart.real & (path.reach == 0)))
+class RestPhase(enum.IntEnum):
+    IDLE = 0
+    NEWTON = 1
+    FLOW = 2
+    """x* is found, and its Jacobian is to be turned into the flow over one unit of time."""
+    SQUARING = 3
+    PASSED = 4
 
 
-def _sizes(chart: Chart, path: SolverState) -> Array:
-    return pick(chart.real, jnp.abs(path.u) + 0.05 * units(chart, path), 1.0)
+class EquilibriumTest(NamedTuple):
+    phase: Int[Array, ""]
+    iteration: Number
+    u: Vector
+    """x*, so far."""
+    dying: Mask
+    run_velocity: Vector
+    run_jacobian: Matrix
+    """These two are at the run's own state."""
+    matrix: Matrix
+    """J / ‖J‖; and from SQUARING on, the flow over 1, 2, 4, ... units of time."""
+    horizon: Number
+    """The longest T allowed, as a multiple of the time that `matrix` covers."""
+
+    @classmethod
+    def idle(cls, u: Vector) -> "EquilibriumTest":
+        zero, square = jnp.zeros(()), jnp.zeros((len(u), len(u)))
+        return cls(
+            phase=jnp.array(RestPhase.IDLE),
+            iteration=zero,
+            u=u,
+            dying=jnp.zeros(len(u), bool),
+            run_velocity=jnp.zeros_like(u),
+            run_jacobian=square,
+            matrix=square,
+            horizon=zero,
+        )
 
 
-def _norm(matrix: Array) -> Array:
+def norm(matrix: Matrix) -> Number:
     return jnp.max(jnp.sum(jnp.abs(matrix), 1))
 
 
-def begin(chart: Chart, path: SolverState, rest: Rest) -> Rest:
-    """Start the test, unless the run plainly moves too fast."""
-    dying = chart.curved & (path.u < path.reach - FALLEN) & (path.f * path.t < -0.1)
-    h = 1 if isinstance(chart.model, Map) else path.h
-    slow = jnp.abs(path.f) * h <= 5 * _NEAR * _sizes(chart, path)
+def _sizes(chart: Chart, path: SolverState) -> Vector:
+    """What makes a change of each coordinate a relative one."""
+    return pick(chart.real, jnp.abs(path.u) + LEAST_SIZE * units(chart, path), 1.0)
+
+
+def is_dying(chart: Chart, path: SolverState) -> Mask:
+    """The types that have fallen, and have d log x / d log t < -LEAST_DECAY_EXPONENT."""
+    fallen = chart.curved & (path.u < path.reach - FALLEN)
+    return fallen & (path.f * path.t < -LEAST_DECAY_EXPONENT)
+
+
+def has_not_moved(chart: Chart, path: SolverState, start: Vector) -> Flag:
+    """Whether the run started on an equilibrium. It stays there, even on an unstable one."""
+    return (jnp.abs(path.u - start) <= UNMOVED * units(chart, path)).all() & (path.t > 0)
+
+
+def begin(chart: Chart, path: SolverState, test: EquilibriumTest, start: Vector) -> EquilibriumTest:
+    """IDLE to NEWTON, if every state is slow, dying or absent; or to PASSED, if none has moved."""
+    dying = is_dying(chart, path)
+    h = 1 if is_discrete(chart.model) else path.h
+    slow = jnp.abs(path.f) * h <= SLOW * _sizes(chart, path)
     ready = jnp.where(chart.plain, (path.u == 0) & (path.f == 0), slow | dying).all()
-    return rest._replace(stage=jnp.where(ready, NEWTON, IDLE), turn=0, u=path.u, dying=dying)
+    phase = jnp.where(has_not_moved(chart, path, start), RestPhase.PASSED, RestPhase.NEWTON)
+    return test._replace(
+        phase=jnp.where(ready, phase, RestPhase.IDLE), iteration=0, u=path.u, dying=dying
+    )
 
 
-def _linearised(chart: Chart, path: SolverState, u: Array) -> tuple[Array, Array]:
-    """The velocity and the state's Jacobian, both for relative changes of the state."""
+def _linearised(chart: Chart, path: SolverState, u: Vector) -> tuple[Vector, Matrix]:
+    """The velocity and the Jacobian at `u`, without the absent types."""
     sizes, present = _sizes(chart, path), ~absent(chart, path)
-    motion, along = jax.linearize(lambda u: chart.velocity(path.t, u), u)
+    velocity, along = jax.linearize(lambda u: chart.velocity(path.t, u), u)
     jacobian = jax.vmap(along, out_axes=1)(jnp.eye(len(u))) * sizes * (1 / sizes)[:, None]
-    jacobian += jnp.diag(pick(chart.curved, motion, 0.0))
-    return jnp.where(present, motion / sizes, 0), jnp.where(present & present[:, None], jacobian, 0)
+    # That of log x lacks the per-capita rates, which the Jacobian of x has on its diagonal. They
+    # are the eigenvalues of the dying types.
+    jacobian += jnp.diag(pick(chart.curved, velocity, 0.0))
+    return (
+        jnp.where(present, velocity / sizes, 0),
+        jnp.where(present & present[:, None], jacobian, 0),
+    )
 
 
-def _anchored(
-    chart: Chart, path: SolverState, u: Array, jacobian: Array, rate: Array | float
-) -> Array:
-    """The Jacobian with decay at `rate` in the directions that a run cannot take."""
+def _deflated(
+    chart: Chart, path: SolverState, u: Vector, jacobian: Matrix, rate: Number | float
+) -> Matrix:
+    """The Jacobian with decay at `rate` where no run goes: to absent types, or off a simplex."""
     jacobian -= jnp.diag(jnp.where(absent(chart, path), rate, 0))
     for members in chart.simplices:
         jacobian -= rate * jnp.where(members & members[:, None], chart.values(u), 0)
     return jacobian
 
 
-def newton(chart: Chart, path: SolverState, rest: Rest, wait_for_quiet: bool) -> Rest:
-    """One iteration. The first is at the run's own state, with the dying types still in it."""
-    first, dying = rest.turn == 0, rest.dying
-    motion, jacobian = _linearised(chart, path, rest.u)
-    before, here = jnp.where(first, motion, rest.motion), jnp.where(first, jacobian, rest.here)
-    norm = 1.0 if isinstance(chart.model, Map) else _norm(here) + 1e-300
-    anchored = _anchored(chart, path, rest.u, jacobian, norm)
+def newton_step(jacobian: Matrix, velocity: Vector, held: Mask) -> Vector:
+    """Solve (MARGINAL * D - J) change = velocity, where D has the sizes of J's rows.
 
-    # Each row is shifted by a little of its own size, so a line of equilibria is no singularity.
-    held = dying | (first & dying.any())
-    scaling = jnp.where(held, 0, 1 / (jnp.sum(jnp.abs(anchored), 1) + 1e-300))
-    system = (
-        jnp.diag(jnp.where(held, 1, _MARGINAL))
-        - jnp.where(held[:, None], 0, anchored) * scaling[:, None]
-    )
-    moved_by_dying = jnp.abs(motion) <= 1e-20 * jnp.abs(before)
-    change = solver(system)(jnp.where(held | moved_by_dying, 0, motion * scaling))
+    The shift keeps a line of equilibria from being a singularity. What is `held` does not change.
+    """
+    scaling = jnp.where(held, 0, 1 / (jnp.sum(jnp.abs(jacobian), 1) + TINY))
+    shift = jnp.diag(jnp.where(held, 1, MARGINAL))
+    system = shift - jnp.where(held[:, None], 0, jacobian) * scaling[:, None]
+    return solver(system)(jnp.where(held, 0, velocity * scaling))
+
+
+def keeps_dying(
+    velocity: Vector, jacobian: Matrix, dying: Mask, t: Number, rate: Number | float
+) -> Flag:
+    """Whether each dying type has an invasion rate g <= 0 at x*, with t |dg/dt| <= |g| / 2.
+
+    The first keeps a pause beside a saddle from passing. The second is for types that feed one
+    another, whose rates hang on their ratios and may yet change sign. `rate` is ‖J‖.
+    """
+    falling = jnp.where(dying, velocity, 0)
+    drift = jnp.abs(jacobian @ falling - falling**2) * t  # The square undoes J's diagonal term.
+    rounding = ROUNDING * rate
+    steady = (velocity <= rounding) & (drift <= rounding - 0.5 * jnp.minimum(velocity, 0))
+    return (steady | ~dying).all()
+
+
+def horizon(jacobian: Matrix, run_jacobian: Matrix, rate: Number | float) -> Number:
+    """T = 1 / (2 ‖ΔJ‖), in units of 1 / `rate`, and finite where ΔJ is zero."""
+    return 0.5 * rate / (norm(jacobian - run_jacobian) + rate / LONGEST_HORIZON)
+
+
+def has_stopped(run_velocity: Vector, dying: Mask, rate: Number | float) -> Flag:
+    """|velocity| <= STOPPED * ‖J‖ for all but the dying types."""
+    return (dying | (jnp.abs(run_velocity) <= STOPPED * rate)).all()
+
+
+def newton(
+    chart: Chart, path: SolverState, test: EquilibriumTest, must_stop: bool
+) -> EquilibriumTest:
+    """NEWTON to NEWTON, to FLOW once it converges, or to IDLE.
+
+    With `must_stop`, only a run that has all but stopped can pass: on its way to x*, a field that
+    changes with time or an event might yet turn it aside.
+    """
+    first, last, dying = test.iteration == 0, test.iteration >= LAST_ITERATION, test.dying
+    velocity, jacobian = _linearised(chart, path, test.u)
+    run_velocity = jnp.where(first, velocity, test.run_velocity)
+    run_jacobian = jnp.where(first, jacobian, test.run_jacobian)
+    # A map's unit of time is the generation.
+    rate = 1.0 if is_discrete(chart.model) else norm(run_jacobian) + TINY
+    deflated = _deflated(chart, path, test.u, jacobian, rate)
+
+    # If any type is dying, the first iteration only drops those types.
+    dropping = first & dying.any()
+    # What is left of their push would be magnified 1 / MARGINAL times along a line of equilibria.
+    due_to_dying = jnp.abs(velocity) <= DUE_TO_DYING * jnp.abs(run_velocity)
+    change = newton_step(deflated, jnp.where(due_to_dying, 0, velocity), held=dying | dropping)
     sizes = _sizes(chart, path)
-    u = (
-        rest.u
-        + jnp.where(absent(chart, path), 0, change * sizes)
-        - jnp.where(first & dying, DROP, 0)
-    )
-    near = (dying | (jnp.abs(u - path.u) <= _NEAR * sizes)).all()
-    last = rest.turn >= _NEWTON_TURNS
-    converged = (jnp.abs(change) <= jnp.where(last, 1e-5, 1e-7)).all() & ~(first & dying.any())
+    u = test.u + jnp.where(absent(chart, path), 0, change * sizes)
+    u -= jnp.where(first & dying, DROP, 0)
 
-    # Rates that hang on the ratios of dying types must have stopped changing.
-    falling = jnp.where(dying, motion, 0)
-    bending = jnp.abs(jacobian @ falling - falling**2) * path.t
-    steady = (motion <= _ROUNDING * norm) & (
-        bending <= _ROUNDING * norm - 0.5 * jnp.minimum(motion, 0)
+    near = (dying | (jnp.abs(u - path.u) <= NEAR * sizes)).all()
+    converged = (jnp.abs(change) <= jnp.where(last, CONVERGED_AT_LAST, CONVERGED)).all() & ~dropping
+    failed = ~near | jnp.where(
+        converged, ~keeps_dying(velocity, jacobian, dying, path.t, rate), last
     )
-    quiet = (dying | (jnp.abs(before) <= _QUIET * norm)).all()
-    patience = 0.0 if wait_for_quiet else 0.5 * norm / (_norm(jacobian - here) + norm / _LONGEST)
-    stage = jnp.where(
-        converged,
-        jnp.where((steady | ~dying).all(), PREPARING, IDLE),
-        jnp.where(last, IDLE, NEWTON),
-    )
-    return Rest(
-        stage=jnp.where(near, stage, IDLE),
-        turn=rest.turn + 1,
+    phase = jnp.where(converged, RestPhase.FLOW, RestPhase.NEWTON)
+    while_moving = 0.0 if must_stop else horizon(jacobian, run_jacobian, rate)
+    return EquilibriumTest(
+        phase=jnp.where(failed, RestPhase.IDLE, phase),
+        iteration=test.iteration + 1,
         u=u,
         dying=dying,
-        motion=before,
-        here=here,
-        matrix=anchored * (1 / norm),
-        patience=jnp.where(quiet, _LONGEST, patience),
+        run_velocity=run_velocity,
+        run_jacobian=run_jacobian,
+        matrix=deflated * (1 / rate),
+        horizon=jnp.where(has_stopped(run_velocity, dying, rate), LONGEST_HORIZON, while_moving),
     )
 
 
-def prepare(chart: Chart, rest: Rest) -> Rest:
-    """Cayley's transform takes the stable half plane to the unit disc."""
-    one = jnp.eye(len(rest.u))
-    if isinstance(chart.model, Map):
-        flow = (one + rest.matrix) * (1 - _MARGINAL)
+def flow(test: EquilibriumTest, discrete: bool) -> EquilibriumTest:
+    """FLOW to SQUARING, with the linear flow over one unit of time, damped by MARGINAL.
+
+    For an ODE that is the Cayley transform (I - A/2)⁻¹ (I + A/2) of A = J / ‖J‖. It is near
+    exp(A), and takes the left half plane exactly to the unit disc.
+    """
+    identity = jnp.eye(len(test.u))
+    if discrete:  # A map's "velocity" is its change in a generation.
+        matrix = (identity + test.matrix) * (1 - MARGINAL)
     else:
-        half = 0.5 * (rest.matrix - _MARGINAL * one)
-        flow = jax.vmap(solver(one - half), 1, 1)(one + half)
-    return rest._replace(stage=SQUARING, matrix=flow)
+        half = 0.5 * (test.matrix - MARGINAL * identity)
+        matrix = jax.vmap(solver(identity - half), 1, 1)(identity + half)
+    return test._replace(phase=RestPhase.SQUARING, matrix=matrix)
 
 
-def square(rest: Rest) -> Rest:
-    size = _norm(rest.matrix)
-    going = (rest.patience >= 1) & (size < 1e100)
-    return rest._replace(
-        stage=jnp.where(going, jnp.where(size <= 0.5, CAUGHT, SQUARING), IDLE),
-        matrix=rest.matrix @ rest.matrix,
-        patience=0.5 * rest.patience,
+def square(test: EquilibriumTest) -> EquilibriumTest:
+    """SQUARING to PASSED if ‖flow‖ <= 1/2, to IDLE past the horizon, or on to twice the time."""
+    size = norm(test.matrix)
+    in_time = (test.horizon >= 1) & (size < _EXPLODED)
+    phase = jnp.where(size <= 0.5, RestPhase.PASSED, RestPhase.SQUARING)
+    return test._replace(
+        phase=jnp.where(in_time, phase, RestPhase.IDLE),
+        matrix=test.matrix @ test.matrix,
+        horizon=0.5 * test.horizon,
     )
+
+
+def lost_states(chart: Chart, path: SolverState, test: EquilibriumTest) -> Mask:
+    """The states that tend to zero at an equilibrium that has passed."""
+    return test.dying | (chart.real & (jnp.abs(test.u) <= AT_ZERO * path.reach))

@@ -14,6 +14,9 @@ from jaxgame.dynamics._final_loops import FinalLoop, MapLoop
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import InitialValueProblem
 
+# The part of the run, from its start, that is left out.
+TRANSIENT = 0.5
+
 
 class Peaks(NamedTuple):
     path: SolverState
@@ -43,12 +46,13 @@ class PeakLoop:
     def step(self, problem: InitialValueProblem, state: Peaks) -> Peaks:
         old, new = state.path, self._final.step(problem, state.path)
         chart, h = self.integrator.chart(problem, old), new.t - old.t
+        # The state at each end of the step, and its slope in units of the step.
         (x0, d0), (x1, d1) = (
             jax.jvp(lambda u: chart.state(u)[self.index], (p.u,), (h * p.f,)) for p in (old, new)
         )
-        passed = (d0 > 0) & (d1 <= 0) & (2 * old.t >= problem.t1)
+        passed = (d0 > 0) & (d1 <= 0) & (old.t >= TRANSIENT * problem.t1)
         peak = jnp.where(passed, _cubic_peak(x0, d0, x1, d1), state.peak)
-        return Peaks(new, peak, state.found + passed)
+        return Peaks(new, peak, state.found + jnp.where(passed, 1.0, 0.0).astype(h.dtype))
 
     def record(self, problem: InitialValueProblem, state: Peaks) -> tuple[Array, Array]:
         return _row(state.found, self.records), state.peak[None]
@@ -74,15 +78,20 @@ class IterateLoop(MapLoop):
         return super().finish(problem, state) | {"found": self._found(problem, state)}
 
     def _found(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> Array:
-        return jnp.maximum(state[0] - jnp.floor(problem.t1 / 2), 0)
+        return jnp.maximum(state[0] - jnp.floor(TRANSIENT * problem.t1), 0)
 
 
 def _row(found: Array, records: int) -> Array:
+    """Where in the ring the latest value goes; nowhere, before the first."""
     return jnp.where(found > 0, (found - 1).astype(int) % records, -1)
 
 
 def _cubic_peak(x0: Array, d0: Array, x1: Array, d1: Array) -> Array:
-    """The maximum on [0, 1] of the cubic with these values and slopes, where d0 > 0 >= d1."""
+    """The maximum on [0, 1] of the cubic with these values and slopes, where d0 > 0 >= d1.
+
+    The cubic is x0 + d0 s + b s² + a s³. The root of its slope is taken in the form that stays
+    accurate as `a` tends to zero.
+    """
     b, a = 3 * (x1 - x0) - 2 * d0 - d1, d0 + d1 - 2 * (x1 - x0)
     scaled_b, scaled_a = b / (d0 - d1), a / (d0 - d1)  # Squares of a rare type would underflow.
     slope = d0 / (d0 - d1)

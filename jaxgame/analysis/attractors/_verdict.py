@@ -1,50 +1,47 @@
-"""What the search for an attractor hands to the run that takes its averages."""
+"""What the classifier hands to the run that takes the averages."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from jaxgame.analysis.attractors._poincare import Box
-from jaxgame.dynamics._chart import Chart, pick
-from jaxgame.dynamics._integrator import SolverState
+from jaxgame.analysis.attractors._position import Box, Flag, Mask, Number, Vector
 
 
-def tolerance_for_motion(rtol: Array) -> Callable[[Array], Array]:
-    """A small orbit needs errors that are small beside itself, not merely beside the state."""
-    return lambda change: rtol * jnp.minimum(30 * change, 1) + 1e-14
+class Verdict(NamedTuple):
+    """An outcome, and the stretch of the attractor over which to confirm it and take averages."""
 
-
-def in_logarithms(chart: Chart, path: SolverState, x0: Array) -> Array:
-    """Which states have a logarithm for a height."""
-    return pick(chart.real, path.sealed & (chart.extend(x0) > 0), np.ones(chart.size, bool))
-
-
-def as_heights(chart: Chart, logarithmic: Array, u: Array) -> Array:
-    """The heights of coordinates in which only real states are plain."""
-    return (
-        jnp.where(chart.real & logarithmic, jnp.log(jnp.abs(u) + 1e-300), u)
-        if chart.real.any()
-        else u
-    )
-
-
-class Fate(NamedTuple):
-    """The verdict, and the stretch of the attractor over which to take averages."""
-
-    outcome: Array
-    t: Array
-    u: Array
-    plain: Array
-    duration: Array
-    dead: Array
+    outcome: Number
+    """An `Outcome`; 0 while there is none."""
+    t: Number
+    u: Vector
+    plain: Mask
+    """These three are the integrator's state at the start of the stretch."""
+    duration: Number
+    """A period, or a window. It is 0 for an equilibrium and for a heteroclinic cycle."""
+    lost: Mask
+    """The states that tend to zero."""
     box: Box
-    end: Array
-    """The heights at which the stretch ends."""
-    scales: Array
-    lead: Array
-    """The state whose level marks the end of a period, if any does."""
-    if_sensitive: Array
-    """Whether the verdict holds only if a second run of the stretch ends elsewhere."""
+    end: Vector
+    scales: Vector
+    """The stretch's range of positions, where it ended, and the scales of distances on it."""
+    section_axis: Mask
+    """The coordinate whose level marks the end of a period, if any does."""
+    needs_sensitivity: Flag
+    """Whether the verdict holds only if a run of the stretch from beside it ends elsewhere."""
+
+    @classmethod
+    def undecided(cls, u: Vector) -> "Verdict":
+        zero, none = jnp.zeros(()), jnp.zeros(len(u), bool)
+        return cls(
+            outcome=zero,
+            t=zero,
+            u=u,
+            plain=none,
+            duration=zero,
+            lost=none,
+            box=Box.at(u),
+            end=u,
+            scales=u,
+            section_axis=none,
+            needs_sensitivity=jnp.array(False),
+        )
