@@ -167,7 +167,7 @@ def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:
 
 
 def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
-    from jaxgame.cli._formats import write_file
+    from jaxgame.sweeps.export._writers import write_file
     from jaxgame.fitting._saving import results
 
     text, data, table = [str(fit)], results(fit), fit.table

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxgame as jg
 from jaxgame.cli._axes import read_values
-from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
+from jaxgame.sweeps.export._writers import FILES, check_file, is_store_path, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for

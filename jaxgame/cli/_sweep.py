@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxgame as jg
 from jaxgame.cli._axes import read_axes, read_points
-from jaxgame.cli._formats import FILES, check_file, is_store_path, write_file
+from jaxgame.sweeps.export._writers import FILES, check_file, is_store_path, write_file
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_folder, check_output
 from jaxgame.cli._report import Report, counted, note
 from jaxgame.cli._spec import Spec, add_spec_argument
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
-    from jaxgame.cli._rows import as_columns
+    from jaxgame.sweeps.export._rows import as_columns
     from jaxgame.sweeps._verify import summary
 
     sizes, size = ds["status"].sizes, ds["status"].size
@@ -127,7 +127,7 @@ def _counts(ds: "xr.Dataset") -> dict[str, dict[str, int]]:
     """How many points have each outcome and each status."""
     import numpy as np
 
-    from jaxgame.cli._rows import flag_names, row_blocks
+    from jaxgame.sweeps.export._rows import flag_names, row_blocks
 
     names = [n for n in ("outcome", "status") if n in ds and ds[n].dims == ds["status"].dims]
     totals: dict[str, collections.Counter[int]] = {name: collections.Counter() for name in names}

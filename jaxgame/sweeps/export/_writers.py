@@ -42,7 +42,7 @@ def _as_text(cell: Any) -> Any:
 def _write_csv(ds: "xr.Dataset", path: Path) -> None:
     import csv
 
-    from jaxgame.cli._rows import as_columns, row_blocks, row_dims
+    from jaxgame.sweeps.export._rows import as_columns, row_blocks, row_dims
     from jaxgame.common._progress import Progress
 
     total = math.prod(ds.sizes[dim] for dim in row_dims(ds))
@@ -61,7 +61,7 @@ def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
     import h5netcdf
     import numpy as np
 
-    from jaxgame.cli._rows import BLOCK_VALUES, blocks, real_parts
+    from jaxgame.sweeps.export._rows import BLOCK_VALUES, blocks, real_parts
 
     labels = ds.coords.to_dataset().drop_encoding().assign_attrs(ds.attrs)
     strings = {k: v.astype(object) for k, v in labels.coords.items() if v.dtype.kind in "UT"}
