@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
+# A mistyped `points` must not fill the memory. These bound the axes, not their product.
 MAX_AXES = 16
 MAX_VALUES = 10**7
 _SCALES = ("linear", "log")
@@ -88,6 +89,7 @@ def read_values(where: str, value: Any, room: int = MAX_VALUES) -> "np.ndarray":
 
 
 def _all_numbers(value: Any) -> bool:
+    """Whether nested lists hold only numbers. `isinstance` would let `true` pass as an integer."""
     return all(map(_all_numbers, value)) if isinstance(value, list) else type(value) in (int, float)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
-from jaxgame.cli._report import Report
+from jaxgame.cli._report import Report, public_fields
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords
 from jaxgame.common._errors import InputError, unknown
 
@@ -66,6 +66,6 @@ def _span(name: str, values: Any) -> tuple[float, float]:
 def _fields(value: Any) -> Any:
     """A result as dictionaries and lists, without the fields that do not apply."""
     if dataclasses.is_dataclass(value):
-        items = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
+        items = public_fields(value).items()
         return {name: _fields(item) for name, item in items if item is not None}
     return [_fields(item) for item in value] if isinstance(value, tuple) else value

@@ -17,11 +17,19 @@ from jaxgame.models.games._lotka_volterra import LotkaVolterra
 from jaxgame.models.games._moran import Moran
 from jaxgame.sweeps._sweep import sweep
 
+# A timing doubles the side of its grid until it lasts this long, so that overheads count for
+# little, or until the results would strain the memory.
 _SECONDS = 1.0
 _LONGEST_SIDE = 4096
+# Well above what the default tolerance leaves, and far below what a wrong kernel gives.
+_MAX_RELATIVE_ERROR = 1e-5
+# A sound generator is farther off than this about once in 16,000 seeds.
+_MAX_STANDARD_ERRORS = 4
 
 
 class Finding(NamedTuple):
+    """One row of what `jaxgame doctor` prints."""
+
     task: str
     engine: str
     device: str
@@ -50,7 +58,7 @@ def _finding(task: str, engine: str, run: Callable[[str], tuple[bool, str]]) -> 
         warnings.simplefilter("error", GpuFallback)
         try:
             return Finding(task, engine, device, *run(engine))
-        except Exception as error:
+        except Exception as error:  # Whatever went wrong is the finding, and the others go on.
             reason = error.args[0] if isinstance(error, GpuFallback) else str(error)
             return Finding(task, engine, device, False, reason.partition("\n")[0])
 
@@ -62,7 +70,7 @@ def _ode(engine: str) -> tuple[bool, str]:
     model = LotkaVolterra([1], [[1]])
     ds = sweep(model, {"growth[0]": r}, x0=[1], measure=FinalState(2), **options)
     error = np.abs(ds["x"].values[:, 0] * (1 + (r - 1) * np.exp(-2 * r)) / r - 1).max()
-    return bool(error < 1e-5), f"relative error {error:.0e}"
+    return bool(error < _MAX_RELATIVE_ERROR), f"relative error {error:.0e}"
 
 
 def _fixation(size: int, runs: int, engine: str) -> float:
@@ -74,8 +82,9 @@ def _fixation(size: int, runs: int, engine: str) -> float:
 def _runs(engine: str) -> tuple[bool, str]:
     """A neutral mutant among ten takes over one time in ten."""
     runs = 10 * FEWEST
-    errors = abs(_fixation(10, runs, engine) - 0.1) / np.sqrt(0.09 / runs)
-    return bool(errors < 4), f"{errors:.1f} standard errors off"
+    chance = 1 / 10
+    errors = abs(_fixation(10, runs, engine) - chance) / np.sqrt(chance * (1 - chance) / runs)
+    return bool(errors < _MAX_STANDARD_ERRORS), f"{errors:.1f} standard errors off"
 
 
 def _ode_speed(engine: str, dtype: str) -> tuple[bool, str]:

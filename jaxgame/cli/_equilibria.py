@@ -1,12 +1,11 @@
 """`jaxgame equilibria`: every equilibrium of a spec's model."""
 
 import argparse
-import dataclasses
 from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
-from jaxgame.cli._report import Report
+from jaxgame.cli._report import Report, public_fields
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 
 
@@ -26,10 +25,11 @@ def run(args: argparse.Namespace) -> Report:
     if "x0" in options:
         options["x0"] = start_for(model, options["x0"])
     starts = as_starts(model, options.get("x0"))
+    # Every start gets a trajectory in the portrait. The first also sets any conserved total.
     found = jg.equilibria(model, **options | {"x0": starts[0] if len(starts) else None})
     if args.plot:
         drawing |= {key: options[key] for key in ("x0", "bounds") if key in options}
         with figure(args.plot) as fig:
             jg.plot.portrait(model, ax=fig.add_subplot(), **drawing)
-    data = {"states": list(model.states), "equilibria": [dataclasses.asdict(p) for p in found]}
+    data = {"states": list(model.states), "equilibria": [public_fields(p) for p in found]}
     return Report(str(found), data)

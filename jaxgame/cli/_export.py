@@ -3,8 +3,13 @@
 import argparse
 from pathlib import Path
 
-from jaxgame.sweeps.export._writers import check_file, write_file
-from jaxgame.cli._outputs import add_output_arguments, add_target_argument, target
+from jaxgame.cli._outputs import (
+    add_output_arguments,
+    add_target_argument,
+    check_file,
+    target,
+    write_file,
+)
 from jaxgame.cli._report import Report
 from jaxgame.cli._store_argument import add_store_argument, reading
 

@@ -2,12 +2,21 @@
 
 import argparse
 import inspect
+import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jaxgame as jg
-from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure, writing
+from jaxgame.cli._outputs import (
+    FIGURES,
+    add_output_arguments,
+    check_output,
+    figure,
+    write_file,
+    writing,
+)
 from jaxgame.cli._report import Report
 from jaxgame.cli._spec import Spec, keywords
 from jaxgame.common._errors import InputError, unknown
@@ -81,7 +90,9 @@ def _ends(text: str) -> tuple[float | None, ...]:
     return tuple(float(end) if end else None for end in (low, high))
 
 
-def _setting(convert: Any) -> Any:
+def _setting(convert: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
+    """An argparse type for NAME=VALUE. argparse words a `ValueError` as a mistake in the option."""
+
     def setting(text: str) -> tuple[str, Any]:
         name, value = text.split("=", 1)
         return name, convert(value)
@@ -96,8 +107,10 @@ def _as_flags(message: str, args: argparse.Namespace) -> str:
         name, value = match.groups()
         if name not in vars(args):
             return match[0]
-        if value in ("True", "False"):
-            return f"`--{'no-' * (value == 'False')}{name}`"
+        if value == "True":
+            return f"`--{name}`"
+        if value == "False":
+            return f"`--no-{name}`"
         words = re.findall(r"'[^']*'", value) if value.startswith("[") else [value.strip("()")]
         return f"`{' '.join([f'--{name}', *words]).strip()}`"
 
@@ -121,13 +134,14 @@ def _run(args: argparse.Namespace) -> Report:
     reading = {name: given[name] for name in keywords(jg.read_series) if name in given}
     data = jg.read_series(args.data, **reading)
 
-    accepted = list(inspect.signature(jg.fit).parameters)[2:]
+    accepted = list(inspect.signature(jg.fit).parameters)[2:]  # All but the model and the data.
     options = {name: given[name] for name in accepted if name in given}
     for name in {"fixed", "guess", "bounds", "tie", "schedule"} & set(options):
         options[name] = dict(options[name])
     if args.model.lower().endswith(".toml"):
         spec = Spec(args.model)
         options = spec.options("fit", optional=accepted) | options
+        # A builder whose arguments are guessed or bounded is what `fit` gets, uncalled.
         model = spec.model([*options.get("guess", ()), *options.get("bounds", ())])
     else:
         model = _by_name(args.model, data, options)
@@ -167,7 +181,6 @@ def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:
 
 
 def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
-    from jaxgame.sweeps.export._writers import write_file
     from jaxgame.fitting._saving import results
 
     text, data, table = [str(fit)], results(fit), fit.table
@@ -176,7 +189,8 @@ def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
         table = table.join(ends.add_prefix("profile_"))
         data["table"] = table.reset_index().to_dict("list")
         rows = [
-            (name, *("open" if v != v else v for v in pair)) for name, *pair in ends.itertuples()
+            (name, *("open" if math.isnan(v) else v for v in pair))
+            for name, *pair in ends.itertuples()
         ]
         text.append(columns([("profile interval", "low", "high"), *rows]))
     if args.regimes is not None:

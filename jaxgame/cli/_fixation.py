@@ -1,20 +1,23 @@
 """`jaxgame fixation`."""
 
 import argparse
-import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jaxgame as jg
-from jaxgame.sweeps.export._writers import FILES, check_file, write_file
-from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
+from jaxgame.cli._outputs import (
+    FIGURES,
+    FILES,
+    add_output_arguments,
+    check_file,
+    check_output,
+    figure,
+    write_file,
+)
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
-from jaxgame.common._status import Status, flag_attributes
 from jaxgame.common._text import columns
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+# The results that have a value for each state.
 _EACH = ("probability", "probability_low", "probability_high")
 
 
@@ -49,13 +52,17 @@ def run(args: argparse.Namespace) -> Report:
         note("This is the one model in [model]. `jaxgame sweep` maps it over the axes.")
 
     result = jg.fixation(model, **options)
-    times = ["absorption_time", *(["extinction_time"] if extinction or not result.runs else [])]
+    times = ["absorption_time"]
+    if extinction or not result.runs:  # Following simulated runs to extinction can take very long.
+        times.append("extinction_time")
     rest = (
         [*(f"{t}_error" for t in times), "runs", "cut_off"] if result.runs else ["truncation_error"]
     )
     data = {name: getattr(result, name) for name in ("states", *_EACH, *times, *rest, "status")}
     if args.out:
-        write_file(_as_dataset(data, model, options), args.out)
+        from jaxgame.sweeps.export._datasets import fixation_dataset
+
+        write_file(fixation_dataset(data, model, options), args.out)
     if args.plot:
         with figure(args.plot, (5, 4)) as fig:
             jg.plot.fixation(result, fig.add_subplot())
@@ -64,7 +71,7 @@ def run(args: argparse.Namespace) -> Report:
 
 def _text(data: dict[str, Any]) -> str:
     simulated = "runs" in data
-    header = ("state", "probability", "from", "to")[: 4 if simulated else 2]
+    header = ("state", "probability", "from", "to") if simulated else ("state", "probability")
     table = zip(data["states"], *(data[name] for name in _EACH[: len(header) - 1]), strict=True)
     rows = []
     for event in ("absorption", "extinction"):
@@ -76,17 +83,3 @@ def _text(data: dict[str, Any]) -> str:
     else:
         rows.append(("truncation error", f"{data['truncation_error']:.1g}"))
     return f"{columns([header, *table])}\n\n{columns(rows)}"
-
-
-def _as_dataset(data: dict[str, Any], model: Any, settings: dict[str, Any]) -> "xr.Dataset":
-    import numpy as np
-    import xarray as xr
-
-    from jaxgame.models._model import describe
-    from jaxgame.sweeps._dataset import plain
-
-    variables: dict[str, Any] = {k: ("state" if k in _EACH else (), v) for k, v in data.items()}
-    variables["status"] = ((), np.int8(data["status"]), flag_attributes(Status))
-    states = np.array(variables.pop("states")[1], object)
-    attrs = {"model": json.dumps(describe(model)), "settings": json.dumps(plain(settings))}
-    return xr.Dataset(variables, {"state": states}, attrs | {"kind": "fixation"})

@@ -9,6 +9,7 @@ from jaxgame.cli._report import Report, counted
 from jaxgame.cli._store_argument import add_store_argument
 from jaxgame.common._text import columns
 
+# A large model's parameters would otherwise fill the screen.
 _MAX_WIDTH = 200
 
 

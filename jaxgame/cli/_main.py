@@ -37,7 +37,9 @@ COMMANDS = {
     "examples": "list the example specs, or print one",
     "doctor": "show the devices and check the engines",
 }
+# The last two are the shell's: 128 plus the number of SIGINT, and of SIGPIPE.
 FAILED, MISTAKE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+# After Ctrl-C, Python has this long to tidy its files before the process is ended without it.
 _SECONDS_TO_UNWIND = 0.6
 
 
@@ -120,6 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("jaxgame: interrupted")
         return INTERRUPTED
     except BrokenPipeError:  # as in `jaxgame ... | head`
+        # Python flushes standard output again at exit, which must not fail a second time.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except InputError as error:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.util
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -13,8 +14,10 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._files import replacing
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
+FILES = (".csv", ".nc")
 FIGURES = (".png", ".pdf", ".svg")
 _DPI = 200
 
@@ -43,6 +46,19 @@ def check_output(path: Path | None, suffixes: Sequence[str], force: bool) -> Non
     check_folder(path)
 
 
+def is_store_path(path: Path | None) -> bool:
+    """Whether an output's name asks for a Zarr store."""
+    return path is not None and path.suffix.lower() == ".zarr"
+
+
+def check_file(path: Path | None, force: bool, suffixes: tuple[str, ...] = FILES) -> None:
+    """Refuse, before any work, a file that `write_file` could not or should not write."""
+    check_output(path, suffixes, force)
+    netcdf = path is not None and path.suffix.lower() == ".nc"
+    if netcdf and not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
+        raise InputError("Writing NetCDF needs two packages: pip install h5netcdf h5py")
+
+
 def check_folder(path: Path) -> None:
     """Refuse a path in a folder that is missing or takes no files."""
     try:
@@ -59,6 +75,15 @@ def writing(path: Path) -> Iterator[Path]:
     with replacing(path) as draft:
         yield draft
     note(f"Wrote {path}")
+
+
+def write_file(ds: "xr.Dataset", path: Path) -> None:
+    """Write a dataset in the format that the suffix names."""
+    from jaxgame.sweeps.export._writers import write_csv, write_netcdf
+
+    write = write_csv if path.suffix.lower() == ".csv" else write_netcdf
+    with writing(path) as draft:
+        write(ds, draft)
 
 
 @contextlib.contextmanager

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> Report:
 
     with reading(args.store) as ds:
         if ds.attrs.get("kind") != "simulation":
-            draw_sweep(ds, path, args.variable, args.x, args.y, at, args.log)
+            draw_sweep(ds, path, variable=args.variable, x=args.x, y=args.y, at=at, log=args.log)
         elif args.variable or args.x or args.y or at:
             raise InputError(f"{args.store} holds a simulation, for which only --log applies.")
         else:

@@ -26,6 +26,12 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def public_fields(result: Any) -> dict[str, Any]:
+    """A dataclass's fields by name, less those that are its own business."""
+    names = (field.name for field in dataclasses.fields(result))
+    return {name: getattr(result, name) for name in names if not name.startswith("_")}
+
+
 def counted(title: str, counts: Mapping[str, int], total: int) -> str:
     """A table of how many points fall under each name."""
     width = max(len(f"{total:,}"), len("points"))

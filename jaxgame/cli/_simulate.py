@@ -1,22 +1,25 @@
 """`jaxgame simulate`."""
 
 import argparse
-import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._axes import read_values
-from jaxgame.sweeps.export._writers import FILES, check_file, is_store_path, write_file
-from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output
+from jaxgame.cli._outputs import (
+    FIGURES,
+    FILES,
+    add_output_arguments,
+    check_file,
+    check_output,
+    is_store_path,
+    write_file,
+)
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.common._status import Status, flag_attributes
 from jaxgame.common._text import columns
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+# The default number of saved times: about one for each pixel across a figure, at round values.
 _TIMES = 2001
 
 
@@ -39,29 +42,33 @@ def run(args: argparse.Namespace) -> Report:
         check_file(args.out, args.force, (".zarr", *FILES))
     model = spec.model()
 
-    from jaxgame.models._jump import JumpModel
+    from jaxgame.models._traits import counts_individuals, is_discrete
 
     random = "runs" in spec.table("run") | spec.table("simulate")
-    if not random and isinstance(model, JumpModel):
+    if not random and counts_individuals(model):
         note("This is the model's deterministic limit. Set `runs` for stochastic runs.")
     function: Any = jg.sample if random else jg.simulate
-    keys = [key for key in keywords(function) if key != "adjoint"]
+    keys = [key for key in keywords(function) if key != "adjoint"]  # A command takes no gradient.
     options = spec.options("simulate", ("x0", "t1"), keys)
     options["x0"] = start_for(model, options["x0"])
     settings = {key: value for key, value in options.items() if key != "ts"}
     if "ts" in options:
         options["ts"] = read_values("`ts`", options["ts"])
-    elif not random and not isinstance(model, jg.Map):
+    elif not random and not is_discrete(model):
         options["ts"] = _smooth_times(options.get("t0", 0), options["t1"])
     if "solver" in options:
         options["solver"] = _solver(options["solver"])
     result = function(model, **options)
 
-    if is_store_path(args.out):
-        write_dataset(_as_dataset(result, model, settings), args.out, overwrite=args.force)
-        note(f"Wrote {args.out}")
-    elif args.out:
-        write_file(_as_dataset(result, model, settings), args.out)
+    if args.out:
+        from jaxgame.sweeps.export._datasets import simulation_dataset
+
+        ds = simulation_dataset(result, model, settings)
+        if is_store_path(args.out):
+            write_dataset(ds, args.out, overwrite=args.force)
+            note(f"Wrote {args.out}")
+        else:
+            write_file(ds, args.out)
     if args.plot:
         from jaxgame.cli._drawing import draw_simulation
 
@@ -95,28 +102,6 @@ def _solver(name: Any) -> Any:
     if name not in solvers:
         raise unknown("solver", name[:80], sorted(solvers))
     return solvers[name]()
-
-
-def _as_dataset(result: Any, model: Any, settings: dict[str, Any]) -> "xr.Dataset":
-    import numpy as np
-    import xarray as xr
-
-    from jaxgame.models._model import describe
-    from jaxgame.sweeps._dataset import plain
-
-    runs = ("run",) if result.x.ndim == 3 else ()
-    data = {
-        "x": ((*runs, "time", "state"), np.asarray(result.x)),
-        "status": (runs, np.asarray(result.status, np.int8), flag_attributes(Status)),
-    }
-    attrs = {
-        "kind": "simulation",
-        "model": json.dumps(describe(model)),
-        "settings": json.dumps(plain(settings)),
-        "versions": json.dumps({"jaxgame": jg.__version__}),
-    }
-    coords = {"time": np.asarray(result.t), "state": np.array(result.states, object)}
-    return xr.Dataset(data, coords, attrs)
 
 
 def _report(result: Any) -> Report:

@@ -105,6 +105,8 @@ class Spec:
         if isinstance(value, list):
             return [self.measure(item) for item in value]
         value = self._loaded(value)
+        if isinstance(value, type) and issubclass(value, Measure):
+            return _call(value, {}, f"the measure {value.__name__}")
         if callable(value) or isinstance(value, Measure):
             return value
         table = value if isinstance(value, dict) else {"name": value}
@@ -184,7 +186,8 @@ def _locate(source: str) -> Path:
 
 
 def _public(name: str, what: str, base: type) -> type:
-    """The public subclass of `base` with this name."""
+    """The public subclass of `base` with this name: not `base` itself, nor a result's class."""
+    # Each name's module loads on first use, so the others are only looked at to word an error.
     classes = [name for name in vars(jg)["__all__"] if name[0].isupper()]
 
     def find(name: str) -> Any:
@@ -200,7 +203,7 @@ def _run_file(path: Path) -> dict[str, Any]:
     """Run a user's file. It stays out of `sys.modules`, so workers are sent its code."""
     from jaxgame.common._user_code import user_code
 
-    sys.path.insert(0, str(path.parent))
+    sys.path.insert(0, str(path.parent))  # As for a script, it can import the files beside it.
     try:
         with user_code(f"Loading {path.name}"):
             return runpy.run_path(str(path), run_name=f"jaxgame_spec_{path.stem}")

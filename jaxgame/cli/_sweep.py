@@ -1,7 +1,6 @@
 """`jaxgame sweep`."""
 
 import argparse
-import collections
 import contextlib
 import json
 import math
@@ -10,8 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import jaxgame as jg
 from jaxgame.cli._axes import read_axes, read_points
-from jaxgame.sweeps.export._writers import FILES, check_file, is_store_path, write_file
-from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_folder, check_output
+from jaxgame.cli._outputs import (
+    FIGURES,
+    FILES,
+    add_output_arguments,
+    check_file,
+    check_folder,
+    check_output,
+    is_store_path,
+    write_file,
+)
 from jaxgame.cli._report import Report, counted, note
 from jaxgame.cli._spec import Spec, add_spec_argument
 from jaxgame.common._errors import InputError
@@ -23,7 +30,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _KEYS = ("x0", "measure", "engine", "seed", "dtype", "threads", "chunk_size", "refine", "verify")
+# The keys that a flag of the same name overrides.
 _FLAGS = ("engine", "threads", "refine", "verify")
+# A sweep of up to this many points is printed whole: a few screens at most.
 _MAX_LISTED = 100
 
 
@@ -67,7 +76,7 @@ def run(args: argparse.Namespace) -> Report:
     if "measure" in options:
         options["measure"] = spec.measure(options["measure"])
     if args.plot:
-        want("jaxgame.cli._drawing")
+        want("jaxgame.cli._drawing")  # matplotlib can load while the sweep compiles.
     if store:
         options["store"] = args.out
     if size > _MAX_LISTED and not (args.out or args.plot):
@@ -100,8 +109,8 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
-    from jaxgame.sweeps.export._rows import as_columns
     from jaxgame.sweeps._verify import summary
+    from jaxgame.sweeps.export._rows import as_columns, count_labels
 
     sizes, size = ds["status"].sizes, ds["status"].size
     engine, reason = ds.attrs["engine"], ds.attrs["engine_reason"]
@@ -113,7 +122,7 @@ def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Repor
     if "verification" in ds.attrs:
         data["verification"] = json.loads(ds.attrs["verification"])
         lines.append(summary(data["verification"]))
-    for name, counts in _counts(ds).items():
+    for name, counts in count_labels(ds).items():
         data[name] = counts
         lines += ["", counted(name, counts, size)]
     if size <= _MAX_LISTED and not args.out:
@@ -121,22 +130,3 @@ def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Repor
         data["results"] = table
         lines += ["", columns([list(table), *zip(*table.values(), strict=True)])]
     return Report("\n".join(lines), data)
-
-
-def _counts(ds: "xr.Dataset") -> dict[str, dict[str, int]]:
-    """How many points have each outcome and each status."""
-    import numpy as np
-
-    from jaxgame.sweeps.export._rows import flag_names, row_blocks
-
-    names = [n for n in ("outcome", "status") if n in ds and ds[n].dims == ds["status"].dims]
-    totals: dict[str, collections.Counter[int]] = {name: collections.Counter() for name in names}
-    for block in row_blocks(ds[names]):
-        for name in names:
-            for code in flag_names(ds[name]):
-                totals[name][code] += int(np.count_nonzero(block[name].values == code))
-    return {
-        name: {flag_names(ds[name])[code]: n for code, n in counts.items() if n}
-        for name, counts in totals.items()
-        if counts.total()
-    }

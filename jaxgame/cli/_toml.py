@@ -10,6 +10,7 @@ from jaxgame.common._errors import InputError
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
+# Strings of the four kinds, and comments.
 # Each closing quote is optional, so that an unclosed string is scanned only once.
 _TEXT = re.compile(
     r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'
@@ -18,6 +19,7 @@ _TEXT = re.compile(
     r"|'[^'\n]*+'?"
     r"|#.*"
 )
+# A dotted key of more than MAX_DEPTH parts.
 _LONG_KEY = re.compile(rf"(?:\.[^.=,\n]*+){{{MAX_DEPTH}}}")
 
 

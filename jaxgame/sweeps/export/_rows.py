@@ -1,5 +1,6 @@
 """A result of any size, read a block at a time, and laid out with one row for each point."""
 
+import collections
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ import xarray as xr
 
 from jaxgame.common._status import Status
 
+# 16 MiB of float64: little memory, yet enough that the cost of reading a block is spread thin.
 BLOCK_VALUES = 2**21
 
 
@@ -23,6 +25,7 @@ def row_dims(ds: xr.Dataset) -> list[str]:
 def blocks(sizes: Mapping[Any, int], limit: int) -> Iterator[dict[Any, slice]]:
     """Boxes of at most `limit` entries that cover an array in the order of its memory."""
     cuts = {}
+    # The last dimensions are taken whole for as long as they fit. One is cut, the rest go singly.
     for dim, size in reversed(list(sizes.items())):
         step = max(1, min(size, limit))
         cuts[dim] = range(0, size, step)
@@ -34,8 +37,11 @@ def blocks(sizes: Mapping[Any, int], limit: int) -> Iterator[dict[Any, slice]]:
 def row_blocks(ds: xr.Dataset) -> Iterator[xr.Dataset]:
     """The result's points in order, in parts that are in memory."""
     sizes = {dim: ds.sizes[dim] for dim in row_dims(ds)}
-    own = [[n for d, n in v.sizes.items() if d not in sizes] for v in ds.variables.values()]
-    for box in blocks(sizes, BLOCK_VALUES // max(sum(map(math.prod, own)), 1)):
+    values_in_a_row = sum(
+        math.prod(size for dim, size in variable.sizes.items() if dim not in sizes)
+        for variable in ds.variables.values()
+    )
+    for box in blocks(sizes, BLOCK_VALUES // max(values_in_a_row, 1)):
         yield ds.isel(box).compute()
 
 
@@ -50,6 +56,21 @@ def flag_names(variable: xr.DataArray) -> dict[int, str]:
     """The name of each code, for a variable such as `status`; else nothing."""
     codes = np.atleast_1d(variable.attrs.get("flag_values", [])).tolist()
     return dict(zip(codes, variable.attrs.get("flag_meanings", "").split(), strict=False))
+
+
+def count_labels(ds: xr.Dataset) -> dict[str, dict[str, int]]:
+    """How many points have each outcome and each status."""
+    names = [n for n in ("outcome", "status") if n in ds and ds[n].dims == ds["status"].dims]
+    totals: dict[str, collections.Counter[int]] = {name: collections.Counter() for name in names}
+    for block in row_blocks(ds[names]):
+        for name in names:
+            for code in flag_names(ds[name]):
+                totals[name][code] += int(np.count_nonzero(block[name].values == code))
+    return {
+        name: {flag_names(ds[name])[code]: n for code, n in counts.items() if n}
+        for name, counts in totals.items()
+        if counts.total()
+    }
 
 
 def as_columns(ds: xr.Dataset) -> list[tuple[str, np.ndarray]]:
@@ -67,6 +88,7 @@ def as_columns(ds: xr.Dataset) -> list[tuple[str, np.ndarray]]:
         if flags := flag_names(ds[name]):
             codes, inverse = np.unique(values, return_inverse=True)
             values = np.array([flags.get(c) for c in codes], object)[inverse.reshape(values.shape)]
+        # A status is shown at every point, since it says why the other cells are empty.
         is_result = name in ds.data_vars and "PENDING" not in flags.values()
         for part, table in real_parts(name, values).items():
             if is_result and absent.any():
@@ -81,5 +103,6 @@ def _spread(variable: xr.DataArray, sizes: Mapping[str, int]) -> xr.Variable:
 
 
 def _suffixes(labels: Sequence[np.ndarray]) -> Iterator[str]:
+    """What follows the name in each column of a variable with these labels: "[x1]", "[x2]"."""
     for entry in itertools.product(*labels):
         yield f"[{','.join(map(str, entry))}]" if entry else ""

@@ -1,36 +1,25 @@
 """Write a result as CSV or NetCDF in bounded memory."""
 
-import importlib.util
+import csv
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxgame.cli._outputs import check_output, writing
-from jaxgame.common._errors import InputError
+import numpy as np
+import xarray as xr
 
-if TYPE_CHECKING:
-    import xarray as xr
+from jaxgame.common._progress import Progress
+from jaxgame.sweeps.export._rows import (
+    BLOCK_VALUES,
+    as_columns,
+    blocks,
+    real_parts,
+    row_blocks,
+    row_dims,
+)
 
-FILES = (".csv", ".nc")
-
-
-def is_store_path(path: Path | None) -> bool:
-    """Whether an output's name asks for a Zarr store."""
-    return path is not None and path.suffix.lower() == ".zarr"
-
-
-def check_file(path: Path | None, force: bool, suffixes: tuple[str, ...] = FILES) -> None:
-    """Refuse, before any work, a file that `write_file` could not or should not write."""
-    check_output(path, suffixes, force)
-    netcdf = path is not None and path.suffix.lower() == ".nc"
-    if netcdf and not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
-        raise InputError("Writing NetCDF needs two packages: pip install h5netcdf h5py")
-
-
-def write_file(ds: "xr.Dataset", path: Path) -> None:
-    """Write in the format that the suffix names."""
-    with writing(path) as draft:
-        (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(ds, draft)
+# The fastest level: more effort does little for the digits of floating-point numbers.
+_COMPRESSION = {"compression": "gzip", "compression_opts": 1}
 
 
 def _as_text(cell: Any) -> Any:
@@ -39,12 +28,8 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _write_csv(ds: "xr.Dataset", path: Path) -> None:
-    import csv
-
-    from jaxgame.sweeps.export._rows import as_columns, row_blocks, row_dims
-    from jaxgame.common._progress import Progress
-
+def write_csv(ds: xr.Dataset, path: Path) -> None:
+    """Write a header and then a row for each point."""
     total = math.prod(ds.sizes[dim] for dim in row_dims(ds))
     with path.open("w", encoding="utf-8", newline="") as file, Progress(total, None) as bar:
         writer = csv.writer(file)
@@ -57,12 +42,11 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
             bar.advance(len(columns[0]))
 
 
-def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
+def write_netcdf(ds: xr.Dataset, path: Path) -> None:
+    """Write the dimensions, integer codes and attributes as they are. It needs h5netcdf."""
     import h5netcdf
-    import numpy as np
 
-    from jaxgame.sweeps.export._rows import BLOCK_VALUES, blocks, real_parts
-
+    # xarray would load each variable whole, so it writes the coordinates and attributes alone.
     labels = ds.coords.to_dataset().drop_encoding().assign_attrs(ds.attrs)
     strings = {k: v.astype(object) for k, v in labels.coords.items() if v.dtype.kind in "UT"}
     labels.assign_coords(strings).to_netcdf(path, engine="h5netcdf")
@@ -74,7 +58,7 @@ def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
                 attrs["dtype"] = "bool"  # NetCDF has no such type; xarray reads this mark.
             if "flag_values" in attrs:
                 attrs["flag_values"] = np.array(attrs["flag_values"], variable.dtype)
-            packing = {"compression": "gzip", "compression_opts": 1} if variable.size > 1 else {}
+            packing = _COMPRESSION if variable.size > 1 else {}  # HDF5 cannot chunk a scalar.
             for box in blocks(variable.sizes, BLOCK_VALUES):
                 values = variable.variable.isel(box).values
                 values = values.astype(np.int8) if values.dtype == bool else values
@@ -83,4 +67,4 @@ def _write_netcdf(ds: "xr.Dataset", path: Path) -> None:
                         chunks = {"chunks": array.shape, **packing} if packing else {}
                         made = file.create_variable(part, variable.dims, array.dtype, **chunks)
                         made.attrs.update(attrs)
-                    file[part][tuple(box.values()) or ...] = array
+                    file[part][tuple(box.values()) if box else ...] = array
