@@ -1,4 +1,25 @@
-"""Results to matplotlib. Every function takes an `ax`, returns it, and changes no global style."""
+"""Results to matplotlib. Every function takes an `ax`, returns it, and changes no global style.
+
+Each public function has the file of its subject, and loads on first use. The numerics are in the
+layers below: a plot that is given a model or a fit asks those for what it shows.
+
+| to draw | files | they share |
+|---|---|---|
+| sweeps | `_phase_diagram _heatmap _basins _orbit _invasibility _fixation` | `_view _regions` |
+| runs | `_trajectory _runs _distribution _invasion` | |
+| a model's flow | `_portrait _simplex`, and `_explore` with `_sliders` | `_plane` |
+| bifurcations | `_bifurcation _boundaries` | `_marks` |
+| fits | `_fit _profiles _confidence` | |
+
+`_style` has the colours, legends and escaping of labels for all of them.
+
+A picture of a sweep is made in three steps. `_view` cuts a *view* out of the dataset: one or two
+axes, with the others held fixed, thinned to what a picture can show. Only this much is read from a
+store. `_regions` sorts the view's points into *regions*, each a set of points with a label and a
+colour. Points without a result get regions too, so that a failure is never drawn as an answer.
+Then the view paints them: a grid as an image of *cells* (`_cells`), one for each point, and a table
+of points, which is called *scattered*, as dots.
+"""
 
 import lazy_loader as _lazy
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,21 @@ from jaxgame.measures._naming import name_attractors
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses, undecided
 from jaxgame.plot._simplex import CORNERS, triangle
-from jaxgame.plot._view import Axis, View, select, view
+from jaxgame.plot._view import At, Axis, View, select, view
 
-_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.VERMILION)
-_COLOURS += (style.YELLOW, style.INDIGO, style.OLIVE, style.WINE)  # type: ignore[assignment]
+_COLOURS = (
+    *(style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY),
+    *(style.VERMILION, style.YELLOW, style.INDIGO, style.OLIVE, style.WINE),
+)
+# Shares that sum to within this of 1 account for every start; the rest is rounding.
+_SHARE_ROUNDING = 1e-9
 _UNRESOLVED = style.OUTCOME_COLOURS[Outcome.UNRESOLVED]
 
 
 def _coloured(names: Iterable[str]) -> dict[str, str]:
     """A colour for each attractor. The first of each outcome has that of a phase diagram."""
     usual = {outcome.name.lower(): colour for outcome, colour in style.OUTCOME_COLOURS.items()}
+    # A name's first word is its outcome, except in "all extinct".
     own = {name: usual.pop(re.split(r"\W", name.removeprefix("all "))[0], None) for name in names}
     spare = itertools.cycle(c for c in _COLOURS if c not in own.values())
     return {name: colour or next(spare) for name, colour in own.items()}
@@ -39,7 +44,7 @@ def basins(
     *,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     legend: bool = True,
 ) -> Axes:
     """Colour each start by the attractor that it reaches, or draw the result of `Basins`.
@@ -58,12 +63,18 @@ def basins(
 
     Returns:
         The axes.
+
+    Example:
+        >>> rivals = jg.LotkaVolterra([1, 1], [[1, 2], [2, 1]])  # Whoever starts ahead wins.
+        >>> ax = jg.plot.basins(jg.sweep(rivals, {"x0[0]": [0.1, 0.9], "x0[1]": [0.3, 0.6]}))
+        >>> ax.get_xlabel(), len(ax.get_legend().get_texts())
+        ('x1 at the start', 2)
     """
     names = set(ds.data_vars) if isinstance(ds, xr.Dataset) else set()
     if "attractors" in names:
         wanted = ["attractors", "share", "attractor_outcome", "attractor_survives"]
         shown = view(ds, wanted, x, y, at)
-        ax = style.axes(ax, figsize=(7.5, 4.8))
+        ax = style.axes(ax, figsize=style.WITH_LEGEND)
         shown.label(ax)
         one_axis = len(shown.axes) == 1 and not shown.scattered
         handles = _stack(ax, shown) if one_axis else draw_regions(ax, shown, _counts(shown.data))
@@ -103,6 +114,7 @@ def _map_of_starts(ds: xr.Dataset, x: str | None, y: str | None) -> View:
 
 
 def _regions(data: xr.Dataset, names: np.ndarray) -> list[Region]:
+    """The starts, by the attractor that each reaches."""
     basin, status = data["basin"].values, statuses(data)
     open_ = (status == Status.OK) | undecided(status)
     colours = _coloured(names[: len(_COLOURS)])
@@ -116,13 +128,14 @@ def _regions(data: xr.Dataset, names: np.ndarray) -> list[Region]:
 
 
 def _counts(data: xr.Dataset) -> list[Region]:
+    """The points of a sweep with `Basins`, by their number of attractors."""
     status, counts = statuses(data), data["attractors"].values
     good = status == Status.OK
     open_ = undecided(status)
-    regions = [
-        Region(f"{n} attractor{'s' * (n != 1)}", _COLOURS[(n - 1) % 10], good & (counts == n))
-        for n in map(int, np.unique(counts[good]))
-    ]
+    regions = []
+    for n in map(int, np.unique(counts[good])):
+        label = "1 attractor" if n == 1 else f"{n} attractors"
+        regions.append(Region(label, _COLOURS[(n - 1) % len(_COLOURS)], good & (counts == n)))
     if open_.any():
         regions.append(Region("some starts unresolved", _UNRESOLVED, open_))
     return [*regions, *failures(status, ~good & ~open_)]
@@ -140,6 +153,7 @@ def _stack(ax: Axes, shown: View) -> list[Any]:
         name = kind.name.lower()
         if kind < Outcome.EXTINCT and 0 < survives[point, k].sum() < len(states):
             name += f": {', '.join(states[survives[point, k]])} only"
+        # Take the first of "cycle", "cycle (2)", ... that is still empty at this point.
         for label in itertools.chain([name], (f"{name} ({n})" for n in itertools.count(2))):
             band = bands.setdefault(label, np.zeros(len(share)))
             if not band[point]:
@@ -147,7 +161,7 @@ def _stack(ax: Axes, shown: View) -> list[Any]:
                 break
     colours = _coloured(sorted(bands))
     rest = 1 - share.sum(1)
-    if rest.max() > 1e-9:
+    if rest.max() > _SHARE_ROUNDING:
         bands["no result"], colours["no result"] = rest, _UNRESOLVED
     edges, floor, handles = shown.axes[0].edges(), np.zeros(len(share)), []
     for label, colour in colours.items():
@@ -156,4 +170,4 @@ def _stack(ax: Axes, shown: View) -> list[Any]:
         handles.append(ax.stairs(top, edges, baseline=floor, **look))
         floor = top
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="share of starts")
-    return handles[::-1]
+    return handles[::-1]  # The legend reads from the top band down.

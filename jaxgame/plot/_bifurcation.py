@@ -12,6 +12,10 @@ from jaxgame.plot import _style as style
 from jaxgame.plot._marks import mark, stretches
 from jaxgame.plot._style import axes, plain, side_legend
 
+# The heights of branches are read where they cross this many even divisions of the span. The
+# divisions are shifted by a small part of it, off the round values at which poles tend to lie.
+_DIVISIONS, _SHIFT = 20, 0.013
+
 
 def bifurcation_diagram(
     diagram: Diagram, ax: Axes | None = None, *, state: str | int = 0, legend: bool = True
@@ -27,7 +31,13 @@ def bifurcation_diagram(
         legend: Whether to add the legend.
 
     Returns:
-        The axes.
+        The axes, with a mark at each bifurcation.
+
+    Example:
+        >>> fold = jg.ODE(lambda t, x, p: p["a"] - x**2, "x", {"a": 1})  # At rest, x = ±√a.
+        >>> ax = jg.plot.bifurcation_diagram(jg.bifurcations(fold, "a", (-1, 1)))
+        >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
+        ['fold', 'stable equilibrium', 'unstable equilibrium']
     """
     if not isinstance(diagram, Diagram):
         raise InputError(f"Expected the result of `jg.bifurcations`; got {type(diagram).__name__}.")
@@ -35,7 +45,7 @@ def bifurcation_diagram(
         state = diagram.states.index(state)
     if not isinstance(state, int | np.integer) or state not in range(len(diagram.states)):
         raise unknown("state", state, diagram.states)
-    ax = axes(ax, figsize=(7.5, 4.8))
+    ax = axes(ax, figsize=style.WITH_LEGEND)
     handles: dict[str, Artist] = {}
     for branch in diagram.branches:
         colour = style.ORANGE if branch.kind == "cycle" else style.BLUE
@@ -47,12 +57,13 @@ def bifurcation_diagram(
                 "linestyle": "-" if stable else "--",
                 "linewidth": 2 if stable else 1.2,
             }
-            for edge in (low, high)[: 1 + (branch.kind == "cycle")]:
+            for edge in (low, high) if branch.kind == "cycle" else (low,):
                 line = ax.plot(branch.values[rows], edge[rows], color=colour, label=label, **looks)
                 handles[label] = line[0]
             if stable and branch.kind == "cycle":
                 envelope = branch.values[rows], low[rows], high[rows]
                 ax.fill_between(*envelope, color=colour, alpha=0.15, linewidth=0)
+    # In the legend, equilibria come before cycles.
     handles = dict(sorted(handles.items(), key=lambda item: item[0].endswith("cycle")))
     for point in diagram.points:
         heights = point.x[None, state] if point.cycle is None else point.cycle.x[:, state]
@@ -71,7 +82,7 @@ def _leave_out_runaways(ax: Axes, diagram: Diagram, state: int) -> None:
         "without bound" in e and "period" not in e for b in diagram.branches for e in b.ends
     ):
         return
-    marks = np.linspace(*diagram.span, 21)[1:-1] + 0.013 * np.diff(diagram.span)
+    marks = np.linspace(*diagram.span, _DIVISIONS + 1)[1:-1] + _SHIFT * np.diff(diagram.span)
     heights = [point.x[state] for point in diagram.points]
     for branch in diagram.branches:
         crosses = (np.diff(np.sign(branch.values[:, None] - marks), axis=0) != 0).any(axis=1)

@@ -26,8 +26,10 @@ _DASHES: dict[str, Any] = {
 
 
 def _step_labels(curve: Boundary) -> list[tuple[str, bool]]:
+    """For each step along a curve, its name and whether either end borders a stable state."""
     names = [MARKS[curve.kind][0]] * (len(curve.stable) - 1)
     if curve.l1 is not None:
+        # A negative first Lyapunov coefficient is supercritical. A step across its zero is neither.
         signs = np.sign(np.nan_to_num(curve.l1))
         sorts = np.array(["supercritical", "degenerate", "subcritical"])
         names = [f"Hopf, {s}" for s in sorts[1 + np.sign(signs[1:] + signs[:-1]).astype(int)]]
@@ -51,13 +53,21 @@ def boundaries(
 
     Returns:
         The axes.
+
+    Example:
+        >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+        >>> curves = jg.boundaries(game, {"r1": (1, 2), "r2": (0.2, 1.5)})  # x2 invades at r1 / 2.
+        >>> ax = jg.plot.boundaries(curves)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['transcritical']
     """
     if not isinstance(result, BoundaryMap):
         raise InputError(f"Expected the result of `jg.boundaries`; got {type(result).__name__}.")
     names = list(result.spans)
     if x is not None and x not in names:
         raise unknown("parameter", x, names)
-    ax = axes(ax, figsize=(7.5, 4.8))
+    ax = axes(ax, figsize=style.WITH_LEGEND)
+    # Over another picture, follow the way round that it has the two parameters.
     turned = ax.get_xlabel() == plain(names[1]) or ax.get_ylabel() == plain(names[0])
     across, up = names[::-1] if (turned if x is None else x == names[1]) else names
     limits = [sorted(result.spans[name]) for name in (across, up)]

@@ -33,10 +33,12 @@ class Cells(AxesImage):
         return np.ma.masked_where(outside, found, copy=False)
 
     def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
+        """What matplotlib draws: a colour for each pixel of the axes, and where to put them."""
         box = Bbox(np.round(self.axes.bbox.get_points() * magnification))
         to_data = self.axes.transData.inverted()
 
         def centres(side: int) -> np.ndarray:
+            """The data's values at the pixels' centres, across (0) or up (1)."""
             pixels = np.arange(*box.get_points()[:, side]) + 0.5
             points = np.tile(box.p0, (len(pixels), 1))
             points[:, side] = pixels

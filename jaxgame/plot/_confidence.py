@@ -9,11 +9,15 @@ from matplotlib.patches import Patch
 
 from jaxgame.common._errors import InputError
 from jaxgame.fitting._result import Fit
+from jaxgame.fitting.uncertainty._joint_region import ellipse, regimes_around
 from jaxgame.plot import _style as style
-from jaxgame.plot._fit import RASTER_ABOVE, checked_fit
+from jaxgame.plot._fit import checked_fit
 from jaxgame.plot._style import axes, legend_entries, plain, side_legend
 
-_GRID = 64
+# Along each side of the diagram. Each cell costs a search for equilibria and a run to an attractor.
+_CELLS = 64
+# The regimes are pale, so that the dots show over them.
+_ALPHA = 0.45
 _REGIME_COLOURS = {"coexistence": style.GREEN, "bistability": style.PURPLE, "cycles": style.ORANGE}
 _OTHER_COLOURS = (style.BLUE, style.VERMILION, style.SKY, style.OLIVE, style.INDIGO, style.WINE)
 
@@ -45,18 +49,27 @@ def confidence_region(
 
     Returns:
         The axes.
+
+    Example:
+        >>> import pandas as pd
+        >>> line = jg.ODE(lambda t, x, p: p["speed"], "x", {"speed": 1.0})
+        >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 2.3, 4, 5.9]})
+        >>> fit = jg.fit(line, data.assign(x=data.x + 5), ["speed", "x0"], starts=1)
+        >>> ax = jg.plot.confidence_region(fit, "speed", "x0[0]", runs=20, regimes=False)
+        >>> ax.lines[1].get_label(), ax.lines[1].get_xydata().round(2).tolist()  # The regression.
+        ('best fit', [[1.94, 5.14]])
     """
     pair = checked_fit(result)._rows(x) + result._rows(y)
     if len(set(pair)) != 2 or len(pair) != 2:
         raise InputError("`x` and `y` must each name one estimated number, such as 'payoff[0,1]'.")
-    ax = axes(ax, figsize=(7.5, 4.8))
+    ax = axes(ax, figsize=style.WITH_LEGEND)
     centre = result.table["estimate"].to_numpy()[pair]
     cloud = result.bootstrap(runs, seed=seed).to_numpy()[:, pair]
     dots: dict[str, Any] = {
         "markersize": 2.5,
         "alpha": 0.5,
         "markeredgewidth": 0,
-        "rasterized": runs > RASTER_ABOVE,
+        "rasterized": runs > style.RASTER_ABOVE,
     }
     handles: list[Any] = [
         *ax.plot(*cloud.T, "o", color=style.BLACK, label="bootstrap fits", **dots),
@@ -64,10 +77,13 @@ def confidence_region(
     ]
     if (result.table["status"].iloc[pair] == "ok").all():
         level = result._level(None)
-        edge = centre[:, None] + _ellipse(result, pair, level)
+        covariance = result.covariance.to_numpy()[np.ix_(pair, pair)]
+        edge = centre[:, None] + ellipse(result._basis.optimum, covariance, level)
         handles += ax.plot(*edge, color=style.BLACK, linewidth=1, label=f"{level:.0%} region")
         cloud = np.vstack([cloud, edge.T])
-    if not ax.get_xlabel() if regimes is None else regimes:
+    if regimes is None:
+        regimes = not ax.get_xlabel()
+    if regimes:
         handles += _draw_regimes(ax, result, pair, np.vstack([cloud, centre]))
     else:
         handles += legend_entries(ax).values()
@@ -76,43 +92,24 @@ def confidence_region(
     return ax
 
 
-def _ellipse(result: Fit, pair: list[int], level: float) -> np.ndarray:
-    optimum = result._basis.optimum
-    chi2 = -2 * np.log(1 - level)
-    dof = optimum.dof
-    radius = np.sqrt(dof * np.expm1(chi2 / dof) if optimum.problem.noise_is_estimated else chi2)
-    variances, directions = np.linalg.eigh(result.covariance.to_numpy()[np.ix_(pair, pair)])
-    angle = np.linspace(0, 2 * np.pi, 100)
-    return radius * directions * np.sqrt(variances.clip(0)) @ [np.cos(angle), np.sin(angle)]
-
-
 def _draw_regimes(ax: Axes, result: Fit, pair: list[int], cloud: np.ndarray) -> list[Patch]:
-    from jaxgame.fitting.uncertainty._regimes import UNDECIDED, regimes, usual_regimes
+    """Colour the regimes around a cloud of estimates, and give the legend's entries."""
+    from jaxgame.fitting.uncertainty._regimes import UNDECIDED, usual_regimes
 
-    optimum = result._basis.optimum
-    unknowns = optimum.problem.unknowns
-    least, most = np.nanpercentile(cloud, [0.5, 99.5], axis=0)
-    margin = np.maximum(0.6 * (most - least), 0.05 * unknowns.size[pair])
-    low = np.maximum(least - margin, unknowns.low[pair])
-    high = np.minimum(most + margin, unknowns.high[pair])
-    edges = np.linspace(low, high, _GRID + 1)
-    values = np.tile(optimum.values, (_GRID**2, 1))
-    values[:, pair] = np.reshape(np.meshgrid(*((edges[1:] + edges[:-1]) / 2).T), (2, -1)).T
-    labels, model = regimes(optimum, values)
-
+    edges, labels, model = regimes_around(result._basis.optimum, pair, cloud, _CELLS)
     others = [n for n in dict.fromkeys(usual_regimes(model) + labels) if n not in _REGIME_COLOURS]
     colours = {n: _OTHER_COLOURS[i % len(_OTHER_COLOURS)] for i, n in enumerate(others)}
     colours |= _REGIME_COLOURS | {UNDECIDED: style.GREY}
     names, codes = np.unique(labels, return_inverse=True)
     ax.pcolormesh(
         *edges.T,
-        codes.reshape(_GRID, _GRID),
+        codes.reshape(_CELLS, _CELLS),
         cmap=ListedColormap([colours[name] for name in names]),
         vmin=-0.5,
         vmax=len(names) - 0.5,
-        alpha=0.45,
+        alpha=_ALPHA,
         rasterized=True,
         zorder=0,
     )
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    return [Patch(facecolor=colours[name], alpha=0.45, label=plain(name)) for name in names]
+    ax.set(xlim=edges[[0, -1], 0], ylim=edges[[0, -1], 1])
+    return [Patch(facecolor=colours[name], alpha=_ALPHA, label=plain(name)) for name in names]

@@ -1,7 +1,7 @@
 """A distribution over counts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,13 +12,18 @@ from jaxgame.common._arguments import indices, whole
 from jaxgame.common._errors import InputError
 from jaxgame.plot._style import SEQUENTIAL, axes, plain, side_legend, state_colour
 
+if TYPE_CHECKING:
+    from jaxgame.stochastic._stationary import StationaryResult
+    from jaxgame.stochastic.exact._master import Distribution
+
+# About the pixels across a picture. A wider range of counts shares bins.
 _MAX_BINS = 500
 # Counts that are this much rarer than the commonest are left off, on a linear and a log scale.
-_FAINT = {False: 1e-4, True: 1e-12}
+_FAINT, _FAINT_IN_LOG = 1e-4, 1e-12
 
 
 def distribution(
-    result: Any,
+    result: "Distribution | StationaryResult",
     ax: Axes | None = None,
     *,
     states: Sequence[str] | str | None = None,
@@ -35,7 +40,13 @@ def distribution(
         time_index: Which of several times.
 
     Returns:
-        The axes.
+        The axes. In the limit of rare mutation they hold a bar for each strategy.
+
+    Example:
+        >>> queue = jg.Reactions(lambda t, x, p: [2.0, x[0]], [[1], [-1]], ["n"])
+        >>> ax = jg.plot.distribution(jg.stationary(queue, [0]))  # Poisson, with mean 2.
+        >>> ax.patches[0].get_data().values[:3].round(3).tolist()
+        [0.135, 0.271, 0.271]
     """
     if not all(hasattr(result, name) for name in ("counts", "probability", "states")):
         raise InputError(
@@ -53,19 +64,19 @@ def distribution(
         ax.set_ylabel("share of the time")
         return ax
     if states is None and len(names) in (2, 3) and not np.ptp(counts.sum(1)):
-        columns.pop()
-    seen = p >= _FAINT[bool(log)] * p.max()
+        columns.pop()  # The total is fixed, so the last count follows from the others.
+    seen = p >= (_FAINT_IN_LOG if log else _FAINT) * p.max()
     edges = [_edges(counts[seen, i]) for i in columns]
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
     if len(columns) == 2:
         joint = np.histogramdd(counts[:, columns], edges, weights=p)[0].T
-        joint /= np.diff(edges[0])[0] * np.diff(edges[1])[0]
+        joint /= np.diff(edges[0])[0] * np.diff(edges[1])[0]  # For each state, not each bin.
         top = joint.max()
         image = ax.imshow(
             np.ma.masked_less_equal(joint, 0),
             SEQUENTIAL,
-            LogNorm(max(joint[joint > 0].min(), top * _FAINT[True]), top) if log else Normalize(0),
+            LogNorm(max(joint[joint > 0].min(), top * _FAINT_IN_LOG), top) if log else Normalize(0),
             aspect="auto",
             interpolation="none",
             origin="lower",

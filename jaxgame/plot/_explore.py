@@ -3,7 +3,7 @@
 import json
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -13,14 +13,14 @@ from matplotlib.axes import Axes
 from jaxgame.analysis.equilibria._independent_coordinates import own_coordinates
 from jaxgame.common._arguments import positive
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._types import Matrix, State
 from jaxgame.dynamics._simulate import as_far_as_it_goes
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import is_start, resolve
 from jaxgame.models._space import Space
 from jaxgame.models._tracing import depends_on_time
-from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.models._traits import events_of, is_discrete
 from jaxgame.plot import _style as style
 from jaxgame.plot._phase_diagram import draw_phases, phase_view
 from jaxgame.plot._portrait import portrait
@@ -31,18 +31,20 @@ from jaxgame.plot._view import View
 from jaxgame.sweeps._grid import as_grid
 from jaxgame.sweeps._points import Points
 
+# Enough times for a smooth curve, and few enough to redraw while a slider moves.
 _TIMES = 2000
+# The opacity of the parts of a portrait that are out of date during a drag.
 _FADED = 0.2
 
 
 def explore(
     model: Model | Callable[..., Model],
-    sliders: Mapping[str, Any] | None = None,
+    sliders: Mapping[str, tuple[float, float] | tuple[float, float, Literal["log"]]] | None = None,
     *,
-    x0: Any = None,
+    x0: State | Callable[[Model], State] | None = None,
     t1: float = 100,
     ds: xr.Dataset | None = None,
-    bounds: Any = None,
+    bounds: Matrix | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Show a phase portrait and a time series that follow sliders, and clicks on a diagram.
@@ -62,7 +64,14 @@ def explore(
         ax: The space to divide among the panels. The default is a new figure.
 
     Returns:
-        The axes of the portrait.
+        The axes of the portrait. The other panels and the sliders are in the same figure.
+
+    Example:
+        >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+        >>> ax = jg.plot.explore(game, {"r2": (0.25, 4, "log")}, x0=[0.1, 0.2], t1=50)
+        >>> path = next(line for line in ax.lines if line.get_label() == "trajectory")
+        >>> path.get_xydata()[-1].round(3).tolist()  # At r2 = 1, both settle at 2/3.
+        [0.667, 0.667]
     """
     spans = as_spans({} if sliders is None else sliders)
     values: dict[str, Any] = {}
@@ -74,6 +83,7 @@ def explore(
         swept = [a for a in shown.axes if not np.ndim(values[a.name]) and np.ptp(a.values)]
         spans = {a.name: Span(a.values.min(), a.values.max(), a.log) for a in swept} | spans
         recorded = json.loads(ds.attrs["x0"])
+        # A start that was a function is recorded by its name alone, so must be given again.
         x0 = recorded if x0 is None and not isinstance(recorded, str) else x0
     elif not spans:
         raise InputError("Give `sliders`, such as {'r2': (1, 8)}, or a sweep's result as `ds`.")
@@ -101,7 +111,7 @@ def _values_at(shown: View, place: list[float]) -> dict[str, Any]:
     for axis, value in zip(shown.axes, place, strict=False):
         scaled = axis.scaled(axis.values)
         gaps[axis.name] = abs(scaled - axis.scaled(value)) / (np.ptp(scaled) or 1)
-    if shown.scattered:
+    if shown.scattered:  # The nearest row, as distances appear on the page.
         gaps = {"point": np.sum(np.square(list(gaps.values())), axis=0)}
     point = shown.data.isel({dim: np.nanargmin(gap) for dim, gap in gaps.items()})
     names = json.loads(point.attrs["axes"])
@@ -126,7 +136,7 @@ class _Explorer:
     def __init__(self, model: Any, x0: Any, t1: float, bounds: Any, values: dict[str, Any]):
         self._model, self._x0, self._t1, self._bounds = model, x0, t1, bounds
         self._values = values
-        self._stale = False
+        self._stale = False  # Whether the portrait lags behind a slider that is being dragged.
         self._shown: View | None = None
 
     def solve(self) -> tuple[Model, np.ndarray, Any]:
@@ -135,7 +145,7 @@ class _Explorer:
         model = checked(point.model)
         if point.x0 is None:
             raise InputError(f"Give `x0`: one number for each of the states {model.states}.")
-        ts = None if isinstance(model, Map) else np.linspace(0, self._t1, _TIMES)
+        ts = None if is_discrete(model) else np.linspace(0, self._t1, _TIMES)
         return model, point.x0, as_far_as_it_goes(model, point.x0, self._t1, ts)
 
     def open(self, ax: Axes, spans: Mapping[str, Span], shown: View | None) -> None:
@@ -183,6 +193,7 @@ class _Explorer:
             self._draw(place=[event.xdata, event.ydata])
 
     def _draw(self, quick: bool = False, place: list[float] | None = None) -> None:
+        """Show the present values. If `quick`, only the trajectory is computed again."""
         for name, control in self._controls.items():
             control.show(float(self._values[name]))
         if self._shown:
@@ -213,10 +224,10 @@ class _Explorer:
 
     def _draw_portrait(self, model: Model, x0: np.ndarray, x: np.ndarray, quick: bool) -> None:
         ax = self._portrait
-        flows = not isinstance(model, Map | Hybrid) and not depends_on_time(model)
+        flows = not (is_discrete(model) or events_of(model) or depends_on_time(model))
         coords = own_coordinates(model) if flows else None
         path = next((line for line in ax.lines if line.get_label() == "trajectory"), None)
-        if coords is None or coords.size not in (1, 2):
+        if coords is None or coords.size not in (1, 2):  # There is no portrait to draw.
             ax.clear()
             ax.set_visible(len(x0) > 1)
             ax.plot(*x.T[:2], color=style.GREEN, linewidth=1, marker=".", markevery=[0])

@@ -16,10 +16,11 @@ from jaxgame.fitting.uncertainty._curves import curves
 from jaxgame.plot import _style as style
 from jaxgame.plot._style import axes, plain, side_legend, state_colour
 
-_POINTS = 200
+# Times on a curve. Many series are drawn thinly, and with fewer, since each needs its own solve.
+_POINTS, _POINTS_IF_MANY = 200, 50
+# Series are told apart by marker and dashes, as long as these last. Colour is for the column.
 _MARKERS = "osD^vP"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
-RASTER_ABOVE = 2000
 
 
 def fit(
@@ -42,6 +43,15 @@ def fit(
 
     Returns:
         The axes.
+
+    Example:
+        >>> import pandas as pd
+        >>> line = jg.ODE(lambda t, x, p: p["speed"], "x", {"speed": 1.0})
+        >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 2.3, 4, 5.9]})
+        >>> fit = jg.fit(line, data, starts=1)  # The least-squares slope is 28 / 14.
+        >>> points, curve = jg.plot.fit(fit).lines
+        >>> curve.get_xydata()[-1].round(3).tolist()
+        [3.0, 6.0]
     """
     chosen = _chosen(result, series)
     ax = axes(ax, figsize=(7.5, 4.2))
@@ -75,6 +85,15 @@ def residuals(
 
     Returns:
         The axes.
+
+    Example:
+        >>> import pandas as pd
+        >>> line = jg.ODE(lambda t, x, p: p["speed"], "x", {"speed": 1.0})
+        >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 2.3, 4, 5.9]})
+        >>> fit = jg.fit(line, data, starts=1)  # The least-squares slope is 28 / 14.
+        >>> zero, dots = jg.plot.residuals(fit).lines
+        >>> dots.get_xydata()[-1].round(3).tolist()  # 5.9 - 2 * 3
+        [3.0, -0.1]
     """
     chosen = _chosen(result, series)
     ax = axes(ax, figsize=(7.5, 3.2))
@@ -105,10 +124,14 @@ def _present(one: xr.Dataset) -> np.ndarray:
 
 
 def _curve(result: Fit, series: int, one: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and at them the fit and the two ends of its band, as (3, time, column)."""
     if result._basis.lacks_code:
-        return one["time"].values, one["predicted"].values * [[[1]], [[np.nan]], [[np.nan]]]
+        value = one["predicted"].values
+        no_band = np.full_like(value, np.nan)
+        return one["time"].values, np.stack([value, no_band, no_band])
     own = one["time"].dropna("row").values
-    count = _POINTS if result.fitted.sizes["series"] <= len(_DASHES) else _POINTS // 4
+    count = _POINTS if result.fitted.sizes["series"] <= len(_DASHES) else _POINTS_IF_MANY
+    # The data's own times are added, so that the curve is fine where they are dense.
     times = np.union1d(np.linspace(own[0], own[-1], count), own[:: 1 + len(own) // (2 * count)])
     return times, curves(result._basis.optimum, series, times, result._level(None))
 
@@ -124,7 +147,7 @@ def _points(
         color=state_colour(column),
         markersize=4 if few else 1.5,
         markerfacecolor="none" if few and order else None,
-        rasterized=result.count > RASTER_ABOVE,
+        rasterized=result.count > style.RASTER_ABOVE,
     )
 
 

@@ -1,7 +1,6 @@
 """Fixation probabilities with their intervals."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,22 +11,36 @@ from jaxgame.common._arguments import between, indices
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.plot._heatmap import heatmap
-from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, side_legend, state_colour
-from jaxgame.plot._view import View, view
+from jaxgame.plot._style import (
+    BLACK,
+    GREY,
+    MARK_BELOW,
+    RASTER_ABOVE,
+    WHITE,
+    axes,
+    plain,
+    side_legend,
+    state_colour,
+)
+from jaxgame.plot._view import At, View, view
+
+if TYPE_CHECKING:
+    from jaxgame.stochastic._fixation import FixationResult
 
 _NAMES = ("probability", "probability_low", "probability_high")
 _LABEL = "fixation probability"
-_MAX_DOTS = 10_000
+# An interval that reaches less far than this is that of an exact method, and is not mentioned.
+_EXACT_WITHIN = 1e-6
 
 
 def fixation(
-    result: Any,
+    result: "FixationResult | xr.Dataset",
     ax: Axes | None = None,
     *,
     state: str | None = None,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     log: bool = False,
     reference: float | None = None,
 ) -> Axes:
@@ -48,20 +61,28 @@ def fixation(
 
     Returns:
         The axes.
+
+    Example:
+        >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)  # One mutant in ten.
+        >>> ax = jg.plot.fixation(jg.fixation(neutral))
+        >>> [round(float(bar.get_height()), 3) for bar in ax.patches]
+        [0.1, 0.9]
     """
-    swept = isinstance(result, xr.Dataset)
-    if not all(name in result if swept else hasattr(result, name) for name in _NAMES):
+    if isinstance(result, xr.Dataset) and all(name in result for name in _NAMES):
+        names = list(map(str, result["state"].values))
+    elif all(hasattr(result, name) for name in _NAMES):
+        names = list(map(str, result.states))
+    else:
         raise InputError(
             "Expected the result of `jg.fixation`, or of a sweep with `measure=jg.Fixation()`."
         )
-    names = list(map(str, result["state"].values if swept else result.states))
     columns = indices("state", state, names)
     reference = None if reference is None else between("reference", reference, 0, 1)
-    shown = view(result, _NAMES, x, y, at) if swept else None
+    shown = view(result, _NAMES, x, y, at) if isinstance(result, xr.Dataset) else None
     if shown and "state" not in shown.data.dims:
         raise InputError("Choose the type with `state=`, and not in `at`.")
     ax = axes(ax)
-    if shown and len(shown.axes) == 2:
+    if isinstance(result, xr.Dataset) and shown and len(shown.axes) == 2:
         name, panels = names[columns[0]], len(ax.figure.axes)
         heatmap(result, "probability", ax, state=name, x=x, y=y, at=at, log=log)
         label = f"{_LABEL} of {plain(name)}{_mark(ax, shown, columns[0], reference)}"
@@ -96,11 +117,14 @@ def _curves(ax: Axes, shown: View, names: list[str], columns: list[int]) -> None
         if joined and len(across) > 1:
             ax.fill_between(across, low, high, color=colour, alpha=0.25, lw=0)
         else:
-            ax.vlines(across, low, high, colour, alpha=0.5, rasterized=len(across) > 1000)
-        look = ("." if len(across) < 50 or not joined else "") + ("-" if joined else "")
+            ax.vlines(across, low, high, colour, alpha=0.5, rasterized=len(across) > RASTER_ABOVE)
+        look = "."
+        if joined:
+            look = ".-" if len(across) < MARK_BELOW else "-"
         handles += ax.plot(
             across, np.where(good, p, np.nan), look, color=colour, label=plain(names[i])
         )
+        # Where runs were cut off, the probability counts only the fixations that were seen.
         cut_off = np.logical_not(good) & np.isfinite(p)
         ax.plot(across[cut_off], p[cut_off], "x", color=colour)
         doubtful |= cut_off.any()
@@ -112,10 +136,12 @@ def _curves(ax: Axes, shown: View, names: list[str], columns: list[int]) -> None
 def _mark(ax: Axes, shown: View, column: int, reference: float | None) -> str:
     """Mark the reference on a map. Returns what the colour bar should say of the intervals."""
     p, low, high = (shown.data[name].values[..., column] for name in _NAMES)
-    good = np.isfinite(p) & (shown.data["status"].values == 0 if "status" in shown.data else True)
+    good = np.isfinite(p)
+    if "status" in shown.data:
+        good &= shown.data["status"].values == Status.OK
     x, y = (axis.values for axis in shown.axes)
     reach = np.maximum(p - low, high - p)[good].max(initial=0)
-    text = f", to within {reach:.2g}" if reach > 1e-6 else ""
+    text = f", to within {reach:.2g}" if reach > _EXACT_WITHIN else ""
     if reference is None:
         return text
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
@@ -124,6 +150,6 @@ def _mark(ax: Axes, shown: View, column: int, reference: float | None) -> str:
         if min(p.shape) > 1 and (p[good] < reference).any() and (p[good] > reference).any():
             ax.contour(x, y, np.where(good, p, np.nan), [reference], colors=WHITE, linewidths=0.8)
     holds = good & (low <= reference) & (reference <= high)
-    ax.plot(x[holds], y[holds], ".", color=BLACK, ms=1.5, rasterized=holds.sum() > _MAX_DOTS)
+    ax.plot(x[holds], y[holds], ".", color=BLACK, ms=1.5, rasterized=holds.sum() > RASTER_ABOVE)
     ax.set(**limits)
     return text + (f"\ndots: the interval holds {reference:g}" if holds.any() else "")

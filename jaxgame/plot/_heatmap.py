@@ -1,24 +1,26 @@
 """Any result of a sweep over one or two axes."""
 
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, LogNorm, Normalize
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._status import Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, mark_failures, statuses
-from jaxgame.plot._view import View, grid_dims, view
+from jaxgame.plot._view import At, View, grid_dims, view
 
+# The main results of the built-in measures.
 _MAIN = ("x", "x_mean", "lyapunov", "probability")
-_MAX_LINES = 10
-_MARK_BELOW = 50
+# With more curves than this, colours repeat, and a legend could not tell them apart.
+_MAX_NAMED_CURVES = len(style.STATE_COLOURS)
+# Below this part of the largest value, the other sign is taken for a solver's error about zero.
+_SIGN_NOISE = 1e-6
 
 
 def heatmap(
@@ -29,9 +31,9 @@ def heatmap(
     state: str | None = None,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     log: bool = False,
-    cmap: Any = None,
+    cmap: str | Colormap | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
 ) -> Axes:
@@ -55,7 +57,14 @@ def heatmap(
         vmax: The high end of the scale.
 
     Returns:
-        The axes.
+        The axes. Over two axes, a colour bar is added beside them.
+
+    Example:
+        >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+        >>> ds = jg.sweep(game, {"r2": [0.8, 1.1, 1.4]}, x0=[1, 1])
+        >>> ax = jg.plot.heatmap(ds, "x_mean", state="x2")  # At rest, x2 = (4 r2 - 2) / 3.
+        >>> ax.lines[0].get_ydata().round(3).tolist()
+        [0.4, 0.8, 1.2]
     """
     if isinstance(ds, xr.DataArray):
         variable = variable or str(ds.name or "value")
@@ -96,7 +105,7 @@ def heatmap(
         ax.set(ylabel=style.plain(variable), yscale="log" if log else "linear")
         ax.set_ylim(vmin, vmax)
     else:
-        _colours(ax, shown, values, status, log, cmap, vmin, vmax)
+        _colours(ax, shown, values, status, log=log, cmap=cmap, vmin=vmin, vmax=vmax)
     return ax
 
 
@@ -113,18 +122,20 @@ def _colours(
     shown: View,
     variable: xr.DataArray,
     status: np.ndarray | None,
+    *,
     log: bool,
-    cmap: Any,
+    cmap: str | Colormap | None,
     vmin: float | None,
     vmax: float | None,
 ) -> None:
+    """Paint the values over two axes, and each point that has none in the colour of its reason."""
     values = variable.values.astype(float)
     good = np.ones(values.shape, bool) if status is None else status == Status.OK
     finite = np.isfinite(values)
     gaps = [
         Region("no value", style.GREY, good & np.isnan(values)),
         Region("infinite", style.BLACK, good & np.isinf(values)),
-        Region("zero or less", "#4D4D4D", good & finite & (values <= 0) & log),
+        Region("zero or less", style.DARK_GREY, good & finite & (values <= 0) & log),
     ]
     gaps = [gap for gap in gaps if gap.where.any()]
     gaps += [] if status is None else failures(status, ~good)
@@ -132,8 +143,8 @@ def _colours(
     if drawn.any():
         low, high = values[drawn].min(), values[drawn].max()
         reach = max(-low, high)
-        # Rounding about zero is no change of sign.
-        if min(-low, high) > 1e-6 * reach and cmap is vmin is vmax is None:
+        scale_is_free = cmap is None and vmin is None and vmax is None
+        if scale_is_free and min(-low, high) > _SIGN_NOISE * reach:
             cmap, vmin, vmax = style.DIVERGING, -reach, reach
         vmin = min(low, high if vmax is None else vmax) if vmin is None else vmin
         vmax = max(high, vmin) if vmax is None else vmax
@@ -147,6 +158,7 @@ def _colours(
 
 
 def _curves(ax: Axes, shown: View, variable: xr.DataArray, status: np.ndarray | None) -> None:
+    """Draw a curve over one axis for each entry of the variable, with gaps at failed points."""
     across = shown.axes[0].values
     columns = variable.values.astype(float).reshape(len(across), -1)
     good = np.ones(len(across), bool) if status is None else status == Status.OK
@@ -162,10 +174,10 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, status: np.ndarray | 
             color=style.state_colour(number),
             linestyle="-" if joined else "none",
             marker=".",
-            markevery=alone if joined and len(across) >= _MARK_BELOW else None,
+            markevery=alone if joined and len(across) >= style.MARK_BELOW else None,
             rasterized=shown.scattered,
         )
-        if 0 < len(names) <= _MAX_LINES:
+        if 0 < len(names) <= _MAX_NAMED_CURVES:
             line.set_label(style.plain(names[number]))
             handles.append(line)
     handles += [] if status is None else mark_failures(ax, across, status)

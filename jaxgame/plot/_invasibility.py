@@ -1,8 +1,5 @@
 """Pairwise invasibility plots."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -11,7 +8,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome, Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses
-from jaxgame.plot._view import nearest, view
+from jaxgame.plot._view import At, nearest, view
 
 _NEEDED = ("outcome", "survives", "invasion_rate", "x_max")
 
@@ -24,7 +21,7 @@ def invasibility(
     mutant: str,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     neutral: float = 1e-6,
 ) -> Axes:
     """Draw where a rare mutant grows on the resident's attractor, be that a point or a cycle.
@@ -41,7 +38,14 @@ def invasibility(
         neutral: A growth rate counts as zero below this part of the largest in the picture.
 
     Returns:
-        The axes.
+        The axes, with the regions named in their legend.
+
+    Example:
+        >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+        >>> ds = jg.sweep(game, {"r1": [1, 3], "r2": [1, 2]}, x0=[1, 0])  # It grows if r2 > r1 / 2.
+        >>> ax = jg.plot.invasibility(ds, resident="x1", mutant="x2")
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['invades a steady resident', 'fails against a steady resident']
     """
     if not all(name in getattr(ds, "data_vars", ()) for name in _NEEDED):
         raise InputError("Expected the result of `jg.sweep` with the measure `jg.Attractor()`.")
@@ -49,6 +53,7 @@ def invasibility(
     shown = view(ds, _NEEDED, x, y, at)
     outcome, survives, rate, most = (shown.data[name].values for name in _NEEDED)
     status, rate = statuses(shown.data), rate[..., new]
+    # The codes of `Outcome` put every bounded fate before DIVERGED.
     settled = (status == Status.OK) & (outcome < Outcome.DIVERGED)
     if (most[..., new] > 0)[settled].any():
         raise InputError(

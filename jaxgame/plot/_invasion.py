@@ -8,12 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from jaxgame.common._errors import InputError
-from jaxgame.models.games._moran import Moran
+from jaxgame.models._model import Model
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, state_colour
-from jaxgame.stochastic._stationary import stationary
+from jaxgame.stochastic._stationary import StationaryResult, stationary
+
+# A fixation probability within this part of 1 / N is neutral: the rest is rounding.
+_NEUTRAL_WITHIN = 1e-9
 
 
-def invasion_graph(result: Any, ax: Axes | None = None) -> Axes:
+def invasion_graph(result: Model | StationaryResult, ax: Axes | None = None) -> Axes:
     """Draw each strategy with its share of the time, and arrows to the mutants that beat drift.
 
     An arrow leads from the residents to a mutant whose fixation probability is above the neutral
@@ -24,16 +27,23 @@ def invasion_graph(result: Any, ax: Axes | None = None) -> Axes:
         ax: Where to draw. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes, with a disc for each strategy.
+
+    Example:
+        >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0, states=["hawk", "dove"])
+        >>> [text.get_text().split() for text in jg.plot.invasion_graph(neutral).texts]
+        [['hawk', '50%'], ['dove', '50%']]
     """
-    result = stationary(result, method="rare") if isinstance(result, Moran) else result
-    if getattr(result, "invasion", None) is None:
+    if isinstance(result, Model):
+        result = stationary(result, method="rare")
+    if (invasion := getattr(result, "invasion", None)) is None:
         raise InputError(
             "Expected a `jg.Moran`, or the result of `jg.stationary(model, method='rare')`."
         )
-    n, ratio = len(result.states), result.invasion * result.counts.max()
+    n, ratio = len(result.states), invasion * result.counts.max()
     angles = (np.pi if n == 2 else np.pi / 2) + 2 * np.pi * np.arange(n) / n
     places = np.column_stack([np.cos(angles), np.sin(angles)])
+    # A disc's area grows with its share, from a speck to a size at which neighbours stay apart.
     radii = min(0.32, 0.8 * np.sin(np.pi / n)) * np.sqrt(0.04 + 0.96 * result.x_mean)
     ax = axes(ax)
     nodes = [Circle(tuple(places[i]), radii[i], color=state_colour(i)) for i in range(n)]
@@ -48,14 +58,15 @@ def invasion_graph(result: Any, ax: Axes | None = None) -> Axes:
             va="bottom" if up > 0 else "top",
         )
 
-    neutral, favoured = abs(ratio - 1) < 1e-9, ratio > 1 + 1e-9
+    neutral, favoured = abs(ratio - 1) < _NEUTRAL_WITHIN, ratio > 1 + _NEUTRAL_WITHIN
     for i, j in itertools.permutations(range(n), 2):
         ends: dict[str, Any] = {"posA": places[i], "posB": places[j]}
         ends |= {"patchA": nodes[i], "patchB": nodes[j], "shrinkA": 4, "shrinkB": 4}
         if neutral[i, j] and neutral[j, i] and i < j:
             ax.add_patch(FancyArrowPatch(**ends, arrowstyle="-", color=GREY, ls="--"))
         elif favoured[i, j]:
-            bend, along = 0.2 * favoured[j, i], places[j] - places[i]
+            bend = 0.2 if favoured[j, i] else 0.0  # Arrows both ways would lie on one another.
+            along = places[j] - places[i]
             look: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 16, "color": BLACK}
             ax.add_patch(FancyArrowPatch(**ends, **look, connectionstyle=f"arc3,rad={bend}"))
             # Off the middle, where the diagonals of a polygon would cross.

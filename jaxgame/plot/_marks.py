@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxgame.plot import _style as style
 
+# For each kind of special point: its label, marker and colour.
 MARKS = {
     "hopf": ("Hopf", "o", style.VERMILION),
     "fold": ("fold", "s", style.BLACK),
@@ -34,6 +35,7 @@ def stretches(labels: Any) -> Iterator[tuple[Any, slice]]:
 
 
 def mark(ax: Axes, kind: str, x: Any, y: Any) -> dict[str, Artist]:
+    """Mark a special point, and give its entry for the legend."""
     label, marker, colour = MARKS[kind]
     edge = style.BLACK if marker != "." else colour
     looks: dict[str, Any] = {

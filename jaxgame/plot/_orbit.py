@@ -1,8 +1,5 @@
 """Orbit diagrams."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,12 +7,10 @@ from matplotlib.axes import Axes
 from jaxgame.common._errors import InputError
 from jaxgame.plot import _style as style
 from jaxgame.plot._regions import mark_failures, statuses
-from jaxgame.plot._view import view
+from jaxgame.plot._view import At, view
 
 
-def orbit_diagram(
-    ds: xr.Dataset, ax: Axes | None = None, *, at: Mapping[str, Any] | None = None
-) -> Axes:
+def orbit_diagram(ds: xr.Dataset, ax: Axes | None = None, *, at: At | None = None) -> Axes:
     """Draw a dot for each maximum or iterate of a state, against one parameter.
 
     Points without a result are marked along the bottom.
@@ -27,6 +22,12 @@ def orbit_diagram(
 
     Returns:
         The axes.
+
+    Example:
+        >>> logistic = jg.Map(lambda t, x, p: p["r"] * x * (1 - x), ["x"], {"r": 2})
+        >>> ds = jg.sweep(logistic, {"r": [2, 2.5]}, x0=[0.3], measure=jg.Orbit(200, count=2))
+        >>> jg.plot.orbit_diagram(ds).lines[0].get_ydata().round(3).tolist()  # 1 - 1 / r
+        [0.5, 0.5, 0.6, 0.6]
     """
     if "orbit" not in getattr(ds, "data_vars", ()):
         raise InputError("Expected the result of `jg.sweep` with the measure `jg.Orbit(t1)`.")
@@ -45,6 +46,7 @@ def orbit_diagram(
         values.ravel(),
         ".",
         color=style.BLACK,
+        # Dots are about as wide as the gap between values, so that a branch reads as a line.
         markersize=float(np.clip(600 / len(across), 0.6, 4)),
         markeredgewidth=0,
         rasterized=True,

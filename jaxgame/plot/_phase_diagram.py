@@ -1,16 +1,14 @@
 """Phase diagrams: what happens where."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot._regions import DETAILS, attractor_regions, draw_regions, stability_regions
 from jaxgame.plot._style import axes, side_legend
-from jaxgame.plot._view import View, view
+from jaxgame.plot._view import At, View, view
 
+# The variables that a phase diagram can show: those of `Attractor`, and of `Stability`.
 LABELS = ("outcome", "stable_equilibria")
 
 
@@ -20,7 +18,7 @@ def phase_diagram(
     *,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     by: str | None = None,
     legend: bool = True,
 ) -> Axes:
@@ -42,13 +40,20 @@ def phase_diagram(
         legend: Whether to add the legend.
 
     Returns:
-        The axes.
+        The axes, with the regions named in their legend.
+
+    Example:
+        >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+        >>> ds = jg.sweep(game, {"r2": [0.25, 1, 4]}, x0=[1, 1])  # Both live for 1/2 < r2 < 2.
+        >>> ax = jg.plot.phase_diagram(ds)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['equilibrium: both survive', 'equilibrium: x1 only', 'equilibrium: x2 only']
     """
     return draw_phases(phase_view(ds, x, y, at), ax, by, legend)
 
 
 def phase_view(
-    ds: xr.Dataset, x: str | None = None, y: str | None = None, at: Mapping[str, Any] | None = None
+    ds: xr.Dataset, x: str | None = None, y: str | None = None, at: At | None = None
 ) -> View:
     """The labels that a phase diagram shows."""
     if not isinstance(ds, xr.Dataset):

@@ -13,7 +13,12 @@ from jaxgame.plot import _style as style
 from jaxgame.plot._fit import checked_fit
 from jaxgame.plot._style import axes, plain
 
+# Six panels by six fill a screen.
 _MAX_PROFILES = 36
+# A positive parameter whose profile spans more than this ratio is drawn on a log scale.
+_WIDE_RATIO = 50
+# The height of a panel, in units of the test's threshold, which is what the eye must find.
+_HEIGHT = 1.6
 
 
 def profiles(
@@ -30,7 +35,16 @@ def profiles(
         parameters: Which ones. The default is all.
 
     Returns:
-        The axes.
+        The axes. With several parameters, the panels are its `child_axes`.
+
+    Example:
+        >>> import pandas as pd
+        >>> line = jg.ODE(lambda t, x, p: p["speed"], "x", {"speed": 1.0})
+        >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 2.3, 4, 5.9]})
+        >>> fit = jg.fit(line, data, starts=1)  # The least-squares slope is 28 / 14.
+        >>> curve, threshold, ends = jg.plot.profiles(fit).lines
+        >>> round(float(np.mean(ends.get_xdata())), 2)  # In a linear model the ends lie evenly.
+        2.0
     """
     if isinstance(result, xr.Dataset) and "statistic" in result:
         found = result.isel(parameter=indices("parameter", parameters, result["parameter"].values))
@@ -47,14 +61,15 @@ def profiles(
     threshold = found.attrs["threshold"]
     for i in range(count):
         row, column = divmod(i, across)
+        # Each panel leaves room at its left and below it for its labels.
         box = ((column + 0.1) / across, (down - row - 0.75) / down, 0.85 / across, 0.72 / down)
         panel = ax.inset_axes(box) if count > 1 else ax
         one = found.isel(parameter=i)
         panel.plot(one["value"], one["statistic"], color=style.BLUE)
         panel.axhline(threshold, color=style.GREY, linestyle="--", linewidth=0.8)
         panel.plot([one["low"], one["high"]], [threshold] * 2, "o", color=style.BLUE, markersize=4)
-        panel.set(xlabel=plain(one["parameter"].item()), ylim=(0, 1.6 * threshold))
-        if one["value"].min() > 0 and one["value"].max() > 50 * one["value"].min():
+        panel.set(xlabel=plain(one["parameter"].item()), ylim=(0, _HEIGHT * threshold))
+        if one["value"].min() > 0 and one["value"].max() > _WIDE_RATIO * one["value"].min():
             panel.set_xscale("log")
         else:
             panel.locator_params(axis="x", nbins=4)

@@ -16,16 +16,21 @@ from jaxgame.common._status import Outcome, Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._view import View
 
+# The ways to split an outcome into regions, from the finest.
 DETAILS = ("survivors", "count", "outcome")
+# For an equilibrium of the first, second or third state alone.
 _LONE_COLOURS = (style.SKY, style.GREEN, style.INDIGO)
 _SPARE_COLOURS = (
     *("#225522", "#99DDFF", style.OLIVE, "#AA3377", "#FFAABB", "#004488"),
     *("#EEEEBB", "#117733", "#EE8866", "#222255", "#CCEEFF", "#997700"),
 )
+# For 0, 1, 2, ... stable equilibria. The last also stands for more.
 _COUNT_COLOURS = (style.ORANGE, style.BLUE, style.SKY, style.GREEN, style.INDIGO, style.PURPLE)
 _NONE_STABLE = "no stable equilibrium"
+# With more survivors than this, a label names the lost types if they are fewer.
 _MAX_NAMED_STATES = 8
-_MAX_REGIONS = 12
+# Each region must have a colour of its own, even if all are spare ones.
+_MAX_REGIONS = len(_SPARE_COLOURS)
 _NAMES = {
     Outcome.NEUTRAL: "neutral orbit",
     Outcome.HETEROCLINIC: "heteroclinic cycle",
@@ -43,6 +48,7 @@ class Region:
 
 
 def _present(codes: np.ndarray, among: np.ndarray) -> list[int]:
+    """The codes that occur among some points. Counting them is faster than `np.unique`."""
     return np.flatnonzero(np.bincount(codes[among])).tolist()
 
 
@@ -95,6 +101,7 @@ def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by outcome, split as `by` says, or else as finely as a legend can bear."""
     status, outcome = statuses(data), _codes(data["outcome"])
     shown = (status == Status.OK) | (undecided(status) & (outcome == Outcome.UNRESOLVED))
+    # Divergence can be an outcome or a status. Both make one region, listed with the failures.
     status = np.where(shown & (outcome == Outcome.DIVERGED), Status.DIVERGED, status)
     shown &= status != Status.DIVERGED
     for detail in [by] if by else DETAILS:
@@ -109,6 +116,7 @@ def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
 
 
 def _split(data: xr.Dataset, outcome: np.ndarray, shown: np.ndarray, by: str) -> Iterator[Region]:
+    """The regions of each outcome in turn. They come lazily, since there may be thousands."""
     if by != "outcome":
         survives = data["survives"].transpose(..., "state").values == 1
         states = [str(name) for name in data["state"].values]
@@ -127,7 +135,8 @@ def _split(data: xr.Dataset, outcome: np.ndarray, shown: np.ndarray, by: str) ->
                 yield Region(f"{name}: {count} of {len(states)} survive", None, part)
             else:
                 for alive, subset in _by_survivors(survives, part):
-                    lone = kind == Outcome.EQUILIBRIUM and count == 1 and alive[:3].any()
+                    has_colour = alive[: len(_LONE_COLOURS)].any()
+                    lone = kind == Outcome.EQUILIBRIUM and count == 1 and has_colour
                     shade = _LONE_COLOURS[alive.argmax()] if lone else None
                     yield Region(f"{name}: {_who(states, alive)}", shade, subset)
 
@@ -138,6 +147,8 @@ def _by_survivors(
     """Each set of survivors that occurs, the earliest states' first, and where it does."""
     columns = np.moveaxis(survives, -1, 0)
     while among.any():
+        # Narrow to the points at which each state in turn survives, if there are any. Those that
+        # are left agree in every state.
         where = among
         for column in columns:
             if (both := where & column).any():
@@ -163,7 +174,8 @@ def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
         regions = list(itertools.islice(_by_face(data, good, counts), _MAX_REGIONS + 1))
     if not 0 < len(regions) <= _MAX_REGIONS:
         labels = [_NONE_STABLE, "1 stable equilibrium"]
-        labels += [f"{n}{' or more' * (n == top)} stable equilibria" for n in range(2, top + 1)]
+        labels += [f"{n} stable equilibria" for n in range(2, top)]
+        labels.append(f"{top} or more stable equilibria")
         counts = counts.clip(max=top)
         regions = [
             Region(labels[n], _COUNT_COLOURS[n], good & (counts == n))

@@ -1,7 +1,7 @@
 """Stochastic runs against time."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,13 +13,20 @@ from jaxgame.common._arguments import between, indices, whole
 from jaxgame.common._errors import InputError
 from jaxgame.plot._style import BLACK, GREY, axes, plain, side_legend, state_colour
 
+if TYPE_CHECKING:
+    from jaxgame.stochastic.runs._sample import Sample
+
 # With fewer runs than this, quantiles say little.
 _FEWEST_FOR_BANDS = 20
+# With more vertices than this, PDF and SVG hold the runs as one image, which keeps the file small.
 _RASTER_ABOVE = 20_000
+_BAND_ALPHA = 0.18
+# Enough times for the deterministic path to look smooth.
+_LIMIT_TIMES = 400
 
 
 def runs(
-    sample: Any,
+    sample: "Sample",
     ax: Axes | None = None,
     *,
     states: Sequence[str] | str | None = None,
@@ -41,6 +48,12 @@ def runs(
 
     Returns:
         The axes.
+
+    Example:
+        >>> decay = jg.Reactions(lambda t, x, p: [x[0]], [[-1]], ["n"])
+        >>> ax = jg.plot.runs(jg.sample(decay, [100], t1=1, runs=20))
+        >>> round(float(ax.lines[0].get_ydata()[-1]), 1)  # The deterministic path ends at 100 / e.
+        36.8
     """
     if not all(hasattr(sample, name) for name in ("t", "x", "states")) or np.ndim(sample.x) != 3:
         raise InputError(f"Expected the result of `jg.sample`; got {type(sample).__name__}.")
@@ -49,6 +62,7 @@ def runs(
     shares = sorted(between("bands", share, 0, 1) for share in np.atleast_1d(bands).tolist())
     shares = shares if len(x) >= _FEWEST_FOR_BANDS else []
     some = x[: whole("shown", shown, 0)]
+    # Runs that were read from a store come without their model.
     limit = _limit(sample) if deterministic and hasattr(sample, "model") and t[-1] > 0 else None
 
     ax = axes(ax)
@@ -57,7 +71,7 @@ def runs(
         colour = state_colour(i)
         for share in shares:
             low, high = np.quantile(x[:, :, i], [(1 - share) / 2, (1 + share) / 2], axis=0)
-            ax.fill_between(t, low, high, color=colour, alpha=0.18, lw=0, rasterized=raster)
+            ax.fill_between(t, low, high, color=colour, alpha=_BAND_ALPHA, lw=0, rasterized=raster)
         lines = [np.column_stack([t, run[:, i]]) for run in some]
         ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.7, rasterized=raster))
         if limit is not None:
@@ -67,7 +81,8 @@ def runs(
         Line2D([], [], color=state_colour(i), label=plain(names[i])) for i in columns
     ]
     for k, share in enumerate(shares):
-        alpha = 1 - 0.82 ** (len(shares) - k)
+        # A band is seen through all the wider ones, so its key is as dark as they are together.
+        alpha = 1 - (1 - _BAND_ALPHA) ** (len(shares) - k)
         handles.append(Patch(color=GREY, alpha=alpha, lw=0, label=f"{100 * share:g}% of runs"))
     if limit is not None:
         handles.append(Line2D([], [], color=BLACK, ls="--", lw=1.2, label="deterministic"))
@@ -80,10 +95,10 @@ def runs(
     return ax
 
 
-def _limit(sample: Any) -> tuple[np.ndarray, np.ndarray]:
+def _limit(sample: "Sample") -> tuple[np.ndarray, np.ndarray]:
     """The deterministic path in counts, as far as it goes."""
     from jaxgame.dynamics._simulate import as_far_as_it_goes  # diffrax is slow to load.
 
-    unit, ts = float(sample.model._unit()), np.linspace(sample.t[0], sample.t[-1], 400)
+    unit, ts = float(sample.model._unit()), np.linspace(sample.t[0], sample.t[-1], _LIMIT_TIMES)
     x = as_far_as_it_goes(sample.model, sample.x0 / unit, ts[-1], ts).x
     return ts, np.asarray(x) * unit

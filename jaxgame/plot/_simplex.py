@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxgame.analysis.cycles._cycle import Cycle
 from jaxgame.analysis.cycles._phase_portrait import phase_portrait, velocities
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import State, States
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
 from jaxgame.plot import _style
 from jaxgame.plot._plane import Plane
 
+# Frequencies `x` are drawn at `x @ CORNERS`: they are barycentric coordinates.
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
+# The field is read at this many points each way, and streamlines interpolate between them.
 _CELLS = 200
 
 
@@ -23,9 +27,9 @@ def simplex(
     model: Model,
     ax: Axes | None = None,
     *,
-    x0: Any = None,
+    x0: State | States | None = None,
     t1: float | None = None,
-    cycles: Any = True,
+    cycles: bool | Cycle | Sequence[Cycle] = True,
     legend: bool = True,
 ) -> Axes:
     """Draw the flow of three frequencies on a triangle, with equilibria by kind and cycles.
@@ -39,7 +43,12 @@ def simplex(
         legend: Whether to add the legend.
 
     Returns:
-        The axes.
+        The axes, with the equilibria and orbits named in their legend.
+
+    Example:
+        >>> ax = jg.plot.simplex(jg.Replicator(-np.eye(3)), cycles=False)  # Rare types do best.
+        >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
+        ['saddle', 'stable node', 'unstable node']
     """
     model = checked(model)
     if space_of(model) != Space.simplex(3):
@@ -52,6 +61,8 @@ def simplex(
     found, paths, orbits = phase_portrait(model, coords, starts, t1=t1, cycles=cycles)
     ax = _style.axes(ax)
 
+    # Streamlines need a rectangular grid. Find the frequencies at its points, and blank those that
+    # lie outside the triangle.
     across, up = np.linspace(0, 1, _CELLS), np.linspace(0, CORNERS[2, 1], _CELLS)
     places = np.stack([*np.meshgrid(across, up), np.ones((_CELLS, _CELLS))], -1).reshape(-1, 3)
     x = places @ np.linalg.inv(np.column_stack([CORNERS, np.ones(3)]))

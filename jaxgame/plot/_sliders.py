@@ -41,7 +41,8 @@ def as_spans(sliders: Any) -> dict[str, Span]:
         log = len(parts) == 3 and parts[2] == "log"
         ends = [float(end) for end in parts[:2] if isinstance(end, numbers.Real)]
         floor = 0 if log else -math.inf
-        if len(parts) != 2 + log or len(ends) != 2 or not floor < ends[0] < ends[1] < math.inf:
+        well_formed = len(ends) == 2 and (log or len(parts) == 2)
+        if not well_formed or not floor < ends[0] < ends[1] < math.inf:
             raise InputError(
                 f"The slider {name!r} needs (low, high), or (low, high, 'log') with both above 0; "
                 f"got {given!r:.80}."

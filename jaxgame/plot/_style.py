@@ -29,6 +29,7 @@ BLACK = "#000000"
 GREY = "#888888"
 LIGHT_GREY = "#DDDDDD"
 WHITE = "#FFFFFF"
+DARK_GREY = "#4D4D4D"
 
 STATE_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INDIGO, OLIVE, WINE, BLACK)
 OUTCOME_COLOURS = {
@@ -37,15 +38,23 @@ OUTCOME_COLOURS = {
     Outcome.NEUTRAL: YELLOW,
     Outcome.HETEROCLINIC: PURPLE,
     Outcome.IRREGULAR: VERMILION,
-    Outcome.EXTINCT: "#4D4D4D",
+    Outcome.EXTINCT: DARK_GREY,
     Outcome.DIVERGED: "#661100",
     Outcome.UNRESOLVED: BLACK,
 }
+# In neither palette, so that a failed point cannot pass for an outcome.
 FAILED = "#FF0055"
 INVALID = LIGHT_GREY
 PENDING = WHITE
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
+
+# In inches: matplotlib's default figure, widened to leave room for a legend at the side.
+WITH_LEGEND = (7.5, 4.8)
+# With more dots than this, PDF and SVG hold them as one image, which keeps the file small.
+RASTER_ABOVE = 1000
+# A curve over fewer values of an axis than this shows each as a dot.
+MARK_BELOW = 50
 
 
 def state_colour(index: int) -> str:
@@ -70,6 +79,7 @@ def plain(text: object) -> str:
     label = printable(text)
     if mpl.rcParams["text.parse_math"]:
         label = label.replace("$", r"\$")
+    # matplotlib leaves a label that starts with an underscore out of the legend.
     return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,28 @@ from matplotlib.ticker import NullLocator
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot._cells import Cells
-from jaxgame.plot._style import plain
+from jaxgame.plot._style import RASTER_ABOVE, plain
 
+At: TypeAlias = Mapping[str, float | str]
+"""A number on each axis that is held fixed, or a name along a dimension such as `state`."""
+
+# More values along an axis than a printed figure has pixels would not be seen.
 MAX_CELLS = 2048
+# By this many, the dots of a table cover the axes.
 MAX_MARKERS = 50_000
+# What one picture may read. It thins further only where a point has many values.
 _MAX_BYTES = 2**27
+# More names than this would overlap along an axis.
 _MAX_NAMED_TICKS = 30
+# Dots share this area, in square points, within limits that keep each visible and apart.
+_DOTS_AREA, _SMALLEST_DOT, _LARGEST_DOT = 4e4, 1.5, 30
+# An end of an axis that was typed as it is printed, to six or seven digits, is still in range.
+_END_SLACK = 1e-6
+# Values like 1, 2, 5, ..., 100 get a log scale once the last is this many times the first.
+_WIDE_RATIO = 30
+# Values are geometric if the steps of their logarithms vary by less than this part. Over a ratio
+# below the second number, that cannot be told from even spacing.
+_GEOMETRIC_SPREAD, _LEAST_RATIO = 1e-3, 1.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +89,9 @@ class View:
         if self.scattered:
             x = self.axes[0].values
             y = self.axes[1].values if len(self.axes) == 2 else np.zeros(len(x))
-            size = float(np.clip(4e4 / len(x), 1.5, 30))
-            return ax.scatter(x, y, size, values, linewidths=0, rasterized=len(x) > 1000, **style)
+            size = float(np.clip(_DOTS_AREA / len(x), _SMALLEST_DOT, _LARGEST_DOT))
+            raster = len(x) > RASTER_ABOVE
+            return ax.scatter(x, y, size, values, linewidths=0, rasterized=raster, **style)
         x = self.axes[0].edges()
         y = self.axes[1].edges() if len(self.axes) == 2 else np.array([0.0, 1.0])
         if len(self.axes) == 1:
@@ -104,7 +121,7 @@ def table_columns(ds: xr.Dataset) -> list[str]:
     return [name for name, column in columns.items() if column.dtype.kind in "biuf"]
 
 
-def select(ds: xr.Dataset, at: Mapping[str, Any] | None) -> xr.Dataset:
+def select(ds: xr.Dataset, at: At | None) -> xr.Dataset:
     """The slice at these values: the nearest number on an axis, or a name such as a state's."""
     if at is not None and not isinstance(at, Mapping):
         raise InputError(f"`at` must map axes to values, such as {{'a': 0.8}}; got {at!r:.80}.")
@@ -124,7 +141,7 @@ def nearest(name: str, values: np.ndarray, value: Any) -> int:
         return names.index(str(value))
     values = values.astype(float)
     low, high = np.nanmin(values), np.nanmax(values)
-    slack = 1e-6 * max(abs(low), abs(high))
+    slack = _END_SLACK * max(abs(low), abs(high))
     try:
         if low - slack <= float(value) <= high + slack:
             return int(np.nanargmin(abs(values - float(value))))
@@ -142,7 +159,7 @@ def choose_axes(sizes: Mapping[str, int], x: str | None, y: str | None) -> list[
         raise InputError(f"`x` and `y` are both {x!r}. Name two different axes.")
     free = [name for name in sizes if name not in (x, y)]
     if len(sizes) > 2:
-        free.sort(key=lambda name: sizes[name] == 1)
+        free.sort(key=lambda name: sizes[name] == 1)  # An axis of one value comes last.
     spare = iter(free)
     chosen = [name or next(spare, None) for name in (x, y)]
     return [name for name in chosen if name is not None]
@@ -153,7 +170,7 @@ def view(
     variables: Sequence[str],
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
 ) -> View:
     """Read what a picture of `variables` needs, and no more, from a dataset that may be lazy."""
     unused = set(ds.data_vars) - {*variables, "status"}
@@ -163,7 +180,8 @@ def view(
         raise InputError("There is no axis left to draw. A picture needs one or two, with points.")
     if columns := table_columns(ds):
         names = choose_axes(dict.fromkeys(columns, 2), x, y)
-        ds = ds.isel(point=slice(None, None, -(-ds.sizes["point"] // MAX_MARKERS))).compute()
+        stride = math.ceil(ds.sizes["point"] / MAX_MARKERS)
+        ds = ds.isel(point=slice(None, None, stride)).compute()
         axes = [Axis(n, ds[n].values.astype(float), _is_log(np.unique(ds[n]))) for n in names]
         return View(ds.transpose("point", ...), tuple(axes), _fixed(ds), scattered=True)
     names = choose_axes({dim: ds.sizes[dim] for dim in dims}, x, y)
@@ -174,14 +192,20 @@ def view(
             f"A picture has two axes, and this result has {', '.join(dims)}. "
             f"Hold the others fixed, as in at={example}."
         )
-    width = sum(v.nbytes for v in ds.data_vars.values()) / math.prod(ds.sizes[d] for d in dims)
-    room = int(_MAX_BYTES / width)
-    shortest = min(MAX_CELLS, math.isqrt(room), *(ds.sizes[name] for name in names))
-    most = min(MAX_CELLS, room // shortest)
+    most = _most_values(ds, dims, names)
     sides = {name: _grid_axis(name, ds[name].values, most) for name in names}
     ds = ds.squeeze(others).isel({name: rows for name, (_, rows) in sides.items()}).compute()
     ds = ds.transpose(*names[::-1], ...)
     return View(ds, tuple(axis for axis, _ in sides.values()), _fixed(ds), scattered=False)
+
+
+def _most_values(ds: xr.Dataset, dims: Sequence[str], drawn: Sequence[str]) -> int:
+    """How many values each drawn axis may keep. A short axis leaves its share to the other."""
+    points = math.prod(ds.sizes[dim] for dim in dims)
+    bytes_a_point = sum(variable.nbytes for variable in ds.data_vars.values()) / points
+    room = int(_MAX_BYTES / bytes_a_point)
+    shortest = min(MAX_CELLS, math.isqrt(room), *(ds.sizes[name] for name in drawn))
+    return min(MAX_CELLS, room // shortest)
 
 
 def _fixed(ds: xr.Dataset) -> dict[str, Any]:
@@ -197,11 +221,12 @@ def _grid_axis(name: str, values: np.ndarray, most: int) -> tuple[Axis, np.ndarr
     if not len(rows):
         raise InputError(f"The axis `{name}` has no finite values to draw.")
     axis = Axis(name, places, _is_log(places))
-    if len(rows) > most:
+    if len(rows) > most:  # Keep values that lie evenly on the page.
         at = axis.scaled(places)
         kept = np.unique(np.searchsorted(at, np.linspace(at[0], at[-1], most)))
         places, rows = places[kept], rows[kept]
     axis = Axis(name, places, axis.log, list(map(str, values[rows])) if named else None)
+    # A store reads a slice faster than a list of rows.
     return axis, slice(None) if np.array_equal(rows, np.arange(len(values))) else rows
 
 
@@ -210,7 +235,13 @@ def _is_log(values: np.ndarray) -> bool:
     values = values[np.isfinite(values)].astype(float)
     if len(values) < 3 or values[0] <= 0:
         return False
-    steps = np.diff(values / values[-1]), np.diff(np.log(values))
-    linear, log = (gaps.std() / max(gaps.mean(), 1e-300) for gaps in steps)
+    linear, log = _unevenness(values / values[-1]), _unevenness(np.log(values))
     ratio = values[-1] / values[0]
-    return bool(log < linear and (ratio >= 30 or (log < 1e-3 and ratio > 1.01)))
+    geometric = log < _GEOMETRIC_SPREAD and ratio > _LEAST_RATIO
+    return bool(log < linear and (geometric or ratio >= _WIDE_RATIO))
+
+
+def _unevenness(values: np.ndarray) -> float:
+    """The coefficient of variation of the steps between ascending values."""
+    steps = np.diff(values)
+    return steps.std() / max(steps.mean(), np.finfo(float).tiny)
