@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 import jaxgame as jg
-from jaxgame.cli import _rows
 from jaxgame.cli._main import main
 from jaxgame.cli._spec import examples
 from jaxgame.plot._style import OUTCOME_COLOURS
+from jaxgame.sweeps.export import _rows
 
 # At x = (1, 1) the second type of this game changes at the rate r2 (1 - 4 / (c + 4)).
 MEASURE = """
