@@ -34,6 +34,11 @@ def blocks(sizes: Mapping[Any, int], limit: int) -> Iterator[dict[Any, slice]]:
         yield {d: slice(i, i + cuts[d].step) for d, i in zip(sizes, starts, strict=True)}
 
 
+def variable_blocks(variable: xr.DataArray) -> Iterator[dict[Any, slice]]:
+    """Boxes that cover one variable, each small enough for memory."""
+    return blocks(variable.sizes, BLOCK_VALUES)
+
+
 def row_blocks(ds: xr.Dataset) -> Iterator[xr.Dataset]:
     """The result's points in order, in parts that are in memory."""
     sizes = {dim: ds.sizes[dim] for dim in row_dims(ds)}

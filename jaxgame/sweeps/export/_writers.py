@@ -10,12 +10,11 @@ import xarray as xr
 
 from jaxgame.common._progress import Progress
 from jaxgame.sweeps.export._rows import (
-    BLOCK_VALUES,
     as_columns,
-    blocks,
     real_parts,
     row_blocks,
     row_dims,
+    variable_blocks,
 )
 
 # The fastest level: more effort does little for the digits of floating-point numbers.
@@ -59,7 +58,7 @@ def write_netcdf(ds: xr.Dataset, path: Path) -> None:
             if "flag_values" in attrs:
                 attrs["flag_values"] = np.array(attrs["flag_values"], variable.dtype)
             packing = _COMPRESSION if variable.size > 1 else {}  # HDF5 cannot chunk a scalar.
-            for box in blocks(variable.sizes, BLOCK_VALUES):
+            for box in variable_blocks(variable):
                 values = variable.variable.isel(box).values
                 values = values.astype(np.int8) if values.dtype == bool else values
                 for part, array in real_parts(str(name), values).items():
