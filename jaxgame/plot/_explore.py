@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxgame.analysis.equilibria._faces import Bounds
 from jaxgame.analysis.equilibria._independent_coordinates import own_coordinates
 from jaxgame.common._arguments import positive
 from jaxgame.common._errors import InputError, SolveError
-from jaxgame.common._types import Matrix, State
+from jaxgame.common._types import State
 from jaxgame.dynamics._simulate import as_far_as_it_goes
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
@@ -44,7 +45,7 @@ def explore(
     x0: State | Callable[[Model], State] | None = None,
     t1: float = 100,
     ds: xr.Dataset | None = None,
-    bounds: Matrix | None = None,
+    bounds: Bounds | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Show a phase portrait and a time series that follow sliders, and clicks on a diagram.

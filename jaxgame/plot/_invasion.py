@@ -9,6 +9,7 @@ from matplotlib.patches import Circle, FancyArrowPatch
 
 from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
+from jaxgame.models._traits import takes_counts
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, state_colour
 from jaxgame.stochastic._stationary import StationaryResult, stationary
 
@@ -34,7 +35,7 @@ def invasion_graph(result: Model | StationaryResult, ax: Axes | None = None) -> 
         >>> [text.get_text().split() for text in jg.plot.invasion_graph(neutral).texts]
         [['hawk', '50%'], ['dove', '50%']]
     """
-    if isinstance(result, Model):
+    if isinstance(result, Model) and takes_counts(result):
         result = stationary(result, method="rare")
     if (invasion := getattr(result, "invasion", None)) is None:
         raise InputError(
