@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._space import blocks, kinds
+from jaxgame.models._traits import lingers_when_full
 from jaxgame.models.user._map import Map
 from jaxgame.models.wrappers._events import flow_of
 
@@ -62,7 +63,7 @@ class Chart:
         self.slacks = [
             part
             for kind, part in blocks(space)
-            if kind in ("unit", "shares") and getattr(self.model, "_lingers_when_full", True)
+            if kind in ("unit", "shares") and lingers_when_full(self.model)
         ]
         self.capped = [p for kind, p in blocks(space) if kind == "shares" and p not in self.slacks]
         self.size = self.n + len(self.slacks)

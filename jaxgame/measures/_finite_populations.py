@@ -14,7 +14,7 @@ from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank
 from jaxgame.models._jump import JumpModel, as_counts
 from jaxgame.models._tracing import fingerprint
 from jaxgame.stochastic._invalid_rates import InvalidRate
-from jaxgame.stochastic._stationary import NoLongRun
+from jaxgame.stochastic._stationary import NoLongRun, Unfinished
 from jaxgame.stochastic.exact._markov_chain import TooLarge
 from jaxgame.stochastic.runs._batches import example_run
 from jaxgame.stochastic.runs._gillespie import loop_for
@@ -60,8 +60,10 @@ def point_by_point(
                 found, status = {}, Status.INVALID_RATE
             except NoLongRun:
                 found, status = {}, Status.INVALID
-            except SolveError as error:
-                found, status = {}, getattr(error, "status", Status.NOT_FINITE)
+            except Unfinished as error:
+                found, status = {}, error.status
+            except SolveError:  # An exact method left the range of floats.
+                found, status = {}, Status.NOT_FINITE
             results["status"][row] = status
             for name in found.keys() & variables.keys():
                 results[name][row] = found[name]

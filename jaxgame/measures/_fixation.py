@@ -12,10 +12,10 @@ from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, V
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model
 from jaxgame.stochastic._fixation import MAX_EVENTS, exact_results, one_mutant
-from jaxgame.stochastic._run_arguments import tolerance
+from jaxgame.stochastic._run_arguments import checked_rtol
 from jaxgame.stochastic.exact._first_passage import exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
-from jaxgame.stochastic.runs._fixation_by_runs import RunBudget, checked_effort, tally
+from jaxgame.stochastic.runs._fixation_by_runs import RunBudget, checked_budget, tally
 
 
 @final
@@ -45,6 +45,14 @@ class Fixation(Measure):
         max_count: The total at which a run is cut off, as for `sample`.
         rtol: If exact, the `truncation_error` at which to stop.
         max_states: If exact, the most states to use. A point that needs more is `TOO_LARGE`.
+
+    Example:
+        A neutral mutant takes over with the chance 1 / N:
+
+        >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)
+        >>> ds = jg.sweep(neutral, {"N": [4, 10]}, measure=jg.Fixation())
+        >>> print(ds.probability.sel(state="x1").values.round(6))
+        [0.25 0.1 ]
     """
 
     runs: int | None = None
@@ -59,17 +67,27 @@ class Fixation(Measure):
     max_states: int = MAX_STATES
 
     def __post_init__(self) -> None:
-        self._effort()
-        tolerance("rtol", self.rtol)
+        self._budget()
+        checked_rtol(self.rtol)
         whole("max_states", self.max_states)
         flag("extinction", self.extinction)
-        if self.t1 is not None and self.runs is self.precision is None:
+        if self.t1 is not None and self._is_exact:
             raise InputError("`t1` cuts off simulated runs, so give `runs` or `precision` too.")
 
-    def _effort(self) -> RunBudget:
-        limits = (self.t1, self.max_events, self.max_count)
-        effort = checked_effort(self.runs, self.precision, self.confidence, *limits)
-        return dataclasses.replace(effort, extinction=self.extinction)
+    @property
+    def _is_exact(self) -> bool:
+        return self.runs is None and self.precision is None
+
+    def _budget(self) -> RunBudget:
+        budget = checked_budget(
+            runs=self.runs,
+            precision=self.precision,
+            confidence=self.confidence,
+            t1=self.t1,
+            max_events=self.max_events,
+            max_count=self.max_count,
+        )
+        return dataclasses.replace(budget, extinction=self.extinction)
 
     def _needs_start(self, model: Model) -> bool:
         return one_mutant(counting(model)) is None
@@ -85,10 +103,10 @@ class Fixation(Measure):
 
     def _from_start(self, model: JumpModel, settings: Settings) -> Plan:
         each = Variable(("state",), (len(model.states),))
-        times = ["absorption_time", *(["extinction_time"] if self.extinction else [])]
+        times = ["absorption_time", "extinction_time"] if self.extinction else ["absorption_time"]
         variables = dict.fromkeys(("probability", "probability_low", "probability_high"), each)
         variables |= dict.fromkeys(times, Variable())
-        if self.runs is self.precision is None:
+        if self._is_exact:
             return self._exact(model, variables | {"truncation_error": Variable()})
 
         variables |= {f"{name}_error": Variable() for name in times}
@@ -98,7 +116,7 @@ class Fixation(Measure):
         def run(batch: Batch) -> Results:
             results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
             if len(rows):
-                found = tally(kernel, models, starts, settings.seed, self._effort())
+                found = tally(kernel, models, starts, settings.seed, self._budget())
                 for name, values in results.items():
                     values[rows] = found[name]
             return results

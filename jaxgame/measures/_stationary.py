@@ -36,6 +36,16 @@ class Stationary(Measure):
         max_count: The largest total in a run, as for `sample`.
         rtol: If exact, the `truncation_error` at which to stop.
         max_states: If exact, the most states to use. A point that needs more is `TOO_LARGE`.
+
+    Example:
+        Immigration and death balance where the mean is their ratio:
+
+        >>> def rates(t, x, p):
+        ...     return [p["arrival"], x[0] / 2]
+        >>> island = jg.Reactions(rates, [[1], [-1]], ["n"], {"arrival": 1})
+        >>> ds = jg.sweep(island, {"arrival": [1, 3]}, measure=jg.Stationary())
+        >>> print(ds.x_mean.sel(state="n").values.round(6))
+        [2. 6.]
     """
 
     method: str | None = None

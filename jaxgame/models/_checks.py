@@ -13,6 +13,7 @@ from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
 from jaxgame.models._tracing import depends_on_time, traced_model
+from jaxgame.models._traits import as_state
 
 
 def _check_indices(model: Model) -> None:
@@ -34,7 +35,7 @@ def checked(model: Any) -> Model:
             f"Expected a model, such as `jg.DensityGame(...)`; got {model!r:.80}. "
             "Wrap a function f(t, x, p) in `jg.ODE`."
         )
-    state_names(getattr(model, "states", None))
+    state_names(model.states)
     space_of(model)
     model = with_arrays(model)
     _check_indices(model)
@@ -58,9 +59,7 @@ def shaped_state(model: Model, x: Any, name: str = "x0") -> Array:
 
 def checked_state(model: Model, x: Any, name: str = "x0") -> Array:
     """One state as an array. Its values are checked against the space unless they are traced."""
-    array = shaped_state(model, x, name)
-    if hasattr(model, "_as_state"):  # The model takes starts in other units too, such as counts.
-        array = model._as_state(array)
+    array = as_state(model, shaped_state(model, x, name))
     if not is_traced(array):
         check_state(space_of(model), tuple(model.states), name, array)
     return array

@@ -1,15 +1,17 @@
 """The base of the models that count individuals."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from jaxgame.common._arrays import is_traced, require_float64
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Scalar, State
 from jaxgame.models._checks import checked, shaped_state
+from jaxgame.models._declarations import Traits, bound, declared
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import check_parameters
 
@@ -20,19 +22,31 @@ LARGEST_COUNT = 2.0**52
 class JumpModel(Model):
     """Counts that change by reactions: reaction `r` adds `changes[r]`, at the rate `rates[r]`."""
 
-    _safe: ClassVar[bool] = True
-    """Whether it is known that no rate is negative and that no count can fall below zero."""
+    def __traits__(self) -> Traits:
+        return super().__traits__().but(counts=True, equations=bound(type(self)._equations, self))
+
+    @property
+    def _rates_always_valid(self) -> bool:
+        """Whether it is known that no rate is negative and that no count can fall below zero."""
+        return True
+
+    @property
+    def _has_bound(self) -> bool:
+        """Whether `_bound` gives a number."""
+        return False
 
     @property
     @abc.abstractmethod
-    def changes(self) -> np.ndarray:
+    def changes(self) -> Int[np.ndarray, "reaction state"]:
         """What each reaction adds to each count, with a row for each reaction."""
 
     @abc.abstractmethod
-    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
         """The rate of each reaction at the counts `x`."""
 
-    def diffusion(self, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+    def diffusion(
+        self, t: Scalar, x: State
+    ) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
         """The drift and the covariance per unit time of the Itô diffusion, at the counts `x`."""
         rates, changes = self.rates(t, x), self.changes
         return rates @ changes, (changes.T * rates) @ changes
@@ -41,7 +55,7 @@ class JumpModel(Model):
         """For rates that depend on time, what their sum never exceeds at the counts `x`."""
         return None
 
-    def _dynamics(self, t: Array, x: Array) -> Any:
+    def _equations(self, t: Array, x: Array) -> Any:
         return self.diffusion(t, x), self.vector_field(t, x)
 
     def _unit(self) -> Any:
@@ -68,14 +82,15 @@ def births_and_deaths(n: int) -> np.ndarray:
 
 def counting(model: Model) -> JumpModel:
     """The model, if it counts individuals and they can be counted exactly."""
-    if not isinstance(model, JumpModel):
+    if not declared(model).counts:
         raise InputError(
             f"{type(model).__name__} is deterministic. Use a model that counts individuals: "
             "`CompetitionGame`, `PayoffBirthGame`, `Moran`, `Reactions`, or "
-            "`Individuals(model, scale)` for a density game or public goods."
+            "`Individuals(model, scale)` for a density game, public goods, or a model of your "
+            "own that has `vital_rates`."
         )
     require_float64("A finite population")
-    return model
+    return cast(JumpModel, model)
 
 
 def checked_jumps(model: Any) -> JumpModel:
@@ -90,7 +105,8 @@ def as_counts(model: JumpModel, x: Any, whole: bool = True) -> tuple[np.ndarray,
     counts = model._as_counts(np.asarray(x, float))
     valid = (counts >= 0) & (counts <= LARGEST_COUNT)
     if whole:
-        # A count computed as 0.07 * 100 is meant to be whole.
+        # A count computed as 0.07 * 100 is meant to be whole. The relative term allows a few
+        # roundings in a count so large that they pass the absolute one.
         rounded = np.round(counts)
         with np.errstate(invalid="ignore"):
             valid &= np.abs(counts - rounded) <= 1e-8 + 1e-15 * rounded

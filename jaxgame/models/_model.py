@@ -1,16 +1,24 @@
 """The base class of every model."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers, Scalar, State
+from jaxgame.models._declarations import (
+    NO_FIELD_IN_DISCRETE_TIME,
+    Aspect,
+    Traits,
+    declared,
+)
 from jaxgame.models._parameters import aliases, check_parameters, get, parameters, ranges, replace
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space, as_space
@@ -19,13 +27,41 @@ from jaxgame.models._space import Space, as_space
 class Model(eqx.Module):
     """A dynamical system whose fields are its parameters.
 
-    A subclass gives `states` (the names) and either `vector_field` or `per_capita`.
-    As fields, class attributes or properties it may also give:
+    A subclass gives `states` (the names) and either `vector_field` or `per_capita`. A field that
+    is annotated `int` is a size or an index, and no parameter. As fields, class attributes or
+    properties it may also give:
 
     - `space`: a `Space` or a kind's name. The default is real, or non-negative with `per_capita`.
     - `aliases`: short names for parameters, such as `{"r1": "growth[0]"}`.
     - `ranges`: a `Range` for each parameter that has limits.
     - `forcing_period`, `max_step` and `settle_after`, if it depends on time: see `ODE`.
+
+    Its method `__declare__` may return a dict that says more. The keys are:
+
+    - `"constraints"`: a method with no arguments, for limits that join several parameters. It
+      returns a dict from each rule, in words, to whether it holds.
+    - `"next_state"`: a method of (t, x) that gives the next generation, in place of
+      `vector_field` and `per_capita`. Time is then discrete, as for `Map`.
+    - `"vital_rates"`: a method of (t, x) that gives the per-capita rates of birth and of death,
+      so that `Individuals` takes the model.
+    - `"one_root_per_face"` and `"lingers_when_full"`: see `ODE`.
+
+    Example:
+        >>> class Logistic(jg.Model):
+        ...     birth: float
+        ...     death: float
+        ...     states = ("n",)
+        ...
+        ...     def per_capita(self, t, x):
+        ...         return self.birth - self.death - x
+        ...
+        ...     def viable(self):
+        ...         return {"birth must exceed death": self.birth > self.death}
+        ...
+        ...     def __declare__(self):
+        ...         return {"one_root_per_face": True, "constraints": self.viable}
+        >>> print(Logistic(birth=3, death=1).vector_field(0, [0.5]))
+        [0.75]
     """
 
     if TYPE_CHECKING:
@@ -41,40 +77,75 @@ class Model(eqx.Module):
         if not declared and not hasattr(cls, "space"):
             cls.space = _DefaultSpace()  # type: ignore[assignment]
 
+    # A user's parameters and methods share this namespace, so the hooks have names of the kind
+    # that equinox gives its own, which no one takes by accident.
+
+    def __declare__(self) -> Mapping[str, bool | Callable[..., object] | None]:
+        """What a subclass says about itself. It must not depend on the parameters' values."""
+        return {}
+
+    def __traits__(self) -> Traits:
+        """What a class of this package says about itself, which may be more than is public."""
+        return Traits(per_capita=type(self).per_capita is not Model.per_capita)
+
     def __check_init__(self) -> None:
+        # Instances are checked and not classes, since a base class may leave these to others.
+        _check_complete(self)
         check_parameters(self)
 
-    def _jointly_valid(self) -> Any:
-        """Whether the limits that join several parameters hold. These may have leading axes."""
-        return True
-
-    def _check_jointly(self) -> None:
-        """Raise `InputError` where `_jointly_valid` fails, for one point in NumPy."""
-
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         """The rate of change of the state `x` at time `t`."""
         x = jnp.asarray(x) * 1.0
         return x * jnp.asarray(self.per_capita(t, x))
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         """Each state's growth rate: the vector field over `x`, and its limit at zero."""
+        if declared(self).next_state is not None:
+            raise InputError(NO_FIELD_IN_DISCRETE_TIME)
         raise InputError(
             f"{type(self).__name__} has no per-capita rates. "
             "A model must define `vector_field(t, x)` or `per_capita(t, x)`."
         )
 
-    def parameter(self, name: str) -> Array:
+    def parameter(self, name: str) -> Float[Array, "..."]:
         """The value of a parameter, given by its path or its alias."""
         return get(self, name)
 
-    def with_parameters(self, values: Mapping[str, Any]) -> "Model":
+    def with_parameters(self, values: Mapping[str, Numbers]) -> Self:
         """A copy with new values, such as `{"r2": 3, "payoff[0,1]": 8}`. Works under `jit`."""
         model = replace(self, {name: floats(name, value) for name, value in values.items()})
         check_parameters(model)
         return model
 
 
+def _check_complete(model: Model) -> None:
+    """Refuse a model that lacks states or equations, or has equations of two kinds."""
+    name = type(model).__name__
+    # An equation may be a method, or a function that is held in a field.
+    flows = (
+        type(model).vector_field is not Model.vector_field
+        or type(model).per_capita is not Model.per_capita
+        or "vector_field" in vars(model)
+        or "per_capita" in vars(model)
+    )
+    discrete = declared(model).next_state is not None
+    if not flows and not discrete:
+        raise InputError(
+            f"{name} has no equations. Give it a method `vector_field(self, t, x)` or "
+            '`per_capita(self, t, x)`; or for discrete time, declare its "next_state".'
+        )
+    if flows and discrete:
+        raise InputError(
+            f'{name} declares "next_state", so its time is discrete, but it also has '
+            "`vector_field` or `per_capita`. Keep one, or rename the other."
+        )
+    if not hasattr(model, "states"):
+        raise InputError(f'{name} has no states. Name them in the class: `states = ("x", "y")`.')
+
+
 class _DefaultSpace:
+    """`space` for a class that gives none. Unlike a property, a subclass's field can replace it."""
+
     def __get__(self, model: Model | None, owner: type) -> Space:
         if model is None:
             raise AttributeError("space")
@@ -83,9 +154,17 @@ class _DefaultSpace:
 
 
 class Wrapper(Model):
-    """A model with the states, the parameters' names and the limits of another."""
+    """A model made from another, whose states, parameters and declarations it passes on.
+
+    A subclass says in `_alters` what it changes. Declarations about that are not passed on, and
+    it restates in `__traits__` those of them that it keeps true.
+    """
 
     model: Model
+    _alters: ClassVar[Aspect] = Aspect.EITHER
+
+    def __traits__(self) -> Traits:
+        return declared(self.model).passed_on(self._alters)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -103,16 +182,10 @@ class Wrapper(Model):
     def ranges(self) -> dict[str, Range]:
         return ranges(self.model)
 
-    def _jointly_valid(self) -> Any:
-        return self.model._jointly_valid()
-
-    def _check_jointly(self) -> None:
-        self.model._check_jointly()
-
 
 def has_per_capita(model: Model) -> bool:
-    """Whether `per_capita` may be called. A class that has it only sometimes says so itself."""
-    return getattr(model, "_has_per_capita", type(model).per_capita is not Model.per_capita)
+    """Whether `per_capita` may be called."""
+    return declared(model).per_capita
 
 
 def space_of(model: Model) -> Space:
@@ -130,6 +203,7 @@ class Timing(NamedTuple):
 
 def timing_of(model: Model) -> Timing:
     """The model's own settings, or else those of the model that it wraps."""
+    # These names are public, so a user's own class that holds a `model` gets the same.
     inner = getattr(model, "model", None)
     defaults = timing_of(inner) if isinstance(inner, Model) else (None, None, None)
     own = [getattr(model, name, None) for name in Timing._fields]

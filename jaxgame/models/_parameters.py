@@ -5,9 +5,10 @@ field `model` add nothing to a name, so a wrapper has the names of what it wraps
 """
 
 import dataclasses
+import functools
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -18,6 +19,10 @@ from jax import Array
 
 from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.models._declarations import (
+    Constraint,
+    declared,
+)
 from jaxgame.models._ranges import FINITE, Range
 
 M = TypeVar("M")
@@ -51,10 +56,20 @@ def _is_count(model: Any, path: tuple[Any, ...]) -> bool:
         if not isinstance(key, jax.tree_util.GetAttrKey):
             return False
         model = getattr(model, key.name)
-    if not dataclasses.is_dataclass(model):
-        return False
-    kind = {f.name: f.type for f in dataclasses.fields(model)}.get(getattr(path[-1], "name", ""))
-    return bool(re.search(r"\b[iI]nt\b", str(kind))) and "float" not in str(kind).lower()
+    return getattr(path[-1], "name", "") in _fields_annotated_int(type(model))
+
+
+@functools.lru_cache(maxsize=256)
+def _fields_annotated_int(cls: type) -> frozenset[str]:
+    # Annotations are read as text, which they already are under `from __future__ import
+    # annotations`. That also covers `tuple[int, ...]`, `int | None` and jaxtyping's `Int`.
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    texts = {field.name: str(field.type) for field in fields}
+    return frozenset(
+        name
+        for name, text in texts.items()
+        if re.search(r"\b[iI]nt\b", text) and "float" not in text.lower()
+    )
 
 
 def _map_parameters(function: Any, model: M) -> M:
@@ -63,6 +78,12 @@ def _map_parameters(function: Any, model: M) -> M:
         return function(_name(path), leaf) if is_parameter else leaf
 
     return jax.tree_util.tree_map_with_path(visit, model, is_leaf=_is_numeric)
+
+
+def _counts(model: Any) -> list[str]:
+    """The names of the numbers that would be parameters if they were not annotated with `int`."""
+    leaves = jax.tree_util.tree_leaves_with_path(model, is_leaf=_is_numeric)
+    return [_name(path) for path, leaf in leaves if _is_numeric(leaf) and _is_count(model, path)]
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -116,6 +137,12 @@ def resolve(model: Any, name: str, extra: Mapping[str, tuple[int, ...]] | None =
     if path not in known and isinstance(path, str) and (match := _INDEXED.fullmatch(path)):
         whole, index = match[1], tuple(map(int, match[2].split(",")))  # type: ignore[assignment]
     if whole not in known:
+        if whole in _counts(model):
+            raise InputError(
+                f"`{whole}` is annotated `int`, which marks a size or an index, so it is no "
+                f"parameter. To vary it, write `{whole.rpartition('.')[2]}: float`. If it does "
+                "set a size, make one model for each value."
+            )
         raise unknown("parameter", name, [*known, *short])
     shape = known[whole]
     pairs: list[tuple[int, int]] = list(zip(index, shape, strict=False))
@@ -142,20 +169,40 @@ def replace(model: M, values: Mapping[str, Any]) -> M:
     return with_whole(model, whole)
 
 
-def in_range(model: Any, batch_axes: int = 0) -> Any:
-    """Whether every parameter is valid. Works on NumPy or traced values, with leading axes."""
+def _constraints(model: Any, leading_axes: int) -> Iterator[Constraint]:
+    for constraints in declared(model).constraints:
+        yield from constraints(leading_axes)
+
+
+def meets_constraints(model: Any, leading_axes: int = 0) -> Any:
+    """Whether the limits that join several parameters hold, for NumPy or traced values."""
+    valid = True
+    for constraint in _constraints(model, leading_axes):
+        valid = constraint.holds & valid
+    return valid
+
+
+def in_range(model: Any, leading_axes: int = 0) -> Any:
+    """Whether every parameter is valid, alone and jointly, for NumPy or traced values."""
     limits = ranges(model)
-    valid = model._jointly_valid()
+    valid = meets_constraints(model, leading_axes)
     for name, value in parameters(model).items():
-        valid = limits[name].contains(value).all(tuple(range(batch_axes, value.ndim))) & valid
+        valid = limits[name].contains(value).all(tuple(range(leading_axes, value.ndim))) & valid
     return valid
 
 
 def check_parameters(model: Any) -> None:
-    """Raise `InputError` for the first value outside its range. Traced values pass."""
+    """Raise `InputError` for the first range or constraint that is broken. Traced values pass."""
     limits = ranges(model)
     for name, value in parameters(model).items():
         if not is_traced(value):
             limits[name].check(name, value)
-    if not is_traced(model):  # Under `jit` even arithmetic on constants would be traced.
-        jax.device_get(model)._check_jointly()
+    traits = declared(model)
+    if not traits.constraints or is_traced(model):
+        return
+    if traits.claims:  # A user's class may hold plain numbers or lists.
+        model = with_arrays(model)
+    # In NumPy, since under `jit` even arithmetic on JAX's constants would be traced.
+    for holds, message in _constraints(jax.device_get(model), 0):
+        if not is_traced(holds) and not holds:
+            raise InputError(message if isinstance(message, str) else message())

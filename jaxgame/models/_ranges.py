@@ -5,25 +5,39 @@ import math
 from typing import Any
 
 import numpy as np
+from jax import Array
+from jaxtyping import Bool
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers
 
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """Finite values from `low` to `high`; `open_low` leaves out `low` itself."""
+    """Finite values from `low` to `high`; `open_low` leaves out `low` itself.
+
+    Attributes:
+        low: The least value. The default is no limit.
+        high: The greatest value, likewise.
+        open_low: Whether a value must be above `low`.
+
+    Example:
+        >>> positive = jg.Range(0, open_low=True)
+        >>> print(positive.contains(np.array([0, 2, np.inf])))
+        [False  True False]
+    """
 
     low: float = -math.inf
     high: float = math.inf
     _: dataclasses.KW_ONLY
     open_low: bool = False
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: Array | np.ndarray | float) -> Bool[Array | np.ndarray, "..."] | bool:
         """Entry by entry, whether a NumPy or JAX array lies in the range."""
         above = value > self.low if self.open_low or self.low == -math.inf else value >= self.low
         return above & (value < self.high if self.high == math.inf else value <= self.high)
 
-    def check(self, name: str, value: Any) -> None:
+    def check(self, name: str, value: Numbers) -> None:
         """Raise `InputError` naming the first entry of `value` that lies outside."""
         array = np.asarray(value)
         outside = np.argwhere(~np.atleast_1d(self.contains(array)))

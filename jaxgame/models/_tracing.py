@@ -14,19 +14,29 @@ from jax import Array
 
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._code import Code, code_of, digest
+from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import ClosedJaxpr, outputs_that_read, trace
 from jaxgame.common._user_code import user_code
-from jaxgame.models._model import Model, has_per_capita, like_state, space_of, timing_of
+from jaxgame.models._declarations import (
+    declared,
+)
+from jaxgame.models._model import Model, like_state, space_of, timing_of
+from jaxgame.models._parameters import meets_constraints
+from jaxgame.models._traits import defining_values
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def dynamics(t: Array, x: Array, model: Any) -> Any:
-    """Everything that moves the state. A model that has more than a field gives `_dynamics`."""
-    if hasattr(model, "_dynamics"):
-        return model._dynamics(t, x)
-    functions = [model.per_capita] * has_per_capita(model)
+    """Everything that moves the state, checked. Its trace is the model's code."""
+    traits = declared(model)
+    if traits.refusal:
+        raise InputError(traits.refusal)
+    if traits.equations is not None or traits.next_state is not None:
+        return defining_values(model, t, x)
+    # Some tools read the per-capita rates and others the field, so a class's own of each counts.
+    functions = [model.per_capita] if traits.per_capita else []
     if not functions or type(model).vector_field is not Model.vector_field:
         functions.append(model.vector_field)
     return [like_state("The model", function(t, x), x) for function in functions]
@@ -61,6 +71,7 @@ def _once_for_ours(function: Callable[[Model], T]) -> Callable[[Model], T]:
 
 @_once_for_ours
 def traced_model(model: Model) -> ClosedJaxpr:
+    """The trace of `dynamics`, whose inputs are the time, the state and the parameters."""
     with user_code("The model"):
         return trace(dynamics, np.zeros(()), np.zeros(len(model.states)), model)
 
@@ -81,7 +92,15 @@ def closes_over_traced(model: Model) -> bool:
 def fingerprint(model: Model) -> Code:
     """A key for the model's code and structure, but not of its parameters' values."""
     timing = trace(lambda m: [jnp.nan if v is None else v for v in timing_of(m)], model)
-    parts = (type(model).__name__, tuple(model.states), space_of(model), digest(timing))
+    # Stores record the hash of this text, so a model that declares nothing adds nothing to it.
+    parts: tuple[Any, ...] = (
+        type(model).__name__,
+        tuple(model.states),
+        space_of(model),
+        digest(timing),
+    )
+    if claims := declared(model).claims:
+        parts += (claims, digest(trace(meets_constraints, model)))
     code = code_of(traced_model(model))
     whole = hashlib.sha256(f"{parts}{code.digest}".encode()).hexdigest()
     return dataclasses.replace(code, digest=whole)

@@ -1,51 +1,71 @@
-"""What a model declares about itself. Tools ask this, and never what class a model is."""
+"""What a model declares about itself. Tools ask this, and never what class a model is.
 
-from typing import Any
+`_declarations.py` says what each declaration means, and how wrappers pass it on.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.models._jump import JumpModel
-from jaxgame.models._model import Model
-from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import Event, Hybrid
+from jaxgame.models._declarations import Replacement, declared
+from jaxgame.models._model import Model, field, like_state
+
+if TYPE_CHECKING:
+    from jaxgame.models.wrappers._events import Event
 
 
 def is_discrete(model: Model) -> bool:
     """Whether time counts generations, so that `next_state` stands in the vector field's place."""
-    return isinstance(model, Map)
+    return declared(model).next_state is not None
 
 
-def next_state(model: Any, t: ArrayLike, x: Array) -> Array:
+def next_state(model: Model, t: ArrayLike, x: Array) -> Array:
     """The state of a model in discrete time, one generation on."""
-    return model._dynamics(t, x)
+    step = declared(model).next_state
+    assert step is not None, "ask `is_discrete` first"
+    return like_state("The map", step(t, x), x).astype(x.dtype)
 
 
-def events_of(model: Model) -> tuple[Event, ...]:
+def events_of(model: Model) -> tuple["Event", ...]:
     """The events that make the state jump or stop the run."""
-    return model.events if isinstance(model, Hybrid) else ()
+    return declared(model).events
 
 
 def counts_individuals(model: Model) -> bool:
     """Whether the model gives reactions and their rates, for the stochastic tools."""
-    return isinstance(model, JumpModel)
+    return declared(model).counts
+
+
+def replacement_of(model: Model) -> Replacement | None:
+    """How individuals replace one another, if their number is a parameter, as for `Moran`."""
+    return declared(model).replacement
 
 
 def has_one_root_per_face(model: Model) -> bool:
     """Whether no face of the space has two isolated equilibria, as in matrix games."""
-    return getattr(model, "_one_root_a_face", False)
+    return declared(model).one_root_per_face
 
 
 def lingers_when_full(model: Model) -> bool:
     """Whether shares can stay near a sum of 1, where the free space needs relative accuracy."""
-    return getattr(model, "_lingers_when_full", True)
+    return declared(model).lingers_when_full
 
 
 def takes_counts(model: Model) -> bool:
     """Whether a start may be given in individuals although the state is in shares."""
-    return hasattr(model, "_as_state")
+    return declared(model).as_state is not None
 
 
-def as_state(model: Any, x0: Any) -> Any:
+def as_state(model: Model, x0: Any) -> Any:
     """A start in the units of the state. The model and `x0` may have leading axes."""
-    return model._as_state(x0) if takes_counts(model) else x0
+    convert = declared(model).as_state
+    return x0 if convert is None else convert(x0)
+
+
+def defining_values(model: Model, t: ArrayLike, x: Array) -> Any:
+    """The values of the model's equations, whatever their kind. Stores record them."""
+    traits = declared(model)
+    if traits.equations is not None:
+        return traits.equations(t, x)
+    return field(model, t, x) if traits.next_state is None else next_state(model, t, x)

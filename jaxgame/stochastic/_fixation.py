@@ -4,28 +4,36 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
+from jaxgame.common._types import State
 from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
-from jaxgame.models.games._moran import Moran
+from jaxgame.models._model import Model
+from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic._invalid_rates import InvalidRate, check_rates
-from jaxgame.stochastic._run_arguments import checked_seed, concrete, tolerance
+from jaxgame.stochastic._run_arguments import checked_rtol, checked_seed, concrete
 from jaxgame.stochastic.exact._first_passage import Exact, exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
 from jaxgame.stochastic.runs._batches import explain, one_point, runner
-from jaxgame.stochastic.runs._fixation_by_runs import STOPS, RunBudget, checked_effort, tally
+from jaxgame.stochastic.runs._fixation_by_runs import STOPS, RunBudget, checked_budget, tally
 
 MAX_EVENTS = 10**7
 # So many runs try for extinction first, since it is often out of reach.
 _PILOT = 16
+
+# Under `jax.grad` the exact results are traced.
+_PerType: TypeAlias = Float[np.ndarray | Array, " state"]
+_Number: TypeAlias = float | Float[np.ndarray | Array, ""]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,22 +54,30 @@ class FixationResult:
         status: `OK`, or why runs were cut off.
         truncation_error: If exact, the relative change in the results when the lattice was last
             enlarged; 0 if it held every state.
+
+    Example:
+        Of two individuals that only die, the first goes after 1/2 and the second after 1 more:
+
+        >>> mortal = jg.Reactions(lambda t, x, p: x, [[-1, 0], [0, -1]], ["a", "b"])
+        >>> fate = jg.fixation(mortal, [1, 1])
+        >>> print(np.round([fate.absorption_time, fate.extinction_time], 6))
+        [0.5 1.5]
     """
 
     states: tuple[str, ...]
-    probability: Any
-    probability_low: Any
-    probability_high: Any
-    absorption_time: Any
+    probability: _PerType
+    probability_low: _PerType
+    probability_high: _PerType
+    absorption_time: _Number
     absorption_time_error: float = 0.0
     runs: int = 0
     cut_off: int = 0
     status: Status = Status.OK
-    truncation_error: Any = 0.0
+    truncation_error: _Number = 0.0
     _extinction: Callable[[], tuple[Any, float]] = dataclasses.field(repr=False)
 
     @property
-    def extinction_time(self) -> Any:
+    def extinction_time(self) -> _Number:
         """The mean time until everyone is gone.
 
         A simulation follows its runs that far only when this is first read. It gives NaN and a
@@ -76,8 +92,8 @@ class FixationResult:
 
 
 def fixation(
-    model: JumpModel,
-    x0: Any = None,
+    model: Model,
+    x0: State | None = None,
     *,
     method: str | None = None,
     runs: int | None = None,
@@ -114,25 +130,41 @@ def fixation(
         rtol: If exact, the `truncation_error` at which to stop.
         max_states: If exact, the most states to use.
 
+    Returns:
+        The probabilities with their intervals, and the times.
+
     Raises:
         InputError: A rate is invalid, or the exact method needs too many states.
         SolveError: The exact method left the range of floats.
+
+    Example:
+        Without selection, a type fixes with the chance of its share:
+
+        >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)
+        >>> print(np.round(jg.fixation(neutral, [3, 7]).probability, 6))
+        [0.3 0.7]
     """
-    effort = checked_effort(runs, precision, confidence, t1, max_events, max_count)
+    budget = checked_budget(
+        runs=runs,
+        precision=precision,
+        confidence=confidence,
+        t1=t1,
+        max_events=max_events,
+        max_count=max_count,
+    )
     counted = runs is not None or precision is not None
     method = ("gillespie" if counted else "exact") if method is None else method
     if one_of("method", method, ("exact", "gillespie")) == "gillespie":
         if not counted:
             raise InputError("To simulate, give a number of `runs` or a wanted `precision`.")
-        return _simulated(concrete(model, "fixation"), x0, checked_seed(seed), effort, threads)
+        return _simulated(concrete(model, "fixation"), x0, checked_seed(seed), budget, threads)
     if counted or t1 is not None:
         raise InputError("`runs`, `precision` and `t1` are for `method='gillespie'`.")
 
-    model, rtol = checked_jumps(model), tolerance("rtol", rtol)
+    model, rtol = checked_jumps(model), checked_rtol(rtol)
     lattice = Lattice(model, whole("max_states", max_states))
 
     def solve(model: JumpModel) -> Exact:
-        model = concrete(model, "fixation")
         return exact_fixation(lattice, model, _start(model, x0), rtol)
 
     values, error = _differentiable(solve, model) if is_traced(model) else solve(model)[:2]
@@ -156,13 +188,20 @@ def exact_results(values: Any, error: Any) -> dict[str, Any]:
 
 def one_mutant(model: Any) -> np.ndarray | None:
     """The default start, for a model that has one. The model may have leading axes."""
-    if not isinstance(model, Moran) or len(model.states) != 2:
+    if (replacement := replacement_of(model)) is None or len(model.states) != 2:
         return None
-    return np.stack([np.ones(model.size.shape), np.asarray(model.size) - 1], axis=-1)
+    size = np.asarray(replacement.size)
+    return np.stack([np.ones(size.shape), size - 1], axis=-1)
 
 
 def _start(model: JumpModel, x0: Any) -> np.ndarray:
     return checked_counts(model, one_mutant(model) if x0 is None else x0)
+
+
+def _moves_size(tangent: JumpModel) -> bool:
+    """Whether a tangent changes a fixed size, which is whole and so has no derivative."""
+    replacement = replacement_of(tangent)
+    return replacement is not None and bool(replacement.size)
 
 
 def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tuple[Any, Any]:
@@ -179,7 +218,9 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
                 "`jg.fixation` chooses its states from the parameters' values, so it takes first "
                 "derivatives but not `jit` or `vmap`. For many values, use `jg.sweep`."
             )
-        return solve(with_leaves(leaves, dict(zip(moving, parameters, strict=True))))
+        # Traced values passed the checks unseen, so they are checked here.
+        at_values = with_leaves(leaves, dict(zip(moving, parameters, strict=True)))
+        return solve(concrete(at_values, "fixation"))
 
     @jax.custom_jvp
     def values(*parameters: Any) -> Any:
@@ -193,8 +234,7 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
             columns = []
             for unit in np.eye(zeros[i].size):
                 direction = with_leaves(zeros, {i: unit.reshape(zeros[i].shape)})
-                whole_number = isinstance(model, Moran) and direction.size
-                column = np.nan if whole_number else exact.derivative(direction)
+                column = np.nan if _moves_size(direction) else exact.derivative(direction)
                 columns.append(np.where(np.isfinite(exact.values), column, 0))
             change += jnp.ravel(tangent) @ np.array(columns)
         return (jnp.asarray(exact.values), jnp.asarray(exact.error)), (change, jnp.zeros(()))
@@ -203,32 +243,32 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
 
 
 def _simulated(
-    model: JumpModel, x0: Any, seed: int, effort: RunBudget, threads: int | None
+    model: JumpModel, x0: Any, seed: int, budget: RunBudget, threads: int | None
 ) -> FixationResult:
     start, run = _start(model, x0), runner(model, threads)
 
-    def simulate(effort: RunBudget) -> dict[str, Any]:
+    def simulate(budget: RunBudget) -> dict[str, Any]:
         found = {
-            k: v[0] for k, v in tally(run, one_point(model), start[None], seed, effort).items()
+            k: v[0] for k, v in tally(run, one_point(model), start[None], seed, budget).items()
         }
         stopped = dict(zip(STOPS, found.pop("stopped").tolist(), strict=True))
         counts, found["why"] = found.pop("invalid_at"), explain(stopped, found["runs"])
         if found["status"] == Status.INVALID_RATE:
-            if model._bound(counts) is None:
+            if not model._has_bound:  # Otherwise the rates depend on a time that is unknown here.
                 check_rates(model, counts[None], np.asarray(model.rates(0.0, counts))[None])
             raise InvalidRate(f"{found['why']} One was at the counts {counts.tolist()}.")
         return found
 
-    found = simulate(effort)
+    found = simulate(budget)
     if found["cut_off"]:
         warnings.warn(f"{found['why']} The intervals allow for them.", stacklevel=3)
 
     @functools.cache
     def extinction() -> tuple[float, float]:
-        if start.any() and not model.changes.sum(1).any():
+        if start.any() and not model.changes.sum(1).any():  # The total never changes.
             return np.inf, 0.0
         for runs in sorted({min(_PILOT, found["runs"]), found["runs"]}):
-            more = simulate(dataclasses.replace(effort, runs=runs, precision=None, extinction=True))
+            more = simulate(dataclasses.replace(budget, runs=runs, precision=None, extinction=True))
             if more["cut_off"]:
                 advice = "So the time to extinction is unknown; `method='exact'` may reach it."
                 warnings.warn(f"{more['why']} {advice}", stacklevel=3)

@@ -1,4 +1,4 @@
-"""Checks of the arguments that the stochastic functions share."""
+"""The arguments that the stochastic functions share, and their limits."""
 
 from typing import Any
 
@@ -8,6 +8,9 @@ from jaxgame.common._arguments import between, whole
 from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.models._jump import LARGEST_COUNT, JumpModel, checked_jumps
+
+# With a tolerance above this, an "exact" answer need not have one right digit.
+_LOOSEST = 0.1
 
 
 def concrete(model: Any, function: str) -> JumpModel:
@@ -21,9 +24,14 @@ def concrete(model: Any, function: str) -> JumpModel:
     return model
 
 
-def tolerance(name: str, value: Any) -> float:
-    """A tolerance that rounding leaves within reach."""
-    return between(name, value, 1e-12 if name == "rtol" else 1e-200, 0.1)
+def checked_rtol(rtol: Any) -> float:
+    """A relative tolerance that rounding in the elimination leaves within reach."""
+    return between("rtol", rtol, 1e-12, _LOOSEST)
+
+
+def checked_atol(atol: Any) -> float:
+    """A probability that may be lost. It can be tiny, since nothing is found by subtraction."""
+    return between("atol", atol, 1e-200, _LOOSEST)
 
 
 def times(name: str, value: Any, end: float = np.inf) -> np.ndarray:

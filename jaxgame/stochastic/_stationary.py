@@ -6,19 +6,29 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.sparse import csgraph
 
 from jaxgame.common._arguments import one_of, positive, whole
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
+from jaxgame.common._types import State
 from jaxgame.models._jump import JumpModel, checked_counts
+from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time
-from jaxgame.models.games._moran import Moran
+from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic._invalid_rates import InvalidRate
-from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete, tolerance
+from jaxgame.stochastic._run_arguments import checked_cap, checked_rtol, checked_seed, concrete
 from jaxgame.stochastic.exact import _birth_death
 from jaxgame.stochastic.exact._elimination import Elimination, within
-from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Chain, Lattice, Solved
+from jaxgame.stochastic.exact._markov_chain import (
+    MAX_STATES,
+    NEAR_OVERFLOW,
+    RTOL,
+    Chain,
+    Lattice,
+    Solved,
+)
 from jaxgame.stochastic.exact._master import Distribution, summary
 from jaxgame.stochastic.exact._rare_mutation import log_invasions, time_shares
 from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, recorded, runner
@@ -27,6 +37,16 @@ from jaxgame.stochastic.runs._philox import keys
 SNAPSHOTS = 1000
 # The part of a run that is thrown away, so that it forgets its start.
 _BURN_IN = 0.2
+# Runs still remember their start if their means differ by more than this share of the variance of
+# the counts. That is about when a run holds fewer than five independent samples.
+_BETWEEN_RUNS = 0.2
+# They also do if the mean moves from the first half of a run to the second by five standard errors,
+# so not by chance, and by a tenth of a standard deviation, so enough to matter.
+_DRIFT_IN_ERRORS = 5
+_DRIFT_IN_DEVIATIONS = 0.1
+# The rate of a leak, relative to the fastest rate, that is slower than anything a float can follow
+# and yet leaves its inverse finite.
+_LEAK = 1e-280
 
 
 class NoLongRun(InputError):
@@ -48,11 +68,19 @@ class StationaryResult(Distribution):
         x_mean_error: The standard error of a simulated `x_mean`, and otherwise None.
         invasion: In the limit of rare mutation, the chance that one mutant (the column) takes
             over a population of residents (the row), with NaN on the diagonal; otherwise None.
+
+    Example:
+        A neutral mutant takes over with the chance 1 / N:
+
+        >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)
+        >>> rare = jg.stationary(neutral, method="rare")
+        >>> print(np.round(rare.x_mean, 6), np.round(rare.invasion[0, 1], 6))
+        [0.5 0.5] 0.1
     """
 
     method: str
-    x_mean_error: np.ndarray | None = None
-    invasion: np.ndarray | None = None
+    x_mean_error: Float[np.ndarray, " state"] | None = None
+    invasion: Float[np.ndarray, "resident mutant"] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -74,26 +102,27 @@ class Request:
 
 
 def checked_request(
-    method: Any, runs: Any, t1: Any, max_events: Any, max_count: Any, rtol: Any, max_states: Any
+    *, method: Any, runs: Any, t1: Any, max_events: Any, max_count: Any, rtol: Any, max_states: Any
 ) -> Request:
     """A `Request` from the user's arguments."""
     method = ("exact" if t1 is None else "gillespie") if method is None else method
     if (one_of("method", method, ("exact", "rare", "gillespie")) == "gillespie") == (t1 is None):
         raise InputError("`t1`, the length of each run, goes with `method='gillespie'`: give both.")
     return Request(
-        method,
-        whole("runs", runs, 8, 10**5),
-        0.0 if t1 is None else positive("t1", t1),
-        whole("max_events", max_events),
-        checked_cap(max_count),
-        tolerance("rtol", rtol),
-        whole("max_states", max_states),
+        method=method,
+        # Fewer runs say too little about their own spread to judge whether they have mixed.
+        runs=whole("runs", runs, 8, 10**5),
+        t1=0.0 if t1 is None else positive("t1", t1),
+        max_events=whole("max_events", max_events),
+        max_count=checked_cap(max_count),
+        rtol=checked_rtol(rtol),
+        max_states=whole("max_states", max_states),
     )
 
 
 def check_suits(model: JumpModel, request: Request) -> None:
     """Raise `InputError` if the method cannot serve this kind of model."""
-    if request.method == "rare" and not isinstance(model, Moran):
+    if request.method == "rare" and replacement_of(model) is None:
         raise InputError("The limit of rare mutation is for `jg.Moran`. Use `method='exact'`.")
     if depends_on_time(model):
         raise InputError(
@@ -102,8 +131,8 @@ def check_suits(model: JumpModel, request: Request) -> None:
 
 
 def stationary(
-    model: JumpModel,
-    x0: Any = None,
+    model: Model,
+    x0: State | None = None,
     *,
     method: str | None = None,
     t1: float | None = None,
@@ -134,12 +163,31 @@ def stationary(
             stop. The last change is the result's `truncation_error`.
         max_states: If exact, the most states to use.
 
+    Returns:
+        The probability of each combination of counts, with each type's mean and variance.
+
     Raises:
         InputError: The population dies out, ends in one of several ways, or has too many states.
         SolveError: The runs were cut off, or were too short to forget their start.
+
+    Example:
+        Immigration and death give a Poisson distribution:
+
+        >>> island = jg.Reactions(lambda t, x, p: [5, x[0]], [[1], [-1]], ["n"])
+        >>> found = jg.stationary(island)
+        >>> print(np.round(found.x_mean, 6), np.round(found.x_variance, 6))
+        [5.] [5.]
     """
     model = concrete(model, "stationary")
-    request = checked_request(method, runs, t1, max_events, max_count, rtol, max_states)
+    request = checked_request(
+        method=method,
+        runs=runs,
+        t1=t1,
+        max_events=max_events,
+        max_count=max_count,
+        rtol=rtol,
+        max_states=max_states,
+    )
     check_suits(model, request)
     start = None if x0 is None else checked_counts(model, x0)
     run = runner(model, threads, SNAPSHOTS) if request.method == "gillespie" else None
@@ -153,10 +201,10 @@ def long_run(
 ) -> StationaryResult:
     """`stationary` for checked arguments. `run` is a kernel that records `SNAPSHOTS` rows."""
     starts = np.zeros((1, len(model.states))) if x0 is None else x0[None]
-    if isinstance(model, Moran):
-        starts = np.eye(len(model.states)) * float(model.size)
-        if request.method == "rare" or model.mutation == 0:
-            logs = log_invasions(lattice, model)
+    if (replacement := replacement_of(model)) is not None:
+        starts = np.eye(len(model.states)) * float(replacement.size)
+        if request.method == "rare" or replacement.mutation == 0:
+            logs = log_invasions(lattice, model, float(replacement.size))
             return StationaryResult(
                 **summary(model, starts, time_shares(logs)),
                 truncation_error=0.0,
@@ -181,16 +229,19 @@ def _no_long_run(what: str) -> NoLongRun:
 def _exact(
     lattice: Lattice, model: JumpModel, x0: np.ndarray, rtol: float
 ) -> tuple[Any, Any, float]:
-    if lattice.is_line and isinstance(model, Moran):
+    """The states, their stationary probabilities, and the truncation error."""
+    if lattice.is_line and replacement_of(model) is not None:
         counts = lattice.line(x0.sum())
         up, down = lattice.rates(model, counts).T
         if up[:-1].all() and down[1:].all():
             return counts, _birth_death.balance(up[:-1], down[1:]), 0.0
 
     def solve(chain: Chain) -> Solved:
+        # The chain ends in a closed communicating class: one that no jump leaves.
         _, group = csgraph.connected_components(chain.matrix, connection="strong")
         sources, targets = chain.matrix.nonzero()
         lasting = ~np.isin(group, group[sources[group[sources] != group[targets]]])
+        # A class may be closed only because a cap stops its growth. Then ask for higher caps.
         if (pressed := lasting @ chain.drift > 0).any():
             return Solved(np.zeros(0), pressed * 1.0)
         if len(np.unique(group[lasting])) > 1:
@@ -213,10 +264,10 @@ def _balance(matrix: Any, max_states: int) -> np.ndarray:
     for last_try in (False, True):
         away, spent = np.arange(n) != home, np.ones(n)
         spent[away] = within(matrix, away, max_states).time_spent(matrix[[home]].toarray()[0, away])
-        if spent.max() < 1e290:
+        if spent.max() < NEAR_OVERFLOW:
             return spent / spent.sum()
         if not last_try:  # That state is too rare. A slow leak shows where the chain stays.
-            leak = np.full(n, 1e-280 * matrix.max())
+            leak = np.full(n, _LEAK * matrix.max())
             home = int(Elimination(matrix, leak, max_states).time_spent(leak).argmax())
     raise SolveError(
         "The chain moves between its regions too rarely for a float (1e-308). For a Moran process, "
@@ -228,9 +279,16 @@ def _simulated(
     run: Callable[..., Any], model: JumpModel, starts: np.ndarray, seed: int, request: Request
 ) -> StationaryResult:
     models, runs = one_point(model), request.runs
-    key, limits = keys(seed, models, starts[:1]), (request.max_events, request.max_count)
-    fresh = new_runs(models, key, starts[:1], np.arange(runs), *limits)
-    fresh = fresh._replace(x=np.resize(starts, fresh.x.shape))
+    key = keys(seed, models, starts[:1])
+    fresh = new_runs(
+        models,
+        key,
+        starts[:1],
+        np.arange(runs),
+        max_events=request.max_events,
+        max_count=request.max_count,
+    )
+    fresh = fresh._replace(x=np.resize(starts, fresh.x.shape))  # The runs take the starts in turn.
     stop, x = recorded(run, fresh, np.linspace(_BURN_IN, 1, SNAPSHOTS) * request.t1)
     if stop.status.any():
         why = explain(Counter(stop.status.tolist()), runs)
@@ -242,12 +300,8 @@ def _simulated(
     if stop.idle.any() and (np.ptp(stop.x, axis=0).any() or not stop.x.any()):
         raise _no_long_run("comes to an end in some runs")
 
-    # Runs that have mixed agree with one another, and their first halves with their second.
-    means, spread = x.mean(1), x.var((0, 1))
-    rise = x[:, SNAPSHOTS // 2 :].mean(1) - x[:, : SNAPSHOTS // 2].mean(1)
-    drifting = rise.mean(0) ** 2 > np.maximum(25 * rise.var(0, ddof=1) / runs, 0.01 * spread)
-    if (means.var(0) > 0.2 * spread).any() or drifting.any():
-        rare = ", or use `method='rare'` if mutation is rare" if isinstance(model, Moran) else ""
+    if not _have_mixed(x):
+        rare = ", or use `method='rare'` if mutation is rare" if replacement_of(model) else ""
         raise Unfinished(
             f"The runs have not forgotten their start by t = {request.t1:g}. Raise `t1`{rare}."
         )
@@ -256,5 +310,19 @@ def _simulated(
         **summary(model, counts, seen / seen.sum()),
         truncation_error=0.0,
         method="gillespie",
-        x_mean_error=means.std(0, ddof=1) / np.sqrt(runs) / float(model._unit()),
+        x_mean_error=x.mean(1).std(0, ddof=1) / np.sqrt(runs) / float(model._unit()),
     )
+
+
+def _have_mixed(x: Float[np.ndarray, "run time state"]) -> bool:
+    """Whether the runs agree with one another, and their first halves with their second.
+
+    These are the two comparisons of the split R-hat diagnostic for Markov chain Monte Carlo.
+    """
+    runs, half = len(x), x.shape[1] // 2
+    variance = x.var((0, 1))
+    disagree = x.mean(1).var(0) > _BETWEEN_RUNS * variance
+    rise = x[:, half:].mean(1) - x[:, :half].mean(1)
+    significant = rise.mean(0) ** 2 > _DRIFT_IN_ERRORS**2 * rise.var(0, ddof=1) / runs
+    large = rise.mean(0) ** 2 > _DRIFT_IN_DEVIATIONS**2 * variance
+    return not (disagree | (significant & large)).any()

@@ -10,7 +10,13 @@ from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import distinct, point_at
 from jaxgame.measures._measure import Batch
 from jaxgame.models._model import space_of
-from jaxgame.models._parameters import check_parameters, is_start, parameters, ranges
+from jaxgame.models._parameters import (
+    check_parameters,
+    is_start,
+    meets_constraints,
+    parameters,
+    ranges,
+)
 from jaxgame.models._space import check_state, contains
 from jaxgame.sweeps._grid import Grid
 from jaxgame.sweeps._models import as_models
@@ -58,7 +64,7 @@ class Points:
             if not inside.all():  # A reduction along short axes is slow, and seldom needed.
                 valid &= inside.reshape(len(inside), -1).all(axis=1)
         with np.errstate(all="ignore"):
-            valid &= np.asarray(batch.model._jointly_valid())
+            valid &= np.asarray(meets_constraints(batch.model, leading_axes=1))
             if batch.x0 is not None:
                 valid &= contains(self._space, np.asfortranarray(distinct(batch.x0)))
         return valid

@@ -12,6 +12,7 @@ from jaxgame.models._checks import checked_state, shaped_state
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import blocks
+from jaxgame.models._traits import as_state, takes_counts
 from jaxgame.sweeps._models import Columns, assign, ordered_refs
 
 
@@ -32,7 +33,7 @@ class Starts:
         self._shares = [(s[swept[s]], s[~swept[s]]) for s in simplices if not swept[s].all()]
 
         # Such a model takes counts as well as shares, and turns them into shares itself.
-        self._counts = hasattr(model, "_as_state")
+        self._counts = takes_counts(model)
         self._function = None
         self._fixed = np.zeros(n, jax.dtypes.canonicalize_dtype(float))
         if callable(x0):
@@ -68,7 +69,7 @@ class Starts:
         for (swept, others), total in zip(self._shares, totals, strict=True):
             _rescale(x0, swept, others, total)
         with np.errstate(all="ignore"):
-            return np.asarray(models._as_state(x0)) if self._counts else x0
+            return np.asarray(as_state(models, x0)) if self._counts else x0
 
 
 def _rescale(x0: np.ndarray, swept: np.ndarray, others: np.ndarray, whole: Any) -> None:

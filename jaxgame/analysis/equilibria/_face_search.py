@@ -22,6 +22,7 @@ from jaxgame.analysis.equilibria._newton_step import (
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import bounded_above, kinds
+from jaxgame.models._traits import has_one_root_per_face
 
 _ITERATIONS = 80
 SAME = 1e-9
@@ -192,7 +193,7 @@ class FaceSearch:
 
 def one_root_a_face(model: Model) -> bool:
     """Whether the model declares that no face has two isolated equilibria, as in matrix games."""
-    return getattr(model, "_one_root_a_face", False)
+    return has_one_root_per_face(model)
 
 
 def _run(x: Array) -> _Run:

@@ -1,15 +1,16 @@
 """Games between two populations."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Matrix, Scalar
 from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
@@ -27,13 +28,21 @@ class BimatrixGame(Model):
         column: B, of the same shape. `column[i, j]` is what the column player earns in that same
             meeting, so a zero-sum game has `column = -row`.
         states: The names of the row strategies and then of the column strategies.
+
+    Example:
+        Matching pennies, against a column population that always plays its first strategy:
+
+        >>> pennies = np.array([[1, -1], [-1, 1]])
+        >>> game = jg.BimatrixGame(pennies, -pennies)
+        >>> print(game.vector_field(0, [0.5, 0.5, 1, 0])[:2])
+        [ 0.5 -0.5]
     """
 
-    row: Array
-    column: Array
+    row: Float[Array, "row column"]
+    column: Float[Array, "row column"]
     states: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, row: Any, column: Any, *, states: Sequence[str] | None = None):
+    def __init__(self, row: Matrix, column: Matrix, *, states: Sequence[str] | None = None):
         self.row, self.column = floats("row", row), floats("column", column)
         if self.row.ndim != 2 or not self.row.size or self.row.shape != self.column.shape:
             raise InputError(
@@ -49,6 +58,6 @@ class BimatrixGame(Model):
         m, n = self.row.shape[-2:]
         return Space.simplex(m) * Space.simplex(n)
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         x, y = x[: len(self.row)], x[len(self.row) :]
         return jnp.concatenate([advantage(x, self.row @ y), advantage(y, x @ self.column)])

@@ -1,18 +1,19 @@
 """Games under demographic fluctuations (Huang, Hauert and Traulsen, PNAS 112, 2015)."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import scalar
-from jaxgame.common._errors import InputError
+from jaxgame.common._types import Matrix, Scalar, State, Vector
 from jaxgame.models._constructor_arguments import payoff_aliases, per_type, square, state_names
+from jaxgame.models._declarations import Constraint, Traits, bound
 from jaxgame.models._jump import JumpModel, births_and_deaths
 from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
 
@@ -38,24 +39,29 @@ class CompetitionGame(JumpModel):
         pairs: How a type's contests with itself are counted: `"square"` for x², as in the paper,
             or `"distinct"` for x (x - 1).
         states: The types' names.
+
+    Example:
+        The births of each type, and then the deaths:
+
+        >>> game = jg.CompetitionGame([[1, 2], [2, 1]], birth=3, death=0, scale=10)
+        >>> print(np.round(game.rates(0, [10, 20]), 6))
+        [30. 60. 20. 50.]
     """
 
-    payoff: Array
-    birth: Array
-    death: Array
-    scale: Array
+    payoff: Float[Array, "type type"]
+    birth: Float[Array, " type"]
+    death: Float[Array, " type"]
+    scale: Float[Array, ""]
     link: str = eqx.field(static=True)
     pairs: str = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
 
-    _one_root_a_face: ClassVar[bool] = True
-
     def __init__(
         self,
-        payoff: Any,
-        birth: Any,
-        death: Any,
-        scale: Any,
+        payoff: Matrix,
+        birth: Vector | Scalar,
+        death: Vector | Scalar,
+        scale: Scalar,
         *,
         link: str = "inverse",
         pairs: str = "square",
@@ -69,19 +75,26 @@ class CompetitionGame(JumpModel):
         self.pairs = one_of("pairs", pairs, ("square", "distinct"))
         self.states = state_names(states, len(self.payoff))
 
-    def _jointly_valid(self) -> Any:
-        if self.link == "inverse":
-            return True
-        return (abs(self.payoff * self.scale[..., None, None]) <= _LARGEST_EXPONENT).all((-2, -1))
+    def __traits__(self) -> Traits:
+        # The growth rates are linear in the counts, so a face has one isolated root at most.
+        traits = super().__traits__().but(one_root_per_face=True)
+        return (
+            traits
+            if self.link == "inverse"
+            else traits.constrained(bound(type(self)._constraints, self))
+        )
 
-    def _check_jointly(self) -> None:
-        if not self._jointly_valid():
-            raise InputError(
+    def _constraints(self, leading_axes: int) -> list[Constraint]:
+        exponents = abs(self.payoff * self.scale[..., None, None])
+
+        def message() -> str:
+            return (
                 f"With the exponential link, `payoff` times `scale` must lie within "
                 f"±{_LARGEST_EXPONENT}, or exp(-payoff * scale) underflows and competition "
-                f"vanishes. It reaches {float(abs(self.payoff * self.scale).max()):g}; "
-                "lower `scale` or the payoffs."
+                f"vanishes. It reaches {float(exponents.max()):g}; lower `scale` or the payoffs."
             )
+
+        return [Constraint((exponents <= _LARGEST_EXPONENT).all((-2, -1)), message)]
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -93,14 +106,14 @@ class CompetitionGame(JumpModel):
         return {"payoff": payoff, "birth": NONNEGATIVE, "death": NONNEGATIVE, "scale": POSITIVE}
 
     @property
-    def changes(self) -> np.ndarray:
+    def changes(self) -> Int[np.ndarray, "reaction state"]:
         return births_and_deaths(len(self.states))
 
     def _competition(self) -> Array:
         scaled = self.payoff * self.scale
         return 1 / scaled if self.link == "inverse" else jnp.exp(-scaled)
 
-    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
         x = jnp.asarray(x) * 1.0
         if self.pairs == "square":
             crowding = self._competition() @ x
@@ -109,7 +122,7 @@ class CompetitionGame(JumpModel):
             crowding = jnp.sum(self._competition() * rivals, axis=1)
         return jnp.concatenate([self.birth * x, x * (self.death + crowding)])
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return self.birth - self.death - self._competition() @ x
 
 
@@ -127,22 +140,27 @@ class PayoffBirthGame(JumpModel):
         competition: The death rate that each unit of density adds.
         scale: How many individuals make a density of 1.
         states: The types' names.
+
+    Example:
+        The births of each type, and then the deaths:
+
+        >>> game = jg.PayoffBirthGame([[1, 2], [2, 1]], death=1, competition=0.5)
+        >>> print(game.rates(0, [1, 3]))
+        [ 7. 15.  3.  9.]
     """
 
-    payoff: Array
-    death: Array
-    competition: Array
-    scale: Array
+    payoff: Float[Array, "type type"]
+    death: Float[Array, " type"]
+    competition: Float[Array, ""]
+    scale: Float[Array, ""]
     states: tuple[str, ...] = eqx.field(static=True)
-
-    _one_root_a_face: ClassVar[bool] = True
 
     def __init__(
         self,
-        payoff: Any,
-        death: Any,
-        competition: Any,
-        scale: Any = 1.0,
+        payoff: Matrix,
+        death: Vector | Scalar,
+        competition: Scalar,
+        scale: Scalar = 1.0,
         *,
         states: Sequence[str] | None = None,
     ):
@@ -151,6 +169,10 @@ class PayoffBirthGame(JumpModel):
         self.competition = scalar("competition", competition)
         self.scale = scalar("scale", scale)
         self.states = state_names(states, len(self.payoff))
+
+    def __traits__(self) -> Traits:
+        # The growth rates are linear in the counts, so a face has one isolated root at most.
+        return super().__traits__().but(one_root_per_face=True)
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -161,17 +183,17 @@ class PayoffBirthGame(JumpModel):
         return dict.fromkeys(("payoff", "death", "competition"), NONNEGATIVE) | {"scale": POSITIVE}
 
     @property
-    def changes(self) -> np.ndarray:
+    def changes(self) -> Int[np.ndarray, "reaction state"]:
         return births_and_deaths(len(self.states))
 
     def _vital_rates(self, x: Array) -> tuple[Array, Array]:
         deaths = self.death + self.competition / self.scale * jnp.sum(x)
         return self.payoff / self.scale @ x, deaths
 
-    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
         x = jnp.asarray(x) * 1.0
         return jnp.concatenate([x * rate for rate in self._vital_rates(x)])
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         births, deaths = self._vital_rates(x)
         return births - deaths

@@ -1,19 +1,24 @@
 """Density games (Novak, Chatterjee and Nowak, J. Theor. Biol. 334, 2013)."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, final
+from collections.abc import Callable, Sequence
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from jaxgame.common._types import Matrix, Scalar, Vector
 from jaxgame.models._constructor_arguments import (
     numbered_aliases,
     payoff_aliases,
     per_type,
     square,
     state_names,
+)
+from jaxgame.models._declarations import (
+    Traits,
+    bound,
 )
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
@@ -27,6 +32,17 @@ def crowding(payoff: Array, x: Array) -> Array:
     return jnp.sum(x) ** 2 / (payoff @ x + offset)
 
 
+def _density_traits(vital_rates: Callable[..., tuple[Array, Array]]) -> Traits:
+    return Traits(
+        per_capita=True,
+        # At rest, (Ax)_i = T² for each type that is present. So x is a multiple of the solution
+        # of Ay = 1 on that face, and one positive multiple has the right total.
+        one_root_per_face=True,
+        vital_rates=vital_rates,
+        vital_rates_valid=lambda: [],  # The parameters' ranges are enough.
+    )
+
+
 @final
 class DensityGame(Model):
     """Payoff sets carrying capacity: x_i' = r_i x_i (1 - T / K_i), K_i = (Ax)_i / T, T = Σx.
@@ -38,17 +54,28 @@ class DensityGame(Model):
         payoff: A, all positive. `payoff[i, j]` is what strategy `i` earns against `j`.
         growth: r, all positive.
         states: The strategies' names.
+
+    Example:
+        Alone, the first strategy has the capacity 4:
+
+        >>> game = jg.DensityGame([[4, 1], [2, 3]], growth=[1, 5])
+        >>> print(game.vector_field(0, [2, 0]))
+        [1. 0.]
     """
 
-    payoff: Array
-    growth: Array
+    payoff: Float[Array, "type type"]
+    growth: Float[Array, " type"]
     states: tuple[str, ...] = eqx.field(static=True)
-    _one_root_a_face: ClassVar[bool] = True
 
-    def __init__(self, payoff: Any, growth: Any, *, states: Sequence[str] | None = None):
+    def __init__(
+        self, payoff: Matrix, growth: Vector | Scalar, *, states: Sequence[str] | None = None
+    ):
         self.payoff = square("payoff", payoff)
         self.growth = per_type("growth", growth, len(self.payoff))
         self.states = state_names(states, len(self.payoff))
+
+    def __traits__(self) -> Traits:
+        return _density_traits(bound(type(self)._vital_rates, self))
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -59,8 +86,11 @@ class DensityGame(Model):
     def ranges(self) -> dict[str, Range]:
         return {"payoff": POSITIVE, "growth": POSITIVE}
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return self.growth - self.growth * crowding(self.payoff, x)
+
+    def _vital_rates(self, t: Scalar, x: Array) -> tuple[Array, Array]:
+        return self.growth, self.growth * crowding(self.payoff, x)
 
 
 @final
@@ -74,17 +104,28 @@ class BirthRateGame(Model):
         payoff: A, all positive.
         birth: β, each above 1.
         states: The strategies' names.
+
+    Example:
+        Alone and at half its capacity, the first strategy grows at 3 / (1 + 2 / 2) - 1:
+
+        >>> game = jg.BirthRateGame([[4, 1], [2, 3]], birth=[3, 2])
+        >>> print(game.per_capita(0, np.array([2.0, 0]))[0])
+        0.5
     """
 
-    payoff: Array
-    birth: Array
+    payoff: Float[Array, "type type"]
+    birth: Float[Array, " type"]
     states: tuple[str, ...] = eqx.field(static=True)
-    _one_root_a_face: ClassVar[bool] = True
 
-    def __init__(self, payoff: Any, birth: Any, *, states: Sequence[str] | None = None):
+    def __init__(
+        self, payoff: Matrix, birth: Vector | Scalar, *, states: Sequence[str] | None = None
+    ):
         self.payoff = square("payoff", payoff)
         self.birth = per_type("birth", birth, len(self.payoff))
         self.states = state_names(states, len(self.payoff))
+
+    def __traits__(self) -> Traits:
+        return _density_traits(bound(type(self)._vital_rates, self))
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -95,5 +136,8 @@ class BirthRateGame(Model):
     def ranges(self) -> dict[str, Range]:
         return {"payoff": POSITIVE, "birth": Range(1, open_low=True)}
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return self.birth / (1 + (self.birth - 1) * crowding(self.payoff, x)) - 1
+
+    def _vital_rates(self, t: Scalar, x: Array) -> tuple[Array, Array]:
+        return self.birth / (1 + (self.birth - 1) * crowding(self.payoff, x)), jnp.ones_like(x)

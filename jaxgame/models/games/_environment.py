@@ -1,14 +1,15 @@
 """Games that change their environment (Weitz and others, PNAS 113, 2016)."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Matrix, Scalar, Vector
 from jaxgame.models._constructor_arguments import per_type, square, state_names
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
@@ -28,15 +29,27 @@ class EnvironmentGame(Model):
         replete: A1, the payoffs at n = 1.
         impact: e, how fast each strategy restores the environment; negative if it degrades it.
         states: The names of the strategies and then of the environment.
+
+    Example:
+        >>> game = jg.EnvironmentGame([[5, 1], [3, 0]], [[3, 0], [5, 1]], impact=[2, -1])
+        >>> game.states
+        ('x1', 'x2', 'environment')
+        >>> print(game.vector_field(0, [0.5, 0.5, 0.5])[-1])
+        0.125
     """
 
-    depleted: Array
-    replete: Array
-    impact: Array
+    depleted: Float[Array, "type type"]
+    replete: Float[Array, "type type"]
+    impact: Float[Array, " type"]
     states: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
-        self, depleted: Any, replete: Any, impact: Any, *, states: Sequence[str] | None = None
+        self,
+        depleted: Matrix,
+        replete: Matrix,
+        impact: Vector | Scalar,
+        *,
+        states: Sequence[str] | None = None,
     ):
         self.depleted, self.replete = square("depleted", depleted), square("replete", replete)
         if self.depleted.shape != self.replete.shape:
@@ -53,7 +66,7 @@ class EnvironmentGame(Model):
     def space(self) -> Space:
         return Space.simplex(len(self.states) - 1) * Space.unit()
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         shares, n = x[:-1], x[-1]
         fitness = ((1 - n) * self.depleted + n * self.replete) @ shares
         return jnp.append(advantage(shares, fitness), (1 - n) * (self.impact @ shares))

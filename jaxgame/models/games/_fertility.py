@@ -6,11 +6,12 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arguments import flag
 from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Matrix, Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import numbered_aliases, per_type, square, state_names
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
@@ -31,7 +32,7 @@ _RANGES = {
 }
 
 
-def _declared(model: Model) -> tuple[dict[str, str], dict[str, Range]]:
+def _aliases_and_ranges(model: Model) -> tuple[dict[str, str], dict[str, Range]]:
     """The aliases and ranges of the parameters that this model has."""
     names = parameters(model)
     aliases = {alias: name for alias, name in _ALIASES.items() if name in names}
@@ -75,26 +76,33 @@ class FertilityGame(Model):
             although n never does. In IV it holds n at `resting_size(q)`, and has a meaning
             only where that is positive.
         states: The strategies' names; the default is `q1`, `q2`, ... The size is called `n`.
+
+    Example:
+        One type, half of whom survive to have 4 offspring, rests where (1 - n/K) 2 + 1/2 = 1:
+
+        >>> game = jg.FertilityGame([[4]], [[0.5]], capacity=1000)
+        >>> print(game.framework, game.resting_size([1]))
+        IV 750.0
     """
 
-    fertility: Array
-    survival: Array
-    breeding_survival: Array | None
-    background: Array | None
-    capacity: Array | None
+    fertility: Float[Array, "type type"]
+    survival: Float[Array, "type type"]
+    breeding_survival: Float[Array, " type"] | None
+    background: Float[Array, ""] | None
+    capacity: Float[Array, ""] | None
     framework: str = eqx.field(static=True)
     reduced: bool = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        fertility: Any,
-        survival: Any,
+        fertility: Matrix,
+        survival: Matrix,
         *,
         framework: str | None = None,
-        breeding_survival: Any = None,
-        background: Any = None,
-        capacity: Any = None,
+        breeding_survival: Vector | Scalar | None = None,
+        background: Scalar | None = None,
+        capacity: Scalar | None = None,
         reduced: bool = False,
         states: Sequence[str] | None = None,
     ):
@@ -106,15 +114,18 @@ class FertilityGame(Model):
                 f"`fertility` is for {n} types and `survival` for {len(self.survival)}; "
                 "give them one shape."
             )
-        needs = {"II": ("", 0), "III": ("breeding_survival", breeding_survival)}
-        needs["IV"] = ("capacity", capacity) if background is None else ("background", background)
-        least = max(name for name, (_, value) in needs.items() if value is not None)
+        # The first framework that has a place for every argument given, and the one that needs it.
+        least, needed_by = "II", ""
+        if background is not None or capacity is not None:
+            least, needed_by = "IV", "capacity" if background is None else "background"
+        elif breeding_survival is not None:
+            least, needed_by = "III", "breeding_survival"
         self.framework = least if framework is None else framework
         if self.framework not in _FRAMEWORKS:
             raise unknown("framework", framework, _FRAMEWORKS)
-        if least != "II" and self.framework < least:
+        if least != "II" and _FRAMEWORKS.index(self.framework) < _FRAMEWORKS.index(least):
             raise InputError(
-                f"Framework {framework} has no `{needs[least][0]}`. Leave it out, or use {least}."
+                f"Framework {framework} has no `{needed_by}`. Leave it out, or use {least}."
             )
         crowded = self.framework == "IV"
         if crowded and capacity is None:
@@ -136,15 +147,15 @@ class FertilityGame(Model):
     @property
     def aliases(self) -> dict[str, str]:
         each = 0 if self.breeding_survival is None else self._types
-        return _declared(self)[0] | numbered_aliases("b", "breeding_survival", each)
+        return _aliases_and_ranges(self)[0] | numbered_aliases("b", "breeding_survival", each)
 
     @property
     def ranges(self) -> dict[str, Range]:
-        return _declared(self)[1]
+        return _aliases_and_ranges(self)[1]
 
     @property
     def _types(self) -> int:
-        return len(self.states) - (not self.reduced)
+        return len(self.states) if self.reduced else len(self.states) - 1
 
     def _offspring(self, q: Array) -> tuple[Array, Array]:
         """Each type's newborns before crowding, and its surviving adults."""
@@ -154,7 +165,7 @@ class FertilityGame(Model):
             born += self.background * alive
         return born, alive if self.breeding_survival is None else self.breeding_survival * alive
 
-    def resting_size(self, q: ArrayLike) -> Array:
+    def resting_size(self, q: Numbers) -> Float[Array, "..."]:
         """The size at which n rests for the frequencies `q`. Not positive: n falls to zero."""
         if self.capacity is None:
             raise _no_capacity()
@@ -164,7 +175,7 @@ class FertilityGame(Model):
         room = jnp.vectorize(lambda p: _room_at_rest(p, *self._offspring(p)), signature="(n)->()")
         return self.capacity * (1 - room(q))
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         q = x[: self._types]
         newborns, adults = self._offspring(q)
         if self.capacity is not None:
@@ -195,23 +206,30 @@ class HawkDove(Model):
         capacity: K, or None for no crowding (u = 1).
         reduced: Keep only q. With a capacity, that holds n at `resting_size(q)`, and has a
             meaning only where that is positive.
+
+    Example:
+        Hawks alone rest where (1 - d) (u W / 2 + 1) = 1, so at u = 1/2:
+
+        >>> game = jg.HawkDove(benefit=4, danger=0.5, capacity=1000)
+        >>> print(game.resting_size(1))
+        500.0
     """
 
-    benefit: Array
-    danger: Array
-    breeding_survival: Array
-    background: Array
-    capacity: Array | None
+    benefit: Float[Array, ""]
+    danger: Float[Array, ""]
+    breeding_survival: Float[Array, ""]
+    background: Float[Array, ""]
+    capacity: Float[Array, ""] | None
     reduced: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        benefit: Any,
-        danger: Any,
+        benefit: Scalar,
+        danger: Scalar,
         *,
-        breeding_survival: Any = 1,
-        background: Any = 0,
-        capacity: Any = 10_000,
+        breeding_survival: Scalar = 1,
+        background: Scalar = 0,
+        capacity: Scalar | None = 10_000,
         reduced: bool = False,
     ):
         self.benefit = scalar("benefit", benefit)
@@ -231,23 +249,23 @@ class HawkDove(Model):
 
     @property
     def aliases(self) -> dict[str, str]:
-        return _declared(self)[0]
+        return _aliases_and_ranges(self)[0]
 
     @property
     def ranges(self) -> dict[str, Range]:
-        return _declared(self)[1]
+        return _aliases_and_ranges(self)[1]
 
     def _room_at_rest(self, q: Array) -> Array:
         alive = 1 - q**2 * self.danger
         return (1 / alive - self.breeding_survival) / (self.background + self.benefit / 2)
 
-    def resting_size(self, q: ArrayLike) -> Array:
+    def resting_size(self, q: Numbers) -> Float[Array, "..."]:
         """The size at which n rests for each share of Hawks. Not positive: n falls to zero."""
         if self.capacity is None:
             raise _no_capacity()
         return self.capacity * (1 - self._room_at_rest(floats("q", q)))
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         q, risk = x[0], x[0] * self.danger
         room: Any = 1
         if self.capacity is not None:

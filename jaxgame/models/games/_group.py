@@ -5,22 +5,24 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._model import Model, like_state
 from jaxgame.models._space import Space
 from jaxgame.models.games._selection import advantage
-from jaxgame.models.user._user_arguments import Params, user_params
+from jaxgame.models.user._user_arguments import Parameters, Params, user_params
 
+# These bound the table of make-ups, which is built whole and summed at every evaluation.
 MAX_SIZE = 500
 MAX_MAKEUPS = 20_000
 
@@ -39,19 +41,28 @@ class GroupGame(Model):
             make-ups. A sweep cannot vary it.
         states: The strategies' names.
         params: The parameters' names and values.
+
+    Example:
+        In a linear public goods game, cooperating costs 1 - r / N on balance:
+
+        >>> def payoffs(counts, p):
+        ...     return p["r"] * counts[0] / 4 - jnp.array([1, 0])
+        >>> game = jg.GroupGame(payoffs, 4, ["cooperate", "defect"], {"r": 3})
+        >>> print(np.round(game.vector_field(0, [0.5, 0.5]), 6))
+        [-0.0625  0.0625]
     """
 
-    payoffs: Callable[[Array, Mapping[str, Array]], Any] = eqx.field(static=True)
+    payoffs: Callable[[Float[Array, " state"], Parameters], Vector] = eqx.field(static=True)
     group_size: int = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
     params: dict[str, Array]
 
     def __init__(
         self,
-        payoffs: Callable[[Array, Mapping[str, Array]], Any],
+        payoffs: Callable[[Float[Array, " state"], Parameters], Vector],
         group_size: int,
         states: Sequence[str],
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Numbers] | None = None,
     ):
         if not callable(payoffs):
             raise InputError(f"`payoffs` must be a function of (counts, p); got {payoffs!r:.80}.")
@@ -72,7 +83,7 @@ class GroupGame(Model):
     def space(self) -> Space:
         return Space.simplex(len(self.states))
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         others, ways = _makeups(self.group_size - 1, len(x))
         # Powers by squaring: `x ** 0` has no derivative at zero in floats.
         powers, square = jnp.ones(others.shape, x.dtype), x

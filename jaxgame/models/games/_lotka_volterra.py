@@ -1,13 +1,15 @@
 """The generalised Lotka-Volterra equations."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, final
+from typing import final
 
 import equinox as eqx
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from jaxgame.common._types import Matrix, Scalar, Vector
 from jaxgame.models._constructor_arguments import numbered_aliases, per_type, square, state_names
+from jaxgame.models._declarations import Traits
 from jaxgame.models._model import Model
 
 
@@ -19,21 +21,31 @@ class LotkaVolterra(Model):
         growth: Each species' growth rate when all are rare, of either sign.
         interaction: `interaction[i, j]` is the harm that one `j` does to `i`; help is negative.
         states: The species' names.
+
+    Example:
+        >>> rivals = jg.LotkaVolterra(growth=[1, 2], interaction=[[1, 0.5], [0.5, 1]])
+        >>> print(rivals.vector_field(0, [1, 1]))
+        [-0.5  0.5]
     """
 
-    growth: Array
-    interaction: Array
+    growth: Float[Array, " type"]
+    interaction: Float[Array, "type type"]
     states: tuple[str, ...] = eqx.field(static=True)
-    _one_root_a_face: ClassVar[bool] = True
 
-    def __init__(self, growth: Any, interaction: Any, *, states: Sequence[str] | None = None):
+    def __init__(
+        self, growth: Vector | Scalar, interaction: Matrix, *, states: Sequence[str] | None = None
+    ):
         self.interaction = square("interaction", interaction)
         self.growth = per_type("growth", growth, len(self.interaction))
         self.states = state_names(states, len(self.interaction))
+
+    def __traits__(self) -> Traits:
+        # The growth rates are linear in the state, so a face has one isolated root at most.
+        return super().__traits__().but(one_root_per_face=True)
 
     @property
     def aliases(self) -> dict[str, str]:
         return numbered_aliases("r", "growth", len(self.states))
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return self.growth - self.interaction @ x

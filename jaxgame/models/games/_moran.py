@@ -9,14 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Matrix, Scalar, State
 from jaxgame.models._constructor_arguments import payoff_aliases, square, state_names
+from jaxgame.models._declarations import Constraint, Replacement, Traits, bound
 from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE, Space
+
+# exp(600) is 4e260, which leaves room below float64's 2e308 to multiply by it.
+_LARGEST_EXPONENT = 600
 
 
 @final
@@ -40,23 +46,30 @@ class Moran(JumpModel):
         fitness: Under the Moran rule, `"exponential"` for exp(β payoff), or `"linear"` for
             1 - β + β payoff.
         states: The strategies' names.
+
+    Example:
+        Without selection, each strategy gains a player at the rate i (N - i) / N:
+
+        >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)
+        >>> print(np.round(neutral.rates(0, [4, 6]), 6))
+        [2.4 2.4]
     """
 
-    payoff: Array
-    size: Array
-    selection: Array
-    mutation: Array
+    payoff: Float[Array, "type type"]
+    size: Float[Array, ""]
+    selection: Float[Array, ""]
+    mutation: Float[Array, ""]
     rule: str = eqx.field(static=True)
     fitness: str = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        payoff: Any,
-        size: Any,
-        selection: Any,
+        payoff: Matrix,
+        size: Scalar,
+        selection: Scalar,
         *,
-        mutation: Any = 0.0,
+        mutation: Scalar = 0.0,
         rule: str = "moran",
         fitness: str = "exponential",
         states: Sequence[str] | None = None,
@@ -73,18 +86,29 @@ class Moran(JumpModel):
         if rule == "fermi" and fitness == "linear":
             raise InputError("The Fermi rule compares payoffs, so it takes no `fitness`.")
 
-    def _jointly_valid(self) -> Any:
-        lowest = 1 - self.selection + self.selection * self.payoff.min((-2, -1))
-        return (self.size == self.size.round()) & ((self.fitness != "linear") | (lowest >= 0))
+    def __traits__(self) -> Traits:
+        replacement = Replacement(
+            size=self.size,
+            mutation=self.mutation,
+            log_rates=bound(type(self)._log_rates, self),
+            can_stall=self.fitness == "linear",
+        )
+        traits = super().__traits__().constrained(bound(type(self)._constraints, self))
+        return traits.but(replacement=replacement, as_state=bound(type(self)._as_state, self))
 
-    def _check_jointly(self) -> None:
-        if float(self.size) % 1:
-            raise InputError(f"`size` is {float(self.size)}, but must be a whole number.")
-        if self.fitness == "linear" and not self._jointly_valid():
-            raise InputError(
-                "The linear fitness 1 - selection + selection * payoff is negative for the lowest "
-                "payoff. Lower `selection`, or use the exponential fitness."
-            )
+    def _constraints(self, leading_axes: int) -> list[Constraint]:
+        whole = Constraint(
+            self.size == self.size.round(),
+            lambda: f"`size` is {float(self.size)}, but must be a whole number.",
+        )
+        if self.fitness != "linear":
+            return [whole]
+        lowest = 1 - self.selection + self.selection * self.payoff.min((-2, -1))
+        message = (
+            "The linear fitness 1 - selection + selection * payoff is negative for the lowest "
+            "payoff. Lower `selection`, or use the exponential fitness."
+        )
+        return [whole, Constraint(lowest >= 0, message)]
 
     @property
     def space(self) -> Space:
@@ -103,11 +127,12 @@ class Moran(JumpModel):
         return {"size": Range(2, LARGEST_COUNT), "selection": NONNEGATIVE, "mutation": PROBABILITY}
 
     @property
-    def changes(self) -> np.ndarray:
+    def changes(self) -> Int[np.ndarray, "reaction state"]:
         one = np.eye(len(self.states), dtype=int)
         return np.array([one[i] - one[j] for i, j in self._pairs()])
 
     def _pairs(self) -> list[tuple[int, int]]:
+        """For each reaction, the strategy that gains a player and the one that loses one."""
         n = len(self.states)
         return [(i, j) for i in range(n) for j in range(n) if i != j]
 
@@ -116,6 +141,7 @@ class Moran(JumpModel):
         n, mu = len(self.states), self.mutation
         if self.rule == "fermi":
             gain = self.selection * (payoffs[:, None] - payoffs)
+            # The logistic function, written so that the exponential never overflows.
             small = jnp.exp(jnp.where(gain > 0, -gain, gain))
             copies = jnp.where(gain > 0, 1, small) / (1 + small)
             return (1 - mu) * met[:, None] * copies + mu / (n - 1)
@@ -125,7 +151,9 @@ class Moran(JumpModel):
         else:
             # An absent strategy's fitness is limited, not dropped: derivatives need it.
             best = jnp.max(jnp.where(met > 0, payoffs, jnp.min(payoffs)))
-            weights = met * jnp.exp(jnp.minimum(self.selection * (payoffs - best), 600))
+            weights = met * jnp.exp(
+                jnp.minimum(self.selection * (payoffs - best), _LARGEST_EXPONENT)
+            )
         parents = weights / jnp.sum(weights)
         others = jnp.sum(jnp.where(np.eye(n, dtype=bool), 0, parents), axis=1)
         return jnp.broadcast_to(((1 - mu) * parents + mu / (n - 1) * others)[:, None], (n, n))
@@ -135,7 +163,7 @@ class Moran(JumpModel):
         each = 1 / (self.size - 1)
         return x * each, (self.payoff @ x - jnp.diagonal(self.payoff)) * each
 
-    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
         x = jnp.asarray(x) * 1.0
         flows = self._switching(*self._meetings(x)) * x
         return jnp.stack([flows[pair] for pair in self._pairs()])
@@ -153,7 +181,7 @@ class Moran(JumpModel):
         flows = switching + jnp.log(x)
         return jnp.stack([flows[pair] for pair in self._pairs()])
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0
         shares = x / jnp.sum(x)
         switching = self._switching(shares, self.payoff @ shares)

@@ -1,12 +1,14 @@
 """Ecological public goods (Hauert, Wakano and Doebeli, Theor. Popul. Biol. 73, 2008)."""
 
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arrays import scalar
+from jaxgame.common._types import Scalar, State
+from jaxgame.models._declarations import Constraint, Traits, bound
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._space import Space
@@ -14,6 +16,8 @@ from jaxgame.models._space import Space
 # Below this expected group size the closed form cancels, and these many terms reach rounding.
 _SERIES_BELOW = 0.03
 _SERIES_TERMS = 8
+# Lets `birth` be typed as exactly its least value.
+_ROUNDING = 1e-12
 
 
 def group_payoffs(size: Array, multiplier: Array, x: Array) -> Array:
@@ -52,12 +56,19 @@ class PublicGoods(Model):
         multiplier: r, positive. Each contribution costs 1 and is multiplied by r.
         birth: b, the baseline birth rate, at least 0.
         death: d, at least 0.
+
+    Example:
+        In a full population of cooperators, one of them earns r - 1 and a defector r (N - 1) / N:
+
+        >>> goods = jg.PublicGoods(group_size=8, multiplier=4, birth=1, death=1.2)
+        >>> print(np.round(goods.payoffs([1, 0]), 6))
+        [3.  3.5]
     """
 
-    group_size: Array
-    multiplier: Array
-    birth: Array
-    death: Array
+    group_size: Float[Array, ""]
+    multiplier: Float[Array, ""]
+    birth: Float[Array, ""]
+    death: Float[Array, ""]
 
     states: ClassVar[tuple[str, ...]] = ("cooperators", "defectors")
     space: ClassVar[Space] = Space.shares(2)
@@ -73,18 +84,41 @@ class PublicGoods(Model):
         "birth": NONNEGATIVE,
         "death": NONNEGATIVE,
     }
-    # Death frees space at once, so nothing hangs on the relative accuracy of a tiny z.
-    _lingers_when_full: ClassVar[bool] = False
 
-    def __init__(self, group_size: Any, multiplier: Any, birth: Any, death: Any):
+    def __init__(self, group_size: Scalar, multiplier: Scalar, birth: Scalar, death: Scalar):
         self.group_size = scalar("group_size", group_size)
         self.multiplier = scalar("multiplier", multiplier)
         self.birth = scalar("birth", birth)
         self.death = scalar("death", death)
 
-    def payoffs(self, x: ArrayLike) -> Array:
+    def __traits__(self) -> Traits:
+        return (
+            super()
+            .__traits__()
+            .but(
+                # Death frees space at once, so nothing hangs on the relative accuracy of a tiny z.
+                lingers_when_full=False,
+                vital_rates=bound(type(self)._vital_rates, self),
+                vital_rates_valid=bound(type(self)._fertile, self),
+            )
+        )
+
+    def _vital_rates(self, t: Scalar, x: Array) -> tuple[Array, Array]:
+        # Under `_fertile`, only rounding could make a birth rate negative.
+        return jnp.maximum(self.payoffs(x) + self.birth, 0), self.death
+
+    def _fertile(self) -> list[Constraint]:
+        """The lowest payoff is r / N - 1, that of a cooperator among defectors in a full group."""
+        holds = self.birth + self.multiplier / self.group_size >= 1 - _ROUNDING
+        message = (
+            "For public goods among individuals, `birth` must be at least "
+            "1 - multiplier / group_size, so that no birth rate is negative."
+        )
+        return [Constraint(holds, message)]
+
+    def payoffs(self, x: State) -> Float[Array, " state"]:
         """The mean payoffs of a cooperator and a defector at the densities `x`."""
         return group_payoffs(self.group_size, self.multiplier, jnp.asarray(x) * 1.0)
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return (1 - (x[0] + x[1])) * (self.payoffs(x) + self.birth) - self.death

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arguments import flag
 from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Matrix, Scalar, State
 from jaxgame.models._constructor_arguments import payoff_aliases, square, state_names
+from jaxgame.models._declarations import Constraint, Traits, bound
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE, Space
@@ -33,21 +35,28 @@ class Replicator(Model):
             one number: the chance that an offspring is of another type, all equally likely.
         mutation_rate: Mutation at a fixed rate μ, which adds μ (1 - n x_i) for n types.
         states: The strategies' names.
+
+    Example:
+        In a prisoner's dilemma, cooperators decline:
+
+        >>> dilemma = jg.Replicator([[3, 0], [5, 1]], states=["cooperate", "defect"])
+        >>> print(dilemma.vector_field(0, [0.5, 0.5]))
+        [-0.375  0.375]
     """
 
-    payoff: Array
-    mutation: Array | None
-    mutation_rate: Array | None
+    payoff: Float[Array, "type type"]
+    mutation: Float[Array, "..."] | None
+    mutation_rate: Float[Array, ""] | None
     adjusted: bool = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        payoff: Any,
+        payoff: Matrix,
         *,
         adjusted: bool = False,
-        mutation: Any = None,
-        mutation_rate: Any = None,
+        mutation: Matrix | Scalar | None = None,
+        mutation_rate: Scalar | None = None,
         states: Sequence[str] | None = None,
     ):
         self.payoff = square("payoff", payoff)
@@ -63,13 +72,14 @@ class Replicator(Model):
                 f"shape {self.payoff.shape}."
             )
 
-    def _check_jointly(self) -> None:
-        for holds, message in self._conditions():
-            if not holds:
-                raise InputError(message)
+    def __traits__(self) -> Traits:
+        # Without mutation, the strategies present at rest earn the same: a linear condition.
+        plain = self._has_per_capita
+        return Traits(per_capita=plain, one_root_per_face=plain).constrained(
+            bound(type(self)._constraints, self)
+        )
 
-    def _conditions(self) -> list[tuple[Any, str]]:
-        """Limits that join several entries. The parameters may have leading axes."""
+    def _constraints(self, leading_axes: int) -> list[Constraint]:
         conditions = []
         payoff, mutation = self.payoff, self.mutation
         if self.adjusted:
@@ -80,18 +90,14 @@ class Replicator(Model):
                 "give `payoff` a positive diagonal and payoff[i,j] + payoff[j,i] >= 0, "
                 "for example by adding a background fitness to every entry."
             )
-            conditions.append((positive, message))
+            conditions.append(Constraint(positive, message))
         if mutation is not None and mutation.ndim == payoff.ndim:
             off: Any = abs(mutation.sum(-1) - 1)
             whole = (off <= SUM_TOLERANCE).all(-1)
-            conditions.append((whole, "Each row of `mutation` holds chances, so must sum to 1."))
+            conditions.append(
+                Constraint(whole, "Each row of `mutation` holds chances, so must sum to 1.")
+            )
         return conditions
-
-    def _jointly_valid(self) -> Any:
-        valid = True
-        for holds, _ in self._conditions():
-            valid = holds & valid
-        return valid
 
     @property
     def space(self) -> Space:
@@ -111,10 +117,6 @@ class Replicator(Model):
     def _has_per_capita(self) -> bool:
         return self.mutation is None and self.mutation_rate is None
 
-    @property
-    def _one_root_a_face(self) -> bool:
-        return self._has_per_capita
-
     def _selection(self, x: Array) -> tuple[Array, Array]:
         """Each type's birth rate, and that less the mean."""
         fitness = self.payoff @ x
@@ -125,12 +127,12 @@ class Replicator(Model):
         pace = 1 / jnp.where(total == 0, 1, mean)
         return fitness * pace, (fitness - mean) * pace
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         if not self._has_per_capita:
             return super().per_capita(t, x)
         return self._selection(x)[1]
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0
         n = len(self.states)
         birth, relative = self._selection(x)

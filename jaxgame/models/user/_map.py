@@ -7,15 +7,24 @@ import equinox as eqx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers, Scalar
 from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models._declarations import (
+    Traits,
+    bound,
+)
 from jaxgame.models._model import Model, like_state
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space
 from jaxgame.models.user._user_arguments import (
+    ConstraintsFunction,
     Function,
+    Limits,
+    Options,
     Params,
+    as_declarations,
     user_function,
+    user_options,
     user_params,
     user_ranges,
     user_space,
@@ -35,6 +44,12 @@ class Map(Model):
         space: As for `ODE`.
         population: Short for `space="nonnegative"`.
         ranges: As for `ODE`.
+        constraints: As for `ODE`.
+
+    Example:
+        >>> doubling = jg.Map(lambda t, x, p: p["factor"] * x, ["n"], {"factor": 2})
+        >>> print(jg.simulate(doubling, [1], 3).x[:, 0])
+        [1. 2. 4. 8.]
     """
 
     f: Function = eqx.field(static=True)
@@ -42,32 +57,38 @@ class Map(Model):
     params: dict[str, Array]
     space: Space = eqx.field(static=True)
     _ranges: tuple[tuple[str, Range], ...] = eqx.field(static=True)
+    _options: Options = eqx.field(static=True)
 
     def __init__(
         self,
         f: Function,
         states: Sequence[str],
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Numbers] | None = None,
         *,
         space: Space | str | Sequence[str] | None = None,
         population: bool = False,
-        ranges: Mapping[str, Range | tuple[float, float]] | None = None,
+        ranges: Limits | None = None,
+        constraints: ConstraintsFunction | None = None,
     ):
         self.f = user_function("f", f)
         self.states = state_names(states)
         self.params = user_params(params)
         self.space = user_space(space, population, len(self.states))
         self._ranges = user_ranges(ranges, self.params)
+        self._options = user_options(constraints=constraints)
+
+    def __traits__(self) -> Traits:
+        return Traits(next_state=bound(type(self)._next_state, self))
+
+    def __declare__(self) -> dict[str, Any]:
+        return as_declarations(self._options, self.params)
 
     @property
     def ranges(self) -> dict[str, Range]:
         return dict(self._ranges)
 
-    def _dynamics(self, t: ArrayLike, x: Array) -> Array:
-        return like_state("The map", self.f(t, x, Params(self.params)), x).astype(x.dtype)
+    def _next_state(self, t: Scalar, x: Array) -> Numbers:
+        return self.f(t, x, Params(self.params))
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
-        raise InputError(
-            "A `Map` has no vector field, which this needs. It works with `simulate`, "
-            "`FinalState`, `Attractor` and `Lyapunov`."
-        )
+    def _dynamics(self, t: ArrayLike, x: Array) -> Array:
+        return like_state("The map", self._next_state(t, x), x).astype(x.dtype)

@@ -6,19 +6,27 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arguments import by_name, flag
 from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Numbers, Scalar, State
 from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models._declarations import Traits
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models._space import Space
 from jaxgame.models.user._user_arguments import (
+    ConstraintsFunction,
     Function,
+    Limits,
+    Options,
     Params,
+    VitalRatesFunction,
+    as_declarations,
     user_function,
+    user_options,
     user_params,
     user_ranges,
     user_space,
@@ -45,6 +53,23 @@ class ODE(Model):
             thousandth of the run, and 1 for `Attractor`.
         settle_after: For an `f` that depends on time without a period, the time before which
             `Attractor` decides nothing. The default is 1000.
+        constraints: For limits that join several parameters, a function of `p` that returns a
+            dict from each rule, in words, to whether it holds. See `Model`.
+        vital_rates: A function of (t, x, p) that splits the growth rates into per-capita rates of
+            birth and of death, so that `Individuals` takes the model.
+        one_root_per_face: Pass true if no set of types has two isolated equilibria at which just
+            those types are present, as in matrix games. The search for equilibria then stops at
+            the first, and is faster. This is not checked: if it is false, some are missed.
+        lingers_when_full: For states that are at most 1, or shares. Pass false if they always
+            fall back at once from a sum of 1. Solvers then do not keep the relative accuracy of
+            the free space, and are faster.
+
+    Example:
+        >>> def logistic(t, x, p):
+        ...     return p["r"] * x * (1 - x)
+        >>> model = jg.ODE(logistic, ["n"], {"r": 2}, population=True)
+        >>> print(model.vector_field(0, [0.25]))
+        [0.375]
     """
 
     f: Function = eqx.field(static=True)
@@ -56,20 +81,25 @@ class ODE(Model):
     _period: str | float | None = eqx.field(static=True)
     _has_per_capita: bool = eqx.field(static=True)
     _ranges: tuple[tuple[str, Range], ...] = eqx.field(static=True)
+    _options: Options = eqx.field(static=True)
 
     def __init__(
         self,
         f: Function,
         states: Sequence[str],
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Numbers] | None = None,
         *,
         space: Space | str | Sequence[str] | None = None,
         population: bool = False,
         per_capita: bool = False,
-        ranges: Mapping[str, Range | tuple[float, float]] | None = None,
+        ranges: Limits | None = None,
         forcing_period: str | float | None = None,
         max_step: float | None = None,
         settle_after: float | None = None,
+        constraints: ConstraintsFunction | None = None,
+        vital_rates: VitalRatesFunction | None = None,
+        one_root_per_face: bool = False,
+        lingers_when_full: bool = True,
     ):
         self.f = user_function("f", f)
         self.states = state_names(states)
@@ -88,21 +118,33 @@ class ODE(Model):
         self._ranges = user_ranges(limits, self.params)
         self.max_step = _time("max_step", max_step)
         self.settle_after = _time("settle_after", settle_after)
+        self._options = user_options(
+            constraints=constraints,
+            vital_rates=vital_rates,
+            one_root_per_face=one_root_per_face,
+            lingers_when_full=lingers_when_full,
+        )
+
+    def __traits__(self) -> Traits:
+        return Traits(per_capita=self._has_per_capita)
+
+    def __declare__(self) -> dict[str, Any]:
+        return as_declarations(self._options, self.params)
 
     @property
     def ranges(self) -> dict[str, Range]:
         return dict(self._ranges)
 
     @property
-    def forcing_period(self) -> ArrayLike | None:
+    def forcing_period(self) -> Scalar | None:
         return self.params[self._period] if isinstance(self._period, str) else self._period
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0
         value = jnp.asarray(self.f(t, x, Params(self.params)))
         return x * value if self._has_per_capita else value
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         if not self._has_per_capita:
             return super().per_capita(t, x)
         return jnp.asarray(self.f(t, x, Params(self.params)))

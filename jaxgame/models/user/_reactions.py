@@ -1,24 +1,31 @@
 """Users' own stochastic models, given as reactions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Matrix, Numbers, Scalar, State, Vector
 from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space
 from jaxgame.models.user._user_arguments import (
+    ConstraintsFunction,
     Function,
+    Limits,
+    Options,
+    Parameters,
     Params,
+    as_declarations,
     user_function,
+    user_options,
     user_params,
     user_ranges,
 )
@@ -40,26 +47,38 @@ class Reactions(JumpModel):
         ranges: Limits for parameters, each a `Range` or `(low, high)`.
         bound: For rates that depend on time, a function `bound(x, p)` that their sum never
             exceeds while the counts are `x`. Exact runs need it.
+        constraints: As for `ODE`.
+        one_root_per_face: As for `ODE`, of the vector field.
+
+    Example:
+        Immigration and death:
+
+        >>> def rates(t, x, p):
+        ...     return [p["arrival"], p["death"] * x[0]]
+        >>> model = jg.Reactions(rates, [[1], [-1]], ["n"], {"arrival": 5, "death": 0.5})
+        >>> print(model.rates(0, [4]), model.vector_field(0, [4]))
+        [5. 2.] [3.]
     """
 
     f: Function = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
     params: dict[str, Array]
-    bound: Callable[[Array, Mapping[str, Array]], Any] | None = eqx.field(static=True)
+    bound: Callable[[Float[Array, " state"], Parameters], Scalar] | None = eqx.field(static=True)
     _changes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     _ranges: tuple[tuple[str, Range], ...] = eqx.field(static=True)
-
-    _safe: ClassVar[bool] = False
+    _options: Options = eqx.field(static=True)
 
     def __init__(
         self,
         rates: Function,
-        changes: Any,
+        changes: Matrix | Vector,
         states: Sequence[str],
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Numbers] | None = None,
         *,
-        ranges: Mapping[str, Range | tuple[float, float]] | None = None,
-        bound: Callable[[Array, Mapping[str, Array]], Any] | None = None,
+        ranges: Limits | None = None,
+        bound: Callable[[Float[Array, " state"], Parameters], Scalar] | None = None,
+        constraints: ConstraintsFunction | None = None,
+        one_root_per_face: bool = False,
     ):
         self.f = user_function("rates", rates)
         self.states = state_names(states)
@@ -69,6 +88,18 @@ class Reactions(JumpModel):
         if bound is not None and not callable(bound):
             raise InputError(f"`bound` must be a function of (x, p); got {bound!r:.80}.")
         self.bound = bound
+        self._options = user_options(constraints=constraints, one_root_per_face=one_root_per_face)
+
+    def __declare__(self) -> dict[str, Any]:
+        return as_declarations(self._options, self.params)
+
+    @property
+    def _rates_always_valid(self) -> bool:
+        return False
+
+    @property
+    def _has_bound(self) -> bool:
+        return self.bound is not None
 
     @property
     def space(self) -> Space:
@@ -79,10 +110,10 @@ class Reactions(JumpModel):
         return dict(self._ranges)
 
     @property
-    def changes(self) -> np.ndarray:
+    def changes(self) -> Int[np.ndarray, "reaction state"]:
         return np.array(self._changes)
 
-    def rates(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
         x = jnp.asarray(x) * 1.0
         rates = jnp.atleast_1d(jnp.asarray(self.f(t, x, Params(self.params))))
         if rates.shape != (len(self._changes),) or jnp.iscomplexobj(rates):
@@ -92,7 +123,7 @@ class Reactions(JumpModel):
             )
         return rates.astype(x.dtype)
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         return self.rates(t, x) @ self.changes
 
     def _bound(self, x: Array) -> Array | None:
@@ -100,7 +131,7 @@ class Reactions(JumpModel):
             return None
         return jnp.asarray(self.bound(x, Params(self.params)), x.dtype).reshape(())
 
-    def _dynamics(self, t: Array, x: Array) -> Any:
+    def _equations(self, t: Array, x: Array) -> Any:
         return self.diffusion(t, x), self._bound(x)
 
 

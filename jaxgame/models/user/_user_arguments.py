@@ -1,17 +1,33 @@
 """The arguments that users' own models share: a function, parameters, a space and ranges."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxgame.common._arguments import by_name, flag
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Numbers, Scalar
+from jaxgame.models._declarations import (
+    checked_declarations,
+)
 from jaxgame.models._ranges import Range, as_ends
 from jaxgame.models._space import Space, as_space
 
-Function = Callable[[Any, Array, Mapping[str, Array]], Any]
+Parameters = Mapping[str, Float[Array, "..."]]
+"""What a user's function gets as `p`."""
+Function = Callable[[Scalar, Float[Array, " state"], Parameters], Numbers]
+"""A user's function of (t, x, p)."""
+ConstraintsFunction = Callable[[Parameters], Mapping[str, Bool[ArrayLike, "..."]]]
+VitalRatesFunction = Callable[[Scalar, Float[Array, " state"], Parameters], tuple[Numbers, Numbers]]
+Limits = Mapping[str, Range | tuple[float | None, float | None]]
+"""What `ranges=` takes."""
+Options = tuple[tuple[str, Any], ...]
+"""The declarations among a model's arguments, in a form that can be hashed."""
 
 
 class Params(dict[str, Array]):
@@ -45,9 +61,7 @@ def user_space(space: Space | str | Sequence[str] | None, population: bool, n: i
     return as_space(("nonnegative" if population else "real") if space is None else space, n)
 
 
-def user_ranges(
-    ranges: Mapping[str, Range | tuple[float, float]] | None, params: Mapping[str, Any]
-) -> tuple[tuple[str, Range], ...]:
+def user_ranges(ranges: Limits | None, params: Mapping[str, Any]) -> tuple[tuple[str, Range], ...]:
     """The limits that `ranges=` asks for, in a form that can be hashed."""
     limits = []
     for name, limit in by_name("ranges", ranges).items():
@@ -60,3 +74,20 @@ def user_ranges(
             )
         limits.append((name, limit if isinstance(limit, Range) else Range(*ends)))
     return tuple(limits)
+
+
+def user_options(**options: Any) -> Options:
+    """The keyword arguments that are declarations, checked."""
+    return tuple(checked_declarations(options).items())
+
+
+def as_declarations(options: Options, params: Mapping[str, Array]) -> dict[str, Any]:
+    """The options as `__declare__` returns them: each function gets `p` as its last argument."""
+
+    def with_params(function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments, Params(params))
+
+    return {
+        name: functools.partial(with_params, value) if callable(value) else value
+        for name, value in options
+    }

@@ -1,18 +1,21 @@
 """A function in a model's place, whose arguments are the parameters."""
 
+import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeGuard, final
 
 import equinox as eqx
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Scalar, State
 from jaxgame.common._user_code import user_code
 from jaxgame.models._checks import checked
-from jaxgame.models._model import Model, has_per_capita, space_of
+from jaxgame.models._declarations import Aspect, Traits, declared
+from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
 
 
@@ -59,7 +62,9 @@ class Tied(Model):
     params: dict[str, Array]
     states: tuple[str, ...] = eqx.field(static=True)
     space: Space = eqx.field(static=True)
-    _has_per_capita: bool = eqx.field(static=True)
+    _plain_traits: Traits = eqx.field(static=True)
+    _bound_traits: tuple[str, ...] = eqx.field(static=True)
+    """The traits that are functions. Each is bound to one model, so is looked up when called."""
 
     def __init__(self, build: Callable[..., Model], starts: Mapping[str, Any]):
         check_arguments(build, starts)
@@ -69,10 +74,26 @@ class Tied(Model):
         self.params = {name: floats(name, v) for name, v in (numbers | dict(starts)).items()}
         model = built(build, self.params)
         self.states, self.space = tuple(model.states), space_of(model)
-        self._has_per_capita = has_per_capita(model)
+        # Only the vector field is passed through, so this counts as a change of equations. The
+        # built model checks its own constraints.
+        inner = declared(model)
+        traits = inner.passed_on(Aspect.EQUATIONS).but(
+            one_root_per_face=inner.one_root_per_face, constraints=()
+        )
+        bound = tuple(name for name, value in vars(traits).items() if callable(value))
+        self._plain_traits, self._bound_traits = traits.but(**dict.fromkeys(bound)), bound
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def __traits__(self) -> Traits:
+        bound = {
+            name: functools.partial(Tied._call_trait, self, name) for name in self._bound_traits
+        }
+        return self._plain_traits.but(**bound)
+
+    def _call_trait(self, name: str, *arguments: Any) -> Any:
+        return getattr(declared(self.build(**self.params)), name)(*arguments)
+
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         return self.build(**self.params).vector_field(t, x)
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return self.build(**self.params).per_capita(t, x)

@@ -2,22 +2,25 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arguments import flag
 from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Numbers, Scalar, State, Times
+from jaxgame.models._declarations import NO_FIELD_WITH_EVENTS, Aspect, Traits, bound
 from jaxgame.models._model import Model, Wrapper, like_state
 from jaxgame.models._parameters import aliases, get, parameters, ranges
 from jaxgame.models._ranges import FINITE, POSITIVE, Range
 from jaxgame.models._tracing import dynamics
-from jaxgame.models.user._map import Map
+from jaxgame.models._traits import events_of, is_discrete
 from jaxgame.models.user._user_arguments import Function, Params, user_function, user_params
 
 
@@ -34,13 +37,19 @@ class Event:
         every: It happens at each multiple of this interval: a number or a parameter's name.
         do: A function of (t, x, p) that returns the state just after the event.
         stop: Whether the run ends there.
+
+    Example:
+        >>> harvest = jg.Event("harvest", every=10, do=lambda t, x, p: x / 2)
+        >>> outbreak = jg.Event("outbreak", when=lambda t, x, p: x[0] - 3, direction=1, stop=True)
+        >>> harvest.every, outbreak.stop
+        (10.0, True)
     """
 
     name: str
     _: dataclasses.KW_ONLY
     when: Function | None = None
     direction: int = 0
-    at: Any = None
+    at: str | Scalar | Times | None = None
     every: str | float | None = None
     do: Function | None = None
     stop: bool = False
@@ -75,15 +84,26 @@ class Hybrid(Wrapper):
         model: What happens between events.
         events: The events. Those that fall together happen in this order.
         params: Further parameters. The events' functions get these and the model's own as `p`.
+
+    Example:
+        >>> decay = jg.ODE(lambda t, x, p: -p["k"] * x, ["drug"], {"k": 1})
+        >>> dose = jg.Event("dose", every=24, do=lambda t, x, p: x + p["dose"])
+        >>> treated = jg.Hybrid(decay, [dose], params={"dose": 5})
+        >>> print(treated.parameter("k"), treated.parameter("dose"))
+        1.0 5.0
     """
 
     events: tuple[Event, ...] = eqx.field(static=True)
     params: dict[str, Array]
+    _alters: ClassVar[Aspect] = Aspect.EQUATIONS
 
     def __init__(
-        self, model: Model, events: Sequence[Event], params: Mapping[str, Any] | None = None
+        self,
+        model: Model,
+        events: Event | Sequence[Event],
+        params: Mapping[str, Numbers] | None = None,
     ):
-        if not isinstance(model, Model) or isinstance(model, Map):
+        if not isinstance(model, Model) or is_discrete(model):
             raise InputError(f"`Hybrid` takes a model in continuous time; got {model!r:.80}.")
         listed = tuple(events) if isinstance(events, list | tuple) else (events,)
         if not listed or not all(isinstance(event, Event) for event in listed):
@@ -91,7 +111,7 @@ class Hybrid(Wrapper):
         extra = user_params(params)
         for name in extra.keys() & {*parameters(model), *aliases(model)}:
             raise InputError(f"The model already has a parameter {name!r}. Use another name.")
-        if isinstance(model, Hybrid):
+        if isinstance(model, Hybrid):  # All events go in one list, so that their order is fixed.
             listed, extra = model.events + listed, model.params | extra
             model = model.model
         if len({event.name for event in listed}) < len(listed):
@@ -101,6 +121,14 @@ class Hybrid(Wrapper):
             if isinstance(time, str) and time not in known:
                 raise unknown("parameter for an event's time", time, sorted(known))
         self.model, self.events, self.params = model, listed, extra
+
+    def __traits__(self) -> Traits:
+        # Per-capita rates, like the vector field, are those of the flow between events.
+        return (
+            super()
+            .__traits__()
+            .but(events=self.events, equations=bound(type(self)._equations, self), per_capita=False)
+        )
 
     @property
     def ranges(self) -> dict[str, Range]:
@@ -129,23 +157,21 @@ class Hybrid(Wrapper):
     def _timing(self, value: Any) -> Array:
         return self._values()[value] if isinstance(value, str) else jnp.asarray(value, float)
 
-    def _dynamics(self, t: Array, x: Array) -> Any:
+    def _equations(self, t: Array, x: Array) -> Any:
         times = [self._timing(v) for e in self.events for v in (e.at, e.every) if v is not None]
         options = [[e.direction, e.stop, e.at is None, e.every is None] for e in self.events]
         jumps = [self._after(event, t, x) for event in self.events]
         return dynamics(t, x, self.model), self._conditions(t, x), jumps, times, np.array(options)
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
-        raise InputError(
-            "This does not take a model with events, which works with `simulate`, `FinalState` "
-            "and `Attractor`. Pass `hybrid.model` to leave the events out."
-        )
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
+        raise InputError(NO_FIELD_WITH_EVENTS)
 
 
 def flow_of(model: Model) -> Model:
     """What happens between events."""
-    return model.model if isinstance(model, Hybrid) else model
+    return model.model if events_of(model) else model  # type: ignore[attr-defined]
 
 
 def event_names(model: Model) -> list[str]:
-    return [event.name for event in model.events] if isinstance(model, Hybrid) else []
+    """The labels of the model's events, in order."""
+    return [event.name for event in events_of(model)]

@@ -1,19 +1,23 @@
 """Any model, with some of its parameters multiplied by a function of time."""
 
 import abc
+import functools
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arrays import floats, is_traced, scalar
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Scalar, State, Times, Vector
 from jaxgame.models._checks import checked
-from jaxgame.models._model import Model, Wrapper, field, has_per_capita, rates
+from jaxgame.models._declarations import Aspect, Constraint, Traits, bound
+from jaxgame.models._model import Model, Wrapper, field, rates
 from jaxgame.models._parameters import (
     aliases,
     check_parameters,
@@ -25,14 +29,17 @@ from jaxgame.models._parameters import (
 )
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._tracing import depends_on_time
-from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.models._traits import events_of, is_discrete
 
 
 class Forced(Wrapper):
     """What `Seasonal` and `Scheduled` share. Checks take parameters with leading axes."""
 
     parameters: tuple[str, ...] = eqx.field(static=True)
+    _alters: ClassVar[Aspect] = Aspect.EQUATIONS
+
+    def __traits__(self) -> Traits:
+        return super().__traits__().constrained(bound(type(self)._constraints, self))
 
     @abc.abstractmethod
     def _factor(self, t: ArrayLike) -> Array: ...
@@ -41,18 +48,24 @@ class Forced(Wrapper):
     def _extremes(self) -> tuple[Any, Any]:
         """The least and the greatest factor."""
 
-    def _check_jointly(self) -> None:
-        for factor in self._extremes():
-            try:
-                check_parameters(self._scaled(factor))
-            except InputError as error:
-                raise InputError(f"When multiplied by {float(factor):g}: {error}") from None
+    def _constraints(self, leading_axes: int) -> list[Constraint]:
+        """The wrapped model must be valid at both extremes of the factor."""
+        return [
+            Constraint(
+                in_range(self._scaled(factor), leading_axes), functools.partial(self._fault, factor)
+            )
+            for factor in self._extremes()
+        ]
 
-    def _jointly_valid(self) -> Any:
-        low, high = (in_range(self._scaled(f), np.ndim(f)) for f in self._extremes())
-        return low & high
+    def _fault(self, factor: Any) -> str:
+        try:
+            check_parameters(self._scaled(factor))
+        except InputError as error:
+            return f"When multiplied by {float(factor):g}: {error}"
+        raise AssertionError("`in_range` and `check_parameters` disagree")
 
     def _scaled(self, factor: Any) -> Model:
+        """The wrapped model with the forced entries multiplied, each once however it is named."""
         whole, lead = parameters(self.model), np.ndim(factor)
         where: Any = jnp.where if is_traced((factor, whole)) else np.where
         single = with_whole(self.model, {n: np.zeros(v.shape[lead:]) for n, v in whole.items()})
@@ -69,27 +82,19 @@ class Forced(Wrapper):
     def ranges(self) -> dict[str, Range]:
         return {"forcing_period": POSITIVE, "times": NONNEGATIVE} | ranges(self.model)
 
-    @property
-    def _has_per_capita(self) -> bool:
-        return has_per_capita(self.model)
-
-    @property
-    def _lingers_when_full(self) -> bool:
-        return getattr(self.model, "_lingers_when_full", True)
-
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return rates(self._scaled(self._factor(t)), t, jnp.asarray(x) * 1.0)
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         return field(self._scaled(self._factor(t)), t, jnp.asarray(x) * 1.0)
 
 
 def _wrapped(model: Any, names: Any, own: Sequence[str]) -> tuple[Model, tuple[str, ...]]:
     """The model and the names of the parameters to force, checked. `own` are the wrapper's."""
-    if isinstance(model, Hybrid):
+    if isinstance(model, Model) and events_of(model):
         raise InputError("Force the model first, and then give it events with `jg.Hybrid`.")
     model = checked(model)
-    if isinstance(model, Map) or depends_on_time(model):
+    if is_discrete(model) or depends_on_time(model):
         raise InputError(
             "Only a model in continuous time that does not yet depend on time can be forced. "
             "Write the dependence on `t` into the function of a `jg.ODE` or a `jg.Map`."
@@ -117,20 +122,26 @@ class Seasonal(Forced):
         amplitude: a. The parameters must stay in their ranges all through the season.
         forcing_period: T.
         phase: φ, in radians.
+
+    Example:
+        >>> growth = jg.LotkaVolterra([2], [[1]])
+        >>> seasons = jg.Seasonal(growth, "r1", amplitude=0.5, forcing_period=4)
+        >>> print(seasons.per_capita(1, np.zeros(1)))  # At the height of the season.
+        [3.]
     """
 
-    amplitude: Array
-    forcing_period: Array
-    phase: Array
+    amplitude: Float[Array, ""]
+    forcing_period: Float[Array, ""]
+    phase: Float[Array, ""]
 
     def __init__(
         self,
         model: Model,
         parameters: str | Sequence[str],
-        amplitude: Any,
-        forcing_period: Any,
+        amplitude: Scalar,
+        forcing_period: Scalar,
         *,
-        phase: Any = 0,
+        phase: Scalar = 0,
     ):
         own = ("amplitude", "forcing_period", "phase")
         self.model, self.parameters = _wrapped(model, parameters, own)
@@ -158,20 +169,26 @@ class Scheduled(Forced):
         times: When the factor changes, in increasing order from 0 on.
         factors: One for each time. `[1, 0]` switches a dose on and then off.
         forcing_period: If given, the schedule starts again after this time.
+
+    Example:
+        >>> growth = jg.LotkaVolterra([2], [[1]])
+        >>> drought = jg.Scheduled(growth, "r1", times=[10, 20], factors=[0.25, 1])
+        >>> [float(drought.per_capita(t, np.zeros(1))[0]) for t in (5, 15, 25)]
+        [2.0, 0.5, 2.0]
     """
 
-    times: Array
-    factors: Array
-    forcing_period: Array | None
+    times: Float[Array, " change"]
+    factors: Float[Array, " change"]
+    forcing_period: Float[Array, ""] | None
 
     def __init__(
         self,
         model: Model,
         parameters: str | Sequence[str],
-        times: Any,
-        factors: Any,
+        times: Times,
+        factors: Vector,
         *,
-        forcing_period: Any = None,
+        forcing_period: Scalar | None = None,
     ):
         own = ("times", "factors", "forcing_period")
         self.model, self.parameters = _wrapped(model, parameters, own)
@@ -184,22 +201,16 @@ class Scheduled(Forced):
                 f"{self.times.shape} and {self.factors.shape}."
             )
 
-    def _check_jointly(self) -> None:
-        if not self._in_order():
-            raise InputError("`times` must increase, and stay below any `forcing_period`.")
-        super()._check_jointly()
-
-    def _in_order(self) -> Any:
+    def _constraints(self, leading_axes: int) -> list[Constraint]:
         ordered = (self.times[..., 1:] > self.times[..., :-1]).all(-1)
-        if self.forcing_period is None:
-            return ordered
-        return ordered & (self.times[..., -1] < self.forcing_period)
-
-    def _jointly_valid(self) -> Any:
-        return super()._jointly_valid() & self._in_order()
+        if self.forcing_period is not None:
+            ordered = ordered & (self.times[..., -1] < self.forcing_period)
+        message = "`times` must increase, and stay below any `forcing_period`."
+        return [Constraint(ordered, message), *super()._constraints(leading_axes)]
 
     @property
     def max_step(self) -> Array:
+        """Half of the shortest stretch, so that some step lands inside each."""
         edges = self.times
         if self.forcing_period is not None:
             edges = jnp.concatenate([jnp.zeros(1, edges.dtype), edges, self.forcing_period[None]])

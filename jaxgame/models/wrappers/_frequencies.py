@@ -1,17 +1,23 @@
 """Any population model, seen as frequencies and total density."""
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxgame.common._arguments import flag, one_of
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers, Scalar, State
+from jaxgame.models._declarations import Aspect, Traits
 from jaxgame.models._model import Model, Timing, Wrapper, field, has_per_capita, rates, space_of
 from jaxgame.models._space import Space
+
+# A total at which terms of second order vanish in rounding, though its square does not underflow.
+_NEARLY_EMPTY = {"float64": 1e-60, "float32": 1e-15}
 
 
 @final
@@ -26,10 +32,18 @@ class Frequencies(Wrapper):
         size: The last state: "total" for T, or for shares "free", the free space 1 - T.
         drop_last: Leave out the last frequency, which the others determine. So
             `Frequencies(PublicGoods(...), size="free", drop_last=True)` has the states (q, z).
+
+    Example:
+        >>> view = jg.Frequencies(jg.DensityGame([[1, 2], [3, 4]], growth=1))
+        >>> view.states
+        ('q_x1', 'q_x2', 'total')
+        >>> print(view.from_densities([1, 3]))
+        [0.25 0.75 4.  ]
     """
 
     size: str = eqx.field(static=True)
     drop_last: bool = eqx.field(static=True)
+    _alters: ClassVar[Aspect] = Aspect.STATE
 
     def __init__(self, model: Model, *, size: str = "total", drop_last: bool = False):
         if not isinstance(model, Model):
@@ -44,7 +58,11 @@ class Frequencies(Wrapper):
             raise InputError("Only shares of a whole leave free space. Use `size='total'`.")
         self.model, self.size, self.drop_last = model, size, flag("drop_last", drop_last)
 
+    def __traits__(self) -> Traits:
+        return super().__traits__().but(per_capita=self._has_per_capita)
+
     def __getattr__(self, name: str) -> Any:
+        # These are public attributes, and a store records those that a model has.
         if name in Timing._fields:
             return getattr(self.model, name)
         raise AttributeError(f"'Frequencies' object has no attribute {name!r}")
@@ -63,21 +81,22 @@ class Frequencies(Wrapper):
 
     @property
     def _has_per_capita(self) -> bool:
+        """Free space has no per-capita rate: it grows from zero."""
         return self.size == "total" and has_per_capita(self.model)
 
-    def from_densities(self, x: ArrayLike) -> Array:
+    def from_densities(self, x: Numbers) -> Float[Array, "*point state"]:
         """This view's state for the densities `x`, which may have leading axes."""
         x = self._states("x", x, len(self.model.states))
         total = jnp.sum(x, axis=-1, keepdims=True)
         q = x[..., : x.shape[-1] - self.drop_last] / total
         return jnp.concatenate([q, total if self.size == "total" else 1 - total], axis=-1)
 
-    def to_densities(self, x: ArrayLike) -> Array:
+    def to_densities(self, x: Numbers) -> Float[Array, "*point type"]:
         """The densities for this view's state `x`, which may have leading axes."""
         q, total = self._split(self._states("x", x, len(self.states)))
         return q * total
 
-    def _states(self, name: str, x: ArrayLike, n: int) -> Array:
+    def _states(self, name: str, x: Numbers, n: int) -> Array:
         array = floats(name, x)
         if array.shape[-1:] != (n,):
             raise InputError(f"`{name}` has shape {array.shape}; its last axis must have {n}.")
@@ -98,12 +117,12 @@ class Frequencies(Wrapper):
             return q[1:] * (growth[0] - growth[1]), mean
         return (growth - mean)[: len(x) - 1], mean
 
-    def per_capita(self, t: ArrayLike, x: Array) -> Array:
+    def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         if not self._has_per_capita:
             return super().per_capita(t, x)
         return jnp.append(*self._relative(t, jnp.asarray(x) * 1.0))
 
-    def vector_field(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0
         q, total = self._split(x)
         if has_per_capita(self.model):
@@ -111,7 +130,7 @@ class Frequencies(Wrapper):
             shift, change = x[:-1] * relative, total * mean
         else:
             # The frequencies of an empty population move as those of a nearly empty one.
-            some = total + (total == 0) * (1e-60 if x.dtype == jnp.float64 else 1e-15)
+            some = total + (total == 0) * _NEARLY_EMPTY[x.dtype.name]
             flow = field(self.model, t, q * some) / some
             shift = (flow - q * jnp.sum(flow) / jnp.sum(q))[: len(x) - 1]
             change = jnp.sum(field(self.model, t, q * total))

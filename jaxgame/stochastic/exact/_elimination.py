@@ -16,6 +16,7 @@ from scipy.sparse import csgraph
 
 from jaxgame.stochastic.exact._markov_chain import TooLarge
 
+# States eliminated at once. More puts more work into matrix products, but widens the band.
 _BLOCK = 48
 # The factors may hold this many numbers for each state that `max_states` allows.
 _NUMBERS_PER_STATE = 128
@@ -65,6 +66,7 @@ class Elimination:
             raise TooLarge(f"{numbers * 8e-9:.2g} GB to eliminate {n:,} states")
         parts = np.split(np.argsort(block), np.cumsum(np.bincount(block, minlength=len(ends))))
 
+        # The states that pad the last block leave at once, and nothing leads to them.
         exits = np.ones(self._size, values.dtype)
         exits[:n] = leaving[self._order]
         table = np.zeros((_BLOCK, 2 * _BLOCK + 1), values.dtype)
@@ -81,6 +83,7 @@ class Elimination:
                 table[:, :_BLOCK] = front[:_BLOCK, :_BLOCK]
                 table[:, _BLOCK] = exits[own] + outward.sum(1)
                 sojourns = np.array(_sojourns(table))
+                # Censor the block: a jump into it becomes a jump to wherever the chain goes next.
                 onward = sojourns @ outward
                 exits[rest] += inward @ (sojourns @ exits[own])
                 fill = front[_BLOCK:, _BLOCK:]

@@ -9,10 +9,15 @@ from scipy import sparse
 
 from jaxgame.common._errors import SolveError
 from jaxgame.models._jump import JumpModel
-from jaxgame.models.games._moran import Moran
+from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic.exact import _birth_death
 from jaxgame.stochastic.exact._elimination import within
-from jaxgame.stochastic.exact._markov_chain import Chain, Lattice, Solved, reached
+from jaxgame.stochastic.exact._markov_chain import NEAR_UNDERFLOW, Chain, Lattice, Solved, reached
+
+# The greatest relative change that a complex step makes in a rate. Its error is the square of this.
+_COMPLEX_STEP = 1e-14
+# Probabilities that should sum to 1 and fall short by more than this have lost a path.
+_SHORTFALL = 1e-9
 
 
 class Exact(NamedTuple):
@@ -37,6 +42,7 @@ def _passage(
     chain: Chain, start: np.ndarray, stop: np.ndarray, max_states: int
 ) -> tuple[np.ndarray, Any, np.ndarray]:
     """Where the chain first meets `stop`, the mean time until then, and the caps' crowding."""
+    # The rates are complex when they carry a derivative, hence `abs` and `.real`.
     graph = sparse.diags_array(~stop * 1.0) @ abs(chain.matrix)
     graph.eliminate_zeros()
     visited = reached(graph, start.real > 0) & ~stop
@@ -56,6 +62,7 @@ def _passage(
 
 
 def _solve(chain: Chain, x0: np.ndarray, extinction: bool, max_states: int) -> Solved:
+    """The values of an `Exact` on one chain. Each stage starts from where the last one ended."""
     present = np.count_nonzero(chain.counts, axis=1)
     absorbed, fixed, extinct = stages(x0)
     alone = len(x0) == 1
@@ -87,7 +94,7 @@ def _step(relative: np.ndarray) -> float:
 
     A complex step takes no difference, so the derivative is as accurate as the elimination.
     """
-    return 1e-14 / max(float(abs(relative).max(initial=0)), 1e-200)
+    return _COMPLEX_STEP / max(float(abs(relative).max(initial=0)), 1e-200)
 
 
 def _on_line(lattice: Lattice, model: JumpModel, x0: np.ndarray) -> Exact | None:
@@ -100,16 +107,17 @@ def _on_line(lattice: Lattice, model: JumpModel, x0: np.ndarray) -> Exact | None
     if not ((rates >= 0) & (rates < np.inf)).all():
         return None
     rates = rates @ directions
-    underflow = rates.min() < 1e-290
-    if underflow and not (isinstance(model, Moran) and model.mutation == 0):
-        return None
-    logs = lattice.rates(model, counts, method="_log_rates") if underflow else np.log(rates)
+    if underflow := rates.min() < NEAR_UNDERFLOW:
+        replacement = replacement_of(model)
+        if replacement is None or replacement.mutation != 0:
+            return None
+    logs = lattice.rates(model, counts, log=True) if underflow else np.log(rates)
     if not np.isfinite(logs).all():
         return None
 
     def derivative(tangent: Any) -> np.ndarray:
         if underflow:
-            relative = lattice.rates(model, counts, tangent, "_log_rates")
+            relative = lattice.rates(model, counts, tangent, log=True)
         else:
             relative = lattice.rates(model, counts, tangent) @ directions / rates
         step = _step(relative)
@@ -137,7 +145,9 @@ def exact_fixation(
         return _solve(chain, x0, extinction and not immortal, lattice.max_states)
 
     chain, (values, _, _), error = lattice.converge(model, x0, solve, rtol)
-    if isinstance(model, Moran) and model.fitness != "linear" and values[:-2].sum() < 1 - 1e-9:
+    replacement = replacement_of(model)
+    must_fix = replacement is not None and not replacement.can_stall
+    if must_fix and values[:-2].sum() < 1 - _SHORTFALL:
         raise SolveError("Selection is so strong that rates underflow to zero. Lower `selection`.")
     if immortal:
         values[-1] = np.inf

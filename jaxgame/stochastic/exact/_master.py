@@ -4,17 +4,35 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._types import Scalar, State, Times
 from jaxgame.models._jump import JumpModel, checked_counts
-from jaxgame.stochastic._run_arguments import concrete, times, tolerance
+from jaxgame.models._model import Model
+from jaxgame.stochastic._run_arguments import checked_atol, checked_rtol, concrete, times
 from jaxgame.stochastic.exact._elimination import Elimination, within
 from jaxgame.stochastic.exact._first_passage import stages
-from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Chain, Lattice, Solved, reached
+from jaxgame.stochastic.exact._markov_chain import (
+    MAX_STATES,
+    NEAR_UNDERFLOW,
+    RTOL,
+    Chain,
+    Lattice,
+    Solved,
+    reached,
+)
 from jaxgame.stochastic.exact._uniformisation import evolve
 
+# Inverse iteration converges at the ratio of the two longest lifetimes. So many steps reach
+# `_SETTLED` if they differ by 1%.
 _MAX_ITERATIONS = 5000
+_SETTLED = 1e-12
+# States that the longest-lived populations never visit lose a constant share at each step, so never
+# settle. One that loses more than `_FADING` is dropped once its probability is under `_FADED`.
+_FADING = 1e-6
+_FADED = 1e-100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -29,13 +47,21 @@ class Distribution:
             shares for `Moran`.
         x_variance: The variance of each type, likewise.
         truncation_error: The error from leaving out high counts; 0 if none were left out.
+
+    Example:
+        After one half-life, the survivors of two individuals are binomial:
+
+        >>> mortal = jg.Reactions(lambda t, x, p: x / 4, [[-1]], ["n"])
+        >>> later = jg.distribution(mortal, [2], t=4 * np.log(2))
+        >>> print(later.counts[:, 0], np.round(later.probability, 6))
+        [0 1 2] [0.25 0.5  0.25]
     """
 
     states: tuple[str, ...]
-    counts: np.ndarray
-    probability: np.ndarray
-    x_mean: np.ndarray
-    x_variance: np.ndarray
+    counts: Int[np.ndarray, "combination state"]
+    probability: Float[np.ndarray, "*time combination"]
+    x_mean: Float[np.ndarray, "*time state"]
+    x_variance: Float[np.ndarray, "*time state"]
     truncation_error: float
 
     def __repr__(self) -> str:
@@ -46,7 +72,18 @@ class Distribution:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class QuasiStationary(Distribution):
-    """A `Distribution` with `lifetime`: the mean of the exponential time until it ends."""
+    """A `Distribution` with the time that it lasts.
+
+    Attributes:
+        lifetime: The mean of the exponential time until the population ends.
+
+    Example:
+        Of a population that only dies, one individual is left in the end:
+
+        >>> mortal = jg.Reactions(lambda t, x, p: x / 4, [[-1]], ["n"])
+        >>> print(round(jg.quasi_stationary(mortal, [2]).lifetime, 6))
+        4.0
+    """
 
     lifetime: float
 
@@ -66,7 +103,7 @@ def summary(model: JumpModel, counts: np.ndarray, probability: np.ndarray) -> di
 
 
 def distribution(
-    model: JumpModel, x0: Any, t: Any, *, atol: float = 1e-10, max_states: int = MAX_STATES
+    model: Model, x0: State, t: Scalar | Times, *, atol: float = 1e-10, max_states: int = MAX_STATES
 ) -> Distribution:
     """The exact distribution of the counts at a time, or at several.
 
@@ -78,20 +115,31 @@ def distribution(
             the result's `truncation_error`, and no probability is too low by more.
         max_states: The most states to use.
 
+    Returns:
+        The probability of each combination of counts, with each type's mean and variance.
+
     Raises:
         InputError: A rate is invalid, or the work would pass the limit.
+
+    Example:
+        The mean halves with each half-life:
+
+        >>> mortal = jg.Reactions(lambda t, x, p: x / 4, [[-1]], ["n"])
+        >>> later = jg.distribution(mortal, [8], t=4 * np.log([2, 4]))
+        >>> print(np.round(later.x_mean[:, 0], 6))
+        [4. 2.]
     """
     model = concrete(model, "distribution")
     start, ts = checked_counts(model, x0), times("t", t)
     lattice = Lattice(model, whole("max_states", max_states))
-    counts, probability, lost = evolve(lattice, model, start, ts, tolerance("atol", atol))
+    counts, probability, lost = evolve(lattice, model, start, ts, checked_atol(atol))
     probability = probability if np.ndim(t) else probability[0]
     return Distribution(**summary(model, counts, probability), truncation_error=lost)
 
 
 def quasi_stationary(
-    model: JumpModel,
-    x0: Any,
+    model: Model,
+    x0: State,
     *,
     until: str = "absorption",
     rtol: float = RTOL,
@@ -108,9 +156,20 @@ def quasi_stationary(
             which to stop. The last change is the result's `truncation_error`.
         max_states: The most states to use.
 
+    Returns:
+        The distribution, given that the population has lasted, and its mean `lifetime`.
+
     Raises:
         InputError: The population need never end, a rate is invalid, or there are too many states.
         SolveError: The lifetime is past 1e308, or the iteration did not converge.
+
+    Example:
+        If deaths are twice as fast as births, those that last are geometric, with the mean 2:
+
+        >>> waning = jg.Reactions(lambda t, x, p: [x[0], 2 * x[0]], [[1], [-1]], ["n"])
+        >>> lasting = jg.quasi_stationary(waning, [1])
+        >>> print(np.round(lasting.x_mean, 6), round(lasting.lifetime, 6))
+        [2.] 1.0
     """
     model = concrete(model, "quasi_stationary")
     start = checked_counts(model, x0)
@@ -140,7 +199,7 @@ def quasi_stationary(
         values = np.append(p @ chain.counts, lifetime)
         return Solved(values, chain.crowding(p), p if settled else None)
 
-    chain, solved, error = lattice.converge(model, start, solve, tolerance("rtol", rtol))
+    chain, solved, error = lattice.converge(model, start, solve, checked_rtol(rtol))
     if solved.probability is None:
         raise SolveError(
             "The quasi-stationary distribution did not converge, as two ways of lasting are almost "
@@ -165,8 +224,8 @@ def _slowest_mode(factors: Elimination, p: np.ndarray) -> tuple[np.ndarray, floa
                 "The lifetime is more than a float can hold (1e308). Use a smaller population."
             )
         p, before = spent / lifetime, p
-        # States that the longest-lived populations never visit fade without end.
-        fading = p < (1 - 1e-6) * before
-        if ((abs(p - before) <= 1e-12 * p + 1e-290) | fading & (p < 1e-100)).all():
+        fading = p < (1 - _FADING) * before
+        steady = abs(p - before) <= _SETTLED * p + NEAR_UNDERFLOW
+        if (steady | (fading & (p < _FADED))).all():
             break
-    return np.where(fading, 0, p), lifetime, abs(p - before).sum() < 1e-12
+    return np.where(fading, 0, p), lifetime, abs(p - before).sum() < _SETTLED

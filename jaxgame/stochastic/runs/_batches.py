@@ -11,9 +11,13 @@ from jaxgame.common._arguments import whole
 from jaxgame.common._status import Status
 from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._points import cast, point_at, repeated, shared
-from jaxgame.models._jump import JumpModel
+from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._tracing import fingerprint
 from jaxgame.stochastic.runs._gillespie import Run, Stop, loop_for
+
+# The default `max_count`. A run that explodes needs this many events or more to be stopped.
+_LEAST_CAP = 1e6
+_CAP_OVER_START = 100
 
 
 def one_point(model: JumpModel) -> JumpModel:
@@ -24,7 +28,7 @@ def one_point(model: JumpModel) -> JumpModel:
 def default_cap(starts: np.ndarray, max_count: float | None) -> np.ndarray:
     """The total at which each population is taken to have exploded."""
     if max_count is None:
-        return np.clip(100 * starts.sum(-1), 1e6, 2.0**52)
+        return np.clip(_CAP_OVER_START * starts.sum(-1), _LEAST_CAP, LARGEST_COUNT)
     return np.full(len(starts), float(max_count))
 
 
@@ -33,6 +37,7 @@ def new_runs(
     keys: np.ndarray,
     starts: np.ndarray,
     numbers: np.ndarray,
+    *,
     max_events: int,
     max_count: float | None,
 ) -> Run:
@@ -68,7 +73,9 @@ def resumed(runs: Run, stop: Stop) -> Run:
 def example_run(model: JumpModel) -> Run:
     """A run of the right shapes and types to compile for."""
     starts = np.zeros((1, len(model.states)))
-    runs = new_runs(one_point(model), np.zeros(1, np.uint64), starts, np.zeros(1), 1, None)
+    runs = new_runs(
+        one_point(model), np.zeros(1, np.uint64), starts, np.zeros(1), max_events=1, max_count=None
+    )
     return point_at(runs, 0)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.lanes._interrupt import interruptible
+from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import model_jit
 from jaxgame.stochastic.runs._philox import exponential, uniforms
@@ -68,7 +69,7 @@ def path(
 
     def noise(t: Any, x: Any, _: Any) -> Array:
         variances = rates(t, x) @ members
-        live = variances > 0
+        live = variances > 0  # Milstein's method differentiates the root, so keep it off zero.
         return directions.T * jnp.where(live, jnp.sqrt(jnp.where(live, variances, 1)), 0)
 
     def step(carried: Any) -> Any:
@@ -76,6 +77,7 @@ def path(
         now = rates(t, x)
         turnover = jnp.max(now @ abs(changes) / jnp.maximum(x, 1))
         size = jnp.minimum(_TURNOVER / turnover, ts[-1] / _STEPS) if dt is None else dt
+        # Stretch a step that would stop a rounding error short of the target.
         end = jnp.where(t + size * (1 + 1e-9) >= target, target, t + size)
         kick = jnp.sqrt(end - t) * normals(steps, len(directions))
         terms: Any = diffrax.MultiTerm(
@@ -84,7 +86,7 @@ def path(
         )
         moved = solver.step(terms, t, end, x, None, solver.init(terms, t, end, x, None), False)[0]
         valid = jnp.isfinite(moved).all() & jnp.isfinite(now).all()
-        if not model._safe:
+        if not model._rates_always_valid:
             valid &= (model.rates(t, jnp.round(x)) >= 0).all()
         x = _absorbed(moved, (changes.T * now) @ changes, total)
         status = jnp.select(
@@ -109,6 +111,7 @@ def path(
 def _paths(model: JumpModel, x0: Any, ts: Any, key: Any, numbers: Any, *rest: Any) -> Any:
     def one(number: Array) -> Any:
         def normals(step: Array, n: int) -> Array:
+            # The Box-Muller transform.
             (u, _), (v, _) = uniforms(key, number, step * n + jnp.arange(n))
             return jnp.sqrt(2 * exponential(u)) * jnp.cos(2 * np.pi * v)
 
@@ -118,16 +121,26 @@ def _paths(model: JumpModel, x0: Any, ts: Any, key: Any, numbers: Any, *rest: An
 
 
 def diffuse(
-    model: JumpModel, x0: np.ndarray, ts: np.ndarray, key: Any, runs: int, *settings: Any
+    model: JumpModel,
+    x0: np.ndarray,
+    ts: np.ndarray,
+    key: Any,
+    *,
+    runs: int,
+    solver: Any,
+    dt: float | None,
+    max_steps: int,
+    max_count: float,
 ) -> tuple[np.ndarray, ...]:
-    """`path` for many runs, with its last four arguments as `settings`."""
-    size = 16 if runs <= 64 else 256
+    """`path` for many runs."""
+    # As arrays, so that new values do not compile again.
+    step = None if dt is None else np.asarray(dt)
+    settings = (solver, step, np.asarray(max_steps), np.asarray(max_count))
 
-    def chunk(first: int) -> Any:
-        numbers = np.minimum(np.arange(first, first + size), runs - 1)
+    def block(numbers: np.ndarray) -> Any:
         return interruptible(
             lambda: jax.device_get(_paths(model, x0, ts, np.asarray(key), numbers, *settings))
         )
 
-    parts = [chunk(first) for first in range(0, runs, size)]
-    return tuple(np.concatenate(arrays)[:runs] for arrays in zip(*parts, strict=True))
+    # Two sizes bound the compilations, and a few runs do not pay for the padding of many.
+    return in_blocks(block, np.arange(runs), 16 if runs <= 64 else 256)

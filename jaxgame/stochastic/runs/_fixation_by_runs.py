@@ -20,7 +20,9 @@ from jaxgame.stochastic.runs._philox import keys
 
 # The most runs in memory at once.
 _BATCH = 2**16
+_FIRST_ROUND = 256
 STOPS = (Status.INVALID_RATE, Status.DIVERGED, Status.MAX_STEPS)
+"""Why a run may be cut off. A point gets the first of these that any of its runs has."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,19 +38,19 @@ class RunBudget:
     extinction: bool = False
 
 
-def checked_effort(
-    runs: Any, precision: Any, confidence: Any, t1: Any, max_events: Any, max_count: Any
+def checked_budget(
+    *, runs: Any, precision: Any, confidence: Any, t1: Any, max_events: Any, max_count: Any
 ) -> RunBudget:
-    """An `RunBudget` from the user's arguments."""
+    """A `RunBudget` from the user's arguments."""
     if runs is not None and precision is not None:
         raise InputError("Give `runs` or `precision`, not both.")
     return RunBudget(
-        None if runs is None else whole("runs", runs),
-        None if precision is None else between("precision", precision, 1e-5, 0.5),
-        between("confidence", confidence, 0.5, 1 - 1e-12),
-        np.inf if t1 is None else between("t1", t1, 0, np.inf),
-        whole("max_events", max_events),
-        checked_cap(max_count),
+        runs=None if runs is None else whole("runs", runs),
+        precision=None if precision is None else between("precision", precision, 1e-5, 0.5),
+        confidence=between("confidence", confidence, 0.5, 1 - 1e-12),
+        t1=np.inf if t1 is None else between("t1", t1, 0, np.inf),
+        max_events=whole("max_events", max_events),
+        max_count=checked_cap(max_count),
     )
 
 
@@ -61,11 +63,11 @@ def interval(low: Any, high: Any, runs: Any, confidence: float) -> tuple[np.ndar
 
 
 def _follow(
-    run: Callable[[Run], Stop], runs: Run, effort: RunBudget
+    run: Callable[[Run], Stop], runs: Run, budget: RunBudget
 ) -> tuple[dict[str, Any], Stop]:
     """What each run adds to its point's sums."""
     absorbed, fixed, extinct = stages(runs.x)
-    runs = runs._replace(until=np.broadcast_to(effort.t1, runs.t.shape))
+    runs = runs._replace(until=np.broadcast_to(budget.t1, runs.t.shape))
 
     def stage(runs: Run, fewest: Any) -> tuple[Stop, np.ndarray, np.ndarray]:
         """The stop, whether the run got there, and when: never if idle, and NaN if cut off."""
@@ -81,7 +83,7 @@ def _follow(
         terms |= {"fixed": runs.x.T > 0, "undecided": np.zeros(len(time), bool)}
     else:
         terms |= {"fixed": (stop.x.T > 0) & there, "undecided": np.isnan(time)}
-    if effort.extinction:
+    if budget.extinction:
         stop, there, time = stage(resumed(runs, stop), extinct)
         terms["extinction"] = np.stack([time, time**2])
     status = np.where(stop.status == Status.OK, Status.MAX_STEPS, stop.status)
@@ -96,7 +98,7 @@ def _mean_and_error(sums: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def tally(
-    run: Callable[[Run], Stop], models: JumpModel, starts: np.ndarray, seed: int, effort: RunBudget
+    run: Callable[[Run], Stop], models: JumpModel, starts: np.ndarray, seed: int, budget: RunBudget
 ) -> dict[str, np.ndarray]:
     """The results of `Fixation` at many points.
 
@@ -109,15 +111,22 @@ def tally(
     runs, invalid_at = np.zeros(points, np.int64), np.full(starts.shape, np.nan)
     active, made = np.arange(points), 0
     while len(active):
-        size = min(effort.runs - made if effort.runs else max(256, made // 4), _BATCH)
+        # Towards a precision, each round adds a quarter, so that few runs are made past the need.
+        wanted = budget.runs - made if budget.runs else max(_FIRST_ROUND, made // 4)
+        size = min(wanted, _BATCH)
         numbers = np.arange(made, made + size)
         for first in range(0, len(active), _BATCH // size):
             rows = active[first : first + _BATCH // size]
             some = rows_of(models, rows)
-            limits = effort.max_events, effort.max_count
-            terms, stop = _follow(
-                run, new_runs(some, key[rows], starts[rows], numbers, *limits), effort
+            fresh = new_runs(
+                some,
+                key[rows],
+                starts[rows],
+                numbers,
+                max_events=budget.max_events,
+                max_count=budget.max_count,
             )
+            terms, stop = _follow(run, fresh, budget)
             for name, term in terms.items():
                 total = np.ascontiguousarray(term).reshape(*term.shape[:-1], -1, size).sum(-1).T
                 sums.setdefault(name, np.zeros((points, *total.shape[1:]), total.dtype))
@@ -126,18 +135,18 @@ def tally(
             invalid_at[rows[invalid // size]] = stop.x[invalid]
         made += size
         runs[active] = made
-        going = sums["stopped"][active, 0] == 0
-        if effort.precision is None:
-            going &= made != effort.runs
+        going = sums["stopped"][active, 0] == 0  # One invalid rate spoils the whole point.
+        if budget.precision is None:
+            going &= made != budget.runs
         else:
             low, high = interval(
-                sums["fixed"][active], sums["fixed"][active], made, effort.confidence
+                sums["fixed"][active], sums["fixed"][active], made, budget.confidence
             )
-            going &= (high - low).max(1) > 2 * effort.precision
+            going &= (high - low).max(1) > 2 * budget.precision
         active = active[going]
 
     fixed, stopped, each = sums["fixed"], sums["stopped"], runs[:, None]
-    low, high = interval(fixed, fixed + sums["undecided"][:, None], each, effort.confidence)
+    low, high = interval(fixed, fixed + sums["undecided"][:, None], each, budget.confidence)
     results = {"probability": fixed / each, "probability_low": low, "probability_high": high}
     for name in ("absorption", "extinction"):
         if name in sums:

@@ -13,6 +13,9 @@ from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import depends_on_time
 from jaxgame.stochastic.runs._philox import exponential, uniforms
 
+# A sum of rates may pass a bound that is exact on paper by this much.
+_ROUNDING = 1e-12
+
 
 class Run(NamedTuple):
     """A run, and when to stop it. Event k always gets the same draws, so a run can resume."""
@@ -20,10 +23,12 @@ class Run(NamedTuple):
     model: JumpModel
     key: Any
     number: Any
+    """Which of its point's runs this is. With the `key`, it picks the random stream."""
     x: Any
     t: Any
     events: Any
     until: Any
+    """The run stops before its first event after this time."""
     spacing: Any
     """The time between recorded rows, of which the first is at `until`."""
     fewest: Any
@@ -33,6 +38,8 @@ class Run(NamedTuple):
 
 
 class State(NamedTuple):
+    """A run just after its last event."""
+
     x: Array
     t: Array
     events: Array
@@ -41,6 +48,7 @@ class State(NamedTuple):
     broken: Array
     """It is invalid."""
     row: Array
+    """The row that a `Recording` saves next."""
 
 
 class Stop(NamedTuple):
@@ -66,7 +74,7 @@ class Gillespie:
 
     def start(self, run: Run) -> State:
         no = jnp.asarray(False)
-        return State(run.x, run.t, run.events, no, no, jnp.zeros(()))
+        return State(x=run.x, t=run.t, events=run.events, halted=no, broken=no, row=jnp.zeros(()))
 
     def _until(self, run: Run, state: State) -> Array:
         return run.until
@@ -88,16 +96,22 @@ class Gillespie:
             rates = model.rates(state.t, x)
             sums, change = jnp.cumsum(rates), changes.pop()
             total = sums[-1]
-            t = state.t + exponential(wait) / (total if model._safe else jnp.abs(total))
+            t = state.t + exponential(wait) / (
+                total if model._rates_always_valid else jnp.abs(total)
+            )
+        # Take the first reaction whose running sum passes the draw. Selects vectorise; a search
+        # would not. The default is the last reaction, or when thinning, none.
         for r in reversed(range(len(changes))):
             change = jnp.where(pick * total < sums[r], changes[r], change)
 
         valid = total < jnp.inf
-        if not model._safe:
+        if not model._rates_always_valid:
             late = ~(t < self._until(run, state))
             valid &= (total >= 0) & (late | (x + change >= 0).all())
             fits = (rates >= 0).all()
-            valid &= late | fits & (sums[-1] <= total * (1 + 1e-12)) if self.thinned else fits
+            if self.thinned:  # These rates are at the event's time, which may lie past the end.
+                fits = late | (fits & (sums[-1] <= total * (1 + _ROUNDING)))
+            valid &= fits
         return t, change, valid
 
     def step(self, run: Run, state: State) -> State:
@@ -132,7 +146,9 @@ class Gillespie:
         )
         status = jnp.where(self._arrived(run, state), Status.OK.value, status)
         status = jnp.where(state.broken, Status.INVALID_RATE.value, status)
-        return Stop(x, state.t, state.events, status, (total == 0) & ~state.broken)
+        return Stop(
+            x=x, t=state.t, events=state.events, status=status, idle=(total == 0) & ~state.broken
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +177,7 @@ class Recording(Gillespie):
 def loop_for(model: JumpModel, records: int | None = None) -> Gillespie:
     """The loop that suits the model."""
     thinned = depends_on_time(model)
-    if thinned and getattr(model, "bound", None) is None:
+    if thinned and not model._has_bound:
         raise InputError(
             "The rates depend on time, so exact runs need a limit on their sum. Give "
             "`jg.Reactions` a `bound=lambda x, p: ...` that the sum never exceeds at the counts x."

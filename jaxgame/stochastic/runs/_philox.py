@@ -18,6 +18,7 @@ _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
+# Bit patterns of floats. An integer put into the fraction of 2**52 is added to it.
 _ONE, _ROOT, _INTEGERS = np.array([1, 0.5**0.5, 2.0**52]).view(np.uint64)
 _FRACTION = np.uint64(2**52 - 1)
 
@@ -60,6 +61,7 @@ def exponential(u: Array) -> Array:
     moved = jax.lax.bitcast_convert_type(u, jnp.uint64) + (_ONE - _ROOT)
     e = _as_float((moved >> np.uint64(52)) | _INTEGERS) - (2.0**52 + 1023)
     m = _as_float((moved & _FRACTION) + _ROOT)
+    # -log(m) = 2 artanh(s) = 2 (s + s³/3 + s⁵/5 + ...), and |s| < 0.172.
     s = (1 - m) / (1 + m)
     series: Any = 2 / 15
     for k in range(13, 0, -2):
@@ -79,6 +81,7 @@ def keys(seed: int, models: Any, starts: np.ndarray) -> np.ndarray:
     """A key for each point, from the seed and the point's values, and not from its place."""
     key = _mix(np.full(len(starts), seed, np.uint64))
     for array in (*(value for _, value in sorted(parameters(models).items())), starts):
+        # Adding zero turns -0.0 into 0.0, whose bits differ.
         for column in (np.asarray(array, np.float64) + 0.0).reshape(len(starts), -1).T:
             key = _mix(key ^ column.view(np.uint64))
     return key

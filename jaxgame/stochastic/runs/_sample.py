@@ -4,14 +4,17 @@ import dataclasses
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxgame.common._arguments import between, one_of, positive, whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
+from jaxgame.common._types import State, Times
 from jaxgame.models._jump import JumpModel, checked_counts
+from jaxgame.models._model import Model
 from jaxgame.stochastic._invalid_rates import check_rates
 from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete, times
 from jaxgame.stochastic.runs._batches import (
@@ -26,7 +29,11 @@ from jaxgame.stochastic.runs._batches import (
 from jaxgame.stochastic.runs._gillespie import Run, Stop
 from jaxgame.stochastic.runs._philox import keys
 
+if TYPE_CHECKING:
+    import diffrax
+
 _TIMES = 101
+# The most floats in a result, which is 4 GB.
 _MAX_NUMBERS = 2**29
 
 
@@ -43,15 +50,23 @@ class Sample:
         states: The types' names.
         model: The model.
         x0: The counts at time 0.
+
+    Example:
+        Ten individuals that only die are gone after ten events:
+
+        >>> mortal = jg.Reactions(lambda t, x, p: x, [[-1]], ["n"])
+        >>> runs = jg.sample(mortal, [10], t1=100, runs=3)
+        >>> print(runs.x.shape, runs.x[:, -1, 0], runs.events)
+        (3, 101, 1) [0. 0. 0.] [10 10 10]
     """
 
-    t: np.ndarray
-    x: np.ndarray
-    status: np.ndarray
-    events: np.ndarray
+    t: Float[np.ndarray, " time"]
+    x: Float[np.ndarray, "run time state"]
+    status: Int[np.ndarray, " run"]
+    events: Int[np.ndarray, " run"]
     states: tuple[str, ...]
     model: JumpModel
-    x0: np.ndarray
+    x0: Float[np.ndarray, " state"]
 
     def __repr__(self) -> str:
         return (
@@ -76,19 +91,19 @@ def _in_legs(run: Callable[[Run], Stop], runs: Run, ts: np.ndarray) -> tuple[Sto
 
 
 def sample(
-    model: JumpModel,
-    x0: Any,
+    model: Model,
+    x0: State,
     t1: float,
     *,
     runs: int,
-    ts: Any = None,
+    ts: Times | None = None,
     seed: int = 0,
     method: str = "gillespie",
     max_events: int = 10**9,
     max_count: float | None = None,
     threads: int | None = None,
     dt: float | None = None,
-    solver: Any = None,
+    solver: "diffrax.Euler | diffrax.ItoMilstein | None" = None,
 ) -> Sample:
     """Independent stochastic runs from time 0 to `t1`.
 
@@ -112,6 +127,17 @@ def sample(
         dt: The diffusion's step. By default it follows the state, so that each individual takes
             part in 0.005 events a step, and is at most a thousandth of the run.
         solver: For the diffusion, `diffrax.Euler()` (the default) or `diffrax.ItoMilstein()`.
+
+    Returns:
+        The counts by run, time and state, and a status for each run.
+
+    Example:
+        The mean of many runs halves with each half-life:
+
+        >>> mortal = jg.Reactions(lambda t, x, p: x, [[-1]], ["n"])
+        >>> runs = jg.sample(mortal, [8], t1=np.log(2), runs=1000)
+        >>> print(runs.x[:, -1].mean().round())
+        4.0
     """
     model = concrete(model, "sample")
     exact = one_of("method", method, ("gillespie", "diffusion")) == "gillespie"
@@ -132,7 +158,9 @@ def sample(
     key = keys(checked_seed(seed), models, starts)
 
     if exact:
-        fresh = new_runs(models, key, starts, np.arange(runs), max_events, max_count)
+        fresh = new_runs(
+            models, key, starts, np.arange(runs), max_events=max_events, max_count=max_count
+        )
         if _is_even(ts):
             stop, x = recorded(runner(model, threads, len(ts)), fresh, ts)
         else:
@@ -144,12 +172,26 @@ def sample(
             ito_solver,
         )
 
-        step = None if dt is None else np.asarray(positive("dt", dt))
-        limits = np.asarray(max_events), np.asarray(default_cap(starts, max_count)[0])
         x, status, events = diffuse(
-            model, start, ts, key[0], runs, ito_solver(solver), step, *limits
+            model,
+            start,
+            ts,
+            key[0],
+            runs=runs,
+            solver=ito_solver(solver),
+            dt=None if dt is None else positive("dt", dt),
+            max_steps=max_events,
+            max_count=default_cap(starts, max_count)[0],
         )
     if status.any():
         why = explain(Counter(status.tolist()), runs)
         warnings.warn(f"{why} They are NaN from then on.", stacklevel=2)
-    return Sample(ts, x, status.astype(np.int8), events, tuple(model.states), model, start)
+    return Sample(
+        t=ts,
+        x=x,
+        status=status.astype(np.int8),
+        events=events,
+        states=tuple(model.states),
+        model=model,
+        x0=start,
+    )

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.measures._vectorised import Vectorised
-from jaxgame.models._model import Model, field, space_of
+from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import parameters
 from jaxgame.models._space import Space, blocks
+from jaxgame.models._traits import defining_values
 from jaxgame.sweeps._job import Job
 
 _PROBES = 256
@@ -55,7 +56,7 @@ def probe_values(job: Job) -> dict[str, np.ndarray]:
 
     def equations(point: tuple[Model, Any, Any]) -> list[Any]:
         model, t, x = point
-        values = model._dynamics(t, x) if hasattr(model, "_dynamics") else field(model, t, x)
+        values = defining_values(model, t, x)
         timing = [getattr(model, name, None) for name in _TIMING]
         return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves([values, timing])]
 
