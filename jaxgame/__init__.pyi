@@ -28,9 +28,11 @@ from .fitting.design._design import Design as Design
 from .fitting.design._design import design as design
 from .measures._attractor import Attractor as Attractor
 from .measures._basins import Basins as Basins
+from .measures._each import Each as Each
 from .measures._final_state import FinalState as FinalState
 from .measures._fixation import Fixation as Fixation
 from .measures._lyapunov import Lyapunov as Lyapunov
+from .measures._measure import Measure as Measure
 from .measures._orbit import Orbit as Orbit
 from .measures._stability import Stability as Stability
 from .measures._stationary import Stationary as Stationary

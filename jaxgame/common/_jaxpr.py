@@ -92,6 +92,11 @@ def has_derivative_rules(closed: ClosedJaxpr) -> bool:
     return any(eqn.primitive.name.startswith("custom_jvp") for eqn in equations(closed))
 
 
+def has_loops(closed: ClosedJaxpr) -> bool:
+    """Whether it holds a `while_loop`, a `fori_loop` or a `scan`."""
+    return any(eqn.primitive.name in ("while", "scan") for eqn in equations(closed))
+
+
 def callbacks(closed: ClosedJaxpr) -> list[Callable[..., Any]]:
     """The Python functions that it calls as it runs, less those by which equinox raises errors."""
     wrappers = [eqn.params["callback"] for eqn in equations(closed) if "callback" in eqn.params]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.lanes._loop import Unsupported
+from jaxgame.lanes._loop import Oversized
 
 BOOL = np.dtype(bool)
 # Past this, compiling takes longer than most sweeps would save.
@@ -137,7 +137,7 @@ class Graph:
         node = self.nodes.get(key)
         if node is None:
             if len(self.nodes) >= MAX_NODES:
-                raise Unsupported(f"more than {MAX_NODES:,} scalar operations")
+                raise Oversized(f"more than {MAX_NODES:,} scalar operations")
             node = self.nodes[key] = Node(self, op, args, dtype, value)
         return node
 

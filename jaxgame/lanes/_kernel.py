@@ -1,5 +1,6 @@
 """Choose a back end for a loop, and keep what was compiled."""
 
+import copy
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -67,17 +68,18 @@ def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kern
         except Unsupported:
             return kernel_for(loop, example, "jax", code=code)
 
-    def make() -> Kernel | str:
+    def make() -> Kernel | Unsupported:
         try:
             kernel = compile_loop(loop, example, engine)
         except Unsupported as error:
-            return str(error)  # It took a trace to find this out, so it is kept too.
+            # It took a trace to find this out, so it is kept too: as a copy, with no traceback.
+            return copy.copy(error)
         if engine == "fused":
             load_one()  # The machine code is being made in the background.
         return kernel
 
     types = tuple((a.shape, a.dtype) for a in jax.tree.leaves(example) if eqx.is_array(a))
     key = (type(loop), loop, code, types, engine, jax.config.read("jax_enable_x64"))
-    if isinstance(found := remembered(key, make), str):
-        raise Unsupported(found)
+    if isinstance(found := remembered(key, make), Unsupported):
+        raise copy.copy(found)
     return found

@@ -80,6 +80,10 @@ class Unsupported(Exception):
     """The loop holds something that the fused engine cannot compile; the message names it."""
 
 
+class Oversized(Unsupported):
+    """The loop is too large for the fused engine, which would compile it for a smaller model."""
+
+
 def conform(new: Any, old: Any) -> Any:
     """`new` with the types and shapes of `old`, so that a step may return plain numbers."""
 

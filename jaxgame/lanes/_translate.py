@@ -10,7 +10,7 @@ from jax.extend.core import Literal
 from jaxgame.lanes import _array_rules, _scalar_rules
 from jaxgame.lanes._array_rules import Nodes, entrywise
 from jaxgame.lanes._graph import MAX_NODES, Graph
-from jaxgame.lanes._loop import Unsupported
+from jaxgame.lanes._loop import Oversized, Unsupported
 
 MAX_TURNS = 4096
 _CALLS = (
@@ -49,7 +49,7 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
         for var in eqn.outvars:
             supported_type(var.aval.dtype)
             if var.aval.size > MAX_NODES:
-                raise Unsupported(f"`{name}` on an array of {var.aval.size:,} numbers")
+                raise Oversized(f"`{name}` on an array of {var.aval.size:,} numbers")
         try:
             results = _apply(graph, eqn, [read(var) for var in eqn.invars])
         except (TypeError, KeyError, AttributeError, ValueError) as error:
@@ -95,7 +95,8 @@ def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
             params = {**params, "dtype": eqn.outvars[0].aval.dtype}
         return _array_rules.RULES[name](*args, **params)
     if eqn.effects or any(node.op != "const" for a in args for node in a.flat):
-        raise Unsupported(f"the operation `{name}`")
+        # Our own loops factor a small matrix in plain arithmetic, and only a large one by `lu`.
+        raise (Oversized if name == "lu" else Unsupported)(f"the operation `{name}`")
     return _on_constants(graph, eqn, args)
 
 
@@ -121,7 +122,7 @@ def _cond(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
 def _scan(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     if length > MAX_TURNS:
-        raise Unsupported(f"a `scan` of more than {MAX_TURNS} turns")
+        raise Oversized(f"a `scan` of more than {MAX_TURNS} turns")
     # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
     fixed = sum(a.ndim == aval.ndim for a, aval in zip(args, body.in_avals, strict=True))
     carried = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, body.out_avals, strict=True))

@@ -3,15 +3,19 @@
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
+from jaxgame.lanes._loop import Oversized, Unsupported
+from jaxgame.measures._each import Each, Trial
+from jaxgame.measures._engines import obstacles
 from jaxgame.measures._function import Function
-from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, Variable
 from jaxgame.models._model import Model
+from jaxgame.models._tracing import _is_all_ours
 
 STATUS = Variable(dtype=np.int8, missing=int(Status.PENDING), attrs=flag_attributes(Status))
 
@@ -25,6 +29,13 @@ class Part:
     """Goes before the names of its results."""
     status: str
     """The variable that holds its own status."""
+    trial: Trial | None = None
+    """For `Each`, what its function was seen to return."""
+
+    def plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
+        if self.trial is not None:
+            return self.trial.plan(cast(Each, self.measure), model, settings)
+        return self.measure._plan(model, x0, settings)
 
 
 def as_parts(measure: Any) -> list[Part]:
@@ -55,7 +66,8 @@ def _as_measure(measure: Any) -> Measure:
     if isinstance(measure, Measure):
         return measure
     if isinstance(measure, type) and issubclass(measure, Measure):
-        raise InputError(f"Call the measure: `jg.{measure.__name__}(...)`, with parentheses.")
+        name = f"jg.{measure.__name__}" if measure.__module__.startswith("jaxgame.") else None
+        raise InputError(f"Call the measure: `{name or measure.__name__}(...)`, with parentheses.")
     if not callable(measure):
         raise InputError(
             "`measure` must be a measure such as `jg.Attractor()`, a function (model, x0) -> dict, "
@@ -77,12 +89,65 @@ def combined_plan(parts: list[Part], model: Model, x0: Any, settings: Settings) 
                 f"{type(part.measure).__name__} needs a start. Give `x0`: one number for each of "
                 f"the states {tuple(model.states)}."
             )
-    plans = [part.measure._plan(model, x0, settings) for part in parts]
+    plans, met = [], []
+    for part in parts:
+        with obstacles() as own:
+            plans.append(part.plan(model, x0, settings))
+        met.append(own)
+    engine = "+".join(dict.fromkeys(plan.engine for plan in plans))
+    reason = "; ".join(dict.fromkeys(plan.reason for plan in plans if plan.reason))
+    log = Log({(engine, reason): None})
+    for plan, own in zip(plans, met, strict=True):
+        _note(log, plan, model, own)
+    variables, coords = _together(parts, plans, len(model.states))
+
+    def run(batch: Batch) -> Results:
+        results: Results = {}
+        status = None
+        for part, plan in zip(parts, plans, strict=True):
+            with obstacles() as met:
+                values = plan.run(batch)
+            _note(log, plan, model, met)
+            results |= {part.prefix + n: values[n] for n in plan.variables if n != "status"}
+            results[part.status] = own = values["status"]
+            status = own if status is None else np.where(status == Status.OK, own, status)
+        return results | {"status": np.asarray(status)}
+
+    return Plan(
+        variables,
+        run,
+        engine=engine,
+        reason=reason,
+        code=",".join(plan.code for plan in plans if plan.code),
+        coords=coords,
+        random=any(plan.random for plan in plans),
+        log=log,
+    )
+
+
+def _note(log: Log, plan: Plan, model: Model, met: list[Unsupported]) -> None:
+    """Add to the sweep's log that of one part, and what the fused engine refused that part."""
+    log.merge(plan.log)
+    for obstacle in met:
+        if plan.engine == "fused":
+            reason = f"in a later pass, the fused engine cannot compile {obstacle}"
+            log.engines["diffrax", reason] = None
+        if not (isinstance(obstacle, Oversized) or plan.code) and _is_all_ours(model):
+            log.obstacles.add(str(obstacle))
+
+
+def _together(
+    parts: list[Part], plans: list[Plan], states: int
+) -> tuple[dict[str, Variable], dict[str, Any]]:
+    """The variables and coordinates of all parts, under their prefixes."""
     variables = dict.fromkeys(status_names(parts), STATUS)
-    sizes = {"state": len(model.states)}
+    sizes = {"state": states}
     coords: dict[str, Any] = {}
     for part, plan in zip(parts, plans, strict=True):
-        coords |= {part.prefix + dim: labels for dim, labels in plan.coords.items()}
+        for dim, labels in plan.coords.items():
+            first = coords.setdefault(part.prefix + dim, labels)
+            if first is not labels and len(first) == len(labels) and list(first) != list(labels):
+                raise _clash(f"a dimension {part.prefix + dim!r}, with different labels")
         for name, variable in plan.variables.items():
             if name == "status":
                 continue
@@ -93,25 +158,7 @@ def combined_plan(parts: list[Part], model: Model, x0: Any, settings: Settings) 
                 if sizes.setdefault(dim, size) != size:
                     raise _clash(f"a dimension {dim!r}, of different lengths")
             variables[part.prefix + name] = dataclasses.replace(variable, dims=dims)
-
-    def run(batch: Batch) -> Results:
-        results: Results = {}
-        status = None
-        for part, plan in zip(parts, plans, strict=True):
-            values = plan.run(batch)
-            results |= {part.prefix + n: values[n] for n in plan.variables if n != "status"}
-            results[part.status] = own = values["status"]
-            status = own if status is None else np.where(status == 0, own, status)
-        return results | {"status": np.asarray(status)}
-
-    return Plan(
-        variables,
-        run,
-        engine="+".join(dict.fromkeys(plan.engine for plan in plans)),
-        reason="; ".join(dict.fromkeys(plan.reason for plan in plans if plan.reason)),
-        code=",".join(plan.code for plan in plans if plan.code),
-        coords=coords,
-    )
+    return variables, coords
 
 
 def _clash(what: str) -> InputError:

@@ -1,11 +1,30 @@
 """Choose the engine for a measure's loop, and say why."""
 
-from collections.abc import Hashable
+import contextlib
+import contextvars
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
 from jaxgame.measures._measure import Settings
+
+_met: contextvars.ContextVar[list[Unsupported]] = contextvars.ContextVar("obstacles")
+
+
+@contextlib.contextmanager
+def obstacles() -> Iterator[list[Unsupported]]:
+    """Collects what the fused engine refuses within the block.
+
+    A measure's plan names the engine of its first pass. Later passes compile only when a point
+    needs them, so this is how a sweep learns that one of those ran elsewhere.
+    """
+    met: list[Unsupported] = []
+    token = _met.set(met)
+    try:
+        yield met
+    finally:
+        _met.reset(token)
 
 
 def fused_kernel(
@@ -17,6 +36,7 @@ def fused_kernel(
     try:
         kernel = kernel_for(loop, example, "fused", code=code)
     except Unsupported as error:
+        _met.get([]).append(error)
         return None, f"the fused engine cannot compile {error}"
     return kernel, "asked for" if settings.engine == "fused" else "the model compiles"
 

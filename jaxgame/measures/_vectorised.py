@@ -6,14 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxgame.common._cache import cached
-from jaxgame.common._code import Code, code_of, equations
+from jaxgame.common._code import Code, code_of
+from jaxgame.common._jaxpr import ClosedJaxpr, has_loops, jaxpr_as_fun
 from jaxgame.common._user_code import user_code
 from jaxgame.lanes._devices import Blocks, block_size
 from jaxgame.lanes._vmapped import in_blocks
 
+# Enough points that the cost of a call into XLA does not show.
 _BLOCK = 4096
 # Under `vmap` every point waits for the slowest in its block, and a few points pay for a whole one.
 _LOOPING_BLOCK = 256
@@ -43,8 +44,8 @@ class Vectorised:
         self._outputs = closed.out_avals
         self._types = [aval.dtype for aval in closed.in_avals]
         width = sum(8 * aval.size for aval in (*closed.in_avals, *closed.out_avals))
-        loops = any(e.primitive.name in ("while", "scan") for e in equations(closed))
-        block = _LOOPING_BLOCK if loops else _BLOCK
+        block = _LOOPING_BLOCK if has_loops(closed) else _BLOCK
+        # The largest power of two whose inputs and results stay within `_BLOCK_BYTES`.
         block = min(block, 1 << max(0, (_BLOCK_BYTES // max(width, 1)).bit_length() - 1))
         self._blocks = Blocks(block_size([*closed.in_avals, *closed.out_avals], block))
 

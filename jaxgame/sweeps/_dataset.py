@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxgame._version import __version__
 from jaxgame.common._errors import InputError
+from jaxgame.measures._measure import Measure
 from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import with_arrays
 from jaxgame.sweeps._job import Job
@@ -31,8 +32,11 @@ def coordinates(job: Job) -> Coordinates:
     inner = list(dict.fromkeys(d for v in job.variables.values() for d in v.dims if d != "state"))
     names = ["state", *job.variables, *inner]
     if grid.labels is not None:
-        coords["point"] = (grid.dims, grid.labels)
+        coords["point"] = (("point",), grid.labels)
         names.append("point")
+    if grid.draws is not None:
+        coords["draw"] = (("draw",), np.arange(grid.draws))
+        names.append("draw")
     for name, column in grid.columns.items():
         dims, values = (grid.dims[column.dim],), column.values
         names.append(name)
@@ -67,6 +71,8 @@ def plain(value: Any, names: bool = True) -> Any:
         return {str(key): plain(item, names) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item, names) for item in value]
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     if hasattr(value, "__array__") and not isinstance(value, type):
         return plain(np.asarray(value).tolist(), names)
     if isinstance(value, numbers.Real):
@@ -75,6 +81,9 @@ def plain(value: Any, names: bool = True) -> Any:
         fields = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
         settings = {name: plain(getattr(value, name), names) for name in fields}
         return {"name": type(value).__name__} | settings
+    if isinstance(value, Measure):  # A user's, which need not be a dataclass.
+        settings = {k: plain(v, names) for k, v in vars(value).items() if not k.startswith("_")}
+        return settings | {"name": type(value).__name__}
     if callable(value) and not names:
         return "a function"
     return getattr(value, "__name__", type(value).__name__)
@@ -87,6 +96,7 @@ def attributes(job: Job) -> dict[str, Any]:
     else:  # No one set of parameters stands for the grid.
         model = describe(job.points.model) | {"parameters": {}, "builder": plain(job.model)}
     versions = {"jaxgame": __version__, "jax": jax.__version__, "numpy": np.__version__}
+    draws = {"draws": job.grid.draws, "random": json.dumps(job.random)} if job.grid.draws else {}
     return {
         "kind": "sweep",
         "model": json.dumps(model),
@@ -94,8 +104,9 @@ def attributes(job: Job) -> dict[str, Any]:
         "x0": json.dumps(plain(job.x0)),
         "measure": json.dumps([plain(part.measure) for part in job.parts]),
         "seed": job.settings.seed,
+        **draws,
         "precision": job.settings.dtype,
-        **engine_attributes([(job.plan.engine, job.plan.reason)]),
+        **engine_attributes(job.plan.log.engines),
         "versions": json.dumps(versions),
     }
 

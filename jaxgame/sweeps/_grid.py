@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 
 _LONGEST_AXIS = 2**30
@@ -31,6 +32,8 @@ class Grid:
     columns: Mapping[str, Column]
     labels: np.ndarray | None = None
     """For a table, the label of each row."""
+    draws: int | None = None
+    """The length of a last dimension `draw`, which has no column."""
 
     @property
     def size(self) -> int:
@@ -46,12 +49,46 @@ class Grid:
         places = [index, *reversed(places)]
         return {name: c.values.take(places[c.dim], axis=0) for name, c in self.columns.items()}
 
+    def draw(self, index: np.ndarray) -> np.ndarray | None:
+        """The draw of each of the given points, if there are draws."""
+        return None if self.draws is None else index % self.draws
 
-def as_grid(axes: Any) -> Grid:
-    """The grid for a mapping of axes or a DataFrame of points."""
+    def describe(self, index: int) -> str:
+        """A point in words, such as "r = 2.5, draw = 7". An array is known by its place."""
+        places = np.unravel_index(index, self.shape)
+        words = []
+        for name, column in self.columns.items():
+            value = column.values[place := places[column.dim]]
+            words.append(f"{name} number {place}" if value.ndim else f"{name} = {value:g}")
+        if self.draws is not None:
+            words.append(f"draw = {places[-1]}")
+        return ", ".join(words)
+
+
+def as_grid(axes: Any, draws: Any = None) -> Grid:
+    """The grid for a mapping of axes or a DataFrame of points, with any draws at each."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(axes, pandas.DataFrame):
-        return _table(axes)
+        grid = _table(axes)
+    elif draws is not None and isinstance(axes, Mapping) and not axes:
+        grid = Grid((), (), {})
+    else:
+        grid = _product(axes)
+    if draws is not None:
+        draws = whole("draws", draws, 1, _LONGEST_AXIS)
+        if "draw" in grid.columns:
+            raise InputError("`draws` adds a dimension named 'draw'. Rename the axis of that name.")
+        dims, shape = (*grid.dims, "draw"), (*grid.shape, draws)
+        grid = dataclasses.replace(grid, dims=dims, shape=shape, draws=draws)
+    if grid.size > _MOST_POINTS:
+        raise InputError(
+            f"The grid {grid.shape} is too large for memory or any store. Use fewer values, "
+            "or sample it with a DataFrame of points."
+        )
+    return grid
+
+
+def _product(axes: Any) -> Grid:
     if not isinstance(axes, Mapping):
         raise InputError(
             "`axes` must map names to values, such as {'r2': np.linspace(1, 8, 100)}, "
@@ -59,13 +96,7 @@ def as_grid(axes: Any) -> Grid:
         )
     _check_names(list(axes))
     columns = {name: Column(i, _axis(name, axes[name])) for i, name in enumerate(axes)}
-    grid = Grid(tuple(columns), tuple(len(c.values) for c in columns.values()), columns)
-    if grid.size > _MOST_POINTS:
-        raise InputError(
-            f"The grid {grid.shape} is too large for memory or any store. Use fewer values, "
-            "or sample it with a DataFrame of points."
-        )
-    return grid
+    return Grid(tuple(columns), tuple(len(c.values) for c in columns.values()), columns)
 
 
 def _check_names(names: list[Any]) -> None:

@@ -12,6 +12,7 @@ from jaxgame.measures._combined import Part, combined_plan, status_names
 from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank, in_pieces
 from jaxgame.sweeps._grid import Grid
 from jaxgame.sweeps._points import Points
+from jaxgame.sweeps._trials import tried
 
 _COMPUTED = Variable(dtype=bool, missing=False)
 
@@ -27,11 +28,14 @@ class Job:
         parts: list[Part],
         settings: Settings,
         strides: tuple[int, ...] | None = None,
+        *,
+        for_store: bool = False,
     ):
         self.model, self.grid, self.x0 = model, grid, x0
-        self.parts, self.settings, self.strides = parts, settings, strides
-        self.points = Points(model, grid, x0)
-        self.plan = combined_plan(parts, self.points.model, self.points.x0, settings)
+        self.settings, self.strides = settings, strides
+        self.points = Points(model, grid, x0, settings.seed)
+        self.parts = [tried(part, self.points, settings, for_store) for part in parts]
+        self.plan = combined_plan(self.parts, self.points.model, self.points.x0, settings)
         self.variables = dict(self.plan.variables)
         if strides and self.variables.setdefault("computed", _COMPUTED) is not _COMPUTED:
             raise InputError("`refine` adds a result named 'computed'. Rename the measure's.")
@@ -40,6 +44,11 @@ class Job:
         )
         """The bytes that one point's results take."""
         self._fits: int | None = None
+
+    @property
+    def random(self) -> list[str]:
+        """Which of "model", "x0" and "measure" differ from draw to draw."""
+        return [*self.points.random, "measure"] if self.plan.random else self.points.random
 
     def empty(self, count: int) -> Results:
         """Room for the results of `count` points."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import map_arrays, repeated
+from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, key_of, takes_key
 from jaxgame.measures._vectorised import Vectorised
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model
@@ -52,6 +53,7 @@ class Varied:
         extra = {"x0": (len(model.states),)}
         self._refs = ordered_refs({name: resolve(model, name, extra) for name in columns}, columns)
         self.code: dict[str, str] = {}
+        self.random = False
         limits = ranges(model)
         for name, ref in self._refs.items():
             values = columns[name].reshape(len(columns[name]), -1)
@@ -62,7 +64,7 @@ class Varied:
                     f"but `{ref.name}` must be {limits[ref.name]}."
                 )
 
-    def __call__(self, values: Columns, count: int) -> Model:
+    def __call__(self, values: Columns, count: int, tickets: np.ndarray | None) -> Model:
         varied: dict[str, np.ndarray] = {}
         for name, ref in self._refs.items():
             if ref.name not in varied:
@@ -74,15 +76,23 @@ class Varied:
 class Built:
     """The models that a user's function builds from the axes' values."""
 
-    def __init__(self, builder: Callable[..., Model], columns: Columns):
-        check_arguments(builder, columns)
+    def __init__(self, builder: Callable[..., Model], columns: Columns, has_draws: bool):
+        # An axis named `key` is an argument like any other.
+        self.random = "key" not in columns and takes_key(
+            "The builder function", builder, 0, has_draws
+        )
+        check_arguments(builder, [*columns, "key"] if self.random else columns)
         self._names = list(columns)
         example = {
             name: np.zeros(v.shape[1:], jax.dtypes.canonicalize_dtype(float))
             for name, v in columns.items()
         }
+        if self.random:
+            example["key"] = EXAMPLE_TICKET
 
         def build(values: dict[str, Any]) -> Model:
+            if self.random:
+                values = values | {"key": key_of(values["key"], Stream.MODEL)}
             model = built(builder, values)
             if closes_over_traced(model):
                 raise InputError(
@@ -96,10 +106,11 @@ class Built:
         self.template = self._build.example
         self.code = {"builder function": self._build.code}
 
-    def __call__(self, values: Columns, count: int) -> Model:
-        return self._build({name: values[name] for name in self._names}, count)
+    def __call__(self, values: Columns, count: int, tickets: np.ndarray | None) -> Model:
+        arguments: dict[str, Any] = {name: values[name] for name in self._names}
+        return self._build(arguments | {"key": tickets} if self.random else arguments, count)
 
 
-def as_models(model: Any, columns: Columns) -> Varied | Built:
+def as_models(model: Any, columns: Columns, has_draws: bool) -> Varied | Built:
     """What makes the models, from a model or from a function in its place."""
-    return Built(model, columns) if is_builder(model) else Varied(model, columns)
+    return Built(model, columns, has_draws) if is_builder(model) else Varied(model, columns)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import distinct, point_at
+from jaxgame.measures._draws import tickets
 from jaxgame.measures._measure import Batch
 from jaxgame.models._model import space_of
 from jaxgame.models._parameters import (
@@ -22,7 +23,8 @@ from jaxgame.sweeps._grid import Grid
 from jaxgame.sweeps._models import as_models
 from jaxgame.sweeps._starts import Starts
 
-_SEARCH = 2**20
+# The most points to look through for a valid one (about a second's work), and how many at a time.
+_SEARCH, _BLOCK = 2**20, 4096
 
 
 class Points:
@@ -31,19 +33,25 @@ class Points:
     `model` and `x0` are those of one valid point.
     """
 
-    def __init__(self, model: Any, grid: Grid, x0: Any):
-        self.grid = grid
+    def __init__(self, model: Any, grid: Grid, x0: Any, seed: int = 0):
+        self.grid, self._seed = grid, seed
+        has_draws = grid.draws is not None
         columns = {name: column.values for name, column in grid.columns.items()}
         starts = {name: columns.pop(name) for name in list(columns) if is_start(name)}
-        self._models = as_models(model, columns)
+        self._models = as_models(model, columns, has_draws)
         template = self._models.template
-        self._starts = Starts(template, x0, starts) if starts or x0 is not None else None
+        has_start = bool(starts) or x0 is not None
+        self._starts = Starts(template, x0, starts, has_draws) if has_start else None
+        makers = {"model": self._models, "x0": self._starts}
+        self.random = [name for name, maker in makers.items() if maker and maker.random]
+        """Which of "model" and "x0" differ from draw to draw."""
         self.code = self._models.code | (self._starts.code if self._starts else {})
         """A hash of each user's function that makes points."""
         self._space = space_of(template)
         self._ranges = ranges(template)
         example = self._example()
         self.model, self.x0 = point_at((example.model, example.x0), 0)
+        self.example_index = int(example.index[0])
         self.width = sum(
             a.nbytes for a in jax.tree.leaves((self.model, self.x0)) if eqx.is_array(a)
         )
@@ -51,10 +59,11 @@ class Points:
 
     def batch(self, index: np.ndarray) -> Batch:
         """The given points, valid or not."""
-        values = self.grid.values(index)
-        models = self._models(values, len(index))
-        x0 = None if self._starts is None else self._starts(models, values, len(index))
-        return Batch(models, x0, index)
+        values, draw = self.grid.values(index), self.grid.draw(index)
+        own = tickets(self._seed, draw) if self.random and draw is not None else None
+        models = self._models(values, len(index), own)
+        x0 = None if self._starts is None else self._starts(models, values, len(index), own)
+        return Batch(models, x0, index, draw)
 
     def valid(self, batch: Batch) -> np.ndarray:
         """Whether each point's parameters and start lie in the model's range."""
@@ -76,9 +85,9 @@ class Points:
         if self.valid(first)[0]:
             return first
         random = np.random.default_rng(0)
-        for start in range(0, min(size, _SEARCH), 4096):
-            index = np.arange(start, min(start + 4096, size))
-            batch = self.batch(index if size <= _SEARCH else random.integers(size, size=4096))
+        for start in range(0, min(size, _SEARCH), _BLOCK):
+            index = np.arange(start, min(start + _BLOCK, size))
+            batch = self.batch(index if size <= _SEARCH else random.integers(size, size=_BLOCK))
             if len(rows := np.flatnonzero(self.valid(batch))):
                 return batch.take(rows[:1])
         tried = "" if size <= _SEARCH else f" among {_SEARCH:,} taken at random"

@@ -7,28 +7,33 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import shared
+from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, call, key_of, takes_key
 from jaxgame.measures._vectorised import Vectorised
 from jaxgame.models._checks import checked_state, shaped_state
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import resolve
-from jaxgame.models._space import blocks
+from jaxgame.models._space import Kind, blocks
 from jaxgame.models._traits import as_state, takes_counts
 from jaxgame.sweeps._models import Columns, assign, ordered_refs
+
+# A start sums to 1 in shares, and to at least 2 in counts.
+_MOST_SHARES = 1.5
 
 
 class Starts:
     """A fixed start or a function of the model, with the axes' values put in."""
 
-    def __init__(self, model: Model, x0: Any, columns: Columns):
+    def __init__(self, model: Model, x0: Any, columns: Columns, has_draws: bool):
         n = len(model.states)
         refs = {name: resolve(None, name, {"x0": (n,)}) for name in columns}
         self._refs = ordered_refs(refs, columns)
         swept = np.zeros(n, bool)
         swept[[ref.index[0] for ref in refs.values() if ref.index]] = True
+        # Where an axis sets some shares of a simplex, the others are rescaled to what is left.
         simplices = [
             np.arange(n)[part]
             for kind, part in blocks(space_of(model))
-            if kind == "simplex" and swept[part].any()
+            if kind == Kind.SIMPLEX and swept[part].any()
         ]
         self._shares = [(s[swept[s]], s[~swept[s]]) for s in simplices if not swept[s].all()]
 
@@ -36,10 +41,16 @@ class Starts:
         self._counts = takes_counts(model)
         self._function = None
         self._fixed = np.zeros(n, jax.dtypes.canonicalize_dtype(float))
+        self.random = callable(x0) and takes_key("The function `x0`", x0, 1, has_draws)
         if callable(x0):
-            self._function = Vectorised(
-                "The function `x0`", lambda m: shaped_state(m, x0(m)), model
-            )
+
+            def start(point: tuple[Model, Any]) -> Any:
+                model, ticket = point
+                key = key_of(ticket, Stream.X0) if self.random else None
+                return shaped_state(model, call(x0, model, key=key))
+
+            example = (model, EXAMPLE_TICKET if self.random else None)
+            self._function = Vectorised("The function `x0`", start, example)
         elif x0 is not None:
             self._fixed = np.asarray((shaped_state if self._counts else checked_state)(model, x0))
         elif "x0" not in refs:
@@ -50,9 +61,9 @@ class Starts:
                 raise InputError(f"Give `x0`: the axes do not set the start of {missing}.")
         self.code = {"function x0": self._function.code} if self._function else {}
 
-    def __call__(self, models: Any, values: Columns, count: int) -> np.ndarray:
+    def __call__(self, models: Any, values: Columns, count: int, tickets: Any) -> np.ndarray:
         if self._function is not None:
-            x0 = self._function(models, count)
+            x0 = self._function((models, tickets if self.random else None), count)
         elif self._refs:
             x0 = np.repeat(self._fixed[None], count, axis=0)
         else:
@@ -62,7 +73,7 @@ class Starts:
         totals: list[Any] = [1] * len(self._shares)
         if self._counts:  # Beside a start in counts, an axis is in counts too.
             sums = [x0[:, [*swept, *others]].sum(axis=1) for swept, others in self._shares]
-            totals = [np.where(total > 1.5, total, 1) for total in sums]
+            totals = [np.where(total > _MOST_SHARES, total, 1) for total in sums]
         for name, ref in self._refs.items():
             if ref.index:
                 assign(x0, ref, values[name])

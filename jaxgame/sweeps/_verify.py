@@ -1,4 +1,7 @@
-"""Solve a sample of a sweep again, with diffrax at a tighter tolerance, and compare."""
+"""Compute a sample of a sweep again, off the fused engine and at a tighter tolerance, and compare.
+
+This checks the compiler, the precision and the tolerance. The measure's method is the same.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -7,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxgame.common._progress import Progress
-from jaxgame.measures._measure import Results
+from jaxgame.measures._combined import Part
+from jaxgame.measures._measure import Results, Settings
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.runners._local import LocalRunner
 
@@ -24,7 +28,7 @@ def verification(
     random = np.random.default_rng(job.settings.seed)
     index = np.sort(random.choice(grid.size, min(count, grid.size), replace=False))
     settings = dataclasses.replace(job.settings, engine="diffrax", dtype="float64")
-    parts = [dataclasses.replace(p, measure=p.measure._tightened(job.settings)) for p in job.parts]
+    parts = [_tightened(part, job.settings) for part in job.parts]
     again = Job(job.model, grid, job.x0, parts, settings)
     with Progress(len(index), progress, unit="points verified") as bar:
         new = LocalRunner(again).compute(index, bar.advance)
@@ -43,7 +47,8 @@ def verification(
             variables[name] = {"differ": int(wrong.sum())}
         differs |= wrong
     tightened = any(p.measure is not q.measure for p, q in zip(parts, job.parts, strict=True))
-    same = (again.plan.engine, settings.dtype) == (job.plan.engine, job.settings.dtype)
+    same_precision = settings.dtype == job.settings.dtype or job.plan.engine == "python"
+    same = again.plan.engine == job.plan.engine and same_precision
     return {
         "points": len(index),
         "differ": int(differs.sum()),
@@ -51,6 +56,12 @@ def verification(
         "variables": variables,
         "where": np.transpose(np.unravel_index(index[differs][:_LISTED], grid.shape)).tolist(),
     }
+
+
+def _tightened(part: Part, settings: Settings) -> Part:
+    # The answers that a trial has kept must be found again too.
+    trial = part.trial and dataclasses.replace(part.trial, answers={})
+    return dataclasses.replace(part, measure=part.measure._tightened(settings), trial=trial)
 
 
 def _errors(

@@ -134,3 +134,12 @@ def test_an_input_is_followed_through_a_jitted_call():
     both = jax.jit(lambda t, x: (2 * x, t * x))
     closed = _jaxpr.trace(both, np.zeros(()), X)
     assert _jaxpr.outputs_that_read(closed, [True, False]) == [False, True]
+
+
+def test_loops_are_found_at_any_depth():
+    loops = [
+        lambda x: jax.lax.while_loop(lambda v: v.sum() < 9, jnp.exp, x),
+        jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda i, v: v * v, x)),
+    ]
+    assert all(_jaxpr.has_loops(_jaxpr.trace(loop, X)) for loop in loops)
+    assert not _jaxpr.has_loops(_jaxpr.trace(jnp.exp, X))

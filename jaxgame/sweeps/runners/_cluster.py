@@ -1,6 +1,7 @@
 """Run a job on the workers of a Dask distributed client."""
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import logging
@@ -14,11 +15,12 @@ import jax
 from jaxgame._version import __version__
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._progress import compiling
-from jaxgame.measures._measure import Results
+from jaxgame.measures._measure import Log, Results
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.runners._local import Index, LocalRunner, Report
-from jaxgame.sweeps.store._chunk_files import ChunkFiles, chunk_points
+from jaxgame.sweeps.store._chunk_files import PIECES, ChunkFiles, chunk_points
 
+# The most tasks given to the scheduler at once, which keeps a record of each.
 _IN_FLIGHT = 4096
 _CONNECT_SECONDS = 10
 
@@ -75,7 +77,7 @@ def check_client(client: Any) -> None:
 
 def pieces(client: Any) -> int:
     """How many tasks keep the workers evenly busy."""
-    return max(64, 8 * len(client.nthreads()))
+    return max(PIECES, 8 * len(client.nthreads()))
 
 
 class Cluster:
@@ -85,7 +87,7 @@ class Cluster:
         from jaxgame.sweeps.runners._shipping import pickled
 
         self._job, self._client, self._size = job, client, size
-        self.engines: set[tuple[str, str]] = set()
+        self.log = Log()
         self._token = uuid.uuid4().hex
         arguments = (job.model, job.grid, job.x0, job.parts, job.settings, job.strides)
         # A task and not scattered data, which would be lost with the workers that hold it.
@@ -126,8 +128,8 @@ class Cluster:
             with compiling():
                 first = list(itertools.islice(finished, 1))
             for future in itertools.chain(first, finished):
-                engines, value = future.result()
-                self.engines.update(engines)
+                log, value = future.result()
+                self.log.merge(log)
                 submit(1)
                 yield tags.pop(future), value
         except (distributed.KilledWorker, distributed.CancelledError) as error:
@@ -144,7 +146,7 @@ def _setup() -> str:
 
 
 class _Task:
-    """One call of a `LocalRunner` runner's method on a worker."""
+    """One call of a `LocalRunner`'s method on a worker."""
 
     def __init__(
         self, token: str, setup: str, size: int | None, method: Any, arguments: tuple[Any, ...]
@@ -152,13 +154,14 @@ class _Task:
         self._token, self._setup, self._size = token, setup, size
         self._method, self._arguments = method, arguments
 
-    def __call__(self, recipe: bytes) -> tuple[set[tuple[str, str]], Any]:
+    def __call__(self, recipe: bytes) -> tuple[Log, Any]:
         with _turn:
             if self._token not in _ready:
                 _ready.clear()
                 _ready[self._token] = LocalRunner(self._job(recipe), self._size)
             runner = _ready[self._token]
-            return runner.engines, self._method(runner, *self._arguments, lambda count: None)
+            value = self._method(runner, *self._arguments, lambda count: None)
+            return copy.deepcopy(runner.log), value  # The next task may write while this is sent.
 
     def _job(self, recipe: bytes) -> Job:
         import cloudpickle

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxgame.lanes._devices import accelerated
-from jaxgame.measures._measure import Results
+from jaxgame.measures._measure import Log, Results
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.store._chunk_files import ChunkFiles
 
@@ -26,8 +26,8 @@ _ON_CPU, _ON_GPU = (16, 2**25), (2**14, 2**28)
 class Runner(Protocol):
     """Where a job's points are computed. `report` is told of points as they are finished."""
 
-    engines: set[tuple[str, str]]
-    """Each engine that has run, with its reason."""
+    log: Log
+    """What has come to light so far, wherever the points ran."""
 
     def compute(self, index: Index, report: Report) -> Results:
         """Every variable at the given places in the flattened grid."""
@@ -47,7 +47,7 @@ class LocalRunner:
 
     def __init__(self, job: Job, size: int | None = None):
         self._job = job
-        self.engines = {(job.plan.engine, job.plan.reason)}
+        self.log = job.plan.log
         self._fixed = size is not None
         engines = set(job.plan.engine.split("+"))
         first, room = _ON_GPU if accelerated() and engines <= {"fused", "diffrax"} else _ON_CPU

@@ -15,6 +15,7 @@ from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.runners._local import Index, Report, Runner
 from jaxgame.sweeps.store._chunk_files import ChunkFiles
 
+# With `refine=True`. A coarser start saves more, and misses larger islands.
 _COARSE_CELLS = 64
 _LONGEST_STRIDE = 16
 WIDTH = 20
@@ -38,6 +39,8 @@ def as_strides(refine: Any, grid: Grid) -> tuple[int, ...] | None:
             "`refine` needs an axis of numbers that ascend or descend. "
             "The rows of a table and a stack of arrays have no neighbours."
         )
+    if grid.draws is not None:
+        ordered.append(False)  # One draw says nothing of the next.
     fitting = [1 << max(0, (length // _COARSE_CELLS).bit_length() - 1) for length in grid.shape]
     strides = [min(stride, _LONGEST_STRIDE) if automatic else int(refine) for stride in fitting]
     return tuple(stride if yes else 1 for stride, yes in zip(strides, ordered, strict=True))
@@ -57,7 +60,7 @@ class Refined:
 
     def __init__(self, job: Job, runner: Runner, progress: bool | None):
         self._job, self._runner, self._progress = job, runner, progress
-        self.engines = runner.engines
+        self.log = runner.log
         self._names = label_names(job)
         if set(self._names) <= set(status_names(job.parts)):
             raise InputError(

@@ -3,9 +3,7 @@
 import contextlib
 import dataclasses
 import io
-import site
 import sys
-import sysconfig
 from types import ModuleType
 from typing import Any
 
@@ -13,8 +11,7 @@ import cloudpickle
 import equinox as eqx
 
 from jaxgame.common._errors import InputError
-
-_BY_NAME = ("jaxgame", "jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
+from jaxgame.measures._python_code import is_library
 
 
 def pickled(value: Any) -> bytes:
@@ -34,14 +31,12 @@ def pickled(value: Any) -> bytes:
 
 
 def _own_modules() -> list[ModuleType]:
-    paths = [sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")]
-    installed = (*paths, *site.getsitepackages(), site.getusersitepackages())
     registered = cloudpickle.list_registry_pickle_by_value()
     own = []
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__") or ""
-        theirs = file.startswith(installed) or name.partition(".")[0] in _BY_NAME
-        if file.endswith(".py") and not theirs and module.__name__ == name not in registered:
+        is_new = file.endswith(".py") and module.__name__ == name and name not in registered
+        if is_new and not is_library(name):
             own.append(module)
     return own
 

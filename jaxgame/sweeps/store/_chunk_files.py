@@ -19,11 +19,14 @@ from jaxgame.common._status import Status
 from jaxgame.measures._measure import Variable
 from jaxgame.sweeps.store._folder import manifest, sync
 
+PIECES = 64
+"""The chunks in a store of moderate size. More lose less to a kill, and cost more files."""
+# The largest chunk, in points and in bytes. A writer and a reader each hold a whole one.
 _MOST_POINTS = 2**18
 _MOST_BYTES = 2**25
 
 
-def chunk_points(size: int, width: int, pieces: int = 64) -> int:
+def chunk_points(size: int, width: int, pieces: int = PIECES) -> int:
     """How many points to a chunk: about `pieces` chunks, fewer for a small grid, more if huge."""
     pieces = min(pieces, math.isqrt(size))
     return max(1, min(-(-size // pieces), _MOST_POINTS, _MOST_BYTES // width))

@@ -20,12 +20,14 @@ from jaxgame.models._parameters import with_arrays
 from jaxgame.models._tracing import fingerprint
 from jaxgame.sweeps._dataset import coordinates, plain
 from jaxgame.sweeps._job import Job
+from jaxgame.sweeps._trials import records
 from jaxgame.sweeps.store._chunk_files import ChunkFiles, layout
 from jaxgame.sweeps.store._probes import probe_values, spread
 
 if TYPE_CHECKING:
     import xarray as xr
 
+# The finished points at which a measure is computed again, to compare it by its values.
 _RERUN = 64
 _RULES = "model's derivative"
 # `geomspace` and its like may differ in the last bits from one machine to another.
@@ -65,6 +67,7 @@ def _settings(job: Job) -> dict[str, Any]:
         "seed": job.settings.seed,
         "dtype": job.settings.dtype,
         "refine": job.strides and list(job.strides),
+        "draws": job.grid.draws,
     }
 
 
@@ -77,7 +80,9 @@ def _code(job: Job) -> dict[str, str]:
 def identity(job: Job) -> dict[str, Any]:
     """What a manifest records of its sweep. The axes' values are the store's coordinates."""
     probes = {name: values.tolist() for name, values in probe_values(job).items()}
-    return {"settings": _settings(job), "code": _code(job), "by": _versions(), "probes": probes}
+    record = {"settings": _settings(job), "code": _code(job), "by": _versions(), "probes": probes}
+    trials = records(job.parts)
+    return record | {"trials": trials} if trials else record
 
 
 def differences(job: Job, files: ChunkFiles, dataset: "xr.Dataset") -> list[str]:
@@ -101,6 +106,9 @@ def differences(job: Job, files: ChunkFiles, dataset: "xr.Dataset") -> list[str]
         changed = _changed_values(job, files, changed)
     if not (changed or found) and fingerprint(job.points.model).callbacks:
         changed = _changed_values(job, files, ["model"])  # No hash sees into a callback.
+    if not (changed or found) and job.points.random:
+        # Nor does it see into JAX's generator, which differs by version and by configuration.
+        changed = _changed_values(job, files, ["builder function", "function x0"])
     return found + [f"the code of the {name} differs" for name in changed]
 
 

@@ -117,10 +117,10 @@ def _fill(files: ChunkFiles, pending: list[int], runner: Runner, progress: bool 
     recorded: set[tuple[str, str]] = set()
 
     def record_engines() -> None:
-        if runner.engines - recorded:
-            recorded.update(runner.engines)
+        if runner.log.engines.keys() - recorded:
+            recorded.update(runner.log.engines)
             old = _folder.group_attributes(files.path)
-            engines = [(old["engine"], old["engine_reason"]), *sorted(recorded)]
+            engines = [(old["engine"], old["engine_reason"]), *runner.log.engines]
             _folder.update_attributes(files.path, engine_attributes(engines))
 
     def report(count: int) -> None:
