@@ -56,7 +56,8 @@ def _is_count(model: Any, path: tuple[Any, ...]) -> bool:
         if not isinstance(key, jax.tree_util.GetAttrKey):
             return False
         model = getattr(model, key.name)
-    return getattr(path[-1], "name", "") in _fields_annotated_int(type(model))
+    owner: type = type(model)
+    return getattr(path[-1], "name", "") in _fields_annotated_int(owner)
 
 
 @functools.lru_cache(maxsize=256)

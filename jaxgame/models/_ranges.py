@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,8 @@ from jaxtyping import Bool
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers
+
+_Values = TypeVar("_Values", Array, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Range:
     _: dataclasses.KW_ONLY
     open_low: bool = False
 
+    @overload
+    def contains(self, value: _Values) -> _Values: ...
+    @overload
+    def contains(self, value: float) -> bool: ...
     def contains(self, value: Array | np.ndarray | float) -> Bool[Array | np.ndarray, "..."] | bool:
         """Entry by entry, whether a NumPy or JAX array lies in the range."""
         above = value > self.low if self.open_low or self.low == -math.inf else value >= self.low

@@ -67,7 +67,8 @@ class Event:
                 user_function(name, getattr(self, name))
         if self.at is not None and not isinstance(self.at, str):
             FINITE.check("at", floats("at", self.at))
-            object.__setattr__(self, "at", tuple(np.ravel(self.at).astype(float).tolist()))
+            # As a tuple, since an event is hashed with its model.
+            object.__setattr__(self, "at", tuple(np.asarray(self.at, float).ravel().tolist()))
         if self.every is not None and not isinstance(self.every, str):
             POSITIVE.check("every", scalar("every", self.every))
             object.__setattr__(self, "every", float(self.every))

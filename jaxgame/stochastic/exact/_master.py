@@ -133,7 +133,7 @@ def distribution(
     start, ts = checked_counts(model, x0), times("t", t)
     lattice = Lattice(model, whole("max_states", max_states))
     counts, probability, lost = evolve(lattice, model, start, ts, checked_atol(atol))
-    probability = probability if np.ndim(t) else probability[0]
+    probability = probability if np.asarray(t).ndim else probability[0]
     return Distribution(**summary(model, counts, probability), truncation_error=lost)
 
 
