@@ -127,7 +127,9 @@ class Spec:
                 f'f = "{table["name"]}", with `states` and `params`.'
             )
         where = f"{where} ({table['name']})"
-        if not isinstance(maker, type) and set(swept) & set(inspect.signature(maker).parameters):
+        accepted = inspect.signature(maker).parameters
+        swept = [name for name in swept if name != "key" or name in accepted]  # A key is optional.
+        if not isinstance(maker, type) and set(swept) & set(accepted):
             _check_arguments(maker, [*arguments, *swept], where)
             return functools.partial(maker, **arguments)
         model = _call(maker, arguments, where)

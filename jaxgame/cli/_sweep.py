@@ -29,7 +29,18 @@ from jaxgame.sweeps.store._folder import OtherSweep
 if TYPE_CHECKING:
     import xarray as xr
 
-_KEYS = ("x0", "measure", "engine", "seed", "dtype", "threads", "chunk_size", "refine", "verify")
+_KEYS = (
+    "x0",
+    "measure",
+    "engine",
+    "seed",
+    "draws",
+    "dtype",
+    "threads",
+    "chunk_size",
+    "refine",
+    "verify",
+)
 # The keys that a flag of the same name overrides.
 _FLAGS = ("engine", "threads", "refine", "verify")
 # A sweep of up to this many points is printed whole: a few screens at most.
@@ -69,10 +80,10 @@ def run(args: argparse.Namespace) -> Report:
     elif not args.out.exists():  # The sweep itself resumes or refuses one that does.
         check_folder(args.out)
     options = spec.options("sweep", optional=(*_KEYS, "points"))
-    axes: Any = read_points(spec, options.pop("points")) if "points" in options else read_axes(spec)
-    size = math.prod(map(len, axes.values())) if isinstance(axes, dict) else len(axes)
+    axes, size = _grid(spec, options)
     options |= {key: getattr(args, key) for key in _FLAGS if getattr(args, key) is not None}
-    model = spec.model(swept=[name for name in axes if name.partition("[")[0] != "x0"])
+    swept = [name for name in axes if name.partition("[")[0] != "x0"]
+    model = spec.model([*swept, "key"] if "draws" in options else swept)
     if "measure" in options:
         options["measure"] = spec.measure(options["measure"])
     if args.plot:
@@ -106,6 +117,18 @@ def run(args: argparse.Namespace) -> Report:
 
         draw_sweep(ds, args.plot)
     return _report(ds, args, seconds)
+
+
+def _grid(spec: Spec, options: dict[str, Any]) -> tuple[Any, int]:
+    """The `axes` for `sweep`, and the number of points. It takes `points` out of the options."""
+    from jaxgame.common._arguments import whole
+
+    draws = whole("draws", options.get("draws", 1), 1)
+    if "points" in options:
+        table = read_points(spec, options.pop("points"))
+        return table, len(table) * draws
+    axes = {} if "draws" in options and not spec.table("axes") else read_axes(spec)
+    return axes, math.prod(map(len, axes.values())) * draws
 
 
 def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:

@@ -78,8 +78,8 @@ def explore(
     values: dict[str, Any] = {}
     shown = None
     if ds is not None:
-        shown = phase_view(ds)
         _check_origin(model, ds)
+        shown = phase_view(ds)
         values = _values_at(shown, [a.values[len(a.values) // 2] for a in shown.axes])
         swept = [a for a in shown.axes if not np.ndim(values[a.name]) and np.ptp(a.values)]
         spans = {a.name: Span(a.values.min(), a.values.max(), a.log) for a in swept} | spans
@@ -100,8 +100,16 @@ def explore(
 
 
 def _check_origin(model: Any, ds: xr.Dataset) -> None:
-    if not {"model", "axes", "x0"} <= set(ds.attrs):
+    """Refuse a result whose points cannot be made again from this model."""
+    if not isinstance(ds, xr.Dataset) or not {"model", "axes", "x0"} <= set(ds.attrs):
         raise InputError("`ds` must be the result of `jg.sweep`, with its attributes.")
+    if {"model", "x0"} & set(json.loads(ds.attrs.get("random", "[]"))):
+        raise InputError(
+            "The model or the start of this sweep was drawn at random, and `explore` cannot draw "
+            "it again. Make one model and explore that, with `sliders`."
+        )
+    if "draws" in ds.attrs and "draw" in ds.dims:
+        raise InputError("Choose one of this sweep's draws, as in `ds.sel(draw=0)`.")
     if isinstance(model, Model) and describe(checked(model)) != json.loads(ds.attrs["model"]):
         raise InputError(f"`ds` is a sweep of another model: {ds.attrs['model']:.300}.")
 

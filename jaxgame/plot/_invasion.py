@@ -9,7 +9,7 @@ from matplotlib.patches import Circle, FancyArrowPatch
 
 from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
-from jaxgame.models._traits import takes_counts
+from jaxgame.models._traits import replacement_of
 from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, state_colour
 from jaxgame.stochastic._stationary import StationaryResult, stationary
 
@@ -35,13 +35,8 @@ def invasion_graph(result: Model | StationaryResult, ax: Axes | None = None) -> 
         >>> [text.get_text().split() for text in jg.plot.invasion_graph(neutral).texts]
         [['hawk', '50%'], ['dove', '50%']]
     """
-    if isinstance(result, Model) and takes_counts(result):
-        result = stationary(result, method="rare")
-    if (invasion := getattr(result, "invasion", None)) is None:
-        raise InputError(
-            "Expected a `jg.Moran`, or the result of `jg.stationary(model, method='rare')`."
-        )
-    n, ratio = len(result.states), invasion * result.counts.max()
+    result = _rare_mutation_limit(result)
+    n, ratio = len(result.states), np.asarray(result.invasion) * result.counts.max()
     angles = (np.pi if n == 2 else np.pi / 2) + 2 * np.pi * np.arange(n) / n
     places = np.column_stack([np.cos(angles), np.sin(angles)])
     # A disc's area grows with its share, from a speck to a size at which neighbours stay apart.
@@ -78,3 +73,13 @@ def invasion_graph(result: Model | StationaryResult, ax: Axes | None = None) -> 
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
+
+
+def _rare_mutation_limit(result: Any) -> StationaryResult:
+    if isinstance(result, Model) and replacement_of(result) is not None:
+        return stationary(result, method="rare")
+    if getattr(result, "invasion", None) is None:
+        raise InputError(
+            "Expected a `jg.Moran`, or the result of `jg.stationary(model, method='rare')`."
+        )
+    return result

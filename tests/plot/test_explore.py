@@ -5,6 +5,7 @@ import gc
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.backend_bases import MouseEvent
 
 import jaxgame as jg
@@ -90,3 +91,14 @@ def test_a_mistake_opens_no_window(sliders, options, message):
     with pytest.raises(jg.InputError, match=message):
         jg.plot.explore(MODEL, sliders, **options)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("random", "message"), [('["model"]', "drawn at random"), ('["measure"]', r"sel\(draw=0\)")]
+)
+def test_a_sweep_with_draws_is_not_shown_as_another_game(random, message):
+    attrs = {"model": "{}", "axes": '["r"]', "x0": "[1]", "draws": 2, "random": random}
+    codes = (("r", "draw"), np.ones((2, 2), np.int8))
+    ds = xr.Dataset({"status": codes, "outcome": codes}, attrs=attrs)
+    with pytest.raises(jg.InputError, match=message):
+        jg.plot.explore(lambda r: jg.LotkaVolterra([r], [[1]]), ds=ds)
