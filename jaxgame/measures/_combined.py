@@ -15,7 +15,7 @@ from jaxgame.measures._engines import obstacles
 from jaxgame.measures._function import Function
 from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, Variable
 from jaxgame.models._model import Model
-from jaxgame.models._tracing import _is_all_ours
+from jaxgame.models._tracing import is_built_in
 
 STATUS = Variable(dtype=np.int8, missing=int(Status.PENDING), attrs=flag_attributes(Status))
 
@@ -132,7 +132,7 @@ def _note(log: Log, plan: Plan, model: Model, met: list[Unsupported]) -> None:
         if plan.engine == "fused":
             reason = f"in a later pass, the fused engine cannot compile {obstacle}"
             log.engines["diffrax", reason] = None
-        if not (isinstance(obstacle, Oversized) or plan.code) and _is_all_ours(model):
+        if not (isinstance(obstacle, Oversized) or plan.code) and is_built_in(model):
             log.obstacles.add(str(obstacle))
 
 

@@ -43,17 +43,21 @@ def countable(batch: Batch) -> tuple[np.ndarray, Any, Any]:
 
 
 def point_by_point(
-    variables: Mapping[str, Variable], solve: Callable[[JumpModel, Any], Mapping[str, Any]]
+    variables: Mapping[str, Variable],
+    solve: Callable[[JumpModel, Any, int], Mapping[str, Any]],
+    seed: int = 0,
 ) -> Callable[[Batch], Results]:
-    """Run `solve(model, counts)` at each point, and turn its errors into that point's status."""
+    """Run `solve(model, counts, seed)` at each point, and turn its errors into a status there."""
 
     def run(batch: Batch) -> Results:
         results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
         leaves, structure = jax.tree.flatten(models)
+        seeds = batch.seeds(seed).tolist()
         for i, row in enumerate(rows):
             model = jax.tree.unflatten(structure, [leaf[i, ...] for leaf in leaves])
+            start = None if starts is None else starts[i]
             try:
-                found, status = solve(model, None if starts is None else starts[i]), Status.OK
+                found, status = solve(model, start, seeds[row]), Status.OK
             except TooLarge:
                 found, status = {}, Status.TOO_LARGE
             except InvalidRate:

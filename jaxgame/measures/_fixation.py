@@ -116,17 +116,18 @@ class Fixation(Measure):
         def run(batch: Batch) -> Results:
             results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
             if len(rows):
-                found = tally(kernel, models, starts, settings.seed, self._budget())
+                seeds = batch.seeds(settings.seed)[rows]
+                found = tally(kernel, models, starts, seeds, self._budget())
                 for name, values in results.items():
                     values[rows] = found[name]
             return results
 
-        return Plan(variables, run, engine, reason)
+        return Plan(variables, run, engine, reason, random=True)
 
     def _exact(self, model: JumpModel, variables: dict[str, Variable]) -> Plan:
         lattice = Lattice(model, int(self.max_states))
 
-        def solve(model: JumpModel, x0: np.ndarray) -> dict[str, Any]:
+        def solve(model: JumpModel, x0: np.ndarray, _seed: int) -> dict[str, Any]:
             values, error, _ = exact_fixation(lattice, model, x0, self.rtol, self.extinction)
             return exact_results(values, error)
 

@@ -72,14 +72,15 @@ class Stationary(Measure):
         each = Variable(("state",), (len(model.states),))
         variables = {"x_mean": each, "x_variance": each}
         if request.method == "gillespie":
-            kernel, *engine = gillespie(model, settings, SNAPSHOTS)
+            kernel, engine, reason = gillespie(model, settings, SNAPSHOTS)
             variables["x_mean_error"] = each
         else:
-            kernel, engine = None, list(EXACT)
+            kernel, (engine, reason) = None, EXACT
             variables["truncation_error"] = Variable()
 
-        def solve(model: JumpModel, x0: np.ndarray | None) -> dict[str, Any]:
-            found = vars(long_run(lattice, kernel, model, x0, settings.seed, request))
+        def solve(model: JumpModel, x0: np.ndarray | None, seed: int) -> dict[str, Any]:
+            found = vars(long_run(lattice, kernel, model, x0, seed, request))
             return {name: 0.0 if found[name] is None else found[name] for name in variables}
 
-        return Plan(variables, point_by_point(variables, solve), engine[0], engine[1])
+        run = point_by_point(variables, solve, settings.seed)
+        return Plan(variables, run, engine, reason, random=kernel is not None)

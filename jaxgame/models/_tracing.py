@@ -42,23 +42,23 @@ def dynamics(t: Array, x: Array, model: Any) -> Any:
     return [like_state("The model", function(t, x), x) for function in functions]
 
 
-def _is_all_ours(model: Any) -> bool:
+def is_built_in(model: Any) -> bool:
     """Whether it holds no user's code, and so nothing that can change behind our back."""
     if not (isinstance(model, Model) and type(model).__module__.startswith("jaxgame.")):
         return False
     parts = (
         v for field in vars(model).values() for v in (field if type(field) is tuple else [field])
     )
-    return all(eqx.is_array(v) or isinstance(v, str | int | None) or _is_all_ours(v) for v in parts)
+    return all(eqx.is_array(v) or isinstance(v, str | int | None) or is_built_in(v) for v in parts)
 
 
-def _once_for_ours(function: Callable[[Model], T]) -> Callable[[Model], T]:
+def _once_if_built_in(function: Callable[[Model], T]) -> Callable[[Model], T]:
     """Remember what `function` finds from the code and structure of each built-in model."""
     known: dict[Any, T] = {}
 
     @functools.wraps(function)
     def wrapper(model: Model) -> T:
-        if not _is_all_ours(model):
+        if not is_built_in(model):
             return function(model)
         leaves, structure = jax.tree.flatten(model)
         types = tuple(jax.typeof(a) if eqx.is_array(a) else a for a in leaves)
@@ -69,7 +69,7 @@ def _once_for_ours(function: Callable[[Model], T]) -> Callable[[Model], T]:
     return wrapper
 
 
-@_once_for_ours
+@_once_if_built_in
 def traced_model(model: Model) -> ClosedJaxpr:
     """The trace of `dynamics`, whose inputs are the time, the state and the parameters."""
     with user_code("The model"):
@@ -88,7 +88,7 @@ def closes_over_traced(model: Model) -> bool:
     return is_traced(traced_model(model).consts)
 
 
-@_once_for_ours
+@_once_if_built_in
 def fingerprint(model: Model) -> Code:
     """A key for the model's code and structure, but not of its parameters' values."""
     timing = trace(lambda m: [jnp.nan if v is None else v for v in timing_of(m)], model)

@@ -98,7 +98,11 @@ def _mean_and_error(sums: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def tally(
-    run: Callable[[Run], Stop], models: JumpModel, starts: np.ndarray, seed: int, budget: RunBudget
+    run: Callable[[Run], Stop],
+    models: JumpModel,
+    starts: np.ndarray,
+    seed: int | np.ndarray,
+    budget: RunBudget,
 ) -> dict[str, np.ndarray]:
     """The results of `Fixation` at many points.
 

@@ -77,7 +77,7 @@ def _mix(word: np.ndarray) -> np.ndarray:
     return word ^ (word >> np.uint64(31))
 
 
-def keys(seed: int, models: Any, starts: np.ndarray) -> np.ndarray:
+def keys(seed: int | np.ndarray, models: Any, starts: np.ndarray) -> np.ndarray:
     """A key for each point, from the seed and the point's values, and not from its place."""
     key = _mix(np.full(len(starts), seed, np.uint64))
     for array in (*(value for _, value in sorted(parameters(models).items())), starts):
