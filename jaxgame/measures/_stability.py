@@ -5,16 +5,19 @@ import warnings
 from typing import Any, final
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxgame.analysis.equilibria._face_search import (
     CONTINUUM,
     REGULAR,
+    STARTS,
     FaceSearch,
     Task,
-    one_root_a_face,
 )
 from jaxgame.analysis.equilibria._faces import (
+    Bounds,
     Face,
+    Faces,
     as_box,
     choose_faces,
     count_faces,
@@ -26,7 +29,8 @@ from jaxgame.analysis.equilibria._independent_coordinates import (
     coordinates,
     own_coordinates,
 )
-from jaxgame.analysis.equilibria._spectrum import Kind, classify, slopes
+from jaxgame.analysis.equilibria._spectrum import RootKind, classify, is_stable_kind, slopes
+from jaxgame.analysis.equilibria._uniqueness import proves_one_root_per_face
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
@@ -36,12 +40,17 @@ from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model, has_per_capita
-from jaxgame.models._space import kinds
+from jaxgame.models._space import Kind, kinds
 from jaxgame.models._tracing import fingerprint
+from jaxgame.models._traits import has_one_root_per_face
 
+# Eight types. Every point stores a state for each face, so this is lower than in `equilibria`.
 _MAX_FACES = 256
+# Places for a face's further roots. Each is a slot in the search, which every Newton step visits.
+_EXTRA, _MOST_EXTRA = 6, 64
 # Points are taken this many at a time, so that NumPy's passes over them stay in the cache.
 _BLOCK = 16384
+# A point that fails the index test is searched again with this many times the starts. Few do.
 _SECOND_EFFORT = 24
 
 
@@ -66,19 +75,31 @@ class Stability(Measure):
         faces: Which faces, as for `equilibria`. The default is all, and an error past 256.
         starts: The starts of Newton's method on a face, for each of its dimensions.
         extra: The number of extra places. A point that needs more gets the status `TOO_LARGE`.
-            The default is 6, and none for the matrix games, which have one equilibrium a face.
+            The default is 6, and none for a model that declares one equilibrium to a face, as the
+            matrix games do.
+
+    Example:
+        The second of two competitors crowds the first by `a`, and is crowded by it twice as much as
+        by itself. So the first alone is always stable, and the second alone is too if `a` > 1.
+
+        >>> game = jg.LotkaVolterra(1, [[1, 0.5], [2, 1]])
+        >>> ds = jg.sweep(game, {"interaction[0,1]": [0.8, 1.2]}, measure=jg.Stability())
+        >>> ds.stable_equilibria.values.tolist()
+        [1, 2]
     """
 
-    bounds: Any = None
-    faces: Any = None
-    starts: int = 16
+    bounds: Bounds | None = None
+    faces: Faces | None = None
+    starts: int = STARTS
     extra: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "starts", whole("starts", self.starts))
         if self.extra is not None:
-            if (extra := whole("extra", self.extra, 0)) > 64:
-                raise InputError(f"`extra` is {extra}, but must be at most 64. Give `bounds`.")
+            if (extra := whole("extra", self.extra, 0)) > _MOST_EXTRA:
+                raise InputError(
+                    f"`extra` is {extra}, but must be at most {_MOST_EXTRA}. Give `bounds`."
+                )
             object.__setattr__(self, "extra", extra)
 
     def _needs_start(self, model: Model) -> bool:
@@ -96,13 +117,22 @@ class Stability(Measure):
                 "that total, or use `jg.equilibria`.",
                 stacklevel=2,
             )
-        simple = one_root_a_face(model)
-        extra = (0 if simple else 6) if self.extra is None else self.extra
-        n, search = len(model.states), FaceSearch(coords, 2 if simple else extra + 1)
+        n, code, declared = len(model.states), fingerprint(model), has_one_root_per_face(model)
+        # Stores record the number of places, so it follows from what the model declares. A proof
+        # only shortens the search.
+        default_extra = 0 if declared else _EXTRA
+        extra = default_extra if self.extra is None else self.extra
+        if declared:
+            # Two slots, since a singular root may turn up before the regular one.
+            search = FaceSearch(coords, slots=2, one_root=True)
+        elif proves_one_root_per_face(model, coords, code):
+            search = FaceSearch(coords, slots=min(2, extra + 1), one_root=True)
+        else:
+            search = FaceSearch(coords, slots=extra + 1)
 
-        example, zero, code = cast(model), np.zeros(()), fingerprint(model)
+        example, zero = cast(model), np.zeros(())
         face = Face(table.free[0], table.full[0])
-        task = Task(example, face, coords.totals(), box, np.zeros(n), zero, zero)
+        task = Task(example, face, coords.totals(), box, scale=np.zeros(n), first=zero, starts=zero)
         find, engine, reason = loop_kernel(search, task, settings, code=code)
         root = (example, np.zeros(n), np.zeros(n))
         differentiate = loop_kernel(Direct(unpacked, (slopes,)), root, settings, code=code)[0]
@@ -113,17 +143,28 @@ class Stability(Measure):
             "stable_equilibria": Variable(dtype=np.int16, missing=-1),
             "equilibrium_x": Variable(("equilibrium", "state"), (len(names), n)),
             "equilibrium_kind": Variable(
-                **each, dtype=np.int8, missing=int(Kind.NONE), attrs=flag_attributes(Kind)
+                **each, dtype=np.int8, missing=int(RootKind.NONE), attrs=flag_attributes(RootKind)
             ),
             "leading_eigenvalue": Variable(**each),
             "leading_eigenvalue_imag": Variable(**each),
         }
-        census = _Census(self, coords, table, box, find, differentiate, variables, settings.threads)
+        census = _Census(
+            measure=self,
+            coords=coords,
+            table=table,
+            box=box,
+            find=find,
+            differentiate=differentiate,
+            variables=variables,
+            threads=settings.threads,
+        )
         return Plan(variables, census.run, engine, reason, coords={"equilibrium": names})
 
 
 @dataclasses.dataclass(frozen=True)
 class _Census:
+    """Runs the search over the faces in `table`, and puts each root in its place."""
+
     measure: Stability
     coords: Coordinates
     table: Face
@@ -146,28 +187,33 @@ class _Census:
             self._fill(batch.take(doubtful), again, _SECOND_EFFORT * self.measure.starts)
             for name, values in again.items():
                 results[name][doubtful] = values
+        failed = np.flatnonzero(results["status"] != Status.OK)
         for name, variable in self.variables.items():
-            results[name][results["status"] != Status.OK] = variable.missing
+            results[name][failed] = variable.missing
         return results
 
-    def _fill(self, batch: Batch, out: Results, effort: int) -> np.ndarray:
+    def _fill(self, batch: Batch, out: Results, effort: int) -> Bool[np.ndarray, " point"]:
         """Search each face in turn, so that small faces give the scale for larger ones.
 
         Returns the points at which an equilibrium seems to be missing. In a bounded population,
         the indices of the equilibria that no type can invade sum to 1 (Hofbauer's index theorem).
         """
-        (count, places_in_all), faces = out["equilibrium_kind"].shape, len(self.table.free)
+        count, places_in_all = out["equilibrium_kind"].shape
+        faces = len(self.table.free)
         totals = self.coords.totals(batch.x0) if self.coords.laws else np.zeros((count, 0))
         box, scale = shared(self.box, count), np.zeros((count, len(self.coords.space)))
-        extras, index = np.zeros(count, int), np.zeros(count)
+        extras = np.zeros(count, int)  # How many extra places each point has used.
+        index, stable = np.zeros(count), np.zeros(count, int)
         overflow, finite = np.zeros(count, bool), np.full(count, not self.table.free.any())
         for k, size in enumerate(dimension(self.coords.space, self.table)):
             face = repeated(Face(self.table.free[k], self.table.full[k]), count)
             starts = shared(float(max(1, effort * size)), count)
-            task = Task(batch.model, face, totals, box, scale, shared(0.0, count), starts)
+            first = shared(0.0, count)
+            task = Task(batch.model, face, totals, box, scale=scale, first=first, starts=starts)
             roots = self.find(task, threads=self.threads)
             overflow |= roots.overflow
             finite |= roots.finite
+            # From here on, arrays have an entry for each root. `rows` says whose point it is.
             rows, slots = np.nonzero(roots.code)
             if not len(rows):
                 continue
@@ -175,17 +221,24 @@ class _Census:
             point = (batch.take(rows).model, x, roots.error[rows, slots])
             found = self.differentiate(point, threads=self.threads)
             values, kind = classify(self.coords, self.table.free[k], found)
-            kind[code == CONTINUUM] = Kind.CONTINUUM
+            kind[code == CONTINUUM] = RootKind.CONTINUUM
+            stable += np.bincount(rows[is_stable_kind(kind)], minlength=count)
+            # A space of one point has no eigenvalue.
             leading = values[:, 0] if self.coords.size else np.full(len(rows), -np.inf + 0j)
 
+            # A root's index is the sign of det(-J). A degenerate root has none, and its NaN
+            # excuses the point from the test.
             invasion = found.jacobian.diagonal(0, 1, 2)[:, ~self.table.free[k]]
             sign = np.where(values.real > 0, -1, 1).prod(1) * (invasion < 0).all(1)
-            index += np.bincount(rows, np.where(kind < Kind.NON_HYPERBOLIC, sign, np.nan), count)
+            index += np.bincount(
+                rows, np.where(kind < RootKind.NON_HYPERBOLIC, sign, np.nan), count
+            )
 
             # Slots fill from the first, so sorting within a point leaves `slots` as the rank.
             order = np.lexsort((leading.real, rows)) if slots.any() else slice(None)
             places = np.where(slots == 0, k, faces + extras[rows] + slots - 1)
             extras += np.bincount(rows[slots > 0], minlength=count)
+            # A point with too many roots writes over its last place, and is blanked afterwards.
             at = (rows, np.minimum(places, places_in_all - 1))
             out["equilibrium_x"][at] = x[order]
             out["equilibrium_kind"][at] = kind[order]
@@ -194,12 +247,10 @@ class _Census:
             regular = roots.code[:, :1] == REGULAR
             scale = np.maximum(scale, np.abs(roots.x[:, 0]) * regular)
 
-        kind = out["equilibrium_kind"]
-        stable = (kind == Kind.STABLE_NODE) | (kind == Kind.STABLE_FOCUS)
-        out["stable_equilibria"][:] = np.count_nonzero(stable, axis=1)
+        out["stable_equilibria"][:] = stable
         overflow |= faces + extras > places_in_all
         out["status"][overflow] = Status.TOO_LARGE
         out["status"][~finite] = Status.NOT_FINITE
         everywhere = self.measure.bounds is None and faces == count_faces(self.coords.space)
-        bounded = everywhere and "real" not in kinds(self.coords.space)
+        bounded = everywhere and Kind.REAL not in kinds(self.coords.space)
         return bounded & (np.abs(index - 1) > 0.5) & (out["status"] == Status.OK)

@@ -34,6 +34,18 @@ def test_theorems_hold_on_random_two_strategy_games():
     np.testing.assert_allclose(found[exists], leading[exists], rtol=1e-6)
 
 
+def test_a_users_copy_of_a_game_gets_its_results_and_keeps_its_extra_places():
+    def copy(t, x, p):
+        return p["growth"] * (1 - x.sum() ** 2 / (p["payoff"] @ x + 1e-60))
+
+    model = jg.ODE(copy, GAME.states, {"payoff": GAME.payoff, "growth": [1, 5]}, per_capita=True)
+    axes = {"payoff": np.exp(np.random.default_rng(1).uniform(-3, 3, (2000, 2, 2)))}
+    ours, theirs = stability(GAME, axes), stability(model, axes)
+    assert theirs.sizes["equilibrium"] == 4 + 6 and not theirs.equilibrium_kind[:, 4:].any()
+    np.testing.assert_array_equal(theirs.equilibrium_kind[:, :4], ours.equilibrium_kind)
+    np.testing.assert_allclose(theirs.equilibrium_x[:, :4], ours.equilibrium_x, rtol=1e-8)
+
+
 def test_ties_are_non_hyperbolic_or_a_continuum_and_a_bad_point_harms_no_other():
     with pytest.warns(UserWarning, match="INVALID|invalid"):
         ds = stability(GAME, {"c": [-1, 0.8, 1], "d": [9, 10]})

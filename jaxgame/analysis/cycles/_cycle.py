@@ -16,7 +16,7 @@ from jaxgame.analysis.cycles import _mesh
 from jaxgame.analysis.cycles._collocation import PeriodicOrbit, extremes
 from jaxgame.analysis.cycles._floquet import NEUTRAL_LOG, log_multipliers, multipliers
 from jaxgame.analysis.cycles._from_a_run import MAX_STEPS, NoCycle, find_cycle
-from jaxgame.common._arguments import flag, whole
+from jaxgame.common._arguments import flag, step_limit
 from jaxgame.common._arrays import is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._text import complex_text, table
@@ -163,7 +163,7 @@ def cycle(
     model = checked(model)
     require_autonomous(model)
     x0 = checked_state(model, x0)
-    max_steps = max(whole("max_steps", max_steps), _LEAST_STEPS)
+    max_steps = max(step_limit("max_steps", max_steps), _LEAST_STEPS)
     stable = None if stable is None else flag("stable", stable)
     if is_traced(x0):
         raise InputError("`x0` only picks the cycle, so give `cycle` plain numbers for it.")

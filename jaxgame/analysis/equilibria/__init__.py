@@ -1,0 +1,33 @@
+"""Every equilibrium of a model at fixed parameters, and whether it is stable.
+
+The state space is cut into faces, and Newton's method runs from many starts inside each. The
+search is written for one face of one model, as a loop that `lanes/` can compile. `jg.equilibria`
+gives each start a lane; `jg.Stability` gives each point of a grid one. docs/stability.md has the
+formulas.
+
+    _equilibria, _result, _jacobian   the public functions and their results
+    _faces                    which faces there are, and the arguments `faces` and `bounds`
+    _independent_coordinates  conserved totals, and coordinates without them
+    _all_faces                searches one model's faces in rounds, until nothing new turns up
+    _face_search              the loop: when a run has found a root, and when to give it up
+    _starts                   where its runs begin
+    _newton_step              a face's equations, their rounding errors, and one step
+    _uniqueness, _rational    a proof from the equations that a face has one root at most
+    _spectrum                 eigenvalues, and the one rule for "stable"
+    _non_isolated             lines and surfaces of equilibria
+
+Terms:
+
+- A *face* is the set of states in which given types are present and the rest are exactly 0. It does
+  not include its own edges, which are smaller faces. The interior is a face too.
+- A state is *free* on a face if it is not held on an edge. A block of shares is *full* if it sums
+  to 1.
+- A *root* is a solution of a face's equations. It is *regular* if their Jacobian determines every
+  free state, and *singular* if not. A *continuum* is a line or a surface of singular roots.
+- A *run* is Newton's method from one start.
+- A *law* is a linear combination of states that the model conserves, and its value is a *total*.
+- A state's *size* is what its errors are measured against. A root's *error* is a displacement as
+  large as its uncertainty.
+
+Letters: `x` is the model's whole state, and `y` the independent states among them.
+"""

@@ -2,35 +2,51 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.sparse import csgraph
 
 from jaxgame.analysis.equilibria._all_faces import Root, Survey
-from jaxgame.analysis.equilibria._faces import Face, as_box, choose_faces
+from jaxgame.analysis.equilibria._faces import Bounds, Face, Faces, as_box, choose_faces
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.analysis.equilibria._non_isolated import Sheet
 from jaxgame.analysis.equilibria._result import Equilibria, Equilibrium
-from jaxgame.analysis.equilibria._spectrum import Kind, Slopes, classify
+from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes, classify, is_stable_kind
+from jaxgame.analysis.equilibria._starts import NEGLIGIBLE_SCALE
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import State
 from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._model import Model
 from jaxgame.models._space import bounded_above
+
+_WORDS = {
+    RootKind.STABLE_NODE: "node",
+    RootKind.UNSTABLE_NODE: "node",
+    RootKind.STABLE_FOCUS: "focus",
+    RootKind.UNSTABLE_FOCUS: "focus",
+    RootKind.SADDLE: "saddle",
+    RootKind.NON_HYPERBOLIC: "non-hyperbolic",
+    RootKind.NON_SMOOTH: "non-smooth",
+}
+# A continuum is reported by its root that lies nearest to about half of each state's scale, in
+# logarithms. The offset keeps those finite.
+_LOG_OF_MIDDLE, _OFFSET = -0.7, 1e-3
 
 
 def equilibria(
     model: Model,
     *,
-    bounds: Any = None,
-    faces: Any = None,
-    x0: Any = None,
+    bounds: Bounds | None = None,
+    faces: Faces | None = None,
+    x0: State | None = None,
     starts: int | None = None,
 ) -> Equilibria:
     """Find the equilibria in the interior and on every face of the model's space.
 
+    A face is the set of states in which some types are present and the rest are zero.
     Newton's method runs from many starts on each face, in rounds, until a round finds nothing
     new. That is a search, not a proof: `bounds` and more `starts` help it.
 
@@ -46,6 +62,15 @@ def equilibria(
 
     Returns:
         A sequence of `Equilibrium`, smallest faces first, that prints as a table.
+
+    Example:
+        Two competitors, which coexist at 2/3 each with the eigenvalues -1/3 and -1:
+
+        >>> found = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))
+        >>> [point.kind for point in found]
+        ['node', 'saddle', 'saddle', 'node']
+        >>> print(found[-1].x.round(4), found[-1].eigenvalues.real.round(4))
+        [0.6667 0.6667] [-0.3333 -1.    ]
     """
     model = checked(model)
     if is_traced((model, x0, bounds)):
@@ -72,6 +97,7 @@ def equilibria(
         sheet = Sheet(survey.linearise, coords, face, box, _units(coords, scale, box, roots[k]))
         here = [p for p in _describe(sheet, roots[k]) if not any(_within(p, *s) for s in sheets)]
         sheets += [(sheet, p) for p in here if len(p.points) > 1]
+        # Rounded, so that noise in one state does not decide an order that the next should.
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
     return Equilibria(model.states, found, note)
 
@@ -91,7 +117,7 @@ def _units(
     bounded = bounded_above(coords.space)
     typical = np.median([np.abs(r.x) for r in roots], axis=0) if roots else scale
     units = np.where(scale > 0, scale, typical)
-    units = np.where(units > 1e-9 * units.max(), units, units.max() or 1)
+    units = np.where(units > NEGLIGIBLE_SCALE * units.max(), units, units.max() or 1)
     width = box[:, 1] - box[:, 0]
     return np.where(bounded, 1, np.where(np.isfinite(width), np.minimum(units, width), units))
 
@@ -101,29 +127,38 @@ def _describe(sheet: Sheet, roots: list[Root]) -> Iterator[Equilibrium]:
     continua: list[Equilibrium] = []
 
     def off_centre(root: Root) -> float:
-        return np.abs(np.log((np.abs(root.x) / sheet.scale)[sheet.face.free] + 1e-3) + 0.7).sum()
+        relative = (np.abs(root.x) / sheet.scale)[sheet.face.free]
+        return np.abs(np.log(relative + _OFFSET) - _LOG_OF_MIDDLE).sum()
 
     for root in sorted(roots, key=lambda r: (not r.singular, off_centre(r))):
         stack = Slopes(*(s[None] for s in root.slopes))
         values, codes = classify(sheet.coords, sheet.face.free, stack)
-        kind = Kind(codes[0])
-        name = kind.name.lower().removeprefix("un").removeprefix("stable_").replace("_", "-")
+        kind = RootKind(codes[0])
+        name = _WORDS[kind]
+        # A real state within its error of zero is zero. Adding 0.0 turns -0.0 into that.
         x = np.where(sheet.face.free & (np.abs(root.x) <= np.abs(root.error)), 0, root.x) + 0.0
         points = x[None]
-        if root.singular or kind == Kind.NON_HYPERBOLIC:
-            if any(
+        if root.singular or kind == RootKind.NON_HYPERBOLIC:
+            if any(  # It lies on a continuum that has been reported.
                 root.singular if c.kind == "surface" else sheet.on_line(c.points, x)
                 for c in continua
             ):
                 continue
-            tangents: Any = sheet.tangents(x) if root.singular else []
+            tangents = list(sheet.tangents(x)) if root.singular else []
             if len(tangents) == 1:
                 name, points = "line", sheet.trace(x, tangents[0])
-            elif len(tangents):
+            elif tangents:
                 name, points = "surface", np.array([x] + [r.x for r in roots if r.singular])
-        stable = kind <= Kind.STABLE_FOCUS and len(points) == 1
-        rates = _invasion_rates(root.slopes.jacobian, sheet.face.free)
-        point = Equilibrium(x, values[0], stable, name, rates, points)
+        stable = bool(is_stable_kind(kind)) and len(points) == 1
+        rates = _invasion_rates(np.asarray(root.slopes.jacobian), sheet.face.free)
+        point = Equilibrium(
+            x=x,
+            eigenvalues=values[0],
+            stable=stable,
+            kind=name,
+            invasion_rates=rates,
+            points=points,
+        )
         if len(points) > 1:
             continua.append(point)
         yield point
@@ -139,8 +174,14 @@ def _within(point: Equilibrium, sheet: Sheet, continuum: Equilibrium) -> bool:
     return bool((point.x[held] == continuum.x[held]).all()) and sheet.touches(point.x, continuum.x)
 
 
-def _invasion_rates(jacobian: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """For each absent type, the leading eigenvalue among the absent types that it cycles with."""
+def _invasion_rates(
+    jacobian: Float[np.ndarray, "state state"], free: np.ndarray
+) -> Float[np.ndarray, " state"]:
+    """For each absent type, the leading eigenvalue among the absent types that it cycles with.
+
+    Life stages that feed each other are a strongly connected component of the Jacobian's graph.
+    Any other type is a component by itself, and its rate is the entry on the diagonal.
+    """
     absent = np.flatnonzero(~free)
     block = jacobian[np.ix_(absent, absent)]
     count, labels = csgraph.connected_components(block != 0, connection="strong")

@@ -1,4 +1,9 @@
-"""The equilibria inside one face, by Newton's method from many starts, as a per-point loop."""
+"""The equilibria inside one face, by Newton's method from many starts, as a per-point loop.
+
+One step of the loop is one Newton iteration. When a run ends, with a root or without, the same step
+begins the next, so no lane waits for another. That is why this is not the Newton loop of
+`continuation/`, which polishes one good guess on the host.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,81 +12,138 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from jaxgame.analysis.equilibria._faces import Face, as_box, choose_faces, dimension
+from jaxgame.analysis.equilibria._faces import Face, Faces, as_box, choose_faces, dimension
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._newton_step import (
     ROUNDING,
+    Linearised,
     advance,
     approach,
     linearise,
-    runs,
     sizes,
     solve,
 )
+from jaxgame.analysis.equilibria._starts import between_roots, fraction, guess
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model, has_per_capita
-from jaxgame.models._space import bounded_above, kinds
+from jaxgame.models._space import Kind, Space, kinds
 from jaxgame.models._traits import has_one_root_per_face
 
-_ITERATIONS = 80
-SAME = 1e-9
-"""Roots closer than this, relative to their size, are one."""
 EMPTY, REGULAR, SINGULAR, CONTINUUM = 0, 1, 2, 3
+"""What a slot holds."""
+STARTS = 16
+"""The usual number of starts where each lane searches a whole face."""
+
+# A step's *length* is the largest change that it makes in a state, relative to that state's size.
+
+# At a triple root each step leaves 2/3 of the distance, and (2/3)^80 is about `ROUNDING`.
+_ITERATIONS = 80
+# A careful step covers at most this part of the way to an edge, and at most this many times that
+# distance away from it.
+_MOST_TOWARDS_EDGE, _MOST_AWAY_FROM_EDGE = 0.7, 3
+# How many of a careful run's first steps move only in well-determined directions.
+_ROUGH_STEPS = 4
+# Steps have stalled if they are under this length and no shorter than this part of the last one.
+# Near a double root they cannot get below √ROUNDING.
+_STALLED_LENGTH, _STALLED_RATIO = 1e-7, 0.95
+# A step this short should be followed by a far shorter one. If not, convergence is only linear, as
+# at a multiple root, where the ratio is at least 1/2.
+_SLOW_LENGTH, _SLOW_RATIO = 1e-4, 0.2
+# A run is given up when this many steps in a row would cross an edge by over so many times their
+# distance from it, each by twice as many as the last: the root lies beyond that edge.
+_MOST_PRESSES, _PRESSING = 3, 3
+# It is also ended when a step under this length lands within this part of its length of a root
+# that is known already.
+_HOMING_LENGTH, _HOMING_MISS = 0.05, 0.02
+
+# A root's error must be under this part of its size, and of its distance to every edge.
+_CLEAR = 0.05
+# The error that is reported is cut to this part of the size, so that it merges no distant roots.
+_LARGEST_ERROR = 1e-4
+# A type that is present must stay far above the stand-in for absent ones, and cubes must be finite.
+_SMALLEST, _LARGEST = 1e-30, 1e100
+# How many times its rounding error a conserved total may be off.
+_TOTAL_SLACK = 1e4
+# Two roots are one if they differ by at most this part of their size, plus so many of their errors.
+_SAME, _SAME_ERRORS = 1e-9, 4
+# Two singular roots further apart than this part of their size are taken to lie on a continuum.
+_APART = 10 * _LARGEST_ERROR
+# The length of the step before the first.
+_NO_LENGTH = 1e300
 
 
 class Task(NamedTuple):
-    """One face of one model."""
+    """One face of one model. Counts are floats, since a lane holds floats best."""
 
     model: Model
     face: Face
-    totals: Any
-    box: Any
-    scale: Any
+    totals: Float[Array | np.ndarray, " law"]
+    box: Float[Array | np.ndarray, "state 2"]
+    scale: Float[Array | np.ndarray, " state"]
     """The size of each state in the equilibria known so far, or 0."""
-    first: Any
-    """The number of the first start, as a float. Start 0 is the centre."""
-    starts: Any
+    first: Float[Array | np.ndarray, ""]
+    """The number of the first start."""
+    starts: Float[Array | np.ndarray, ""]
 
 
 class Roots(NamedTuple):
-    """Slots for the distinct roots."""
+    """Slots for the distinct roots, filled from the first."""
 
-    x: Any
-    error: Any
+    x: Float[Array, "slot state"]
+    error: Float[Array, "slot state"]
     """A displacement as large as the root's uncertainty, along its worst direction."""
-    code: Any
+    code: Float[Array, " slot"]
     """`SINGULAR` where the equations left an unknown open; `CONTINUUM` if at several places."""
-    overflow: Any
-    finite: Any
+    overflow: Bool[Array, ""]
+    """Whether there were more roots than slots."""
+    finite: Bool[Array, ""]
     """Whether the model gave a finite value anywhere."""
 
 
-class _Run(NamedTuple):
-    x: Array
-    iteration: Array
-    last_step: Array
-    last_length: Array
-    slow: Array
-    overshoot: Array
-    pressed: Array
+class _NewtonRun(NamedTuple):
+    x: Float[Array, " state"]
+    iteration: Float[Array, ""]
+    step: Float[Array, " state"]
+    """The Newton step that led to `x`, before it was cut short."""
+    length: Float[Array, ""]
+    slow: Bool[Array, ""]
+    """Whether that step showed linear convergence."""
+    overshoot: Float[Array, ""]
+    """The largest part of its distance to an edge that it would have covered."""
+    presses: Float[Array, ""]
+
+    @classmethod
+    def begin(cls, x: Array) -> "_NewtonRun":
+        zero = jnp.zeros(())
+        return cls(
+            x=x,
+            iteration=zero,
+            step=jnp.zeros_like(x),
+            length=jnp.full((), _NO_LENGTH),
+            slow=jnp.array(False),
+            overshoot=zero,
+            presses=zero,
+        )
 
 
-class _State(NamedTuple):
-    run: _Run
-    tried: Array
-    scale: Array
+class _SearchState(NamedTuple):
+    run: _NewtonRun
+    tried: Float[Array, ""]
+    """How many runs have ended."""
+    scale: Float[Array, " state"]
     roots: Roots
 
 
 def same_root(size: Any, x: Any, error: Any, other: Any, other_error: Any) -> Any:
     """Whether two roots agree within their errors. Takes NumPy or JAX arrays."""
-    return (abs(x - other) <= SAME * size + 4 * (abs(error) + abs(other_error))).all(-1)
+    return (abs(x - other) <= _SAME * size + _SAME_ERRORS * (abs(error) + abs(other_error))).all(-1)
 
 
 def in_box(box: Any, size: Any, x: Any) -> Any:
     """Whether a root lies in the box, whose walls count."""
-    return ((x + SAME * size >= box[:, 0]) & (x - SAME * size <= box[:, 1])).all(-1)
+    return ((x + _SAME * size >= box[:, 0]) & (x - _SAME * size <= box[:, 1])).all(-1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,172 +152,155 @@ class FaceSearch:
 
     coords: Coordinates
     slots: int
+    one_root: bool = False
+    """Whether a regular root is known to be the only one on its face."""
 
-    def start(self, point: Task) -> _State:
-        x = jnp.zeros((self.slots, len(self.coords.space)))
-        roots = Roots(x, x, jnp.zeros(self.slots), jnp.array(False), jnp.array(False))
-        run = _run(self._guess(point, point.first, point.scale))
-        return _State(run, jnp.zeros(()), point.scale, roots)
+    def start(self, point: Task) -> _SearchState:
+        x, no = jnp.zeros((self.slots, len(self.coords.space))), jnp.array(False)
+        roots = Roots(x=x, error=x, code=jnp.zeros(self.slots), overflow=no, finite=no)
+        first = guess(
+            self.coords.space, point.face, point.box, point.scale, jnp.asarray(point.first)
+        )
+        return _SearchState(_NewtonRun.begin(first), jnp.zeros(()), jnp.asarray(point.scale), roots)
 
-    def done(self, point: Task, state: _State) -> Array:
+    def done(self, point: Task, state: _SearchState) -> Array:
         regular = jnp.sum(state.roots.code == REGULAR)
-        if one_root_a_face(point.model):
+        if self.one_root:
             return (regular > 0) | (state.tried >= point.starts)
         # A face with several roots is likely to have more, so each one earns more starts.
         return (state.tried >= point.starts * jnp.maximum(regular, 1)) | state.roots.overflow
 
-    def finish(self, point: Task, state: _State) -> Roots:
+    def finish(self, point: Task, state: _SearchState) -> Roots:
         return state.roots
 
-    def step(self, point: Task, state: _State) -> _State:
+    def step(self, point: Task, state: _SearchState) -> _SearchState:
         space, face, run = self.coords.space, point.face, state.run
-        real, size = kinds(space) == "real", sizes(space, run.x)
-        number = point.first + state.tried
-        deflate = has_per_capita(point.model) or real.all() or _fraction(number / 4) < 0.5
-        system = linearise(point.model, self.coords, face, point.totals, run.x, deflate)
-        # Whole steps cross many orders of magnitude; careful ones do not get lost. Runs take turns.
-        # A careful run begins by falling into any narrow valley, as a nearly neutral game has.
-        careful = _fraction(number / 2) > 0
-        rough = careful & (run.iteration < 4) & (self.coords.size > 1)
+        number, size = point.first + state.tried, sizes(space, run.x)
+
+        # No one variant of Newton's method finds every root, so runs take turns. Two in four use
+        # the plain field, if the model may have inflows. Whole steps cross many orders of
+        # magnitude, and careful ones do not get lost. A careful run begins by falling into any
+        # narrow valley, as a nearly neutral game has.
+        always = has_per_capita(point.model) or (kinds(space) == Kind.REAL).all()
+        per_capita = always or fraction(number / 4) < 0.5
+        careful = fraction(number / 2) > 0
+        rough = careful & (run.iteration < _ROUGH_STEPS) & (self.coords.size > 1)
+
+        system = linearise(point.model, self.coords, face, point.totals, run.x, per_capita)
         step, shift, determined = solve(system, size, rough)
         singular = jnp.any(face.free & ~determined)
-        length = jnp.max(jnp.abs(step) / jnp.where(size > 0, size, 1))
-        covered = approach(space, face, run.x, step)
-        overshoot = jnp.max(covered)
-        stride = jnp.maximum(jnp.maximum(overshoot / 0.7, jnp.max(-covered) / 3), 1)
-        x = advance(space, face, run.x, step / jnp.where(careful, stride, 1))
+        new = _take_step(space, face, run, step, size, careful)
 
-        # Steps stop shrinking at a noise that the estimate missed, and shrink slowly at a
-        # multiple root. Then the last step measures the error.
-        last = run.iteration >= _ITERATIONS
-        stalled = (length <= 1e-7) & ((length >= 0.95 * run.last_length) | last)
-        exact = jnp.all(jnp.abs(system.residual) <= system.noise)
-        settled = ~rough & (exact | ((stalled | (length <= ROUNDING)) & ~singular))
-        error = jnp.where(run.slow | (stalled & ~exact), run.last_step, 0) + step
-        error = shift + jnp.where(error * shift < 0, -error, error)
-        # A root that cannot be told from an edge belongs to that smaller face.
-        clear = jnp.all(jnp.abs(approach(space, face, run.x, error)) < 0.05)
-        clear &= jnp.all((jnp.abs(error) <= 0.05 * size) | (size == 0))
-        sound = jnp.all((jnp.abs(x) < 1e100) & ((x > 1e-30) | real | ~face.free))
-        error = jnp.clip(error, -1e-4 * size, 1e-4 * size)
-        found = settled & system.at_rest & clear & sound & in_box(point.box, size, x)
-        found &= jnp.all(jnp.abs(system.residual[len(x) :]) <= 1e4 * system.noise[len(x) :])
+        settled, error = _convergence(system, run, new, shift, singular)
+        settled &= ~rough
+        in_range = _in_range(space, face, new.x)
+        found = settled & in_range & _clear_of_edges(space, face, run.x, size, error)
+        found &= system.at_rest & _meets_totals(system) & in_box(point.box, size, new.x)
+        error = jnp.clip(error, -_LARGEST_ERROR * size, _LARGEST_ERROR * size)
+        roots = _record(state.roots, found, singular, size, new.x, error)
+        finite = jnp.all(jnp.abs(system.residual) < jnp.inf) & jnp.any(face.free)
+        scale = jnp.where(found & ~singular, jnp.maximum(state.scale, jnp.abs(new.x)), state.scale)
 
-        # Pressing ever harder on an edge means that the root lies beyond it.
-        pressed = jnp.where((overshoot > 2 * run.overshoot) & (overshoot > 3), run.pressed + 1, 0)
-        ended = settled | last | ~sound | (pressed >= 3) | (length <= ROUNDING)
-        # Falling fast onto a known root, the run has nothing more to tell.
-        miss = jnp.abs(x - state.roots.x) <= 0.02 * length * size
-        ended |= (length < 0.05) & jnp.any((state.roots.code == REGULAR) & jnp.all(miss, axis=1))
-        ended &= ~rough
-        slow = (length < 1e-4) & (length > 0.2 * run.last_length)
-        onward = _Run(x, run.iteration + 1, step, length, slow, overshoot, pressed)
-        scale = jnp.where(found & ~singular, jnp.maximum(state.scale, jnp.abs(x)), state.scale)
-        tried = state.tried + ended
-        roots = _record(state.roots, found, singular, size, x, error)
-        guess = self._guess(point, number + 1, scale)
-        fresh = _run(_between(roots, face, number, guess) if self.slots > 2 else guess)
-        finite = roots.finite | jnp.all(jnp.abs(system.residual) < jnp.inf) & jnp.any(face.free)
-        run = jax.tree.map(lambda a, b: jnp.where(ended, a, b), fresh, onward)
-        return _State(run, tried, scale, roots._replace(finite=finite))
-
-    def _guess(self, point: Task, number: Array, scale: Array) -> Array:
-        """A low-discrepancy start: in the box, at the known scale, or at any scale."""
-        space, face = self.coords.space, point.face
-        n, kind = len(space), kinds(space)
-        u = 0.002 + 0.996 * _fraction(0.5 + number * _increments(n + 2))
-        odds = u / (1 - u)
-        spread, wide = odds[:n], u[n + 1] > 0.6
-        spread = jnp.where(wide, spread**3, spread)
-
-        largest = jnp.max(scale * ~bounded_above(space))
-        known = jnp.where(scale > 1e-9 * largest, scale, largest)
-        known = jnp.where((largest > 0) & (u[n + 1] > 0.2), known, odds[n] ** 4)
-        signed = (2 * u[:n] - 1) * (1 + jnp.maximum(odds[:n], 1 / odds[:n]))
-        x = known * jnp.where(kind == "real", signed, 0.5 * spread)
-        # Far beyond the model's own scale, rounding hides terms and makes false roots.
-        x = jnp.clip(x, -1e11 - 1e3 * largest, 1e11 + 1e3 * largest)
-        low = jnp.maximum(point.box[:, 0], np.where(kind == "real", -np.inf, 0))
-        high = jnp.minimum(point.box[:, 1], np.where(kind == "unit", 1, np.inf))
-        within = low + (high - low) * (spread / (1 + spread))
-        x = jnp.where((high - low < jnp.inf) & ((number > 0) | (kind != "real")), within, x)
-
-        parts = []
-        for name, part in runs(space):
-            free, full = face.free[part], face.full[part.start]
-            if name in ("simplex", "shares"):
-                share = jnp.where(free, spread[part], 0)
-                parts.append(share / (jnp.sum(share) + jnp.where(full, 0, odds[n])))
-            else:
-                parts.append(jnp.where(free, x[part], full * 1.0))
-        return jnp.concatenate(parts)
+        stuck = (run.iteration >= _ITERATIONS) | (new.length <= ROUNDING)
+        lost = ~in_range | (new.presses >= _MOST_PRESSES)
+        ended = ~rough & (settled | stuck | lost | _homes_in(new, size, state.roots))
+        start = guess(space, face, point.box, scale, number + 1)
+        if self.slots > 2:  # Room for two roots, and one between them.
+            start = between_roots(roots.x, roots.code == REGULAR, face, number, start)
+        return _SearchState(
+            run=jax.tree.map(lambda a, b: jnp.where(ended, a, b), _NewtonRun.begin(start), new),
+            tried=state.tried + ended,
+            scale=scale,
+            roots=roots._replace(finite=roots.finite | finite),
+        )
 
 
-def one_root_a_face(model: Model) -> bool:
-    """Whether the model declares that no face has two isolated equilibria, as in matrix games."""
-    return has_one_root_per_face(model)
+def _take_step(
+    space: Space, face: Face, run: _NewtonRun, step: Array, size: Array, careful: Array
+) -> _NewtonRun:
+    """The run after this Newton step, which a careful run damps near an edge."""
+    length = jnp.max(jnp.abs(step) / jnp.where(size > 0, size, 1))
+    covered = approach(space, face, run.x, step)
+    overshoot = jnp.max(covered)
+    excess = jnp.maximum(overshoot / _MOST_TOWARDS_EDGE, jnp.max(-covered) / _MOST_AWAY_FROM_EDGE)
+    damping = jnp.where(careful, jnp.maximum(excess, 1), 1)
+    pressing = (overshoot > 2 * run.overshoot) & (overshoot > _PRESSING)
+    return _NewtonRun(
+        x=advance(space, face, run.x, step / damping),
+        iteration=run.iteration + 1,
+        step=step,
+        length=length,
+        slow=(length < _SLOW_LENGTH) & (length > _SLOW_RATIO * run.length),
+        overshoot=overshoot,
+        presses=jnp.where(pressing, run.presses + 1, 0),
+    )
 
 
-def _run(x: Array) -> _Run:
-    zero, far = jnp.zeros(()), jnp.full((), 1e300)
-    return _Run(x, zero, jnp.zeros_like(x), far, jnp.array(False), zero, zero)
+def _convergence(
+    system: Linearised, old: _NewtonRun, new: _NewtonRun, shift: Array, singular: Array
+) -> tuple[Array, Array]:
+    """Whether the run has settled, and its error if so. `shift` is what rounding could cause."""
+    exact = jnp.all(jnp.abs(system.residual) <= system.noise)
+    no_shorter = (new.length >= _STALLED_RATIO * old.length) | (old.iteration >= _ITERATIONS)
+    stalled = (new.length <= _STALLED_LENGTH) & no_shorter
+    # Where an unknown was left open, a short step proves nothing.
+    settled = exact | ((stalled | (new.length <= ROUNDING)) & ~singular)
+    # Steps stop shrinking at a noise that the estimate missed, and shrink slowly at a multiple
+    # root. Then the step before measures the error too.
+    error = jnp.where(old.slow | (stalled & ~exact), old.step, 0) + new.step
+    return settled, shift + jnp.where(error * shift < 0, -error, error)  # They must not cancel.
 
 
-def _between(roots: Roots, face: Face, number: Array, guess: Array) -> Array:
-    """For every third start, a mixture of the known roots: saddles lie between attractors."""
-    regular = roots.code == REGULAR
-    weights = regular * (0.01 + _fraction(number * _increments(len(regular))[::-1])) ** 3
-    mixture = weights @ roots.x / jnp.sum(weights)
-    turn = (jnp.sum(regular) > 1) & (_fraction((number + 0.5) / 3) < 0.3)
-    return jnp.where(turn & face.free, mixture, guess)
+def _in_range(space: Space, face: Face, x: Array) -> Array:
+    real = kinds(space) == Kind.REAL
+    return jnp.all((jnp.abs(x) < _LARGEST) & ((x > _SMALLEST) | real | ~face.free))
 
 
-def _fraction(value: Array) -> Array:
-    return value - jnp.floor(value)
+def _clear_of_edges(space: Space, face: Face, x: Array, size: Array, error: Array) -> Array:
+    """A root that cannot be told from an edge belongs to that smaller face."""
+    clear = jnp.all(jnp.abs(approach(space, face, x, error)) < _CLEAR)
+    return clear & jnp.all((jnp.abs(error) <= _CLEAR * size) | (size == 0))
 
 
-def _increments(n: int) -> np.ndarray:
-    """The steps of an additive recurrence: square roots of primes, which share no period."""
-    primes = [p for p in range(2, 20 * n) if all(p % q for q in range(2, int(p**0.5) + 1))]
-    return np.sqrt(primes[:n]) % 1
+def _meets_totals(system: Linearised) -> Array:
+    laws = slice(system.matrix.shape[1], None)
+    return jnp.all(jnp.abs(system.residual[laws]) <= _TOTAL_SLACK * system.noise[laws])
+
+
+def _homes_in(run: _NewtonRun, size: Array, roots: Roots) -> Array:
+    """Whether the run is falling fast onto a known root, and so has nothing more to tell."""
+    near = jnp.all(jnp.abs(run.x - roots.x) <= _HOMING_MISS * run.length * size, axis=1)
+    return (run.length < _HOMING_LENGTH) & jnp.any((roots.code == REGULAR) & near)
 
 
 def _record(
     roots: Roots, found: Array, singular: Array, size: Array, x: Array, error: Array
-) -> Any:
+) -> Roots:
     """Keep a root that is new. All singular roots of a face share one slot."""
     used = roots.code > EMPTY
     same = used & same_root(size, x, error, roots.x, roots.error)
     joins = singular & (roots.code >= SINGULAR)
-    apart = jnp.any(jnp.abs(x - roots.x) > 1e-3 * size, axis=1)
+    apart = jnp.any(jnp.abs(x - roots.x) > _APART * size, axis=1)
     new = found & ~jnp.any(same | joins)
-    slot = new & ~used & jnp.concatenate([np.ones(1, bool), used[:-1]])
+    slot = new & ~used & jnp.concatenate([np.ones(1, bool), used[:-1]])  # The first empty one.
     code = jnp.where(found & joins & apart, CONTINUUM, roots.code)
     return roots._replace(
         x=jnp.where(slot[:, None], x, roots.x),
         error=jnp.where(slot[:, None], error, roots.error),
-        code=jnp.where(slot, REGULAR + singular * 1.0, code),
+        code=jnp.where(slot, jnp.where(singular, float(SINGULAR), float(REGULAR)), code),
         overflow=roots.overflow | (new & used[-1]),
     )
-
-
-def run_search(search: FaceSearch, task: Task) -> Roots:
-    """Run one task in plain JAX."""
-    state = jax.lax.while_loop(
-        lambda s: ~search.done(task, s), lambda s: search.step(task, s), search.start(task)
-    )
-    return search.finish(task, state)
 
 
 def find_equilibria(
     model: Model,
     coords: Coordinates,
-    totals: Any = None,
+    totals: Float[Array | np.ndarray, " law"] | None = None,
     *,
-    faces: Any = None,
-    starts: int = 16,
+    faces: Faces | None = None,
+    starts: int = STARTS,
     slots: int = 3,
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "face*slot state"], Bool[Array, " face*slot"]]:
     """A checked model's equilibria under `jit` and `vmap`, with no derivatives.
 
     Returns:
@@ -264,15 +309,21 @@ def find_equilibria(
     """
     n = len(coords.space)
     table = choose_faces(coords.space, model.states, faces)
-    totals = jnp.asarray(coords.totals() if totals is None else totals)
-    model, totals = map_floats(jax.lax.stop_gradient, (model, totals))
+    search = FaceSearch(coords, slots, one_root=has_one_root_per_face(model))
+    model, fixed_totals = map_floats(
+        jax.lax.stop_gradient, (model, jnp.asarray(coords.totals() if totals is None else totals))
+    )
 
-    def one(face: Face, count: Array) -> Roots:
+    def on_face(face: Face, count: Array) -> Roots:
         box = jnp.asarray(as_box(model.states, None))
-        task = Task(model, face, totals, box, jnp.zeros(n), jnp.zeros(()), count)
-        return run_search(FaceSearch(coords, slots), task)
+        task = Task(
+            model, face, fixed_totals, box, scale=jnp.zeros(n), first=jnp.zeros(()), starts=count
+        )
+        return jax.lax.while_loop(
+            lambda s: ~search.done(task, s), lambda s: search.step(task, s), search.start(task)
+        ).roots
 
-    counts = np.where(dimension(coords.space, table) > 0, starts, 1.0)
-    roots = jax.lax.map(lambda pair: one(*pair), (table, counts))
+    counts = np.where(dimension(coords.space, table) > 0, starts, 1.0)  # A corner needs one.
+    roots = jax.lax.map(lambda pair: on_face(*pair), (table, counts))
     code = roots.code.reshape(-1)
     return roots.x.reshape(-1, n), (code == REGULAR) | (code == SINGULAR)

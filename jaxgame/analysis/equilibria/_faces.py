@@ -1,4 +1,13 @@
-"""The faces of a state space, and the box in which equilibria are wanted."""
+"""The faces of a state space, and the box in which equilibria are wanted.
+
+A face of a product of blocks is one face of each block:
+
+    real          itself
+    nonnegative   0, or positive
+    unit          0, 1, or between
+    simplex       any set of types present but the empty one
+    shares        any set of types present with room left, or any but the empty one with none left
+"""
 
 import itertools
 import math
@@ -6,37 +15,41 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Matrix, Vector
-from jaxgame.models._space import Space, blocks, kinds
+from jaxgame.models._space import Kind, Space, blocks, kinds
 
 Bounds: TypeAlias = Vector | Matrix | Mapping[str, Vector]
 """`(low, high)` for all states, a pair for each, or pairs by name."""
 Faces: TypeAlias = str | int | Sequence[Sequence[str | int]]
 """The word "all" or "interior", the largest number of types present, or lists of those present."""
 
+# Ten types. Each further one doubles the work, so past this the user must ask.
 MAX_FACES = 1024
+# Limits on what may be asked for, so that a slip gives an error and does not fill the memory.
+_MOST_IF_ALL, _MOST_BY_NUMBER = 2**20, 2**16
 
 
 class Face(NamedTuple):
-    """Flags for each state, with any leading axes."""
+    """Flags for each state, in NumPy or JAX. With a leading axis it is a table of faces."""
 
-    free: Any
+    free: Bool[Any, "*face state"]
     """The state is not held on an edge."""
-    full: Any
+    full: Bool[Any, "*face state"]
     """Its block sums to 1: a simplex, shares with no room left, or a unit state held at 1."""
 
 
-def _options(kind: str, size: int, present: tuple[bool, ...] | None) -> list[tuple[Any, bool]]:
+def _options(kind: Kind, size: int, present: tuple[bool, ...] | None) -> list[tuple[Any, bool]]:
     """The faces of one block as (free, full), or only those on which just `present` is not 0."""
-    if kind == "real":
+    if kind == Kind.REAL:
         return [((True,), False)]
     supports = [present] if present else list(itertools.product((False, True), repeat=size))
-    roomy = [(s, False) for s in supports if kind != "simplex"]
-    if kind == "nonnegative":
+    roomy = [(s, False) for s in supports if kind != Kind.SIMPLEX]
+    if kind == Kind.NONNEGATIVE:
         return roomy
-    return roomy + [((False,) if kind == "unit" else s, True) for s in supports if any(s)]
+    return roomy + [((False,) if kind == Kind.UNIT else s, True) for s in supports if any(s)]
 
 
 def count_faces(space: Space) -> int:
@@ -44,17 +57,19 @@ def count_faces(space: Space) -> int:
     counts = []
     for kind, part in blocks(space):
         subsets = 2 ** (part.stop - part.start)
-        by_kind = {"real": 1, "nonnegative": 2, "simplex": subsets - 1}
+        by_kind = {Kind.REAL: 1, Kind.NONNEGATIVE: 2, Kind.SIMPLEX: subsets - 1}
         counts.append(by_kind.get(kind, 2 * subsets - 1))
     return math.prod(counts)
 
 
-def choose_faces(space: Space, states: Sequence[str], faces: Any, limit: int = MAX_FACES) -> Face:
+def choose_faces(
+    space: Space, states: Sequence[str], faces: Faces | None, limit: int = MAX_FACES
+) -> Face:
     """The faces that `faces=` asks for, smallest first."""
     n = len(states)
-    supports: list[Any]
+    supports: list[Any]  # Sets of the types present, or None for every set.
     if faces is None or (isinstance(faces, str) and faces == "all"):
-        most = limit if faces is None else 2**20
+        most = limit if faces is None else _MOST_IF_ALL
         if count_faces(space) > most:
             raise InputError(
                 f"The model's {n} states make {count_faces(space):.4g} faces, and at most {most} "
@@ -65,12 +80,14 @@ def choose_faces(space: Space, states: Sequence[str], faces: Any, limit: int = M
     elif isinstance(faces, str):
         if faces != "interior":
             raise unknown("choice of `faces`", faces, ("all", "interior"))
-        return Face(np.ones((1, n), bool), (kinds(space) == "simplex")[None])
+        return Face(np.ones((1, n), bool), (kinds(space) == Kind.SIMPLEX)[None])
     elif isinstance(faces, int | np.integer) and not isinstance(faces, bool) and faces >= 0:
-        types = np.flatnonzero(kinds(space) != "real").tolist()
+        types = np.flatnonzero(kinds(space) != Kind.REAL).tolist()
         sizes = range(min(int(faces), len(types)) + 1)
-        if sum(math.comb(len(types), k) for k in sizes) > 2**16:
-            raise InputError(f"`faces={faces}` makes over {2**16} faces. Allow fewer types.")
+        if sum(math.comb(len(types), k) for k in sizes) > _MOST_BY_NUMBER:
+            raise InputError(
+                f"`faces={faces}` makes over {_MOST_BY_NUMBER} faces. Allow fewer types."
+            )
         supports = [set(c) for k in sizes for c in itertools.combinations(types, k)]
     elif np.iterable(faces) and all(np.iterable(f) and not isinstance(f, str) for f in faces):
         supports = [{_index(states, state) for state in face} for face in faces]
@@ -79,7 +96,7 @@ def choose_faces(space: Space, states: Sequence[str], faces: Any, limit: int = M
             "`faces` must be 'all', 'interior', a number of types, or lists of the types "
             f"present, such as [[{states[0]!r}]]; got {faces!r:.80}."
         )
-    rows: dict[Any, None] = {}
+    rows: dict[Any, None] = {}  # A set that keeps its order.
     for support in supports:
         options = [
             _options(
@@ -99,8 +116,8 @@ def choose_faces(space: Space, states: Sequence[str], faces: Any, limit: int = M
     return Face(table[:, 0], table[:, 1])
 
 
-def dimension(space: Space, face: Face) -> np.ndarray:
-    """The dimension of each face."""
+def dimension(space: Space, face: Face) -> Int[np.ndarray, "*face"]:
+    """The dimension of each face: its free states, less one for each sum that is held at 1."""
     sums = [face.full[..., part.start] & face.free[..., part].any(-1) for _, part in blocks(space)]
     return face.free.sum(-1) - np.sum(sums, axis=0)
 
@@ -110,11 +127,12 @@ def face_names(space: Space, states: Sequence[str], table: Face) -> list[str]:
     kind = kinds(space)
     names = []
     for free, full in zip(*table, strict=True):
-        words = [
-            state + ("=1" if k == "unit" else " (full)" if k == "shares" else "") * bool(whole)
-            for state, k, present, whole in zip(states, kind, free, full, strict=True)
-            if k != "real" and (present or (whole and k == "unit"))
-        ]
+        words = []
+        for state, k, present, at_one in zip(states, kind, free, full, strict=True):
+            if k == Kind.UNIT and at_one:
+                words.append(f"{state}=1")
+            elif k != Kind.REAL and present:
+                words.append(f"{state} (full)" if k == Kind.SHARES and at_one else state)
         names.append("+".join(words) or ("interior" if free.all() else "empty"))
     return names
 
@@ -128,16 +146,18 @@ def _index(states: Sequence[str], state: Any) -> int:
     raise unknown("state", state, states)
 
 
-def as_box(states: Sequence[str], bounds: Any) -> np.ndarray:
+def as_box(states: Sequence[str], bounds: Bounds | None) -> Float[np.ndarray, "state 2"]:
     """`bounds=` as rows (low, high): from one pair for all, a pair a state, or pairs by name."""
     box = np.tile([-np.inf, np.inf], (len(states), 1))
     if bounds is None:
         return box
     named = isinstance(bounds, Mapping)
-    rows = [_index(states, state) for state in bounds] if named else list(range(len(states)))
+    given = dict(bounds) if isinstance(bounds, Mapping) else {}
+    rows = [_index(states, state) for state in given] if named else list(range(len(states)))
     try:
-        pairs = np.array(list(bounds.values()) if named else bounds, float)
-        if pairs.shape not in ((len(rows), 2), () if named else (2,)):
+        pairs = np.array(list(given.values()) if named else bounds, float)
+        one_for_all = not named and pairs.shape == (2,)
+        if pairs.shape != (len(rows), 2) and not one_for_all:
             raise ValueError
         box[rows] = pairs
     except (TypeError, ValueError):

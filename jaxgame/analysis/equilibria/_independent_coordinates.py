@@ -1,28 +1,44 @@
-"""Independent coordinates: the state without the entries that conserved sums determine."""
+"""Independent coordinates: the state without the entries that conserved sums determine.
+
+A model conserves w·x if w·f(x) = 0 everywhere. So the laws w are the null space of a matrix of
+samples of the field, which a singular value decomposition finds.
+"""
 
 import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxgame.common._arrays import is_traced
+from jaxgame.common._jaxpr import eagerly
 from jaxgame.models._model import Model, field, has_per_capita, space_of
 from jaxgame.models._parameters import parameters, ranges, with_whole
-from jaxgame.models._space import Space, blocks
+from jaxgame.models._space import Kind, Space, blocks, from_unit_cube
 from jaxgame.models._tracing import model_jit
 
+# A singular value below this part of the largest is rounding, and its vector is a law.
+_NULL = 1e-13
+# A law's weights are known to about this, so a smaller one is zero, and one so near a whole number
+# is that number.
 _NEGLIGIBLE = 1e-11
+# A law within this of the span of the others, such as a simplex's own sum, is not new.
+_DEPENDENT = 1e-9
+# The standard deviation of the logarithm of a sample's size. Terms that matter only in a sparse or
+# a crowded population must show.
+_SPREAD_OF_SIZES = 3
+# Parameters are drawn from a range of this width, from 0 if their limits allow.
+_SPREAD_OF_PARAMETERS = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
     """A space and the linear totals that a model conserves in it. Hashable, so static in `jit`.
 
-    The independent coordinates `u` are some of the states; `totals` holds the value of each law.
+    The independent coordinates `y` are some of the states; `totals` holds the value of each law.
     """
 
     space: Space
@@ -30,7 +46,7 @@ class Coordinates:
     """The weights of each conserved total, apart from the sums of simplices."""
 
     @property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> Float[np.ndarray, "law state"]:
         return np.array(self.laws, float).reshape(-1, len(self.space))
 
     @property
@@ -44,8 +60,13 @@ class Coordinates:
             return (self.weights >= 0).all(1).astype(float)
         return x0 @ self.weights.T
 
-    def split(self, present: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The independent states, dx/du, and dx/d(sums). Late and `present` states are dropped."""
+    def split(
+        self, present: Bool[np.ndarray, " state"] | None = None
+    ) -> tuple[np.ndarray, Float[np.ndarray, "state independent"], Float[np.ndarray, "state sum"]]:
+        """Which states are independent, and then dx/dy and dx/d(sums).
+
+        Each sum determines one state. The last is chosen, among those `present` if possible.
+        """
         n = len(self.space)
         sums = np.concatenate([_simplex_sums(self.space), self.weights])
         order = sorted(range(n), key=lambda i: (present is not None and not present[i], -i))
@@ -59,18 +80,18 @@ class Coordinates:
         """The independent coordinates of states, or of velocities."""
         return x[..., self.split()[0]]
 
-    def expand(self, u: Any, totals: Any = None) -> Any:
-        """The states that have the independent coordinates `u`."""
+    def expand(self, y: Any, totals: Any = None) -> Any:
+        """The states that have the independent coordinates `y`."""
         if self.size == len(self.space):
-            return u
+            return y
         _, basis, from_sums = self.split()
         simplices = from_sums.shape[1] - len(self.laws)
         totals = self.totals() if totals is None else totals
-        return u @ basis.T + from_sums[:, :simplices].sum(1) + totals @ from_sums[:, simplices:].T
+        return y @ basis.T + from_sums[:, :simplices].sum(1) + totals @ from_sums[:, simplices:].T
 
-    def field(self, model: Model, u: Array, totals: Any = None) -> Array:
+    def field(self, model: Model, y: Array, totals: Any = None) -> Array:
         """The vector field in independent coordinates."""
-        return self.reduce(field(model, jnp.zeros((), u.dtype), self.expand(u, totals)))
+        return self.reduce(field(model, jnp.zeros((), y.dtype), self.expand(y, totals)))
 
 
 def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
@@ -85,7 +106,7 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
     if n - len(simplices) < 2:
         return Coordinates(space)
     rng = np.random.default_rng(0)
-    count = 4 * n + 16
+    count = 4 * n + 16  # Well over n, since some samples may not be finite.
     states = _sample_states(space, count, rng)
     limits = ranges(model)
     values = {}
@@ -94,16 +115,18 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
         if at_these_values:
             values[name] = np.broadcast_to(value, shape)
         else:
-            low = max(limits[name].low, min(0.0, limits[name].high - 2))
-            values[name] = rng.uniform(low, min(limits[name].high, low + 2), shape)
+            low = max(limits[name].low, min(0.0, limits[name].high - _SPREAD_OF_PARAMETERS))
+            values[name] = rng.uniform(
+                low, min(limits[name].high, low + _SPREAD_OF_PARAMETERS), shape
+            )
     example = with_whole(model, {name: value[0] for name, value in values.items()})
-    with jax.core.eval_context():
+    with eagerly():
         samples = _sample_field(example, values, states)
     if is_traced(samples):  # The model closes over a traced value.
         return Coordinates(space)
     samples = np.asarray(samples)
     samples = samples[np.isfinite(samples).all(1)]
-    if len(samples) < 2 * n:
+    if len(samples) < 2 * n:  # Too few to tell a law from a coincidence.
         return Coordinates(space)
 
     # A state that never moves is a line of equilibria, not a law.
@@ -111,18 +134,19 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
     if len(moving) < 2:
         return Coordinates(space)
     samples = samples[:, moving]
+    # Columns and then rows are scaled, so that neither units nor one large sample hide the rest.
     units = np.abs(samples).mean(0)
     samples = samples / units
     samples /= np.maximum(np.abs(samples).max(1, keepdims=True), np.finfo(float).tiny)
     _, singular, directions = np.linalg.svd(samples, full_matrices=False)
-    null = _echelon(directions[singular < 1e-13 * singular[0]], list(range(len(moving))))[0]
+    null = _echelon(directions[singular < _NULL * singular[0]], list(range(len(moving))))[0]
     laws: list[np.ndarray] = []
     for row in null:
         law = np.zeros(n)
         law[moving] = row / units
         law /= law[np.flatnonzero(law)[0]]
         law = np.where(np.abs(law - law.round()) < _NEGLIGIBLE * np.abs(law), law.round(), law)
-        if np.linalg.matrix_rank([*simplices, *laws, law], 1e-9) > len(simplices) + len(laws):
+        if np.linalg.matrix_rank([*simplices, *laws, law], _DEPENDENT) > len(simplices) + len(laws):
             laws.append(law)
     return Coordinates(space, tuple(tuple(law.tolist()) for law in laws))
 
@@ -138,19 +162,16 @@ def _sample_field(model: Model, values: dict[str, Any], states: Any) -> Any:
 
 
 def _sample_states(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
-    x = np.exp(rng.normal(size=(count, len(space))) + 3 * rng.normal(size=(count, 1)))
-    for kind, part in blocks(space):
-        if kind == "real":
-            x[:, part] *= rng.choice([-1, 1], (count, 1))
-        elif kind != "nonnegative":
-            size = part.stop - part.start
-            x[:, part] = rng.dirichlet(np.ones(size + (kind != "simplex")), count)[:, :size]
+    size = np.exp(_SPREAD_OF_SIZES * rng.normal(size=(count, 1)))
+    x = from_unit_cube(space, rng.random((count, len(space))), scale=size)
+    # A model may take the root or the logarithm of a state that it did not declare to be positive.
+    x[::2] = np.abs(x[::2])
     return x
 
 
 def _simplex_sums(space: Space) -> np.ndarray:
     eye = np.eye(len(space))
-    rows = [eye[part].sum(0) for kind, part in blocks(space) if kind == "simplex"]
+    rows = [eye[part].sum(0) for kind, part in blocks(space) if kind == Kind.SIMPLEX]
     return np.reshape(rows, (-1, len(space)))
 
 

@@ -1,18 +1,18 @@
 """The Jacobian of a model's vector field."""
 
-from typing import Any
-
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from jaxgame.common._arrays import scalar
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Scalar, State
 from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._model import Model, field
 from jaxgame.models._tracing import depends_on_time, model_jit
 
 
-def jacobian(model: Model, x: Any, *, t: Any = None) -> Array:
+def jacobian(model: Model, x: State, *, t: Scalar | None = None) -> Float[Array, "state state"]:
     """The matrix of derivatives d x_i' / d x_j, by automatic differentiation.
 
     It has a row and a column for every state. On a simplex, or with a conserved total, one of
@@ -23,12 +23,22 @@ def jacobian(model: Model, x: Any, *, t: Any = None) -> Array:
         model: Any model with a vector field.
         x: The state.
         t: The time, which only a model that depends on time needs.
+
+    Returns:
+        The matrix, with row i holding the derivatives of state i's rate of change.
+
+    Example:
+        Prey with x' = x (1 - y), and predators with y' = y (x - 1):
+
+        >>> model = jg.LotkaVolterra([1, -1], [[0, 1], [-1, 0]])
+        >>> jg.jacobian(model, [2, 3]).tolist()
+        [[-2.0, -2.0], [3.0, 1.0]]
     """
     model = checked(model)
-    x = checked_state(model, x, "x")
+    state = checked_state(model, x, "x")
     if t is None and depends_on_time(model):
         raise InputError("The model depends on time, and so does its Jacobian. Give `t=`.")
-    return _jacobian(model, scalar("t", 0 if t is None else t), x)
+    return _jacobian(model, scalar("t", 0 if t is None else t), state)
 
 
 @model_jit

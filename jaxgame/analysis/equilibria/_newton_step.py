@@ -5,7 +5,7 @@ tolerance is relative to the size of the terms in an equation, so units do not m
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,51 +13,80 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxgame.analysis.equilibria._faces import Face
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
-from jaxgame.models._space import Space, blocks, bounded_above, kinds
+from jaxgame.models._space import SUMMED, Kind, Space, blocks, bounded_above, kinds
 
 ROUNDING = 1e-14
-# Absent types are evaluated here, where x log x and x / (x + y) still have a value.
-_ABSENT = 1e-100
-_TRACE = 1e-45
-"""Anything smaller, on a face with absent types, comes from that stand-in alone."""
+"""The rounding error of a rate, relative to the size of its terms: some fifty roundings."""
+ABSENT = 1e-100
+"""Absent types are evaluated here, where x log x and x / (x + y) still have a value."""
+# Anything smaller, on a face with absent types, comes from that stand-in, or its square root.
+_FROM_ABSENT = 1e-45
+# A real state's size is at least this part of the largest state, since it may be exactly zero.
+_BORROWED_SIZE = 1e-3
+# A real state that a step leaves below this part of its size is zero but for rounding.
+_ROUNDED_TO_ZERO = 1e-13
+# A state is at rest if each rate is below this part of its terms, or of the terms that cancel
+# inside a mean. They are loose: they only reject a root of the face's equations that the
+# remaining ones, such as an inflow to an absent type, plainly contradict.
+_AT_REST, _AT_REST_IN_A_MEAN = 1e-7, 1e-12
+# A pivot below this part of its column's largest entry is rounding, and leaves its unknown open.
+_LEAST_PIVOT = 1e-11
+# A rough step also leaves out the directions whose pivots are below this part.
+_LEAST_ROUGH_PIVOT = 0.2
+# Conserved totals make some rates redundant, so their rows get this weight and are used first.
+_WEIGHT_OF_TOTALS = 1e4
+# With more states, the elimination stays a loop, so that XLA compiles its body once.
+_MOST_UNROLLED = 4
+# A step that would cross an edge is reflected in it, but keeps between these parts of the old
+# distance. So a run can fall by four orders of magnitude in a step, and never lands on the edge.
+_LEAST_KEPT, _MOST_KEPT = 1e-4, 0.1
+# Keeps a division finite where no room is left.
+_TINY = 1e-300
 
 
 class Linearised(NamedTuple):
-    """The equations of a face at one state."""
+    """The equations of a face at one state: one for each state, then one for each law."""
 
-    residual: Array
-    matrix: Array
-    noise: Array
+    residual: Float[Array, " equation"]
+    matrix: Float[Array, "equation state"]
+    noise: Float[Array, " equation"]
     """The rounding error to expect in each residual."""
-    at_rest: Array
+    at_rest: Bool[Array, ""]
     """Whether the whole field is small, with the rates that the equations leave out."""
 
 
-def runs(space: Space) -> Iterator[tuple[str, slice]]:
+def merged_blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
     """The space's blocks, with neighbours joined where they have no upper edge."""
     for kind, group in itertools.groupby(blocks(space), lambda block: block[0]):
         parts = [part for _, part in group]
-        if kind in ("real", "nonnegative"):
+        if kind in (Kind.REAL, Kind.NONNEGATIVE):
             parts = [slice(parts[0].start, parts[-1].stop)]
         yield from ((kind, part) for part in parts)
 
 
-def uneven(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
-    """Fixed weights of both signs, unlikely to cancel in any sum that a model holds."""
+def _uneven(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
+    """Fixed weights of both signs, unlikely to cancel in any sum that a model holds.
+
+    Their sizes lie in [0.5, 1.5). The constants mean nothing, beyond giving no pattern.
+    """
     index = np.arange(offset, offset + int(np.prod(shape))).reshape(shape)
     return (-1.0) ** index * (0.5 + np.sqrt(2 + 3.7 * index) * 7.3 % 1)
 
 
-def jiggle(model: Model, function: Any) -> Array:
-    """How much `function(model)` moves for a relative change in all the parameters."""
+def sensitivity(model: Model, function: Callable[[Model], Array]) -> Array:
+    """How much `function(model)` moves for a relative change in all the parameters.
+
+    This shows the size of terms that cancel in the value, such as births and deaths.
+    """
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     leaves, tree = jax.tree.flatten(arrays)
     offsets = np.cumsum([0] + [leaf.size for leaf in leaves])
-    tangents = [p * uneven(p.shape, k) for p, k in zip(leaves, offsets, strict=False)]
+    tangents = [p * _uneven(p.shape, k) for p, k in zip(leaves, offsets, strict=False)]
     change = jax.jvp(
         lambda v: function(eqx.combine(jax.tree.unflatten(tree, v), rest)), [leaves], [tangents]
     )
@@ -73,50 +102,59 @@ def _growth(model: Model, free: Array, x: Array) -> Array:
     kind = kinds(space_of(model))
     time = jnp.zeros((), x.dtype)
     if has_per_capita(model):
-        value = rates(model, time, x) * jnp.where(free & (kind != "real"), 1, x)
+        value = rates(model, time, x) * jnp.where(free & (kind != Kind.REAL), 1, x)
     else:
-        value = field(model, time, x) / jnp.where(free & (kind != "real"), x, 1)
-    return value / jnp.where(free & (kind == "unit"), 1 - x, 1) if "unit" in kind else value
+        value = field(model, time, x) / jnp.where(free & (kind != Kind.REAL), x, 1)
+    return value / jnp.where(free & (kind == Kind.UNIT), 1 - x, 1) if Kind.UNIT in kind else value
 
 
-def sizes(space: Space, x: Array) -> Array:
-    """What each state's error is relative to. A real state at zero borrows from the others."""
-    real = kinds(space) == "real"
-    return jnp.abs(x) + real * 1e-3 * jnp.max(jnp.abs(x)) if real.any() else x
+def sizes(space: Space, x: Float[Any, "*root state"]) -> Float[Any, "*root state"]:
+    """What each state's error is relative to. A real state at zero borrows from the others.
+
+    Takes NumPy or JAX arrays.
+    """
+    real = kinds(space) == Kind.REAL
+    return abs(x) + real * _BORROWED_SIZE * abs(x).max(-1, keepdims=True) if real.any() else x
 
 
 def linearise(
-    model: Model, coords: Coordinates, face: Face, totals: Array, x: Array, deflate: Any = True
+    model: Model,
+    coords: Coordinates,
+    face: Face,
+    totals: Float[Array | np.ndarray, " law"],
+    x: Float[Array, " state"],
+    per_capita: bool | Array = True,
 ) -> Linearised:
-    """One equation for each state, then one for each conserved total.
+    """The equations of a face at `x`. The rows and columns of states that are not free are zero.
 
-    Without `deflate` they are the field itself, which is nearly linear beside an edge that a
+    Without `per_capita` they are the field itself, which is nearly linear beside an edge that a
     weak inflow, such as mutation, keeps a state from.
     """
     kind = kinds(coords.space)
     free = face.free
-    at = jnp.where(free | face.full & (kind == "unit"), x, _ABSENT)
-    size, divided = jnp.where(free, jnp.abs(x), 0), free & deflate
+    at = jnp.where(free | face.full & (kind == Kind.UNIT), x, ABSENT)
+    size, divided = jnp.where(free, jnp.abs(x), 0), free & per_capita
     matrix, growth = jax.jacfwd(lambda y: (_growth(model, divided, y),) * 2, has_aux=True)(at)
-    trace = _TRACE * jnp.any(~free)
-    growth = jnp.where(jnp.abs(growth) < trace, 0, growth)
-    matrix = jnp.where(free & ~(jnp.abs(matrix) < trace), matrix, 0)
-    terms = _finite(jnp.abs(matrix)) @ size + jiggle(model, lambda m: _growth(m, divided, at))
+    floor = _FROM_ABSENT * jnp.any(~free)
+    growth = jnp.where(jnp.abs(growth) < floor, 0, growth)
+    matrix = jnp.where(free & ~(jnp.abs(matrix) < floor), matrix, 0)
+    # The size of each rate's terms, from how it moves with the states and with the parameters.
+    terms = _finite(jnp.abs(matrix)) @ size + sensitivity(model, lambda m: _growth(m, divided, at))
     # The commonest type's rate is a difference from the mean, whose terms show only in the slopes.
     bounded = bounded_above(coords.space)
     hidden = _finite(jnp.abs(matrix)) @ (bounded * 1.0) if bounded.any() else 0
-    at_rest = jnp.all(jnp.abs(growth) <= 1e-7 * terms + 1e-12 * hidden)
+    at_rest = jnp.all(jnp.abs(growth) <= _AT_REST * terms + _AT_REST_IN_A_MEAN * hidden)
 
-    rows = []
-    for name, part in runs(coords.space):
+    rows = []  # Each is the size of the terms, the residual, and then its derivatives.
+    for name, part in merged_blocks(coords.space):
         inside = free[part]
         row = jnp.concatenate([growth[part, None], matrix[part]], axis=1)
         row, scale = jnp.where(inside[:, None], row, 0), jnp.where(inside, terms[part], 0)
-        if name in ("simplex", "shares"):
+        if name in SUMMED:
             # Differences of rates leave out the mean, and the commonest type's row holds the sum.
             commonest = inside & (x[part] == jnp.max(x[part])) & face.full[part]
             first = commonest & (jnp.cumsum(commonest * 1.0) == 1)
-            pivot = (first & deflate) * 1.0
+            pivot = (first & per_capita) * 1.0
             member = free * np.eye(len(kind))[part].sum(0)
             total = jnp.concatenate([(member @ x - 1)[None], member])
             relative = jnp.where(inside[:, None], row - pivot @ row, 0)
@@ -129,38 +167,47 @@ def linearise(
         rows.append(jnp.concatenate([jnp.stack(columns, axis=1), weights * free], axis=1))
     table = jnp.concatenate(rows)
     noise, matrix = ROUNDING * table[:, 0], table[:, 2:]
-    if bounded.any():
+    if bounded.any():  # A share is at most 1, so a slope below the noise has no effect.
         matrix = jnp.where(bounded & (jnp.abs(matrix) <= noise[:, None]), 0, matrix)
     return Linearised(table[:, 1], matrix, noise, at_rest)
 
 
-def solve(system: Linearised, size: Array, rough: Array) -> tuple[Array, Array, Array]:
+def solve(
+    system: Linearised, size: Float[Array, " state"], rough: Array
+) -> tuple[Float[Array, " state"], Float[Array, " state"], Bool[Array, " state"]]:
     """The Newton step, the shift that rounding could cause, and which unknowns were determined.
 
     Gauss-Jordan elimination with row pivoting. An unknown with no pivot stays where it is; if
-    `rough`, so does one whose pivot is merely small.
+    `rough`, so does one whose pivot is merely small. `lanes/_linalg.py` cannot serve, since
+    this system may have more equations than unknowns and any rank, and its rank is wanted. A test
+    holds the two against each other where both apply.
     """
     m, n = system.matrix.shape
-    # Conserved totals make some rates redundant, so their rows must be used first.
+    # Rows are scaled by their terms, so that pivots do not depend on units.
     terms = jnp.abs(system.matrix) @ jnp.where(size > 0, size, 1) + system.noise / ROUNDING
-    weight = np.where(np.arange(m) < n, 1, 1e4) / jnp.where(terms > _TRACE, terms, 1)
-    sides = jnp.stack([-system.residual, system.noise * uneven((m,))], axis=1)
+    weight = np.where(np.arange(m) < n, 1, _WEIGHT_OF_TOTALS) / jnp.where(
+        terms > _FROM_ABSENT, terms, 1
+    )
+    sides = jnp.stack([-system.residual, system.noise * _uneven((m,))], axis=1)
     table = jnp.concatenate([system.matrix, sides], axis=1) * weight[:, None]
-    least = jnp.where(rough, 0.2, 1e-11) * jnp.max(jnp.abs(table[:n, :n]), axis=0)
+    least = jnp.where(rough, _LEAST_ROUGH_PIVOT, _LEAST_PIVOT) * jnp.max(
+        jnp.abs(table[:n, :n]), axis=0
+    )
 
     def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Lanes cannot swap rows cheaply, so `owner` notes which unknown each row was the pivot of.
         table, owner = carry
         column = table[:, k]
         candidates = jnp.where(owner < 0, jnp.abs(column), 0)
         best = (candidates == jnp.max(candidates)) & (candidates > least[k])
-        best &= jnp.cumsum(best * 1.0) == 1
+        best &= jnp.cumsum(best * 1.0) == 1  # The first of any that tie.
         row = jnp.sum(jnp.where(best[:, None], table, 0), axis=0)
         row = row * (1 / jnp.where(jnp.any(best), row[k], 1))
         table = jnp.where(best[:, None], row, table - column[:, None] * row)
         return table, jnp.where(best, k, owner)
 
     carry = (table, jnp.full(m, -1.0))
-    if n <= 4:
+    if n <= _MOST_UNROLLED:
         for k in range(n):
             carry = eliminate(k, carry)
     else:
@@ -172,31 +219,33 @@ def solve(system: Linearised, size: Array, rough: Array) -> tuple[Array, Array, 
 
 
 def approach(space: Space, face: Face, x: Array, step: Array) -> Array:
-    """The largest part of its distance to an edge that a step covers; negative is away."""
+    """For each edge, the part of its distance from it that a step covers; negative is away."""
     parts = []
-    for kind, part in runs(space):
-        if kind != "real":
+    for kind, part in merged_blocks(space):
+        if kind != Kind.REAL:
             parts.append(-step[part] / jnp.where(face.free[part], x[part], 1))
-        if kind in ("unit", "shares"):
+        if kind in (Kind.UNIT, Kind.SHARES):
             room = jnp.where(face.full[part.start], jnp.inf, 1 - jnp.sum(x[part]))
-            parts.append((jnp.sum(step[part]) / jnp.maximum(room, 1e-300))[None])
+            parts.append((jnp.sum(step[part]) / jnp.maximum(room, _TINY))[None])
     return jnp.concatenate(parts) if parts else jnp.zeros(1)
 
 
 def _short_of_zero(old: Array, new: Array) -> Array:
-    return jnp.maximum(jnp.maximum(new, 1e-4 * old), jnp.minimum(-new, 0.1 * old))
+    return jnp.maximum(jnp.maximum(new, _LEAST_KEPT * old), jnp.minimum(-new, _MOST_KEPT * old))
 
 
 def advance(space: Space, face: Face, x: Array, step: Array) -> Array:
     """Take the step, but stop short of any edge that it would cross."""
     parts, size = [], sizes(space, x)
-    for kind, part in runs(space):
+    for kind, part in merged_blocks(space):
         old, new = x[part], x[part] + step[part]
-        if kind == "real":
-            parts.append(jnp.where(jnp.abs(new) < 1e-13 * size[part], 0, new))
+        if kind == Kind.REAL:
+            parts.append(jnp.where(jnp.abs(new) < _ROUNDED_TO_ZERO * size[part], 0, new))
             continue
         new = _short_of_zero(old, new)
-        if kind != "nonnegative":
+        if kind != Kind.NONNEGATIVE:
+            # The room left is treated likewise. A small sum is kept as it is, since 1 - (1 - sum)
+            # would lose its digits.
             total = jnp.sum(new)
             most = 1 - _short_of_zero(1 - jnp.sum(old), 1 - total)
             target = jnp.where(face.full[part.start], 1, jnp.where(total < 0.5, total, most))

@@ -2,14 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jaxgame.common._text import table
 
 NEGLIGIBLE_RATE = 1e-9
 """For tables and pictures, a rate below this part of the largest is zero."""
+# A line's ends are found to about 1e-5, so a state below this part of its largest prints as 0.
+_NEGLIGIBLE_AT_AN_END = 1e-4
+_MOST_LISTED = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,14 +30,21 @@ class Equilibrium:
             stages that feed each other share one rate. For a state held at 1 in [0, 1], it is
             the rate of 1 - x.
         points: One state a row: in order along a line, samples of a surface, else just `x`.
+
+    Example:
+        The first of two competitors on its own. The second grows there at the rate 1 - 0.5.
+
+        >>> alone = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))[1]
+        >>> print(alone.x.round(4), alone.kind, alone.invasion_rates.round(4))
+        [1. 0.] saddle [0.  0.5]
     """
 
-    x: np.ndarray
-    eigenvalues: np.ndarray
+    x: Float[np.ndarray, " state"]
+    eigenvalues: Complex[np.ndarray, " eigenvalue"]
     stable: bool
     kind: str
-    invasion_rates: np.ndarray
-    points: np.ndarray = dataclasses.field(repr=False)
+    invasion_rates: Float[np.ndarray, " state"]
+    points: Float[np.ndarray, "point state"] = dataclasses.field(repr=False)
 
 
 def label(point: Equilibrium) -> str:
@@ -44,7 +55,13 @@ def label(point: Equilibrium) -> str:
 
 
 class Equilibria(Sequence[Equilibrium]):
-    """A sequence of `Equilibrium` that prints as a table."""
+    """A sequence of `Equilibrium` that prints as a table.
+
+    Example:
+        >>> found = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))
+        >>> len(found), [point.x.round(4).tolist() for point in found if point.stable]
+        (4, [[0.6667, 0.6667]])
+    """
 
     def __init__(self, states: Sequence[str], found: Sequence[Equilibrium], note: str = ""):
         self._states, self._found, self._note = tuple(states), tuple(found), note
@@ -53,7 +70,7 @@ class Equilibria(Sequence[Equilibrium]):
     def __getitem__(self, index: int) -> Equilibrium: ...
     @overload
     def __getitem__(self, index: slice) -> Sequence[Equilibrium]: ...
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Equilibrium | Sequence[Equilibrium]:
         return self._found[index]
 
     def __len__(self) -> int:
@@ -77,7 +94,7 @@ class Equilibria(Sequence[Equilibrium]):
             rows.append([*point.x, label(point), _listed(values), _listed(invaders)])
             if point.kind == "line":
                 ends = point.points[[0, -1]]
-                ends = np.where(np.abs(ends) < 1e-4 * np.abs(ends).max(0), 0, ends)
+                ends = np.where(np.abs(ends) < _NEGLIGIBLE_AT_AN_END * np.abs(ends).max(0), 0, ends)
                 first, last = (", ".join(f"{x:.4g}" for x in end) for end in ends)
                 notes.append(f"A line of equilibria was traced from ({first}) to ({last}).")
         head = [*self._states, "kind", "eigenvalues", "invaded by"]
@@ -85,4 +102,4 @@ class Equilibria(Sequence[Equilibrium]):
 
 
 def _listed(items: list[str]) -> str:
-    return ", ".join(items[:5] + ["..."] * (len(items) > 5))
+    return ", ".join([*items[:_MOST_LISTED], "..."] if len(items) > _MOST_LISTED else items)

@@ -18,7 +18,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
-from jaxgame.analysis.equilibria._newton_step import ROUNDING, jiggle
+from jaxgame.analysis.equilibria._newton_step import ROUNDING, sensitivity
 from jaxgame.models._model import Model, field, has_per_capita, rates
 
 ROUNDING_OF_EIGENVALUES = 1e-13
@@ -31,7 +31,7 @@ _SAFETY = 32
 _LEAST_ROTATION = 1e-7
 
 
-class Kind(enum.IntEnum):
+class RootKind(enum.IntEnum):
     """Stored by sweeps, so a value never changes."""
 
     NONE = 0
@@ -47,7 +47,7 @@ class Kind(enum.IntEnum):
 
 def is_stable_kind(kind: int | np.ndarray) -> bool | np.ndarray:
     """Whether a code, or each of an array of codes, is that of a stable equilibrium."""
-    return (kind == Kind.STABLE_NODE) | (kind == Kind.STABLE_FOCUS)
+    return (kind == RootKind.STABLE_NODE) | (kind == RootKind.STABLE_FOCUS)
 
 
 def is_stable(
@@ -99,14 +99,14 @@ def slopes(model: Model, x: Float[Array, " state"], error: Float[Array, " state"
     pair = jax.vmap(jax.jacfwd(lambda y: field(model, time, y)))(jnp.stack([x, x + error]))
     noise = jnp.zeros(())
     if has_per_capita(model):
-        noise = ROUNDING * jnp.max(jiggle(model, lambda m: rates(m, time, x)))
+        noise = ROUNDING * jnp.max(sensitivity(model, lambda m: rates(m, time, x)))
     return Slopes(pair[0], pair[1], noise)
 
 
 def classify(
     coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes
 ) -> tuple[Complex[np.ndarray, "root eigenvalue"], Int[np.ndarray, " root"]]:
-    """Eigenvalues, by falling real part, and `Kind`s for a stack of roots on one face.
+    """Eigenvalues, by falling real part, and `RootKind`s for a stack of roots on one face.
 
     An eigenvalue's error is how far it moves when the root moves by its own error.
     """
@@ -116,18 +116,20 @@ def classify(
         kept, basis, _ = coords.split(free)
         matrix, shifted = (np.tensordot(m[:, kept], basis, 1) for m in (matrix, shifted))
     if not coords.size:
-        return np.zeros((len(matrix), 0), complex), np.full(len(matrix), Kind.STABLE_NODE, np.int8)
+        return np.zeros((len(matrix), 0), complex), np.full(
+            len(matrix), RootKind.STABLE_NODE, np.int8
+        )
     with np.errstate(all="ignore"):
         real, imag = _eigenvalues(matrix)
         largest = _size(real, imag).max(0)
         margin = _margin(largest, _SAFETY * (np.abs(_eigenvalues(shifted)[0] - real) + noise))
         rotates = (np.abs(imag) > _LEAST_ROTATION * np.abs(real)).any(0)
-        kind = np.full(len(matrix), Kind.SADDLE, np.int8)
+        kind = np.full(len(matrix), RootKind.SADDLE, np.int8)
         # The code of each focus follows that of its node.
-        kind = np.where(real[0] < 0, Kind.STABLE_NODE + rotates, kind)
-        kind = np.where(real[-1] > 0, Kind.UNSTABLE_NODE + rotates, kind)
-        kind[(np.abs(real) <= margin).any(0)] = Kind.NON_HYPERBOLIC
-        kind[~np.isfinite(largest)] = Kind.NON_SMOOTH
+        kind = np.where(real[0] < 0, RootKind.STABLE_NODE + rotates, kind)
+        kind = np.where(real[-1] > 0, RootKind.UNSTABLE_NODE + rotates, kind)
+        kind[(np.abs(real) <= margin).any(0)] = RootKind.NON_HYPERBOLIC
+        kind[~np.isfinite(largest)] = RootKind.NON_SMOOTH
         return (real + 1j * imag).T, kind.astype(np.int8)
 
 

@@ -5,7 +5,13 @@ import pytest
 
 import jaxgame as jg
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
-from jaxgame.analysis.equilibria._spectrum import Kind, Slopes, classify, is_stable, is_stable_kind
+from jaxgame.analysis.equilibria._spectrum import (
+    RootKind,
+    Slopes,
+    classify,
+    is_stable,
+    is_stable_kind,
+)
 
 
 @pytest.mark.parametrize(
@@ -37,4 +43,4 @@ def test_kinds_follow_the_same_rule(n):
     values, kind = classify(Coordinates(jg.Space.real(n)), np.ones(n, bool), found)
     np.testing.assert_array_equal(is_stable_kind(kind), (chosen < 0).all(1))
     np.testing.assert_array_equal(is_stable(values), (chosen < 0).all(1))
-    np.testing.assert_array_equal(kind == Kind.NON_HYPERBOLIC, (chosen == 0).any(1))
+    np.testing.assert_array_equal(kind == RootKind.NON_HYPERBOLIC, (chosen == 0).any(1))
