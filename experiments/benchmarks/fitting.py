@@ -90,8 +90,8 @@ def ours(name, y):
 
     search, begun = _fit.search, []
 
-    def watched(problem, *args):
-        found = search(problem, *args)
+    def watched(problem, *args, **options):
+        found = search(problem, *args, **options)
         begun[:] = problem.unknowns.value(found.begun).tolist()
         return found
 

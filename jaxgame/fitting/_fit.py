@@ -11,19 +11,30 @@ import xarray as xr
 
 from jaxgame.common._arguments import whole
 from jaxgame.fitting._levenberg_marquardt import noise_floor
-from jaxgame.fitting._multistart import ADAM, FAIR, SearchResult, check_optimizer, search
+from jaxgame.fitting._multistart import ADAM, SearchResult, check_optimizer, search
 from jaxgame.fitting._residual_table import fitted_values
 from jaxgame.fitting._result import Fit
 from jaxgame.fitting._saved_inputs import Live
+from jaxgame.fitting.problem._effort import FAIR, TIGHT
 from jaxgame.fitting.problem._losses import NegativeBinomial
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._problem import TIGHT, FitProblem
+from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.problem._series import as_dataset
 from jaxgame.fitting.uncertainty._estimates import estimates, flat_directions, residual_notes
 from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.models._model import Model
 
 MAX_STARTS = 10_000
+# Adam only moves the starts toward a basin, while an optimiser that the user chose is expected to
+# do much of the work.
+_ADAM_STEPS, _OWN_OPTIMIZER_STEPS = 10, 100
+# A start reached the best fit if its loss is within this factor of it.
+_SAME_FIT = 1.001
+# The search converged if the loss could fall by less than this many variances of the noise, which
+# is a move of a tenth of a standard error.
+_CONVERGED = 0.01
+# Both tests allow for an error of the solver this many times that at which the search stopped.
+_MARGIN = 10
 
 
 def fit(
@@ -100,11 +111,14 @@ def fit(
         level=level, solver=solver, max_steps=max_steps,
     )  # fmt: skip
     starts, seed = whole("starts", starts, 1, MAX_STARTS), whole("seed", seed, 0)
-    if optimizer is not None:
+    if optimizer is None:
+        optimizer, usual_steps = ADAM, _ADAM_STEPS
+    else:
         check_optimizer(optimizer)
-    steps = (10 if optimizer is None else 100) if steps is None else whole("steps", steps, 0)
+        usual_steps = _OWN_OPTIMIZER_STEPS
+    steps = usual_steps if steps is None else whole("steps", steps, 0)
     problem = FitProblem(model, as_dataset(data), options)
-    found = search(problem, starts, seed, ADAM if optimizer is None else optimizer, steps)
+    found = search(problem, starts, seed=seed, optimizer=optimizer, steps=steps)
     result = _summarise(Optimum(problem, found.best.z[0]), found)
     if not result.converged:
         warnings.warn(result.notes[0], stacklevel=2)
@@ -115,10 +129,9 @@ def _summarise(optimum: Optimum, found: SearchResult) -> Fit:
     problem, noise = optimum.problem, optimum.problem.noise
     table, doubts = estimates(optimum, found.ended)
     fitted = fitted_values(optimum)
-    reached = int(
-        (found.ended.loss <= optimum.loss * 1.001 + noise_floor(problem, 10 * FAIR)).sum()
-    )
-    slack = 0.01 * optimum.loss / problem.count + noise_floor(problem, 10 * TIGHT)
+    as_good = optimum.loss * _SAME_FIT + noise_floor(problem, _MARGIN * FAIR)
+    reached = int((found.ended.loss <= as_good).sum())
+    slack = _CONVERGED * optimum.loss / problem.count + noise_floor(problem, _MARGIN * TIGHT)
     converged = bool(found.best.gain[0] <= slack or optimum.is_exact)
 
     notes = []
@@ -134,14 +147,16 @@ def _summarise(optimum: Optimum, found: SearchResult) -> Fit:
     with np.errstate(all="ignore"):
         likelihood = noise.log_likelihood(optimum.predicted, problem.targets, problem.count)
     known = table["std_error"].notna().to_numpy()
-    covariance = optimum.covariance * np.outer(*[np.where(known, optimum.slope, np.nan)] * 2)
+    slope = np.where(known, optimum.slope, np.nan)
+    covariance = optimum.covariance * np.outer(slope, slope)
     x0 = problem.starts(optimum.z)
+    estimated = optimum.rank + 1 if problem.noise_is_estimated else optimum.rank
     return Fit(
         x0=x0[0] if len(x0) == 1 else x0,
         loss=optimum.loss,
         table=table,
         covariance=pd.DataFrame(covariance, table.index, table.index),
-        aic=2 * (optimum.rank + problem.noise_is_estimated) - 2 * likelihood,
+        aic=2 * estimated - 2 * likelihood,
         count=problem.count,
         converged=converged,
         reached=max(reached, 1),

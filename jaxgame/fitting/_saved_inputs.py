@@ -14,16 +14,23 @@ import xarray as xr
 
 import jaxgame
 from jaxgame.common._errors import InputError
+from jaxgame.dynamics._solvers import checked_solver
+from jaxgame.fitting.problem._effort import SolveEffort
 from jaxgame.fitting.problem._losses import NegativeBinomial
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._problem import FitProblem, SolveEffort
+from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
 from jaxgame.models._tracing import fingerprint
+from jaxgame.models._traits import events_of
 
 FUNCTION = {"function": True}
 """What stands in a file for a user's function."""
+# A model is the one that was fitted if it gives the saved loss to this share, which leaves room for
+# another release's solver. An exact fit's loss is all solver's error, so that has an allowance too,
+# as a share of the problem's `signal`.
+_SAME_LOSS, _SAME_EXACT_LOSS = 1e-4, 1e-10
 
 
 @contextlib.contextmanager
@@ -65,7 +72,7 @@ class Live:
             "guess": family.split(vector),
             "fixed": list(problem.options.fixed),
             "columns": columns,
-            "solver": type(problem.system.solver).__name__,
+            "solver": _solver_name(problem.system.solver),
         }
         return {
             "model": describe(self.model),
@@ -90,7 +97,8 @@ class Restored:
         self._loss, self._dispersion = float(results["loss"]), results["dispersion"]
         self.settings = recipe["options"]
         self._needs = [name for name, value in self.settings.items() if value == FUNCTION]
-        self._needs += ["model"] * (recipe["builder"] or recipe["constructor"] is None)
+        if recipe["builder"] or recipe["constructor"] is None:
+            self._needs.append("model")
         self.lacks_code = any(given[name] is None for name in self._needs)
 
     @functools.cached_property
@@ -127,7 +135,10 @@ class Restored:
         if len(problem.unknowns.names) == len(self._values):
             z = problem.unknowns.position(self._values)
             loss = problem.local(z[None], SolveEffort()).loss[0]
-            if abs(loss - self._loss) <= 1e-4 * self._loss + 1e-10 * problem.signal:
+            if (
+                abs(loss - self._loss)
+                <= _SAME_LOSS * self._loss + _SAME_EXACT_LOSS * problem.signal
+            ):
                 return Optimum(problem, z)
         raise InputError(
             "This model does not give the saved loss at the saved estimates. Pass `load_fit` the "
@@ -135,7 +146,19 @@ class Restored:
         )
 
 
+def _solver_name(solver: Any) -> str | None:
+    """The name from which the solver can be made again, or None to have the default used."""
+    name = type(solver).__name__
+    try:
+        return name if type(checked_solver(name)) is type(solver) else None
+    except InputError:
+        return None
+
+
 def _arguments(model: Model) -> dict[str, Any]:
+    """The model's class and its constructor's arguments, read back from its attributes."""
+    if events_of(model):
+        raise TypeError("An event cannot be saved.")
     arguments: dict[str, Any] = {}
     for name in inspect.signature(type(model).__init__).parameters:
         value = getattr(model, name, None)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxgame.common._arguments import by_name, inside, names, whole
+from jaxgame.common._arguments import by_name, inside, names, step_limit
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting.problem._family import as_bounds
 from jaxgame.fitting.problem._losses import LOSSES
@@ -59,4 +59,4 @@ class Options:
             self.dispersion = inside("dispersion", self.dispersion, 0)
         self.t0 = None if self.t0 is None else inside("t0", self.t0)
         self.level = inside("level", self.level, 0, 1)
-        self.max_steps = whole("max_steps", self.max_steps)
+        self.max_steps = step_limit("max_steps", self.max_steps)

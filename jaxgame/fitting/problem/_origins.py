@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
@@ -13,21 +14,24 @@ from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._series import Series
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model, field, has_per_capita, space_of
-from jaxgame.models._space import blocks, bounded_above, check_state, kinds
+from jaxgame.models._space import Kind, blocks, bounded_above, check_state, kinds
+from jaxgame.models._traits import events_of, is_discrete, next_state
+from jaxgame.models.wrappers._events import flow_of
 
 REST = np.inf
 """In a start, the share of a simplex that is whatever the others leave."""
 
 
 class Origins(NamedTuple):
-    """Arrays over (series, state) or (series, time, ...)."""
+    """The series' starts, and what follows from them."""
 
-    x0: np.ndarray
+    x0: Float[np.ndarray, "series state"]
     """The start, or a guess where it is free. If `x0` is a function, a factor of 0 or 1."""
-    free: np.ndarray
-    states: np.ndarray
+    free: Bool[np.ndarray, "series state"]
+    """Which entries of `x0` are estimated."""
+    states: Float[np.ndarray, "series time state"]
     """The states as far as the data show them, else NaN."""
-    targets: np.ndarray
+    targets: Float[np.ndarray, "series time column"]
     """The values to fit."""
     notes: list[str]
 
@@ -46,12 +50,13 @@ def origins(series: Series, model: Model, kind: str, options: Options, free: np.
         x0 = 1.0 * ~absent
     elif options.x0 is not None:
         x0 = _given(options.x0, model, len(series.labels))
-        if np.ndim(options.x0) == 2:
+        if np.ndim(options.x0) == 2:  # A row for each series overrules an empty column.
             absent, estimated, notes = absent & (x0 == 0), free & ~(absent & (x0 == 0)), []
         x0 = np.where(absent, 0, x0)
     else:
         x0 = np.where(absent, 0, np.where(free, _guess(series, states, model, kind), states[:, 0]))
         _check_known(x0, series, model, kind)
+        # A value that serves as the start is met exactly, so it is no residual.
         if not free.any():
             targets[:, 0] = np.nan
             notes.append(
@@ -69,7 +74,7 @@ def origins(series: Series, model: Model, kind: str, options: Options, free: np.
         _complete(x0, estimated, model)
     if kind in ("counts", "frequencies"):
         _drop_certain_zeros(targets, (x0 == 0) & ~estimated, series, model)
-    return Origins(x0, estimated, states, targets, notes)
+    return Origins(x0=x0, free=estimated, states=states, targets=targets, notes=notes)
 
 
 def _states_seen(series: Series, model: Model, kind: str) -> np.ndarray:
@@ -79,7 +84,7 @@ def _states_seen(series: Series, model: Model, kind: str) -> np.ndarray:
     for name, part in blocks(space_of(model)):
         block = states[..., part]
         unseen = np.isnan(block).all(axis=1, keepdims=True)
-        if name == "simplex":
+        if name == Kind.SIMPLEX:  # One share that was not measured follows from the others.
             alone = unseen & (unseen.sum(axis=-1, keepdims=True) == 1)
             rest = 1 - np.where(unseen, 0, block).sum(axis=-1, keepdims=True)
             states[..., part] = np.where(alone, np.maximum(rest, 0), block)
@@ -104,7 +109,7 @@ def _absent(series: Series, model: Model, kind: str) -> tuple[np.ndarray, list[s
             "was not measured, leave it out of `columns=`; if it was absent, write 0."
         )
     zero = ~blank & ~np.nan_to_num(series.values).any(axis=1)
-    blank &= kinds(space_of(model))[series.outputs] != "real"
+    blank &= kinds(space_of(model))[series.outputs] != Kind.REAL
     absent[:, series.outputs] = blank | zero
     return absent, [
         f"Series {series.labels[s]!r} has no values of {series.columns[k]!r}, so it starts with "
@@ -127,9 +132,10 @@ def _guess(series: Series, states: np.ndarray, model: Model, kind: str) -> np.nd
     if kind == "frequencies" and not on_simplex(model):
         states = states.copy()
         states[..., series.outputs] = _shares(series, model) / 2
-    usable = np.isfinite(states) & ((states > 0) | (space == "real"))
+    usable = np.isfinite(states) & ((states > 0) | (space == Kind.REAL))
     earliest = np.take_along_axis(states, usable.argmax(axis=1)[:, None], axis=1)[:, 0]
     size = np.nanmean(abs(series.values[:, :2])) if np.isfinite(series.values[:, :2]).any() else 1
+    # A state that is never seen gets an even part of the first values, or of half its space.
     bounded = bounded_above(space_of(model))
     unseen = np.where(bounded, 0.5 / n, (size or 1) / n if kind in ("counts", "total") else 1 / n)
     return np.where(usable.any(axis=1), earliest, unseen)
@@ -148,13 +154,15 @@ def _check_known(x0: np.ndarray, series: Series, model: Model, kind: str) -> Non
 def _complete(x0: np.ndarray, estimated: np.ndarray, model: Model) -> None:
     """Make each simplex sum to 1, in place. One share of it follows from those estimated."""
     for row, free in zip(x0, estimated, strict=True):
-        simplices = [part for name, part in blocks(space_of(model)) if name == "simplex"]
+        simplices = [part for name, part in blocks(space_of(model)) if name == Kind.SIMPLEX]
         for part in simplices:
             row[part] /= row[part].sum() or 1
         check_state(space_of(model), model.states, "the start", row)
         for part in simplices:
             if free[part].any():
-                rest = part.start + np.argmax(row[part] * np.where(free[part], 1, 1e100))
+                # A held share if there is one, else the largest, which can best take up a change.
+                held = ~free[part] & (row[part] > 0)
+                rest = part.start + np.argmax(row[part] * held if held.any() else row[part])
                 row[rest], free[rest] = REST, False
 
 
@@ -163,17 +171,27 @@ def _drop_certain_zeros(
 ) -> None:
     """A type that starts at zero and that nothing feeds stays there: its zeros tell nothing."""
     for k, i in enumerate(series.outputs):
-        if not empty[:, i].any():
-            continue
-        probe = np.where(np.arange(len(model.states)) == i, 0, 1 / len(model.states))
-        if not has_per_capita(model) and field(model, series.times[0, 0], jnp.asarray(probe))[i]:
+        if not empty[:, i].any() or _is_fed(model, series.times[0, 0], i):
             continue
         grown = np.zeros(targets.shape, bool)
         grown[empty[:, i], :, k] = targets[empty[:, i], :, k] > 0
         if not grown.any():
             targets[empty[:, i], :, k] = np.nan
-        elif has_per_capita(model):
+        elif has_per_capita(model) and not events_of(model):
+            # Only then is it certain. `_is_fed` looks at one state, one time and the guess.
             raise InputError(
                 f"{series.where(grown)}, but starts at 0, where this model keeps it. "
                 "Add 'x0' to `free` to estimate the start, or give it with `x0=`."
             )
+
+
+def _is_fed(model: Model, t: float, i: int) -> bool:
+    """Whether state `i` leaves zero when the others are present."""
+    n = len(model.states)
+    x = jnp.asarray(np.where(np.arange(n) == i, 0, 1 / n))
+    if is_discrete(model):
+        return bool(next_state(model, t, x)[i])
+    if any(model._after(event, t, x)[i] for event in events_of(model)):
+        return True
+    flow = flow_of(model)
+    return not has_per_capita(flow) and bool(field(flow, t, x)[i])

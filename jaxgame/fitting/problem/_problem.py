@@ -6,54 +6,63 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 import xarray as xr
+from jaxtyping import Float
 
 from jaxgame.common._arrays import require_float64
 from jaxgame.common._errors import InputError
 from jaxgame.data._table import find_column
+from jaxgame.dynamics._settings import check_generations
+from jaxgame.dynamics._solvers import checked_solver
 from jaxgame.fitting.problem import _observe
+from jaxgame.fitting.problem._effort import SolveEffort, steps_allowed
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._losses import LOSSES, NegativeBinomial
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._origins import origins
-from jaxgame.fitting.problem._predictor import Lanes, Predictor
+from jaxgame.fitting.problem._path import Lanes
+from jaxgame.fitting.problem._predictor import Predictor
 from jaxgame.fitting.problem._scales import natural_sizes, typical_rate
 from jaxgame.fitting.problem._series import as_series, match_columns
-from jaxgame.fitting.problem._system import System, as_solver
+from jaxgame.fitting.problem._system import System
 from jaxgame.fitting.problem._unknowns import Unknowns, leaders, scheduled_slots
 from jaxgame.models._model import Model
+from jaxgame.models._traits import is_discrete
 
+# Each step of the search factors a dense matrix with a row for each unknown.
 MAX_UNKNOWNS = 1000
-TIGHT = 1e-10
+# Entries of Jacobians held at once, which is 32 MB for each copy.
 _NUMBERS_AT_ONCE = 4_000_000
-
-
-class SolveEffort(NamedTuple):
-    """How much of the data to fit, and how hard to try. Each but the first may vary by point."""
-
-    tolerance: float = TIGHT
-    patience: Any = np.inf
-    """A factor on the number of steps after which a solve is given up."""
-    horizon: Any = 1.0
-    """The share of each series, from its start."""
-    segment: Any = 0
-    """Go on from the measured state after this many intervals; 0 is never."""
-
-    def take(self, rows: np.ndarray | slice) -> "SolveEffort":
-        """The effort at some of the points."""
-        return SolveEffort(self.tolerance, *(v[rows] if np.ndim(v) else v for v in self[1:]))
+# A larger loss or curvature counts as a failed solve, so that sums of them cannot overflow.
+_LARGEST_LOSS = 1e250
+# Lanes solved together. A larger block costs less for each lane, but waits longer for its slowest
+# and is mostly padding once few starts are left. With many series even one start fills it.
+_SMALL_BLOCK, _LARGE_BLOCK, _MANY_SERIES = 16, 64, 8
 
 
 class LocalLoss(NamedTuple):
-    """The loss at several points (infinite where a solve failed), with J'r and J'J there."""
+    """The loss at several points, infinite where a solve failed, and its shape around them."""
 
-    loss: np.ndarray
-    gradient: np.ndarray
-    curvature: np.ndarray
+    loss: Float[np.ndarray, " point"]
+    gradient: Float[np.ndarray, "point unknown"]
+    """J'r, which is half the gradient of the loss by z."""
+    curvature: Float[np.ndarray, "point unknown unknown"]
+    """J'J, which is half the Gauss-Newton approximation to its Hessian."""
 
 
 class FitProblem:
-    """Everything about a fit but the search. Making one checks the input and compiles nothing
-    until that has passed."""
+    """Everything about a fit but the search.
+
+    Making one checks the input, and compiles nothing until that has passed.
+
+    Attributes:
+        kind: What is observed; see `_observe.kind_observed`.
+        data: The columns that the fit uses, as they are saved with it.
+        targets: The values to fit, over (series, time, column), and NaN where there is none.
+        count: How many of those are independent.
+        noise: The loss, as a model of the noise.
+        noise_is_estimated: Whether a variance or a dispersion is one more unknown.
+        notes: What the user should know of how the data were read.
+    """
 
     def __init__(self, source: Any, data: xr.Dataset, options: Options):
         require_float64("Fitting")
@@ -80,18 +89,21 @@ class FitProblem:
             isinstance(self.noise, NegativeBinomial) and options.dispersion is None
         )
         self.system = System(
-            family,
-            options.x0 if callable(options.x0) else None,
-            _observe.observer(self.kind, options),
-            scheduled_slots(family, options),
-            as_solver(options.solver),
+            family=family,
+            x0=options.x0 if callable(options.x0) else None,
+            observe=_observe.observer(self.kind, options),
+            scheduled=scheduled_slots(family, options),
+            solver=checked_solver(options.solver),
         )
         self.count = self._independent_values()
         self._check()
         self.unknowns = Unknowns(family, options, self.origins, series.labels, self._sizes())
-        self._seeds = np.eye(len(family.names))[self.unknowns.slots]
-        chunk = 16 if len(series.labels) < 8 else 64
-        self.predictor = Predictor(self.system, series.times.shape[1], len(self._seeds), chunk)
+        self.predictor = Predictor(
+            self.system,
+            np.eye(len(family.names))[self.unknowns.slots],
+            times=series.times.shape[1],
+            block=_SMALL_BLOCK if len(series.labels) < _MANY_SERIES else _LARGE_BLOCK,
+        )
 
     def _independent_values(self) -> int:
         """Frequencies that sum to 1 hold one value fewer than their number."""
@@ -104,6 +116,8 @@ class FitProblem:
 
     def _check(self) -> None:
         family, series = self.family, self.series
+        if is_discrete(family.example):
+            check_generations("time", series.times)
         if self.options.loss == "log_squares" and (self.targets == 0).any():
             raise InputError(
                 f"{series.where(self.targets == 0)}, which has no logarithm. Use `loss='poisson'`, "
@@ -125,7 +139,7 @@ class FitProblem:
                 family.limits[slot].check(name, value)
 
     def _sizes(self) -> np.ndarray:
-        """The size to expect of each slot."""
+        """The size to expect of each slot. A state's is half the most that was seen of it."""
         seen = np.nan_to_num(abs(self.origins.states)).max(axis=(0, 1)) / 2
         x0 = self.origins.x0
         if self.system.x0 is not None:
@@ -138,7 +152,7 @@ class FitProblem:
 
     @functools.cached_property
     def signal(self) -> float:
-        """The loss of predictions that are wrong by their own size."""
+        """The loss of predictions that are wrong by their own size: the unit of small losses."""
         y = self.targets
         mu = (
             y / np.nansum(y, axis=-1, keepdims=True).clip(1)
@@ -174,7 +188,7 @@ class FitProblem:
 
     def solve(self, lanes: Lanes, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """The observed outputs of any lanes, and their derivatives by the free slots."""
-        mu, slopes = self.predictor(lanes, self._seeds, tolerance)
+        mu, slopes = self.predictor(lanes, tolerance)
         return mu[:, :, self.series.outputs], slopes[:, :, self.series.outputs]
 
     def _predict(
@@ -182,18 +196,20 @@ class FitProblem:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over (point, series, time): outputs, their derivatives, and whether it is in reach."""
         series, count = self.series, len(z)
-        steps = np.arange(series.times.shape[1])
-        patience, horizon, segment = (np.broadcast_to(v, count)[:, None] for v in effort[1:])
+        rows = np.arange(series.times.shape[1])
+        step_factor, horizon, segment = (np.broadcast_to(v, count)[:, None] for v in effort[1:])
         intervals = np.ceil(horizon * series.lengths)
-        cut = (segment > 0) & (steps % np.maximum(segment, 1) == 0)
-        allowance = np.minimum(patience * [100, 10], [self.options.max_steps, 100])
+        restart = (segment > 0) & (rows % np.maximum(segment, 1) == 0) & (rows > 0)
+        steps, steps_per_interval = steps_allowed(step_factor, self.options.max_steps)
+        # Each part is over (point, series, ...), with a length of 1 where it does not vary.
         parts = Lanes(
-            self.unknowns.vectors(self.unknowns.value(z)),
-            series.times[None],
-            series.inputs[None],
-            np.where(cut[:, None, :, None], self.origins.states, np.nan),
-            intervals,
-            allowance[:, None],
+            vector=self.unknowns.vectors(self.unknowns.value(z)),
+            times=series.times[None],
+            inputs=series.inputs[None],
+            restarts=np.where(restart[:, None, :, None], self.origins.states, np.nan),
+            intervals=intervals,
+            steps=steps,
+            steps_per_interval=steps_per_interval,
         )
         shape = intervals.shape
         lanes = Lanes(
@@ -203,13 +219,13 @@ class FitProblem:
             )
         )
         mu, slopes = (a.reshape(shape + a.shape[1:]) for a in self.solve(lanes, effort.tolerance))
-        return mu, slopes, steps <= intervals[..., None]
+        return mu, slopes, rows <= intervals[..., None]
 
     def local(
         self, z: np.ndarray, effort: SolveEffort, targets: np.ndarray | None = None
     ) -> LocalLoss:
         """The loss near each point. `targets` may give each its own data."""
-        block = max(1, _NUMBERS_AT_ONCE // (self.targets.size * len(self._seeds)))
+        block = max(1, _NUMBERS_AT_ONCE // (self.targets.size * len(self.unknowns.slots)))
         parts = []
         for at in range(0, len(z), block):
             rows = slice(at, at + block)
@@ -228,11 +244,12 @@ class FitProblem:
         jacobian = jacobian.reshape(*shape, slopes.shape[-1])
         transposed = jacobian.swapaxes(-1, -2)
         gradient = transposed @ np.where(used, residual, 0).reshape(*shape, 1)
+        # So far each series is apart, and by slot. Add them up by unknown, and turn p into z.
         slope = self.unknowns.slope(z)
         gradient = (self._gather[0] @ gradient.reshape(len(z), -1).T).T * slope
         curvature = (self._gather[1] @ (transposed @ jacobian).reshape(len(z), -1).T).T
         curvature = curvature.reshape(*z.shape, -1) * slope[:, :, None] * slope[:, None, :]
-        good = (abs(loss) < 1e250) & (abs(curvature) < 1e250).all(axis=(1, 2))
+        good = (abs(loss) < _LARGEST_LOSS) & (abs(curvature) < _LARGEST_LOSS).all(axis=(1, 2))
         good &= np.isfinite(gradient).all(axis=1)
         return LocalLoss(
             np.where(good, np.maximum(loss, 0), np.inf),

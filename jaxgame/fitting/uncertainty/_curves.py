@@ -1,16 +1,27 @@
 """The fitted curves at any times, with confidence bands."""
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxgame.fitting.problem._predictor import Lanes
+from jaxgame.fitting.problem._effort import MOST_STEPS_PER_INTERVAL
+from jaxgame.fitting.problem._path import Lanes
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
+_TOLERANCE = 1e-9
+# A flat direction leaves a curve alone if its parameters' effects cancel to this share of their
+# sum, or if what remains is below this share of the curve. Both allow for the solver's error.
+_CANCELLED = 1e-4
+_NEGLIGIBLE = 1e-7
 
-def curves(optimum: Optimum, series: int, times: np.ndarray, level: float) -> np.ndarray:
-    """One series' value, low and high end, each over (time, column). NaN before its start.
 
-    The band comes from the covariance and the curve's derivatives; for a curve that is positive,
-    on the logarithmic scale. Where a flat direction moves the curve, there is no band.
+def curves(
+    optimum: Optimum, series: int, times: Float[np.ndarray, " time"], level: float
+) -> Float[np.ndarray, "3 time column"]:
+    """One series' value, low and high end. NaN before its start.
+
+    The band comes from the covariance and the curve's derivatives (the delta method); for a curve
+    that is positive, on the logarithmic scale. Where a flat direction moves the curve, there is no
+    band.
     """
     problem = optimum.problem
     own, inputs = problem.series.times[series], problem.series.inputs[series]
@@ -23,25 +34,25 @@ def curves(optimum: Optimum, series: int, times: np.ndarray, level: float) -> np
     count = -(-len(wanted) // (length - len(own)))
     parts = np.resize(wanted, (count, length - len(own)))
     grid = np.sort(np.column_stack([np.tile(own, (count, 1)), times[parts]]), axis=1)
-    vector = problem.unknowns.vectors(optimum.values)[series]
     lanes = Lanes(
-        np.tile(vector, (count, 1)),
-        grid,
-        inputs[np.searchsorted(own, grid, "right") - 1],
-        np.full((count, length, len(problem.family.example.states)), np.nan),
-        np.full(count, length - 1),
-        np.tile([problem.options.max_steps, 100], (count, 1)),
+        vector=np.tile(problem.unknowns.vectors(optimum.values)[series], (count, 1)),
+        times=grid,
+        inputs=inputs[np.searchsorted(own, grid, "right") - 1],
+        restarts=np.full((count, length, len(problem.family.example.states)), np.nan),
+        intervals=np.full(count, length - 1),
+        steps=np.full(count, problem.options.max_steps),
+        steps_per_interval=np.full(count, MOST_STEPS_PER_INTERVAL),
     )
-    mu, slopes = problem.solve(lanes, 1e-9)
+    mu, slopes = problem.solve(lanes, _TOLERANCE)
     at = np.array([np.searchsorted(g, times[p]) for g, p in zip(grid, parts, strict=True)])
     mu, slopes = (a[np.arange(count)[:, None], at] for a in (mu, slopes))
     slopes = problem.by_unknown(series, slopes) * optimum.slope
 
     variance = np.maximum(((slopes @ optimum.covariance) * slopes).sum(axis=-1), 0)
     half = optimum.quantile(level) * np.sqrt(variance)
-    moved = abs(slopes @ optimum.flat.T) > 1e-4 * (abs(slopes) @ abs(optimum.flat.T)) + 1e-7 * abs(
-        mu[..., None] * abs(optimum.flat).sum(axis=1)
-    )
+    effects = abs(slopes) @ abs(optimum.flat.T)
+    size = abs(mu[..., None]) * abs(optimum.flat).sum(axis=1)
+    moved = abs(slopes @ optimum.flat.T) > _CANCELLED * effects + _NEGLIGIBLE * size
     half[moved.any(axis=-1)] = np.nan
     with np.errstate(all="ignore"):
         factor = np.exp(half / mu)

@@ -5,11 +5,35 @@ import pandas as pd
 import scipy.special
 
 from jaxgame.fitting._levenberg_marquardt import Descent, descend
+from jaxgame.fitting.problem._effort import PERSISTENT
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
-# An interval stands if the loss at each end has risen this far toward what it claims.
-_HONEST = 0.6
-_STARTS_PROBED = 24
+# A Wald interval assumes a quadratic loss. It stands if the profile at each of its ends has risen
+# this share of the standard errors that it claims. Higher, and more sound intervals are withheld.
+_LEAST_RISE = 0.6
+# That test refits twice for each unknown. With more estimated starts than this, they are skipped.
+_MOST_STARTS_TESTED = 24
+# Those refits stop when the loss could fall by less than this many variances of the noise.
+_CONVERGED = 0.02
+# Within this distance in z, an estimate is on its bound.
+_ON_BOUND = 1e-7
+# Another start disagrees if it is two half-widths of the interval away, and this far in z: more
+# than the search, which polishes only the best, leaves between two that agree.
+_LEAST_DISAGREEMENT = 0.01
+# A parameter is named as offsetting another if their estimates correlate more than this.
+_CORRELATED = 0.9
+# Entries of a flat direction are the same if they agree to this share, and tie for the largest
+# if to the second.
+_SAME, _TIED = 1e-4, 1e-6
+# The most names in one sentence.
+_MOST_LISTED = 8
+
+# With fewer degrees of freedom the residuals show nothing.
+_LEAST_DOF = 5
+# A note on the residuals needs an effect that is both large and unlikely by chance.
+_OVERDISPERSED, _OVERDISPERSED_CHANCE = 1.3, 1e-3
+_AUTOCORRELATED = 0.3
+_ONE_IN_A_HUNDRED = 2.33  # The normal distribution's 99th percentile.
 
 
 def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str]]:
@@ -32,7 +56,7 @@ def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str
             notes.append(f"{names[i]} {reason}{_partners(optimum, i)}")
 
     for end, bound in zip(unknowns.box, (unknowns.low, unknowns.high), strict=True):
-        at_end = (abs(optimum.z - end) < 1e-7) & np.isfinite(bound)
+        at_end = (abs(optimum.z - end) < _ON_BOUND) & np.isfinite(bound)
         for i in np.flatnonzero(at_end & (status == "ok")):
             status[i] = "bound"
             notes.append(
@@ -50,13 +74,14 @@ def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str
     )
     if not optimum.is_exact:
         mark(
-            _too_shallow(optimum, status == "ok", low, high) < _HONEST * quantile,
+            _rise_at_ends(optimum, status == "ok", low, high) < _LEAST_RISE * quantile,
             "weak",
             f"{poorly} the loss rises much less than its standard error implies.",
         )
+    # Other starts that a likelihood-ratio test cannot tell from the best.
     rivals = others.z[optimum.distance(others.loss) < quantile]
     apart = abs(unknowns.value(rivals) - value) > np.maximum(
-        2 * (high - value), 0.01 * optimum.slope
+        2 * (high - value), _LEAST_DISAGREEMENT * optimum.slope
     )
     mark(
         apart.any(axis=0),
@@ -80,20 +105,21 @@ def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str
 def _partners(optimum: Optimum, i: int) -> str:
     """The parameters that make up for a change in this one."""
     spread = np.sqrt(optimum.inverse.diagonal()) + 1e-300
-    close = abs(optimum.inverse[i] / spread / spread[i]) > 0.9
-    lean = optimum.inverse[i] * optimum.slope / (optimum.inverse[i, i] * optimum.slope[i])
+    close = abs(optimum.inverse[i] / spread / spread[i]) > _CORRELATED
+    # The regression of each estimate on this one.
+    offset = optimum.inverse[i] * optimum.slope / (optimum.inverse[i, i] * optimum.slope[i])
     names = optimum.problem.unknowns.names
-    moves = [f"{names[j]} by {lean[j]:+.3g}" for j in np.flatnonzero(close) if j != i]
+    moves = [f"{names[j]} by {offset[j]:+.3g}" for j in np.flatnonzero(close) if j != i]
     return f" Raising it by 1 is nearly offset by changing {_listed(moves)}." if moves else ""
 
 
-def _too_shallow(
+def _rise_at_ends(
     optimum: Optimum, ask: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """The profile's height at the lower of each interval's two ends, in standard errors."""
     problem, unknowns = optimum.problem, optimum.problem.unknowns
     heights = np.full(len(ask), np.inf)
-    count = len(ask) if len(ask) - unknowns.shared <= _STARTS_PROBED else unknowns.shared
+    count = len(ask) if len(ask) - unknowns.shared <= _MOST_STARTS_TESTED else unknowns.shared
     which = np.flatnonzero(ask[:count])
     if len(which):
         ends = [(unknowns.position(end) - optimum.z)[which] for end in (low, high)]
@@ -103,9 +129,9 @@ def _too_shallow(
         found = descend(
             problem,
             z,
-            optimum.effort._replace(patience=30),
-            12,
-            0.02 / problem.count,
+            optimum.effort._replace(step_factor=PERSISTENT),
+            iterations=12,
+            enough=_CONVERGED / problem.count,
             pinned=pinned,
         )
         heights[which] = optimum.distance(found.loss).reshape(2, -1).min(axis=0)
@@ -116,7 +142,7 @@ def flat_directions(optimum: Optimum) -> list[dict[str, float]]:
     """Each change of the parameters that changes no prediction, scaled to a largest entry of 1."""
     names, found = optimum.problem.unknowns.names, []
     for row in optimum.flat * optimum.slope:
-        row = row / row[np.argmax(abs(row) >= (1 - 1e-6) * abs(row).max())]  # The first of a tie.
+        row = row / row[np.argmax(abs(row) >= (1 - _TIED) * abs(row).max())]  # The first of a tie.
         found.append({names[i]: float(row[i]) for i in np.flatnonzero(row)})
     return found
 
@@ -127,9 +153,9 @@ def flat_note(direction: dict[str, float], values: dict[str, float]) -> str:
     if len(names) == 1:
         return f"{names[0]} has no effect on the fit, so its value means nothing. Fix it."
     value = np.array([values[name] for name in names])
-    if np.allclose(change, 1, rtol=1e-4):
+    if np.allclose(change, 1, rtol=_SAME):
         what = f"Adding the same constant to {_listed(names)}"
-    elif np.allclose(change * value[change.argmax()], value, rtol=1e-4, atol=0):
+    elif np.allclose(change * value[change.argmax()], value, rtol=_SAME, atol=0):
         what = f"Multiplying {_listed(names)} by the same factor"
     else:
         what = "A small change of " + _listed([f"{n} by {c:+.3g}" for n, c in direction.items()])
@@ -137,8 +163,9 @@ def flat_note(direction: dict[str, float], values: dict[str, float]) -> str:
 
 
 def _listed(items: list[str]) -> str:
-    if len(items) > 8:
-        items = [*items[:7], f"{len(items) - 7} more"]
+    if len(items) > _MOST_LISTED:
+        shown = _MOST_LISTED - 1
+        items = [*items[:shown], f"{len(items) - shown} more"]
     return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
 
 
@@ -146,12 +173,12 @@ def residual_notes(optimum: Optimum, residuals: np.ndarray) -> list[str]:
     """Signs in the residuals (series, time, column) that the intervals are too narrow."""
     notes: list[str] = []
     total, dof = float(np.nansum(residuals**2)), optimum.dof
-    if optimum.is_exact or dof < 5:
+    if optimum.is_exact or dof < _LEAST_DOF:
         return notes
-    if (
+    if (  # Pearson's chi-squared test.
         optimum.problem.noise.counts
-        and total > 1.3 * dof
-        and scipy.special.chdtrc(dof, total) < 1e-3
+        and total > _OVERDISPERSED * dof
+        and scipy.special.chdtrc(dof, total) < _OVERDISPERSED_CHANCE
     ):
         other = "'negative_binomial'" if optimum.problem.options.loss == "poisson" else "'squares'"
         notes.append(
@@ -160,7 +187,8 @@ def residual_notes(optimum: Optimum, residuals: np.ndarray) -> list[str]:
         )
     runs = [r[np.isfinite(r)] for series in residuals for r in series.T]
     correlation = sum(r[1:] @ r[:-1] for r in runs) / total
-    if correlation > max(0.3, 2.33 / np.sqrt(dof)):  # Chance passes this once in a hundred.
+    # For independent noise, the autocorrelation at lag 1 has a variance of about 1 / dof.
+    if correlation > max(_AUTOCORRELATED, _ONE_IN_A_HUNDRED / np.sqrt(dof)):
         notes.append(
             f"Successive residuals are correlated ({correlation:.2f}): the model misses something, "
             "or the noise is not independent. The intervals are likely too narrow."

@@ -4,11 +4,20 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from jaxgame.fitting.problem._problem import TIGHT, FitProblem, SolveEffort
+from jaxgame.fitting.problem._effort import FAIR, TIGHT, SolveEffort
+from jaxgame.fitting.problem._problem import FitProblem
 
+# The Jacobian is good to about the `TIGHT` tolerance, and these three stay well above that.
+# A column below this share of the largest, or of the data's size, is the solver's error.
 _NO_EFFECT = 1e-9
+# With each column scaled to 1, a singular value below this marks a flat direction.
 _SINGULAR = 1e-7
+# A parameter is part of a flat direction if its entry there is above this.
 _INVOLVED = 1e-5
+# Residuals of 3 parts in a million, squared. No measurement is so good, but rounded output is.
+_EXACT = 1e-11
+# To compare losses, the solver's error must be this share of the noise.
+_ERROR_IN_NOISE = 1e-6
 
 
 class Optimum:
@@ -17,6 +26,7 @@ class Optimum:
     Attributes:
         dof: The values fitted, less the combinations of parameters that they determine.
         variance: What divides a rise in the loss to give a chi-squared statistic.
+        inverse: The pseudo-inverse of J'J.
         covariance: Of z, leaving out the flat directions.
         flat: One row for each direction of z that changes no prediction, as sparse as can be.
     """
@@ -30,6 +40,7 @@ class Optimum:
             terms = problem.noise.terms(self.predicted, problem.targets)
         self.loss = max(float(terms[np.isfinite(problem.targets)].sum()), 0)
 
+        # Scaled so that the rank does not depend on the parameters' units.
         norms = np.linalg.norm(jacobian, axis=0)
         idle = norms <= _NO_EFFECT * max(norms.max(), np.sqrt(problem.signal))
         norms[idle] = 1
@@ -49,13 +60,13 @@ class Optimum:
     @property
     def is_exact(self) -> bool:
         """Whether the residuals are too small to be noise of measurement."""
-        return self.loss <= 1e-11 * self.problem.signal
+        return self.loss <= _EXACT * self.problem.signal
 
     @property
     def effort(self) -> SolveEffort:
         """Enough accuracy to compare losses near this one."""
         noise = np.sqrt(self.loss / (self.problem.signal or 1))
-        return SolveEffort(float(np.clip(1e-6 * noise, TIGHT, 1e-7)))
+        return SolveEffort(float(np.clip(_ERROR_IN_NOISE * noise, TIGHT, FAIR)))
 
     def quantile(self, level: float) -> float:
         """The half-width of an interval, in standard errors."""
@@ -70,8 +81,9 @@ class Optimum:
     def along(self, which: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Points at which one z each is changed, and the others make up for it as best they can."""
         diagonal = self.inverse.diagonal()[which, None]
-        lean = self.inverse[which] / np.where(diagonal > 0, diagonal, 1)
-        z = self.z + np.clip(lean * change[:, None], -1, 1)
+        offset = self.inverse[which] / np.where(diagonal > 0, diagonal, 1)
+        # That is a linear guess, which is not trusted beyond a factor of e.
+        z = self.z + np.clip(offset * change[:, None], -1, 1)
         z[np.arange(len(which)), which] = self.z[which] + change
         return np.clip(z, *self.problem.unknowns.box)
 

@@ -17,7 +17,7 @@ from jaxgame.measures._attractor import Attractor
 from jaxgame.measures._stability import Stability
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, space_of
-from jaxgame.models._space import kinds
+from jaxgame.models._space import Kind, kinds
 from jaxgame.sweeps._sweep import sweep
 
 UNDECIDED = "undecided"
@@ -31,7 +31,7 @@ _MOVING = {
 
 def usual_regimes(model: Model) -> list[str]:
     """The regimes that are listed even when no fit falls in them."""
-    winners = [f"dominance of {state}" for state in model.states] * (len(model.states) > 1)
+    winners = [f"dominance of {state}" for state in model.states] if len(model.states) > 1 else []
     return ["coexistence", *winners, "bistability", "cycles"]
 
 
@@ -44,6 +44,7 @@ def regimes(
     with user_code("The function `of(model)`"):
         model = checked(view(problem.model(optimum.z)))
     starts = problem.starts(optimum.z)
+    # A start with every type present, since one that is absent could never invade.
     x0 = starts[(starts != 0).sum(axis=1).argmax()] if starts.all(axis=1).any() else starts.mean(0)
     x0 = x0 / x0.sum() if on_simplex(model) else x0
 
@@ -67,17 +68,22 @@ def regimes(
 
 
 def _labels(model: Model, rest: xr.Dataset, path: xr.Dataset) -> list[str]:
-    """Join what is stable anywhere with where the data's own start leads."""
-    states, real = np.array(model.states), kinds(space_of(model)) == "real"
+    """Name the attractor that the data's start leads to, or "bistability" if there is another.
+
+    `rest` counts the stable equilibria in the whole space, and `path` is the run from that start.
+    A cycle that the start does not lead to is not seen.
+    """
+    states, real = np.array(model.states), kinds(space_of(model)) == Kind.REAL
     stable = rest["stable_equilibria"].values
     labels = []
     for count, status, outcome, survives in zip(
         stable, rest["status"].values, path["outcome"].values, path["survives"].values, strict=True
     ):
         present = states[survives.astype(bool) | real]
+        attractors = count + 1 if outcome in _MOVING else count
         if outcome == Outcome.DIVERGED:
             labels.append("unbounded growth")
-        elif count + (outcome in _MOVING) > 1:
+        elif attractors > 1:
             labels.append("bistability")
         elif outcome in _MOVING:
             labels.append(_MOVING[outcome])

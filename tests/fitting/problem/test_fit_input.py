@@ -38,7 +38,7 @@ def changed(value, row=3):
         (DATA, {"t0": 2}, "values before `t0`"),
         (DATA, {"starts": 0}, "`starts`"),
         (DATA, {"level": 1}, "`level`"),
-        (DATA, {"solver": "Euler"}, "Runge-Kutta"),
+        (DATA, {"solver": "Euler"}, "does not estimate its error"),
         (DATA, {"optimizer": optax.adam}, "optax optimiser"),
         (DATA, {"observe": lambda m, x: np.sqrt(x)}, "observe"),
     ],
@@ -48,9 +48,7 @@ def test_the_message_says_what_to_do(blank, data, options, message):
         jg.fit(blank, data, **options)
 
 
-def test_events_and_maps_are_refused_not_ignored(blank):
-    diluted = jg.Hybrid(blank, [jg.Event("transfer", every=2, do=lambda t, x, p: x / 10)])
-    ricker = jg.Map(lambda t, x, p: p["r"] * x, ("x1", "x2"), {"r": 1.0})
-    for model, message in ((diluted, "events"), (ricker, "Map")):
-        with pytest.raises(jg.InputError, match=message):
-            jg.fit(model, DATA)
+def test_a_maps_times_must_be_generations():
+    growth = jg.Map(lambda t, x, p: p["r"] * x, ("x1", "x2"), {"r": 1.0})
+    with pytest.raises(jg.InputError, match="`time` must be whole"):
+        jg.fit(growth, DATA.assign(day=DATA.day / 2))
