@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -54,7 +55,8 @@ def point_by_point(
         leaves, structure = jax.tree.flatten(models)
         seeds = batch.seeds(seed).tolist()
         for i, row in enumerate(rows):
-            model = jax.tree.unflatten(structure, [leaf[i, ...] for leaf in leaves])
+            here = [leaf[i, ...] if eqx.is_array(leaf) else leaf for leaf in leaves]
+            model = jax.tree.unflatten(structure, here)
             start = None if starts is None else starts[i]
             try:
                 found, status = solve(model, start, seeds[row]), Status.OK

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -198,19 +199,16 @@ def _start(model: JumpModel, x0: Any) -> np.ndarray:
     return checked_counts(model, one_mutant(model) if x0 is None else x0)
 
 
-def _moves_size(tangent: JumpModel) -> bool:
-    """Whether a tangent changes a fixed size, which is whole and so has no derivative."""
-    replacement = replacement_of(tangent)
-    return replacement is not None and bool(replacement.size)
-
-
 def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tuple[Any, Any]:
     """The values and error of `solve`, with a rule for the traced parameters' derivatives."""
     leaves, structure = jax.tree.flatten(model)
     moving = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+    replacement = replacement_of(model)
+    # A fixed size is a whole number, so there is no derivative with respect to it.
+    whole_numbers = [i for i in moving if replacement and leaves[i] is replacement.size]
 
-    def with_leaves(base: list[Any], new: dict[int, Any]) -> Any:
-        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(base)])
+    def changed(base: list[Any], new: dict[int, Any]) -> list[Any]:
+        return [new.get(i, leaf) for i, leaf in enumerate(base)]
 
     def solved(parameters: Any) -> Exact:
         if is_traced(parameters):
@@ -219,8 +217,8 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
                 "derivatives but not `jit` or `vmap`. For many values, use `jg.sweep`."
             )
         # Traced values passed the checks unseen, so they are checked here.
-        at_values = with_leaves(leaves, dict(zip(moving, parameters, strict=True)))
-        return solve(concrete(at_values, "fixation"))
+        plain = changed(leaves, dict(zip(moving, parameters, strict=True)))
+        return solve(concrete(jax.tree.unflatten(structure, plain), "fixation"))
 
     @jax.custom_jvp
     def values(*parameters: Any) -> Any:
@@ -228,13 +226,15 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
 
     @values.defjvp
     def slopes(parameters: Any, tangents: Any) -> Any:
-        exact, zeros = solved(parameters), [np.zeros(leaf.shape) for leaf in leaves]
+        exact = solved(parameters)
+        # Zeros and not None for the other parameters, so that one compilation serves them all.
+        zeros = [np.zeros(leaf.shape) if eqx.is_inexact_array(leaf) else None for leaf in leaves]
         change = jnp.zeros(len(exact.values))
         for i, tangent in zip(moving, tangents, strict=True):
             columns = []
-            for unit in np.eye(zeros[i].size):
-                direction = with_leaves(zeros, {i: unit.reshape(zeros[i].shape)})
-                column = np.nan if _moves_size(direction) else exact.derivative(direction)
+            for unit in np.eye(leaves[i].size):
+                direction = changed(zeros, {i: unit.reshape(leaves[i].shape)})
+                column = np.nan if i in whole_numbers else exact.derivative(direction)
                 columns.append(np.where(np.isfinite(exact.values), column, 0))
             change += jnp.ravel(tangent) @ np.array(columns)
         return (jnp.asarray(exact.values), jnp.asarray(exact.error)), (change, jnp.zeros(()))

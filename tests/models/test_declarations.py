@@ -176,6 +176,31 @@ def test_births_among_shares_need_a_free_site():
         jg.Individuals(contact, 2.5)
 
 
+class Contact(jg.Model):
+    birth: float
+    types: int = 1
+    states = ("n",)
+    space = "shares"
+
+    def per_capita(self, t, x):
+        return self.birth * (1 - x) - 2 * jnp.ones(self.types)
+
+    def __declare__(self):
+        return {"vital_rates": lambda t, x: (self.birth, 2 * jnp.ones(self.types))}
+
+
+def test_the_stochastic_tools_take_a_users_class_with_an_integer_field():
+    """The same process, so T = 1/2 + b/16."""
+    model = jg.Individuals(Contact(6), 2)
+    slope = jax.grad(lambda b: jg.fixation(model.with_parameters({"birth": b}), 1).extinction_time)
+    assert slope(6.0) == pytest.approx(1 / 16)
+    exact, runs = (
+        jg.sweep(model, {"birth": [0, 8]}, x0=[1], measure=jg.Fixation(n)) for n in (None, 2000)
+    )
+    np.testing.assert_allclose(exact.absorption_time, [0.5, 1])
+    assert (abs(runs.absorption_time - [0.5, 1]) < 4 * runs.absorption_time_error).all()
+
+
 class Doubling(jg.Model):
     factor: float
     states = ("n",)

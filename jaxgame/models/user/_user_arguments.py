@@ -16,7 +16,7 @@ from jaxgame.models._declarations import (
     checked_declarations,
 )
 from jaxgame.models._ranges import Range, as_ends
-from jaxgame.models._space import Space, as_space
+from jaxgame.models._space import Kind, Space, as_space
 
 Parameters = Mapping[str, Float[Array, "..."]]
 """What a user's function gets as `p`."""
@@ -58,7 +58,8 @@ def user_space(space: Space | str | Sequence[str] | None, population: bool, n: i
     """The space that `space=` or `population=` asks for."""
     if flag("population", population) and space is not None:
         raise InputError("Give `space` or `population=True`, not both.")
-    return as_space(("nonnegative" if population else "real") if space is None else space, n)
+    default = Kind.NONNEGATIVE if population else Kind.REAL
+    return as_space(default if space is None else space, n)
 
 
 def user_ranges(ranges: Limits | None, params: Mapping[str, Any]) -> tuple[tuple[str, Range], ...]:

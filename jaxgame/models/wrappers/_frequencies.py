@@ -17,7 +17,8 @@ from jaxgame.models._model import Model, Timing, Wrapper, field, has_per_capita,
 from jaxgame.models._space import Space
 
 # A total at which terms of second order vanish in rounding, though its square does not underflow.
-_NEARLY_EMPTY = {"float64": 1e-60, "float32": 1e-15}
+_NEARLY_EMPTY = 1e-60
+_NEARLY_EMPTY_IN_FLOAT32 = 1e-15
 
 
 @final
@@ -130,7 +131,8 @@ class Frequencies(Wrapper):
             shift, change = x[:-1] * relative, total * mean
         else:
             # The frequencies of an empty population move as those of a nearly empty one.
-            some = total + (total == 0) * _NEARLY_EMPTY[x.dtype.name]
+            least = _NEARLY_EMPTY if x.dtype == jnp.float64 else _NEARLY_EMPTY_IN_FLOAT32
+            some = total + (total == 0) * least
             flow = field(self.model, t, q * some) / some
             shift = (flow - q * jnp.sum(flow) / jnp.sum(q))[: len(x) - 1]
             change = jnp.sum(field(self.model, t, q * total))

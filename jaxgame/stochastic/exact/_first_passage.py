@@ -26,7 +26,7 @@ class Exact(NamedTuple):
     values: np.ndarray
     error: float
     derivative: Callable[[Any], np.ndarray]
-    """Of `values`, along a tangent of the model."""
+    """Of `values`, along a tangent of the model as `Lattice.rates` takes it."""
 
 
 def stages(x0: np.ndarray) -> tuple[Any, int, int]:

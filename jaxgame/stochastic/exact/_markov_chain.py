@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -64,13 +65,24 @@ def _log_rates(model: Any, x: Any) -> Any:
     return replacement.log_rates(0.0, x)
 
 
-# `_code` is unused, but makes JAX compile again when a user's function has changed.
+class _Frame(NamedTuple):
+    """A model without its arrays. `eqx.filter_jit` splits it so too, but slowly for one point."""
+
+    code: Code
+    """Makes JAX compile again when a user's function has changed."""
+    structure: Any
+    others: tuple[Any, ...]
+    """The leaves that are no arrays, such as a user's `int` field, with None for each array."""
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(_code: Code, function: Any, model: Any, tangent: Any, counts: Any) -> Any:
-    def table(model: Any) -> Any:
+def _evaluate(frame: _Frame, function: Any, arrays: Any, tangents: Any, counts: Any) -> Any:
+    def table(arrays: Any) -> Any:
+        leaves = [other if a is None else a for a, other in zip(arrays, frame.others, strict=True)]
+        model = jax.tree.unflatten(frame.structure, leaves)
         return jax.vmap(lambda x: function(model, x))(counts)
 
-    return table(model) if tangent is None else jax.jvp(table, (model,), (tangent,))[1]
+    return table(arrays) if tangents is None else eqx.filter_jvp(table, (arrays,), (tangents,))[1]
 
 
 def reached(graph: Any, sources: np.ndarray) -> np.ndarray:
@@ -156,10 +168,15 @@ class Lattice:
     ) -> np.ndarray:
         """The rates at many states, or their derivatives along a tangent of the model.
 
+        A `tangent` is a list with an entry for each of the model's leaves: None if it is fixed.
         `log` asks for the logarithms of the rates without mutation, which a `Replacement` has.
         """
         function = _log_rates if log else _rates
-        evaluate = functools.partial(_evaluate, self._code, function, model, tangent)
+        leaves, structure = jax.tree.flatten(model)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        frame = _Frame(self._code, structure, others)
+        evaluate = functools.partial(_evaluate, frame, function, arrays, tangent)
         return in_blocks(evaluate, counts, _CHUNK)
 
     def line(self, total: float) -> np.ndarray:

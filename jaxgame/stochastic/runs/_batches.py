@@ -4,13 +4,12 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgame.common._arguments import whole
 from jaxgame.common._status import Status
 from jaxgame.lanes._kernel import kernel_for
-from jaxgame.lanes._points import cast, point_at, repeated, shared
+from jaxgame.lanes._points import cast, map_arrays, point_at, repeated, shared
 from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._tracing import fingerprint
 from jaxgame.stochastic.runs._gillespie import Run, Stop, loop_for
@@ -51,7 +50,7 @@ def new_runs(
     # A total that never changes cannot explode, however large it is.
     cap = default_cap(starts, max_count if models.changes.sum(1).any() else np.inf)
     return Run(
-        model=jax.tree.map(spread, models),
+        model=map_arrays(spread, models),
         key=spread(keys),
         number=np.tile(numbers.astype(np.int64), len(starts)),
         x=spread(starts),
