@@ -34,6 +34,7 @@ nav:
       - The store: store.md
       - API: api.md
       - Methods and limits: methods.md
+      - Integration: integration.md
       - Performance: performance.md
       - The papers: papers.md
       - Contributing: contributing.md

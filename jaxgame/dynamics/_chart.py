@@ -10,22 +10,26 @@ simplex is held as weights of any total. Each bounded number y is then integrate
 So nothing needs to know beforehand which edges are invariant.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from jaxgame.dynamics._edges import vanishes_towards_edge
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
-from jaxgame.models._space import blocks, kinds
-from jaxgame.models._traits import lingers_when_full
-from jaxgame.models.user._map import Map
+from jaxgame.models._space import Kind, blocks, kinds
+from jaxgame.models._traits import is_discrete, lingers_when_full, next_state
 from jaxgame.models.wrappers._events import flow_of
 
 _SQUARINGS = 6
 ROOT = 2**_SQUARINGS
+
+Coordinates: TypeAlias = Float[Array, " size"]
+"""u: one for each state, and then one for each slack."""
 
 
 class Limits(NamedTuple):
@@ -33,9 +37,15 @@ class Limits(NamedTuple):
 
     eps: float
     tiny: float
+    """Just above the least normal number. Smaller ones may be flushed to zero."""
     huge: float
+    """Just below overflow."""
     floor: float
-    """The logarithm of the least value at which a field is divided by its state."""
+    """The logarithm of the least value at which a field is divided by its state.
+
+    A rarer type's per-capita rate is taken there. It is about 1e-250, or 1e-28 in float32, which
+    leaves room for the model to multiply the type by small numbers.
+    """
 
 
 def limits(x: Array) -> Limits:
@@ -54,7 +64,23 @@ def pick(condition: Array | np.ndarray, yes: ArrayLike, no: ArrayLike) -> Array:
 
 
 class Chart:
-    """The coordinates u of one point. `plain` marks the bounded ones held as they are."""
+    """The coordinates u of one point. `plain` marks the bounded ones held as they are.
+
+    The masks have an entry for each coordinate. Only `plain` and `curved` may be traced.
+
+    Attributes:
+        n: The number of states.
+        size: The number of coordinates: the states, and then the slacks.
+        slacks: For each slack, the slice of states that it tops up to 1.
+        capped: Blocks of shares that need no slack, since they do not stay near a sum of 1.
+        simplices: A mask for each simplex, with its slack if it has one.
+        real: The states with no edge.
+        bounded: All other coordinates.
+        abundance: The states that measure how much there is of a type, and can all die out.
+        plain: The bounded coordinates held as they are.
+        curved: Those held as logarithms or roots.
+        exact_rates: Whether the model gives per-capita rates, so that none is found by division.
+    """
 
     def __init__(self, model: Model, root: bool = False, plain: Array | None = None):
         self.model, self.root = flow_of(model), root
@@ -63,21 +89,23 @@ class Chart:
         self.slacks = [
             part
             for kind, part in blocks(space)
-            if kind in ("unit", "shares") and lingers_when_full(self.model)
+            if kind in (Kind.UNIT, Kind.SHARES) and lingers_when_full(self.model)
         ]
-        self.capped = [p for kind, p in blocks(space) if kind == "shares" and p not in self.slacks]
+        self.capped = [
+            p for kind, p in blocks(space) if kind == Kind.SHARES and p not in self.slacks
+        ]
         self.size = self.n + len(self.slacks)
         index = np.arange(self.size)
         self.simplices = [
-            np.isin(index, index[p]) for kind, p in blocks(space) if kind == "simplex"
+            np.isin(index, index[p]) for kind, p in blocks(space) if kind == Kind.SIMPLEX
         ]
         self.simplices += [
             np.isin(index, index[part]) | (index == self.n + i)
             for i, part in enumerate(self.slacks)
         ]
         kind = np.append(kinds(space), ["slack"] * len(self.slacks))
-        self.real, self.bounded = kind == "real", kind != "real"
-        self.abundance = np.isin(kind, ("nonnegative", "shares"))
+        self.real, self.bounded = kind == Kind.REAL, kind != Kind.REAL
+        self.abundance = np.isin(kind, (Kind.NONNEGATIVE, Kind.SHARES))
         self.exact_rates = has_per_capita(self.model)
         self.plain = np.zeros(self.size, bool) if plain is None else plain & self.bounded
         self.curved = self.bounded & ~self.plain
@@ -96,6 +124,7 @@ class Chart:
         return pick(self.curved, curved if self.root else jnp.log(curved), y)
 
     def _weights(self, u: Array, floor: bool = False) -> Array:
+        """The extended state before its simplices are normalised. `floor` lifts rare types."""
         y = pick(self.curved, u, 0.0)
         if floor:
             y = jnp.maximum(
@@ -106,6 +135,7 @@ class Chart:
                 y = y * y
         else:
             y = jnp.exp(y)
+        # The model is never shown a negative abundance, though a stage may overshoot to one.
         return pick(self.curved, y, pick(self.plain, jnp.where(u < 0, 0, u), u))
 
     def totals(self, y: Array) -> Array:
@@ -132,6 +162,7 @@ class Chart:
 
     @property
     def upper(self) -> np.ndarray:
+        """Which coordinates belong to a simplex, and so have an upper edge."""
         return np.any(self.simplices, 0)
 
     def normalised(self, u: Array) -> Array:
@@ -142,14 +173,16 @@ class Chart:
         return pick(self.upper, pick(self.curved, u - jnp.log(total), u / total), u)
 
     def _field(self, t: Array, x: Array) -> Array:
-        if isinstance(self.model, Map):
-            return self.model._dynamics(t, x) - x
+        if is_discrete(self.model):
+            return next_state(self.model, t, x) - x
         return field(self.model, t, x)
 
     def _slack_motion(self, t: Array, x: Array, y: Array) -> tuple[Array, Array]:
         """The slacks' per-capita rates and their rates of change.
 
-        Near an invariant upper edge 1 - Σx is lost in rounding, and the rate is a derivative.
+        The per-capita rate is -Σẋ / (1 - Σx). Near an invariant upper edge both are lost in
+        rounding, and their ratio is the derivative of Σẋ along x (l'Hôpital's rule). Whether the
+        edge is invariant is asked afresh at each point, since a switch in the model may open it.
         """
         eps = limits(x).eps
         motions = []
@@ -159,8 +192,8 @@ class Chart:
                 lambda x, part=part: jnp.sum(self._field(t, x)[part]), (x,), (outward,)
             )
             gap = 1 - jnp.sum(x[part])
-            near = gap < eps**0.5
-            sealed = near & (jnp.abs(change) <= 4 * (jnp.abs(gap) + 4 * eps) * jnp.abs(slope))
+            near = gap < eps**0.5  # Here rounding in the ratio overtakes the error of the limit.
+            sealed = near & vanishes_towards_edge(change, slope, gap, eps)
             divisor = jnp.where(near, jnp.maximum(slack, limits(x).tiny ** 0.5), gap)
             motions.append(
                 jnp.where(sealed, slope * jnp.stack([1, slack]), -change / jnp.stack([divisor, 1]))
@@ -168,7 +201,11 @@ class Chart:
         return jnp.stack(motions).T  # type: ignore[return-value]
 
     def velocity(self, t: Array, u: Array) -> Array:
-        """du/dt."""
+        """du/dt.
+
+        With r the per-capita rate, that is r for a logarithm and u r / 64 for a root. For any other
+        coordinate it is the state's rate of change, times the total of its simplex.
+        """
         y = self._weights(u, floor=not self.exact_rates)
         total = self.totals(y)
         shares = y * (1 / total) if self.simplices else y
@@ -185,6 +222,18 @@ class Chart:
         if self.root:
             growth = u * (1 / ROOT) * growth
         return pick(self.curved, growth, change * total if self.simplices else change)
+
+
+def enter(
+    model: Model, x: Array, all_plain: Array, *, root: bool = False, all_curved: bool = False
+) -> tuple[Coordinates, Array]:
+    """The coordinates of a state, and which are plain: those at zero, or all if `all_plain`.
+
+    With `all_curved` the coordinates are those of a chart that takes no notice of which are plain.
+    """
+    y = Chart(model).extend(x)
+    plain = (y == 0) | all_plain
+    return Chart(model, root, None if all_curved else plain).coordinates(y), plain
 
 
 @jax.custom_jvp

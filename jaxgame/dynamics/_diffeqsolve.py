@@ -1,5 +1,14 @@
-"""One problem through `diffrax.diffeqsolve`, in our coordinates and under our step control."""
+"""One problem through `diffrax.diffeqsolve`, in our coordinates and under our step control.
 
+This is a second driver beside `_integrator`. Only `diffeqsolve` gives a solver's dense output and
+diffrax's adjoints, and the fused engine cannot compile it. The two share every rule, and
+`tests/dynamics/test_drivers.py` holds one against the other.
+
+Our controller does inside `diffeqsolve` what the integrator does in a step. It cannot change the
+state, so it halts the solve for an event, and a run is a series of *stretches* between events.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,22 +18,43 @@ import jax
 import jax.numpy as jnp
 import optimistix
 from jax import Array
+from jax.lax import stop_gradient
+from jaxtyping import Bool, Float, Int8
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _event_location
+from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness
 from jaxgame.dynamics import _step_control as control
-from jaxgame.dynamics._chart import Chart, limits, pick
+from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._diffrax_internals import for_forward_mode, halt_if
-from jaxgame.dynamics._integrator import carried_over
 from jaxgame.dynamics._solvers import error_order, terms_for
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
-from jaxgame.models._model import space_of
-from jaxgame.models._space import contains
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.models._traits import events_of
+
+# A step's length is the difference of its rounded ends. Under this part of the planned length, it
+# was cut short.
+_CUT_SHORT = 0.99
+# The count of hops starts again after this many steps.
+_HOP_WINDOW = 1024
+# Rounding may leave a plain state just below zero. It has left its space if it falls on from there
+# by more than this part of itself in a step.
+_STILL_FALLING = 1e-6
+# A displacement that has shrunk under this part of its start no longer tightens the tolerance.
+_DISPLACEMENT_FLOOR = 100
+
+
+class Solution(NamedTuple):
+    x: Float[Array, "time state"]
+    """The states at the times asked for, and NaN at those not reached."""
+    t_end: Float[Array, ""]
+    x_end: Float[Array, " state"]
+    status: Int8[Array, ""]
+    stiff: Bool[Array, ""]
+    """Whether stability, not accuracy, limited the last step."""
+    watch: Any
 
 
 class _Pace(NamedTuple):
-    """The controller's state, which also passes from one stretch between events to the next."""
+    """The controller's state. The fields are those of the integrator's `SolverState`."""
 
     h: Array
     reach: Array
@@ -35,15 +65,15 @@ class _Pace(NamedTuple):
     watch: Any
 
 
-class Solution(NamedTuple):
-    x: Array
-    """The states at the times asked for, and NaN at those not reached."""
-    t_end: Array
-    x_end: Array
-    status: Array
-    stiff: Array
-    """Whether stability, not accuracy, limited the last step."""
-    watch: Any
+class _Progress(NamedTuple):
+    """What passes from one stretch to the next."""
+
+    t: Array
+    u: Coordinates
+    plain: Array
+    pace: _Pace
+    saved: Any
+    """The states at the times asked for, or None."""
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -67,8 +97,8 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self.adapt(t0, t1, y0, y1, error, pace)
 
 
-def _probed(velocity: Callable[..., Array]) -> Callable[..., Any]:
-    """The flow of (u, v), where v is a small displacement from u.
+def _with_displacement(velocity: Callable[..., Array]) -> Callable[..., Any]:
+    """The flow of (u, v), where v obeys the variational equation dv/dt = J v.
 
     At rest, or where a type is absent, the state alone would allow steps far too long for its
     derivatives. Holding v to the tolerance too prevents that.
@@ -78,7 +108,7 @@ def _probed(velocity: Callable[..., Array]) -> Callable[..., Any]:
         u, v = state
         f, change = jax.jvp(lambda u: velocity(t, u, args), (u,), (v,))
         change /= 1 + jnp.sum((v / limits(v).huge ** 0.25) ** 2)  # It must not overflow.
-        return f, jax.lax.stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
+        return f, stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
 
     return both
 
@@ -93,165 +123,277 @@ def solve(
     adjoint: Any = None,
     step_limit: int | None = None,
     dt: Array | None = None,
-    probe: bool = False,
+    for_derivatives: bool = False,
 ) -> Solution:
-    """Solve from `t0`.
+    """Solve from `t0`, and keep the states at the times `ts`.
 
-    `dt` fixes the step; `step_limit` is the static bound an adjoint needs; `probe` keeps the steps
-    short enough for derivatives.
+    `dt` fixes the step; `step_limit` is the static bound an adjoint needs; `for_derivatives` keeps
+    the steps short enough for derivatives to meet the tolerance too.
     """
-    model, t1 = problem.model, problem.t1
-    y = Chart(model).extend(problem.x0)
-    plain = (y == 0) | problem.all_plain
-    chart = Chart(model, plain=plain)
-    u = chart.coordinates(y)
-    fixed = jax.lax.stop_gradient
-    sealed = control.sealed_at_zero(chart, t0, u)
-    largest = control.largest_step(model, timed, (t1 - t0) / control.LEAST_STEPS)
-    largest = fixed(jnp.asarray(jnp.inf if largest is None else largest, u.dtype))
-    order = error_order(solver)
+    u, plain = enter(problem.model, problem.x0, problem.all_plain)
+    largest = control.largest_step(problem.model, timed, (problem.t1 - t0) / control.LEAST_STEPS)
+    driver = _Driver(
+        problem=problem,
+        ts=ts,
+        solver=solver,
+        adjoint=adjoint,
+        step_limit=step_limit,
+        dt=dt,
+        for_derivatives=for_derivatives,
+        sealed=control.sealed_at_zero(Chart(problem.model, plain=plain), t0, u),
+        largest=stop_gradient(jnp.asarray(jnp.inf if largest is None else largest, u.dtype)),
+    )
+    run = driver.start(t0, u, plain)
+    if run.pace.watch is None:
+        return driver.finish(driver.stretch(run))
+    run = jax.lax.while_loop(
+        lambda run: (run.t < problem.t1) & (run.pace.status == RUNNING),
+        lambda run: driver.fire(driver.stretch(run)),
+        driver.fire(run),  # Events may be scheduled for the very start.
+    )
+    return driver.finish(run)
 
-    def weights(chart: Chart, pace: _Pace, *ends: Array) -> Array:
-        return control.weights(
-            chart, fixed(problem._replace(model=None)), sealed, pace.reach, *fixed(ends)
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class _Driver:
+    """What stays the same through one call of `solve`.
+
+    The lengths of steps are not differentiated, since the exact solution does not depend on them.
+    The times of events are, through `Watch.aim`.
+    """
+
+    problem: InitialValueProblem
+    ts: Any
+    solver: Any
+    adjoint: Any
+    step_limit: int | None
+    dt: Any
+    for_derivatives: bool
+    sealed: Array
+    largest: Array
+
+    def _chart(self, run: _Progress) -> Chart:
+        return Chart(self.problem.model, plain=run.plain)
+
+    def _weights(self, chart: Chart, reach: Array, *ends: Array) -> Array:
+        tolerances = stop_gradient(self.problem._replace(model=None))
+        return control.weights(chart, tolerances, self.sealed, reach, *stop_gradient(ends))
+
+    def start(self, t0: Array, u: Coordinates, plain: Array) -> _Progress:
+        model, zero = self.problem.model, jnp.zeros((), u.dtype)
+        chart = Chart(model, plain=plain)
+        reach = stop_gradient(pick(chart.curved, u, jnp.abs(u)))
+        h = self.dt
+        if h is None:
+            rates = chart.velocity(t0, u) * self._weights(chart, reach, u)
+            h = control.first_step(rates, self.problem.t1 - t0)
+            h = jnp.clip(h, 2 * control.smallest_step(t0), self.largest)
+        pace = _Pace(
+            h=stop_gradient(h),
+            reach=reach,
+            error=jnp.zeros_like(u),
+            steps=zero,
+            hops=zero,
+            status=zero + RUNNING,
+            watch=_event_location.begin(model, t0, self.problem.x0) if events_of(model) else None,
         )
+        saved = None if self.ts is None else jnp.full((len(self.ts), chart.n), jnp.nan, u.dtype)
+        return _Progress(t0, u, plain, pace, saved)
 
-    def stretch(t: Array, u: Array, plain: Array, pace: _Pace, saved: Any) -> Any:
+    def stretch(self, run: _Progress) -> _Progress:
         """Solve up to `t1` or the next event."""
-        chart, watch = Chart(model, plain=plain), pace.watch
-        end = t1 if watch is None else jnp.minimum(t1, jnp.min(watch.scheduled))
-
-        size = jnp.where(chart.curved | (u == 0), 1, jnp.abs(fixed(u)))
-        nudge = size * jnp.sin(jnp.arange(1, chart.size + 1, dtype=u.dtype))
-
-        def adapt(t: Array, t_new: Array, u: Any, new: Any, error: Any, pace: _Pace) -> Any:
-            drift: Any = 0.0
-            if probe:
-                (u, v), (new, v_new), (error, drift) = u, new, error
-                drift = fixed(jnp.abs(drift) / (jnp.abs(v) + jnp.abs(v_new) + size / 100))
-            h, weight, watch = fixed(t_new - t), weights(chart, pace, u, new), pace.watch
-            finite = jnp.isfinite(new).all()
-            if dt is None:
-                error = fixed(error)
-                rtol, speed = fixed((problem.rtol, (new - u) / h))
-                lenient = control.forgiving(chart, weight, plain, fixed(t_new), speed, rtol)
-                kept, factor = control.judge(jnp.abs(error * lenient) + drift, rtol, order)
-                # A jump of the field is crossed in one step too short to matter.
-                stuck = ~kept & (h < 8 * control.smallest_step(fixed(t)))
-                harmless = (jnp.abs(new - u) * weight < limits(u).eps ** 0.5) | chart.plain
-                hop = stuck & harmless.all() & finite & (pace.hops < 256)
-                kept, stuck = (kept & finite) | hop, stuck & ~hop
-                following = jnp.where(
-                    kept & (h < 0.99 * pace.h), pace.h, h * jnp.where(finite, factor, 0.2)
-                )
-                following = jnp.clip(following, 2 * control.smallest_step(fixed(t_new)), largest)
-            else:
-                error, following, kept, stuck, hop = pace.error, pace.h, finite, ~finite, False
-            if watch is not None:
-                watch, kept = _event_location.observe(
-                    model, watch, t, t_new, chart.state(new), kept, pace.h
-                )
-                following = jnp.where(kept, following, jnp.minimum(following, pace.h))
-            # Rounding may leave a state just below zero, but it cannot go on falling.
-            left = kept & (chart.plain & (u < 0) & (new < u * (1 + 1e-6))).any()
-            t, u = jnp.where(kept, t_new, t), fixed(jnp.where(kept, new, u))
-            status = jnp.where(
-                (pace.steps + 1 >= problem.max_steps) & (t < t1), Status.MAX_STEPS, RUNNING
-            )
-            status = jnp.where(
-                stuck, jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE), status
-            )
-            status = jnp.where(left, Status.LEFT_SPACE, status)
-            pace = _Pace(
-                h=following,
-                reach=jnp.maximum(pace.reach, pick(chart.curved, u, jnp.abs(u))),
-                error=error,
-                steps=pace.steps + 1,
-                hops=jnp.where(pace.steps % 1024 == 0, 0, pace.hops + hop),
-                status=status.astype(u.dtype),
-                watch=watch,
-            )
-            halt = status != RUNNING if watch is None else (status != RUNNING) | watch.due.any()
-            result = halt_if(halt)
-            aim = t + following if watch is None else jnp.minimum(t + following, watch.aim)
-            return kept, t, aim, jnp.array(False), pace, result
+        problem, ts, chart, watch = self.problem, self.ts, self._chart(run), run.pace.watch
+        end = problem.t1 if watch is None else jnp.minimum(problem.t1, jnp.min(watch.scheduled))
 
         def velocity(t: Any, u: Array, args: None) -> Array:
             return chart.velocity(t if watch is None else watch.before_schedule(t), u)
 
-        tolerances = (problem.rtol, jnp.where(jnp.isnan(problem.atol), problem.rtol, problem.atol))
-        save = functools.partial(diffrax.SubSaveAt, fn=lambda t, y, args: y[0] if probe else y)
-        saves = [save(t1=True)]
+        def coordinates(t: Any, y: Any, args: None) -> Array:
+            return y[0] if self.for_derivatives else y
+
+        field: Any = velocity
+        y0: Any = run.u
+        size = jnp.where(chart.curved | (run.u == 0), 1, jnp.abs(stop_gradient(run.u)))
+        if self.for_derivatives:  # Any direction serves that no symmetry of a model singles out.
+            direction = jnp.sin(jnp.arange(1, chart.size + 1, dtype=size.dtype))
+            field, y0 = _with_displacement(velocity), (run.u, size * direction)
+
+        saves = [diffrax.SubSaveAt(t1=True, fn=coordinates)]
         if ts is not None:  # `clip` would halve the derivative at either end.
-            saves.append(save(ts=jnp.where(ts < t, t, jnp.where(ts > end, end, ts))))
-        field = _probed(velocity) if probe else velocity
+            within = jnp.where(ts < run.t, run.t, jnp.where(ts > end, end, ts))
+            saves.append(diffrax.SubSaveAt(ts=within, fn=coordinates))
+        controller = _Controller(  # type: ignore[call-arg]
+            adapt=functools.partial(self._adapt, run, size),
+            first=lambda: (run.t + run.pace.h, run.pace),
+            rtol=stop_gradient(problem.rtol),
+            atol=stop_gradient(jnp.where(jnp.isnan(problem.atol), problem.rtol, problem.atol)),
+        )
         solution = diffrax.diffeqsolve(
-            terms_for(solver, field),
-            solver if adjoint else for_forward_mode(solver),
-            *(t, end, None, (u, nudge) if probe else u),
+            terms_for(self.solver, field),
+            self.solver if self.adjoint else for_forward_mode(self.solver),
+            t0=run.t,
+            t1=end,
+            dt0=None,
+            y0=y0,
             saveat=diffrax.SaveAt(subs=saves, controller_state=True),
-            stepsize_controller=_Controller(adapt, lambda: (t + pace.h, pace), *fixed(tolerances)),  # type: ignore[call-arg, arg-type]
-            adjoint=adjoint or diffrax.ForwardMode(),
-            max_steps=step_limit,
+            stepsize_controller=controller,
+            adjoint=self.adjoint or diffrax.ForwardMode(),
+            max_steps=self.step_limit,
             throw=False,
         )
+
         reached, u, pace = solution.ts[0][0], solution.ys[0][0], solution.controller_state
-        broke = (pace.status == RUNNING) & (reached < end)
-        broke &= True if watch is None else ~pace.watch.due.any()
-        pace = pace._replace(status=jnp.where(broke, Status.MAX_STEPS, pace.status))
-        if ts is not None:
-            covered = ((ts >= t) & (ts <= reached))[:, None]
+        # If the controller did not halt the solve, only diffrax's own limit on steps can have.
+        unexplained = (pace.status == RUNNING) & (reached < end)
+        if watch is not None:
+            unexplained &= ~pace.watch.due.any()
+        pace = pace._replace(status=jnp.where(unexplained, Status.MAX_STEPS, pace.status))
+        saved = run.saved
+        if ts is not None:  # Times not reached hold infinity, which would spoil derivatives.
+            covered = ((ts >= run.t) & (ts <= reached))[:, None]
             states = jax.vmap(chart.state)(jnp.where(covered, solution.ys[1], u))
             saved = jnp.where(covered, states, saved)
-        return reached, u, plain, pace, saved
+        return _Progress(reached, u, run.plain, pace, saved)
 
-    def fire(t: Array, u: Array, plain: Array, pace: _Pace, saved: Any) -> Any:
-        chart = Chart(model, plain=plain)
-        before = chart.state(u)
-        watch, x = _event_location.fire(model, pace.watch, t, before)
-        y = chart.extend(x)
-        empty = (y == 0) | problem.all_plain
-        u, now_plain = carried_over(
-            chart, u, before, x, Chart(model, plain=empty).coordinates(y), empty
+    def _adapt(
+        self,
+        run: _Progress,
+        size: Array,
+        t: Array,
+        end: Array,
+        u: Any,
+        new: Any,
+        error: Any,
+        pace: _Pace,
+    ) -> Any:
+        """`adapt_step_size` for a step from (t, u) to (end, new), in the stretch from `run`."""
+        problem, chart, watch = self.problem, self._chart(run), pace.watch
+        extra: Any = 0.0
+        if self.for_derivatives:  # The displacement's relative error adds to the state's.
+            (u, v), (new, v_new), (error, v_error) = u, new, error
+            scale = jnp.abs(v) + jnp.abs(v_new) + size / _DISPLACEMENT_FLOOR
+            extra = jnp.abs(v_error) / scale
+
+        finite = jnp.isfinite(new).all()
+        if self.dt is None:
+            kept, following, stuck, hop = self._judge(
+                run, pace, *stop_gradient((t, end, u, new, error, extra))
+            )
+        else:
+            error, following, kept, stuck, hop = pace.error, pace.h, finite, ~finite, False
+        if watch is not None:
+            watch, kept, following = _event_location.observe(
+                problem.model,
+                watch,
+                t=t,
+                end=end,
+                x=chart.state(new),
+                accurate=kept,
+                planned=pace.h,
+                following=following,
+            )
+
+        # A controller is not given the velocity, so the step's change stands for it.
+        left = kept & _failures.pushed_out(chart, u, new - u * (1 + _STILL_FALLING))
+        t, u = jnp.where(kept, end, t), stop_gradient(jnp.where(kept, new, u))
+        spent = (pace.steps + 1 >= problem.max_steps) & (t < problem.t1)
+        status = jnp.where(spent, Status.MAX_STEPS, RUNNING)
+        why = jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)  # `finish` refines it.
+        status = jnp.where(left, Status.LEFT_SPACE, jnp.where(stuck, why, status))
+        pace = _Pace(
+            h=following,
+            reach=jnp.maximum(pace.reach, pick(chart.curved, u, jnp.abs(u))),
+            error=stop_gradient(error),
+            steps=pace.steps + 1,
+            hops=jnp.where(pace.steps % _HOP_WINDOW == 0, 0, pace.hops + hop),
+            status=status.astype(u.dtype),
+            watch=watch,
         )
-        status = jnp.where(contains(space_of(model), x), pace.status, Status.LEFT_SPACE)
-        status = jnp.where(_event_location.piling_up(pace.watch, t), Status.STEP_TOO_SMALL, status)
-        h = pace.h if dt is not None else _event_location.restart(model, pace.watch, pace.h)
-        h = fixed(jnp.maximum(h, 2 * control.smallest_step(t)))
-        reach = jnp.where(now_plain == plain, pace.reach, fixed(u))
-        if ts is not None:
-            now = _event_location.arrived(ts, t) & _event_location.arrived(t, ts)
+        halt, next_end = status != RUNNING, t + following
+        if watch is not None:
+            halt, next_end = halt | watch.due.any(), jnp.minimum(next_end, watch.aim)
+        made_jump = jnp.array(False)
+        return kept, t, next_end, made_jump, pace, halt_if(halt)
+
+    def _judge(
+        self,
+        run: _Progress,
+        pace: _Pace,
+        t: Array,
+        end: Array,
+        u: Coordinates,
+        new: Coordinates,
+        error: Array,
+        extra: Array,
+    ) -> tuple[Array, Array, Array, Any]:
+        """Whether to keep a step, the next length, whether the run is stuck, and if this is a hop.
+
+        A controller cannot take an Euler step, so here a hop is the solver's own step, kept
+        although it is not accurate.
+        """
+        chart, h, rtol = self._chart(run), end - t, stop_gradient(self.problem.rtol)
+        weight, finite = self._weights(chart, pace.reach, u, new), jnp.isfinite(new).all()
+        eased = control.eased_for_filling(
+            chart, weight, run.plain, t=end, f=(new - u) / h, rtol=rtol
+        )
+        accurate, following = control.accept_and_resize(
+            jnp.abs(error * eased) + extra,
+            rtol,
+            error_order(self.solver),
+            h=h,
+            planned=pace.h,
+            cut_short=h < _CUT_SHORT * pace.h,
+            finite=finite,
+        )
+        stuck = ~accurate & (h < control.HOP_LENGTH * control.smallest_step(t))
+        harmless = control.hop_is_harmless(chart, (new - u) * weight) & finite
+        hop = stuck & harmless & (pace.hops < control.MOST_HOPS)
+        following = jnp.clip(following, 2 * control.smallest_step(end), self.largest)
+        return accurate | hop, following, stuck & ~hop, hop
+
+    def fire(self, run: _Progress) -> _Progress:
+        """Apply the events that are due, if any are."""
+        model, t, pace = self.problem.model, run.t, run.pace
+        old = _jumps.Firing(
+            u=run.u,
+            plain=run.plain,
+            reach=pace.reach,
+            h=pace.h,
+            watch=pace.watch,
+            status=pace.status,
+        )
+        into_chart = functools.partial(enter, model, all_plain=self.problem.all_plain)
+        new, x = _jumps.fire(model, self._chart(run), into_chart, t, old)
+        h = jnp.maximum(new.h if self.dt is None else pace.h, 2 * control.smallest_step(t))
+        pace = pace._replace(
+            h=stop_gradient(h), reach=stop_gradient(new.reach), watch=new.watch, status=new.status
+        )
+        saved = run.saved
+        if saved is not None:  # The state kept at an event's time is the one after it.
+            now = _event_location.arrived(self.ts, t) & _event_location.arrived(t, self.ts)
             saved = jnp.where(now[:, None], x, saved)
-        return t, u, now_plain, pace._replace(h=h, watch=watch, status=status, reach=reach), saved
+        return _Progress(t, new.u, new.plain, pace, saved)
 
-    zero = jnp.zeros((), u.dtype)
-    watch = _event_location.begin(model, t0, problem.x0) if isinstance(model, Hybrid) else None
-    reach = fixed(pick(chart.curved, u, jnp.abs(u)))
-    pace = _Pace(zero, reach, jnp.zeros_like(u), zero, zero, zero + RUNNING, watch)
-    first = control.first_step(chart.velocity(t0, u) * weights(chart, pace, u), t1 - t0)
-    first = jnp.clip(first, 2 * control.smallest_step(t0), largest)
-    pace = pace._replace(h=fixed(first if dt is None else dt))
-    saved = None if ts is None else jnp.full((len(ts), chart.n), jnp.nan, u.dtype)
-    if watch is None:
-        t, u, plain, pace, saved = stretch(t0, u, plain, pace, saved)
-    else:
-        t, u, plain, pace, saved = jax.lax.while_loop(
-            lambda s: (s[0] < t1) & (s[3].status == RUNNING) & ~s[3].watch.stopped,
-            lambda s: fire(*stretch(*s)),
-            fire(t0, u, plain, pace, saved),
+    def finish(self, run: _Progress) -> Solution:
+        """The result, with the tests that need the velocity, which the controller lacks."""
+        chart, pace, status = self._chart(run), run.pace, run.pace.status
+        x = chart.state(run.u)
+        t, u = stop_gradient((run.t, run.u))
+        f, weight = stop_gradient(chart.velocity(t, u)), self._weights(chart, pace.reach, u)
+
+        # NaN is the model's own, unless the state was racing away or too large to compute with.
+        racing = jnp.max(jnp.abs(f * weight)) * control.smallest_step(t) > limits(u).eps ** 0.5
+        racing |= _failures.overflowing(chart, u)
+        stuck = (status == Status.STEP_TOO_SMALL) | ((status == Status.NOT_FINITE) & racing)
+        status = jnp.where(stuck, _failures.why_stuck(chart, u, f, weight, pace.reach), status)
+        left = _failures.pushed_out(chart, u, f) & (t >= self.problem.t1)
+        status = jnp.where(left, Status.LEFT_SPACE, status)
+        status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)
+        return Solution(
+            x=run.saved,
+            t_end=run.t,
+            x_end=x,
+            status=jnp.where(status == RUNNING, Status.OK, status).astype(jnp.int8),
+            stiff=_stiffness.is_stiff(chart, t, u, f, h=pace.h, error=pace.error, weight=weight),
+            watch=pace.watch,
         )
-
-    chart = Chart(model, plain=plain)
-    x = chart.state(u)
-    t_seen, u = fixed((t, u))
-    f, weight = fixed(chart.velocity(t_seen, u)), weights(chart, pace, u)
-    status = pace.status
-    racing = jnp.max(jnp.abs(f * weight)) * control.smallest_step(t_seen) > limits(u).eps ** 0.5
-    racing |= control.overflowing(chart, u)
-    stuck = (status == Status.STEP_TOO_SMALL) | ((status == Status.NOT_FINITE) & racing)
-    status = jnp.where(stuck, control.why_stuck(chart, u, f, weight, pace.reach), status)
-    status = jnp.where(control.pushed_out(chart, u, f) & (t >= t1), Status.LEFT_SPACE, status)
-    status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)
-    rate = control.fastest_rate(chart, t_seen, u, f, weight, pace.error)
-    status = jnp.where(status == RUNNING, Status.OK, status).astype(jnp.int8)
-    return Solution(saved, t, x, status, fixed(rate * pace.h) > 1, pace.watch)

@@ -1,38 +1,65 @@
-"""Find when events happen. A step that crosses a condition is taken again, shorter."""
+"""Find when events happen. A step that crosses a condition is taken again, shorter.
 
-from typing import NamedTuple
+A scheduled event's time is known, and a step ends there. A conditional one happens where its
+condition g(t, x) crosses zero. That crossing is bracketed between the present and the end of a step
+that went past it, and the bracket is closed by regula falsi, with one step of the solver for each
+trial. So no interpolant is needed, and the state at an event is as accurate as any other.
+
+A driver calls `begin` once, and `observe` after each step. It ends no step later than `Watch.stop`,
+and when any event is `due` it calls `_jumps.fire`.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxgame.dynamics._chart import limits
-from jaxgame.dynamics._step_control import smallest_step
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.dynamics._step_control import HOP_LENGTH, smallest_step
+from jaxgame.models._traits import events_of
+
+# A crossing is located by a step of at most this many eps of the planned one: 1e-12 in float64.
+_LOCATED_WITHIN = 4096
+# A step in which the condition may have touched zero is halved, down to this part of the planned
+# one. A smaller part would find fainter touches, at more steps for each near miss.
+_FINEST_SPLIT = 256
+# Regula falsi moves one end of its bracket only, unless it is aimed a little to the other side.
+_AIM_SHORT, _AIM_LONG = 0.99, 1.01
+# It also moves by at least this part of the bracket, for a condition that is flat at its root.
+_LEAST_ADVANCE = 0.01
+# A condition that has stopped moving is taken to cross if the bracket is under this part of a step.
+_STALLED_WITHIN = 1e-4
+# After a jump the step is cut by this factor, or it might pass over a whole low bounce.
+_RESTART_FACTOR = 1e-4
+# An event that recurs within this many smallest steps is taken to recur without end.
+_PILING_WITHIN = 1e3
 
 
 class Watch(NamedTuple):
-    """Arrays have an entry for each event."""
+    """The search for events along one run."""
 
-    value: Array
+    value: Float[Array, " event"]
     """The condition now."""
-    scheduled: Array
-    due: Array
-    count: Array  # type: ignore[assignment]
-    first: Array
-    """When it first happened."""
-    aim: Array
-    """Where the next step must end, while a crossing is being located."""
-    beyond: Array
-    """A time known to lie past the crossing."""
-    value_beyond: Array
-    stopped: Array
-    slope: Array
+    slope: Float[Array, " event"]
     """Of the condition over the last step, or NaN."""
-    span: Array
+    span: Float[Array, ""]
     """The length of that step."""
-    last: Array
+    beyond: Float[Array, ""]
+    """The far end of the bracket: a time known to lie past a crossing, or infinity."""
+    value_beyond: Float[Array, " event"]
+    aim: Float[Array, ""]
+    """Where the next step must end while a crossing is being located, or infinity."""
+    scheduled: Float[Array, " event"]
+    """The next time of a scheduled event, and infinity for the others."""
+    due: Bool[Array, " event"]
+    count: Float[Array, " event"]  # type: ignore[assignment]
+    first: Float[Array, " event"]
+    """When it first happened."""
+    last: Float[Array, " event"]
     """When a crossing last made it happen."""
+    stopped: Bool[Array, ""]
 
     @property
     def stop(self) -> Array:
@@ -45,23 +72,25 @@ class Watch(NamedTuple):
         return jnp.minimum(t, end - smallest_step(end))
 
 
-def _schedule(model: Hybrid, t: Array, inclusive: bool) -> Array:
-    """Each event's next time after `t`."""
-    times = []
-    for event in model.events:
-        if event.every is not None:
-            interval = model._timing(event.every)
-            times.append((jnp.floor((t + 4 * smallest_step(t)) / interval) + 1) * interval)
-        else:
-            at = jnp.append(model._timing(() if event.at is None else event.at), jnp.inf)
-            later = at >= t if inclusive else at > t + 4 * smallest_step(t)
-            times.append(jnp.min(jnp.where(later, at, jnp.inf)))
-    return jnp.stack([time.reshape(()) for time in times]).astype(t.dtype)
-
-
-def _crossed(model: Hybrid, old: Array, new: Array) -> Array:
-    direction = np.array([event.direction for event in model.events])
-    return ((old < 0) & (new >= 0) & (direction >= 0)) | ((old > 0) & (new <= 0) & (direction <= 0))
+def begin(model: Any, t: Array, x: Array) -> Watch:
+    """The watch at the start of a run. An event that is scheduled for then is due."""
+    value, scheduled = model._conditions(t, x), _schedule(model, t, inclusive=True)
+    never, zero = jnp.full_like(t, jnp.inf), jnp.zeros_like(value)
+    unknown = zero + jnp.nan
+    return Watch(
+        value=value,
+        slope=unknown,
+        span=jnp.zeros_like(t),
+        beyond=never,
+        value_beyond=zero,
+        aim=never,
+        scheduled=scheduled,
+        due=arrived(scheduled, t),
+        count=zero,
+        first=unknown,
+        last=unknown,
+        stopped=jnp.array(False),
+    )
 
 
 def arrived(scheduled: Array, t: Array) -> Array:
@@ -69,86 +98,131 @@ def arrived(scheduled: Array, t: Array) -> Array:
     return scheduled <= t + 2 * smallest_step(t)
 
 
-def begin(model: Hybrid, t: Array, x: Array) -> Watch:
-    value, scheduled = model._conditions(t, x), _schedule(model, t, inclusive=True)
-    never, zero = jnp.full_like(t, jnp.inf), jnp.zeros_like(value)
-    due = arrived(scheduled, t)
-    unknown = zero + jnp.nan
-    return Watch(
-        *(value, scheduled, due, zero, unknown, never, never, zero, jnp.array(False)),
-        *(unknown, jnp.zeros_like(t), unknown),
-    )
+def _schedule(model: Any, t: Array, inclusive: bool) -> Array:
+    """Each event's next time after `t`. `inclusive` admits `t` itself among the listed times."""
+    times = []
+    for event in events_of(model):
+        # Twice the margin of `arrived`, so that an event that has happened is not found again.
+        past = t + 4 * smallest_step(t)
+        if event.every is not None:
+            interval = model._timing(event.every)
+            times.append((jnp.floor(past / interval) + 1) * interval)
+        else:
+            at = jnp.append(model._timing(() if event.at is None else event.at), jnp.inf)
+            times.append(jnp.min(jnp.where(at >= t if inclusive else at > past, at, jnp.inf)))
+    return jnp.stack([time.reshape(()) for time in times]).astype(t.dtype)
+
+
+def _crossed(model: Any, old: Array, new: Array) -> Array:
+    """Which conditions reached or passed zero in a direction that counts. Leaving it does not."""
+    direction = np.array([event.direction for event in events_of(model)])
+    return ((old < 0) & (new >= 0) & (direction >= 0)) | ((old > 0) & (new <= 0) & (direction <= 0))
+
+
+def _conditional(model: Any) -> np.ndarray:
+    return np.array([event.when is not None for event in events_of(model)])
+
+
+def may_have_touched(watch: Watch, value: Array, slope: Array, h: Array) -> Array:
+    """Which conditions may have reached zero and turned back within a step of length `h`.
+
+    The parabola through a condition's last three values has the leading coefficient
+    c = (slope - last slope) / (h + last h). It may turn within the step if 2 |c| h > |slope|, and
+    bends far enough to reach zero if |c| h² exceeds the nearer end's distance from zero.
+    """
+    bend = jnp.abs(slope - watch.slope) * (h / (h + watch.span))  # |c| h
+    # A step that starts at zero follows an event, and only its far end counts.
+    nearest = jnp.minimum(jnp.abs(value), jnp.abs(jnp.where(watch.value == 0, value, watch.value)))
+    return (2 * bend > jnp.abs(slope)) & (bend * h > nearest) & (nearest > 0)
+
+
+def next_trial(left: Array, right: Array, between: Array, overshot: Array) -> Array:
+    """What part of the bracket to step over: left / (left - right), for the earliest crossing.
+
+    `left` and `right` are the conditions at its ends, and `between` marks those that cross in it.
+    """
+    fraction = jnp.min(jnp.where(between, left / jnp.where(between, left - right, 1), 1))
+    long = jnp.clip(_AIM_LONG * fraction, _LEAST_ADVANCE, 1)
+    return jnp.where(overshot, _AIM_SHORT * fraction, long)
 
 
 def observe(
-    model: Hybrid, watch: Watch, t: Array, end: Array, x: Array, accurate: Array, usual: Array
-) -> tuple[Watch, Array]:
-    """Look at a step from `t` to the state `x` at `end`; gives whether it may stand."""
-    value = model._conditions(end, x)
-    crossed = _crossed(model, watch.value, value) & accurate
-    located = end - t <= jnp.maximum(4096 * limits(t).eps * usual, 8 * smallest_step(end))
+    model: Any,
+    watch: Watch,
+    *,
+    t: Array,
+    end: Array,
+    x: Array,
+    accurate: Array,
+    planned: Array,
+    following: Array,
+) -> tuple[Watch, Array, Array]:
+    """Look at a step from the time `t` to the state `x` at `end`.
 
-    # A condition may touch zero and turn back within the step, or cross it and then be undefined.
-    h = end - t
+    `accurate` and `following` are the controller's verdict on it, and `planned` the length that the
+    controller had asked for. Returns the watch, whether the step stands, and the next length.
+    """
+    value, h = model._conditions(end, x), end - t
     slope = (value - watch.value) / h
-    bend = jnp.abs(slope - watch.slope) * (h / (h + watch.span))
-    nearest = jnp.minimum(jnp.abs(value), jnp.abs(jnp.where(watch.value == 0, value, watch.value)))
-    grazing = (2 * bend > jnp.abs(slope)) & (bend * h > nearest) & (nearest > 0) & (256 * h > usual)
-    lost = jnp.isnan(value) & ~jnp.isnan(watch.value)
-    doubtful = (grazing | lost).any() & accurate & ~located
+    crossed = _crossed(model, watch.value, value) & accurate
+    resolution = _LOCATED_WITHIN * limits(t).eps * planned
+    located = h <= jnp.maximum(resolution, HOP_LENGTH * smallest_step(end))
+
+    # An accurate step is halved if it may hide a crossing, and cut back if it went past one.
+    touched = may_have_touched(watch, value, slope, h) & (_FINEST_SPLIT * h > planned)
+    undefined = jnp.isnan(value) & ~jnp.isnan(watch.value)  # It may have crossed before that.
+    doubtful = (touched | undefined).any() & accurate & ~located
     overshot = crossed.any() & ~located & ~doubtful
     kept = accurate & ~overshot & ~doubtful
 
-    # The secant, aimed a little short after an overshoot and a little long otherwise, so that
-    # both ends of the bracket close in.
+    # The bracket runs from `now` to `beyond`.
     now, left = jnp.where(kept, end, t), jnp.where(kept, value, watch.value)
     beyond = jnp.where(overshot, end, watch.beyond)
     right = jnp.where(overshot, value, watch.value_beyond)
     between = _crossed(model, left, right)
-    fraction = jnp.min(jnp.where(between, left / jnp.where(between, left - right, 1), 1))
-    fraction = jnp.where(overshot, 0.99 * fraction, jnp.clip(1.01 * fraction, 0.01, 1))
     # A slow condition stops moving, for rounding, before the bracket has closed.
-    stalled = between & (slope == 0) & (jnp.abs(watch.slope) > 0) & (beyond - now < 1e-4 * usual)
-    crossed |= stalled & (beyond < jnp.inf)
-    open_ = (beyond > now) & (beyond < jnp.inf) & ~(kept & crossed.any())
-    width, least = jnp.where(open_, beyond - now, 0), 2 * smallest_step(now)
-    step = jnp.maximum(jnp.minimum(fraction * width, width - least), least)
-    return watch._replace(
+    stalled = between & (slope == 0) & (jnp.abs(watch.slope) > 0)
+    crossed |= stalled & (beyond - now < _STALLED_WITHIN * planned) & (beyond < jnp.inf)
+    searching = (beyond > now) & (beyond < jnp.inf) & ~(kept & crossed.any())
+
+    # The next trial lies strictly inside the bracket, if there is room.
+    width, least = jnp.where(searching, beyond - now, 0), 2 * smallest_step(now)
+    trial = next_trial(left, right, between, overshot) * width
+    trial = jnp.maximum(jnp.minimum(trial, width - least), least)
+    informative = kept & ~located  # The slope over a shorter step is mostly rounding.
+    watch = watch._replace(
         value=left,
-        due=kept & (crossed | arrived(watch.scheduled, end)),
-        aim=jnp.where(doubtful, t + h / 2, jnp.where(open_, now + step, jnp.inf)),
-        slope=jnp.where(kept & ~located, slope, watch.slope),
-        span=jnp.where(kept & ~located, h, watch.span),
-        beyond=jnp.where(open_, beyond, jnp.inf),
+        slope=jnp.where(informative, slope, watch.slope),
+        span=jnp.where(informative, h, watch.span),
+        beyond=jnp.where(searching, beyond, jnp.inf),
         value_beyond=right,
-    ), kept
+        aim=jnp.where(doubtful, t + h / 2, jnp.where(searching, now + trial, jnp.inf)),
+        due=kept & (crossed | arrived(watch.scheduled, end)),
+    )
+    return watch, kept, jnp.where(kept, following, jnp.minimum(following, planned))
 
 
-def _conditional(model: Hybrid) -> np.ndarray:
-    return np.array([event.when is not None for event in model.events])
-
-
-def restart(model: Hybrid, watch: Watch, h: Array) -> Array:
+def restart(model: Any, watch: Watch, h: Array) -> Array:
     """The step after the events that are due. After a bounce the next crossing may be very near."""
-    jumps = np.array([event.do is not None for event in model.events])
-    return jnp.where((watch.due & jumps & _conditional(model)).any(), 1e-4 * h, h)
+    jumps = np.array([event.do is not None for event in events_of(model)])
+    return jnp.where((watch.due & jumps & _conditional(model)).any(), _RESTART_FACTOR * h, h)
 
 
 def piling_up(watch: Watch, t: Array) -> Array:
-    """Whether an event is due again so soon that infinitely many seem to lie ahead."""
-    return (watch.due & (t - watch.last < 1e3 * smallest_step(t))).any()
+    """Whether an event is due again so soon that infinitely many seem to lie ahead (Zeno's)."""
+    return (watch.due & (t - watch.last < _PILING_WITHIN * smallest_step(t))).any()
 
 
-def fire(model: Hybrid, watch: Watch, t: Array, x: Array) -> tuple[Watch, Array]:
+def apply_due(model: Any, watch: Watch, t: Array, x: Array) -> tuple[Watch, Array]:
     """Apply the events that are due, and those whose conditions an earlier one's jump crosses."""
     due, value, slope = watch.due, watch.value, watch.slope
-    for i, event in enumerate(model.events):
+    for i, event in enumerate(events_of(model)):
         if event.do is not None:
             x = jnp.where(due[i], model._after(event, t, x), x)
             new = jnp.where(due[i], model._conditions(t, x), value)
             due |= _crossed(model, value, new) & (np.arange(len(due)) > i)
             value, slope = new, jnp.where(due[i], jnp.nan, slope)
-    stops = np.array([event.stop for event in model.events])
+    stops = np.array([event.stop for event in events_of(model)])
     # A crossing is found a little late. Coming back by that little is no new crossing.
     on_it = watch.due & (jnp.abs(value) <= 2 * jnp.abs(watch.value))
     return watch._replace(

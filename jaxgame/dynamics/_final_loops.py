@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics._integrator import Integrator, Review, SolverState, map_failure
+from jaxgame.dynamics._failures import iterate_status
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
+from jaxgame.models._traits import next_state
 
 
 def final_values(x: Array, status: Array, watch: Any) -> dict[str, Array]:
@@ -24,6 +26,8 @@ def final_values(x: Array, status: Array, watch: Any) -> dict[str, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class FinalLoop:
+    """Integrates to `t1`, or until an event stops the run."""
+
     integrator: Integrator
     events: bool
 
@@ -48,18 +52,17 @@ class FinalLoop:
 
 @dataclasses.dataclass(frozen=True)
 class MapLoop:
-    """Iterates a map as it is written. The state is (t, x)."""
+    """Iterates a map as it is written, to `t1` or out of its space. The state is (t, x)."""
 
     def start(self, problem: InitialValueProblem) -> tuple[Array, Array]:
         return jnp.zeros_like(problem.t1), problem.x0
 
     def step(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, problem.model._dynamics(*state)
+        return state[0] + 1, next_state(problem.model, *state)
 
     def done(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> Array:
         return (state[0] >= problem.t1) | ~contains(space_of(problem.model), state[1])
 
     def finish(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> dict[str, Array]:
         x = state[1]
-        good = contains(space_of(problem.model), x)
-        return final_values(x, jnp.where(good, Status.OK, map_failure(x)), None)
+        return final_values(x, iterate_status(problem.model, x, otherwise=Status.OK), None)

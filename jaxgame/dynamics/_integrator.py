@@ -1,58 +1,93 @@
-"""Adaptive integration of one point, as parts from which loops are built."""
+"""Adaptive integration of one point, a step at a time, as parts from which loops are built.
+
+A loop (see `lanes/_loop.py`) calls `start`, and then `step` until the status is not `RUNNING`.
+`step` is the same arithmetic every time, so that many points can take it together in one vector.
+All that is rare is a *review*, which the loop runs after `start` and after each step:
+
+| review | is wanted when | and then |
+|---|---|---|
+| fire | an event is due | applies it, which makes the velocity stale |
+| refresh | the velocity is stale | evaluates it, and chooses a first step if there is none |
+| hop | the step has shrunk to nothing | crosses a jump of the field, or gives up |
+| audit | 512 steps have passed | looks for overflow, stiffness and the limit on steps |
+
+The first one wanted is applied, until none is. A loop that moves the point itself sets `stale`.
+
+`_diffeqsolve` says why there is a second driver.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _event_location
+from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness
 from jaxgame.dynamics import _step_control as control
-from jaxgame.dynamics._chart import Chart, limits, pick
+from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper
+from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
 from jaxgame.lanes._loop import choose
-from jaxgame.models._model import space_of
-from jaxgame.models._space import contains
-from jaxgame.models.user._map import Map
-from jaxgame.models.wrappers._events import Hybrid
+from jaxgame.models._traits import events_of, is_discrete, next_state
 
-# Steps between two audits. A point leaves for the implicit solver after this many stiff audits.
+# Steps between two audits. An audit holds up a whole vector of points, so it must be rare.
 AUDIT_EVERY = 512
-STIFF_AUDITS = 3
+# A point leaves for the implicit method, and starts again there, when its stiff audits less half of
+# its other ones come to this many. So a short stiff spell does not send it.
+STIFF_AUDITS, _MILD_AUDIT = 3, 0.5
+# A run with no end gives no unit of time. These stand in for its length, in the choice of the first
+# step, and for the longest step of a model that depends on time and names no period.
+_ENDLESS_SPAN, _ENDLESS_LARGEST_STEP = 1e6, 1
+
 Review = tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]
+"""(wanted, act), each a function of the problem and the state."""
 
 
 class SolverState(NamedTuple):
     """Where one point has got to. Counts and codes are floats, which vectors handle best."""
 
-    t: Array
-    u: Array
-    f: Array
-    """The velocity at `u`, unless `stale`."""
-    h: Array
-    error: Array
-    plain: Array
-    sealed: Array
-    reach: Array
+    t: Float[Array, ""]
+    u: Coordinates
+    f: Float[Array, " size"]
+    """The velocity at `u`, unless `stale`. For a map it is the last change of `u`."""
+    h: Float[Array, ""]
+    """The length of the next step, or zero before one is chosen."""
+    error: Float[Array, " size"]
+    """The last step's estimate."""
+    plain: Bool[Array, " size"]
+    """Which entries were zero on entering the chart, and so are held as they are if bounded."""
+    sealed: Bool[Array, " size"]
+    """Which real states cannot cross zero."""
+    reach: Float[Array, " size"]
     """The most that each coordinate has been: at audits if it is curved, else at every step."""
-    steps: Array
-    audit_at: Array
-    stiff: Array
+    steps: Float[Array, ""]
+    """Accepted and rejected."""
+    audit_at: Float[Array, ""]
+    """The count of steps at which the next audit is due."""
+    stiff: Float[Array, ""]
+    """The score towards `STIFF_AUDITS`."""
     hops: Any
+    """How many there have been since the last audit."""
     stale: Any
-    status: Array
+    """1 if `f` must be evaluated again, and else 0."""
+    status: Float[Array, ""]
     watch: Any
+    """A `Watch` if the model has events, and else None."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Integrator:
+    """A method and its options. These shape the code, while the problem is data."""
+
     stepper: Stepper
     timed: bool
     """Whether the field depends on time."""
     root: bool = False
+    """Whether bounded states are held as roots, and not as logarithms."""
     hands_over: bool = True
     """Whether a stiff point stops, for the implicit solver to take."""
     endless: bool = False
@@ -60,28 +95,56 @@ class Integrator:
     interior: bool = False
     """Whether no state starts on an edge or is put there. A step then needs no plain coordinate."""
 
-    def __post_init__(self) -> None:
-        if isinstance(self.stepper, Implicit):  # There is nothing further to hand over to.
-            object.__setattr__(self, "hands_over", False)
+    # The coordinates.
+
+    @property
+    def _all_curved(self) -> bool:
+        """A root of zero is zero, so roots need no plain coordinate either."""
+        return self.root or self.interior
 
     def _chart(self, model: Any, plain: Array) -> Chart:
-        return Chart(model, self.root, None if self.root or self.interior else plain)
+        return Chart(model, self.root, None if self._all_curved else plain)
 
     def chart(self, problem: InitialValueProblem, path: SolverState) -> Chart:
         return self._chart(problem.model, path.plain)
 
-    def enter(self, problem: InitialValueProblem, x: Array) -> tuple[Array, Array]:
+    def enter(self, problem: InitialValueProblem, x: Array) -> tuple[Coordinates, Array]:
         """The coordinates of a state, and which of them are plain."""
-        y = Chart(problem.model).extend(x)
-        plain = (y == 0) | problem.all_plain
-        return self._chart(problem.model, plain).coordinates(y), plain
+        return enter(
+            problem.model, x, problem.all_plain, root=self.root, all_curved=self._all_curved
+        )
 
-    def _needs_logarithms(self, chart: Chart, u: Array, zero_is_fine: Array | bool) -> Array:
-        """Roots cannot fill a type that is at zero, and may underflow in the end."""
-        small = chart.bounded & (u < limits(u).tiny ** 0.5)
-        return self.root & (small & ~((u == 0) & zero_is_fine)).any()
+    def weights(self, problem: InitialValueProblem, path: SolverState, *others: Array) -> Array:
+        """The weights of the error norm here, or over a step from here to another point."""
+        chart = self.chart(problem, path)
+        return control.weights(chart, problem, path.sealed, path.reach, path.u, *others)
+
+    def velocity(self, problem: InitialValueProblem, path: SolverState) -> Velocity:
+        """du/dt from here until the next event."""
+        chart = self.chart(problem, path)
+        if path.watch is None:
+            return chart.velocity
+        return lambda t, u: chart.velocity(path.watch.before_schedule(t), u)
+
+    def straightened(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
+        """The same point with logarithms for the types that have filled, and `reach` up to date."""
+        chart = self.chart(problem, path)
+        if self.root:
+            return path._replace(reach=jnp.maximum(path.reach, path.u))
+        filled = chart.plain & (path.u > limits(path.u).tiny ** 0.5) & ~problem.all_plain
+        size = jnp.where(filled, path.u, 1)
+        u = jnp.where(filled, jnp.log(size), path.u)
+        return path._replace(
+            u=u,
+            f=path.f / size,
+            plain=path.plain & ~filled,
+            reach=jnp.where(filled, u, jnp.maximum(path.reach, u)),
+        )
+
+    # Starting and stepping.
 
     def start(self, problem: InitialValueProblem, t0: Array | None = None) -> SolverState:
+        """The state at `t0`, by default zero. The reviews must run before the first step."""
         u, plain = self.enter(problem, problem.x0)
         zero, model = jnp.zeros((), u.dtype), problem.model
         chart, t = self._chart(model, plain), zero if t0 is None else t0
@@ -100,22 +163,8 @@ class Integrator:
             hops=zero,
             stale=zero + 1,
             status=zero + RUNNING,
-            watch=_event_location.begin(model, t, problem.x0)
-            if isinstance(model, Hybrid)
-            else None,
+            watch=_event_location.begin(model, t, problem.x0) if events_of(model) else None,
         )
-
-    def weights(self, problem: InitialValueProblem, path: SolverState, *others: Array) -> Array:
-        chart = self.chart(problem, path)
-        return control.weights(chart, problem, path.sealed, path.reach, path.u, *others)
-
-    def velocity(
-        self, problem: InitialValueProblem, path: SolverState
-    ) -> Callable[[Array, Array], Array]:
-        chart = self.chart(problem, path)
-        if path.watch is None:
-            return chart.velocity
-        return lambda t, u: chart.velocity(path.watch.before_schedule(t), u)
 
     def step(
         self,
@@ -126,51 +175,65 @@ class Integrator:
         aim: Array | None = None,
         rtol: Callable[[Array], Array] | None = None,
     ) -> SolverState:
-        """Try a step that does not pass the time `stop`.
+        """Try a step that does not pass the time `stop`. A rejected one leaves `t` and `u` alone.
 
         `aim` is a shorter step to take instead, of either sign. `rtol` gives the tolerance from
         the step's largest relative change.
         """
-        if isinstance(problem.model, Map):
+        if is_discrete(problem.model):
             return self._iterate(problem, path)
-        chart, t, usual = self.chart(problem, path), path.t, path.h
-        if path.watch is not None:
-            stop = path.watch.stop if stop is None else jnp.minimum(stop, path.watch.stop)
-        h = usual if aim is None else jnp.clip(aim, -usual, usual)
-        end = t + h
-        if stop is not None:
-            lands = end >= stop
-            h, end = jnp.where(lands, stop - t, h), jnp.where(lands, stop, end)
+        chart, watch = self.chart(problem, path), path.watch
+
+        def tolerance(change: Array, weight: Array) -> Array:
+            return problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(change) * weight))
 
         def accuracy() -> Accuracy:
             weight = self.weights(problem, path)
-            change = jnp.max(jnp.abs(h * path.f) * weight)
-            return Accuracy(problem.rtol if rtol is None else rtol(change), weight)
+            return Accuracy(tolerance(h * path.f, weight), weight)
 
+        # Take the step.
+        h, end = _next_interval(path, stop, aim)
         velocity = self.velocity(problem, path)
-        u, f, error = self.stepper.step(velocity, t, path.u, path.f, h, accuracy)
+        u, f, error = self.stepper.step(velocity, path.t, path.u, path.f, h, accuracy)
+
+        # Judge its error.
         weight = self.weights(problem, path, u)
-        tolerance = problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(u - path.u) * weight))
-        weight = control.forgiving(chart, weight, path.plain, end, f, tolerance)
+        allowed = tolerance(u - path.u, weight)
+        weight = control.eased_for_filling(chart, weight, path.plain, t=end, f=f, rtol=allowed)
         if self.endless:
-            weight /= jnp.maximum(jnp.minimum(-u, -path.u) * (1 / control.DEEP), 1)
-        kept, factor = control.judge(error * weight, tolerance, self.stepper.error_order)
-        if not isinstance(self.stepper, Explicit):  # Its estimate does not look at the new point.
-            finite = jnp.isfinite(f).all()
-            kept, factor = kept & finite, jnp.where(finite, factor, 0.2)
-        following = jnp.abs(h) * factor
-        if aim is not None or path.watch is not None or self.timed:
-            following = jnp.where(kept & (jnp.abs(h) < usual), usual, following)
-        watch = path.watch
+            weight = control.eased_for_depth(weight, path.u, u)
+        # In other runs a step is cut short once or twice, which is not worth a test at every step.
+        often_cut = aim is not None or watch is not None or self.timed
+        kept, following = control.accept_and_resize(
+            error * weight,
+            allowed,
+            self.stepper.error_order,
+            h=jnp.abs(h),
+            planned=path.h,
+            cut_short=jnp.abs(h) < path.h if often_cut else None,
+            # The estimate of `Explicit` holds `f`, and so is not finite unless that is.
+            finite=None if isinstance(self.stepper, Explicit) else jnp.isfinite(f).all(),
+        )
+
+        # An event may reject it too.
         if watch is not None:
-            watch, kept = _event_location.observe(
-                problem.model, watch, t, end, chart.state(u), kept, usual
+            watch, kept, following = _event_location.observe(
+                problem.model,
+                watch,
+                t=path.t,
+                end=end,
+                x=chart.state(u),
+                accurate=kept,
+                planned=path.h,
+                following=following,
             )
-            following = jnp.where(kept, following, jnp.minimum(following, usual))
-        t, u, f = choose(kept, (end, u, f), (t, path.u, path.f))
+
+        t, u, f = choose(kept, (end, u, f), (path.t, path.u, path.f))
         status = path.status
-        if not self.root:
-            left = control.pushed_out(chart, u, f) & (True if watch is None else ~watch.due.any())
+        if not self.root:  # Roots are never plain.
+            left = _failures.pushed_out(chart, u, f)
+            if watch is not None:  # An event at the edge may yet put the state back.
+                left &= ~watch.due.any()
             status = jnp.where(left, Status.LEFT_SPACE, status)
         return path._replace(
             t=t,
@@ -185,91 +248,87 @@ class Integrator:
         )
 
     def _iterate(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
+        """One generation of a map, in the chart.
+
+        `MapLoop` iterates a map as it is written, which is exact but lets a rare type underflow.
+        The long run needs that type's logarithm. So here the map sees it at the chart's floor, and
+        its depth below the floor is added back.
+        """
         chart = self.chart(problem, path)
-        x = problem.model._dynamics(path.t, chart.values(path.u, floor=True)[: chart.n])
+        x = next_state(problem.model, path.t, chart.values(path.u, floor=True)[: chart.n])
         u, plain = self.enter(problem, x)
         depth = jnp.minimum(path.u - limits(u).floor, 0)
         u += jnp.where(chart.curved & ~plain, depth, 0)
-        good = jnp.isfinite(x).all() & contains(space_of(problem.model), x)
-        height = jnp.where(chart.bounded & ~plain, u, jnp.abs(u))
+        size = jnp.where(chart.bounded & ~plain, u, jnp.abs(u))
         return path._replace(
             t=path.t + 1,
             u=u,
             f=u - path.u,
             plain=plain,
-            reach=jnp.where(plain == path.plain, jnp.maximum(path.reach, height), height),
+            reach=jnp.where(plain == path.plain, jnp.maximum(path.reach, size), size),
             steps=path.steps + 1,
-            status=jnp.where(good, path.status, map_failure(x)),
+            status=_failures.iterate_status(problem.model, x, otherwise=path.status),
         )
 
     def _limited(self, problem: InitialValueProblem, h: Array) -> Array:
-        default = jnp.where(problem.t1 < jnp.inf, problem.t1 / control.LEAST_STEPS, 1)
+        ends = problem.t1 < jnp.inf
+        default = jnp.where(ends, problem.t1 / control.LEAST_STEPS, _ENDLESS_LARGEST_STEP)
         largest = control.largest_step(problem.model, self.timed, default)
         return h if largest is None else jnp.minimum(h, largest).astype(h.dtype)
 
+    # The reviews.
+
     def reviews(self, events: bool, discrete: bool = False) -> list[Review]:
-        """What a loop must do between steps, as reviews of a `SolverState`."""
+        """What a loop must do between steps, in the order of the table at the top of this file.
 
-        def running(
-            wanted: Callable[[SolverState], Array],
-        ) -> Callable[[InitialValueProblem, SolverState], Array]:
-            return lambda problem, path: (path.status == RUNNING) & wanted(path)
+        The audit is always the last, so that a caller with its own limits can leave it out.
+        """
 
-        def stuck(path: SolverState) -> Array:
-            short = path.h < control.smallest_step(path.t)
-            return short & ~(path.u < -control.DEEP).any() if self.endless else short
+        def while_running(wanted: Callable[[SolverState], Array], act: Any) -> Review:
+            return lambda problem, path: (path.status == RUNNING) & wanted(path), act
 
-        audit = (running(lambda p: p.steps >= p.audit_at), self._audit)
+        fire = while_running(lambda path: path.watch.due.any(), self._fire)
+        refresh = while_running(lambda path: path.stale > 0, self._refresh)
+        hop = while_running(self._is_stuck, self._hop)
+        audit = while_running(lambda path: path.steps >= path.audit_at, self._audit)
         if discrete:  # A map has no step size to tend.
             return [audit]
-        firing = [(running(lambda p: p.watch.due.any()), self._fire)] if events else []
-        return [
-            *firing,
-            (running(lambda p: p.stale > 0), self._refresh),
-            (running(stuck), self._hop),
-            audit,
-        ]
+        return [fire, refresh, hop, audit] if events else [refresh, hop, audit]
 
     def _fire(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
-        chart = self.chart(problem, path)
-        before = chart.state(path.u)
-        watch, x = _event_location.fire(problem.model, path.watch, path.t, before)
-        u, plain = carried_over(chart, path.u, before, x, *self.enter(problem, x))
-        status = jnp.where(watch.stopped, Status.OK, RUNNING)
-        status = jnp.where(
-            _event_location.piling_up(path.watch, path.t), Status.STEP_TOO_SMALL, status
-        )
-        return path._replace(
-            h=_event_location.restart(problem.model, path.watch, path.h),
-            u=u,
-            plain=plain,
-            reach=jnp.where(plain == path.plain, path.reach, u),
-            watch=watch,
-            stale=1,
-            status=jnp.where(contains(space_of(problem.model), x), status, Status.LEFT_SPACE),
-        )
+        old = _jumps.Firing(**{name: getattr(path, name) for name in _jumps.Firing._fields})
+        chart, enter = self.chart(problem, path), functools.partial(self.enter, problem)
+        new, _ = _jumps.fire(problem.model, chart, enter, path.t, old)
+        return path._replace(**new._asdict(), stale=1)
 
     def _refresh(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)
         f = self.velocity(problem, path)(path.t, path.u)
-        span = jnp.where(problem.t1 < jnp.inf, problem.t1, 1e6)
+        span = jnp.where(problem.t1 < jnp.inf, problem.t1, _ENDLESS_SPAN)
         first = control.first_step(f * self.weights(problem, path), span)
-        status = jnp.where(control.overflowing(chart, path.u), Status.DIVERGED, Status.NOT_FINITE)
-        status = jnp.where(jnp.isfinite(f).all(), RUNNING, status)
-        sealed = chart.exact_rates & (jnp.arange(chart.size) < chart.n)
-        status = jnp.where(self._needs_logarithms(chart, path.u, sealed), NEEDS_LOGARITHMS, status)
         h = jnp.where(path.h > 0, path.h, self._limited(problem, first))
-        h = jnp.maximum(h, 2 * control.smallest_step(path.t))
+        h = jnp.maximum(h, 2 * control.smallest_step(path.t))  # Or it would be stuck at once.
+
+        status = jnp.where(_failures.overflowing(chart, path.u), Status.DIVERGED, Status.NOT_FINITE)
+        status = jnp.where(jnp.isfinite(f).all(), RUNNING, status)
+        # Nothing feeds a state that has a per-capita rate. A slack has none.
+        unfed = chart.exact_rates & (jnp.arange(chart.size) < chart.n)
+        status = jnp.where(self._needs_logarithms(chart, path.u, unfed), NEEDS_LOGARITHMS, status)
         return path._replace(f=f, h=h, stale=0, status=status)
+
+    def _is_stuck(self, path: SolverState) -> Array:
+        """Whether the step is too short to move time on, in a run where that matters."""
+        short = path.h < control.smallest_step(path.t)
+        return short & ~(path.u < -control.DEEP).any() if self.endless else short
 
     def _hop(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         """Cross a jump of the field in one Euler step too short to matter, or else give up."""
         chart, weight = self.chart(problem, path), self.weights(problem, path)
-        h = 8 * control.smallest_step(path.t)
+        h = control.HOP_LENGTH * control.smallest_step(path.t)
         u = path.u + h * path.f
-        harmless = (jnp.abs(h * path.f * weight) < limits(u).eps ** 0.5) | chart.plain
-        going = harmless.all() & (path.hops < 256)
-        status = control.why_stuck(chart, path.u, path.f, weight, path.reach)
+        going = control.hop_is_harmless(chart, h * path.f * weight)
+        going &= path.hops < control.MOST_HOPS
+        status = _failures.why_stuck(chart, path.u, path.f, weight, path.reach)
         return path._replace(
             t=jnp.where(going, path.t + h, path.t),
             u=jnp.where(going, pick(chart.plain, jnp.maximum(u, 0), u), path.u),
@@ -279,84 +338,86 @@ class Integrator:
             status=jnp.where(going, RUNNING, status),
         )
 
+    def _audit(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
+        status, score = self.failure(problem, path), path.stiff
+        can_hand_over = not (isinstance(self.stepper, Implicit) or is_discrete(problem.model))
+        if self.hands_over and can_hand_over:
+            # Near its end a stiff run is cheaper to finish than to start again.
+            far = problem.t1 - path.t > STIFF_AUDITS * AUDIT_EVERY * path.h
+            stiff = self.is_stiff(problem, path, _stiffness.STIFF_UNDER_WAY) & far
+            score = jnp.where(stiff, score + 1, jnp.maximum(score - _MILD_AUDIT, 0))
+            status = jnp.where((status == RUNNING) & (score >= STIFF_AUDITS), STIFF, status)
+        spent = (status == RUNNING) & (path.steps >= problem.max_steps) & (path.t < problem.t1)
+        # An audit falls on `max_steps` itself, so that a step need not count towards it.
+        last = jnp.where(path.steps < problem.max_steps, problem.max_steps, jnp.inf)
+        return self.straightened(problem, path)._replace(
+            audit_at=jnp.minimum(path.steps + AUDIT_EVERY, last),
+            stiff=score,
+            hops=0,
+            status=jnp.where(spent, Status.MAX_STEPS, status),
+        )
+
+    # The tests of a state.
+
+    def is_stiff(
+        self,
+        problem: InitialValueProblem,
+        path: SolverState,
+        threshold: float = _stiffness.STIFF_WHEN_SPENT,
+    ) -> Array:
+        """Whether stability, and not accuracy, limits the step here."""
+        chart, weight = self.chart(problem, path), self.weights(problem, path)
+        return _stiffness.is_stiff(
+            chart,
+            path.t,
+            path.u,
+            path.f,
+            h=path.h,
+            error=path.error,
+            weight=weight,
+            threshold=threshold,
+        )
+
+    def _needs_logarithms(self, chart: Chart, u: Coordinates, zero_is_fine: Array) -> Array:
+        """Whether a root nears underflow, or is at a zero from which it could never fill."""
+        small = chart.bounded & (u < limits(u).tiny ** 0.5)
+        return self.root & (small & ~((u == 0) & zero_is_fine)).any()
+
     def failure(self, problem: InitialValueProblem, path: SolverState) -> Array:
-        """`RUNNING`, or what is wrong with the state."""
+        """`RUNNING`, or what is wrong with the state.
+
+        A curved coordinate goes on where its state overflows, so no step would notice that.
+        """
         chart = self.chart(problem, path)
         held = (jnp.abs(chart.values(path.u)) < limits(path.u).huge).all()
         status = jnp.where(held, RUNNING, Status.DIVERGED)
-        return jnp.where(
-            self._needs_logarithms(chart, path.u, path.plain), NEEDS_LOGARITHMS, status
-        )
+        underflowing = self._needs_logarithms(chart, path.u, path.plain)
+        return jnp.where(underflowing, NEEDS_LOGARITHMS, status)
 
     def final_status(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """The status of a path that has ended, or `RUNNING` if nothing went wrong."""
         return jnp.where(path.status == RUNNING, self.failure(problem, path), path.status)
 
-    def straightened(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
-        """The same point with logarithms for the types that have filled, and `reach` up to date."""
-        chart = self.chart(problem, path)
-        if self.root:
-            return path._replace(reach=jnp.maximum(path.reach, path.u))
-        filled = chart.plain & (path.u > limits(path.u).tiny ** 0.5) & ~problem.all_plain
-        size = jnp.where(filled, path.u, 1)
-        u = jnp.where(filled, jnp.log(size), path.u)
-        return path._replace(
-            u=u,
-            f=path.f / size,
-            plain=path.plain & ~filled,
-            reach=jnp.where(filled, u, jnp.maximum(path.reach, u)),
-        )
 
-    def is_stiff(self, problem: InitialValueProblem, path: SolverState) -> Array:
-        """Whether stability, and not accuracy, limits the step here."""
-        chart, weight = self.chart(problem, path), self.weights(problem, path)
-        rate = control.fastest_rate(chart, path.t, path.u, path.f, weight, path.error)
-        return rate * path.h > 1.5
-
-    def _audit(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
-        status, stiff = self.failure(problem, path), path.stiff
-        if self.hands_over and not isinstance(problem.model, Map):
-            far = problem.t1 - path.t > STIFF_AUDITS * AUDIT_EVERY * path.h
-            stiff = jnp.where(
-                self.is_stiff(problem, path) & far, stiff + 1, jnp.maximum(stiff - 0.5, 0)
-            )
-            status = jnp.where((status == RUNNING) & (stiff >= STIFF_AUDITS), STIFF, status)
-        spent = (status == RUNNING) & (path.steps >= problem.max_steps) & (path.t < problem.t1)
-        following = jnp.where(path.steps < problem.max_steps, problem.max_steps, jnp.inf)
-        return self.straightened(problem, path)._replace(
-            audit_at=jnp.minimum(path.steps + AUDIT_EVERY, following),
-            stiff=stiff,
-            hops=0,
-            status=jnp.where(spent, Status.MAX_STEPS, status),
-        )
-
-
-def carried_over(
-    chart: Chart, old: Array, before: Array, after: Array, new: Array, plain: Array
-) -> tuple[Array, Array]:
-    """The coordinates after a jump. What it left alone keeps its own, which may be finer."""
-    same = after == before
-    for part in chart.slacks:
-        same = jnp.append(same, same[part].all())
-    for members in chart.simplices:
-        same = jnp.where(members, (same | ~members).all(), same)
-    if chart.root:
-        return jnp.where(same, old, new), plain & ~(same & (old != 0))
-    return jnp.where(same & chart.curved, old, new), plain & ~(same & chart.curved)
-
-
-def map_failure(x: Array) -> Array:
-    """The status of a map's state that is not in its space."""
-    status = jnp.where(jnp.isnan(x).any(), Status.NOT_FINITE, Status.LEFT_SPACE)
-    return jnp.where(jnp.isinf(x).any(), Status.DIVERGED, status)
+def _next_interval(path: SolverState, stop: Array | None, aim: Array | None) -> tuple[Array, Array]:
+    """The length of the next step, and its end, which is `stop` exactly if it gets there."""
+    if path.watch is not None:
+        stop = path.watch.stop if stop is None else jnp.minimum(stop, path.watch.stop)
+    h = path.h if aim is None else jnp.clip(aim, -path.h, path.h)
+    end = path.t + h
+    if stop is None:
+        return h, end
+    lands = end >= stop
+    return jnp.where(lands, stop - path.t, h), jnp.where(lands, stop, end)
 
 
 def lifted(reviews: list[Review]) -> list[Review]:
     """Reviews of a `SolverState` as reviews of a state that holds one as `path`."""
-    return [
-        (
-            lambda problem, state, wanted=wanted: wanted(problem, state.path),  # type: ignore[misc]
-            lambda problem, state, act=act: state._replace(path=act(problem, state.path)),  # type: ignore[misc]
+
+    def lift(wanted: Any, act: Any) -> Review:
+        return (
+            lambda problem, state: wanted(problem, state.path),
+            lambda problem, state: state._replace(path=act(problem, state.path)),
         )
-        for wanted, act in reviews
-    ]
+
+    return [lift(wanted, act) for wanted, act in reviews]

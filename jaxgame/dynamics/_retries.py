@@ -20,7 +20,7 @@ from typing import NamedTuple
 from jaxgame.common._status import Status
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, STIFF
 from jaxgame.models._model import Model, has_per_capita, space_of
-from jaxgame.models._space import kinds
+from jaxgame.models._space import Kind, kinds
 from jaxgame.models.wrappers._events import flow_of
 
 # How a logarithm fails when its state reaches zero in finite time, or is fed when very rare.
@@ -77,4 +77,4 @@ def plain_may_help(model: Model) -> bool:
     Neither happens where the model gives per-capita rates.
     """
     flow = flow_of(model)
-    return not has_per_capita(flow) and bool((kinds(space_of(flow)) != "real").any())
+    return not has_per_capita(flow) and bool((kinds(space_of(flow)) != Kind.REAL).any())

@@ -1,7 +1,7 @@
 """`simulate`: one trajectory."""
 
 import functools
-import operator
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -10,24 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int8
 
 from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
+from jaxgame.common._types import Scalar, State, Times
 from jaxgame.dynamics._both_modes import both_modes
-from jaxgame.dynamics._diffeqsolve import solve
-from jaxgame.dynamics._integrator import map_failure
+from jaxgame.dynamics._diffeqsolve import Solution, solve
+from jaxgame.dynamics._final_loops import MapLoop
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
+from jaxgame.dynamics._rodas import Rodas
 from jaxgame.dynamics._settings import (
     MAX_STEPS,
     TRIAL_STEPS,
     check_generations,
     check_tolerances,
 )
-from jaxgame.dynamics._solvers import checked_solver
+from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._model import Model, space_of
@@ -35,9 +37,11 @@ from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
 from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
-from jaxgame.models.user._map import Map
+from jaxgame.models._traits import is_discrete
 from jaxgame.models.wrappers._events import event_names
 
+# By default a flow is kept at this many times, and a map at each generation up to this many.
+_DEFAULT_TIMES, _MOST_GENERATIONS = 201, 1e7
 _REASONS = {
     Status.INVALID: "a parameter or the start is outside the model's range",
     Status.DIVERGED: "the state grew without bound",
@@ -61,32 +65,43 @@ class Trajectory(eqx.Module):
         x_end: The state then, or NaN if it failed.
         event_time: For each event by name, when it first happened, or NaN.
         event_count: For each event by name, how often it happened.
+
+    Example:
+        A population that doubles in each unit of time is stopped when it reaches 8.
+
+        >>> growth = jg.ODE(lambda t, x, p: np.log(2) * x, "n", population=True)
+        >>> full = jg.Event("full", when=lambda t, x, p: x[0] - 8, stop=True)
+        >>> run = jg.simulate(jg.Hybrid(growth, [full]), [1], 5, ts=[1, 2, 4])
+        >>> np.asarray(run.x[:, 0]).round(4).tolist()
+        [2.0, 4.0, nan]
+        >>> round(float(run.event_time["full"]), 4), round(float(run.x_end[0]), 4)
+        (3.0, 8.0)
     """
 
-    t: Array
-    x: Array
-    status: Array
+    t: Float[Array, " time"]
+    x: Float[Array, "time state"]
+    status: Int8[Array, ""]
     states: tuple[str, ...] = eqx.field(static=True)
-    t_end: Array
-    x_end: Array
-    event_time: dict[str, Array]
-    event_count: dict[str, Array]
+    t_end: Float[Array, ""]
+    x_end: Float[Array, " state"]
+    event_time: dict[str, Float[Array, ""]]
+    event_count: dict[str, Float[Array, ""]]
 
 
-def _iterate(model: Map, x0: Array, t0: Array, t1: Array, ts: Array) -> dict[str, Array]:
-    space = space_of(model)
+def _iterate(problem: InitialValueProblem, t0: Array, ts: Array) -> Solution:
+    """A map's run, by `MapLoop` from each time that is kept to the next."""
+    loop = MapLoop()
 
     def until(state: Any, end: Array) -> Any:
-        t, x = jax.lax.while_loop(
-            lambda s: (s[0] < end) & contains(space, s[1]),
-            lambda s: (s[0] + 1, model._dynamics(*s)),
-            state,
+        leg = problem._replace(t1=end)
+        state = jax.lax.while_loop(
+            lambda state: ~loop.done(leg, state), functools.partial(loop.step, leg), state
         )
-        return (t, x), jnp.where(contains(space, x), x, jnp.nan)
+        return state, loop.finish(leg, state)
 
-    (t, x), saved = jax.lax.scan(until, (t0, x0), jnp.append(ts, t1))
-    status = jnp.where(contains(space, x), Status.OK, map_failure(x))
-    return {"x": saved[:-1], "t_end": t, "x_end": x, "status": status, "stiff": 0}
+    (t, x), found = jax.lax.scan(until, (t0, problem.x0), jnp.append(ts, problem.t1))
+    status, stiff = found["status"][-1], jnp.array(False)
+    return Solution(x=found["x"][:-1], t_end=t, x_end=x, status=status, stiff=stiff, watch=None)
 
 
 @model_jit
@@ -99,32 +114,51 @@ def _run(
     traced: bool,
     **options: Any,
 ) -> dict[str, Array]:
+    """One attempt. `options` are for `solve`, and `traced` says that derivatives may be wanted."""
+    # What is traced could not be checked before. An invalid run is given no time to take steps in.
     valid = in_range(model) & contains(space_of(model), problem.x0) & (problem.t1 >= t0)
     valid &= (problem.t1 < jnp.inf) & (jnp.diff(ts, prepend=t0, append=problem.t1) >= 0).all()
     problem = problem._replace(model=model, t1=jnp.where(valid, problem.t1, t0))
 
-    def run(probe: bool = False) -> dict[str, Array]:
-        if isinstance(model, Map):
-            found = _iterate(model, problem.x0, t0, problem.t1, ts)
+    def run(for_derivatives: bool = False) -> dict[str, Array]:
+        if is_discrete(model):
+            solution = _iterate(problem, t0, ts)
         else:
-            found = solve(problem, t0, ts, dt=dt, probe=probe and dt is None, **options)._asdict()
-            watch: Any = found.pop("watch")
-            found |= (
-                {} if watch is None else {"event_time": watch.first, "event_count": watch.count}
-            )
-        found = {k: jnp.asarray(v, t0.dtype) for k, v in found.items()}
+            for_derivatives &= dt is None
+            solution = solve(problem, t0, ts, dt=dt, for_derivatives=for_derivatives, **options)
+        found = solution._asdict()
+        if (watch := found.pop("watch")) is not None:
+            found |= {"event_time": watch.first, "event_count": watch.count}
+        found = {k: jnp.asarray(v, t0.dtype) for k, v in found.items()}  # For `both_modes`.
         found["status"] = jnp.where(valid, found["status"], Status.INVALID)
         found["x"] = jnp.where(valid, found["x"], jnp.nan)
         found["x_end"] = jnp.where(found["status"] == Status.OK, found["x_end"], jnp.nan)
         return found
 
     if traced and options["adjoint"] is None:
-        found = both_modes(run, lambda: run(probe=True))
+        found = both_modes(run, lambda: run(for_derivatives=True))
     else:
-        found = run(probe=traced)
+        found = run(for_derivatives=traced)
     # A loss of NaN sends NaN back as its cotangent; it stops here.
     found = {k: choose(jnp.isnan(v), jnp.nan, v) for k, v in found.items()}
     return found | {"status": found["status"].astype(jnp.int8)}
+
+
+def _with_retries(
+    run: Callable[[Attempt], dict[str, Array]], retries: Retries, *, hands_over: bool
+) -> dict[str, Array]:
+    """The last attempt's result, or `SolveError`. A traced status can lead to neither."""
+    found = run(attempt := retries.first)
+    while not is_traced(found["status"]) and (status := Status(int(found["status"]))):
+        stiff = hands_over and not attempt.implicit and found["stiff"]
+        following = retries.after(
+            attempt, STIFF if stiff and status == Status.MAX_STEPS else status
+        )
+        if following is None:
+            when = "" if is_traced(found["t_end"]) else f" at t = {float(found['t_end']):.6g}"
+            raise SolveError(f"The solve ended{when} with {status.name}: {_REASONS[status]}.")
+        found = run(attempt := following)
+    return found
 
 
 def _times(model: Model, t0: Any, t1: Any, ts: Any) -> tuple[Array, Array, Array]:
@@ -132,18 +166,19 @@ def _times(model: Model, t0: Any, t1: Any, ts: Any) -> tuple[Array, Array, Array
     known = not is_traced((t0, t1))
     if known and float(t1) < float(t0):
         raise InputError(f"`t1` is {t1:g}, before the start at {t0:g}. Time runs forward only.")
-    if ts is None and isinstance(model, Map):
-        if not known or float(t1) - float(t0) > 1e7:
+    if ts is None and is_discrete(model):
+        if not known or float(t1) - float(t0) > _MOST_GENERATIONS:
             raise InputError("Give `ts`, the generations to keep: `t1` is traced or very large.")
         ts = np.arange(float(t0), float(t1) + 0.5)
     elif ts is None:
-        ts = np.linspace(float(t0), float(t1), 201) if known else jnp.linspace(t0, t1, 201)
+        ends = (float(t0), float(t1)) if known else (t0, t1)
+        ts = (np if known else jnp).linspace(*ends, _DEFAULT_TIMES)
     ts = floats("ts", ts)
     if ts.ndim != 1 or not ts.size:
         raise InputError(f"`ts` must be a list of one or more times; it has shape {ts.shape}.")
     if known and not is_traced(ts) and not (np.diff(ts, prepend=t0, append=t1) >= 0).all():
         raise InputError(f"`ts` must increase, and lie between {t0:g} and `t1` = {t1:g}.")
-    if isinstance(model, Map):
+    if is_discrete(model):
         for name, value in (("t0", t0), ("t1", t1), ("ts", ts)):
             check_generations(name, value)
     return t0, t1, ts
@@ -151,17 +186,17 @@ def _times(model: Model, t0: Any, t1: Any, ts: Any) -> tuple[Array, Array, Array
 
 def simulate(
     model: Model,
-    x0: Any,
-    t1: Any,
+    x0: State | Scalar,
+    t1: Scalar,
     *,
-    ts: Any = None,
-    t0: Any = 0,
-    rtol: Any = None,
-    atol: Any = None,
-    solver: Any = None,
-    dt: Any = None,
+    ts: Times | None = None,
+    t0: Scalar = 0,
+    rtol: Scalar | None = None,
+    atol: Scalar | None = None,
+    solver: SolverLike | None = None,
+    dt: Scalar | None = None,
     max_steps: int = MAX_STEPS,
-    adjoint: Any = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> Trajectory:
     """Solve a model from `x0` up to the time `t1`. Works under `jit`, `vmap` and `grad`.
 
@@ -178,19 +213,30 @@ def simulate(
             however near its edge that comes.
         atol: The absolute error allowed for real states and those that start at zero. By default
             it follows the state's own size.
-        solver: Any diffrax solver. The default is Tsit5, which in a plain call gives way to an
-            implicit solver if the problem proves stiff.
+        solver: Any diffrax solver, or its name. The default is Tsit5, which in a plain call gives
+            way to an implicit solver if the problem proves stiff.
         dt: A fixed step, in place of error control.
         max_steps: The most steps to take.
         adjoint: A diffrax adjoint. The default works in both modes, at a cost that grows with the
             number of parameters; with hundreds, use `diffrax.RecursiveCheckpointAdjoint()`.
+
+    Returns:
+        A `Trajectory`: the states `x` at the times `t`, and the events that happened.
+
+    Example:
+        Logistic growth from 1/10 is at 1 / (1 + 9 exp(-t)).
+
+        >>> logistic = jg.LotkaVolterra([1], [[1]])
+        >>> run = jg.simulate(logistic, [0.1], 5, ts=[0, np.log(9), 5])
+        >>> np.asarray(run.x[:, 0]).round(4).tolist()
+        [0.1, 0.5, 0.9428]
     """
     model = checked(model)
     x0 = checked_state(model, x0)
     t0, t1, ts = _times(model, t0, t1, ts)
     rtol, atol = check_tolerances(rtol, atol, x0.dtype)
     dt = None if dt is None else check_setting("dt", dt, POSITIVE)
-    solver = checked_solver(solver, fixed_step=dt is not None)
+    chosen = checked_solver(solver, fixed_step=dt is not None)
     if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise InputError(
             "`adjoint` must be a diffrax adjoint, such as `diffrax.RecursiveCheckpointAdjoint()`; "
@@ -204,30 +250,28 @@ def simulate(
     def run(attempt: Attempt) -> dict[str, Array]:
         budget = floats("max_steps", min(attempt.steps, limit))
         problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(attempt.plain))
-        method = Rodas() if attempt.implicit else solver or diffrax.Tsit5()
+        method = Rodas() if attempt.implicit else chosen or diffrax.Tsit5()
         return _run(model, problem, t0, ts, dt, traced, solver=method, **options)
 
-    ours = solver is None and dt is None and not traced
-    trials = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS) if ours else ()
+    # Only a plain call can look at a trial's status, and only our own solver may be replaced.
+    hands_over = chosen is None and dt is None and not traced
+    trials = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS) if hands_over else ()
     retries = Retries(plain=plain_may_help(model), trials=trials, max_steps=limit)
-    found = run(attempt := retries.first)
-    if not is_traced(found["status"]):
-        while True:
-            status = int(found["status"])
-            stiff = ours and status == Status.MAX_STEPS and found["stiff"] and not attempt.implicit
-            if (following := retries.after(attempt, STIFF if stiff else status)) is None:
-                break
-            found = run(attempt := following)
-        if status := Status(int(found["status"])):
-            when = "" if is_traced(found["t_end"]) else f" at t = {float(found['t_end']):.6g}"
-            raise SolveError(f"The solve ended{when} with {status.name}: {_REASONS[status]}.")
+    found = _with_retries(run, retries, hands_over=hands_over)
 
     def by_event(key: str) -> dict[str, Array]:
         return {name: found[key][i] for i, name in enumerate(event_names(model))}
 
-    x, status, t_end, x_end = operator.itemgetter("x", "status", "t_end", "x_end")(found)
-    events = by_event("event_time"), by_event("event_count")
-    return Trajectory(ts, x, status, tuple(model.states), t_end, x_end, *events)
+    return Trajectory(
+        t=ts,
+        x=found["x"],
+        status=found["status"],
+        states=tuple(model.states),
+        t_end=found["t_end"],
+        x_end=found["x_end"],
+        event_time=by_event("event_time"),
+        event_count=by_event("event_count"),
+    )
 
 
 def as_far_as_it_goes(model: Model, x0: Any, t1: Any, ts: Any) -> Trajectory:

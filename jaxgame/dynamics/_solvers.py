@@ -27,7 +27,7 @@ def checked_solver(solver: SolverLike | None, *, fixed_step: bool = False) -> An
     if solver is None:
         return None
     if isinstance(solver, str):
-        solver = _class_named(solver)
+        solver = solver_named(solver)
     if _needs_no_arguments(solver):
         solver = solver()  # type: ignore[operator]
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -65,11 +65,12 @@ def _needs_no_arguments(kind: Any) -> bool:
     return True
 
 
-def _class_named(name: str) -> Any:
+def solver_named(name: str) -> Any:
+    """diffrax's solver of that name, for any kind of equation, with its default settings."""
     classes = {key: kind for key, kind in vars(diffrax).items() if _needs_no_arguments(kind)}
     if name not in classes:
         raise unknown("solver", name[:80], sorted(classes))
-    return classes[name]
+    return classes[name]()
 
 
 def is_implicit(solver: diffrax.AbstractSolver) -> bool:

@@ -1,23 +1,46 @@
-"""Step-size control, shared by both engines. Nothing in it depends on the units of the model."""
+"""The error norm and the step size controller of both drivers.
 
-import math
+Errors are relative, and steps are measured against the run or the state's own rate of change, so
+nothing here depends on the units of the model.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from jaxgame.common._status import Status
-from jaxgame.dynamics._chart import ROOT, Chart, limits, pick
+from jaxgame.dynamics._chart import ROOT, Chart, Coordinates, limits, pick
+from jaxgame.dynamics._edges import vanishes_on_edge
+from jaxgame.dynamics._rough_arithmetic import rough_power, rough_reciprocal
 from jaxgame.models._model import Model, timing_of
 
 # Codes of points that are still under way, or that another pass must take. Users never see them.
 RUNNING, STIFF, NEEDS_LOGARITHMS = 100, 101, 102
-# Without `max_step` or a period, a run of a model that depends on time takes this many steps.
-LEAST_STEPS = 1000
+
+# A real state that passes through zero has no relative error there. So it counts as no smaller than
+# this part of its reach, and its reach as no smaller than this part of any real state's, since a
+# state that has held only others' rounding has no scale of its own.
+_FLOOR_OF_REACH, _FLOOR_OF_OTHERS = 1e-3, 1e-9
 # Past this size a logarithm's rounding nears the tightest tolerance.
 DEEP = 1e6
+# Probing costs an evaluation of the field for each state, and as much code in a fused kernel.
+_MOST_STATES_PROBED = 16
+
+# The next step aims at an error of 0.85^order of the tolerance, since a rejection wastes a step.
+_SAFETY = 0.85
+# The error follows its power law only over a short range of steps, so these limit the change.
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 5
+# The first step changes no state by more than this part, and spans at most this part of the run.
+_FIRST_CHANGE, _FIRST_STEPS = 0.05, 1000
+# Error control cannot see forcing that falls between the stages of a step. So a model that depends
+# on time, and gives no `max_step`, takes this many steps in each period, or else in the run.
+_STEPS_PER_PERIOD, LEAST_STEPS = 8, 1000
+# A hop is this many smallest steps long. More than this many hops in one stretch of steps are no
+# single jump of the field, but a singularity or a slide along a switch.
+HOP_LENGTH, MOST_HOPS = 8, 256
 
 
 class InitialValueProblem(NamedTuple):
@@ -34,128 +57,140 @@ class InitialValueProblem(NamedTuple):
     """Whether to do without logarithms, which cannot follow a type to zero in finite time."""
 
 
-def largest_step(model: Model, timed: bool, default: Any) -> Any:
-    """The model's limit on the step, if any."""
-    timing = timing_of(model)
-    if timing.max_step is not None or not timed:
-        return timing.max_step
-    return default if timing.forcing_period is None else timing.forcing_period / 8
+# The error norm.
 
 
-def _bits(x: Array) -> tuple[Any, int, int]:
-    info = jnp.finfo(x.dtype)
-    return jnp.dtype(f"uint{info.bits}"), info.nmant, info.maxexp - 1
+def sealed_at_zero(chart: Chart, t: Array, u: Coordinates) -> Bool[Array, " size"]:
+    """Which real states seem unable to cross zero, and so may matter however small they get.
 
-
-def rough_reciprocal(x: Array) -> Array:
-    """1 / x within 7% for x > 0, from its bits; huge but finite at zero."""
-    kind, mantissa, bias = _bits(x)
-    twice_one = kind.type((2 * bias << mantissa) - (1 << mantissa - 3))
-    return jax.lax.bitcast_convert_type(twice_one - jax.lax.bitcast_convert_type(x, kind), x.dtype)
-
-
-def rough_power(x: Array, exponent: float, factor: float) -> Array:
-    """factor * x^exponent within 5%: the bits of a float are nearly its logarithm."""
-    kind, mantissa, bias = _bits(x)
-    shift = kind.type(8 * x.dtype.itemsize - mantissa)
-    bits = jax.lax.bitcast_convert_type(x, kind) << kind.type(1) >> shift + kind.type(1)
-    count = jax.lax.bitcast_convert_type(bits | kind.type(bias + mantissa << mantissa), x.dtype)
-    unit, zero = 2.0 ** (mantissa - int(shift)), 2.0**mantissa
-    one = zero + (bias - 0.043) * unit
-    count = count * exponent + (one * (1 - exponent) + math.log2(factor) * unit)
-    return jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(count, kind) << shift, x.dtype)
-
-
-def sealed_at_zero(chart: Chart, t: Array, u: Array) -> Array:
-    """Which real states seem unable to cross zero, and so may matter however small they get."""
-    if not chart.real.any() or chart.size > 16:
+    Each is probed at one point beside `u`. A wrong yes costs only steps, since it makes the error
+    norm stricter.
+    """
+    if not chart.real.any() or chart.size > _MOST_STATES_PROBED:
         return jnp.zeros(chart.size, bool)
+    # A few percent, and different for each state: users' starts are often symmetric or at rest.
     nudge = jnp.sqrt(jnp.arange(2, chart.size + 2, dtype=u.dtype)) / 64
     probe = pick(chart.real, jnp.where(u == 0, nudge, u * (1 + nudge)), u)
-    faces = jnp.where(jnp.eye(chart.size, dtype=bool), 0, probe)
-    return chart.real & (jnp.diagonal(jax.vmap(lambda v: chart.velocity(t, v))(faces)) == 0)
+    on_each_edge = jnp.where(jnp.eye(chart.size, dtype=bool), 0, probe)
+    rates = jnp.diagonal(jax.vmap(lambda v: chart.velocity(t, v))(on_each_edge))
+    return chart.real & vanishes_on_edge(rates[None])
 
 
 def weights(
-    chart: Chart, problem: InitialValueProblem, sealed: Array, reach: Array, *ends: Array
-) -> Array:
+    chart: Chart, problem: InitialValueProblem, sealed: Array, reach: Array, *ends: Coordinates
+) -> Float[Array, " size"]:
     """What turns a change in each coordinate into a relative change of the state.
 
-    A real state counts as no smaller than a thousandth of `reach`, the most it has been.
+    That is 1 for a logarithm, 64 / u for a 64th root, and otherwise 1 / (|u| + floor), with |u| the
+    larger at the one or two `ends` of a step. The floor is atol / rtol if the user gave `atol`.
+    If not, it is a thousandth of `reach` for a real state that is not sealed, and else zero.
     """
     size = jnp.abs(ends[0]) if len(ends) == 1 else jnp.maximum(*map(jnp.abs, ends))
-    least = jnp.maximum(reach, 1e-9 * jnp.max(pick(chart.real, reach, 0.0)))
-    floor = pick(chart.real, jnp.where(sealed, 0, 1e-3 * least), 0.0)
+    scale = jnp.maximum(reach, _FLOOR_OF_OTHERS * jnp.max(pick(chart.real, reach, 0.0)))
+    floor = pick(chart.real, jnp.where(sealed, 0, _FLOOR_OF_REACH * scale), 0.0)
     floor = jnp.where(jnp.isnan(problem.atol), floor, problem.atol / problem.rtol)
-    straight = rough_reciprocal(size + floor + limits(size).tiny)
-    curved = (
-        rough_reciprocal(jnp.abs(ends[0]) * (1 / ROOT) + limits(size).tiny) if chart.root else 1.0
-    )
+    tiny = limits(size).tiny
+    straight = rough_reciprocal(size + floor + tiny)
+    curved = rough_reciprocal(jnp.abs(ends[0]) * (1 / ROOT) + tiny) if chart.root else 1.0
     return pick(chart.curved, curved, straight)
 
 
-def forgiving(chart: Chart, weight: Array, empty: Array, t: Array, f: Array, rtol: Array) -> Array:
-    """`weight`, but a state that fills from zero is known no better than when it began to."""
+def eased_for_filling(
+    chart: Chart, weight: Array, empty: Array, *, t: Array, f: Array, rtol: Array
+) -> Array:
+    """`weight`, but a state that fills from zero is allowed an error of |f| times a hop's length.
+
+    The time at which it began to fill is known no better, so no step could meet a relative
+    tolerance. `empty` marks the states that started at zero.
+    """
     if isinstance(chart.curved, np.ndarray) and chart.curved.all():
         return weight
-    blur = jnp.abs(f) * (8 * smallest_step(t) / rtol)
-    return jnp.where(empty & ~chart.curved & (blur * weight > 1), rough_reciprocal(blur), weight)
+    floor = jnp.abs(f) * (HOP_LENGTH * smallest_step(t) / rtol)
+    return jnp.where(empty & ~chart.curved & (floor * weight > 1), rough_reciprocal(floor), weight)
 
 
-def pushed_out(chart: Chart, u: Array, f: Array) -> Array:
-    """Whether the field drives a state on past the edge of its space."""
-    return (chart.plain & (u < 0) & (f < 0)).any()
+def eased_for_depth(weight: Array, old: Coordinates, new: Coordinates) -> Array:
+    """`weight`, but a logarithm below -`DEEP` is held to the relative accuracy that it has there.
+
+    Such logarithms arise on a heteroclinic cycle, where they grow geometrically.
+    """
+    return weight / jnp.maximum(jnp.minimum(-new, -old) * (1 / DEEP), 1)
+
+
+# The controller.
 
 
 def judge(relative_error: Array, rtol: Array, order: int) -> tuple[Array, Array]:
-    """Whether to accept a step, and by what factor to change its size. NaN shrinks it."""
-    excess = jnp.sum(relative_error**2) * (1 / (len(relative_error) * rtol**2))
-    factor = rough_power(excess, -0.5 / order, 0.85)
-    return excess <= 1, jnp.clip(factor, 0.2, 5)
+    """Whether to accept a step, and by what factor to change its size.
+
+    With E = rms(relative_error) / rtol, it is accepted if E <= 1, and the factor is
+    0.85 E^(-1 / order), kept between 1/5 and 5. NaN is rejected, with the least factor.
+    """
+    squared = jnp.sum(relative_error**2) * (1 / (len(relative_error) * rtol**2))
+    factor = rough_power(squared, -0.5 / order, _SAFETY)
+    return squared <= 1, jnp.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)
+
+
+def accept_and_resize(
+    relative_error: Array,
+    rtol: Array,
+    order: int,
+    *,
+    h: Array,
+    planned: Array,
+    cut_short: Array | None = None,
+    finite: Array | None = None,
+) -> tuple[Array, Array]:
+    """Whether a step of length `h` is accurate, and the length of the next one.
+
+    An argument left as None costs no code, which counts in a fused kernel.
+
+    Args:
+        relative_error: The error estimate times `weights`.
+        rtol: The tolerance.
+        order: The power of the step to which the estimate is proportional.
+        h: The length of the step, which is not negative.
+        planned: The length that the controller had asked for.
+        cut_short: Whether the step was shorter than that, to end at some time. Its success then
+            says nothing against the planned length.
+        finite: Whether the end of the step is finite, for an estimate that does not look there.
+    """
+    accurate, factor = judge(relative_error, rtol, order)
+    if finite is not None:
+        accurate, factor = accurate & finite, jnp.where(finite, factor, _LEAST_FACTOR)
+    following = h * factor
+    if cut_short is not None:
+        following = jnp.where(accurate & cut_short, planned, following)
+    return accurate, following
 
 
 def first_step(rates: Array, span: Array) -> Array:
-    """A step that changes the state by about a twentieth. One that starts at zero has no say."""
+    """min(0.05 / the fastest relative rate, span / 1000).
+
+    A state that starts at zero has a relative rate that is all but infinite, and has no say.
+    """
     fastest = jnp.max(jnp.where(jnp.abs(rates) < limits(rates).huge ** 0.5, jnp.abs(rates), 0))
-    return jnp.where(fastest * span > 50, 0.05 / fastest, span / 1000)
+    fast = fastest * span > _FIRST_CHANGE * _FIRST_STEPS
+    return jnp.where(fast, _FIRST_CHANGE / fastest, span / _FIRST_STEPS)
+
+
+def largest_step(model: Model, timed: bool, default: Any) -> Any:
+    """The model's limit on the step, or None. `default` is for forcing with no known period."""
+    timing = timing_of(model)
+    if timing.max_step is not None or not timed:
+        return timing.max_step
+    return default if timing.forcing_period is None else timing.forcing_period / _STEPS_PER_PERIOD
 
 
 def smallest_step(t: Array) -> Array:
-    """Below this a step no longer moves time on."""
+    """2 eps |t|, which is two to four times the spacing of floats there."""
     return 2 * limits(t).eps * jnp.abs(t) + limits(t).tiny
 
 
-def overflowing(chart: Chart, u: Array) -> Array:
-    """Whether the state is so large that a product of three entries may overflow."""
-    return (jnp.abs(chart.values(u)) > limits(u).huge ** 0.33).any()
+def hop_is_harmless(chart: Chart, relative_change: Array) -> Array:
+    """Whether a step that fails error control may stand, as no state changes by √eps of itself.
 
-
-def why_stuck(chart: Chart, u: Array, f: Array, weight: Array, reach: Array) -> Array:
-    """The status of a point whose step has shrunk to nothing."""
-    speed = jnp.abs(f * weight)
-    fastest = speed >= jnp.max(speed)
-    growing = jnp.where(chart.curved, f > 0, f * u > 0)
-    height = jnp.where(chart.curved, u, jnp.abs(u))
-    diverging = (fastest & growing & (height >= reach)).any() & (jnp.max(speed) > 0)
-    leaving = (fastest & chart.bounded & (f < 0)).any()
-    status = jnp.where(leaving, Status.LEFT_SPACE, Status.STEP_TOO_SMALL)
-    status = jnp.where(jnp.isfinite(f).all(), status, Status.NOT_FINITE)
-    return jnp.where(overflowing(chart, u) | diverging, Status.DIVERGED, status)
-
-
-def fastest_rate(chart: Chart, t: Array, u: Array, f: Array, weight: Array, along: Array) -> Array:
-    """How fast the flow changes a displacement in the direction `along`.
-
-    The last error estimate of a step that stability limits points along the stiffest mode. The
-    rate is the mean over two applications of the Jacobian: one alone can far exceed every
-    eigenvalue, as it does in a flattened spiral.
+    Across a jump of the field the error falls only as fast as the step, and may still be too large
+    at the smallest one. A plain state that fills from zero always changes by much of itself.
     """
-    size = limits(u).eps ** 0.5
-
-    def stretch(along: Array) -> tuple[Array, Array]:
-        nudge = along * (size / (jnp.max(jnp.abs(along * weight)) + limits(u).tiny))
-        change = chart.velocity(t, u + nudge) - f
-        return change, jnp.sqrt(jnp.max(jnp.abs(change * weight)) / size)
-
-    image, first = stretch(along)
-    return first * stretch(image)[1]
+    return ((jnp.abs(relative_change) < limits(relative_change).eps ** 0.5) | chart.plain).all()

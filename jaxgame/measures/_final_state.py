@@ -15,17 +15,20 @@ from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop, final_values
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
-from jaxgame.dynamics._solvers import checked_solver, solver_key
+from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._solvers import SolverLike, checked_solver, solver_key
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Rodas
 from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._vmapped import ChunkedKernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
 from jaxgame.measures._passes import Passes, Solvers, as_attempted, run_with_retries
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE
-from jaxgame.models.user._map import Map
+from jaxgame.models._traits import is_discrete
 from jaxgame.models.wrappers._events import event_names
+
+# Order 8 pays at this tolerance and tighter ones, and compiles quickly up to this many states.
+_ORDER_8_RTOL, _ORDER_8_STATES = 2e-5, 16
 
 
 def _fastest(solvers: Solvers, events: bool) -> Any:
@@ -34,8 +37,8 @@ def _fastest(solvers: Solvers, events: bool) -> Any:
     Order 8 takes a third of the steps at twice the cost. But long steps may pass over an event,
     and a large model's would take long to compile.
     """
-    small = len(solvers.example.x0) <= 16
-    tight = solvers.dtype == np.float64 and solvers.values["rtol"] <= 2e-5
+    small = len(solvers.example.x0) <= _ORDER_8_STATES
+    tight = solvers.dtype == np.float64 and solvers.values["rtol"] <= _ORDER_8_RTOL
     return diffrax.Dopri8 if small and tight and not events else diffrax.Tsit5
 
 
@@ -51,16 +54,25 @@ class FinalState(Measure):
         t1: The end time; for a map, the number of generations.
         rtol: As in `simulate`. The default is 1e-8, or 1e-5 in float32.
         atol: As in `simulate`.
-        solver: A diffrax solver for every point. By default an explicit one runs, and stiff points
-            go to an implicit one. The fused engine takes Tsit5, Dopri5, Dopri8 and Bosh3.
+        solver: A diffrax solver for every point, or its name. By default an explicit one runs, and
+            stiff points go to an implicit one. The fused engine takes Tsit5, Dopri5, Dopri8 and
+            Bosh3.
         max_steps: The most steps for one point.
+
+    Example:
+        Decay at the rate `k` leaves exp(-2 k) at the time 2.
+
+        >>> decay = jg.ODE(lambda t, x, p: -p["k"] * x, "x", {"k": 1}, population=True)
+        >>> ds = jg.sweep(decay, {"k": [0.5, 1]}, x0=[1], measure=jg.FinalState(2))
+        >>> ds.x.values[:, 0].round(4).tolist()
+        [0.3679, 0.1353]
     """
 
     t1: float
     _: dataclasses.KW_ONLY
     rtol: float | None = None
     atol: float | None = None
-    solver: Any = None
+    solver: SolverLike | None = None
     max_steps: int = checks.MAX_STEPS
 
     def __post_init__(self) -> None:
@@ -76,8 +88,8 @@ class FinalState(Measure):
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
         rtol, atol = checks.check_tolerances(self.rtol, self.atol, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
-        solvers = Solvers(model, x0, settings, solver=self.solver, **values)
-        if isinstance(model, Map):
+        solvers = Solvers(model, x0, settings, solver=checked_solver(self.solver), **values)
+        if is_discrete(model):
             checks.check_generations("t1", self.t1)
             passes = Passes(solvers.runner(MapLoop()), *solvers.kernel(MapLoop())[1:])
         else:

@@ -18,8 +18,9 @@ import numpy as np
 from jaxgame.dynamics._diffrax_internals import is_explicit_fsal
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
-from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Rodas, Stepper
+from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._step_control import InitialValueProblem
+from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Stepper
 from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._loop import Kernel, Loop
 from jaxgame.lanes._points import cast, repeated, rows_of
@@ -208,18 +209,3 @@ class Solvers:
             return self.runner(make(integrator), example)(as_attempted(points, attempt))
 
         return functools.partial(run_with_retries, run, retries, retries.first)
-
-    def escalation(
-        self, make: Callable[[Integrator], Loop], stepper: Explicit, hands_over: bool = True
-    ) -> list[Pass]:
-        """The passes in logarithms: explicit, implicit, and for want of better in plain numbers."""
-        explicit = self.runner(make(Integrator(stepper, self.timed, hands_over=hands_over)))
-        implicit = self.runner(make(Integrator(Implicit(), self.timed)))
-        stiff = Pass([STIFF], implicit)
-
-        def plain(points: InitialValueProblem) -> Results:
-            points = points._replace(all_plain=np.ones(len(points.x0), bool))
-            return run_passes(points, explicit(points), [stiff])
-
-        retries = [Pass((5, 6, 7), plain)] * plain_may_help(self.example.model)
-        return [Pass([NEEDS_LOGARITHMS], explicit), stiff, *retries]

@@ -1,14 +1,11 @@
 """Every family of diffrax's solvers either works or is refused with its reason."""
 
 import diffrax
-import jax.numpy as jnp
-import numpy as np
 import pytest
 from reference import REFERENCE
 
 import jaxgame as jg
-from jaxgame.dynamics._chart import Chart
-from jaxgame.dynamics._step_control import fastest_rate
+from jaxgame.dynamics._solvers import checked_solver, solver_key
 
 GAME, EXPECTED = jg.DensityGame([[1, 4], [2, 3]], [1, 2]), REFERENCE["dg-hawk-dove"]["value"]
 
@@ -33,13 +30,23 @@ def test_solvers_for_other_problems(solver, message):
         jg.simulate(GAME, [0.2, 0.1], 5, solver=solver)
 
 
+@pytest.mark.parametrize("given", ["Dopri8", diffrax.Dopri8, diffrax.Dopri8()])
+def test_a_name_or_a_class_stands_for_the_solver(given):
+    assert type(checked_solver(given)) is diffrax.Dopri8
+    assert jg.FinalState(1, solver=given) == jg.FinalState(1, solver=diffrax.Dopri8())
+
+
 @pytest.mark.parametrize(
-    ("matrix", "along", "rate"),
-    [([[0, -100], [0.01, 0]], [0.3, 1], 1), ([[-1e4, 0], [1, -1]], [1, 0], 1e4)],
+    "given", ["diffeqsolve", "HalfSolver", "AbstractERK", diffrax.HalfSolver, 5]
 )
-def test_stiffness_is_judged_by_the_eigenvalues_and_not_the_norm(matrix, along, rate):
-    """The first is a rotation at rate 1, flattened a hundredfold."""
-    chart = Chart(jg.ODE(lambda t, x, p: np.array(matrix) @ x, ("x", "y")))
-    zero = jnp.zeros(2)
-    found = fastest_rate(chart, 0.0, zero, zero, zero + 1, jnp.array(along, float))
-    assert found == pytest.approx(rate)
+def test_other_names_and_classes_are_refused(given):
+    with pytest.raises(jg.InputError, match="solver"):
+        checked_solver(given)
+
+
+def test_solvers_share_a_key_only_if_they_are_the_same():
+    def solvers():
+        half = [diffrax.HalfSolver(inner) for inner in (diffrax.Heun(), diffrax.Midpoint())]
+        return [*half, diffrax.Kvaerno5(), diffrax.Kvaerno5(root_find_max_steps=3)]
+
+    assert len({solver_key(solver) for solver in solvers() + solvers()}) == 4

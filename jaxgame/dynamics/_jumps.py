@@ -1,0 +1,65 @@
+"""Go on after events: apply those that are due, and take the new state into the chart."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgame.common._status import Status
+from jaxgame.dynamics import _event_location
+from jaxgame.dynamics._chart import Chart, Coordinates
+from jaxgame.dynamics._event_location import Watch
+from jaxgame.dynamics._step_control import RUNNING
+from jaxgame.models._model import space_of
+from jaxgame.models._space import contains
+
+Enter = Callable[[Array], tuple[Coordinates, Array]]
+"""From a state to its coordinates, and which of those are plain."""
+
+
+class Firing(NamedTuple):
+    """The part of a driver's state that events change. The fields are `SolverState`'s."""
+
+    u: Coordinates
+    plain: Array
+    reach: Array
+    h: Array
+    watch: Watch
+    status: Array
+
+
+def fire(model: Any, chart: Chart, enter: Enter, t: Array, old: Firing) -> tuple[Firing, Array]:
+    """A run after the events that are due at `t`, and the model's state then."""
+    before = chart.state(old.u)
+    watch, x = _event_location.apply_due(model, old.watch, t, before)
+    u, plain = carried_over(chart, old.u, before, x, *enter(x))
+    status = jnp.where(watch.stopped & (old.status == RUNNING), Status.OK, old.status)
+    status = jnp.where(_event_location.piling_up(old.watch, t), Status.STEP_TOO_SMALL, status)
+    new = Firing(
+        u=u,
+        plain=plain,
+        reach=jnp.where(plain == old.plain, old.reach, u),  # It is in the coordinate's own units.
+        h=_event_location.restart(model, old.watch, old.h),
+        watch=watch,
+        status=jnp.where(contains(space_of(model), x), status, Status.LEFT_SPACE),
+    )
+    return new, x
+
+
+def carried_over(
+    chart: Chart, old: Coordinates, before: Array, after: Array, new: Coordinates, plain: Array
+) -> tuple[Coordinates, Array]:
+    """The coordinates after a jump from the state `before` to `after`, and which are plain.
+
+    A state that the jump left alone keeps its `old` coordinate. That may hold more than the state
+    does: a logarithm of -1000 is the state 0, from which the type could never come back.
+    """
+    same = after == before
+    for part in chart.slacks:
+        same = jnp.append(same, same[part].all())
+    for members in chart.simplices:  # Their weights have a common total, so all stay or none.
+        same = jnp.where(members, (same | ~members).all(), same)
+    if chart.root:
+        return jnp.where(same, old, new), plain & ~(same & (old != 0))
+    return jnp.where(same & chart.curved, old, new), plain & ~(same & chart.curved)
