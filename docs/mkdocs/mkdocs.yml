@@ -28,6 +28,7 @@ nav:
   - Sweeps:
       - Sweeps: sweeps.md
       - Large sweeps: large-sweeps.md
+      - Extending: extending.md
       - GPUs: gpus.md
   - Reference:
       - Command line and specs: command-line.md

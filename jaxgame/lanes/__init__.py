@@ -1,1 +1,34 @@
-"""Run any per-point loop over many points. Knows nothing of games or ODEs."""
+"""Run any per-point loop over many points. It knows nothing of games or ODEs.
+
+An algorithm is written once, in plain JAX and for one point, as a `Loop` (`_loop`): `start`,
+`step`, `done` and `finish`. `_kernel.kernel_for` compiles it to a *kernel*, which takes many points
+as one pytree with a leading axis (`_points`), and keeps it in the package's one cache of kernels.
+
+A *lane* is one place in a vector register, or one thread of a GPU. It works on one point, and takes
+the next as soon as that is done, so a slow point holds up no other. Under `vmap`, all would wait.
+
+The **fused** engine is a small compiler:
+
+    _translate    a jaxpr to scalar operations, with loops unrolled. The rules for JAX's primitives
+                  are in _scalar_rules and _array_rules; _elementary has exp, log and the like
+    _graph        those operations, with constants folded and common subexpressions shared
+    _program      the loop's four parts as such graphs, and what can be hoisted out of the steps
+    _emit         a graph to LLVM instructions
+    for a CPU     _vectorise (the arithmetic), driver.ll (refilling lanes), _machine (machine code,
+                  cached on disk), _cpu (threads)
+    for a GPU     _ptx (the kernel), _gpu (buffers and launches), _cuda (NVIDIA's driver),
+                  _checked (a comparison at first use, and the way back to the CPU)
+
+What it cannot compile raises `Unsupported`, and runs on `_portable`: the same loop under `vmap`, in
+*bursts* of steps between which the host refills the lanes. Here that engine is "jax"; a sweep calls
+it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_devices` shares work among
+devices, `_interrupt` keeps Ctrl-C working, and `_linalg` has linear solves that can be fused.
+
+A *review* is work that few steps need, such as a test for convergence: it runs only in the lanes
+that ask for it. A *record* is a row that a point writes to its own table as it goes.
+
+Two parts lean on what their libraries do not promise: `_translate` and its rules on the names and
+parameters of JAX's primitives, and `_machine` on an option of LLVM's and on the layout of its
+object files. `tests/lanes/test_unstable_interfaces.py` and `test_random_programs.py` fail if these
+change.
+"""

@@ -17,6 +17,8 @@ from jaxgame.lanes._program import Program
 
 FEWEST = 4096
 """Fewer points than this cannot fill a card, and stay on the CPU."""
+# The points compared at first use. The engines round differently and may then take other steps, so
+# the tolerance is far above a solver's; a wrong kernel is off by much more.
 _SAMPLE = 8
 _TOLERANCE = 1e-4
 

@@ -24,7 +24,7 @@ def cores() -> int:
 
 def _copies(program: Program, target: Target) -> int:
     """More vectors side by side hide more latency, but spill registers and lengthen the code."""
-    size = step_size(program)
+    size = step_size(program)  # The limits are tuned: they change the speed, and no result.
     if len(program.state) > 100:  # Such a loop spends much of its time in reviews.
         copies = 3 if size < 1200 else 2 if size < 2500 else 1
     else:
@@ -46,6 +46,7 @@ def _columns(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _widened(array: Any, dtype: np.dtype) -> np.ndarray:
+    """The array in the 8-byte type that a kernel reads. One that is shared stays a view."""
     array = np.asarray(array)
     if array.dtype == dtype == wide(dtype):
         return array
@@ -81,7 +82,9 @@ class CpuKernel:
 
         threads = max(1, min(threads or cores(), n // self._lanes))
         shared = np.zeros(2 * _STOP, np.int64)
+        # Points that a thread takes at once: many spare the shared counter, few end evenly.
         batch = min(64, 1 + n // (64 * threads * self._lanes))
+        # The fields of `%Job` in driver.ll, in order.
         words = [shared.ctypes.data, n, batch, inputs.ctypes.data, len(inputs)]
         words += [outputs.ctypes.data, len(outputs), table.ctypes.data, 0, 0]
 
@@ -89,6 +92,7 @@ class CpuKernel:
             # The job changes as points are taken, so it shares no cache line with another's.
             space = np.zeros(self._words + 64, np.int64)
             space[16 : 16 + len(words)] = words
+            # The lanes' slots follow, aligned for the widest vectors.
             memory = (space[32:].ctypes.data + 63) // 64 * 64
             run(space[16:].ctypes.data, memory)
 
@@ -97,7 +101,7 @@ class CpuKernel:
             each = functools.partial(work, *buffers)
             _interrupt.results([_interrupt.begin(each, daemon=False) for _ in range(threads)])
         finally:
-            shared[_STOP] = 1
+            shared[_STOP] = 1  # After Ctrl-C, this ends the threads that are still at work.
         results = jax.tree.map(
             lambda a, t: a.astype(t.dtype, copy=False), results, self._result_types
         )

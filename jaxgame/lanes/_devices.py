@@ -41,7 +41,7 @@ def block_size(arrays: Iterable[Any], on_cpu: int) -> int:
         return on_cpu
     width = _WORKSPACE * 8 * max(1, sum(math.prod(a.shape) for a in arrays))
     fit = min(_LARGEST_BLOCK, *(free_memory(device) / width for device in jax.local_devices()))
-    return 1 << int(max(fit, 1)).bit_length() - 1
+    return 1 << (int(max(fit, 1)).bit_length() - 1)  # The power of two at or below it.
 
 
 def out_of_memory(error: Exception) -> bool:

@@ -18,6 +18,7 @@ from jaxgame.lanes._program import Program, count_points
 from jaxgame.lanes._ptx import BLOCK, ptx, source
 from jaxgame.lanes._vectorise import wide
 
+# A launch is sized by the clock, from a first one that is short for any loop.
 _FIRST_TURNS = 64
 _LAUNCH_SECONDS = 0.1
 # The allocator keeps what it has once taken, and JAX may yet ask for three quarters of the card.
@@ -89,6 +90,7 @@ class GpuKernel:
 
 
 def _next_turns(turns: int, seconds: float) -> int:
+    """The turns that should fill `_LAUNCH_SECONDS`, but at most four times as many as the last."""
     return max(1, int(turns * _LAUNCH_SECONDS / max(seconds, _LAUNCH_SECONDS / 4)))
 
 

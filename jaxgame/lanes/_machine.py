@@ -19,8 +19,10 @@ from jaxgame.common._cache import cached
 from jaxgame.common._files import replacing
 from jaxgame.lanes._vectorise import Module
 
+# The most kernels kept on disk, and in this process beside those still in use.
 _CACHE_FILES = 500
 _KEPT_LOADED = 256
+# The option that `_emitted` sets holds for all of LLVM, so one kernel is made at a time.
 _lock = threading.Lock()
 
 

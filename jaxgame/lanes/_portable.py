@@ -15,6 +15,7 @@ from jaxgame.lanes._points import split
 
 # Every lane waits for the slowest until a burst ends and the host hands out new points.
 BURST = 256
+# On a CPU. More spread XLA's cost for each operation, and waste more on a small sweep.
 _LANES = 128
 
 
@@ -63,6 +64,7 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
 
     def record(point: Any, state: Any, table: Any, active: Any) -> Any:
         row, values = extras.record(rebuild(point), state)
+        # A row past the end is dropped, which is how a lane writes nothing.
         row = jnp.where(active & (row >= 0) & (row < len(table)), row, len(table)).astype(int)
         return table.at[row].set(values.astype(table.dtype), mode="drop")
 
@@ -71,6 +73,7 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
 
         def body(turn: Any) -> Any:
             count, (states, tables), active = turn
+            # A fresh lane takes no step in the first turn: its start is reviewed and tested first.
             states = apply(loop.step, points, states, active & ~(fresh & (count == 0)))
             states = review(points, states, active) if reviews else states
             tables = jax.vmap(record)(points, states, tables, active) if records else tables
@@ -145,6 +148,7 @@ class _Burst:
         index, alive = np.zeros(self._lanes, int), np.zeros(self._lanes, bool)
         while queue.open:
             taken = queue.take(self._lanes - alive.sum())
+            # The first free lanes get the new points. Any others repeat an old one, unheeded.
             fresh = ~alive & (np.cumsum(~alive) <= len(taken))
             index[fresh], alive = np.arange(taken.start, taken.start + len(taken)), alive | fresh
             if not alive.any():

@@ -12,11 +12,15 @@ from jaxgame.lanes._array_rules import Nodes, entrywise
 from jaxgame.lanes._graph import MAX_NODES, Graph
 from jaxgame.lanes._loop import Oversized, Unsupported
 
+# The most turns of a loop that are unrolled.
 MAX_TURNS = 4096
+# Primitives that only call a jaxpr, under each name that JAX has had for them. A custom rule for a
+# derivative does not matter: any derivative was taken before this trace was made.
 _CALLS = (
     *("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"),
     *("custom_jvp_call", "custom_vjp_call"),
 )
+# These concern memory, devices or derivatives, and leave the values as they are.
 _IDENTITIES = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name")
 _TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
 
@@ -65,6 +69,10 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
 
 
 def _live(jaxpr: Any) -> list[Any]:
+    """Dead-code elimination, so that an unused operation cannot make a loop `Unsupported`.
+
+    One with no outputs, such as a debug print, is there for its effect and stays.
+    """
     wanted = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     live = []
     for eqn in reversed(jaxpr.eqns):
@@ -114,6 +122,7 @@ def _on_constants(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
 
 
 def _cond(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    """Lanes cannot part ways, so every branch is computed and each lane selects its own."""
     branches = [evaluate(graph, branch, args[1:]) for branch in eqn.params["branches"]]
     select = _scalar_rules.RULES["select_n"][0]
     return [entrywise(select, args[0], *cases) for cases in zip(*branches, strict=True)]
@@ -137,6 +146,7 @@ def _scan(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
 
 
 def _while(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    """Unrolled for as long as the condition folds to a constant."""
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
     carry = args[second:]

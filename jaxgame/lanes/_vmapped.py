@@ -11,6 +11,9 @@ import numpy as np
 from jaxgame.lanes._devices import Blocks, Queue, block_size
 from jaxgame.lanes._points import split
 
+# On a CPU a larger block leaves the cache, and waits longer for its slowest point.
+_CPU_BLOCK = 512
+
 
 def in_blocks(function: Callable[[Any], Any], points: Any, size: int | Blocks) -> Any:
     """What a compiled `function` of a block of points gives for any number of them, in NumPy.
@@ -75,6 +78,5 @@ class ChunkedKernel:
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         leaves, rebuild = split(points)
-        # On a CPU a larger block leaves the cache, and waits longer for its slowest point.
-        self._blocks = self._blocks or Blocks(block_size((a[0] for a in leaves), 512))
+        self._blocks = self._blocks or Blocks(block_size((a[0] for a in leaves), _CPU_BLOCK))
         return in_blocks(lambda block: self.function(rebuild(block)), leaves, self._blocks)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 
+# An axis is held in memory, and a count of points must be exact in a float, as JSON may hold it.
 _LONGEST_AXIS = 2**30
 _MOST_POINTS = 2**53
 

@@ -17,6 +17,8 @@ from jaxgame.sweeps.runners._local import LocalRunner
 
 # A value disagrees when it is off by this share of its own size, or of a typical one if larger.
 TOLERANCE = 1e-3
+# The typical size is this quantile of the sample's, so that values near 0 raise no false alarm.
+_TYPICAL = 0.75
 _LISTED = 20
 
 
@@ -71,7 +73,7 @@ def _errors(
     finite = np.isfinite(old) & np.isfinite(new) & rows[:, None]
     error = np.abs(np.where(finite, old, 0) - np.where(finite, new, 0))
     size = np.abs(np.where(finite, new, 0)).max(axis=1, keepdims=True)
-    typical = np.quantile(size[size > 0], 0.75) if size.any() else 0
+    typical = np.quantile(size[size > 0], _TYPICAL) if size.any() else 0
     alike = (old == new) | (np.isnan(old) & np.isnan(new))
     wrong = np.where(finite, error > TOLERANCE * np.maximum(size, typical), ~alike)
     return wrong.any(axis=1) & rows & checked, float(error.max())

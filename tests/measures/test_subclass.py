@@ -3,6 +3,8 @@
 import dataclasses
 import json
 import math
+import pathlib
+import re
 
 import jax
 import jax.numpy as jnp
@@ -145,6 +147,22 @@ def test_each_step_gets_fresh_noise(carried):
     ds = sweep(Walk(), [1, 2], draws=1000)
     assert abs(ds["end"][0].var() / 16 - 1) < 4 * math.sqrt(2 / 1000)
     np.testing.assert_array_equal(ds["end"][0], ds["end"][1])
+
+
+def test_the_manuals_model_and_loop_are_fused_and_meet_the_closed_form():
+    page = (pathlib.Path(__file__).parents[2] / "docs" / "extending.md").read_text("utf-8")
+    blocks = re.findall(r"```python\n(.*?)```", page, re.S)
+    assert not re.search(r"jaxgame\.|jg\._", "".join(blocks))
+    namespace = {"__name__": "__main__"}
+    for block in blocks:
+        if "class Harvest" in block or "class Recovery" in block:
+            exec(re.sub(r"jg\.plot.*", "", block), namespace)
+    ds = namespace["recovery"]
+    assert ds.attrs["engine"] == "fused" and not ds["status"].any()
+    # The logistic curve, solved for the time: n / (K - n) grows at the rate r - h.
+    rate, capacity = ds["r"] - ds["h"], 1 - ds["h"] / ds["r"]
+    odds = [n / (capacity - n) for n in (0.01, 0.5)]
+    assert abs(ds["recovery_time"] - np.log(odds[1] / odds[0]) / rate).max(skipna=False) < 1e-4
 
 
 def variant(base=Rise, **methods):

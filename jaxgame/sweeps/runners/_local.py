@@ -21,6 +21,13 @@ _SECONDS = 1.0
 _LONGEST_SECONDS = 5.0
 # The points in the first chunk, and the bytes in the largest.
 _ON_CPU, _ON_GPU = (16, 2**25), (2**14, 2**28)
+# The `diffrax` engine pads fewer points to a block of about this size.
+_PADDED = 256
+# A chunk may take this share of the time spent so far, and grow by this factor at one go.
+_SHARE_OF_RUN, _MOST_GROWTH = 1 / 50, 16
+# A point must get this much cheaper to count, and chunks aim this far below the target, since
+# the clock is noisy and points differ.
+_CHEAPER, _MARGIN = 0.7, 1.5
 
 
 class Runner(Protocol):
@@ -51,8 +58,8 @@ class LocalRunner:
         self._fixed = size is not None
         engines = set(job.plan.engine.split("+"))
         first, room = _ON_GPU if accelerated() and engines <= {"fused", "diffrax"} else _ON_CPU
-        if "diffrax" in engines:  # It pads fewer points to a block of about this size.
-            first = max(first, 256)
+        if "diffrax" in engines:
+            first = max(first, _PADDED)
         self._largest = max(1, room // (job.width + job.points.width))
         self._size = size or min(first, self._largest)
         self._cost = math.inf
@@ -66,6 +73,7 @@ class LocalRunner:
             began = time.perf_counter()
             for name, values in self._job.compute(_places(part)).items():
                 results[name][start : start + len(part)] = values
+            # A short last chunk says little of what a whole one costs.
             if 2 * len(part) > self._size and not self._fixed:
                 self._grow(time.perf_counter() - began, len(part))
             start += len(part)
@@ -91,10 +99,10 @@ class LocalRunner:
 
     def _grow(self, seconds: float, count: int) -> None:
         self._spent += seconds
-        target = min(max(_SECONDS, self._spent / 50), _LONGEST_SECONDS)
+        target = min(max(_SECONDS, self._spent * _SHARE_OF_RUN), _LONGEST_SECONDS)
         cost = seconds / count
-        factor = 2 if cost < 0.7 * self._cost else 1
-        while factor < 16 and 1.5 * factor * self._size * cost < target:
+        factor = 2 if cost < _CHEAPER * self._cost else 1
+        while factor < _MOST_GROWTH and _MARGIN * factor * self._size * cost < target:
             factor *= 2
         self._cost = min(cost, self._cost)
         self._size = min(self._size * factor, self._largest)

@@ -8,6 +8,9 @@ from pathlib import Path
 from jaxgame.common._errors import InputError
 from jaxgame.sweeps._grid import Grid
 
+# The share of memory that results may take. The rest is for the work, and for Python and JAX.
+_SHARE = 0.8
+# Where Linux gives a container's limit, in versions 2 and 1 of control groups.
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -24,7 +27,7 @@ def memory() -> float:
 
 def check_fits(grid: Grid, width: int, advice: str = "") -> None:
     """Raise `InputError` unless `width` bytes for each point fit, with room to work."""
-    if grid.size * width > 0.8 * memory():
+    if grid.size * width > _SHARE * memory():
         advice = advice or "Give `store='result.zarr'` to stream them to disk, or use fewer points."
         raise InputError(
             f"The grid of {grid.size:,} points is too large for memory: its results need at least "

@@ -69,6 +69,7 @@ class Refined:
             )
         self._codes: dict[bytes, int] = {}
         self._examples: list[Results] = []  # The first point to have each code.
+        # The computed points, with their indices under the name "/index".
         self._pieces: list[Results] = []
         self._labels: np.ndarray | None = None
 
@@ -127,6 +128,7 @@ class Refined:
         """Compute points, keep their results, and give a code for each one's labels."""
         results = self._runner.compute(index, report)
         self._pieces.append(results | {"/index": index})
+        # A point's labels as one string of bytes, so that `unique` can compare whole points.
         parts = [results[name].reshape(len(index), -1).view(np.uint8) for name in self._names]
         rows = np.hstack(parts)
         kinds, first, kind = np.unique(

@@ -194,6 +194,6 @@ class ChunkFiles:
 
 def count_statuses(status: np.ndarray) -> np.ndarray:
     """How many points have each code."""
-    counts = np.bincount(status[status != Status.OK], minlength=128)
+    counts = np.bincount(status[status != Status.OK], minlength=128)  # Any int8 code.
     counts[Status.OK] = status.size - counts.sum()
     return counts

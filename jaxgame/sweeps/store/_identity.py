@@ -32,6 +32,12 @@ _RERUN = 64
 _RULES = "model's derivative"
 # `geomspace` and its like may differ in the last bits from one machine to another.
 _ROUNDING = 1e-14
+# Other versions of the libraries round differently. These relative tolerances, by precision, pass
+# that and little else: in one evaluation of the code, and in a whole solve.
+_PROBE_TOLERANCE = {"float64": 1e-9, "float32": 1e-4}
+_RERUN_TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
+# Terms may cancel, so a probe below this share of the typical one is held to an absolute error.
+_SMALL_PROBE = 1e-3
 
 
 def _versions() -> dict[str, str]:
@@ -156,19 +162,19 @@ def _close(old: Any, new: Any, tolerance: float, floor: Any = 0) -> bool:
 def _changed_values(job: Job, files: ChunkFiles, suspects: list[str]) -> list[str]:
     """Those of the suspects whose values have changed too."""
     probes = files.contents["sweep"]["probes"]
-    single = job.settings.dtype == "float32" or not jax.config.read("jax_enable_x64")
+    precision = "float64" if jax.config.read("jax_enable_x64") else "float32"
     changed = []
     for name, new in probe_values(job).items():
         typical = np.median(np.abs(np.nan_to_num(new, posinf=0, neginf=0)), axis=0)
-        tolerance = 1e-9 if jax.config.read("jax_enable_x64") else 1e-4
+        tolerance = _PROBE_TOLERANCE[precision]
         if name in suspects and not _close(
-            probes[name], new, tolerance, 1e-3 * tolerance * typical
+            probes[name], new, tolerance, _SMALL_PROBE * tolerance * typical
         ):
             changed.append(name)
     if "measure" in suspects and not changed:
         index = _finished(job, files)
         old = files.at(index)
-        tolerance = 1e-3 if single else 1e-6
+        tolerance = max(_RERUN_TOLERANCE[precision], _RERUN_TOLERANCE[job.settings.dtype])
         for name, values in job.compute(index).items() if len(index) else ():
             floor = tolerance * np.median(np.abs(np.nan_to_num(values * 1.0, posinf=0, neginf=0)))
             if not _close(old[name], values, tolerance, floor):

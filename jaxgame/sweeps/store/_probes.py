@@ -1,4 +1,8 @@
-"""The values of a sweep's code at fixed points, which are part of the store's format."""
+"""The values of a sweep's code at fixed points, which are part of the store's format.
+
+Stores hold these values, so no number here may change. That is why this file spreads states over
+a space in its own way, and not by `models/_space.from_unit_cube`.
+"""
 
 from typing import Any
 

@@ -1,12 +1,15 @@
 """Real processes: a killed sweep, and a Dask cluster on loopback that loses a worker."""
 
 import importlib.util
+import inspect
+import io
 import os
 import signal
 import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -18,6 +21,7 @@ from jaxgame.sweeps.store._opening import store_progress
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 USER = """
+import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +41,22 @@ class Own(jg.Model):
 def slope(model, x0):
     value = model.vector_field(0.0, x0)[0]
     return {"slope": value, "steep": value < -1}
+
+class Doublings(jg.Measure):
+    def start(self, model, x0):
+        return 0, x0[0]
+
+    def step(self, model, state):
+        return state[0] + 1, 2 * state[1]
+
+    def done(self, model, state):
+        return state[1] >= model.k
+
+    def finish(self, model, state):
+        return {"doublings": state[0]}
+
+def root(model, x0):
+    return {"root": math.sqrt(model.k - 1.5)}
 
 AXES = {"k": np.linspace(1, 2, 60), "x0[0]": np.linspace(0, 3, 50)}
 
@@ -102,6 +122,46 @@ def test_a_users_own_model_reaches_the_workers(user, whole, client):
     xr.testing.assert_equal(built, whole)
     refined = user.run(client=client, refine=4, chunk_size=1000)
     xr.testing.assert_identical(refined, user.run(refine=4))
+
+
+def test_a_users_measures_and_draws_reach_the_workers(user, client, tmp_path):
+    def start(model, key):
+        return jax.random.uniform(key, (1,))
+
+    measures = [user.Doublings(), jg.Each(user.root), lambda m, x: {"start": x[0]}]
+    options = {"x0": start, "measure": measures, "draws": 20, "chunk_size": 30}
+    with pytest.warns(UserWarning, match="(?s)20 ERROR.*At k = 1, draw = 0: ValueError"):
+        ds = jg.sweep(user.Own, {"k": [2, 1, 4]}, client=client, store=tmp_path / "a", **options)
+    np.testing.assert_array_equal(ds["doublings"], np.ceil(np.log2(ds["k"] / ds["start"])))
+    np.testing.assert_allclose(ds["root"][:, -1], np.sqrt([0.5, np.nan, 2.5]))
+    assert ds.attrs["engine"] == "fused+python+diffrax"
+    with pytest.warns(UserWarning, match="20 ERROR"):
+        xr.testing.assert_equal(ds, jg.sweep(user.Own, {"k": [2, 1, 4]}, **options))
+
+
+def test_dask_still_has_what_it_does_not_promise(client):
+    import distributed
+
+    threads = client.submit(lambda: distributed.get_worker().state.nthreads)
+    assert [f.result() for f in distributed.as_completed([threads], loop=client.loop)] == [1]
+
+
+def test_cloudpickle_still_makes_an_empty_class_as_shipping_expects():
+    cloudpickle = pytest.importorskip("cloudpickle")
+
+    class Local(jg.Model):
+        k: float
+        states = ("x",)
+
+        def vector_field(self, t, x):
+            return x
+
+    make, arguments, *_ = cloudpickle.Pickler(io.BytesIO()).reducer_override(Local)
+    assert arguments[:3] == (type(Local), "Local", (jg.Model,))
+    assert isinstance(arguments[3], dict) and "vector_field" not in arguments[3]
+    assert list(inspect.signature(make).parameters)[:4] == [
+        *("type_constructor", "name", "bases", "type_kwargs")
+    ]
 
 
 def test_a_worker_that_cannot_see_the_store_says_so(user, client, tmp_path, monkeypatch):

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 import jaxgame as jg
 from jaxgame.measures._function import Function
 from jaxgame.sweeps import _job
+from jaxgame.sweeps._dataset import plain
 from jaxgame.sweeps.store import _chunk_files, _folder, _identity
 from jaxgame.sweeps.store._opening import is_store, open_store, store_progress, write_dataset
 
@@ -245,6 +246,35 @@ def test_rounding_in_an_axis_and_a_later_setting_are_no_difference(path):
     check(run(path, measure=later(slope)))
     with pytest.raises(jg.InputError, match="new"):
         run(path, measure=later(slope, 4))
+
+
+def test_a_later_setting_is_forgiven_inside_another():
+    Inner = dataclasses.make_dataclass("Inner", [("old", int, 1), ("new", str, "auto")])
+    Outer = dataclasses.make_dataclass("Outer", ["inner"])
+    stored = {"name": "Outer", "inner": {"name": "Inner", "old": 1}}
+    for inner, same in ((Inner(), True), (Inner(new="other"), False), (Inner(old=2), False)):
+        record = plain(Outer(inner))
+        _identity._drop_new_defaults(Outer(inner), record, stored)
+        assert (record == stored) == same
+
+
+def test_zarr_still_lays_out_its_files_as_we_write_them(path):
+    """Zarr promises neither the key `consolidated_metadata` nor that others may write its files."""
+    import zarr
+
+    ours = {file.name for file in (path / "slope").iterdir()}
+    array = zarr.open_array(path / "slope", mode="r+")
+    values, description = array[...], array.metadata
+    shutil.rmtree(path / "slope")
+    _folder.restore_description(path, "slope")
+    array = zarr.open_array(path / "slope", mode="r+")
+    assert array.metadata == description
+    array[...] = values
+    assert {file.name for file in (path / "slope").iterdir()} == ours
+    files = _chunk_files.ChunkFiles(path, _folder.manifest(path))
+    np.testing.assert_array_equal(files.at(np.arange(35))["slope"], values.reshape(35, 1))
+    _folder.update_attributes(path, {"note": "added"})
+    assert zarr.open_consolidated(path, mode="r").attrs["note"] == "added"
 
 
 def test_format_1_resumes_under_any_version(tmp_path, computed):
