@@ -89,11 +89,13 @@ def caller(each: Each, batch: Batch, settings: Settings) -> Callable[[int], Answ
     `InputError`.
     """
     leaves, rebuild = split(batch.model)
+    # A parameter that does not vary is made a JAX array once, which no function can change.
+    fixed = [jnp.array(leaf[0]) if leaf.strides[0] == 0 else None for leaf in leaves]
     tickets = batch.tickets(settings.seed) if is_keyed(each, settings) else None
 
     def at(row: int) -> Answer:
-        # Copies throughout, so that nothing the function does to them reaches another point.
-        model = rebuild([jnp.array(leaf[row]) for leaf in leaves])
+        pairs = zip(leaves, fixed, strict=True)
+        model = rebuild([jax.device_put(a[row, ...]) if one is None else one for a, one in pairs])
         x0 = None if batch.x0 is None else np.array(batch.x0[row])
         key = None if tickets is None else _measure_key(tickets[row])
         try:

@@ -104,6 +104,14 @@ def test_draws_that_cannot_differ_are_warned_of():
         sweep({}, jg.Replicator(np.eye(2)), x0=[1, 0], measure=lambda m, x: {"x": x})
 
 
+def test_simulated_runs_are_independent_between_draws():
+    """A neutral mutant fixes with the chance 1/N, so its count of wins is binomial."""
+    arguments = (jg.Moran(np.eye(2), 4, 0), {"size": [4]})
+    found = jg.sweep(*arguments, measure=jg.Fixation(50), draws=400)["probability"][0, :, 0]
+    assert abs(found.var() / (0.25 * 0.75 / 50) - 1) < 4 * np.sqrt(2 / 400)
+    assert found[0] == jg.sweep(*arguments, measure=jg.Fixation(50))["probability"][0, 0]
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
