@@ -50,6 +50,13 @@ def test_a_wrapper_keeps_the_constraints(name):
         WRAPPERS[name](MORAN).with_parameters({"N": 10.5})
 
 
+@pytest.mark.slow
+def test_a_run_of_a_wrapper_starts_from_counts():
+    """Without selection, the shares stay as they are."""
+    neutral = WRAPPERS["Hybrid of Seasonal"](jg.Moran(A, 10, 0))
+    np.testing.assert_allclose(jg.simulate(neutral, [3, 7], 1).x[-1], [0.3, 0.7])
+
+
 def test_a_sweep_of_a_wrapper_takes_counts():
     with pytest.warns(UserWarning, match="INVALID"):
         ds = jg.sweep(
@@ -214,7 +221,9 @@ class Doubling(jg.Model):
 
 def test_a_subclass_may_be_in_discrete_time():
     assert traits.is_discrete(Doubling(2))
-    np.testing.assert_allclose(traits.next_state(checked(Doubling(2)), 0, jnp.ones(1)), [2])
+    np.testing.assert_allclose(jg.simulate(Doubling(2), [1], 3).x[:, 0], [1, 2, 4, 8])
+    ds = jg.sweep(Doubling(2), {"factor": [0.5, 3]}, x0=[1], measure=jg.FinalState(3))
+    np.testing.assert_allclose(ds.x[:, 0], [0.125, 27])
     with pytest.raises(jg.InputError, match="discrete time"):
         jg.equilibria(Doubling(2))
     with pytest.raises(jg.InputError, match="continuous time"):

@@ -122,6 +122,15 @@ def test_the_deterministic_tools_take_the_limit():
     assert_reference("dg-interior", hopf.x / 100)
 
 
+def test_a_fixed_size_has_no_derivative():
+    def chance(size, selection):
+        return jg.fixation(jg.Moran(A, size, selection)).probability[0]
+
+    by_size, by_selection = jax.grad(chance, (0, 1))(10.0, 0.5)
+    assert np.isnan(by_size)
+    assert by_selection == pytest.approx((chance(10, 0.5001) - chance(10, 0.4999)) / 0.0002)
+
+
 def test_a_wrapper_has_the_names_of_what_it_wraps():
     model = jg.Individuals(jg.DensityGame(A, [1, 5]), 10).with_parameters({"r2": 3, "M": 40})
     assert (model.model.growth[1], model.scale) == (3, 40)

@@ -5,7 +5,6 @@ from typing import Any, final
 
 import equinox as eqx
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxgame.common._types import Numbers, Scalar
 from jaxgame.models._constructor_arguments import state_names
@@ -13,7 +12,7 @@ from jaxgame.models._declarations import (
     Traits,
     bound,
 )
-from jaxgame.models._model import Model, like_state
+from jaxgame.models._model import Model
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space
 from jaxgame.models.user._user_arguments import (
@@ -89,6 +88,3 @@ class Map(Model):
 
     def _next_state(self, t: Scalar, x: Array) -> Numbers:
         return self.f(t, x, Params(self.params))
-
-    def _dynamics(self, t: ArrayLike, x: Array) -> Array:
-        return like_state("The map", self._next_state(t, x), x).astype(x.dtype)
