@@ -2,18 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
 
 from jaxgame.analysis.attractors._matching import TOO_MANY, UNKNOWN, group
-from jaxgame.analysis.equilibria._faces import as_box
+from jaxgame.analysis.equilibria._faces import Bounds, as_box
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
-from jaxgame.common._types import Matrix, States, Vector
+from jaxgame.common._types import States, Vector
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.lanes._points import map_arrays, shared
 from jaxgame.measures._attractor import Attractor
@@ -68,7 +67,7 @@ class Basins(Measure):
 
     starts: int | States | Vector
     _: dataclasses.KW_ONLY
-    bounds: Vector | Matrix | Mapping[str, Vector] | None = None
+    bounds: Bounds | None = None
     attractor: Attractor = dataclasses.field(default_factory=Attractor)
     max_attractors: int = 6
     solver: SolverLike | None = None

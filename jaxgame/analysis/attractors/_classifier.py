@@ -107,6 +107,7 @@ class Classification(NamedTuple):
     strict: Flag
     """Whether a closed orbit has been in doubt, so that the strict tolerances apply."""
     rtol: Number
+    """The solver's: the user's, until the returns stall or the search turns strict."""
     verdict: Verdict
 
     next_check: Check
@@ -193,8 +194,7 @@ class Classifier:
 
     def step(self, problem: Problem, run: Classification) -> Classification:
         old, section = run.path, run.section
-        rtol = jnp.where(run.strict, jnp.minimum(run.rtol, closure.STRICT_RTOL), run.rtol)
-        tolerance = tolerance_for_motion(rtol)
+        tolerance = tolerance_for_motion(run.rtol)
         if self.forcing.stroboscopic:
             path = self.integrator.step(problem, old, run.next_strobe, rtol=tolerance)
             far_point = jnp.where(path.t > old.t, old.u, run.far_point)  # The one before.
@@ -321,7 +321,7 @@ class Classifier:
         at_reference = jnp.where(renewed, run.jumps.at_return, run.jumps.at_reference)
         run = run._replace(
             phase=jnp.where(closed, Phase.CLOSED, Phase.SEARCHING),
-            rtol=jnp.where(found.stalled, tighter, run.rtol),
+            rtol=jnp.where(found.stalled, jnp.minimum(run.rtol, tighter), run.rtol),
             returns=returns,
             jumps=run.jumps._replace(at_reference=at_reference),
             reference=found.reference,
@@ -369,10 +369,9 @@ class Classifier:
             section=None if self.forcing.stroboscopic else run.section,
             size=attraction.perturbation_size(run.strict),
         )
-        run = run._replace(
+        run = choose(final & has_jumps, _made_strict(run), run)._replace(
             path=path._replace(u=jnp.where(perturbs, beside, path.u), stale=1),
             phase=jnp.where(perturbs, Phase.PERTURBED, Phase.SEARCHING),
-            strict=run.strict | (final & has_jumps),
             jumps=run.jumps._replace(at_reference=run.jumps.at_return),
             perturbation=attraction.Perturbation.begun(path, orbit.t),
         )
@@ -406,9 +405,8 @@ class Classifier:
         """REJECTED, or a failed PERTURBED, to SEARCHING. The steps that were spent stay spent."""
         path = run.perturbation.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
         jumps = self.forcing.jumps(problem.model, path)
-        return _without_returns(self._new_lap(problem, run, path))._replace(
-            phase=Phase.SEARCHING, strict=True, jumps=Jumps(at_return=jumps, at_reference=jumps)
-        )
+        run = _made_strict(_without_returns(self._new_lap(problem, run, path)))
+        return run._replace(phase=Phase.SEARCHING, jumps=Jumps(at_return=jumps, at_reference=jumps))
 
     def _ended_on_orbit_if(
         self, condition: Flag, problem: Problem, run: Classification, outcome: Array
@@ -540,6 +538,10 @@ def _has_landed(run: Classification) -> Flag:
 
 def _next_stride(steps: Number) -> Number:
     return CHECK_STRIDE * jnp.ceil(steps / CHECK_STRIDE)
+
+
+def _made_strict(run: Classification) -> Classification:
+    return run._replace(strict=jnp.array(True), rtol=jnp.minimum(run.rtol, closure.STRICT_RTOL))
 
 
 def _without_returns(run: Classification) -> Classification:

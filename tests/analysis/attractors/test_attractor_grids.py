@@ -1,5 +1,6 @@
 """Whole diagrams against closed forms and long SciPy solves; `Basins` and `Lyapunov`."""
 
+import diffrax
 import numpy as np
 import pytest
 import xarray as xr
@@ -148,8 +149,9 @@ def test_basins_tell_a_cycle_from_the_stable_point_inside_it():
 
 def test_lyapunov_exponents_of_lorenz_and_of_a_focus_and_a_cycle():
     ds = jg.sweep(LORENZ, {"rho": [28]}, x0=[1, 1, 1], measure=jg.Lyapunov(10_000))
-    assert_allclose(ds.lyapunov, 0.906, atol=0.01)  # Sprott (2003)
+    assert_allclose(ds.lyapunov, 0.906, atol=0.01)  # Sprott, Chaos and Time-Series Analysis
     ds = jg.sweep(GAME, {"r2": [2, 5]}, x0=[1, 1], measure=jg.Lyapunov(5000))
+    # The eigenvalues at r2 = 2 are -1/3 and -3/7.
     assert_allclose(ds.lyapunov, [-1 / 3, 0], atol=1e-3)
 
 
@@ -159,6 +161,9 @@ def test_lyapunov_exponents_of_lorenz_and_of_a_focus_and_a_cycle():
         (lambda: jg.Attractor(rtol=0.1), "rtol"),
         (lambda: jg.Attractor(observe=3), "function"),
         (lambda: jg.Attractor(extinct_below=-1), "extinct_below"),
+        (lambda: jg.Attractor(solver="Tsit6"), "Tsit5"),
+        (lambda: jg.Lyapunov(1, solver=diffrax.Euler()), "estimate its error"),
+        (lambda: jg.Basins(5, solver="Tsit5", attractor=jg.Attractor(solver="Dopri5")), "both"),
         (lambda: jg.Lyapunov(0), "t1"),
         (lambda: jg.Basins(0), "starts"),
         (lambda: jg.sweep(GAME, {"c": [1]}, measure=jg.Basins([[1, 1, 1]])), "a row for each"),

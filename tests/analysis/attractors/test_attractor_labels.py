@@ -1,10 +1,15 @@
 """Labels on problems whose fate is known from a closed form or a paper."""
 
+from itertools import accumulate
+from math import exp
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+from scipy.special import ellipk
 
 import jaxgame as jg
 from jaxgame import Outcome, Status
@@ -18,11 +23,26 @@ def one(model, x0, **options):
     return jg.sweep(model, table, x0=x0, measure=jg.Attractor(**options)).isel(point=0)
 
 
+def scipy_cycle(rates, x0, t1):
+    """The period and the first state's extremes, from SciPy's DOP853 on the logarithms."""
+
+    def velocity(t, u):
+        return np.asarray(rates(np.exp(u)))
+
+    def turning(t, u):
+        return velocity(t, u)[0]
+
+    run = solve_ivp(velocity, (0, t1), np.log(x0), "DOP853", events=turning, rtol=1e-11, atol=1e-11)
+    times, extremes = run.t_events[0], np.exp(run.y_events[0][-2:, 0])
+    return times[-1] - times[-3], extremes.min(), extremes.max()
+
+
 def rps(win, loss, shift=0.0):
     return jg.Replicator(jnp.array([[0, -loss, win], [win, 0, -loss], [-loss, win, 0]]) + shift)
 
 
 def test_a_slow_spiral_and_a_small_cycle_lie_either_side_of_the_hopf_point():
+    """The interior point is (35, 7) / 18, and the trace of its Jacobian is zero at r2 = 58/13."""
     ds = jg.sweep(GAME, {"r2": 58 / 13 + np.array([-0.1, -0.0115, 0.0085, 0.1])}, x0=[1, 1])
     assert_array_equal(ds.outcome, [Outcome.EQUILIBRIUM] * 2 + [Outcome.CYCLE] * 2)
     assert_allclose(ds.x_mean[:2], [np.array([1, 0.2]) * 2.8 / 1.44] * 2, rtol=1e-10)
@@ -96,7 +116,11 @@ def test_rock_paper_scissors(shift):
     expected = [Outcome.EQUILIBRIUM, Outcome.NEUTRAL] + [Outcome.HETEROCLINIC] * 4
     assert_array_equal(ds.outcome, expected)
     assert ds.survives.all()
-    assert_allclose(ds.period[1], 11.3982595, rtol=1e-6)
+    # The product of the shares stays 0.03, so x'² = x (x (1 - x)² - 0.12): an elliptic integral.
+    low, high, beyond = np.sort(np.roots([1, -2, 1, -0.12]))
+    scale = (beyond - low) * high
+    period = 4 * ellipk((high - low) * beyond / scale) / np.sqrt(scale)
+    assert_allclose(ds.period[1], period, rtol=1e-6)
     assert_allclose(ds.x_mean[:2], 1 / 3, rtol=1e-6)
     assert_array_equal(ds.x_min[2:], 0)
     assert_allclose(ds.x_max[2:], 1, rtol=1e-6)
@@ -111,14 +135,15 @@ def test_a_start_on_an_unstable_equilibrium_stays():
 
 def test_a_trace_of_mutation_turns_a_heteroclinic_orbit_into_a_cycle():
     def f(t, x, p):
-        payoff = jnp.array([[0, -1.9, 1], [1, 0, -1.9], [-1.9, 1, 0]]) @ x
+        payoff = np.array([[0, -1.9, 1], [1, 0, -1.9], [-1.9, 1, 0]]) @ x
         return x * (payoff - x @ payoff) + p["mu"] * (1 - 3 * x)
 
     model = jg.ODE(f, tuple("abc"), {"mu": 0.0}, space="simplex")
     ds = jg.sweep(model, {"mu": [0, 1e-40, 1e-9, 0.03, 0.06]}, x0=[0.5, 0.3, 0.2])
     expected = [Outcome.HETEROCLINIC] + [Outcome.CYCLE] * 3 + [Outcome.EQUILIBRIUM]
     assert_array_equal(ds.outcome, expected)
-    assert_allclose(ds.period[3], 8.868467, rtol=1e-6)
+    period, _, _ = scipy_cycle(lambda x: f(0, x, {"mu": 0.03}) / x, [0.5, 0.3, 0.2], 200)
+    assert_allclose(ds.period[3], period, rtol=1e-6)
 
 
 @pytest.mark.parametrize("population", [True, False])
@@ -131,9 +156,10 @@ def test_rosenzweig_macarthur(population):
     ds = jg.sweep(model, {"K": [0.5, 2, 4, 50]}, x0=[0.5, 0.5])
     assert_array_equal(ds.outcome, [Outcome.EQUILIBRIUM] * 2 + [Outcome.CYCLE] * 2)
     assert_array_equal(ds.survives[:, 1], [False, True, True, True])
-    assert_allclose(ds.period[2:], [18.4362940, 181.42284], rtol=1e-6)
-    assert_allclose([ds.x_min[2, 0], ds.x_max[2, 0]], [0.140143, 3.156552], rtol=5e-6)
-    assert 3e-35 < ds.x_min[3, 0] < 5e-35
+    for k, t1, rtol in [(4, 200, 5e-6), (50, 700, 1e-4)]:  # The second dips to 4e-35.
+        period, *extremes = scipy_cycle(lambda x, k=k: f(0, x, {"K": k}) / x, [0.5, 0.5], t1)
+        assert_allclose(ds.period.sel(K=k), period, rtol=1e-6)
+        assert_allclose([ds.x_min.sel(K=k)[0], ds.x_max.sel(K=k)[0]], extremes, rtol=rtol)
     if population:
         # The predator's mean growth is zero, so the mean of x / (1 + x) is its death rate.
         measure = jg.Attractor(
@@ -209,6 +235,7 @@ def test_rossler_doubles_its_period_and_turns_chaotic():
         jg.ODE(f, tuple("xyz"), {"c": 1.0}), {"c": [2.8, 2.86, 3.81, 3.86, 5.7]}, x0=[1, 1, 0]
     )
     assert_array_equal(ds.outcome, [Outcome.CYCLE] * 4 + [Outcome.IRREGULAR])
+    # The periods at the doublings, c = 2.832445 and 3.837358, by shooting with SciPy's DOP853.
     assert_allclose(ds.period[:4], [5.76982, 2 * 5.76982, 11.572689, 2 * 11.572689], rtol=1e-3)
 
 
@@ -220,9 +247,10 @@ def test_four_competitors_are_chaotic():
     ds = jg.sweep(model, {"x0[0]": [0.2, 0.3, 0.4]}, x0=[0.3] * 4, measure=measures)
     assert_array_equal(ds.outcome, Outcome.IRREGULAR)
     assert ds.survives.all()
+    # Vano, Wildenberg, Anderson, Noel and Sprott, Nonlinearity 19:2391 (2006).
     assert_allclose(ds.lyapunov, 0.0203, atol=0.002)
     # In a Lotka-Volterra system the time average is the interior point.
-    assert_allclose(ds.x_mean, [[0.301303, 0.458655, 0.130765, 0.355742]] * 3, atol=0.003)
+    assert_allclose(ds.x_mean, [np.linalg.solve(a, np.ones(4))] * 3, atol=0.003)
 
 
 def test_a_torus_is_irregular_but_a_slow_spiral_onto_a_cycle_is_not():
@@ -245,7 +273,8 @@ def test_a_cycle_within_a_conserved_total_attracts():
 
     ds = one(jg.ODE(f, ("x", "y", "pool"), population=True), [1, 1, 20])
     assert ds.outcome == Outcome.CYCLE
-    assert_allclose(ds.period, 7.15691992, rtol=1e-6)  # The Brusselator's.
+    period, _, _ = scipy_cycle(lambda x: f(0, x, {})[:2] / x, [1, 1], 40)  # Without the pool.
+    assert_allclose(ds.period, period, rtol=1e-6)
 
 
 def test_a_third_type_dies_on_a_neutral_orbit_at_its_mean_rate():
@@ -322,7 +351,10 @@ def test_the_ricker_map(population):
     ds = jg.sweep(model, {"r": r}, x0=[0.5], measure=[jg.Attractor(), jg.Lyapunov(100_000)])
     expected = [Outcome.EQUILIBRIUM] * 2 + [Outcome.CYCLE] * 4 + [Outcome.IRREGULAR]
     assert_array_equal(ds.outcome, expected)
+    # The period doubles at r = 2 and 2.526, and is 3 from 3.102 (May and Oster 1976).
     assert_array_equal(ds.period[2:6], [2, 2, 4, 3])
     assert_allclose(ds.x_mean, 1, rtol=1e-3)
     assert_allclose(ds.lyapunov[:2], np.log([0.5, 0.99]), rtol=1e-6)
-    assert_allclose(ds.lyapunov[-1], 0.3865, atol=0.005)
+    x = np.fromiter(accumulate(range(100_000), lambda x, _: x * exp(3 - 3 * x), initial=0.5), float)
+    slopes = (1 - 3 * x) * np.exp(3 - 3 * x)
+    assert_allclose(ds.lyapunov[-1], np.log(abs(slopes)).mean(), atol=0.005)
