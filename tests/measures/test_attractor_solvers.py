@@ -87,7 +87,7 @@ def test_a_solver_that_compiles_stays_fused_and_is_not_changed_for_a_stiff_point
 
 @pytest.mark.slow
 def test_an_implicit_solver_labels_a_stiff_model():
-    """The point (bias, 0) is stable if bias > 1. The period is Dorodnitsyn's, to O(log(mu) / mu)."""
+    """(bias, 0) is stable if bias > 1. The period is Dorodnitsyn's, to O(log(mu) / mu)."""
     measure = jg.Attractor(solver=diffrax.Kvaerno5(), max_steps=20_000)
     ds = jg.sweep(VAN_DER_POL, {"bias": [0, 1.5]}, x0=[2, 0], measure=measure)
     assert ds.engine == "diffrax"

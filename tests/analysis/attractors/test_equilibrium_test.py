@@ -49,7 +49,7 @@ def outcome_at(model, x, start):
 
 @pytest.mark.parametrize("n", [2, 4])
 def test_powers_of_the_flow_call_stable_what_eigenvalues_do(n):
-    """Random Jacobians, far from normal, with the leading real part from ±1e-7 to ±1 of the norm."""
+    """Random Jacobians, far from normal, whose leading real part is ±1e-7 to ±1 of the norm."""
     rng = np.random.default_rng(n)
     scales = 10 ** rng.uniform(-1, 1, (2000, n, 1))
     jacobians = rng.standard_normal((2000, n, n)) * scales / scales.mT

@@ -29,7 +29,7 @@ def test_a_run_lands_on_the_next_upward_crossing():
 
 
 def test_a_landing_that_does_not_converge_is_given_up():
-    section = Section.at(FIRST, 0.5)._replace(phase=Crossing.LANDING)
+    section = Section.at(FIRST, 0.5)._replace(phase=np.array(Crossing.LANDING))
     for _ in range(sections.MOST_LANDING_STEPS):
         assert not sections.has_missed(section)
         section = sections.after_step(section, *on_circle(0.0))
