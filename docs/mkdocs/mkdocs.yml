@@ -20,6 +20,7 @@ nav:
       - Gallery: gallery.md
   - Analysis:
       - Models: models.md
+      - Attractors: attractors.md
       - Stability: stability.md
       - Bifurcations: bifurcations.md
       - Finite populations: finite-populations.md

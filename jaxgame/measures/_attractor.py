@@ -41,7 +41,7 @@ LOOSEST_RTOL = 1e-5
 AVERAGES_RTOL_DIVISOR = 100
 # That run may take this many times `max_steps`, so that it is not what fails.
 AVERAGES_STEP_FACTOR = 8
-# A refuted verdict is most often a slow transient taken for chaos. With this many times the steps,
+# A refuted verdict may be a slow transient taken for chaos. With this many times the steps,
 # no point is called IRREGULAR before the whole of the first `max_steps`.
 RERUN_STEP_FACTOR = 8
 

@@ -38,12 +38,7 @@ VAN_DER_POL = jg.ODE(
 
 @pytest.mark.parametrize(
     "measure",
-    [
-        jg.Attractor(),
-        jg.Lyapunov(1),
-        jg.Orbit(1),
-        pytest.param(jg.Basins([[1.0]]), marks=pytest.mark.slow),
-    ],
+    [jg.Attractor(), jg.Lyapunov(1), jg.Orbit(1), jg.Basins([[1.0]])],
     ids=lambda measure: type(measure).__name__,
 )
 def test_the_diffrax_engine_calls_the_step_of_a_diffrax_solver(measure, monkeypatch):
@@ -100,6 +95,6 @@ def test_an_implicit_solver_labels_a_stiff_model():
 @pytest.mark.slow
 def test_an_implicit_solver_gives_the_slow_exponent_of_a_stiff_model():
     """The eigenvalues at (1.5, 0) are the roots of λ² + 1250 λ + 1."""
-    measure = jg.Lyapunov(10_000, solver=diffrax.Kvaerno5(), max_steps=5000)
-    ds = jg.sweep(VAN_DER_POL, {"bias": [1.5]}, x0=[1.5, 0], measure=measure)
+    measure = jg.Lyapunov(50_000, transient=0.5, solver=diffrax.Kvaerno5(), max_steps=5000)
+    ds = jg.sweep(VAN_DER_POL, {"bias": [1.5]}, x0=[2, 0], measure=measure)
     assert_allclose(ds.lyapunov, np.roots([1, 1250, 1]).max(), rtol=1e-5)

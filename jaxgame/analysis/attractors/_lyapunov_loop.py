@@ -110,8 +110,8 @@ class TangentLoop:
     ) -> tuple[Array, Array]:
         """The tangent after the step `h`, and its error.
 
-        The run is stepped again with it, to give J at the stages. In an explicit method the
-        compiler finds those stages to be the run's own, and computes them once.
+        The run is stepped again with it, to give J at the stages. In an explicit method those
+        are the same expressions as the run's own, which a compiler can share.
         """
         old = state.path
         chart = self.integrator.chart(problem, old)

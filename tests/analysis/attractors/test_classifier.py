@@ -1,12 +1,18 @@
 """The state machine, watched from return to return. `docs/attractors.md` prints this example."""
 
+import importlib
+import pkgutil
+import re
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxgame as jg
+from jaxgame.analysis import attractors
 from jaxgame.analysis.attractors import _attraction_test as attraction
 from jaxgame.analysis.attractors._classifier import Classifier, Phase
 from jaxgame.analysis.attractors._forcing import Forcing
@@ -94,3 +100,16 @@ def test_a_limit_cycle_and_a_centre_go_through_the_phases_drawn_in_the_manual():
     ]
     assert_allclose(centre.away[-1], attraction.STRICT_PERTURBATION, rtol=1e-3)
     assert centre.outcome[-1] == jg.Outcome.NEUTRAL
+
+
+def test_the_manual_gives_the_constants_and_transitions_that_the_code_has():
+    page = (Path(__file__).parents[3] / "docs" / "attractors.md").read_text(encoding="utf-8")
+    names = {}
+    for module in pkgutil.iter_modules(attractors.__path__, f"{attractors.__name__}."):
+        names |= vars(importlib.import_module(module.name))
+    constants = re.findall(r"^\| `([A-Z_]+)` \| ([\d.e-]+) \|", page, re.MULTILINE)
+    assert constants
+    for name, value in constants:
+        assert names[name] == pytest.approx(float(value), rel=1e-12, abs=0), name
+    methods = re.findall(r"\| `(_[a-z_]+)` \|", page)
+    assert methods and set(methods) <= set(vars(Classifier))
