@@ -30,7 +30,7 @@ from jaxgame.analysis.equilibria._independent_coordinates import (
     own_coordinates,
 )
 from jaxgame.analysis.equilibria._spectrum import RootKind, classify, is_stable_kind, slopes
-from jaxgame.analysis.equilibria._uniqueness import proves_one_root_per_face
+from jaxgame.analysis.equilibria._uniqueness import prove
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
@@ -125,8 +125,10 @@ class Stability(Measure):
         if declared:
             # Two slots, since a singular root may turn up before the regular one.
             search = FaceSearch(coords, slots=2, one_root=True)
-        elif proves_one_root_per_face(model, coords, code):
-            search = FaceSearch(coords, slots=min(2, extra + 1), one_root=True)
+        elif (proved := prove(model, coords, code)).one_root:
+            search = FaceSearch(
+                coords, min(2, extra + 1), one_root=True, no_inflow=proved.no_inflow
+            )
         else:
             search = FaceSearch(coords, slots=extra + 1)
 

@@ -34,11 +34,14 @@ def test_theorems_hold_on_random_two_strategy_games():
     np.testing.assert_allclose(found[exists], leading[exists], rtol=1e-6)
 
 
-def test_a_users_copy_of_a_game_gets_its_results_and_keeps_its_extra_places():
+@pytest.mark.parametrize("per_capita", [True, False])
+def test_a_users_copy_of_a_game_gets_its_results_and_keeps_its_extra_places(per_capita):
     def copy(t, x, p):
-        return p["growth"] * (1 - x.sum() ** 2 / (p["payoff"] @ x + 1e-60))
+        rates = p["growth"] * (1 - x.sum() ** 2 / (p["payoff"] @ x + 1e-60))
+        return rates if per_capita else x * rates
 
-    model = jg.ODE(copy, GAME.states, {"payoff": GAME.payoff, "growth": [1, 5]}, per_capita=True)
+    params = {"payoff": GAME.payoff, "growth": [1, 5]}
+    model = jg.ODE(copy, GAME.states, params, population=True, per_capita=per_capita)
     axes = {"payoff": np.exp(np.random.default_rng(1).uniform(-3, 3, (2000, 2, 2)))}
     ours, theirs = stability(GAME, axes), stability(model, axes)
     assert theirs.sizes["equilibrium"] == 4 + 6 and not theirs.equilibrium_kind[:, 4:].any()

@@ -154,6 +154,8 @@ class FaceSearch:
     slots: int
     one_root: bool = False
     """Whether a regular root is known to be the only one on its face."""
+    no_inflow: bool = False
+    """Whether the field is known to be each density times a rate, though not written so."""
 
     def start(self, point: Task) -> _SearchState:
         x, no = jnp.zeros((self.slots, len(self.coords.space))), jnp.array(False)
@@ -181,7 +183,7 @@ class FaceSearch:
         # the plain field, if the model may have inflows. Whole steps cross many orders of
         # magnitude, and careful ones do not get lost. A careful run begins by falling into any
         # narrow valley, as a nearly neutral game has.
-        always = has_per_capita(point.model) or (kinds(space) == Kind.REAL).all()
+        always = self.no_inflow or has_per_capita(point.model) or (kinds(space) == Kind.REAL).all()
         per_capita = always or fraction(number / 4) < 0.5
         careful = fraction(number / 2) > 0
         rough = careful & (run.iteration < _ROUGH_STEPS) & (self.coords.size > 1)

@@ -22,6 +22,7 @@ import itertools
 import operator
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,24 +53,41 @@ _MOST_PARAMETER_TERMS = 4
 _ONE = Rational(Fraction(1))
 
 
+class Proved(NamedTuple):
+    """What has been shown to hold. False only means that it has not."""
+
+    one_root: bool = False
+    """The equations have one of the two forms."""
+    no_inflow: bool = False
+    """Each type's rate of change has its own density as a factor."""
+
+
 @cached(128, lambda model, coords, code: (coords, code))
-def proves_one_root_per_face(model: Model, coords: Coordinates, code: Code) -> bool:
-    """Whether the equations have one of the two forms. `code` is the model's fingerprint.
+def prove(model: Model, coords: Coordinates, code: Code) -> Proved:
+    """Examine a checked model, whose fingerprint is `code`.
 
     In the polynomials, variable i is state i. Those from `len(space)` on are free of the state.
     """
-    space = coords.space
     try:
-        if (velocity := _rational_field(model, space)) is None:
-            return False
-        if _are_affine(_deciding_factors(velocity, space), space):
-            return True
-        if Kind.SIMPLEX in kinds(space):
-            return _are_affine(_deciding_factors(_differences(velocity, space), space), space)
+        velocity = _rational_field(model, coords.space)
+        if velocity is None or not _has_either_form(velocity, coords):
+            return Proved()
     except (Unsupported, TooLarge, ZeroDivisionError):
-        return False
-    abundances = (kinds(space) == Kind.NONNEGATIVE).all() and not coords.laws
-    return bool(abundances) and _share_a_monotone_term(_deciding_factors(velocity, space), space)
+        return Proved()
+    types = np.flatnonzero(kinds(coords.space) != Kind.REAL).tolist()
+    own_powers = [velocity[i].powers.get(as_factor({(i,): Fraction(1)}), 0) for i in types]
+    return Proved(one_root=True, no_inflow=all(power > 0 for power in own_powers))
+
+
+def _has_either_form(velocity: Sequence[Rational], coords: Coordinates) -> bool:
+    space = coords.space
+    factors = _deciding_factors(velocity, space)
+    if _are_affine(factors, space):
+        return True
+    if Kind.SIMPLEX in kinds(space):
+        return _are_affine(_deciding_factors(_differences(velocity, space), space), space)
+    abundances = bool((kinds(space) == Kind.NONNEGATIVE).all())
+    return abundances and not coords.laws and _share_a_monotone_term(factors, space)
 
 
 def _velocity(x: Array, model: Model) -> Array:

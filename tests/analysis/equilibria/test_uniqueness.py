@@ -12,7 +12,7 @@ import pytest
 import jaxgame as jg
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._rational import Rational, TooLarge
-from jaxgame.analysis.equilibria._uniqueness import proves_one_root_per_face
+from jaxgame.analysis.equilibria._uniqueness import prove
 from jaxgame.models._model import space_of
 from jaxgame.models._tracing import fingerprint
 
@@ -20,7 +20,7 @@ PAYOFF = np.array([[0.8, 10], [1, 9]])
 
 
 def proves(model, laws=()):
-    return proves_one_root_per_face(model, Coordinates(space_of(model), laws), fingerprint(model))
+    return prove(model, Coordinates(space_of(model), laws), fingerprint(model)).one_root
 
 
 def ode(function, n=2, **options):
@@ -84,6 +84,15 @@ def test_what_is_proved(name):
 @pytest.mark.parametrize("name", SEVERAL_ROOTS)
 def test_what_is_false_is_not_proved(name):
     assert not proves(SEVERAL_ROOTS[name])
+
+
+@pytest.mark.parametrize(
+    ("field", "no_inflow"),
+    [(lambda x, a, r: r * x - x * (a @ x), True), (lambda x, a, r: r - a @ x, False)],
+)
+def test_an_inflow_is_seen(field, no_inflow):
+    model = ode(field, population=True)
+    assert prove(model, Coordinates(model.space), fingerprint(model)) == (True, no_inflow)
 
 
 def test_a_conserved_total_rules_out_the_argument_by_rays():
