@@ -188,7 +188,7 @@ def cycle(
             raise SolveError(
                 f"No cycle was found: the trajectory from x0 = {start.tolist()} {reason}.{hint}"
             ) from None
-        return found[-1].period, found[-1].gradient
+        return orbit.period, found[-1].gradient
 
     if not is_transformed(model):
         solve(model)

@@ -20,7 +20,7 @@ from jaxgame.analysis.equilibria._newton_step import Linearised, linearise, size
 from jaxgame.analysis.equilibria._spectrum import Slopes, slopes
 from jaxgame.common._errors import SolveError
 from jaxgame.lanes._kernel import kernel_for
-from jaxgame.lanes._loop import Direct, Loop, unpacked
+from jaxgame.lanes._loop import Direct, Kernel, Loop, unpacked
 from jaxgame.lanes._points import cast, point_at, repeated
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
@@ -60,6 +60,8 @@ class Survey:
         self._code = fingerprint(model)
         self._model = cast(model)
         self._coords, self._totals, self._box = coords, totals, box
+        # Tracing a line calls one kernel thousands of times, so it is looked up only once.
+        self._kernels: dict[Loop, Kernel] = {}
 
     def with_values(self, model: Model) -> "Survey":
         """The searches of the same model with other parameter values."""
@@ -68,8 +70,10 @@ class Survey:
         return other
 
     def _run(self, loop: Loop, points: Any) -> Any:
-        engine = "auto" if len(self._coords.space) <= _FUSED_STATES else "jax"
-        return kernel_for(loop, point_at(points, 0), engine, code=self._code)(points, threads=1)
+        if loop not in self._kernels:
+            engine = "auto" if len(self._coords.space) <= _FUSED_STATES else "jax"
+            self._kernels[loop] = kernel_for(loop, point_at(points, 0), engine, code=self._code)
+        return self._kernels[loop](points, threads=1)
 
     def linearise(self, face: Face, x: np.ndarray) -> Linearised:
         """The equations of a face at one state."""

@@ -38,8 +38,8 @@ _LEAST_WEIGHT, _WEIGHT_POWER = 0.01, 3
 def guess(
     space: Space,
     face: Face,
-    box: Float[Array, "state 2"],
-    scale: Float[Array, " state"],
+    box: Float[Array | np.ndarray, "state 2"],
+    scale: Float[Array | np.ndarray, " state"],
     number: Float[Array, ""],
 ) -> Float[Array, " state"]:
     """Start `number`: in the box, at the known scale, or at any scale. Start 0 is the centre."""

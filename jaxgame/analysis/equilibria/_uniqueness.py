@@ -20,7 +20,7 @@ left with one factor N_i at most, there are two forms that suffice.
 import collections
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ from jaxgame.lanes._program import translate
 from jaxgame.models._model import Model, field, has_per_capita, rates
 from jaxgame.models._space import Kind, Space, blocks, kinds
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[str, Callable[..., Rational]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -147,7 +147,7 @@ def _guard(comparison: str, left: Rational, right: Rational, space: Space) -> bo
         (factor,) = total.powers
         if _is_sum_of_types(factor, space) and all(len(m) == 1 for m, _ in factor):
             least = min(total.coefficient * weight for _, weight in factor) * Fraction(ABSENT)
-            if float(least) > max(limit.coefficient, 0):
+            if float(least) > max(float(limit.coefficient), 0.0):
                 return comparison == "ne" if comparison in ("eq", "ne") else total_is_right
     return None
 
