@@ -1,8 +1,5 @@
 """Fits of games, against the truth and against SciPy."""
 
-import runpy
-from pathlib import Path
-
 import diffrax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +11,6 @@ from scipy import optimize, special, stats
 
 import jaxgame as jg
 from jaxgame.fitting.uncertainty._optimum import _sparse
-
-REAL = runpy.run_path(str(Path(__file__).parents[2] / "experiments/fitting/real_data.py"))
 
 
 def test_cultures_share_parameters_as_in_scipys_fit(cultures, game_fit):
@@ -136,46 +131,56 @@ def test_a_fit_that_is_stopped_by_failing_solves_says_so():
 
 
 @pytest.mark.slow
-def test_a_stiff_model_with_an_implicit_solver():
+@pytest.mark.parametrize("solver", [None, diffrax.Kvaerno5()], ids=["default", "Kvaerno5"])
+def test_a_stiff_model(solver):
     def field(t, x, p):
         return [-p["k"] * x[0], 1e7 * (p["c"] * x[0] - x[1])]
 
     slow = np.exp(-0.3 * np.arange(8))
     data = pd.DataFrame({"t": range(8), "u": slow, "v": 2 * slow})
     model = jg.ODE(field, ("u", "v"), {"k": 1.0, "c": 1.0})
-    fit = jg.fit(model, data, starts=4, solver=diffrax.Kvaerno5())
+    fit = jg.fit(model, data, starts=4, solver=solver)
     assert_allclose(fit.table.estimate, [2, 0.3], rtol=1e-5)
 
 
-def real_fit(name):
-    if not REAL["FOLDER"].is_dir():
-        pytest.skip("The real data sets are not part of the project.")
-    arguments, count, loss = REAL["CASES"][name]
-    fit = jg.fit(**arguments(REAL["FOLDER"]), starts=32)
-    assert fit.count == count
-    assert fit.loss == pytest.approx(loss, rel=1e-3)
-    return fit
+@pytest.mark.slow
+def test_serial_transfers_of_monocultures_and_their_saved_fit(tmp_path):
+    # Between transfers log x grows by r a day, and at each it falls by log(kept).
+    days = np.arange(9.0)
+    x = np.exp(np.outer(days, [1.0, 0.7])) * 0.25 ** (days[:, None] // 2)
+    alone = [pd.DataFrame(x * present, columns=["x1", "x2"]) for present in np.eye(2)]
+    data = pd.concat(table.assign(flask=i, day=days) for i, table in enumerate(alone))
+    transfer = jg.Event("transfer", every=2, do=lambda t, x, p: p["kept"] * x)
+    model = jg.Hybrid(independent(), [transfer], {"kept": 0.5})
+    fit = jg.fit(model, data, ["growth", "kept"], starts=8, loss="log_squares")
+    assert_allclose(fit.table.estimate[["growth[0]", "growth[1]", "kept"]], [1, 0.7, 0.25], 1e-6)
+    fit.save(tmp_path / "fit.json")
+    again = jg.load_fit(tmp_path / "fit.json", model=model)
+    assert_allclose(again.predict([10.5]).value[0, 0], [np.exp(10.5) / 4**5, 0], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("name", "status"), [("density game", "bound"), ("density game, logarithms", "weak")]
-)
-def test_gauses_data_do_not_determine_one_payoff(name, status):
-    fit = real_fit(name)
-    assert fit.undetermined == ["payoff[0,1]"]
-    assert fit.table.status["payoff[0,1]"] == status
-    assert np.isnan(fit.profile("b").low.item())
+def test_a_map():
+    # Beverton and Holt's map has a closed form.
+    model = jg.Map(lambda t, x, p: p["R"] * x / (1 + x / p["M"]), "n", {"R": 1.1, "M": 1.0})
+    generations, capacity = np.array([0, 1, 2, 4, 5, 8, 12]), (2 - 1) * 1e6
+    n = capacity * 1e3 / (1e3 + (capacity - 1e3) * 2.0**-generations)
+    fit = jg.fit(model, pd.DataFrame({"generation": generations, "n": n}), starts=8)
+    assert_allclose(fit.table.estimate[["R", "M"]], [2, 1e6], rtol=1e-6)
+    assert_allclose(fit.predict([4, 4.9]).value.squeeze(), n[3], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("name", "errors"),
-    [  # From the Jacobian of SciPy's fit, to two digits.
-        ("lynx and hare", [0.035, 0.0016, 0.0021, 0.073, 1.6, 0.59]),
-        ("PSA 41", [0.069, 0.016, 0.0046, 0.014]),
-    ],
-)
-def test_published_data(name, errors):
-    assert_allclose(real_fit(name).table.std_error, errors, rtol=0.04)
+@pytest.mark.slow
+def test_monocultures_of_types_whose_rate_is_infinite_at_zero():
+    # Gompertz's law: log(x / K) decays exponentially.
+    def rates(t, x, p):
+        return p["r"] * jnp.log(100 / x)
+
+    days = np.arange(6.0)
+    x = 100 * 0.01 ** np.exp(-np.outer(days, [0.5, 0.3]))
+    alone = [pd.DataFrame(x * present, columns=["u", "v"]) for present in np.eye(2)]
+    data = pd.concat(table.assign(flask=i, day=days) for i, table in enumerate(alone))
+    model = jg.ODE(rates, ("u", "v"), {"r": np.ones(2)}, per_capita=True)
+    assert_allclose(jg.fit(model, data, starts=4).table.estimate, [0.5, 0.3], rtol=1e-6)
 
 
 def test_the_share_of_each_regime(cultures, game_fit):
