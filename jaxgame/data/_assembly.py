@@ -10,19 +10,20 @@ import xarray as xr
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.data._rows import MAX_COLUMNS, too_large
-from jaxgame.data._values import (
-    fold,
-)
+from jaxgame.data._values import fold
 
+# The dataset is dense, so series that share no times multiply its size. This is 80 MB.
 MAX_VALUES = 10_000_000
 _ALONE = re.compile(r"mono(?:[- ]?cultures?)?|(?:grown )?(?:alone|separately)|(?:in )?isolation")
 
 
 def listed(given: Any) -> list[Any]:
+    """Nothing, one thing or several, as a list."""
     return [] if given is None else list(given) if np.ndim(given) else [given]
 
 
 def unused(name: str, taken: Any) -> str:
+    """The name, with underscores added until it is not taken."""
     while name in taken:
         name += "_"
     return name
@@ -39,6 +40,7 @@ def check_size(*sizes: int) -> None:
 def widened(
     values: pd.Series, names: pd.Series, others: dict[str, pd.Series]
 ) -> dict[str, pd.Series]:
+    """A long table's values as a column for each state, beside the other columns."""
     check_size(len(values), names.nunique())
     if names.nunique() > MAX_COLUMNS:
         raise too_large(MAX_COLUMNS, f"states in column {names.name!r:.60}")
@@ -54,11 +56,21 @@ def _natural(label: tuple[str, ...]) -> list[list[Any]]:
 
 def assembled(
     times: pd.Series,
+    *,
     labels: pd.DataFrame,
     measured: pd.DataFrame,
     described: pd.DataFrame,
     states: list[str],
 ) -> xr.Dataset:
+    """The dataset, from columns that have the table's rows.
+
+    Args:
+        times: Each row's time.
+        labels: The columns that tell series apart.
+        measured: The columns of numbers. One that is constant in every series becomes a coordinate.
+        described: Other text. It is kept only if it is constant in every series.
+        states: The measured columns that are states, and so stay variables even if constant.
+    """
     rows = [tuple(row) or ("1",) for row in labels.to_numpy()]
     ordered = sorted(dict.fromkeys(rows), key=_natural)
     position = {label: i for i, label in enumerate(ordered)}
@@ -80,6 +92,7 @@ def assembled(
         constant = by_series.nunique().max() == 1 and by_series.count().min() > 1
         if constant and len(ordered) > 1 and name not in states:
             data.coords[unused(name, data.variables)] = ("series", by_series.first().to_numpy())
+        # In a long table, a column that differs between the states at one time has no place.
         elif column.groupby([which, when]).nunique().max() <= 1:
             array = np.full((len(ordered), len(grid)), np.nan)
             known = column.notna().to_numpy()
@@ -110,6 +123,7 @@ def split_monocultures(
             f"has values in each of {columns!s:.200}. If each column is a culture of its own, "
             "name that label in `alone=`; if they are one culture, pass `alone=()`."
         )
+    # Each new series as its old one and its column, or -1 if it stays whole.
     pieces = [
         (i, k)
         for i in range(len(split))

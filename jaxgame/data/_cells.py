@@ -22,6 +22,14 @@ from jaxgame.data._values import as_cell, is_value
 from jaxgame.data._workbook import workbook_rows
 
 MAX_BYTES = 20_000_000
+# How much of a file is looked at to find its encoding, and its separator.
+_ENCODING_BYTES = 2000
+_SEPARATOR_CHARACTERS, _SEPARATOR_ROWS = 50_000, 200
+# Spaces also occur inside cells, as in dates, so they must free this many times more numbers.
+_SPACE_HANDICAP = 4
+# The first bytes of a zip archive, which xlsx is, and of the compound file of older Excel.
+_ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# Byte order marks. UTF-32's must come first, since it begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,11 +44,12 @@ def read_rows(
 ) -> tuple[list[Row], str | None]:
     """The rows of a text file or a workbook, and the separator if it is text."""
     content = read_bytes(path, MAX_BYTES)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(_ZIP):
         return workbook_rows(content, sheet), None
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(_COMPOUND_FILE):
         raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     text = _decode(content, encoding)
+    # Excel's way to state the separator, on a line of its own.
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
         sep, text = sep or declared[1], text[declared.end() :]
     sep = _separator(text) if sep is None else "\t" if sep == r"\t" else sep
@@ -50,9 +59,10 @@ def read_rows(
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    head = content[:2000]
+    head = content[:_ENCODING_BYTES]
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    # In UTF-16 with no mark, every other byte of Latin text is zero.
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     for name in (encoding,) if encoding else ("utf-8", "cp1252"):
@@ -69,6 +79,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 
 def _split(text: str, sep: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    """Each row's first line number and its cells. Unless `strict`, a broken row ends them."""
     if text.count("\n") > SHEET_ROWS or text.count("\r") > SHEET_ROWS:
         raise too_large(MAX_ROWS, "rows")
     reader = csv.reader(_lines(text, sep), delimiter=sep, skipinitialspace=True)
@@ -95,11 +106,12 @@ def _lines(text: str, sep: str) -> Iterator[str]:
 
 def _separator(text: str) -> str:
     """The separator that frees the most numbers. Spaces count only if nothing else splits."""
+    head = text[:_SEPARATOR_CHARACTERS]
 
     def score(sep: str) -> int:
-        rows = itertools.islice(_split(text[:50_000], sep, strict=False), 200)
+        rows = itertools.islice(_split(head, sep, strict=False), _SEPARATOR_ROWS)
         return sum(is_value(as_cell(c)) for _, cells in rows if len(cells) > 1 for c in cells)
 
     scores = {sep: score(sep) for sep in ",\t;|"}
-    best = max(scores, key=lambda sep: (scores[sep], text.count(sep, 0, 50_000)))
-    return " " if score(" ") > 4 * scores[best] else best
+    best = max(scores, key=lambda sep: (scores[sep], head.count(sep)))
+    return " " if score(" ") > _SPACE_HANDICAP * scores[best] else best

@@ -9,6 +9,8 @@ from jaxgame.common._errors import InputError
 from jaxgame.data._table import is_time_name
 from jaxgame.data._values import as_text, fold, is_date, is_missing, is_number, place
 
+# These match folded names. A unit of study always tells series apart, and a condition only if
+# rows would otherwise repeat. The state and the value are the two columns of a long table.
 _NUMBERED = r"(?: ?(?:id|no|nr|number|name))?"
 _UNIT_OF_STUDY = re.compile(
     r"(?:series|replicate|rep|repeat|well|patient|subject|mouse|animal|culture|flask|tube|plate"
@@ -109,6 +111,7 @@ def series_columns(cells: pd.DataFrame, within: Sequence[pd.Series]) -> list[str
         columns = [*within, *(folded[key] for key in keys)]
         return int(pd.concat(columns, axis=1, ignore_index=True).duplicated().sum())
 
+    # A label must recur: a column with a new value in nearly every row only numbers the rows.
     possible = [
         c
         for c in cells
@@ -120,9 +123,11 @@ def series_columns(cells: pd.DataFrame, within: Sequence[pd.Series]) -> list[str
     keys = [c for c in possible if is_label_name(c) and (cells[c] != "").any()]
     others = [c for c in possible if c not in keys]
     others.sort(key=lambda c: not _CONDITION.fullmatch(fold(c)))
+    # Take each further column that tells apart rows which were the same, conditions first.
     for column in others:
         if repeats([*keys, column]) < repeats(keys):
             keys.append(column)
+    # Text that changes within a series may mark cultures that were measured at different times.
     for column in others:
         if column in keys or not is_text(cells[column]) or is_switch(cells[column]):
             continue

@@ -72,6 +72,15 @@ def read_series(
     Raises:
         InputError: The table is malformed, ambiguous, or past a limit: 20 MB, 200,000 rows,
             1,000 columns or a million cells.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("od.csv").write_text("well;day;od\\nA1;0;0,1\\nA1;1;0,25\\nB1;0;0,2\\nB1;1;NA")
+        >>> jg.read_series("od.csv")["od"].to_pandas()
+        time    0.0   1.0
+        series
+        A1      0.1  0.25
+        B1      0.2   NaN
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ','; got {decimal!r:.40}.")
@@ -89,26 +98,33 @@ def read_series(
         return list(dict.fromkeys(find_column(name, table.cells) for name in listed(given)))
 
     parts = [chosen(option) for option in (time, series, names, values, ignore)]
+    for_time, for_series, for_names, for_values, ignored = parts
     named = [name for part in parts for name in part]
     if twice := [name for name in named if named.count(name) > 1]:
         raise InputError(f"Column {twice[0]!r} is named in two options. Give it one part.")
-    time, names, values = (next(iter(parts[i]), None) for i in (0, 2, 3))
+    time, names, values = (next(iter(part), None) for part in (for_time, for_names, for_values))
     remarks = [c for c in table.cells if layout.is_remark(c) and c not in named]
-    cells = table.cells.drop(columns=parts[4] + remarks)
+    cells = table.cells.drop(columns=ignored + remarks)
     time = time or layout.time_column(cells.drop(columns=named, errors="ignore"))
     cells = _timed_rows(cells, time)
-    long = layout.long_columns(cells.drop(columns=[time, *parts[1]]), names, values)
+    long = layout.long_columns(cells.drop(columns=[time, *for_series]), names, values)
 
+    # Numbers are read only once all the columns that hold them are known, since any one of those
+    # may show which mark is decimal.
     rest = cells.drop(columns=[time, *(long or ())])
-    texts = [c for c in rest if c in parts[1] or layout.is_label_name(c) or layout.is_text(rest[c])]
+    texts = [
+        c for c in rest if c in for_series or layout.is_label_name(c) or layout.is_text(rest[c])
+    ]
     dated = is_date(cells[time].iloc[0])
     numeric = [c for c in rest if c not in texts] + list(long[1:] if long else ())
-    mark = decimal or decimal_mark({c: cells[c] for c in numeric + [time] * (not dated)}, sep)
+    with_numbers = numeric if dated else [*numeric, time]
+    mark = decimal or decimal_mark({c: cells[c] for c in with_numbers}, sep)
     times, attrs = to_times(cells[time], dayfirst) if dated else (to_numbers(cells[time], mark), {})
     measured = {c: to_numbers(cells[c], mark) for c in numeric}
 
+    # What tells one row of a series from another: its time, and in a long table its state.
     within = [times, *([layout.labels(cells[long[0]])] if long else [])]
-    keys = parts[1] if series is not None else layout.series_columns(rest, within)
+    keys = for_series if series is not None else layout.series_columns(rest, within)
     labels = pd.DataFrame({key: layout.labels(cells[key]) for key in keys}, index=cells.index)
     labels = _without_repeats(labels, within, cells[time], unused("replicate", cells), replicates)
     for column in texts:
@@ -120,10 +136,17 @@ def read_series(
     if not measured:
         raise InputError(f"The table has no column of numbers besides the times in {time!r}.")
 
+    # Other text describes the series, and is kept if it is the same throughout each.
     spare = [c for c in texts if c not in keys and c not in measured]
     described = pd.DataFrame({c: layout.spelt_alike(cells[c]) for c in spare}, index=cells.index)
     states = list(within[1].unique()) if long else None
-    data = assembled(times, labels, pd.DataFrame(measured), described, states or [])
+    data = assembled(
+        times,
+        labels=labels,
+        measured=pd.DataFrame(measured),
+        described=described,
+        states=states or [],
+    )
     _annotate(data, table, time, attrs)
     return split_monocultures(data, alone, states)
 

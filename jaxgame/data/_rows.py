@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 from jaxgame.common._errors import InputError
 from jaxgame.data._values import Cell, as_cell
 
+# Cells are Python objects, so these keep a wrong or hostile file from taking all the memory.
 MAX_ROWS = 200_000
 MAX_COLUMNS = 1_000
 MAX_CELLS = 1_000_000
+# Blank rows do not count toward `MAX_ROWS`, so they have a limit too: that of an Excel sheet.
 SHEET_ROWS = 2**20
 
 

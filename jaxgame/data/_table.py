@@ -17,8 +17,11 @@ _TIME = re.compile(
     r"|(?:year|month|week|day|hour|hr|minute|second|generation|gen|transfer|passage|step)s?)"
     r"(?: ?(?:in )?(?:s|sec|seconds|min|minutes|h|hr|hrs|hours|d|days|weeks|years))?"
 )
+# A name with its unit in brackets, such as "OD (600 nm)".
 _UNIT = re.compile(r"(.*\S) ?[(\[]([^()\[\]]{1,30})[)\]]")
+# Instruments write their settings above the table. The header is sought in this many rows.
 _HEADER_WITHIN = 100
+# A longer name is cut, which also bounds the time that `_UNIT` can take.
 _LONGEST_NAME = 200
 
 
@@ -67,6 +70,7 @@ def from_rows(rows: list[Row], time: str | None, header: int | None) -> Table:
     body = [row for row in rows[at + 1 :] if not _is_remark(row)]
     units = body.pop(0) if body and not any(map(is_value, body[0].cells)) else None
     names = [as_text(cell) for cell in rows[at].cells]
+    # NumPy's `savetxt` writes the header as a comment.
     names[0] = re.sub(r"^# ?(?=.)", "", names[0])
     return _table(Row(rows[at].number, list(names)), units, body)
 
@@ -91,6 +95,7 @@ def _header_index(rows: list[Row], time: str | None, header: int | None) -> int:
         return fold(name) == fold(_split_unit(str(time))[0]) if time else is_time_name(name)
 
     def merit(i: int) -> tuple[bool, int]:
+        """A row that names a time is the likelier header, and then one with more names."""
         names = {cell for cell in rows[i].cells if cell != ""}
         return len(names) > 1 and any(map(names_time, names)), len(names)
 
@@ -140,6 +145,7 @@ def _table(header: Row, units: Row | None, body: list[Row]) -> Table:
                 f"{header.number}. Name the column; if a decimal comma split a number in two, "
                 "save the file with semicolons between the cells."
             )
+        # The unit leaves the name, unless it is all that tells two columns apart.
         if bare.count(bare[i]) == 1:
             name, unit = bare[i], unit or _split_unit(name)[1]
         if name in names.values():

@@ -16,10 +16,12 @@ import pandas as pd
 from jaxgame.common._errors import InputError
 
 Cell = str | float
+# Longer text is no number or date, so the patterns need not spend time on it.
 _LONGEST_VALUE = 60
 _MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "<na>", "nd", "n.d.", "null", "missing"}
 _MISSING |= {"none", "-", "--", ".", "?", "\u2013", "\u2014"}
 _EXPONENT = r"(?:[eE][+-]?\d{1,3})? ?%?"
+# For each decimal mark. The other mark, a space or an apostrophe may group thousands.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?"
@@ -30,7 +32,9 @@ _NUMBER = {
 }
 _CLOCK = r"(?:[T, ]+\d{1,2}:\d\d.{0,24})?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# Such as 01/02/2024, where the day or the month may come first.
 _EITHER_ORDER = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?:\d{{4}}|\d\d){_CLOCK}", re.ASCII)
+# With the year first or the month in words, which leaves no doubt.
 _PLAIN_DATE = re.compile(
     rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d{{4}}-\d\d|\d\d?[-. ]+{_MONTH}[-, ]+(?:\d{{4}}|\d\d)"
     rf"|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}",
@@ -46,6 +50,7 @@ def as_cell(value: Any) -> Cell:
             # Compatibility forms would turn 10³ into 103.
             form: Any = "NFC" if any(unicodedata.category(c) == "No" for c in value) else "NFKC"
             value = unicodedata.normalize(form, value).replace("\u2212", "-")
+            # Invisible characters, which come with text that was copied from a web page.
             value = re.sub("[\u200b\u200e\u200f\ufeff]", "", value)
         return " ".join(value.split())
     if value is None or value is pd.NA or value is pd.NaT:
@@ -107,6 +112,7 @@ def place(column: pd.Series, cell: Cell) -> str:
 
 def decimal_mark(columns: Mapping[str, pd.Series], sep: str | None) -> str:
     """The mark that the numbers in these columns use, where they show it."""
+    # For each mark, a cell that can be read with no other, such as 0,25.
     proof: dict[str, str] = {}
     doubt = None
     for column in columns.values():
@@ -169,6 +175,7 @@ def to_times(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, dict[
                 "Say which with `dayfirst=True` or `dayfirst=False`."
             )
     dates = pd.Series(pd.NaT, index=pd.Index(cells, dtype=object), dtype="datetime64[us, UTC]")
+    # The group of `_EITHER_ORDER` that holds the month. pandas would swap an impossible one.
     month = 3 if dayfirst else 1
     ordered = [cell for cell, m in parts.items() if int(m[month]) <= 12]
     plain = [cell for cell in cells if _PLAIN_DATE.fullmatch(as_text(cell))]

@@ -8,19 +8,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.data._rows import (
-    MAX_ROWS,
-    SHEET_ROWS,
-    Row,
-    limited,
-    too_large,
-)
+from jaxgame.data._rows import MAX_ROWS, SHEET_ROWS, Row, limited, too_large
 
+# A small archive can unpack to any size.
 MAX_UNPACKED_BYTES = 50_000_000
+# A sheet holds data if one of this many rows at its top has two numbers.
+_ROWS_SEARCHED = 200
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
-    import openpyxl
+    """The rows of the sheet that is named, or of the only one that holds numbers."""
+    import openpyxl  # It is slow to load, and most files are text.
 
     try:
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
@@ -31,6 +29,7 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
+            # Read twice, since a formula with no saved value looks like an empty cell.
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=cached)
                 for cached in (True, False)
@@ -59,7 +58,7 @@ def _sheet_name(book: Any, sheet: str | None) -> str:
         if page.sheet_state == "visible"
         and any(
             sum(isinstance(v, int | float | datetime.date) for v in row) > 1
-            for row in page.iter_rows(max_row=200, values_only=True)
+            for row in page.iter_rows(max_row=_ROWS_SEARCHED, values_only=True)
         )
     ]
     if len(names) > 1:

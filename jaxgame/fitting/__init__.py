@@ -1,1 +1,24 @@
-"""Data files, losses, optimisers and uncertainty."""
+"""From data to parameters: `fit`, its result, and saved fits.
+
+`_fit.fit` goes through three parts in turn.
+
+1. `problem/` turns a model, data and options into a loss with derivatives, for many points at once.
+2. `_multistart` searches for its least value: it draws random starts, takes a few optax steps, and
+   then descends by `_levenberg_marquardt`, first on easier problems and at last in full accuracy.
+3. `uncertainty/` says what the data determine. `_result.Fit` holds that, with `_residual_table`.
+
+`_saving` writes a fit as JSON and `_loading` opens it. `_saved_inputs` turns the model, the data
+and the options into plain values and back. `design/` solves the inverse problem: not which
+parameters fit the data, but which give a wanted behaviour.
+
+Only the solves run in JAX. The search and the statistics are NumPy on the host.
+
+Terms:
+
+- *series*: one culture, replicate or patient, with its own times and its own initial state.
+- *start*: in the search, a first guess at all the unknowns. Of a series, its initial state.
+- *unknowns*: the numbers that are estimated. *z* is their coordinates in the search.
+- *point*: one value of z. The search moves a whole array of points at once.
+- *growing horizon* and *multiple shooting*: the easier problems. One fits only the beginning of
+  each series. The other puts the state back on the data every few intervals.
+"""

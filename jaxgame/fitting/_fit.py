@@ -3,13 +3,17 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import optax
 import pandas as pd
 import xarray as xr
+from jax import Array
+from jaxtyping import Float
 
 from jaxgame.common._arguments import whole
+from jaxgame.common._types import Numbers, State, States
+from jaxgame.dynamics._solvers import SolverLike
 from jaxgame.fitting._levenberg_marquardt import noise_floor
 from jaxgame.fitting._multistart import ADAM, SearchResult, check_optimizer, search
 from jaxgame.fitting._residual_table import fitted_values
@@ -45,26 +49,27 @@ def fit(
     loss: str = "squares",
     seed: int = 0,
     *,
-    fixed: Mapping[str, Any] | Sequence[str] | None = None,
+    fixed: Mapping[str, Numbers | None] | Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     tie: Mapping[str, str] | None = None,
-    guess: Mapping[str, Any] | None = None,
-    x0: Any = None,
+    guess: Mapping[str, Numbers] | None = None,
+    x0: State | States | Callable[[Model], State] | None = None,
     t0: float | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
-    observe: str | Callable[[Any, Any], Any] | None = None,
+    observe: str | Callable[[Model, Float[Array, " state"]], Numbers] | None = None,
     schedule: Mapping[str, str] | None = None,
     dispersion: float | None = None,
     level: float = 0.95,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
-    solver: Any = None,
+    solver: SolverLike | None = None,
     max_steps: int = 100_000,
 ) -> Fit:
     """Fit a model to one or more time series, and say what the data determine.
 
     All series share the parameters. Each starts from its own first row, which is then not a
-    residual, unless `x0` is given or free.
+    residual, unless `x0` is given or free. The model is solved as `simulate` solves it, so it may
+    have rare types or events, be stiff, or be a map.
 
     Args:
         model: A model, whose values are the first guess. Or a function that builds one, whose
@@ -95,7 +100,8 @@ def fit(
         optimizer: An optax optimiser for the first stage, in place of Adam. Its steps are
             roughly in the logarithms of the parameters.
         steps: The length of that stage: 10 by default, and 100 with your own optimiser.
-        solver: A Runge-Kutta solver of diffrax. The default is `Tsit5`.
+        solver: A diffrax solver, or its name. The default is Tsit5, which gives way to an
+            implicit solver where the model proves stiff.
         max_steps: The most steps in one solve, besides 100 for each time in the data.
 
     Returns:
@@ -104,6 +110,16 @@ def fit(
     Raises:
         InputError: The data, the model and the options do not suit each other.
         SolveError: No start gave a finite loss.
+
+    Example:
+        Cells that double every day grow at the rate log 2.
+
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "cells": [10, 20, 40, 80]})
+        >>> model = jg.ODE(lambda t, x, p: p["r"] * x, "cells", {"r": 1.0})
+        >>> fit = jg.fit(model, data, starts=4)
+        >>> print(f"{fit.model.parameter('r'):.4f}")
+        0.6931
     """
     options = Options(
         free=free, fixed=fixed, guess=guess, bounds=bounds, tie=tie, x0=x0, t0=t0,

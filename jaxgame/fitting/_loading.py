@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._files import read_bytes
+from jaxgame.common._types import Numbers, State
 from jaxgame.fitting._residual_table import VARIABLES, as_fitted
 from jaxgame.fitting._result import Fit
 from jaxgame.fitting._saved_inputs import Restored, reading
 from jaxgame.fitting._saving import FORMAT, PLAIN_FIELDS, VERSION
 from jaxgame.models._model import Model
 
+# So that a wrong path cannot fill the memory.
 MAX_BYTES = 250_000_000
 
 
@@ -23,8 +27,8 @@ def load_fit(
     path: str | os.PathLike[str],
     *,
     model: Model | Callable[..., Model] | None = None,
-    x0: Callable[[Any], Any] | None = None,
-    observe: Callable[[Any, Any], Any] | None = None,
+    x0: Callable[[Model], State] | None = None,
+    observe: Callable[[Model, Float[Array, " state"]], Numbers] | None = None,
 ) -> Fit:
     """Open a fit written by `Fit.save` or `jaxgame fit`. No code in the file is run.
 
@@ -36,6 +40,21 @@ def load_fit(
         model: Your own model or builder, as it was given to `fit`.
         x0: Your function for the start, if you gave one.
         observe: Your function for the observation, if you gave one.
+
+    Returns:
+        The fit, as it was saved.
+
+    Raises:
+        InputError: The file is no saved fit, is damaged, or has a newer version of the format.
+
+    Example:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "cells": [10, 20, 40, 80]})
+        >>> model = jg.ODE(lambda t, x, p: p["r"] * x, "cells", {"r": 1.0})
+        >>> jg.fit(model, data, starts=4).save("doubling.json")
+        >>> again = jg.load_fit("doubling.json", model=model)
+        >>> round(again.predict([4]).value.item(), 2)
+        160.0
     """
     content = read_bytes(path, MAX_BYTES)
     with reading(path):

@@ -5,15 +5,16 @@ import os
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 from jaxgame.common._arguments import flag, inside, names, whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import Scalar, Vector
 from jaxgame.fitting._saved_inputs import Live, Restored
 from jaxgame.fitting._saving import write
 from jaxgame.fitting.uncertainty._bootstrap import bootstrap
@@ -46,9 +47,21 @@ class Fit:
         dispersion: For the negative binomial, k in the variance mu + mu² / k.
         fitted: The variables `observed`, `predicted` and `residual` over (series, row, column),
             with the coordinate `time`.
+
+    Example:
+        A line through the origin has the slope Σty / Σt² = 60.1 / 30.
+
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"t": [0, 1, 2, 3, 4], "y": [0, 2.1, 3.9, 6.2, 7.9]})
+        >>> line = jg.ODE(lambda t, x, p: p["slope"], "y", {"slope": 1.0})
+        >>> fit = jg.fit(line, data, starts=4)
+        >>> fit.table.round(3)
+                   estimate  std_error    low   high status
+        parameter
+        slope         2.003      0.028  1.915  2.092     ok
     """
 
-    x0: np.ndarray
+    x0: Float[np.ndarray, "*series state"]
     loss: float
     table: pd.DataFrame
     covariance: pd.DataFrame
@@ -56,7 +69,7 @@ class Fit:
     count: int
     converged: bool
     reached: int
-    losses: np.ndarray
+    losses: Float[np.ndarray, " start"]
     flat: list[dict[str, float]]
     notes: list[str]
     dispersion: float | None
@@ -73,11 +86,12 @@ class Fit:
         """The parameters that get no interval."""
         return list(self.table.index[self.table["status"] != "ok"])
 
-    def predict(self, times: Any, *, level: float | None = None) -> xr.Dataset:
+    def predict(self, times: Scalar | Vector, *, level: float | None = None) -> xr.Dataset:
         """The fitted curves, with pointwise confidence bands for their mean.
 
         Args:
-            times: Any times. Those before a series' start give NaN.
+            times: Any times. Those before a series' start give NaN. A map keeps its state from
+                one generation until the next.
             level: The bands' confidence level. The default is the fit's.
 
         Returns:
@@ -122,7 +136,11 @@ class Fit:
         """Refit data sets simulated from this fit, all at once.
 
         Counts are drawn from their distribution. Under squares, the residuals of each time get a
-        random sign, which keeps noise that is uneven or shared between columns.
+        random sign (a wild bootstrap), which keeps noise that is uneven or shared between columns.
+
+        Args:
+            runs: The number of data sets.
+            seed: Sets the simulated data.
 
         Returns:
             The estimates, a run to a row. A run whose fit failed is NaN.
@@ -132,9 +150,12 @@ class Fit:
         return pd.DataFrame(values, pd.RangeIndex(runs, name="run"), self.table.index)
 
     def regimes(
-        self, runs: int = 200, *, seed: int = 0, of: Callable[[Any], Model] | None = None
+        self, runs: int = 200, *, seed: int = 0, of: Callable[[Model], Model] | None = None
     ) -> pd.Series:
         """The share of bootstrap fits in each long-run regime.
+
+        A fit's regime is the attractor that it reaches from the data's start, or "bistability"
+        if it also has a stable equilibrium elsewhere.
 
         Args:
             runs: The number of bootstrap fits.
@@ -146,6 +167,7 @@ class Fit:
             The shares of "coexistence", "dominance of" each state, "bistability" and "cycles",
             and of any other regime that occurs. They sum to 1.
         """
+        # Imported here, so that a plain fit does not wait for the sweep engine to load.
         from jaxgame.fitting.uncertainty._regimes import regimes, usual_regimes
 
         labels, model = regimes(self._basis.optimum, self.bootstrap(runs, seed=seed).to_numpy(), of)
@@ -160,7 +182,12 @@ class Fit:
         return shares.reindex(order, fill_value=0.0).rename("share").rename_axis("regime")
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the fit, with its data, as JSON that `load_fit` opens."""
+        """Write the fit, with its data, as JSON that `load_fit` opens.
+
+        Args:
+            path: The file.
+            overwrite: Whether to replace one that exists.
+        """
         write(self, path, flag("overwrite", overwrite))
 
     def __repr__(self) -> str:

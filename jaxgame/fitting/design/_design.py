@@ -11,15 +11,27 @@ import pandas as pd
 import scipy.linalg
 import scipy.optimize
 
+from jaxgame.analysis.cycles._cycle import Cycle
+from jaxgame.analysis.equilibria._result import Equilibrium
 from jaxgame.common._arguments import by_name, inside, names
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._types import State
 from jaxgame.fitting.design._goals import AtRest, Goal, Period, Threshold
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._unknowns import slot_bounds
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model
 
-_ITERATIONS = 60
+# SLSQP's limits: its iterations, and the change in half the squared distance at which it stops.
+_ITERATIONS, _CONVERGED = 60, 1e-10
+# A bound that a parameter may not reach is moved inward by this share of its scale.
+_OPEN_BOUND = 1e-9
+# A goal's own unknowns are mostly logarithms, which this keeps far from overflow.
+_OWN_BOUND = 30
+# An equation whose gradient is below this share of the largest does not depend on what is free.
+_NO_GRADIENT = 1e-12
+# With each gradient scaled to 1, a singular value below this marks an equation that others imply.
+_DEPENDENT = 1e-8
 # What the equations give where the cycle or the bifurcation is gone, so that the search backs off.
 _LOST = 1e3
 
@@ -35,13 +47,25 @@ class Design:
         equilibrium: If one was asked for, as `jg.equilibria` finds it. It need not be stable.
         cycle: If a period was asked for, the cycle as `jg.cycle` finds it.
         threshold: If one was asked for, its value as `jg.threshold` finds it.
+
+    Example:
+        Logistic growth comes to rest at r / a, so moving that from 2 to 3 takes half as much r
+        again.
+
+        >>> found = jg.design(jg.LotkaVolterra([1], [[0.5]]), "growth", equilibrium=[3])
+        >>> found.table.round(4)
+                   before  after
+        parameter
+        growth[0]     1.0    1.5
+        >>> round(found.distance, 4), bool(found.equilibrium.stable)
+        (0.5, True)
     """
 
     model: Model
     table: pd.DataFrame
     distance: float
-    equilibrium: Any = None
-    cycle: Any = None
+    equilibrium: Equilibrium | None = None
+    cycle: Cycle | None = None
     threshold: float | None = None
 
     def __repr__(self) -> str:
@@ -56,13 +80,13 @@ def design(
     model: Model | Callable[..., Model],
     free: str | Sequence[str] | None = None,
     *,
-    equilibrium: Any = None,
+    equilibrium: State | Mapping[str, float] | None = None,
     period: float | None = None,
     threshold: Mapping[str, float] | None = None,
     kind: str = "hopf",
     span: tuple[float, float] | None = None,
     which: int = 0,
-    x0: Any = None,
+    x0: State | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     scale: Mapping[str, float] | None = None,
 ) -> Design:
@@ -85,8 +109,19 @@ def design(
         scale: The change in a parameter that counts as 1 in the distance. The default is its
             own size, so changes are relative; for a zero, the largest entry of its array, or 1.
 
+    Returns:
+        The changed model, with a table of the changes and each goal as it was found there.
+
     Raises:
         SolveError: If the goal cannot be reached from here. The message says how near it came.
+
+    Example:
+        Hawks make up (b - d) / (b - d + c - a) of this game, which is 3/4 if b is 5.
+
+        >>> game = jg.Replicator([[0, 3], [1, 2]])
+        >>> found = jg.design(game, "payoff[0,1]", equilibrium=[0.75, 0.25])
+        >>> print(f"{found.model.parameter('payoff[0,1]'):.4f}")
+        5.0000
     """
     bounds = by_name("bounds", bounds)
     family = Family(model, {}, bounds)
@@ -99,7 +134,7 @@ def design(
     unit = _scales(family, by_name("scale", scale))[slots]
     before = family.values[slots]
     low, high, excluded = (end[slots] for end in slot_bounds(family, bounds))
-    box = np.column_stack([(low - before) / unit + 1e-9 * excluded, (high - before) / unit])
+    box = np.column_stack([(low - before) / unit + _OPEN_BOUND * excluded, (high - before) / unit])
 
     goals: dict[str, Goal] = {}
     if equilibrium is not None:
@@ -117,6 +152,7 @@ def design(
         values[slots] = np.clip(before + unit * change, low, high)
         return values
 
+    # SLSQP's point holds the changes, and then each goal's own unknowns.
     cuts = np.cumsum([len(slots), *(goal.extra for goal in goals.values())])
 
     def equations(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,13 +178,14 @@ def design(
         warnings.warn("The goal is met, but nearer parameters may meet it too.", stacklevel=2)
     index = pd.Index([family.names[slot] for slot in slots], name="parameter")
     table = pd.DataFrame({"before": before, "after": vector(change)[slots]}, index)
-    return Design(changed, table, float(np.linalg.norm(change)), **seen)
+    return Design(model=changed, table=table, distance=float(np.linalg.norm(change)), **seen)
 
 
 def _scales(family: Family, given: dict[str, Any]) -> np.ndarray:
     sizes = abs(family.values)
     for name, whole in family.split(sizes.copy()).items():
         sizes[family.slots(name)] = np.ravel(np.where(whole > 0, whole, whole.max() or 1))
+    # Whole arrays first, so that a scale for one entry overrules them.
     for name in sorted(given, key=lambda name: -len(family.slots(name))):
         slots = family.slots(name)
         sizes[slots[slots < family.size]] = inside(f"scale[{name!r}]", given[name], 0)
@@ -161,6 +198,7 @@ def _nearest(equations: Callable[[np.ndarray], Any], box: np.ndarray, size: int)
     start[: len(box)] = np.clip(0, *box.T)
     counted = np.arange(size) < len(box)
 
+    # SLSQP asks for the values and for the Jacobian apart, and one solve gives both.
     @functools.lru_cache(maxsize=4)
     def remembered(point: tuple[float, ...]) -> Any:
         try:
@@ -173,15 +211,18 @@ def _nearest(equations: Callable[[np.ndarray], Any], box: np.ndarray, size: int)
         raise SolveError("The goal has no derivative at the given parameters. Move them a little.")
     # Equations that follow from the others, as one does on a simplex, would make SLSQP singular.
     norms = np.linalg.norm(first[1], axis=1)
-    norms[norms <= 1e-12 * norms.max()] = np.inf
+    norms[norms <= _NO_GRADIENT * norms.max()] = np.inf
     axes, singular, _ = np.linalg.svd(first[1] / norms[:, None], full_matrices=False)
-    mix = axes[:, singular > 1e-8].T / norms
+    mix = axes[:, singular > _DEPENDENT].T / norms
 
-    def part(which: int, point: np.ndarray) -> np.ndarray:
+    def values(point: np.ndarray) -> np.ndarray:
         parts = remembered(tuple(point))
-        return mix @ (parts or first)[which] + (_LOST if parts is None and not which else 0)
+        return mix @ first[0] + _LOST if parts is None else mix @ parts[0]
 
-    equal = {"type": "eq", "fun": functools.partial(part, 0), "jac": functools.partial(part, 1)}
+    def jacobian(point: np.ndarray) -> np.ndarray:
+        return mix @ (remembered(tuple(point)) or first)[1]
+
+    equal = {"type": "eq", "fun": values, "jac": jacobian}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         return scipy.optimize.minimize(
@@ -189,7 +230,7 @@ def _nearest(equations: Callable[[np.ndarray], Any], box: np.ndarray, size: int)
             start,
             jac=True,
             method="SLSQP",
-            bounds=[*box, *[(-30, 30)] * (size - len(box))],
+            bounds=[*box, *[(-_OWN_BOUND, _OWN_BOUND)] * (size - len(box))],
             constraints=[equal] if len(mix) else [],
-            options={"maxiter": _ITERATIONS, "ftol": 1e-10},
+            options={"maxiter": _ITERATIONS, "ftol": _CONVERGED},
         )

@@ -18,9 +18,15 @@ from jaxgame.fitting.problem._family import Family
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model, field, space_of
 from jaxgame.models._parameters import ranges, resolve
-from jaxgame.models._space import blocks, check_state, kinds
+from jaxgame.models._space import AT_MOST_ONE, Kind, blocks, check_state, kinds
 
+# A goal is met if it is found again within this share of its size.
 CLOSE = 1e-6
+# With more states only the goal's own face is searched, since n states have 2^n faces.
+_MOST_STATES_FOR_ALL_FACES = 6
+# The default span of a threshold reaches this many times the larger of its present and wanted
+# values beyond both, but only this share of the way to an end of the parameter's range.
+_SPAN_REACH, _TOWARD_LIMIT = 3, 0.9
 
 
 class Goal(abc.ABC):
@@ -43,10 +49,10 @@ class AtRest(Goal):
     def __init__(self, family: Family, wanted: Any, x0: Any):
         model = family.example
         self._x, self._open = _wanted_state(model, wanted, x0)
-        self._signed = kinds(space_of(model)) == "real"
+        self._signed = kinds(space_of(model)) == Kind.REAL
         self._unit = np.where(self._x != 0, abs(self._x), abs(self._x).max() or 1)
         self.extra = int(self._open.sum())
-        sums = [part for kind, part in blocks(space_of(model)) if kind == "simplex"]
+        sums = [part for kind, part in blocks(space_of(model)) if kind == Kind.SIMPLEX]
 
         def equations(both: Any) -> Any:
             x = self._state(both[family.size :])
@@ -58,6 +64,7 @@ class AtRest(Goal):
         self._equations = jax.jit(lambda both: (equations(both), jax.jacfwd(equations)(both)))
 
     def _state(self, own: Any) -> Any:
+        """The state, whose open entries move on a logarithmic scale if they cannot be negative."""
         change = jnp.zeros(len(self._x)).at[np.flatnonzero(self._open)].set(own)
         return jnp.where(self._signed, self._x + self._unit * change, self._x * jnp.exp(change))
 
@@ -67,7 +74,7 @@ class AtRest(Goal):
     def confirm(self, model: Model, own: np.ndarray) -> Equilibrium:
         x = np.asarray(self._state(own))
         present = [state for state, value in zip(model.states, x, strict=True) if value]
-        faces = None if len(x) <= 6 or self._signed.any() else [present]
+        faces = None if len(x) <= _MOST_STATES_FOR_ALL_FACES or self._signed.any() else [present]
         for point in equilibria(model, x0=x, faces=faces):
             if (abs(point.x - x) <= 10 * CLOSE * np.maximum(self._unit, abs(x))).all():
                 return point
@@ -88,6 +95,7 @@ def _wanted_state(model: Model, wanted: Any, x0: Any) -> tuple[np.ndarray, np.nd
     if unnamed.all():
         raise InputError("`equilibrium` names no state. Give a value for at least one.")
     if x0 is None:
+        # Of the present equilibria with the same named types, the stable one with most types.
         alike = [p for p in equilibria(model) if ((p.x != 0) == (x != 0))[~unnamed].all()]
         best = max(alike, key=lambda p: (p.stable, np.count_nonzero(p.x)), default=None)
         guess = np.full(len(x), np.nanmax(abs(x)) or 1) if best is None else best.x
@@ -96,10 +104,13 @@ def _wanted_state(model: Model, wanted: Any, x0: Any) -> tuple[np.ndarray, np.nd
     x = np.where(unnamed, guess, x)
     for kind, part in blocks(space_of(model)):
         left, others = 1 - x[part][~unnamed[part]].sum(), x[part][unnamed[part]].sum()
-        if others and (kind == "simplex" or (kind in ("shares", "unit") and others > left)):
-            x[part] *= np.where(unnamed[part], max(left, 0) / others / (1 + (kind != "simplex")), 1)
+        # The guessed shares fill what the named ones leave, or half of it if there is free space.
+        if others and kind == Kind.SIMPLEX:
+            x[part] *= np.where(unnamed[part], max(left, 0) / others, 1)
+        elif others and kind in AT_MOST_ONE and others > left:
+            x[part] *= np.where(unnamed[part], max(left, 0) / others / 2, 1)
     check_state(space_of(model), states, "equilibrium", x)
-    return x, unnamed & ((x != 0) | (kinds(space_of(model)) == "real"))
+    return x, unnamed & ((x != 0) | (kinds(space_of(model)) == Kind.REAL))
 
 
 class Period(Goal):
@@ -121,7 +132,7 @@ class Period(Goal):
             return jnp.log(found.period / self._wanted), found.x[0]
 
         (value, x), slope = jax.value_and_grad(period, has_aux=True)(vector)
-        self._x = np.asarray(x)
+        self._x = np.asarray(x)  # So that the same cycle is followed as the parameters move.
         return np.array([value]), np.array([slope])
 
     def confirm(self, model: Model, own: np.ndarray) -> Any:
@@ -144,10 +155,10 @@ class Threshold(Goal):
         limit.check(self.name, self._wanted)
         if span is None:
             low, high = sorted((self._wanted, float(np.ravel(model.parameter(self.name))[0])))
-            reach = 3 * max(abs(low), abs(high)) or 1
+            reach = _SPAN_REACH * max(abs(low), abs(high)) or 1
             span = (
-                max(low - reach, low - 0.9 * (low - limit.low)),
-                min(high + reach, high + 0.9 * (limit.high - high)),
+                max(low - reach, low - _TOWARD_LIMIT * (low - limit.low)),
+                min(high + reach, high + _TOWARD_LIMIT * (limit.high - high)),
             )
         self._find = lambda model: threshold(model, self.name, span, **options)
         self._unit = max(abs(self._wanted), abs(float(self._find(model)))) or 1

@@ -16,6 +16,8 @@ from jaxgame.models._ranges import FINITE, Range, as_ends
 from jaxgame.models.wrappers._builder import built, is_builder
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+# Enough to tell arguments of equal value apart, and too little to take the model out of its range.
+_NUDGE = 1e-6
 
 
 class Family:
@@ -37,6 +39,7 @@ class Family:
         self.values = flatten(whole)
         self.size = len(self.values)
         self._states = 0
+        # Whole arrays first, so that a value for one entry overrules them.
         for name, value in sorted(given.items(), key=lambda item: "[" in str(item[0])):
             if str(name).partition("[")[0] == "x0":
                 raise InputError("Give the start, or a guess at it, with `x0=`.")
@@ -85,7 +88,9 @@ class Family:
     def _inherited_limits(self) -> list[Range]:
         """An argument that the builder hands to the model unchanged has the model's range."""
         limits = [FINITE] * self.size
-        nudged = self.values + (abs(self.values) + 1e-6) * 1e-6 * np.sqrt(2 + np.arange(self.size))
+        # Each argument gets a value of its own, by which it is known again inside the model.
+        distinct = np.sqrt(2 + np.arange(self.size))
+        nudged = self.values + (abs(self.values) + _NUDGE) * _NUDGE * distinct
         try:
             entries = flatten(parameters(self.model(nudged)))
         except InputError:

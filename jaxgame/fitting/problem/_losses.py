@@ -3,6 +3,7 @@
 `working` gives a residual r and a weight w such that, with J = w dmu/dp, the loss has the
 gradient 2 J'r and the expected Hessian 2 J'J. So one Gauss-Newton method serves them all.
 Arrays end in the axes (series, time, column), with NaN in `y` where nothing was measured.
+Adding `0 * y` to a draw carries those NaN over.
 """
 
 import dataclasses
@@ -12,7 +13,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, xlogy
 
+# A mean of zero would make a deviance NaN. This keeps it finite, and its weight's square too.
 _LEAST_MEAN = 1e-200
+# The dispersions that are searched. At the upper end the counts are as good as Poisson.
+_DISPERSION_RANGE = 1e-2, 1e7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +111,7 @@ class NegativeBinomial(Loss):
 
     counts = True
     k: float = 10.0
+    """The default serves during the search, until there are residuals to estimate it from."""
 
     def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
         mu = np.maximum(mu, _LEAST_MEAN)
@@ -132,7 +137,7 @@ def best_dispersion(mu: np.ndarray, y: np.ndarray) -> NegativeBinomial:
     """The negative binomial that makes the counts most likely about these means."""
     found = minimize_scalar(
         lambda log_k: -NegativeBinomial(np.exp(log_k)).log_likelihood(mu, y, 0),
-        bounds=(np.log(1e-2), np.log(1e7)),
+        bounds=tuple(np.log(_DISPERSION_RANGE)),
     )
     return NegativeBinomial(float(np.exp(found.x)))
 

@@ -15,9 +15,13 @@ from jaxgame.fitting.problem._losses import LOSSES
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._series import Series
 from jaxgame.models._model import Model, space_of
-from jaxgame.models._space import Space, kinds
+from jaxgame.models._space import Kind, Space, kinds
 
 Observer = Callable[[Model, Array], Any]
+# Counts that a spreadsheet has computed may be this far from whole.
+_NEARLY_WHOLE = 1e-6
+# Frequencies that were rounded to two decimals may miss a sum of 1 by this much.
+_ROUNDED_SHARES = 0.02
 _OBSERVERS: dict[str, Observer] = {
     "counts": lambda model, x: x,
     "frequencies": lambda model, x: x / jnp.sum(x),
@@ -61,14 +65,14 @@ def outputs(model: Model, kind: str, options: Options) -> tuple[str, ...] | int:
 def checked_values(series: Series, model: Model, kind: str, loss: str) -> Series:
     """The series, with counts turned to frequencies if that is what is compared."""
     y = series.values
-    signed = (kinds(space_of(model)) == "real") & (kind == "counts" or kind == "total")
+    signed = (kinds(space_of(model)) == Kind.REAL) & (kind in ("counts", "total"))
     allowed = signed[series.outputs] if kind == "counts" else signed.any() or kind == "function"
     if (negative := (y < 0) & ~(np.asarray(allowed) & (loss == "squares"))).any():
         raise InputError(
             f"{series.where(negative)}, but cannot be negative. Correct it, or empty the cell if "
             "it stands for a missing value."
         )
-    if LOSSES[loss].counts and (broken := abs(y - y.round()) > 1e-6).any():
+    if LOSSES[loss].counts and (broken := abs(y - y.round()) > _NEARLY_WHOLE).any():
         raise InputError(
             f"{series.where(broken)}, but the loss {loss!r} needs whole counts. For densities, "
             "frequencies or means, use 'squares' or 'log_squares'."
@@ -90,6 +94,7 @@ def checked_values(series: Series, model: Model, kind: str, loss: str) -> Series
     whole = ~gaps.any(axis=-1, keepdims=True) & (total > 0)
     if loss == "multinomial":
         return dataclasses.replace(series, values=np.where(whole, y, np.nan))
-    are_shares = np.allclose(total[whole], 1, atol=0.02)
+    # A row with a gap has no total, so it counts only if the values are frequencies already.
+    are_shares = np.allclose(total[whole], 1, atol=_ROUNDED_SHARES)
     shares = np.where(whole, y / np.where(whole, total, 1), y if are_shares else np.nan)
     return dataclasses.replace(series, values=shares)

@@ -14,7 +14,10 @@ OBSERVATIONS = ("counts", "frequencies", "total")
 
 @dataclasses.dataclass
 class Options:
-    """The arguments of `fit` that define the problem, as opposed to the search."""
+    """The arguments of `fit` that define the problem, as opposed to the search.
+
+    A saved fit holds these by name, so a new one needs a default.
+    """
 
     free: Any
     fixed: Any

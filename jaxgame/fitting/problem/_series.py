@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._text import printable
@@ -23,12 +24,10 @@ class Series:
     columns: list[str]
     outputs: list[int]
     """For each column, the model's output that it measures."""
-    times: np.ndarray
-    """(series, time)"""
-    values: np.ndarray
-    """(series, time, column)"""
-    inputs: np.ndarray
-    """(series, time, scheduled parameter): the value from each time until the next."""
+    times: Float[np.ndarray, "series time"]
+    values: Float[np.ndarray, "series time column"]
+    inputs: Float[np.ndarray, "series time scheduled"]
+    """Each scheduled parameter's value from each time until the next."""
 
     @property
     def lengths(self) -> np.ndarray:
@@ -83,13 +82,14 @@ def match_columns(
 
     def same(state: str) -> list[str]:
         near = [c for c in columns + spare if fold(c) == fold(state)]
+        # States such as a and A differ only in case, so they must match exactly.
         twins = sum(fold(other) == fold(state) for other in names) > 1
         return [c for c in near if c == state] or ([] if twins else near)
 
     named = {i: same(state)[0] for i, state in enumerate(names) if len(same(state)) == 1}
     left = [c for c in columns if c not in named.values()]
     if named and (len(named) == count or not left):
-        return named, [f"Columns that meet no state were left out: {left}."] * bool(left)
+        return named, [f"Columns that meet no state were left out: {left}."] if left else []
     if len(columns) == count and (not named or options.columns is not None):
         met = ", ".join(f"{s} = {c!r}" for s, c in zip(names, columns, strict=False))
         silent = options.columns is not None or len(names) < 2
@@ -99,7 +99,7 @@ def match_columns(
             f"The observation has {count} value(s), but the data have the columns {columns}. "
             "List the ones to fit, in order, in `columns=`."
         )
-    hint = " If the total alone was measured, pass `observe='total'`." * (len(columns) == 1)
+    hint = " If the total alone was measured, pass `observe='total'`." if len(columns) == 1 else ""
     raise InputError(
         f"Of the columns {columns!s:.300}, {left!s:.300} meet none of the states {names}. "
         f"Match them with `columns={{{names[-1]!r}: ...}}`, or name the model's states like them. "
@@ -134,12 +134,12 @@ def as_series(data: xr.Dataset, columns: Mapping[int, str], options: Options) ->
         return np.stack([np.pad(a, w, **mode) for a, w in zip(arrays, widths, strict=True)])
 
     series = Series(
-        labels,
-        list(columns.values()),
-        list(columns),
-        padded(0, mode="edge"),
-        padded(1, constant_values=np.nan),
-        padded(2, mode="edge"),
+        labels=labels,
+        columns=list(columns.values()),
+        outputs=list(columns),
+        times=padded(0, mode="edge"),
+        values=padded(1, constant_values=np.nan),
+        inputs=padded(2, mode="edge"),
     )
     if np.isinf(series.values).any():
         raise InputError(f"{series.where(np.isinf(series.values))}. Use NaN for a missing value.")

@@ -19,6 +19,7 @@ from jaxgame.dynamics._step_control import largest_step
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._observe import Observer
 from jaxgame.fitting.problem._origins import REST
+from jaxgame.lanes._devices import accelerated
 from jaxgame.models._model import Model, has_per_capita, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import Kind, blocks
@@ -33,8 +34,11 @@ _COMPILATIONS_KEPT = 32
 @cached(_COMPILATIONS_KEPT, lambda key, _, *args: (key, *map(np.shape, jax.tree.leaves(args))))
 def compiled(key: Hashable, function: Callable[..., Any], *args: Any) -> Any:
     """`function` compiled for arguments like these, or what was compiled under this key."""
+    # On a CPU the time goes between XLA's small kernels, not in them. Optimising them less
+    # shortens the compilation, which is most of a first fit, and does not slow the run.
+    options = {} if accelerated() else {"xla_backend_optimization_level": 1}
     with user_code("Differentiating the model"):
-        return jax.jit(function).lower(*args).compile()
+        return jax.jit(function).lower(*args).compile(options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

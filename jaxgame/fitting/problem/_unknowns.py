@@ -7,9 +7,23 @@ from jaxgame.fitting.problem._family import Bounds, Family, as_bounds
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._origins import Origins
 from jaxgame.models._model import space_of
-from jaxgame.models._space import bounded_above, kinds
+from jaxgame.models._space import Kind, bounded_above, kinds
 
+# The limit on |z| where no bound sets one: 17 orders of magnitude above the width.
 _WIDEST = 40.0
+# The z that stands for a bound that may not be reached, such as 0 for a positive parameter.
+_OPEN_BOUND = 1e-9
+# The width of the linear part, as a share of the size to expect. It is wide for a parameter that
+# may change sign, so that the search can cross zero, and narrow for a start, which may be rare.
+_SIGNED_WIDTH, _POSITIVE_WIDTH, _START_WIDTH = 0.3, 0.1, 1e-3
+# Positive bounds more than this factor apart ask for a logarithmic scale all the way between them.
+_WIDE_BOUNDS = 100
+# The standard deviation in z of the random starts of a state that the data hide, or show.
+_HIDDEN_SPREAD, _SEEN_SPREAD = 1.0, 0.1
+# The mixture of random starts, tuned so that neither a poor guess nor a poor expected size spoils
+# them all. These shares of them lie about the guess, may change signs, and ignore both to spread
+# over finite bounds. In one that may change signs, each parameter does so with the last chance.
+_NEAR_GUESS, _WITH_FLIPS, _ALL_OVER, _FLIP = 0.3, 0.5, 0.5, 0.3
 
 
 def scheduled_slots(family: Family, options: Options) -> tuple[int, ...]:
@@ -38,7 +52,7 @@ def leaders(family: Family, options: Options) -> tuple[np.ndarray, np.ndarray]:
         if set(scheduled_slots(family, options)) & {*follows, *leads}:
             raise InputError(f"To make {name!r} and {other!r} follow a column, schedule both.")
         leader[follows] = leads
-    for _ in range(count.bit_length()):
+    for _ in range(count.bit_length()):  # Follow chains of ties, twice as far each time.
         leader = leader[leader]
     if any(
         leader[family.slots(a)[0]] != leader[family.slots(b)[0]] for a, b in options.tie.items()
@@ -52,11 +66,12 @@ def leaders(family: Family, options: Options) -> tuple[np.ndarray, np.ndarray]:
 def slot_bounds(family: Family, bounds: Bounds) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each slot's low and high end, within the model's range, and whether the low one is open."""
     space = kinds(space_of(family.example))
-    least = np.r_[[r.low for r in family.limits], np.where(space == "real", -np.inf, 0)]
+    least = np.r_[[r.low for r in family.limits], np.where(space == Kind.REAL, -np.inf, 0)]
     unbounded = ~bounded_above(space_of(family.example))
     most = np.r_[[r.high for r in family.limits], np.where(unbounded, np.inf, 1)]
-    excluded = np.r_[[r.open_low for r in family.limits], space != "real"].astype(bool)
+    excluded = np.r_[[r.open_low for r in family.limits], space != Kind.REAL].astype(bool)
     low, high = least.copy(), most.copy()
+    # Whole arrays first, so that bounds for one entry overrule them.
     for name in sorted(bounds, key=lambda name: -len(family.slots(name))):
         slots, (a, b) = family.slots(name), as_bounds(name, bounds[name])
         low[slots], high[slots] = np.maximum(least[slots], a), np.minimum(most[slots], b)
@@ -79,6 +94,8 @@ class Unknowns:
         slots: The slots that any unknown fills.
         shared: How many unknowns are the model's parameters; starts come after them.
         size: The size to expect of each.
+        signed: Which may have either sign.
+        guess: The z of the user's guess.
         box: The bounds of z.
     """
 
@@ -96,7 +113,7 @@ class Unknowns:
         self.shared = len(own)
         source = np.r_[own, family.size + states].astype(int)
         self.names = [family.names[slot] for slot in own] + [
-            f"x0[{i}]" + f" in {labels[s]}" * (len(labels) > 1)
+            f"x0[{i}] in {labels[s]}" if len(labels) > 1 else f"x0[{i}]"
             for s, i in zip(series, states, strict=True)
         ]
         if not self.names:
@@ -109,14 +126,14 @@ class Unknowns:
         self.slots = np.flatnonzero((self.index >= 0).any(axis=0))
 
         low, high, excluded = slot_bounds(family, options.bounds)
-        for slot, lead in enumerate(leader):
+        for slot, lead in enumerate(leader):  # A leader obeys the bounds of all that follow it.
             excluded[lead] |= excluded[slot] and low[slot] >= low[lead]
             low[lead], high[lead] = max(low[lead], low[slot]), min(high[lead], high[slot])
         self.low, self.high, excluded = low[source], high[source], excluded[source]
         if (self.low >= self.high).any():
             raise InputError("Tied parameters have bounds that do not overlap.")
-        # A start that the data show needs little searching.
-        self._spread = np.where(np.isnan(origins.states[series, 0, states]), 1.0, 0.1)
+        hidden = np.isnan(origins.states[series, 0, states])
+        self._spread = np.where(hidden, _HIDDEN_SPREAD, _SEEN_SPREAD)
         guess = np.r_[values[own], origins.x0[series, states]]
         self._set_coordinates(np.clip(guess, self.low, self.high), sizes[source], excluded)
 
@@ -131,13 +148,11 @@ class Unknowns:
         size = np.where(np.isnan(natural) | (is_start & ~self.signed & (given > 0)), given, natural)
         reach = np.maximum(abs(self.low - self._origin), abs(self.high - self._origin))
         self.size = np.minimum(np.where(size > 0, size, 1), reach)
-        self._width = self.size * np.where(self.signed, 0.3, np.where(is_start, 1e-3, 0.1))
-        self._width = np.where(
-            (self.low > 0) & (self.low * 100 < self.high) & (self.high < np.inf) & ~excluded,
-            np.minimum(self.low, self._width),
-            self._width,
-        )
-        ends = np.where(excluded, 1e-9, self.position(self.low)), self.position(self.high)
+        share = np.select([self.signed, is_start], [_SIGNED_WIDTH, _START_WIDTH], _POSITIVE_WIDTH)
+        width = self.size * share
+        wide = (self.low > 0) & (self.low * _WIDE_BOUNDS < self.high) & (self.high < np.inf)
+        self._width = np.where(wide & ~excluded, np.minimum(self.low, width), width)
+        ends = np.where(excluded, _OPEN_BOUND, self.position(self.low)), self.position(self.high)
         self.box = (
             np.maximum(ends[0], np.minimum(-_WIDEST, ends[1] - 1)),
             np.minimum(ends[1], np.maximum(_WIDEST, ends[0] + 1)),
@@ -164,9 +179,9 @@ class Unknowns:
         """Random starts: about the expected sizes, about the guess, and all over finite bounds."""
         shape = count, len(self.names)
         guess = self.value(self.guess) - self._origin
-        near_guess = (rng.random((count, 1)) < 0.3) & (guess != 0)
+        near_guess = (rng.random((count, 1)) < _NEAR_GUESS) & (guess != 0)
         sign = np.where(guess != 0, np.sign(guess), rng.choice([-1, 1], shape))
-        flip = (rng.random((count, 1)) < 0.5) & (rng.random(shape) < 0.3)
+        flip = (rng.random((count, 1)) < _WITH_FLIPS) & (rng.random(shape) < _FLIP)
         sign = np.where(
             self.signed, np.where(flip, -sign, sign), np.where(self.high > self._origin, 1, -1)
         )
@@ -176,7 +191,7 @@ class Unknowns:
         low, high = self.box
         bounded = np.isfinite(self.high - self.low)
         outside = (z < low) | (z > high)
-        anywhere = bounded & (outside | (rng.random((count, 1)) < 0.5))
+        anywhere = bounded & (outside | (rng.random((count, 1)) < _ALL_OVER))
         z = np.where(
             outside, np.where(z < low, low + rng.random(shape), high - rng.random(shape)), z
         )
