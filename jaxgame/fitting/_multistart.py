@@ -23,6 +23,10 @@ ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
 _REDRAWS = 4
 # If no more than this share of the starts end with a loss, their solves are given more steps.
 _TOO_FEW_SOLVED = 0.25
+# A guess that the search had to drop is solved with every means if the best loss is above this
+# share of the signal: errors of about 20%. A good fit is not made to wait for that, since a guess
+# of all ones is often stiff only because the data's units are large.
+_POOR_FIT = 0.04
 # The `FAIR` tolerance is 1000 times finer than `ROUGH`, which takes 1000^(1/5) ≈ 4 times the steps.
 _FAIR_STEPS = 3
 # How many of the best starts are solved to the `TIGHT` tolerance.
@@ -51,14 +55,17 @@ class SearchResult(NamedTuple):
 def search(
     problem: FitProblem, starts: int, *, seed: int, optimizer: Any, steps: int
 ) -> SearchResult:
-    """Find the best fit. If most solves give up, try again with more steps for each."""
-    for step_factor in (1.0, PERSISTENT):
-        stages = _stages(problem, starts, step_factor)
+    """Find the best fit. If most solves give up, try again with more steps and stiff ones too."""
+    for persistent in (False, True):
+        stages = _stages(problem, starts, persistent=persistent)
         begun = _drawn(problem, starts, stages[0], np.random.default_rng(seed))
         ended = _through(stages, problem, _first_order(problem, begun, stages[0], optimizer, steps))
         if np.isfinite(ended.loss).mean() > _TOO_FEW_SOLVED:
             break
     best = _polish(problem, ended.z[np.argsort(ended.loss)[:_POLISHED]])
+    guess = problem.unknowns.guess
+    if (begun[0] != guess).any() and best.loss[0] > _POOR_FIT * problem.signal:
+        best = _polish(problem, np.vstack([best.z, guess]))
     if not np.isfinite(best.loss[0]):
         raise SolveError(
             f"No start of {starts} gave a finite loss: the model blows up, gives NaN, leaves its "
@@ -107,10 +114,10 @@ def _through(stages: list[SolveEffort], problem: FitProblem, z: np.ndarray) -> D
 
 def _fair(rough: SolveEffort) -> SolveEffort:
     """The effort for all of the data, after a stage of this effort."""
-    return SolveEffort(FAIR, _FAIR_STEPS * rough.step_factor)
+    return SolveEffort(FAIR, _FAIR_STEPS * rough.step_factor, implicit=rough.implicit)
 
 
-def _stages(problem: FitProblem, starts: int, step_factor: float) -> list[SolveEffort]:
+def _stages(problem: FitProblem, starts: int, *, persistent: bool) -> list[SolveEffort]:
     """Easier problems that lead to the real one.
 
     The loss of a long oscillation has many false minima, which short pieces of it lack. A quarter
@@ -123,14 +130,15 @@ def _stages(problem: FitProblem, starts: int, step_factor: float) -> list[SolveE
     wanted = np.ceil(np.log(shortest) / np.log(_HORIZON_RATIO))
     count = int(np.clip(wanted, _FEWEST_STAGES, _MOST_STAGES))
     quarter = 4 * np.arange(starts) // starts
-    # The user's own guess may be stiff on purpose.
-    each = np.where(np.arange(starts) == 0, PERSISTENT, 1) * step_factor
+    # The user's own guess may be slow to solve on purpose.
+    each = np.where(np.arange(starts) == 0, PERSISTENT, 1) * (PERSISTENT if persistent else 1)
     return [
         SolveEffort(
             tolerance=ROUGH,
             step_factor=each,
             horizon=np.where(quarter >= 2, shortest ** (1 - stage / count), 1),
             segment=np.where(quarter == 1, round((intervals / 2) ** (stage / count)), 0),
+            implicit=persistent,
         )
         for stage in range(count)
     ]

@@ -144,6 +144,19 @@ def test_a_stiff_model(solver):
 
 
 @pytest.mark.slow
+def test_a_stiff_guess_is_not_lost_among_starts_that_find_a_poor_minimum():
+    # v follows u at the rate 1e7 only if `a` is near 5. Elsewhere nothing moves or tells of that.
+    def field(t, x, p):
+        active = abs(p["a"] - 5) < 1e-3
+        return jnp.where(active, jnp.array([-p["a"] * x[0], 1e7 * (x[0] - x[1])]), 0)
+
+    times = np.arange(8) / 8
+    data = pd.DataFrame({"t": times, "u": np.exp(-5 * times), "v": np.exp(-5 * times)})
+    fit = jg.fit(jg.ODE(field, ("u", "v"), {"a": 5.0005}), data, starts=4)
+    assert_allclose(fit.table.estimate, 5, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_serial_transfers_of_monocultures_and_their_saved_fit(tmp_path):
     # Between transfers log x grows by r a day, and at each it falls by log(kept).
     days = np.arange(9.0)

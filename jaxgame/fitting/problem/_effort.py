@@ -21,11 +21,11 @@ _STEPS_PER_INTERVAL = 10
 MOST_STEPS_PER_INTERVAL = 100
 
 PERSISTENT = 30.0
-"""The `step_factor` of a solve that is worth waiting for, and worth the implicit method."""
+"""The `step_factor` of a solve that is worth waiting for."""
 
 
 class SolveEffort(NamedTuple):
-    """Each field but the first is one number, or one for each point."""
+    """`step_factor`, `horizon` and `segment` are each one number, or one for each point."""
 
     tolerance: float = TIGHT
     step_factor: Any = np.inf
@@ -34,10 +34,12 @@ class SolveEffort(NamedTuple):
     """The share of each series to fit, from its start."""
     segment: Any = 0
     """Multiple shooting: go on from the measured state after this many intervals. 0 is never."""
+    implicit: bool = True
+    """Whether a stiff solve is worth the implicit method, which takes seconds to compile."""
 
     def take(self, rows: np.ndarray | slice) -> "SolveEffort":
         """The effort at some of the points."""
-        return SolveEffort(self.tolerance, *(v[rows] if np.ndim(v) else v for v in self[1:]))
+        return SolveEffort._make(v[rows] if np.ndim(v) else v for v in self)
 
 
 def steps_allowed(step_factor: np.ndarray, max_steps: int) -> tuple[np.ndarray, np.ndarray]:

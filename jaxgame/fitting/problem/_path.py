@@ -155,7 +155,7 @@ class _Flow:
         self, problem: InitialValueProblem, path: SolverState, k: Array, wanted: Array
     ) -> tuple[SolverState, Array, Array]:
         """Go to the k-th time if `wanted`. Gives the state too, and whether it got there."""
-        end = jnp.where(wanted, self.lane.times[k], -np.inf)
+        end = jnp.where(wanted, self.lane.times[k], lax.stop_gradient(path.t))
         allowed = self._steps_allowed(problem, k)
         # The periodic audit is left out, since it is much code to compile. Its work is done here:
         # steps and hops are counted by the interval, and stiffness is tested at the end.

@@ -26,8 +26,7 @@ from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._traits import is_discrete
 
 # After each of these numbers of steps the explicit method is asked whether the lane is stiff. The
-# first is shorter than `simulate`'s, since a fit pays for it again at every evaluation. A lane
-# that is allowed fewer steps, as a random start at first is, never reaches the implicit method.
+# first is shorter than `simulate`'s, since a fit pays for it again at every evaluation.
 _TRIALS = (512, 4096, 32768)
 # A lane's times are padded to a multiple of this, so that data of a similar length share the code.
 _TIMES_IN_MULTIPLES_OF = 128
@@ -73,16 +72,17 @@ class Predictor:
         multiples = -(-(times + _SPARE_TIMES) // _TIMES_IN_MULTIPLES_OF)
         self.length = multiples * _TIMES_IN_MULTIPLES_OF
         model = system.family.example
-        self._retries = Retries()
-        if not is_discrete(model):
-            trials = _TRIALS if system.solver is None else ()
-            self._retries = Retries(plain=plain_may_help(model), trials=trials)
+        self._plain_may_help = not is_discrete(model) and plain_may_help(model)
+        self._may_turn_implicit = not is_discrete(model) and system.solver is None
         self._first = self._compile(_stepper_for(system.solver))
 
-    def __call__(self, lanes: Lanes, rtol: float) -> Predictions:
-        return self._solve(self._retries.first, lanes, rtol)
+    def __call__(self, lanes: Lanes, *, rtol: float, implicit: bool) -> Predictions:
+        """Solve the lanes. Unless `implicit`, a stiff one is left to run out of steps."""
+        trials = _TRIALS if implicit and self._may_turn_implicit else ()
+        retries = Retries(plain=self._plain_may_help, trials=trials)
+        return self._solve(retries, retries.first, lanes, rtol)
 
-    def _solve(self, attempt: Attempt, lanes: Lanes, rtol: float) -> Predictions:
+    def _solve(self, retries: Retries, attempt: Attempt, lanes: Lanes, rtol: float) -> Predictions:
         """Make one attempt at all the lanes, and then the next at those that it failed."""
         run = self._implicit if attempt.implicit else self._first
         times = lanes.times.shape[1]
@@ -95,14 +95,15 @@ class Predictor:
         limited = lanes._replace(steps=np.minimum(lanes.steps, attempt.steps))
         values, slopes, status, stiff = in_blocks(one_block, limited, self._block)
 
+        # A lane that has spent its own allowance, and not just a trial's, has failed for good.
         spent, on_trial = status == Status.MAX_STEPS, attempt.steps < lanes.steps
         status = np.where(spent & stiff, STIFF, status)
         may_go_on = on_trial | ~spent
         for code in np.unique(status[may_go_on]):
-            if (following := self._retries.after(attempt, int(code))) is not None:
+            if (following := retries.after(attempt, int(code))) is not None:
                 rows = may_go_on & (status == code)
                 again = Lanes(*(part[rows] for part in lanes))
-                values[rows], slopes[rows] = self._solve(following, again, rtol)
+                values[rows], slopes[rows] = self._solve(retries, following, again, rtol)
         return Predictions(values, slopes)
 
     def _padded(self, lanes: Lanes) -> Lanes:

@@ -186,9 +186,9 @@ class FitProblem:
             return np.array([self.system.start(self.family.example, v) for v in vectors])
         return np.array([self.system.start(self.family.model(v), v) for v in vectors])
 
-    def solve(self, lanes: Lanes, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, lanes: Lanes, effort: SolveEffort) -> tuple[np.ndarray, np.ndarray]:
         """The observed outputs of any lanes, and their derivatives by the free slots."""
-        mu, slopes = self.predictor(lanes, tolerance)
+        mu, slopes = self.predictor(lanes, rtol=effort.tolerance, implicit=effort.implicit)
         return mu[:, :, self.series.outputs], slopes[:, :, self.series.outputs]
 
     def _predict(
@@ -197,7 +197,10 @@ class FitProblem:
         """Over (point, series, time): outputs, their derivatives, and whether it is in reach."""
         series, count = self.series, len(z)
         rows = np.arange(series.times.shape[1])
-        step_factor, horizon, segment = (np.broadcast_to(v, count)[:, None] for v in effort[1:])
+        step_factor, horizon, segment = (
+            np.broadcast_to(v, count)[:, None]
+            for v in (effort.step_factor, effort.horizon, effort.segment)
+        )
         intervals = np.ceil(horizon * series.lengths)
         restart = (segment > 0) & (rows % np.maximum(segment, 1) == 0) & (rows > 0)
         steps, steps_per_interval = steps_allowed(step_factor, self.options.max_steps)
@@ -218,7 +221,7 @@ class FitProblem:
                 for a in parts
             )
         )
-        mu, slopes = (a.reshape(shape + a.shape[1:]) for a in self.solve(lanes, effort.tolerance))
+        mu, slopes = (a.reshape(shape + a.shape[1:]) for a in self.solve(lanes, effort))
         return mu, slopes, rows <= intervals[..., None]
 
     def local(

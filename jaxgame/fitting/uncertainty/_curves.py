@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxgame.fitting.problem._effort import MOST_STEPS_PER_INTERVAL
+from jaxgame.fitting.problem._effort import MOST_STEPS_PER_INTERVAL, SolveEffort
 from jaxgame.fitting.problem._path import Lanes
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
@@ -43,7 +43,7 @@ def curves(
         steps=np.full(count, problem.options.max_steps),
         steps_per_interval=np.full(count, MOST_STEPS_PER_INTERVAL),
     )
-    mu, slopes = problem.solve(lanes, _TOLERANCE)
+    mu, slopes = problem.solve(lanes, SolveEffort(_TOLERANCE))
     at = np.array([np.searchsorted(g, times[p]) for g, p in zip(grid, parts, strict=True)])
     mu, slopes = (a[np.arange(count)[:, None], at] for a in (mu, slopes))
     slopes = problem.by_unknown(series, slopes) * optimum.slope
