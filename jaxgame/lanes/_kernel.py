@@ -79,7 +79,7 @@ def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kern
         return kernel
 
     types = tuple((a.shape, a.dtype) for a in jax.tree.leaves(example) if eqx.is_array(a))
-    key = (type(loop), loop, code, types, engine, jax.config.read("jax_enable_x64"))
+    key: Any = (type(loop), loop, code, types, engine, jax.config.read("jax_enable_x64"))
     if isinstance(found := remembered(key, make), Unsupported):
         raise copy.copy(found)
     return found

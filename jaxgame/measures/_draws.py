@@ -37,7 +37,7 @@ def tickets(seed: int, draws: np.ndarray) -> UInt32[np.ndarray, "point 3"]:
 EXAMPLE_TICKET = tickets(0, np.zeros((), int))
 
 
-def key_of(ticket: UInt32[Array | np.ndarray, "3"], stream: Stream) -> Array:
+def key_of(ticket: UInt32[Array, "3"], stream: Stream) -> Array:
     """`fold_in(key(seed), draw)` for the model, and a key folded from that for the others."""
     key = jax.random.fold_in(jax.random.wrap_key_data(ticket[:2], impl="threefry2x32"), ticket[2])
     return key if stream.value is None else jax.random.fold_in(key, np.uint32(stream.value))

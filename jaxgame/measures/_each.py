@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jaxgame.common._arguments import by_name
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
 from jaxgame.common._types import Numbers
-from jaxgame.lanes._points import split
+from jaxgame.lanes._points import map_arrays
 from jaxgame.measures._dimensions import checked_dims
 from jaxgame.measures._draws import Stream, call, key_of, takes_key
 from jaxgame.measures._each_results import Answer, Room, as_answer, misfit, variables_in
@@ -88,14 +89,17 @@ def caller(each: Each, batch: Batch, settings: Settings) -> Callable[[int], Answ
     An exception in the function becomes that point's answer. A result that is not numbers raises
     `InputError`.
     """
-    leaves, rebuild = split(batch.model)
-    # A parameter that does not vary is made a JAX array once, which no function can change.
-    fixed = [jnp.array(leaf[0]) if leaf.strides[0] == 0 else None for leaf in leaves]
+    leaves, structure = jax.tree.flatten(batch.model)
+    varying = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf) and leaf.strides[0]]
+    # The other parameters are made JAX arrays once, since no function can change those.
+    first = jax.tree.leaves(map_arrays(lambda leaf: jnp.array(leaf[0]), batch.model))
     tickets = batch.tickets(settings.seed) if is_keyed(each, settings) else None
 
     def at(row: int) -> Answer:
-        pairs = zip(leaves, fixed, strict=True)
-        model = rebuild([jax.device_put(a[row, ...]) if one is None else one for a, one in pairs])
+        own = list(first)
+        for i in varying:
+            own[i] = jax.device_put(leaves[i][row, ...])
+        model = jax.tree.unflatten(structure, own)
         x0 = None if batch.x0 is None else np.array(batch.x0[row])
         key = None if tickets is None else _measure_key(tickets[row])
         try:

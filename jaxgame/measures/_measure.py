@@ -204,7 +204,7 @@ class Measure:
 
         `settings` are those of the sweep. The check runs in float64.
         """
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         changes = {
             f.name: max(value / 100, min(value, _TOLERANCE_FLOORS[f.name]))
             for f in fields
