@@ -48,8 +48,11 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 def write_file(path: Path, data: bytes) -> None:
     """Write a file that is on disk whole or not at all."""
-    with replacing(path) as draft:
-        draft.write_bytes(data)
+    # A store writes many small files, so each is synced while it is open anyway.
+    with replacing(path, durable=False) as draft, open(draft, "wb") as stream:
+        stream.write(data)
+        stream.flush()
+        os.fsync(stream.fileno())
 
 
 def flush(path: Path) -> None:
