@@ -142,7 +142,12 @@ def test_a_trace_of_mutation_turns_a_heteroclinic_orbit_into_a_cycle():
     ds = jg.sweep(model, {"mu": [0, 1e-40, 1e-9, 0.03, 0.06]}, x0=[0.5, 0.3, 0.2])
     expected = [Outcome.HETEROCLINIC] + [Outcome.CYCLE] * 3 + [Outcome.EQUILIBRIUM]
     assert_array_equal(ds.outcome, expected)
-    period, _, _ = scipy_cycle(lambda x: f(0, x, {"mu": 0.03}) / x, [0.5, 0.3, 0.2], 200)
+
+    def rates(x):
+        x = x / x.sum()  # As written, the equation drifts off the simplex.
+        return f(0, x, {"mu": 0.03}) / x
+
+    period, _, _ = scipy_cycle(rates, [0.5, 0.3, 0.2], 200)
     assert_allclose(ds.period[3], period, rtol=1e-6)
 
 
@@ -156,7 +161,7 @@ def test_rosenzweig_macarthur(population):
     ds = jg.sweep(model, {"K": [0.5, 2, 4, 50]}, x0=[0.5, 0.5])
     assert_array_equal(ds.outcome, [Outcome.EQUILIBRIUM] * 2 + [Outcome.CYCLE] * 2)
     assert_array_equal(ds.survives[:, 1], [False, True, True, True])
-    for k, t1, rtol in [(4, 200, 5e-6), (50, 700, 1e-4)]:  # The second dips to 4e-35.
+    for k, t1, rtol in [(4, 200, 5e-6), (50, 1500, 1e-4)]:  # The second dips to 4e-35.
         period, *extremes = scipy_cycle(lambda x, k=k: f(0, x, {"K": k}) / x, [0.5, 0.5], t1)
         assert_allclose(ds.period.sel(K=k), period, rtol=1e-6)
         assert_allclose([ds.x_min.sel(K=k)[0], ds.x_max.sel(K=k)[0]], extremes, rtol=rtol)
