@@ -142,7 +142,7 @@ class Attractor(Measure):
             )
         values = {"t1": np.inf, "rtol": self.rtol, "atol": np.nan, "max_steps": self.max_steps}
         settings = dataclasses.replace(settings, dtype="float64")
-        solvers = Solvers(model, x0, settings, solver=self.solver, **values)
+        solvers = Solvers(model, x0, settings, solver=checked_solver(self.solver), **values)
         observe, observed, code = self._observer(model, x0)
         each = Variable(("state",), (len(model.states),))
         variables = {

@@ -68,7 +68,7 @@ class Lyapunov(Measure):
         rtol = self.rtol or (_RTOL if settings.dtype == "float64" else None)
         rtol, atol = checks.check_tolerances(rtol, None, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
-        solvers = Solvers(model, x0, settings, solver=self.solver, **values)
+        solvers = Solvers(model, x0, settings, solver=checked_solver(self.solver), **values)
         make = functools.partial(
             TangentLoop, discrete=is_discrete(model), transient=float(self.transient)
         )

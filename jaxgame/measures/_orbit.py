@@ -73,7 +73,7 @@ class Orbit(Measure):
             raise unknown("state", state, model.states)
         rtol, atol = checks.check_tolerances(self.rtol, None, settings.dtype)
         values = {"t1": self.t1, "rtol": rtol, "atol": atol, "max_steps": self.max_steps}
-        solvers = _Recording(model, x0, settings, solver=self.solver, **values)
+        solvers = _Recording(model, x0, settings, solver=checked_solver(self.solver), **values)
         index, count = list(model.states).index(state), int(self.count)
         if is_discrete(model):
             loop = IterateLoop(index=index, records=count)

@@ -153,9 +153,9 @@ class AveragesLoop:
         path, chart = self.integrator.start(problem), Chart(problem.model)
         invaders = chart.bounded & verdict.plain & (verdict.u == 0)
         u = jnp.where(verdict.lost, pick(chart.real, 0.0, verdict.u - DROP), verdict.u)
-        # Its parts are unequal, so that it breaks any symmetry between the states.
-        nudge = SENSITIVITY_NUDGE * np.sqrt(np.arange(2, len(u) + 2))
-        nudge = jnp.where(verdict.needs_sensitivity, nudge, 0)
+        # The nudge has unequal parts, so that it breaks any symmetry between the states.
+        direction = np.sqrt(np.arange(2, len(u) + 2))
+        nudge = jnp.where(verdict.needs_sensitivity, SENSITIVITY_NUDGE * direction, 0)
         u += jnp.where(verdict.plain, 0, nudge * pick(chart.real, u, 1.0))
         # Errors are judged against the attractor's size, and not against the transient's.
         logarithmic = Metric.of(chart, path, problem.x0).logarithmic

@@ -257,7 +257,7 @@ class Classifier:
         chart = self.integrator.chart(problem, path)
         return _ended_if(
             self.forcing.no_event_between(problem.model, path, chart.state(rest.u)),
-            run._replace(rest=rest._replace(phase=RestPhase.IDLE)),
+            run._replace(rest=rest._replace(phase=jnp.array(RestPhase.IDLE))),
             outcome=Outcome.EQUILIBRIUM,
             t=path.t,
             u=rest.u,
@@ -406,7 +406,9 @@ class Classifier:
         path = run.perturbation.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
         jumps = self.forcing.jumps(problem.model, path)
         run = _made_strict(_without_returns(self._new_lap(problem, run, path)))
-        return run._replace(phase=Phase.SEARCHING, jumps=Jumps(at_return=jumps, at_reference=jumps))
+        return run._replace(
+            phase=jnp.array(Phase.SEARCHING), jumps=Jumps(at_return=jumps, at_reference=jumps)
+        )
 
     def _ended_on_orbit_if(
         self, condition: Flag, problem: Problem, run: Classification, outcome: Array

@@ -145,7 +145,10 @@ def begin(chart: Chart, path: SolverState, test: EquilibriumTest, start: Vector)
     ready = jnp.where(chart.plain, (path.u == 0) & (path.f == 0), slow | dying).all()
     phase = jnp.where(has_not_moved(chart, path, start), RestPhase.PASSED, RestPhase.NEWTON)
     return test._replace(
-        phase=jnp.where(ready, phase, RestPhase.IDLE), iteration=0, u=path.u, dying=dying
+        phase=jnp.where(ready, phase, RestPhase.IDLE),
+        iteration=jnp.zeros(()),
+        u=path.u,
+        dying=dying,
     )
 
 
@@ -265,7 +268,7 @@ def flow(test: EquilibriumTest, discrete: bool) -> EquilibriumTest:
     else:
         half = 0.5 * (test.matrix - MARGINAL * identity)
         matrix = jax.vmap(solver(identity - half), 1, 1)(identity + half)
-    return test._replace(phase=RestPhase.SQUARING, matrix=matrix)
+    return test._replace(phase=jnp.array(RestPhase.SQUARING), matrix=matrix)
 
 
 def square(test: EquilibriumTest) -> EquilibriumTest:

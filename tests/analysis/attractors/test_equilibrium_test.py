@@ -40,7 +40,7 @@ def outcome_at(model, x, start):
     test = jax.lax.while_loop(
         lambda t: t.phase == RestPhase.NEWTON,
         lambda t: equilibrium.newton(chart, path, t, must_stop=False),
-        test._replace(iteration=0.0),
+        test,
     )
     squared = squared_out(equilibrium.flow(test, discrete=False))
     phase = jnp.where(test.phase == RestPhase.FLOW, squared.phase, test.phase)
