@@ -12,7 +12,7 @@ Gauss-Newton curvature at many points.
 | what is estimated, its bounds and its coordinates z | `_unknowns`, with sizes from `_scales` |
 | the model of the noise | `_losses` |
 | all the user's code, and the key of its compilation | `_system` |
-| one solve, by the integrator of `dynamics/` | `_path`, with `_looped_stepper` |
+| one solve, by the integrator of `dynamics/` | `_path`, with `_fit_steppers` |
 | many solves with derivatives, and their retries | `_predictor`, limited by `_effort` |
 
 Terms:

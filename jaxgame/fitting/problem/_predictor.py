@@ -19,7 +19,7 @@ from jaxgame.dynamics._diffrax_internals import is_explicit_fsal
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._step_control import STIFF
 from jaxgame.dynamics._steppers import DiffraxStepper, Implicit, Stepper
-from jaxgame.fitting.problem._looped_stepper import LoopedExplicit
+from jaxgame.fitting.problem._fit_steppers import LoopedExplicit
 from jaxgame.fitting.problem._path import LANE, Lanes, path_of
 from jaxgame.fitting.problem._system import System, compiled
 from jaxgame.lanes._vmapped import in_blocks

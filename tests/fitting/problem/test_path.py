@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxgame as jg
 from jaxgame.dynamics._steppers import Explicit
-from jaxgame.fitting.problem._looped_stepper import LoopedExplicit
+from jaxgame.fitting.problem._fit_steppers import LoopedExplicit
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._problem import FitProblem
 
