@@ -121,6 +121,14 @@ def test_starts_that_blow_up_harm_no_other():
         jg.fit(model, data, starts=2, bounds={"a": (2, 3)})
 
 
+@pytest.mark.slow
+def test_starts_that_blow_up_harm_no_other_with_an_implicit_solver():
+    model = jg.ODE(lambda t, x, p: p["a"] * x**2, "x", {"a": 50.0}, space="nonnegative")
+    times = np.linspace(0, 0.9, 10)
+    data = pd.DataFrame({"t": times, "x": 1 / (1 - times)})
+    assert_allclose(jg.fit(model, data, starts=16, solver="Kvaerno5").table.estimate, 1, rtol=1e-6)
+
+
 def test_a_fit_that_is_stopped_by_failing_solves_says_so():
     model = jg.ODE(lambda t, x, p: jnp.where(p["a"] < 1, p["a"], jnp.nan), "x", {"a": 0.5})
     data = pd.DataFrame({"t": range(8), "x": 2.0 * np.arange(8)})

@@ -1,10 +1,4 @@
-"""`dynamics.Explicit` with a loop over its stages, so that the model is compiled only once.
-
-Compiling is most of the time of a first fit, and XLA takes about as long for each operation that
-it is given. `Explicit` writes out the model and its derivatives for each of six stages. diffrax
-has a loop, but a general one, which does twice the operations in a stage.
-`tests/fitting/problem/test_path.py` holds this against `Explicit`.
-"""
+"""The steppers of `dynamics/`, adapted to being differentiated from many random starts."""
 
 import dataclasses
 from typing import Any
@@ -13,12 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgame.dynamics._diffrax_internals import tableau_of
-from jaxgame.dynamics._steppers import Explicit, Step, Velocity
+from jaxgame.dynamics._diffrax_internals import is_explicit_fsal, tableau_of
+from jaxgame.dynamics._solvers import is_implicit
+from jaxgame.dynamics._steppers import Accuracy, DiffraxStepper, Explicit, Step, Stepper, Velocity
+
+# A greater speed counts as infinite, since Newton's method forms products of several.
+_FASTEST = 1e100
+
+
+def stepper_for(solver: Any) -> Stepper:
+    """The stepper for a user's diffrax solver, or for the default."""
+    if solver is None:
+        return LoopedExplicit()
+    if is_explicit_fsal(solver):
+        return LoopedExplicit(type(solver))
+    return GuardedImplicit(solver) if is_implicit(solver) else DiffraxStepper(solver)
 
 
 @dataclasses.dataclass(frozen=True)
 class LoopedExplicit(Explicit):
+    """`Explicit` with a loop over its stages, so that the model is compiled only once.
+
+    Compiling is most of the time of a first fit, and XLA takes about as long for each operation
+    that it is given. `Explicit` writes out the model and its derivatives for each of six stages.
+    diffrax has a loop, but a general one, with nearly twice the operations in a stage.
+    `tests/fitting/problem/test_path.py` holds this against `Explicit`.
+    """
+
     def step(
         self, velocity: Velocity, t: Array, u: Array, f: Array, h: Array, accuracy: Any = None
     ) -> Step:
@@ -37,3 +52,22 @@ class LoopedExplicit(Explicit):
         (sums, f), _ = lax.scan(stage, (jnp.outer(weights[:, 0], h * f), f), coefficients)
         # The last stage is evaluated at the new point.
         return Step(u=u + sums[-2], f=f, error=sums[-1])
+
+
+class GuardedImplicit(DiffraxStepper):
+    """An implicit diffrax solver in which a start that blows up harms no other.
+
+    The derivative of its Newton iteration raises an error, for the whole block, at any number that
+    is not finite. So the iteration sees a velocity of zero there. The step is still refused, for
+    its error estimate or for the true velocity at its end.
+    """
+
+    def step(
+        self, velocity: Velocity, t: Array, u: Array, f: Array, h: Array, accuracy: Any = Accuracy
+    ) -> Step:
+        def finite(t: Array, u: Array) -> Array:
+            f = velocity(t, u)
+            return jnp.where(jnp.abs(f) < _FASTEST, f, 0)
+
+        step = super().step(finite, t, u, f, h, accuracy)
+        return step._replace(f=velocity(t + h, step.u))

@@ -15,11 +15,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics._diffrax_internals import is_explicit_fsal
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._step_control import STIFF
-from jaxgame.dynamics._steppers import DiffraxStepper, Implicit, Stepper
-from jaxgame.fitting.problem._fit_steppers import LoopedExplicit
+from jaxgame.dynamics._steppers import Implicit, Stepper
+from jaxgame.fitting.problem._fit_steppers import stepper_for
 from jaxgame.fitting.problem._path import LANE, Lanes, path_of
 from jaxgame.fitting.problem._system import System, compiled
 from jaxgame.lanes._vmapped import in_blocks
@@ -39,12 +38,6 @@ class Predictions(NamedTuple):
 
     values: Float[np.ndarray, "lane time output"]
     slopes: Float[np.ndarray, "lane time output direction"]
-
-
-def _stepper_for(solver: Any) -> Stepper:
-    if solver is None:
-        return LoopedExplicit()
-    return LoopedExplicit(type(solver)) if is_explicit_fsal(solver) else DiffraxStepper(solver)
 
 
 class Predictor:
@@ -74,7 +67,7 @@ class Predictor:
         model = system.family.example
         self._plain_may_help = not is_discrete(model) and plain_may_help(model)
         self._may_turn_implicit = not is_discrete(model) and system.solver is None
-        self._first = self._compile(_stepper_for(system.solver))
+        self._first = self._compile(stepper_for(system.solver))
 
     def __call__(self, lanes: Lanes, *, rtol: float, implicit: bool) -> Predictions:
         """Solve the lanes. Unless `implicit`, a stiff one is left to run out of steps."""
