@@ -137,7 +137,7 @@ class Period(Goal):
 
     def confirm(self, model: Model, own: np.ndarray) -> Any:
         found = cycle(model, self._x)
-        if abs(found.period / self._wanted - 1) > CLOSE:
+        if abs(float(found.period) / self._wanted - 1) > CLOSE:
             raise SolveError(f"the period came only to {found.period:.6g}")
         return found
 

@@ -39,7 +39,7 @@ class SolveEffort(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "SolveEffort":
         """The effort at some of the points."""
-        return SolveEffort._make(v[rows] if np.ndim(v) else v for v in self)
+        return SolveEffort._make(np.asarray(v)[rows] if np.ndim(v) else v for v in self)
 
 
 def steps_allowed(step_factor: np.ndarray, max_steps: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Where each series starts, and which of its values are left to fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -185,7 +185,7 @@ def _drop_certain_zeros(
             )
 
 
-def _is_fed(model: Model, t: float, i: int) -> bool:
+def _is_fed(model: Any, t: float, i: int) -> bool:
     """Whether state `i` leaves zero when the others are present."""
     n = len(model.states)
     x = jnp.asarray(np.where(np.arange(n) == i, 0, 1 / n))

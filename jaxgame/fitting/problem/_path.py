@@ -83,7 +83,7 @@ def path_of(system: System, stepper: Stepper, lane: Lanes, *, rtol: Array, plain
         model=first, x0=x0, t1=span, rtol=rtol, atol=np.nan, max_steps=np.inf, all_plain=plain
     )
     example = system.family.example
-    mover: _Flow | _Generations = _Generations(lane)
+    mover: Any = _Generations(lane)
     if not is_discrete(example):
         mover = _Flow(lane, _FitIntegrator(stepper, depends_on_time(example), hands_over=False))
 
@@ -103,7 +103,8 @@ def path_of(system: System, stepper: Stepper, lane: Lanes, *, rtol: Array, plain
 
     valid = in_range(first) & contains(space_of(first), x0)
     state = mover.changed(mover.start(problem), valid=valid)
-    outputs = jnp.where(np.zeros((len(lane.times), 1), bool), system.observe(first, x0), np.nan)
+    reached = np.zeros((len(lane.times), 1), bool)
+    outputs = jnp.where(reached, system.observe(first, x0), np.nan)
     # `vmap` and `jvp` go through a loop again each time they learn that another part of its state
     # varies, and through the loops inside it too. Here all of it is seen to vary from the start.
     carry = jax.tree.map(lambda part: jnp.where(valid, part, part), (state, outputs))

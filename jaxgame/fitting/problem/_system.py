@@ -32,7 +32,7 @@ _COMPILATIONS_KEPT = 32
 
 
 @cached(_COMPILATIONS_KEPT, lambda key, _, *args: (key, *map(np.shape, jax.tree.leaves(args))))
-def compiled(key: Hashable, function: Callable[..., Any], *args: Any) -> Any:
+def compiled(key: Any, function: Callable[..., Any], *args: Any) -> Any:
     """`function` compiled for arguments like these, or what was compiled under this key."""
     # On a CPU the time goes between XLA's small kernels, not in them. Optimising them less
     # shortens the compilation, which is most of a first fit, and does not slow the run.
@@ -54,7 +54,7 @@ class System:
     solver: diffrax.AbstractSolver | None
     """The user's choice. None is an explicit method that gives way to an implicit one."""
 
-    def model(self, vector: Array, inputs: Array) -> Model:
+    def model(self, vector: Any, inputs: Any) -> Model:
         """The model with the scheduled values put in."""
         if self.scheduled:
             vector = vector.at[np.array(self.scheduled)].set(inputs)
