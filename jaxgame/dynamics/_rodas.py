@@ -143,8 +143,8 @@ class _RodasInterpolation(diffrax.AbstractLocalInterpolation):
 class Rodas(diffrax.AbstractAdaptiveSolver):
     """RODAS as a diffrax solver, for the stiff runs of the diffrax engine and of `simulate`.
 
-    diffrax's own implicit solvers are many times slower on these models, and in `diffeqsolve` they
-    iterate to a tolerance that depends on the unit of time.
+    The Newton iteration of diffrax's own implicit solvers often fails in logarithms, which makes
+    them many times slower. In `diffeqsolve` its tolerance also depends on the unit of time.
     """
 
     term_structure: ClassVar = diffrax.ODETerm

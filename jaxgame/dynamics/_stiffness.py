@@ -10,7 +10,8 @@ from jaxgame.dynamics._chart import Chart, limits
 # them the answer depends on what a wrong yes would cost, so there are two thresholds.
 #
 # A run that has spent its budget must start again anyway, and a wrong no may leave it without an
-# answer. Robertson's reactions at rtol = 1e-11 have h|λ| = 1.4, and need the implicit method.
+# answer. At a tight tolerance a stiff run stays short of the limit: Robertson's reactions have
+# h|λ| = 1.4 at rtol = 1e-11.
 STIFF_WHEN_SPENT = 1.0
 # A run that is under way loses its work by a yes, and goes to a method that costs more a step.
 STIFF_UNDER_WAY = 1.5

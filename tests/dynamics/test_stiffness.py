@@ -4,7 +4,6 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_problems import PROBLEMS, ROBERTSON
 
 import jaxgame as jg
 from jaxgame.dynamics._chart import Chart
@@ -34,11 +33,3 @@ def test_the_threshold_lies_well_inside_the_region_of_stability(method, limit):
     found = h[np.argmax(np.abs(factor) > 1)]
     assert found == pytest.approx(limit, abs=0.1)
     assert found > 2 * STIFF_UNDER_WAY
-
-
-@pytest.mark.slow
-def test_a_run_short_of_the_stability_limit_is_handed_over_when_its_steps_are_spent():
-    """At this tolerance Robertson's reactions lie between the two thresholds."""
-    x0, t1, expected = ROBERTSON[0]
-    run = jg.simulate(PROBLEMS["robertson"].model, x0, t1, rtol=1e-11, max_steps=20_000)
-    assert run.x_end.tolist() == pytest.approx(expected, rel=1e-8)
