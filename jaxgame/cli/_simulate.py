@@ -16,7 +16,6 @@ from jaxgame.cli._outputs import (
 )
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
-from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._text import columns
 
 # The default number of saved times: about one for each pixel across a figure, at round values.
@@ -56,8 +55,10 @@ def run(args: argparse.Namespace) -> Report:
         options["ts"] = read_values("`ts`", options["ts"])
     elif not random and not is_discrete(model):
         options["ts"] = _smooth_times(options.get("t0", 0), options["t1"])
-    if "solver" in options:
-        options["solver"] = _solver(options["solver"])
+    if isinstance(options.get("solver"), str):
+        from jaxgame.dynamics._solvers import solver_named  # Exact runs need not load diffrax.
+
+        options["solver"] = solver_named(options["solver"])
     result = function(model, **options)
 
     if args.out:
@@ -82,26 +83,6 @@ def _smooth_times(t0: Any, t1: Any) -> Any:
 
     usable = all(type(t) in (int, float) for t in (t0, t1)) and 0 < t1 - t0 < np.inf
     return np.linspace(t0, t1, _TIMES) if usable else None
-
-
-def _solver(name: Any) -> Any:
-    """A diffrax solver by name, or one that the user's file made."""
-    import diffrax
-
-    if isinstance(name, diffrax.AbstractSolver):
-        return name
-    kinds = (diffrax.AbstractRungeKutta, diffrax.Euler, diffrax.ItoMilstein)
-    solvers = {
-        key: value
-        for key, value in vars(diffrax).items()
-        if isinstance(value, type) and issubclass(value, kinds)
-        if not key.startswith("Abstract")
-    }
-    if not isinstance(name, str):
-        raise InputError(f'`solver` must be a name in quotes, such as "Tsit5"; got {name!r:.80}.')
-    if name not in solvers:
-        raise unknown("solver", name[:80], sorted(solvers))
-    return solvers[name]()
 
 
 def _report(result: Any) -> Report:
