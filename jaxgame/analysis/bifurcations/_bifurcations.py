@@ -1,7 +1,7 @@
 """Bifurcation diagrams in one parameter."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,26 +12,37 @@ from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
 from jaxgame.analysis.continuation._gradient import Gradient, without_own
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import checked_request, require_plain
-from jaxgame.analysis.continuation._seeds import nearest, search, spread
+from jaxgame.analysis.continuation._seeds import nearest, search, values_for_guess, values_to_search
 from jaxgame.analysis.continuation._setting import Setting
-from jaxgame.analysis.cycles._collocation import extremes
+from jaxgame.analysis.continuation._unknowns import PARAMETER
+from jaxgame.analysis.cycles._collocation import PeriodicOrbit, extremes
 from jaxgame.analysis.cycles._cycle import Cycle, as_cycle, given_cycles, with_trivial
-from jaxgame.analysis.cycles._floquet import multipliers
+from jaxgame.analysis.cycles._floquet import LARGEST_LOG, multipliers
 from jaxgame.analysis.cycles._from_a_run import NoCycle
+from jaxgame.analysis.equilibria._faces import Bounds, Faces
+from jaxgame.analysis.equilibria._spectrum import is_stable
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._types import State, Vector
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
+
+# The error of a node's eigenvalues, as a share of the largest. It is wide enough that the node of
+# a located bifurcation is never called stable. A node where they all vanish, and an end that was
+# extrapolated, take theirs as a share of the largest on the whole branch.
+_ERROR_AT_NODE, _ERROR_ON_BRANCH, _ERROR_AT_END = 1e-10, 1e-14, 1e-9
+# A Hopf point's parameter is uncertain by this share of its scale, and l1 by what that moves it.
+_ERROR_OF_HOPF = 1e-13
 
 
 def bifurcations(
     model: Model | Callable[..., Model],
     parameter: str,
-    span: tuple[float, float],
+    span: Vector,
     *,
-    x0: Any = None,
-    cycles: bool | Sequence[Cycle] = True,
-    bounds: Any = None,
-    faces: Any = None,
+    x0: State | None = None,
+    cycles: bool | Cycle | Sequence[Cycle] = True,
+    bounds: Bounds | None = None,
+    faces: Faces | None = None,
 ) -> Diagram:
     """Follow equilibria and cycles through a parameter's range, and locate their bifurcations.
 
@@ -52,12 +63,20 @@ def bifurcations(
 
     Returns:
         A `Diagram` with `.branches` and `.points`, which prints as a table.
+
+    Example:
+        Each of two competitors can invade the other once it has half the other's growth rate.
+
+        >>> model = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
+        >>> diagram = jg.bifurcations(model, "r1", (0.2, 3))
+        >>> [(point.kind, round(point.value, 6), point.invader) for point in diagram.points]
+        [('transcritical', 0.5, 'x1'), ('transcritical', 2.0, 'x2')]
     """
     model, spans = checked_request(model, {parameter: span})
     require_plain("bifurcations", model, spans, x0)
     given = given_cycles(model, cycles)
-    x0 = None if x0 is None else np.asarray(checked_state(model, x0))
-    setting = Setting(model, spans, x0)
+    guess = None if x0 is None else np.asarray(checked_state(model, x0))
+    setting = Setting(model, spans, guess)
     own = setting.field.theta[setting.varied]
     if given and not setting.low[0] <= own[0] <= setting.high[0]:
         raise InputError(
@@ -65,7 +84,7 @@ def bifurcations(
             "outside the range. Widen the range, or find a cycle within it."
         )
     with np.errstate(all="ignore"):
-        network = _equilibrium_network(setting, x0, bounds, faces)
+        network = _equilibrium_network(setting, guess, bounds, faces)
         branches = [_equilibrium_branch(setting, path) for path in network.paths]
         points = [_equilibrium_point(setting, special) for special in network.specials]
         notes = network.notes
@@ -77,92 +96,133 @@ def bifurcations(
             branches += [_cycle_branch(setting, path) for path in found.paths]
             points += [_cycle_point(setting, special) for special in found.specials]
             notes = notes + found.notes
-    points.sort(key=lambda point: abs(point.value - spans[parameter][0]))
-    states = tuple(model.states)
-    return Diagram(parameter, spans[parameter], states, (*branches,), (*points,), (*notes,))
+    start, _ = spans[parameter]
+    points.sort(key=lambda point: abs(point.value - start))
+    return Diagram(
+        parameter=parameter,
+        span=spans[parameter],
+        states=tuple(model.states),
+        branches=tuple(branches),
+        points=tuple(points),
+        notes=tuple(notes),
+    )
 
 
 def _equilibrium_network(
-    setting: Setting, x0: np.ndarray | None, bounds: Any, faces: Any
+    setting: Setting, x0: np.ndarray | None, bounds: Bounds | None, faces: Faces | None
 ) -> Network:
-    """The equilibria that are joined to `x0`, or to any found at nine values in the range."""
-    (ends,), low, high = setting.spans.values(), setting.low[0], setting.high[0]
+    """The equilibria that are joined to `x0`, or to any that a search finds."""
+    (span,) = map(np.array, setting.spans.values())
     network = Network(setting)
     if x0 is None:
-        seeds, network.notes = search(
-            setting, np.r_[spread(low, high, 7), ends][:, None], bounds, faces
-        )
+        seeds, network.notes = search(setting, values_to_search(span)[:, None], bounds, faces)
     else:
-        own = np.clip(setting.field.theta[setting.varied], low, high)
-        seeds = [nearest(setting, x0, np.r_[own, ends][:, None])]
+        own = setting.field.theta[setting.varied]
+        seeds = [nearest(setting, x0, values_for_guess(own, span)[:, None])]
     setting.learn_units(np.array([x for x, _ in seeds]))
-    return network.explore([(x, values[0]) for x, values in seeds])
+    return network.explore([(x, value) for x, (value,) in seeds])
 
 
 def _equilibrium_branch(setting: Setting, path: FollowedBranch) -> Branch:
-    frame, forward = path.curve.frame, path.nodes[0].u[-1] <= path.nodes[-1].u[-1]
-    nodes = path.nodes if forward else path.nodes[::-1]
-    points = [node.data or LocalDerivatives.at(setting, frame, node.u) for node in nodes]
+    nodes, ends = path.nodes, path.ends
+    if nodes[0].u[PARAMETER] > nodes[-1].u[PARAMETER]:
+        nodes, ends = nodes[::-1], ends[::-1]
+    points = [node.data or LocalDerivatives.at(setting, path.curve.frame, node.u) for node in nodes]
     eigenvalues = np.array([point.all_eigenvalues for point in points])
-    least = [1e-9 * np.abs(eigenvalues).max() if n.data is None else 0 for n in nodes]
-    least = np.fmax(least, 1e-10 * np.abs(eigenvalues).max(axis=1, initial=0))
-    stable = (eigenvalues.real < -np.fmax(least, 1e-14 * np.abs(eigenvalues).max())[:, None]).all(1)
-    x, values = setting.tidy(np.array([p.x for p in points])), np.array([n.u[-1] for n in nodes])
-    ends = path.ends if forward else path.ends[::-1]
-    return Branch("equilibrium", values, x, stable, x, x, ends, eigenvalues=eigenvalues)
+    largest = np.abs(eigenvalues).max(axis=1, initial=0)
+    floor = np.where([node.data is None for node in nodes], _ERROR_AT_END, _ERROR_ON_BRANCH)
+    error = np.fmax(_ERROR_AT_NODE * largest, floor * largest.max())
+    x = setting.tidy(np.array([point.x for point in points]))
+    return Branch(
+        kind="equilibrium",
+        values=np.array([node.u[PARAMETER] for node in nodes]),
+        x=x,
+        stable=is_stable(eigenvalues, error[:, None]),
+        x_min=x,
+        x_max=x,
+        ends=ends,
+        eigenvalues=eigenvalues,
+    )
 
 
 def _equilibrium_point(setting: Setting, special: Special) -> Bifurcation:
-    local, details = special.local, {}
+    local, frequency = special.local, special.frequency
 
     def gradient() -> np.ndarray:
         if special.condition is None:
             return np.full(len(local.theta), np.nan)
         return without_own(special.condition.gradient(special.u), setting.varied)
 
-    if special.frequency is not None:
-        l1, noise = first_lyapunov(local, special.frequency)
-        beside = LocalDerivatives(
-            setting, local.frame, local.x, local.values + 1e-13 * local.u_scale[-1]
-        )
-        noise += abs(first_lyapunov(beside, special.frequency)[0] - l1)
-        details = {
-            "l1": 0.0 if abs(l1) <= noise else float(l1),
-            "frequency": float(special.frequency),
-            "period": float(2 * np.pi / special.frequency),
-        }
-    return Bifurcation(
-        special.kind,
-        float(setting.rounded(local.values)[0]),
-        setting.rounded_state(local.x),
-        Gradient(setting.model, gradient),
+    point = Bifurcation(
+        kind=special.kind,
+        value=float(setting.rounded(local.values)[0]),
+        x=setting.rounded_state(local.x),
+        gradient=Gradient(setting.model, gradient),
         invader=special.invader_name,
-        **details,  # type: ignore[arg-type]
     )
+    if frequency is None:
+        return point
+    l1, period = _clear_lyapunov(local, frequency), float(2 * np.pi / frequency)
+    return dataclasses.replace(point, l1=l1, frequency=float(frequency), period=period)
+
+
+def _clear_lyapunov(local: LocalDerivatives, frequency: float) -> float:
+    """The first Lyapunov coefficient, or 0 if its sign is in doubt."""
+    l1, noise = first_lyapunov(local, frequency)
+    values = local.values + _ERROR_OF_HOPF * local.u_scale[PARAMETER]
+    noise += abs(first_lyapunov(dataclasses.replace(local, values=values), frequency)[0] - l1)
+    return 0.0 if abs(l1) <= noise else float(l1)
 
 
 def _cycle_branch(setting: Setting, path: CyclePath) -> Branch:
-    rows = []
-    for node in path.nodes:
-        orbit = node.data
-        others, stable = multipliers(orbit, path.curve.logs(orbit))
-        low, high = setting.tidy(extremes(orbit)[1])
-        rows.append(
-            (node.u[-1], orbit.x[-1], stable, low, high, orbit.period, with_trivial(others))
-        )
-    for place, hopf in zip((0, len(rows) + 1), path.hopf, strict=True):
-        if hopf is not None and hopf.frequency is not None:
-            local, period = hopf.local, 2 * np.pi / hopf.frequency
-            rates = local.all_eigenvalues
-            values = np.exp(np.minimum(period * rates.real, 700) + 1j * period * rates.imag)
-            values, x = values[np.argsort(-np.abs(values))], setting.tidy(local.x)
-            rows.insert(place, (setting.rounded(local.values)[0], x, False, x, x, period, values))
-    values, x, attracts, low, high, periods, factors = map(np.array, zip(*rows, strict=True))
-    return Branch("cycle", values, x, attracts, low, high, path.ends, None, periods, factors)
+    rows = [_cycle_row(setting, path, node.data) for node in path.nodes]
+    first, last = path.hopf
+    if first is not None:
+        rows.insert(0, _hopf_row(setting, first))
+    if last is not None:
+        rows.append(_hopf_row(setting, last))
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return Branch(kind="cycle", ends=path.ends, **columns)
+
+
+def _cycle_row(setting: Setting, path: CyclePath, orbit: PeriodicOrbit) -> dict[str, object]:
+    others, stable = multipliers(orbit, path.curve.logs(orbit))
+    low, high = setting.tidy(extremes(orbit)[1])
+    return {
+        "values": orbit.u[PARAMETER],
+        "x": orbit.x[-1],
+        "stable": stable,
+        "x_min": low,
+        "x_max": high,
+        "period": orbit.period,
+        "multipliers": with_trivial(others),
+    }
+
+
+def _hopf_row(setting: Setting, hopf: Special) -> dict[str, object]:
+    """A Hopf point as a cycle of no size, whose multipliers are exp(period * eigenvalue)."""
+    assert hopf.frequency is not None
+    period, x = 2 * np.pi / hopf.frequency, setting.tidy(hopf.local.x)
+    logs = period * hopf.local.all_eigenvalues
+    factors = np.exp(np.minimum(logs.real, LARGEST_LOG) + 1j * logs.imag)
+    return {
+        "values": setting.rounded(hopf.local.values)[0],
+        "x": x,
+        "stable": False,
+        "x_min": x,
+        "x_max": x,
+        "period": period,
+        "multipliers": factors[np.argsort(-np.abs(factors))],
+    }
 
 
 def _cycle_point(setting: Setting, special: CycleSpecial) -> Bifurcation:
     cycle = as_cycle(special.node.data)
-    gradient = Gradient(setting.model, lambda: without_own(special.gradient(), setting.varied))
-    value = float(special.node.u[-1])
-    return Bifurcation(special.kind, value, cycle.x[0], gradient, period=cycle.period, cycle=cycle)
+    return Bifurcation(
+        kind=special.kind,
+        value=float(special.node.u[PARAMETER]),
+        x=cycle.x[0],
+        gradient=Gradient(setting.model, lambda: without_own(special.gradient(), setting.varied)),
+        period=float(cycle.period),
+        cycle=cycle,
+    )

@@ -2,45 +2,58 @@
 
 import collections
 import copy
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._boundary_curve import STILL, BoundaryCurve
+from jaxgame.analysis.bifurcations._boundary_curve import SQUARED_FREQUENCY, STILL, BoundaryCurve
 from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap, Junction
-from jaxgame.analysis.bifurcations._branch_network import Network, Special
+from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network, Special
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
+from jaxgame.analysis.bifurcations._criteria import EQUILIBRIUM_KINDS
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
-from jaxgame.analysis.continuation._arclength import (
-    CurvePoint,
-    between,
-    norm,
-    passes_through,
-    walk_both_ways,
-)
+from jaxgame.analysis.continuation._arclength import CurvePoint, norm
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import checked_request, require_plain
 from jaxgame.analysis.continuation._seeds import Seed, nearest, search, spread
 from jaxgame.analysis.continuation._setting import Setting
+from jaxgame.analysis.continuation._unknowns import (
+    BOTH_PARAMETERS,
+    PARAMETER,
+    STATE,
+    along_parameter,
+)
+from jaxgame.analysis.continuation._walk import between, passes_through, walk_both_ways
 from jaxgame.analysis.continuation._zeros import find_zeros
+from jaxgame.analysis.equilibria._faces import Bounds, Faces
+from jaxgame.analysis.equilibria._spectrum import is_stable
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._types import State, Vector
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
 
-_KINDS = ("hopf", "fold", "transcritical", "pitchfork", "node_focus")
+# How many eigenvalues lie on the imaginary axis along each kind of curve.
+_CRITICAL = {"hopf": 2, "fold": 1, "transcritical": 1, "pitchfork": 1, "node_focus": 0}
+# A junction found from two curves agrees with itself, or with an edge, to this in scaled units.
+_SAME_JUNCTION = 1e-6
+# A singular value below this share of the parameters' effect on the rates is zero.
+_SINGULAR = 1e-7
+# A Hopf curve that starts from ω = 0 expects ω² to reach this share of the Jacobian's size squared.
+_USUAL_SQUARED_FREQUENCY = 0.01
 
 
 def boundaries(
     model: Model | Callable[..., Model],
-    spans: Mapping[str, tuple[float, float]],
+    spans: Mapping[str, Vector],
     *,
-    x0: Any = None,
-    kinds: Sequence[str] = _KINDS[:4],
+    x0: State | None = None,
+    kinds: Sequence[str] = ("hopf", "fold", "transcritical", "pitchfork"),
     lines: int = 3,
-    bounds: Any = None,
-    faces: Any = None,
+    bounds: Bounds | None = None,
+    faces: Faces | None = None,
 ) -> BoundaryMap:
     """Trace the curves in two parameters on which equilibria bifurcate.
 
@@ -60,27 +73,54 @@ def boundaries(
 
     Returns:
         A `BoundaryMap` with `.curves` and `.points`, which prints as a table.
+
+    Example:
+        The folds of x' = a + b x - x³ lie on 27 a² = 4 b³, and meet in a cusp.
+
+        >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
+        >>> found = jg.boundaries(model, {"a": (-1, 1.2), "b": (-1, 2)})
+        >>> a, b = found.curves[0].values.values()
+        >>> np.allclose(27 * a**2, 4 * b**3), [point.kind for point in found.points]
+        (True, ['cusp'])
     """
     if not isinstance(spans, Mapping) or len(spans) != 2:
         raise InputError(
             "Give two parameters with their ranges, such as {'r2': (1, 8), 'c': (0.5, 2)}; "
             f"got {spans!r:.80}. For one parameter, use `jg.bifurcations`."
         )
-    model, spans = checked_request(model, spans)
-    require_plain("boundaries", model, spans, x0)
+    model, box = checked_request(model, spans)
+    require_plain("boundaries", model, box, x0)
     kinds = list(kinds) if isinstance(kinds, list | tuple | set) else [str(kinds)]
     for kind in kinds:
-        if kind not in _KINDS:
-            raise unknown("kind of curve", kind, _KINDS)
+        if kind not in EQUILIBRIUM_KINDS:
+            raise unknown("kind of curve", kind, EQUILIBRIUM_KINDS)
     lines = whole("lines", lines)
-    x0 = None if x0 is None else np.asarray(checked_state(model, x0))
-    setting = Setting(model, spans, x0)
+    guess = None if x0 is None else np.asarray(checked_state(model, x0))
     with np.errstate(all="ignore"):
-        atlas = _Atlas(setting, kinds)
-        atlas.survey(x0, lines, bounds, faces)
+        atlas = _Atlas(Setting(model, box, guess), kinds)
+        atlas.survey(guess, lines, bounds, faces)
         curves = tuple(_boundary(*path) for path in atlas.paths)
-    notes = tuple(dict.fromkeys(atlas.notes))
-    return BoundaryMap(spans, tuple(model.states), curves, tuple(atlas.junctions), notes)
+    return BoundaryMap(
+        spans=box,
+        states=tuple(model.states),
+        curves=curves,
+        points=tuple(atlas.junctions),
+        notes=tuple(dict.fromkeys(atlas.notes)),
+    )
+
+
+class _Line(NamedTuple):
+    """A line across the box: parameter number `axis` varies, and the other is at `level`."""
+
+    axis: int
+    level: float
+
+    def holds(self, values: np.ndarray) -> bool:
+        return values[1 - self.axis] == self.level
+
+    def point(self, value: float) -> np.ndarray:
+        """Both parameters' values."""
+        return np.insert([value], 1 - self.axis, self.level)
 
 
 class _Atlas:
@@ -93,45 +133,50 @@ class _Atlas:
         self.notes: list[str] = []
         self._queue: collections.deque[tuple[BoundaryCurve, np.ndarray]] = collections.deque()
 
-    def survey(self, x0: np.ndarray | None, lines: int, bounds: Any, faces: Any) -> None:
+    def survey(
+        self, x0: np.ndarray | None, count: int, bounds: Bounds | None, faces: Faces | None
+    ) -> None:
         """Lines are joined in a lattice: each is seeded where those across it have equilibria."""
         setting = self.setting
-        ranges = zip(setting.low, setting.high, strict=True)
-        grid = [[*spread(low, high, lines), low, high] for low, high in ranges]
+        ranges = list(zip(setting.low, setting.high, strict=True))
+        grid = [[*spread(low, high, count), low, high] for low, high in ranges]
         if x0 is None:
+            # Each line along the first parameter is searched at one inner value and at its ends.
             places = np.array([(p, q) for q in grid[1] for p in grid[0][-3:]])
             seeds, self.notes = search(setting, places, bounds, faces)
         else:
             own = np.clip(setting.field.theta[setting.varied], setting.low, setting.high)
-            corners = [(p, q) for p in grid[0][-2:] for q in grid[1][-2:]]
+            corners = itertools.product(*ranges)
             seeds = [nearest(setting, x0, np.array([own, *corners]))]
-            grid = [
-                [*{value: 0, **dict.fromkeys(g)}]
-                for value, g in zip(seeds[0][1], grid, strict=True)
-            ]
+            # The two lines through the only seed come first, since they must seed the others.
+            for axis, value in enumerate(seeds[0][1]):
+                grid[axis] = [value, *(level for level in grid[axis] if level != value)]
         setting.learn_units(np.array([x for x, _ in seeds]))
-        networks = {(axis, level): None for axis in (0, 1) for level in grid[1 - axis]}
-        for axis, level in [*networks] * 2:
-            here = [(x, values[axis]) for x, values in seeds if values[1 - axis] == level]
-            network = networks[axis, level] or Network(setting.along(axis, level))
-            networks[axis, level] = network  # type: ignore[assignment]
-            paths, specials = len(network.paths), len(network.specials)
-            network.explore(here)
-            seeds += _passing(network, paths, axis, level, grid[axis])
-            for special in network.specials[specials:]:
-                self._take(special, axis, np.insert(special.local.values, 1 - axis, level))
+        lines = [_Line(axis, level) for axis in (0, 1) for level in grid[1 - axis]]
+        networks = {line: Network(setting.along(line.axis, line.level)) for line in lines}
+        for _ in range(2):  # The second round takes up seeds that later lines gave to earlier ones.
+            for line, network in networks.items():
+                paths, specials = len(network.paths), len(network.specials)
+                network.explore([(x, at[line.axis]) for x, at in seeds if line.holds(at)])
+                for path in network.paths[paths:]:
+                    seeds += _passing(path, line, marks=grid[line.axis])
+                for special in network.specials[specials:]:
+                    self._take(special, line)
 
-    def _take(self, special: Special, axis: int, values: np.ndarray) -> None:
+    def _take(self, special: Special, line: _Line) -> None:
+        """Follow the curve through a point found on a line, and the curves that it leads to."""
         if special.kind not in self.kinds:
             return
-        frame = self.setting.frame(special.local.frame.pins)
-        local = LocalDerivatives(self.setting, frame, special.local.x, values)
-        condition: Condition
         if special.condition is None:
             self.notes.append(f"A {special.kind} curve with several zero eigenvalues is left out.")
             return
+        # The same point and its condition, but with both parameters free.
+        frame = self.setting.frame(special.local.frame.pins)
+        values = line.point(special.local.values[0])
+        local = LocalDerivatives(self.setting, frame, special.local.x, values)
+        condition: Condition
         if isinstance(special.condition, Crossing):
-            condition = Crossing(local, axis)
+            condition = Crossing(local, along=line.axis)
             u = condition.start
         else:
             condition = copy.copy(special.condition)
@@ -142,86 +187,90 @@ class _Atlas:
             self._follow(*self._queue.popleft())
 
     def _known(self, curve: BoundaryCurve, u: np.ndarray) -> bool:
-        for old, nodes, _ in self.paths:
-            same = type(old.condition) is type(curve.condition) and old.frame is curve.frame
-            if isinstance(old.condition, Invasion) and isinstance(curve.condition, Invasion):
-                same &= old.condition.state == curve.condition.state
-            if isinstance(old.condition, Pair):
-                same &= old.kind == curve.kind
-            if same and passes_through(old, nodes, u, skip=len(u) - curve.shared):
-                return True
-        return False
+        # Extra unknowns are left out: a null vector has any length and either sign.
+        extra = len(curve.condition.extra(u))
+        return any(
+            _same_equations(old, curve) and passes_through(old, nodes, u, skip=extra)
+            for old, nodes, _ in self.paths
+        )
 
     def _follow(self, curve: BoundaryCurve, u: np.ndarray) -> None:
         if curve.kind not in self.kinds or self._known(curve, u):
             return
         if (start := curve.start(u)) is None:
-            sides = (u[-2:] == self.setting.low) | (u[-2:] == self.setting.high)
-            return self._note(
-                f"The {curve.kind} point at {{}} could not be continued.", u, sides.any()
-            )
+            values = u[BOTH_PARAMETERS]
+            # Models are often singular on a side of the box, such as where a rate is zero.
+            if not ((values == self.setting.low) | (values == self.setting.high)).any():
+                place = self.setting.place(values)
+                self.notes.append(f"The {curve.kind} point at {place} could not be continued.")
+            return
         nodes, ends = walk_both_ways(curve, start)
         if isinstance(curve.condition, Crossing):
             nodes = [node for node in nodes if curve.condition.holds(node.u)]
         if len(nodes) < 2:
-            return None
+            return
         nodes, zeros = find_zeros(curve, nodes)
         self.paths.append((curve, nodes, ends))
         for zero in zeros:
+            kind = curve.names[zero.test]
             if zero.exact:
-                self._junction(curve.names[zero.test], curve, zero.node)
+                self._junction(kind, curve, zero.node)
             else:
-                self._note(
-                    f"A {curve.names[zero.test]} point near {{}} was not located.", zero.node.u
-                )
+                place = self.setting.place(zero.node.u[BOTH_PARAMETERS])
+                self.notes.append(f"A {kind} point near {place} was not located.")
         for node, reason in zip((nodes[0], nodes[-1]), ends, strict=True):
             if reason == STILL and node.data is not None and _is_takens(node.data.local):
                 self._junction("bogdanov_takens", curve, node)
-        return None
-
-    def _note(self, text: str, u: np.ndarray, skip: Any = False) -> None:
-        self.notes += [] if skip else [text.format(self.setting.place(u[-2:]))]
 
     def _junction(self, kind: str, curve: BoundaryCurve, node: CurvePoint) -> None:
         setting, local = self.setting, node.data.local
-        scale = np.r_[setting.state_scale(local.x), local.u_scale[-2:]]
+        scale = np.r_[setting.state_scale(local.x), setting.parameter_scale(local.values)]
         for old in self.junctions:
             apart = np.r_[old.x - local.x, np.array([*old.values.values()]) - local.values]
-            if old.kind == kind and norm(apart / scale) < 1e-6:
+            if old.kind == kind and norm(apart / scale) < _SAME_JUNCTION:
                 return
         values = dict(zip(setting.spans, setting.rounded(local.values).tolist(), strict=True))
         self.junctions.append(Junction(kind, values, setting.rounded_state(local.x)))
-        if kind == "bogdanov_takens" and curve.kind == "hopf":
+        if kind != "bogdanov_takens":
+            return
+        # A Hopf curve ends on a fold curve there, so each leads to the other.
+        if curve.kind == "hopf":
             self._queue.append((BoundaryCurve("fold", Fold(setting, curve.frame)), local.u))
-        elif kind == "bogdanov_takens":
-            pair = Pair(setting, curve.frame, np.abs(local.balanced).max() ** 2 / 100)
+        else:
+            size = _USUAL_SQUARED_FREQUENCY * np.abs(local.balanced).max() ** 2
+            pair = Pair(setting, curve.frame, "hopf", size)
             self._queue.append((BoundaryCurve("hopf", pair), np.append(0, local.u)))
+
+
+def _same_equations(one: BoundaryCurve, other: BoundaryCurve) -> bool:
+    a, b = one.condition, other.condition
+    if type(a) is not type(b) or a.frame is not b.frame:
+        return False
+    if isinstance(a, Invasion) and isinstance(b, Invasion):
+        return a.state == b.state
+    return one.kind == other.kind or not isinstance(a, Pair)
 
 
 def _is_takens(local: LocalDerivatives) -> bool:
     """Whether a double zero eigenvalue has one eigenvector, and lies off the face's edges."""
-    setting = local.setting
-    singular = np.linalg.svd(local.balanced, compute_uv=False)
-    size = np.abs(local.moved * local.u_scale[-2:] / local.scale[:, None]).max()
-    return singular[-2] > 1e-7 * size and setting.pins(local.x, within=1e-6) == local.frame.pins
+    second_least = np.linalg.svd(local.balanced, compute_uv=False)[-2]
+    off_edges = local.setting.pins(local.x, within=_SAME_JUNCTION) == local.frame.pins
+    return second_least > _SINGULAR * local.parameter_rate and off_edges
 
 
-def _passing(
-    network: Network, first: int, axis: int, level: float, marks: list[float]
-) -> list[Seed]:
-    """Where the network's branches, from number `first` on, pass each of the marked values."""
-    seeds = []
-    for path in network.paths[first:]:
-        nodes = [node for node in path.nodes if node.data is not None]
-        values = np.array([node.u[-1] for node in nodes])
-        for mark in marks:
-            off = values - mark
-            for i in np.flatnonzero((off[:-1] * off[1:] <= 0) & (off[:-1] != off[1:])):
-                near = between(path.curve, nodes[i], nodes[i + 1], off[i] / (off[i] - off[i + 1]))
-                along = np.eye(len(nodes[i].u))[-1]
-                node = near and path.curve.solve(np.append(near.u[:-1], mark), along, near)
-                if node is not None:
-                    seeds.append((node.data.x, np.insert([mark], 1 - axis, level)))
+def _passing(path: FollowedBranch, line: _Line, marks: list[float]) -> list[Seed]:
+    """Where a branch on a line passes each of the marked values, at which other lines cross."""
+    nodes, seeds = [node for node in path.nodes if node.data is not None], []
+    values = np.array([node.u[PARAMETER] for node in nodes])
+    for mark in marks:
+        off = values - mark
+        for i in np.flatnonzero((off[:-1] * off[1:] <= 0) & (off[:-1] != off[1:])):
+            near = between(path.curve, nodes[i], nodes[i + 1], off[i] / (off[i] - off[i + 1]))
+            if near is None:
+                continue
+            guess = np.append(near.u[STATE], mark)
+            if (node := path.curve.solve(guess, along_parameter(len(guess)), near)) is not None:
+                seeds.append((node.data.x, line.point(mark)))
     return seeds
 
 
@@ -229,27 +278,27 @@ def _boundary(curve: BoundaryCurve, nodes: list[CurvePoint], ends: tuple[str, st
     setting, frame = curve.setting, curve.frame
     points = [n.data.local if n.data else LocalDerivatives.at(setting, frame, n.u) for n in nodes]
     values = setting.rounded(np.array([point.values for point in points])).T
+    eigenvalues = np.array([point.all_eigenvalues for point in points])
     l1 = frequency = None
     if curve.kind == "hopf":
-        frequency = np.sqrt(np.maximum([node.u[0] for node in nodes], 0))
-        l1 = np.full(len(nodes), np.nan)
-        for i, node in enumerate(nodes):
-            if node.tests is not None and np.isfinite(node.tests[0][0]):
-                clear = abs(node.tests[0][0]) > node.tests[1][0]
-                l1[i] = first_lyapunov(points[i], frequency[i])[0] if clear else 0
+        frequency = np.sqrt(np.maximum([node.u[SQUARED_FREQUENCY] for node in nodes], 0))
+        l1 = np.array([_lyapunov(*pair) for pair in zip(nodes, frequency, strict=True)])
     return Boundary(
-        curve.kind,
-        dict(zip(setting.spans, values, strict=True)),
-        setting.tidy(np.array([point.x for point in points])),
-        np.array([_decides_stability(curve, point) for point in points]),
-        ends,
-        l1,
-        frequency,
+        kind=curve.kind,
+        values=dict(zip(setting.spans, values, strict=True)),
+        x=setting.tidy(np.array([point.x for point in points])),
+        stable=is_stable(eigenvalues, critical=_CRITICAL[curve.kind]),
+        ends=ends,
+        l1=l1,
+        frequency=frequency,
     )
 
 
-def _decides_stability(curve: BoundaryCurve, local: LocalDerivatives) -> bool:
-    """Whether all eigenvalues but the critical ones are stable."""
-    rates = local.all_eigenvalues.real
-    critical = {"hopf": 2, "node_focus": 0}.get(curve.kind, 1)
-    return bool((rates[np.argsort(np.abs(rates))[critical:]] < 0).all())
+def _lyapunov(node: CurvePoint, frequency: float) -> float:
+    """l1 at a node of a Hopf curve: NaN where it has no value, and 0 if its sign is in doubt."""
+    if node.tests is None:
+        return np.nan
+    (test,), (noise,) = node.tests
+    if not np.isfinite(test):
+        return np.nan
+    return first_lyapunov(node.data.local, frequency)[0] if abs(test) > noise else 0.0

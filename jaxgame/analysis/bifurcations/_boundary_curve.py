@@ -6,16 +6,28 @@ from typing import Any
 import numpy as np
 
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing
-from jaxgame.analysis.bifurcations._equilibrium_branch import UNBOUNDED, runs_away
-from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov, fold_curvature
-from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve, Wall, norm
+from jaxgame.analysis.bifurcations._equilibrium_branch import ERROR_OF_TESTS, UNBOUNDED
+from jaxgame.analysis.bifurcations._test_functions import (
+    bautin_test,
+    bogdanov_takens_test,
+    cusp_test,
+)
+from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve, Wall
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 
 STILL = "the frequency falls to zero"
+SQUARED_FREQUENCY = 0
+"""The place of ω² among the unknowns of a Hopf curve."""
+
+_JUNCTIONS = {"hopf": ("bautin",), "fold": ("cusp", "bogdanov_takens")}
+# The rounding error of a fold's tests, as a share of their usual size.
+_ROUNDING = 1e-11
+# Below this share of its scale ω² is taken for zero, where the Lyapunov coefficient has no value.
+_LEAST_SQUARED_FREQUENCY = 1e-9
 
 
 @dataclasses.dataclass
-class Spot:
+class BoundaryData:
     """A node's data. On a fold, `null` has the left and right null vectors."""
 
     local: LocalDerivatives
@@ -29,11 +41,11 @@ class BoundaryCurve(SmallCurve):
         self.kind, self.condition = kind, condition
         self.setting, self.frame = condition.setting, condition.frame
         self.walls = self.setting.walls(self.frame)
-        self.names = {"hopf": ("bautin",), "fold": ("cusp", "bogdanov_takens")}.get(kind, ())
-        self.shared = len(self.frame.free) + 2
-        """How many unknowns are the state and the parameters."""
-        if kind == "hopf":
-            self.walls.append(Wall(np.eye(self.shared + 1)[0], 0.0, STILL, regular=True))
+        self.names = _JUNCTIONS.get(kind, ())
+        if kind == "hopf":  # Past ω² = 0 the same equations go on, as a curve of neutral saddles.
+            unknowns = 1 + len(self.frame.free) + len(self.setting.varied)
+            normal = np.eye(unknowns)[SQUARED_FREQUENCY]
+            self.walls.append(Wall(normal, level=0.0, reason=STILL, regular=True))
 
     def scale(self, node: CurvePoint) -> np.ndarray:
         return self.condition.scale(node.u)
@@ -41,33 +53,30 @@ class BoundaryCurve(SmallCurve):
     def linearise(self, u: np.ndarray, like: CurvePoint) -> tuple[np.ndarray, np.ndarray, Any]:
         residual, matrix, local = self.condition.linearise(u)
         if self.kind != "fold":
-            return residual, matrix, Spot(local)
+            return residual, matrix, BoundaryData(local)
         w, v = local.null_vectors()
         if like.data is not None:  # Their signs must follow on, or the tests would jump.
             old_w, old_v = like.data.null
             w = w * np.sign((w * local.scale) @ (old_w * local.scale))
             v = v * np.sign((v / local.scale) @ (old_v / local.scale))
-        return residual, matrix, Spot(local, (w, v))
+        return residual, matrix, BoundaryData(local, (w, v))
 
     def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
-        local, error = node.data.local, 1e-11 + 100 * node.error
+        local = node.data.local
         if self.kind == "hopf":
-            if not node.u[0] > 1e-9 * self.scale(node)[0]:
+            square = node.u[SQUARED_FREQUENCY]
+            if not square > _LEAST_SQUARED_FREQUENCY * self.scale(node)[SQUARED_FREQUENCY]:
                 return np.full(1, np.nan), np.zeros(1)
-            frequency = node.u[0] ** 0.5
-            l1, noise = first_lyapunov(local, frequency)
-            # This factor takes out l1's poles, which are where an eigenvalue is zero.
-            sizes = np.abs(values := local.eigenvalues)
-            factor = frequency**3 * np.prod(values / np.hypot(sizes, frequency)).real
-            least = 1e-11 * frequency**-1 * np.abs(local.balanced).max() / norm(local.scale) ** 2
-            return np.array([l1 * factor]), np.array([max(noise, least) * abs(factor)])
+            value, noise = bautin_test(local, frequency=square**0.5)
+            return np.array([value]), np.array([noise])
         if self.kind == "fold":
             w, v = node.data.null
-            size = np.abs(local.moved * local.u_scale[-2:] / local.scale[:, None]).max()
-            return np.array([fold_curvature(local, w, v), w @ v]), error * np.array([size, 1])
+            values = np.array([cusp_test(local, w, v), bogdanov_takens_test(w, v)])
+            error = _ROUNDING + ERROR_OF_TESTS * node.error
+            return values, error * np.array([local.parameter_rate, 1])
         return np.zeros(0), np.zeros(0)
 
     def ending(self, nodes: list[CurvePoint]) -> str | None:
         if isinstance(self.condition, Crossing) and not self.condition.holds(nodes[-1].u):
             return "the branches no longer cross"
-        return UNBOUNDED if runs_away(self.setting, self.frame, nodes[-1].u) else None
+        return UNBOUNDED if self.setting.runs_away(self.frame, nodes[-1].u) else None

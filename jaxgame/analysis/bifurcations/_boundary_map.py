@@ -3,7 +3,9 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxgame.analysis.bifurcations._diagram import SHOWN_STATES
 from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
 from jaxgame.common._text import table
 
@@ -20,15 +22,23 @@ class Boundary:
         ends: Why the curve ends, at its first row and at its last.
         l1: On a Hopf curve, the first Lyapunov coefficient; NaN at an end where it has no value.
         frequency: On a Hopf curve, ω.
+
+    Example:
+        At a fold of x' = a + b x - x³, the slope b - 3 x² is zero.
+
+        >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
+        >>> (curve,) = jg.boundaries(model, {"a": (-1, 1.2), "b": (-1, 2)}).curves
+        >>> curve.kind, np.allclose(curve.values["b"], 3 * curve.x[:, 0] ** 2)
+        ('fold', True)
     """
 
     kind: str
-    values: dict[str, np.ndarray]
-    x: np.ndarray
-    stable: np.ndarray
+    values: dict[str, Float[np.ndarray, " step"]]
+    x: Float[np.ndarray, "step state"]
+    stable: Bool[np.ndarray, " step"]
     ends: tuple[str, str]
-    l1: np.ndarray | None = None
-    frequency: np.ndarray | None = None
+    l1: Float[np.ndarray, " step"] | None = None
+    frequency: Float[np.ndarray, " step"] | None = None
 
     def __repr__(self) -> str:
         return f"<{self.kind} curve from {_place(self, 0)} to {_place(self, -1)}>"
@@ -42,11 +52,19 @@ class Junction:
         kind: "bautin", "cusp" or "bogdanov_takens".
         values: Each of the two parameters' values, by name.
         x: The equilibrium.
+
+    Example:
+        The two folds of x' = a + b x - x³ meet at a = b = 0.
+
+        >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
+        >>> (point,) = jg.boundaries(model, {"a": (-1, 1.2), "b": (-1, 2)}).points
+        >>> point.kind, np.allclose([point.values["a"], point.values["b"]], 0)
+        ('cusp', True)
     """
 
     kind: str
     values: dict[str, float]
-    x: np.ndarray
+    x: Float[np.ndarray, " state"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +77,12 @@ class BoundaryMap:
         curves: Each `Boundary`.
         points: Each `Junction`.
         notes: What could not be followed or located, in words.
+
+    Example:
+        >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
+        >>> found = jg.boundaries(model, {"a": (-1, 1.2), "b": (-1, 2)})
+        >>> [curve.kind for curve in found.curves], [point.kind for point in found.points]
+        (['fold'], ['cusp'])
     """
 
     spans: dict[str, tuple[float, float]]
@@ -74,9 +98,10 @@ class BoundaryMap:
         lines = [table(head, rows) if rows else f"No boundary in these ranges of {names}."]
         if self.points:
             cells = [
-                [p.kind, *(f"{v:.10g}" for v in p.values.values()), *p.x[:6]] for p in self.points
+                [p.kind, *(f"{v:.10g}" for v in p.values.values()), *p.x[:SHOWN_STATES]]
+                for p in self.points
             ]
-            lines += ["", table(["point", *self.spans, *self.states[:6]], cells)]
+            lines += ["", table(["point", *self.spans, *self.states[:SHOWN_STATES]], cells)]
         return "\n".join([*lines, *self.notes])
 
 

@@ -1,7 +1,9 @@
-"""The equations that define each bifurcation of an equilibrium, and their implicit derivatives.
+"""The equations of `_criteria` with their derivatives, for Newton's method and for gradients.
 
 The unknowns are u = (extra, y, parameters): a condition's own, the face's coordinates, and the
-parameters that vary. With one parameter the equations fix a point, and with two a curve.
+parameters that vary. With one parameter the equations fix a point, and with two a curve. They are
+minimally augmented where that is possible: null vectors are computed afresh at each point, and do
+not join the unknowns. To first order their own change drops out of the residual's derivative.
 """
 
 import abc
@@ -9,9 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgame.analysis.continuation._arclength import newton, solve_scaled
+from jaxgame.analysis.bifurcations._criteria import (
+    branches_meet,
+    crossing_residual,
+    pair_residual,
+    pair_slope,
+    trace_and_determinant,
+)
+from jaxgame.analysis.continuation._arclength import FULL_ACCURACY, newton, solve_scaled
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._setting import Frame, Setting
+from jaxgame.analysis.continuation._unknowns import PARAMETER
+
+# Extra unknowns get wide scales, so that the state and the parameters decide the length of a step.
+# A pair's has this many times its own size, with a floor for where it passes zero.
+_PAIR_SCALE, _PAIR_FLOOR = 10, 1e-3
+_NULL_VECTOR_SCALE = 5
+# A parameter pulls a crossing apart if its whole size moves mu by over this share of the curvature.
+_OPENS = 1e-9
 
 
 class Equations(NamedTuple):
@@ -39,13 +56,13 @@ class Condition(abc.ABC):
         return np.zeros((len(self.frame.free), len(extra)))
 
     def extra(self, u: np.ndarray) -> np.ndarray:
-        return u[: -len(self.frame.free) - len(self.setting.varied)]
+        return self.setting.parts(self.frame, u).extra
 
     def scale(self, u: np.ndarray) -> np.ndarray:
-        extra, count = self.extra(u), len(self.setting.varied)
-        states = self.setting.state_scale(self.frame.state(u[len(extra) : -count]))
-        parameters = self.setting.parameter_scale(u[-count:])
-        return np.concatenate([self.extra_scale(extra), states[self.frame.free], parameters])
+        extra, y, values = self.setting.parts(self.frame, u)
+        states = self.setting.state_scale(self.frame.state(y))[self.frame.free]
+        parameters = self.setting.parameter_scale(values)
+        return np.concatenate([self.extra_scale(extra), states, parameters])
 
     def linearise(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, LocalDerivatives]:
         """The residual of f = 0 and of the condition, and its Jacobian in `u`."""
@@ -65,37 +82,44 @@ class Condition(abc.ABC):
             residual, matrix, _ = self.linearise(u)
             return solve_scaled(matrix, -residual[:, None], scale)[:, 0]
 
-        found = newton(correction, u, scale, 1e-13)
+        found = newton(correction, u, scale, FULL_ACCURACY)
         return None if found is None else found[0]
 
     def sensitivity(self, u: np.ndarray, unknown: int) -> np.ndarray:
-        """The derivative of one unknown with respect to every parameter."""
+        """The derivative of one unknown with respect to every parameter.
+
+        By the implicit function theorem it is a row of -(dR/du)⁻¹ dR/dtheta, for the residual R.
+        Taking the row first, as the adjoint method does, needs one pullback for all parameters.
+        """
         _, matrix, local = self.linearise(u)
         try:
             adjoint = solve_scaled(matrix, np.eye(len(u)), self.scale(u))[unknown]
         except np.linalg.LinAlgError:
             return np.full(len(local.theta), np.nan)
-        k = len(self.frame.free)
-        total = self.setting.field.pullback(local.x, local.theta, self.frame.weights(adjoint[:k]))
-        total = total + adjoint[k:] @ self.equations(local, self.extra(u)).slopes
+        on_field, on_condition = np.split(adjoint, [len(self.frame.free)])
+        total = self.setting.field.pullback(local.x, local.theta, self.frame.weights(on_field))
+        total = total + on_condition @ self.equations(local, self.extra(u)).slopes
         return -total[len(local.x) :]
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
         """How the bifurcation's parameter value moves with every parameter."""
-        return self.sensitivity(u, -1)
+        return self.sensitivity(u, PARAMETER)
 
 
 class Fold(Condition):
-    """The Jacobian's smallest singular value is zero."""
+    """w·Jv = 0, for the vectors of the Jacobian's smallest singular value."""
 
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         w, v = local.null_vectors()
         residual = np.array([w @ local.jacobian @ v])
-        return Equations(residual, local.slope(w, v)[None], np.zeros((1, 0)))
+        return Equations(residual, slopes=local.slope(w, v)[None], extra=np.zeros((1, 0)))
 
 
 class Invasion(Condition):
-    """The growth rate of one absent type is zero."""
+    """The growth rate of one absent type is zero.
+
+    This is a crossing too. But on the face the equations stay regular there, which is simpler.
+    """
 
     def __init__(self, setting: Setting, frame: Frame, state: int):
         super().__init__(setting, frame)
@@ -103,65 +127,75 @@ class Invasion(Condition):
 
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         unit = np.eye(len(local.x))[self.state]
-        slope = self.setting.field.pullback(local.x, local.theta, unit, unit)
-        return Equations(local.full[[self.state], [self.state]], slope[None], np.zeros((1, 0)))
+        slope = self.setting.field.pullback(local.x, local.theta, unit, along=unit)
+        rate = local.full[[self.state], [self.state]]
+        return Equations(rate, slopes=slope[None], extra=np.zeros((1, 0)))
 
 
 class Pair(Condition):
-    """Two eigenvalues sum to zero or, with `double`, are equal.
+    """Two eigenvalues sum to zero ("hopf") or are equal ("node_focus").
 
-    The extra unknown, their product or their sum, tells that pair from the others.
+    One extra unknown tells that pair from the others: its product ω² at a Hopf point, or else its
+    sum. `size` is a typical value of it.
     """
 
-    def __init__(self, setting: Setting, frame: Frame, size: float, double: bool = False):
+    def __init__(self, setting: Setting, frame: Frame, kind: str, size: float):
         super().__init__(setting, frame)
-        self.size, self.double = size, double
+        self.kind, self.size = kind, size
 
     def extra_scale(self, extra: np.ndarray) -> np.ndarray:
-        return 10 * np.abs(extra) + 1e-3 * self.size
+        return _PAIR_SCALE * np.abs(extra) + _PAIR_FLOOR * self.size
 
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
-        left, right = local.plane(
-            *((extra[0], extra[0] ** 2 / 4) if self.double else (0, extra[0]))
-        )
-        (a, b), (c, d) = left @ local.jacobian @ right
-        total, product = a + d, a * d - b * c
-        d_total, d_product = (
-            local.slope(rows[0], right[:, 0]) + local.slope(rows[1], right[:, 1])
-            for rows in (left, np.array([[d, -b], [-c, a]]) @ left)
-        )
-        if self.double:
-            residual = [total**2 - 4 * product, total - extra[0]]
-            slopes = [2 * total * d_total - 4 * d_product, d_total]
+        (label,) = extra
+        if self.kind == "hopf":
+            left, right = local.plane(total=0, product=label)
         else:
-            residual, slopes = [total, product - extra[0]], [d_total, d_product]
-        return Equations(np.array(residual), np.array(slopes), np.array([[0.0], [-1.0]]))
+            left, right = local.plane(total=label, product=label**2 / 4)
+        block = left @ local.jacobian @ right
+        total, product = trace_and_determinant(block)
+
+        def slope_of_trace(rows: np.ndarray) -> np.ndarray:
+            return local.slope(rows[0], right[:, 0]) + local.slope(rows[1], right[:, 1])
+
+        # Jacobi's formula: d det M = trace(adj(M) dM).
+        (a, b), (c, d) = block
+        d_total = slope_of_trace(left)
+        d_product = slope_of_trace(np.array([[d, -b], [-c, a]]) @ left)
+        own, d_own = (product, d_product) if self.kind == "hopf" else (total, d_total)
+        return Equations(
+            residual=np.array([pair_residual(self.kind, total, product), own - label]),
+            slopes=np.array([pair_slope(self.kind, total, d_total, d_product), d_own]),
+            extra=np.array([[0.0], [-1.0]]),
+        )
 
 
 class Crossing(Condition):
-    """Two branches cross: f + mu r = 0, with a left null vector w of [J, df/dp] and w·r = 1.
+    """Two branches cross, by Moore's system. The extra unknowns are (mu, w).
 
-    The extra unknowns are (mu, w), and the branches truly meet only where mu = 0 (Moore, 1980).
-    `along` says which of the setting's parameters is p.
+    `along` says which of the setting's parameters is p. `start` is the guess that `local` gives.
     """
+
+    MU, NULL_VECTOR = 0, slice(1, None)
 
     def __init__(self, local: LocalDerivatives, along: int = 0):
         super().__init__(local.setting, local.frame)
         k = len(local.scale)
         self.columns = [*range(k), k + along]
-        matrix = np.hstack([local.jacobian, local.moved]) * local.u_scale / local.scale[:, None]
-        left = np.linalg.svd(matrix[:, self.columns])[0][:, -1]
+        """The places of y and p among (y, parameters)."""
+        left = np.linalg.svd(local.balanced_extended[:, self.columns])[0][:, -1]
         self.start = np.concatenate([[0], left / local.scale, local.u])
         self.push, self.units = left * local.scale, local.scale
-        hessian = self.hessian(local, left / local.scale)
-        scale = local.u_scale[self.columns]
-        self.rate = np.abs(hessian * scale * scale[:, None]).max() or 1.0
+        hessian, scale = self.hessian(local, left / local.scale), local.u_scale[self.columns]
+        self.curvature = np.abs(hessian * scale * scale[:, None]).max() or 1.0
+        """The size of w·f'' in scaled units, which is a rate, as mu and the eigenvalues are."""
 
     def extra_scale(self, extra: np.ndarray) -> np.ndarray:
-        return np.concatenate([[self.rate], 5 * np.maximum(1 / self.units, np.abs(extra[1:]))])
+        sizes = np.maximum(1 / self.units, np.abs(extra[self.NULL_VECTOR]))
+        return np.concatenate([[self.curvature], _NULL_VECTOR_SCALE * sizes])
 
     def unfolding(self, extra: np.ndarray) -> np.ndarray:
-        return np.outer(self.push, np.eye(len(extra))[0])
+        return np.outer(self.push, np.eye(len(extra))[self.MU])
 
     def _slopes(self, local: LocalDerivatives, w: np.ndarray) -> np.ndarray:
         return np.array([local.slope(w, v) for v in np.eye(len(local.u))[self.columns]])
@@ -171,21 +205,28 @@ class Crossing(Condition):
         return local.in_unknowns(self._slopes(local, w))[:, self.columns]
 
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
-        w, slopes = extra[1:], self._slopes(local, extra[1:])
-        rows = np.vstack([np.hstack([local.jacobian, local.moved]).T[self.columns], self.push])
-        residual = rows @ w - np.eye(len(rows))[-1]
-        return Equations(residual, np.pad(slopes, ((0, 1), (0, 0))), np.pad(rows, ((0, 0), (1, 0))))
+        w, extended = extra[self.NULL_VECTOR], local.extended[:, self.columns]
+        _, *rest = crossing_residual(local.f, extended, mu=extra[self.MU], w=w, push=self.push)
+        # The last equation, w·r = 1, has no slope in (x, theta), and none of these has one in mu.
+        return Equations(
+            residual=np.concatenate(rest),
+            slopes=np.pad(self._slopes(local, w), ((0, 1), (0, 0))),
+            extra=np.pad(np.vstack([extended.T, self.push]), ((0, 0), (1, 0))),
+        )
 
     def holds(self, u: np.ndarray) -> bool:
-        return bool(abs(u[0]) < 1e-14 * self.rate)
+        """Whether the branches truly meet at the solution `u`."""
+        return bool(branches_meet(u[self.MU], self.curvature))
 
     def directions(self, u: np.ndarray) -> list[np.ndarray]:
-        """The tangents in (y, p) of the two branches, or none if the point is isolated."""
+        """The tangents in (y, p) of the two branches, or none if the point is isolated.
+
+        They solve the algebraic branching equation: w·f''(t, t) = 0, for t in the plane that is
+        the null space of [J, df/dp].
+        """
         local = LocalDerivatives.at(self.setting, self.frame, u)
-        scale = local.u_scale
-        matrix = np.hstack([local.jacobian, local.moved]) * scale / local.scale[:, None]
-        kernel = np.linalg.svd(matrix)[2][-2:] * scale
-        form = kernel @ self.hessian(local, self.extra(u)[1:]) @ kernel.T
+        kernel = np.linalg.svd(local.balanced_extended)[2][-2:] * local.u_scale
+        form = kernel @ self.hessian(local, self.extra(u)[self.NULL_VECTOR]) @ kernel.T
         (low, high), axes = np.linalg.eigh(form)
         if not low < 0 < high:
             return []
@@ -194,7 +235,6 @@ class Crossing(Condition):
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
         """As for any condition, but NaN for a parameter that pulls the two branches apart."""
-        local = LocalDerivatives.at(self.setting, self.frame, u)
-        gradient, opening = super().gradient(u), self.sensitivity(u, 0)
-        sizes = np.where(local.theta == 0, 1, np.abs(local.theta))
-        return np.where(np.abs(opening) * sizes < 1e-9 * self.rate, gradient, np.nan)
+        theta = self.setting.theta(self.setting.parts(self.frame, u).values)
+        opening = np.abs(self.sensitivity(u, self.MU)) * np.where(theta == 0, 1, np.abs(theta))
+        return np.where(opening < _OPENS * self.curvature, super().gradient(u), np.nan)

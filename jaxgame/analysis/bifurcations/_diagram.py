@@ -2,13 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
 from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
 from jaxgame.analysis.cycles._cycle import Cycle
 from jaxgame.common._text import table
+
+# A table has room for this many states, and a branch's title for this many absent ones.
+SHOWN_STATES = 6
+_NAMED_ABSENT = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,12 +33,20 @@ class Bifurcation:
         period: The cycle's period; at a Hopf point, 2π / ω.
         invader: The name of the absent type whose growth rate passes zero, if one does.
         cycle: For a bifurcation of cycles, the `Cycle`.
+
+    Example:
+        The two equilibria of x' = a - b - x² meet at a = b.
+
+        >>> model = jg.ODE(lambda t, x, p: p["a"] - p["b"] - x**2, ["x"], {"a": 2, "b": 1})
+        >>> (point,) = jg.bifurcations(model, "a", (0, 2), x0=[1]).points
+        >>> point.kind, round(point.value, 6), round(point.gradient["b"], 6)
+        ('fold', 1.0, 1.0)
     """
 
     kind: str
     value: float
-    x: np.ndarray
-    gradient: Mapping[str, Any] = dataclasses.field(repr=False)
+    x: Float[np.ndarray, " state"]
+    gradient: Mapping[str, float | Float[np.ndarray, "..."]] = dataclasses.field(repr=False)
     l1: float | None = None
     frequency: float | None = None
     period: float | None = None
@@ -57,18 +69,27 @@ class Branch:
         eigenvalues: For equilibria, the eigenvalues by falling real part.
         period: For cycles, the periods.
         multipliers: For cycles, the Floquet multipliers, largest first.
+
+    Example:
+        The equilibria of x' = a - b - x² lie on one parabola, whose upper half is stable.
+
+        >>> model = jg.ODE(lambda t, x, p: p["a"] - p["b"] - x**2, ["x"], {"a": 2, "b": 1})
+        >>> (branch,) = jg.bifurcations(model, "a", (0, 2), x0=[1]).branches
+        >>> x = branch.x[:, 0]
+        >>> np.allclose(branch.values, 1 + x**2), bool(branch.stable[x > 0.01].all())
+        (True, True)
     """
 
     kind: str
-    values: np.ndarray
-    x: np.ndarray
-    stable: np.ndarray
-    x_min: np.ndarray
-    x_max: np.ndarray
+    values: Float[np.ndarray, " step"]
+    x: Float[np.ndarray, "step state"]
+    stable: Bool[np.ndarray, " step"]
+    x_min: Float[np.ndarray, "step state"]
+    x_max: Float[np.ndarray, "step state"]
     ends: tuple[str, str]
-    eigenvalues: np.ndarray | None = None
-    period: np.ndarray | None = None
-    multipliers: np.ndarray | None = None
+    eigenvalues: Complex[np.ndarray, "step eigenvalue"] | None = None
+    period: Float[np.ndarray, " step"] | None = None
+    multipliers: Complex[np.ndarray, "step multiplier"] | None = None
 
     def __repr__(self) -> str:
         first, last = self.values[[0, -1]]
@@ -88,6 +109,12 @@ class Diagram:
         branches: Each `Branch`, equilibria first.
         points: Each `Bifurcation`, in order from the start of the range.
         notes: What could not be followed or located, in words.
+
+    Example:
+        >>> model = jg.ODE(lambda t, x, p: p["a"] * x - x**3, ["x"], {"a": 1})
+        >>> diagram = jg.bifurcations(model, "a", (-1, 2), x0=[0])
+        >>> [point.kind for point in diagram.points], len(diagram.branches), diagram.notes
+        (['pitchfork'], 2, ())
     """
 
     parameter: str
@@ -98,8 +125,8 @@ class Diagram:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        name, shown = self.parameter, self.states[:6]
-        rows = [[p.kind, f"{p.value:.10g}", *p.x[:6], _remark(p)] for p in self.points]
+        name, shown = self.parameter, self.states[:SHOWN_STATES]
+        rows = [[p.kind, f"{p.value:.10g}", *p.x[:SHOWN_STATES], _remark(p)] for p in self.points]
         nothing = f"No bifurcation for {name} from {self.span[0]:g} to {self.span[1]:g}."
         lines = [table(["kind", name, *shown, ""], rows) if rows else nothing, ""]
         rows = [
@@ -115,7 +142,7 @@ class Diagram:
         """The branch's kind, and the states that stay at 0 along it."""
         zero = ~(branch.x_min.any(axis=0) | branch.x_max.any(axis=0))
         absent = [state for state, gone in zip(self.states, zero, strict=True) if gone]
-        if len(absent) > 3:
+        if len(absent) > _NAMED_ABSENT:
             return f"{branch.kind}, {len(absent)} states at 0"
         return f"{branch.kind}, {' = '.join(absent)} = 0" if absent else branch.kind
 
@@ -128,6 +155,7 @@ def _early_ends(branch: Branch, name: str) -> str:
 
 
 def _stability(branch: Branch) -> str:
+    # A branch often ends at a bifurcation, which is not stable whatever the rest is.
     inner = branch.stable[1:-1] if len(branch.stable) > 2 else branch.stable
     return "yes" if inner.all() else "in part" if inner.any() else "no"
 

@@ -1,71 +1,64 @@
-"""A branch of equilibria on one face, and the functions that mark its special points."""
+"""A branch of equilibria on one face, and the tests that mark its special points."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxgame.analysis.bifurcations._test_functions import fold_test, pair_test
 from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
+from jaxgame.analysis.continuation._scales import state_scale
 from jaxgame.analysis.continuation._setting import Frame, Setting
+from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
 
-_FAR = 1e9
 UNBOUNDED = "the state grows without bound"
 
-
-def closest_pair(eigenvalues: np.ndarray) -> tuple[complex, complex]:
-    """The two nearest eigenvalues that are both real, or each other's conjugates."""
-    real = np.sort(eigenvalues[eigenvalues.imag == 0].real)
-    pairs = [*zip(real[1:], real[:-1], strict=True)]
-    pairs += [(value, value.conjugate()) for value in eigenvalues[eigenvalues.imag > 0]]
-    return min(pairs, key=lambda pair: abs(pair[0] - pair[1]))
-
-
-def runs_away(setting: Setting, frame: Frame, u: np.ndarray) -> bool:
-    """Whether the state among the unknowns `u` has outgrown every equilibrium that was seen."""
-    count = len(setting.varied)
-    y = u[-count - len(frame.free) : -count]
-    return bool((np.abs(y) > _FAR * setting.units[frame.free]).any())
+# A test's error, as a share of the Jacobian's size: rounding, and a multiple of the node's own
+# error. Less would take noise for bifurcations; more would lose two that lie close together.
+_ROUNDING = 2e-12
+ERROR_OF_TESTS = 100
 
 
 class EquilibriumCurve(SmallCurve):
     """f(y, p) = 0. A node's data is its `LocalDerivatives`.
 
-    The tests, in order: the tangent's part along p; how near two eigenvalues are to meeting;
-    each absent type's growth rate; and the sorted real parts of the face's eigenvalues. A real
-    part changes sign only where stability changes, so a neutral saddle is never a candidate.
+    The tests, in order: for a fold; for a node that becomes a focus; each absent type's growth
+    rate; and the sorted real parts of the face's eigenvalues. A real part changes sign only where
+    stability changes, so a neutral saddle is never a candidate.
     """
 
-    TURN, MEETING, RATES = 0, 1, 2
+    FOLD, NODE_FOCUS, FIRST_RATE = 0, 1, 2
 
     def __init__(self, setting: Setting, frame: Frame):
         self.setting, self.frame = setting, frame
         self.walls = setting.walls(frame)
-        self._units = 2 * setting.units[frame.free]
+        self.first_eigenvalue = self.FIRST_RATE + len(frame.pinned)
+        """The number of the test that is the largest real part."""
+        self._units = setting.units[frame.free]
 
     def scale(self, node: CurvePoint) -> np.ndarray:
-        states = np.maximum(self._units, 5 * np.abs(node.u[:-1]))
-        return np.concatenate([states, self.setting.parameter_scale(node.u[-1:])])
+        parameter = self.setting.parameter_scale(node.u[PARAMETER])
+        return np.concatenate([state_scale(self._units, node.u[STATE]), parameter])
 
     def linearise(self, u: np.ndarray, like: CurvePoint) -> tuple[np.ndarray, np.ndarray, Any]:
         local = LocalDerivatives.at(self.setting, self.frame, u)
-        return local.f, np.concatenate([local.jacobian, local.moved], axis=1), local
+        return local.f, local.extended, local
 
     def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
-        local, scale = node.data, self.scale(node)
+        local = node.data
         eigenvalues, rates = local.eigenvalues, local.invasion_rates
-        size = max(
-            np.abs(local.balanced).max(initial=0),
-            np.abs(local.moved[:, 0] * scale[-1] / local.scale).max(initial=0),
-        )
-        error = 2e-12 + 100 * node.error
-        meeting = 0.0
+        fold, node_focus = fold_test(node.tangent / self.scale(node)), 0.0
         if len(eigenvalues) > 1 and np.isfinite(eigenvalues).all():
-            first, second = closest_pair(eigenvalues)
-            meeting = abs(first - second) ** 2 * (-1) ** np.count_nonzero(eigenvalues.imag > 0)
-        values = np.concatenate([[node.tangent[-1] / scale[-1], meeting], rates, eigenvalues.real])
+            node_focus = pair_test("node_focus", eigenvalues).test
+        values = np.concatenate([[fold, node_focus], rates, eigenvalues.real])
+
+        # The parameter's column counts too, since the Jacobian itself may vanish at a zero.
+        size = max(np.abs(local.balanced).max(initial=0), local.parameter_rate)
+        error = _ROUNDING + ERROR_OF_TESTS * node.error
         noise = np.full(len(values), error * max(size, np.abs(rates).max(initial=0)))
-        noise[:2] = error, error * size * np.abs(eigenvalues).max(initial=0)
+        noise[self.FOLD] = error
+        noise[self.NODE_FOCUS] = error * size * np.abs(eigenvalues).max(initial=0)
         return values, noise
 
     def ending(self, nodes: list[CurvePoint]) -> str | None:
-        return UNBOUNDED if runs_away(self.setting, self.frame, nodes[-1].u) else None
+        return UNBOUNDED if self.setting.runs_away(self.frame, nodes[-1].u) else None

@@ -14,11 +14,13 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxgame.common._cache import cached
 from jaxgame.common._code import code_of, trace
+from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._flat import flatten, with_vector
 from jaxgame.models._model import Model, field
 from jaxgame.models._parameters import parameters
 
-_BATCH = 128
+# Stacks of states go through in blocks of one size, so that a new mesh compiles nothing.
+_BLOCK = 128
 
 
 class _Compiled:
@@ -82,9 +84,7 @@ class Field:
         if x.ndim == 1:
             out = np.asarray(self._code.linear(x, theta, directions))
         else:
-            padded = np.resize(x, (-(-len(x) // _BATCH), _BATCH, self.size))
-            out = np.concatenate([self._code.batch(part, theta, directions) for part in padded])
-            out = out[: len(x)]
+            out = in_blocks(lambda block: self._code.batch(block, theta, directions), x, _BLOCK)
         n = self.size
         return out[..., 0], out[..., 1 : n + 1], out[..., n + 1 : n + 1 + len(varied)]
 
@@ -97,10 +97,12 @@ class Field:
     ) -> np.ndarray:
         """The gradient in (x, theta) of weights·f, or of its derivative `along` (x, theta)."""
         z = np.concatenate([x, theta])
+        # One compiled function serves both: the first row weighs f, and the second its derivative.
         direction, both = np.zeros(len(z)), np.zeros((2, self.size))
-        both[int(along is not None)] = weights
-        if along is not None:
-            direction[: len(along)] = along
+        if along is None:
+            both[0] = weights
+        else:
+            both[1], direction[: len(along)] = weights, along
         return np.asarray(self._code.pullback(z, direction, both))
 
     def multilinear(self, x: np.ndarray, theta: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
@@ -112,5 +114,6 @@ class Field:
                     for part in (vector.real, vector.imag)
                 )
                 return real + 1j * imaginary
+        # One compiled function gives the second derivative and the third.
         three = np.array([*vectors, vectors[0]][:3])
         return np.asarray(self._code.multilinear(x, theta, three))[len(vectors) - 2]

@@ -30,7 +30,7 @@ class Gradient(Mapping[str, Any]):
     @functools.cached_property
     def _flat(self) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return self._compute() + 0.0
+            return self._compute() + 0.0  # -0.0 becomes 0.0.
 
     def __getitem__(self, name: str) -> Any:
         try:
@@ -50,6 +50,7 @@ class Gradient(Mapping[str, Any]):
         return repr(dict(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # The closure that computes it cannot be pickled, so it travels as plain numbers.
         return dict, (dict(self),)
 
 

@@ -11,7 +11,11 @@ from jaxgame.analysis.continuation._setting import Frame, Setting
 
 @dataclasses.dataclass
 class LocalDerivatives:
-    """The field's first derivatives at one state of a face."""
+    """The field's first derivatives at one state of a face.
+
+    `f`, `jacobian` and `moved` (the derivatives in the parameters that vary) are in the face's
+    coordinates y. `full` is the Jacobian in all the states.
+    """
 
     setting: Setting
     frame: Frame
@@ -26,8 +30,9 @@ class LocalDerivatives:
 
     @classmethod
     def at(cls, setting: Setting, frame: Frame, u: np.ndarray) -> "LocalDerivatives":
-        count = len(setting.varied)
-        return cls(setting, frame, frame.state(u[-count - len(frame.free) : -count]), u[-count:])
+        """At unknowns that end with (y, parameters)."""
+        parts = setting.parts(frame, u)
+        return cls(setting, frame, frame.state(parts.y), parts.values)
 
     @property
     def theta(self) -> np.ndarray:
@@ -54,6 +59,22 @@ class LocalDerivatives:
     def balanced(self) -> np.ndarray:
         """The Jacobian with each state in its own unit."""
         return self.jacobian * self.scale / self.scale[:, None]
+
+    @property
+    def extended(self) -> np.ndarray:
+        """The Jacobian with a further column for each parameter that varies."""
+        return np.concatenate([self.jacobian, self.moved], axis=1)
+
+    @property
+    def balanced_extended(self) -> np.ndarray:
+        """The same with each unknown in its own unit."""
+        return self.extended * self.u_scale / self.scale[:, None]
+
+    @property
+    def parameter_rate(self) -> float:
+        """The largest change in a rate, in the states' units, over one scale of a parameter."""
+        scale = self.setting.parameter_scale(self.values)
+        return np.abs(self.moved * scale / self.scale[:, None]).max(initial=0)
 
     @property
     def u(self) -> np.ndarray:
@@ -87,7 +108,11 @@ class LocalDerivatives:
         return left[:, -1] / self.scale, right[-1] * self.scale
 
     def plane(self, total: float, product: float) -> tuple[np.ndarray, np.ndarray]:
-        """W and V, with W V = I, for the two eigenvalues with nearly this sum and product."""
+        """W and V, with W V = I, for the two eigenvalues with nearly this sum and product.
+
+        They span the pair's left and right invariant subspaces. Schur vectors give these even
+        where the pair meets and has a single eigenvector.
+        """
         if len(self.scale) == 2:
             return np.eye(2), np.eye(2)
         matrix = self.balanced
@@ -95,6 +120,7 @@ class LocalDerivatives:
         def miss(z: complex) -> float:
             return abs(z * z - total * z + product)
 
+        # Halfway between the second nearest eigenvalue and the third.
         cut = np.mean(sorted(map(miss, np.linalg.eigvals(matrix)))[1:3])
         right, left = (
             scipy.linalg.schur(m, sort=lambda re, im: miss(complex(re, im)) < cut)[1][:, :2]

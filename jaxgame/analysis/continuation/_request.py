@@ -15,6 +15,9 @@ from jaxgame.models._model import Model
 from jaxgame.models._parameters import ranges, resolve
 from jaxgame.models.wrappers._builder import Tied, is_builder
 
+# A range narrower than this share of its ends has too few floats in it to step through.
+_NARROWEST = 1e-12
+
 
 def checked_request(model: Any, spans: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The checked model, and each range as a pair. Traced ranges are not checked."""
@@ -53,7 +56,7 @@ def _pair(name: Any, span: Any) -> tuple[Any, Any]:
     if is_traced(ends):
         return ends[0], ends[1]
     start, stop = jax.device_get(ends).tolist()
-    if not 1e-12 * max(abs(start), abs(stop)) < abs(stop - start) < np.inf:
+    if not _NARROWEST * max(abs(start), abs(stop)) < abs(stop - start) < np.inf:
         raise InputError(
             f"The range of {name!r} is ({start:g}, {stop:g}); give two different, finite ends."
         )

@@ -6,15 +6,27 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxgame.analysis.continuation import _scales
 from jaxgame.analysis.continuation._arclength import RANGE_END, Wall
 from jaxgame.analysis.continuation._compiled_field import Field
+from jaxgame.analysis.continuation._unknowns import Parts, split
 from jaxgame.analysis.equilibria._independent_coordinates import coordinates
+from jaxgame.dynamics._edges import vanishes_on_edge
 from jaxgame.models._flat import position
 from jaxgame.models._model import Model
-from jaxgame.models._space import blocks, bounded_above, kinds
+from jaxgame.models._space import Kind, blocks, from_unit_cube, kinds
 
 Pins = frozenset[tuple[int, float]]
 """The states held on an invariant edge, each with its value there: 0, or 1 in [0, 1]."""
+
+# The error of a computed state, as a share of its units. Within it, the state is on an edge.
+_ON_EDGE = 1e-12
+# Users are shown 0 for a parameter below this share of its scale at zero, and for a state of
+# either sign below this share of its units.
+_ZERO_PARAMETER, _ZERO_STATE = 1e-13, 1e-14
+# An edge is probed at random states and parameter values. The tails are left out, since a rate
+# may underflow to zero there.
+_PROBES, _PROBED_QUANTILES = 6, (0.1, 0.9)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,7 +35,9 @@ class Frame:
 
     pins: Pins
     pinned: np.ndarray
+    """The numbers of the pinned states, less those that a conserved sum determines."""
     free: np.ndarray
+    """The numbers of the states that serve as coordinates."""
     basis: np.ndarray
     base: np.ndarray
 
@@ -31,6 +45,7 @@ class Frame:
         return self.base + y @ self.basis.T
 
     def reduced(self, jacobian: np.ndarray) -> np.ndarray:
+        """The Jacobian in y, from that in x."""
         return jacobian[self.free] @ self.basis
 
     def weights(self, w: np.ndarray) -> np.ndarray:
@@ -41,7 +56,10 @@ class Frame:
 
 
 class Setting:
-    """A checked model with one or two parameters, each free within a range."""
+    """A checked model with up to two parameters, each free within a range.
+
+    `theta` is all the model's parameters as one vector, and `values` are those that vary.
+    """
 
     def __init__(
         self, model: Model, spans: Mapping[str, tuple[float, float]], x0: np.ndarray | None
@@ -55,7 +73,7 @@ class Setting:
         self.totals = self.coords.totals(x0)
         self.kinds = kinds(self.coords.space)
         self.units = np.ones(self.field.size)
-        self._floor = 0.02 * self.width * (self.low * self.high <= 0)
+        self._floor = _scales.parameter_floor(self.low, self.high)
         self._frames: dict[Pins, Frame] = {}
         self._invariant: dict[tuple[int, float], bool] = {}
 
@@ -67,32 +85,37 @@ class Setting:
         line.spans, line.varied = dict([*self.spans.items()][keep]), self.varied[keep]
         line.low, line.high = self.low[keep], self.high[keep]
         line.width, line._floor = self.width[keep], self._floor[keep]
+        # An edge counts as invariant only if it is so all over the box, not on this line alone.
         line.invariant = self.invariant  # type: ignore[method-assign]
         return line
 
     def learn_units(self, states: np.ndarray) -> None:
         """Take each state's typical size from some equilibria."""
-        sizes = np.abs(states).reshape(-1, self.field.size)
-        noise = 1e-13 * sizes.max(initial=0) * (self.kinds == "real")
-        seen = [column[column > least] for column, least in zip(sizes.T, noise, strict=True)]
-        units = np.array([np.median(column) if len(column) else 0 for column in seen])
-        bounded = bounded_above(self.coords.space)
-        units = np.where(units > 0, units, units.max() or 1)
-        self.units = np.where(bounded, np.clip(units, 0.01, 0.5), units)
+        rows = np.reshape(states, (-1, self.field.size)) if len(states) else np.zeros((1, 1))
+        self.units = _scales.typical_sizes(self.coords.space, rows)
 
     def state_scale(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(2 * self.units, 5 * np.abs(x))
+        return _scales.state_scale(self.units, x)
 
     def parameter_scale(self, values: np.ndarray) -> np.ndarray:
-        """The range's width, or less near zero, so that each decade of a range gets its steps."""
-        return np.minimum(self.width, 5 * np.abs(values) + self._floor)
+        return _scales.parameter_scale(self.width, self._floor, values)
+
+    def parts(self, frame: Frame, u: np.ndarray) -> Parts:
+        """The parts of unknowns that end with (y, parameters)."""
+        return split(u, coordinates=len(frame.free), parameters=len(self.varied))
+
+    def runs_away(self, frame: Frame, u: np.ndarray) -> bool:
+        """Whether the state among the unknowns `u` is on its way to infinity."""
+        return bool(_scales.runs_away(self.units[frame.free], self.parts(frame, u).y))
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
         """Parameter values for users, with 0 in place of a rounding error."""
-        return np.where(np.abs(values) < 1e-13 * self._floor, 0.0, values)
+        return np.where(np.abs(values) < _ZERO_PARAMETER * self._floor, 0.0, values)
 
     def rounded_state(self, x: np.ndarray) -> np.ndarray:
-        return self.tidy(np.where((np.abs(x) < 1e-14 * self.units) & (self.kinds == "real"), 0, x))
+        """A state for users, with 0 in place of a rounding error."""
+        is_zero = (np.abs(x) < _ZERO_STATE * self.units) & (self.kinds == Kind.REAL)
+        return self.tidy(np.where(is_zero, 0, x))
 
     def place(self, values: np.ndarray) -> str:
         """Parameter values in words."""
@@ -112,31 +135,30 @@ class Setting:
     def invariant(self, state: int, edge: float) -> bool:
         """Whether a state that is exactly at `edge` stays there, whatever the others are."""
         if (state, edge) not in self._invariant:
-            rng, rates = np.random.default_rng(0), []
-            for _ in range(6):
-                x = self.units * rng.uniform(0.1, 1.5, self.field.size)
-                for kind, part in blocks(self.coords.space):
-                    x[part] /= max(1, 1.2 * x[part].sum()) if kind == "shares" else 1
-                x[state] = edge
-                values = self.low + self.width * rng.random(len(self.low))
-                rates.append(self.linear(x, values)[0][state])
-            finite = np.array(rates)[np.isfinite(rates)]
-            self._invariant[state, edge] = len(finite) > 0 and not finite.any()
+            rng = np.random.default_rng(0)
+            places = rng.uniform(*_PROBED_QUANTILES, (_PROBES, self.field.size))
+            states = from_unit_cube(self.coords.space, places, scale=self.units)
+            states[:, state] = edge
+            values = self.low + self.width * rng.random((_PROBES, len(self.low)))
+            rates = [self.linear(*probe)[0][state] for probe in zip(states, values, strict=True)]
+            self._invariant[state, edge] = bool(vanishes_on_edge(np.array(rates)))
         return self._invariant[state, edge]
 
-    def pins(self, x: np.ndarray, within: float = 1e-12) -> Pins:
-        """The invariant edges that `x` lies on."""
+    def pins(self, x: np.ndarray, within: float = _ON_EDGE) -> Pins:
+        """The invariant edges that `x` lies on, to within a share of its units."""
         edges = [(int(i), 0.0) for i in np.flatnonzero(np.abs(x) <= within * self.units)]
-        full = (self.kinds == "unit") & (np.abs(x - 1) <= within)
+        full = (self.kinds == Kind.UNIT) & (np.abs(x - 1) <= within)
         edges += [(int(i), 1.0) for i in np.flatnonzero(full)]
         return frozenset(edge for edge in edges if self.invariant(*edge))
 
     def frame(self, pins: Pins) -> Frame:
+        """The coordinates of a face. There is one object for each face, so `is` compares them."""
         if pins not in self._frames:
             held, present = np.zeros(self.field.size), np.ones(self.field.size, bool)
             for state, edge in pins:
                 held[state], present[state] = edge, False
             kept, basis, from_sums = self.coords.split(present)
+            # Each simplex sums to 1, and each conserved total has its given value.
             sums = np.concatenate([np.ones(from_sums.shape[1] - len(self.totals)), self.totals])
             base = np.where(present, from_sums @ sums + basis @ held[kept], held)
             pinned, moving = kept[~present[kept]], present[kept]
@@ -157,14 +179,14 @@ class Setting:
         eye, names = np.eye(self.field.size), self.model.states
         edges = []
         for kind, part in blocks(self.coords.space):
-            if kind != "real":
+            if kind != Kind.REAL:
                 edges += [(eye[i], 0.0, f"{names[i]} = 0") for i in range(part.start, part.stop)]
-            if kind in ("unit", "shares"):
+            if kind in (Kind.UNIT, Kind.SHARES):
                 edges.append((-eye[part].sum(0), -1.0, " + ".join(names[part]) + " = 1"))
         return edges
 
     def inside(self, x: np.ndarray) -> bool:
-        return all(n @ x - level >= -1e-12 * (abs(n) @ self.units) for n, level, _ in self.edges())
+        return bool(_scales.is_inside(self.coords.space, self.units, x, _ON_EDGE))
 
     def walls(self, frame: Frame) -> list[Wall]:
         """The ranges' ends and the face's edges, for unknowns that end with (y, parameters)."""
@@ -176,5 +198,5 @@ class Setting:
 
     def tidy(self, x: np.ndarray) -> np.ndarray:
         """States for users, which rounding has not taken out of the space."""
-        x = np.where(self.kinds == "real", x, np.maximum(x, 0))
-        return np.where(self.kinds == "unit", np.minimum(x, 1), x) + 0.0
+        x = np.where(self.kinds == Kind.REAL, x, np.maximum(x, 0))
+        return np.where(self.kinds == Kind.UNIT, np.minimum(x, 1), x) + 0.0  # -0.0 becomes 0.0.

@@ -1,39 +1,45 @@
 """One bifurcation's parameter value, as a function that JAX can transform."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxgame.analysis.bifurcations._bifurcations import bifurcations
+from jaxgame.analysis.bifurcations._criteria import CYCLE_KINDS, EQUILIBRIUM_KINDS
 from jaxgame.analysis.bifurcations._diagram import Bifurcation
-from jaxgame.analysis.continuation._gradient import first_order
+from jaxgame.analysis.continuation._gradient import Gradient, first_order
 from jaxgame.analysis.continuation._request import checked_request, warn_of_total
+from jaxgame.analysis.equilibria._faces import Faces
 from jaxgame.analysis.equilibria._independent_coordinates import coordinates
-from jaxgame.analysis.threshold._traced_conditions import CONDITIONS
 from jaxgame.analysis.threshold._traced_threshold import SAME_VALUE, traced_threshold
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._arrays import is_transformed
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._types import State, Vector
+from jaxgame.lanes._points import map_floats
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import closes_over_traced
 
-_OF_CYCLES = ("cycle_fold", "period_doubling", "torus")
+# How many other points a message lists.
+_LISTED = 8
 
 
 def threshold(
     model: Model | Callable[..., Model],
     parameter: str,
-    span: tuple[Any, Any],
+    span: Vector,
     *,
     kind: str = "hopf",
-    x0: Any = None,
+    x0: State | None = None,
     which: int = 0,
-    faces: Any = None,
-) -> Array:
+    faces: Faces | None = None,
+) -> Float[Array, ""]:
     """The parameter value of the first bifurcation of one kind.
 
     For bifurcations of equilibria it works under `jit`, `vmap` and `grad`, with derivatives of
@@ -53,44 +59,86 @@ def threshold(
         faces: Without `x0`, the faces on which to look for equilibria, as for `jg.equilibria`.
 
     Returns:
-        The value. Under a transformation it is NaN if there is none, or if it is not certain to
-        be the one asked for; its derivatives are then zero, so they spoil no sum over a batch.
+        The value. Under a transformation it is NaN if there is none, with derivatives of zero, so
+        that they spoil no sum over a batch. Under `jit` or `vmap` the search has fixed limits. If
+        it cannot be sure of the point asked for, the value and its derivatives are all NaN.
 
     Raises:
         SolveError: If it is called plainly and there is no such bifurcation in the range.
+
+    Example:
+        The first species can invade the second once r1 = r2 / 2.
+
+        >>> def onset(r2):
+        ...     model = jg.LotkaVolterra([1, r2], [[1, 0.5], [0.5, 1]])
+        ...     return jg.threshold(model, "r1", (0.1, 3), kind="transcritical", x0=[0, 1])
+        >>> value, slope = jax.value_and_grad(onset)(1.2)
+        >>> print(f"{value:.6f} {slope:.6f}")
+        0.600000 0.500000
     """
     model, spans = checked_request(model, {parameter: span})
-    span = spans[parameter]
-    kind = one_of("kind", kind, (*CONDITIONS, *_OF_CYCLES))
+    ends = spans[parameter]
+    kind = one_of("kind", kind, (*EQUILIBRIUM_KINDS, *CYCLE_KINDS))
     which = whole("which", which, -(2**62))
-    x0 = None if x0 is None else checked_state(model, x0)
-
-    def solve(model: Model) -> tuple[float, Any]:
-        point = _find(model, parameter, span, kind, x0, which, faces)
-        return point.value, point.gradient
-
+    guess = None if x0 is None else checked_state(model, x0)
     if closes_over_traced(model):
         raise InputError(
             "The model's equations use a traced value directly. Pass it as a parameter, as in "
             "`jg.ODE(f, states, {'k': k})`, and read `p['k']` in `f`."
         )
-    if not is_transformed(model, span, x0):
-        return jnp.asarray(solve(model)[0])
-    if kind in _OF_CYCLES:
-        return first_order(model, solve, f"`threshold` with kind={kind!r}")
+    find = functools.partial(_find, name=parameter, kind=kind, which=which, faces=faces)
+    if not is_transformed(model, ends, guess):
+        return jnp.asarray(find(model, ends, guess).value)
+    what = f"`threshold` with kind={kind!r}"
+    if kind in CYCLE_KINDS:
+        return first_order(model, lambda m: _value_and_gradient(find(m, ends, guess)), what)
+
     coords = coordinates(model)
-    if x0 is None:
+    if guess is None:
         warn_of_total(coords.totals())
-    ends = jnp.asarray(span)
-    return traced_threshold(
-        model, parameter, ends, x0, coords=coords, kind=kind, which=which, faces=faces
-    )
+    options = {"coords": coords, "kind": kind, "which": which, "faces": faces}
+    traced = functools.partial(traced_threshold, model, parameter, jnp.asarray(ends), guess)
+    value = traced(**options)
+    if not _is_plainly_nan(value):
+        return value
+
+    # Under `grad` alone the numbers are at hand, so the NumPy continuer, which has no fixed
+    # tables, has the last word. The defining equations then give its point its derivatives.
+    try:
+        point = find(*map_floats(jax.lax.stop_gradient, (model, ends, guess)))
+    except (SolveError, InputError):
+        return value
+    value = traced(**options, known=(jnp.asarray(point.x), jnp.asarray(point.value)))
+    if _is_plainly_nan(value) and not coords.laws:
+        # They are singular there, as where two types invade at once. The point's own gradient
+        # will do, unless there is a conserved total: it has no derivative in that.
+        return first_order(model, lambda _: _value_and_gradient(point), f"{what} at this point")
+    return value
+
+
+def _is_plainly_nan(value: Array) -> bool:
+    """Whether the value is NaN, if that can be known: not under `jit` or `vmap`."""
+    number = jax.lax.stop_gradient(value)
+    return not is_transformed(number) and bool(np.isnan(number))
+
+
+def _value_and_gradient(point: Bifurcation) -> tuple[float, Gradient]:
+    assert isinstance(point.gradient, Gradient)
+    return point.value, point.gradient
 
 
 def _find(
-    model: Model, name: str, span: tuple[float, float], kind: str, x0: Any, which: int, faces: Any
+    model: Model,
+    span: tuple[float, float],
+    x0: Array | None,
+    *,
+    name: str,
+    kind: str,
+    which: int,
+    faces: Faces | None,
 ) -> Bifurcation:
-    diagram = bifurcations(model, name, span, x0=x0, cycles=kind in _OF_CYCLES, faces=faces)
+    """The point asked for, among those of the whole diagram."""
+    diagram = bifurcations(model, name, span, x0=x0, cycles=kind in CYCLE_KINDS, faces=faces)
     points: list[Bifurcation] = []
     for point in diagram.points:
         apart = abs(point.value - points[-1].value) if points else np.inf
@@ -101,6 +149,6 @@ def _find(
     where = f"for {name} from {span[0]:g} to {span[1]:g}"
     if points:
         raise SolveError(f"`which={which}` asks for more than the {len(points)} {kind} {where}.")
-    others = ", ".join(f"{p.kind} at {p.value:.6g}" for p in diagram.points[:8])
+    others = ", ".join(f"{p.kind} at {p.value:.6g}" for p in diagram.points[:_LISTED])
     found = f"Found: {others}." if others else "There is no other bifurcation either."
     raise SolveError(" ".join([f"There is no {kind} point {where}.", found, *diagram.notes]))

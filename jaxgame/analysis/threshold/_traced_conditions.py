@@ -1,50 +1,75 @@
 """Each bifurcation of an equilibrium in plain JAX: its test, and its defining equations.
 
-The equations use the field and its Jacobian alone, so they have derivatives of every order. Their
-unknowns are z = (extra, v), where v is the state and then the parameter, each over its scale.
+The formulas are those of `bifurcations/_criteria` and `_test_functions`. Here the equations are
+fully augmented: null vectors are among the unknowns, so the residual uses the field and its
+Jacobian alone, and has derivatives of every order. The unknowns are z = (extra, v), where v is
+(y, p), each over its scale.
 """
 
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.analysis.threshold._traced_walk import WalkPoint, length, linearised
+from jaxgame.analysis.bifurcations._criteria import (
+    branches_meet,
+    crossing_residual,
+    is_neutral_saddle,
+    is_pitchfork,
+    pair_residual,
+    trace_and_determinant,
+)
+from jaxgame.analysis.bifurcations._test_functions import fold_test, pair_test, signature
+from jaxgame.analysis.continuation._unknowns import STATE
+from jaxgame.analysis.threshold._traced_newton import length, linearised
+from jaxgame.analysis.threshold._traced_walk import Reading, WalkPoint
 
 Field = Callable[[Array], Array]
+
+# A test is read one Newton step short of its node. Below this share of its size it has no sign.
 _NOISE = 1e-10
 
 
-def _clear(value: Array, size: Array) -> Array:
-    return jnp.where(jnp.abs(value) > _NOISE * size, value, 0)
+def _reading(value: Array, size: Array | float) -> Reading:
+    return Reading(jnp.where(jnp.abs(value) > _NOISE * size, value, 0), jnp.zeros((), int))
 
 
 def _eigenvalues(matrix: Array) -> Array:
-    if len(matrix) != 2:
-        return jnp.linalg.eigvals(matrix) if len(matrix) > 2 else matrix[0] + 0j
+    """By formula up to 2 x 2, which saves a call of LAPACK for each member of a batch."""
+    if len(matrix) > 2:
+        return jnp.linalg.eigvals(matrix)
+    if len(matrix) == 1:
+        return matrix[0] + 0j
     (a, b), (c, d) = matrix
     square = (a - d) ** 2 + 4 * b * c
     root = jnp.sqrt(jnp.abs(square)) * jnp.where(square < 0, 1j, 1)
     return (a + d + root * np.array([1, -1])) / 2
 
 
+def _last_singular_vectors(matrix: Array, count: int) -> Array:
+    """The rows that span the matrix's null space, if that has this many dimensions."""
+    return jnp.linalg.svd(matrix)[2][-count:]
+
+
 @dataclasses.dataclass(frozen=True)
-class Condition(abc.ABC):
+class TracedCondition(abc.ABC):
     """One kind of bifurcation among `size` independent coordinates."""
 
     kind: str
     size: int
+    least_size: ClassVar[int] = 1
 
     @abc.abstractmethod
-    def test(self, sample: WalkPoint) -> tuple[Array, Array]: ...
+    def test(self, point: WalkPoint) -> Reading: ...
 
     @abc.abstractmethod
-    def guess(self, matrix: Array) -> Array:
-        """The extra unknowns, from the Jacobian in v. They also fix the normalisation."""
+    def guess(self, extended: Array) -> Array:
+        """The extra unknowns, from [J, df/dp]. They also fix the normalisation."""
 
     @abc.abstractmethod
     def residual(self, field: Field, z: Array, guess: Array) -> Array: ...
@@ -54,112 +79,100 @@ class Condition(abc.ABC):
         return jnp.array(True)
 
     def split(self, z: Array) -> tuple[Array, Array]:
-        return z[: -self.size - 1], z[-self.size - 1 :]
+        """The extra unknowns, and v."""
+        extra = len(z) - self.size - 1
+        return z[:extra], z[extra:]
 
 
-class Fold(Condition):
-    """f = 0 and J w = 0."""
+class TracedFold(TracedCondition):
+    """f = 0 and J w = 0, with the null vector w as the extra unknowns."""
 
-    def test(self, sample: WalkPoint) -> tuple[Array, Array]:
-        return _clear(sample.tangent[-1], jnp.ones(())), jnp.zeros((), int)
+    def test(self, point: WalkPoint) -> Reading:
+        return _reading(fold_test(point.tangent), size=1)
 
-    def guess(self, matrix: Array) -> Array:
-        return jnp.ones(1) if self.size == 1 else jnp.linalg.svd(matrix[:, :-1])[2][-1]
+    def guess(self, extended: Array) -> Array:
+        return jnp.ones(1) if self.size == 1 else _last_singular_vectors(extended[:, STATE], 1)[0]
 
     def residual(self, field: Field, z: Array, guess: Array) -> Array:
         w, v = self.split(z)
-        return jnp.concatenate([*jax.jvp(field, (v,), (jnp.append(w, 0),)), (guess @ w - 1)[None]])
+        f, image = jax.jvp(field, (v,), (jnp.append(w, 0),))
+        return jnp.concatenate([f, image, (guess @ w - 1)[None]])
 
 
-class Pair(Condition):
-    """f = 0 and J V = V M, where the 2 x 2 matrix M has no trace, or a double eigenvalue."""
+class TracedPair(TracedCondition):
+    """f = 0 and J V = V M, where the 2 x 2 matrix M has no trace, or a double eigenvalue.
 
-    def _measure(self, total: Array, product: Array) -> Array:
-        return total if self.kind == "hopf" else total**2 - 4 * product
+    The extra unknowns are V, which spans the pair's plane. In two dimensions M is J itself.
+    """
 
-    def _nearest(self, jacobian: Array) -> tuple[Array, Array, Array]:
-        """The sum and product of the pair nearest to the condition, and a sign for the test."""
-        values = _eigenvalues(jacobian)
-        first, second = (values[i] for i in np.triu_indices(self.size, 1))
-        real = ((first.imag == 0) & (second.imag == 0)) | (first == second.conj())
-        total, product = (first + second).real, (first * second).real
-        measure = jnp.where(real, self._measure(total, product), jnp.inf)
-        best = jnp.argmin(jnp.abs(measure))
-        return total[best], product[best], 1 - 2 * (jnp.sum(measure < 0) % 2)
+    least_size = 2
 
-    def test(self, sample: WalkPoint) -> tuple[Array, Array]:
-        jacobian = sample.matrix[:, :-1]
+    def test(self, point: WalkPoint) -> Reading:
+        jacobian = point.extended[:, STATE]
         if self.size == 2:
-            value = self._measure(*_invariants(jacobian))
+            value = pair_residual(self.kind, *trace_and_determinant(jacobian))
         else:
-            total, product, sign = self._nearest(jacobian)
-            value = sign * jnp.abs(self._measure(total, product))
-        size = jnp.max(jnp.abs(jacobian)) ** (1 if self.kind == "hopf" else 2)
-        return _clear(value, size), jnp.zeros((), int)
+            value = pair_test(self.kind, _eigenvalues(jacobian), jnp).test
+        size = jnp.max(jnp.abs(jacobian))
+        return _reading(value, size if self.kind == "hopf" else size**2)
 
-    def guess(self, matrix: Array) -> Array:
+    def guess(self, extended: Array) -> Array:
         if self.size == 2:
             return jnp.zeros(0)
-        jacobian = matrix[:, :-1]
-        total, product, _ = self._nearest(jacobian)
-        vanishing = jacobian @ jacobian - total * jacobian + product * jnp.eye(self.size)
-        return jnp.linalg.svd(vanishing)[2][-2:].ravel()
+        jacobian = extended[:, STATE]
+        pair = pair_test(self.kind, _eigenvalues(jacobian), jnp)
+        # (J - λ1)(J - λ2) is real, and vanishes on the plane.
+        vanishing = jacobian @ jacobian - pair.total * jacobian + pair.product * jnp.eye(self.size)
+        return _last_singular_vectors(vanishing, 2).ravel()
 
-    def _block(self, field: Field, z: Array) -> tuple[Array, Array, Array]:
+    def _on_plane(self, field: Field, z: Array) -> tuple[Array, Array, Array]:
         """f, the rows that span the plane, and their images under J."""
         plane, v = self.split(z)
         plane = plane.reshape(2, -1) if self.size > 2 else jnp.eye(2)
         along = jnp.pad(plane, ((0, 0), (0, 1)))
-        value, image = jax.vmap(lambda w: jax.jvp(field, (v,), (w,)), out_axes=(None, 0))(along)
-        return value, plane, image
+        f, image = jax.vmap(lambda w: jax.jvp(field, (v,), (w,)), out_axes=(None, 0))(along)
+        return f, plane, image
 
     def residual(self, field: Field, z: Array, guess: Array) -> Array:
-        value, plane, image = self._block(field, z)
+        f, plane, image = self._on_plane(field, z)
         if self.size == 2:
-            return jnp.append(value, self._measure(*_invariants(image)))
+            return jnp.append(f, pair_residual(self.kind, *trace_and_determinant(image)))
         fixed = guess.reshape(2, -1)
         block = image @ fixed.T
-        # With `size` above the block's eigenvalues, this also makes plane @ fixed.T the identity.
-        size = 3 * jax.lax.stop_gradient(jnp.max(jnp.abs(block)))
-        invariant = image - block @ plane + size * (plane @ fixed.T - jnp.eye(2)) @ fixed
-        return jnp.concatenate([value, invariant.ravel(), self._measure(*_invariants(block))[None]])
+        # With `shift` above the block's eigenvalues, this also makes plane @ fixed.T the identity.
+        shift = 3 * jax.lax.stop_gradient(jnp.max(jnp.abs(block)))
+        invariant = image - block @ plane + shift * (plane @ fixed.T - jnp.eye(2)) @ fixed
+        condition = pair_residual(self.kind, *trace_and_determinant(block))
+        return jnp.concatenate([f, invariant.ravel(), condition[None]])
 
     def genuine(self, field: Field, z: Array) -> Array:
         if self.kind != "hopf":
             return jnp.array(True)
-        _, plane, image = self._block(field, z)
-        block = image @ plane.T
-        return _invariants(block)[1] > 1e-14 * jnp.max(jnp.abs(block)) ** 2  # No neutral saddle.
+        _, plane, image = self._on_plane(field, z)
+        return ~is_neutral_saddle(image @ plane.T)
 
 
-def _invariants(block: Array) -> tuple[Array, Array]:
-    return block[0, 0] + block[1, 1], block[0, 0] * block[1, 1] - block[0, 1] * block[1, 0]
+class TracedCrossing(TracedCondition):
+    """Moore's system, with (mu, w) as the extra unknowns."""
 
+    def test(self, point: WalkPoint) -> Reading:
+        eigenvalues = _eigenvalues(point.extended[:, STATE])
+        return Reading(point.determinant, signature(eigenvalues, jnp.abs(point.extended).max()))
 
-class Crossing(Condition):
-    """f + mu r = 0, with w·r = 1 for a left null vector w of [J, df/dp]. Branches meet at mu 0."""
-
-    def test(self, sample: WalkPoint) -> tuple[Array, Array]:
-        values = _eigenvalues(sample.matrix[:, :-1])
-        size = jnp.max(jnp.abs(sample.matrix))
-        # Two real eigenvalues that pass zero together leave the determinant's sign as it was.
-        real = jnp.abs(values.imag) <= 1e-6 * size
-        tally = jnp.sum(real & (values.real > 0)) - jnp.sum(real & (values.real < 0))
-        return sample.determinant, tally
-
-    def guess(self, matrix: Array) -> Array:
-        return jnp.append(0, jnp.linalg.svd(matrix)[0][:, -1])
+    def guess(self, extended: Array) -> Array:
+        return jnp.append(0, jnp.linalg.svd(extended)[0][:, -1])
 
     def residual(self, field: Field, z: Array, guess: Array) -> Array:
         extra, v = self.split(z)
-        value, matrix = linearised(field, v)
-        w, push = extra[1:], guess[1:]
-        return jnp.concatenate([value + extra[0] * push, w @ matrix, (w @ push - 1)[None]])
+        parts = crossing_residual(*linearised(field, v), mu=extra[0], w=extra[1:], push=guess[1:])
+        return jnp.concatenate(parts)
 
     def genuine(self, field: Field, z: Array) -> Array:
+        """Whether the branches meet, and the normal form on the centre manifold is of this kind."""
         extra, v = self.split(z)
-        jacobian = linearised(field, v)[1][:, :-1]
-        null = jnp.linalg.svd(jacobian)[2][-1]
+        mu, w = extra[0], extra[1:]
+        jacobian = linearised(field, v)[1][:, STATE]
+        (null,) = _last_singular_vectors(jacobian, 1)
         along = jnp.append(null, 0)
 
         def slope(v: Array) -> Array:
@@ -168,19 +181,20 @@ class Crossing(Condition):
         def bend(v: Array) -> Array:
             return jax.jvp(slope, (v,), (along,))[1]
 
-        w, mixed = extra[1:], jax.jacfwd(slope)(v)
-        quadratic, cubic = jax.jvp(bend, (v,), (along,))
-        size = length(w @ mixed) + jnp.abs(w @ cubic)
-        response = jnp.linalg.solve(jacobian + size * jnp.outer(w, null), quadratic)
-        cubic = w @ (cubic - 3 * mixed[:, :-1] @ response)
-        pitchfork = (jnp.abs(w @ quadratic) < 1e-7 * size) & (jnp.abs(cubic) > 1e-7 * size)
-        return (jnp.abs(extra[0]) < 1e-13 * size) & (pitchfork == (self.kind == "pitchfork"))
+        mixed = jax.jacfwd(slope)(v)
+        second, third = jax.jvp(bend, (v,), (along,))
+        size = length(w @ mixed) + jnp.abs(w @ third)
+        # The quadratic term moves the other states, and they act back at third order. Adding
+        # w ⊗ null makes the Jacobian regular without changing that response.
+        response = jnp.linalg.solve(jacobian + size * jnp.outer(w, null), second)
+        pitchfork = is_pitchfork(w @ second, w @ (third - 3 * mixed[:, STATE] @ response), size)
+        return branches_meet(mu, size) & (pitchfork == (self.kind == "pitchfork"))
 
 
-CONDITIONS: dict[str, type[Fold | Pair | Crossing]] = {
-    "hopf": Pair,
-    "fold": Fold,
-    "transcritical": Crossing,
-    "pitchfork": Crossing,
-    "node_focus": Pair,
+CONDITIONS: dict[str, type[TracedFold | TracedPair | TracedCrossing]] = {
+    "hopf": TracedPair,
+    "fold": TracedFold,
+    "transcritical": TracedCrossing,
+    "pitchfork": TracedCrossing,
+    "node_focus": TracedPair,
 }

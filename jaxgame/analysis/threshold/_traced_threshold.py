@@ -1,159 +1,81 @@
-"""A bifurcation's parameter value in plain JAX, with implicit derivatives."""
+"""A bifurcation's parameter value in plain JAX, with implicit derivatives.
+
+The search sees no derivatives at all. They come from the defining equations at the solution, by
+the implicit function theorem, so they cost the same however long the walk was.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxgame.analysis.equilibria._face_search import find_equilibria
+from jaxgame.analysis.continuation._scales import is_inside, typical_sizes
+from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
+from jaxgame.analysis.equilibria._faces import Faces
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
-from jaxgame.analysis.threshold._traced_conditions import CONDITIONS, Condition, Pair
+from jaxgame.analysis.threshold._traced_conditions import CONDITIONS, Field, TracedCondition
+from jaxgame.analysis.threshold._traced_newton import TOLERANCE, length, linearised, newton
+from jaxgame.analysis.threshold._traced_seeds import Seeds, everywhere, near_guess
 from jaxgame.analysis.threshold._traced_walk import (
     Brackets,
+    Walker,
     WalkProblem,
-    bracket_zeros,
-    factor,
-    length,
-    linearised,
+    goes_on,
+    is_complete,
+    start_walker,
+    walk_on,
 )
+from jaxgame.lanes._linalg import factor
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import get, in_range, replace
-from jaxgame.models._space import blocks, bounded_above, contains, kinds
+from jaxgame.models._space import Kind, contains, kinds
 from jaxgame.models._tracing import model_jit
 
 SAME_VALUE = 1e-9
 """Bifurcations closer than this share of the range count as one."""
 
+# Limits on the table of crossings, each row of which slows every step. The upper one is enough for
+# six types that can all coexist.
+_FEWEST_CROSSINGS, _MOST_CROSSINGS = 8, 256
+# The largest `which` that a table is made for.
+_MOST_KEPT = 256
 
-def _inside(coords: Coordinates, x: Array, units: Array) -> Array:
-    inside = jnp.all((x >= -1e-9 * units) | (kinds(coords.space) == "real"))
-    for kind, part in blocks(coords.space):
-        if kind in ("unit", "shares"):
-            inside &= jnp.sum(x[part]) <= 1 + 1e-9
-    return inside
-
-
-def _units(coords: Coordinates, x: Array, valid: Array) -> Array:
-    """Each state's typical size among the valid rows of `x`."""
-    kind = kinds(coords.space)
-    sizes = jnp.where(valid[:, None], jnp.abs(x), 0)
-    seen = sizes > 1e-11 * jnp.max(sizes) * (kind == "real")
-    logs = jnp.sum(jnp.log(jnp.where(seen, sizes, 1)), axis=0) / jnp.maximum(seen.sum(axis=0), 1)
-    units = jnp.where(seen.any(axis=0), jnp.exp(logs), 0)
-    units = jnp.where(units > 0, units, jnp.where(jnp.max(units) > 0, jnp.max(units), 1))
-    return jnp.where(bounded_above(coords.space), jnp.clip(units, 0.01, 0.5), units)
+# From the side of a dip, Newton's method only halves the error until it can tell two zeros apart.
+_MOST_REFINEMENTS = 30
+# Steps this short that still shrink this slowly mark a test that touches zero without crossing.
+_SHORT_STEP, _SLOW_RATE = 1e-6, 0.25
+# A solution farther than this from its bracket, a few steps of the walk, belongs to another.
+_FARTHEST = 0.15
 
 
-def _near_guess(
-    field: Callable[[Array], Array], coords: Coordinates, x0: Array, values: Array
-) -> tuple[Array, Array]:
-    """The equilibrium nearest to `x0` at any of the values, and whether there is one."""
-    totals, y0 = coords.totals(x0), coords.reduce(x0)
-    all_units = _units(coords, x0[None], jnp.ones(1, bool))
-    units, present = (
-        coords.reduce(all_units),
-        coords.reduce((kinds(coords.space) != "real") & (x0 > 0)),
-    )
+class _Solution(NamedTuple):
+    """The unknowns of a condition, and what its equations were set up with."""
 
-    def solve(value: Array, per_capita: Array) -> tuple[Array, Array]:
-        def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            y, number, _ = carry
-            f, matrix = linearised(lambda y: field(jnp.append(y, value)), y)
-            divided = present & per_capita  # Per-capita rates keep away from smaller faces.
-            matrix = matrix - jnp.diag(jnp.where(divided, f / y, 0))
-            step = jnp.where(jnp.all(f == 0), 0, factor(matrix * units)[0](-f) * units)
-            size = length(step / jnp.maximum(units, jnp.abs(y)))
-            fall = jnp.max(jnp.where(divided, -step / y, 0))
-            return y + step / jnp.maximum(jnp.maximum(size, fall / 0.8), 1), number + 1, size
-
-        start = (y0, 0, jnp.ones(()))
-        y, _, size = jax.lax.while_loop(lambda c: (c[1] < 25) & (c[2] > 1e-9), iterate, start)
-        good = (size <= 1e-9) & _inside(coords, coords.expand(y, totals), all_units)
-        lost = jnp.any(present & (jnp.abs(y) < 1e-9 * units))
-        away = jnp.round(length((y - y0) / units), 6)
-        return jnp.append(y, value), jnp.where(good, away + 1e6 * lost, jnp.inf)
-
-    u, away = jax.vmap(solve)(
-        jnp.repeat(values, 2), jnp.tile(jnp.array([True, False]), len(values))
-    )
-    return u[jnp.argmin(away)][None], jnp.isfinite(jnp.min(away))[None]
+    z: Array
+    guess: Array
+    scale: Array
 
 
-def _everywhere(
-    model: Model, name: str, coords: Coordinates, faces: Any, values: Array
-) -> tuple[Array, Array, Array]:
-    """The equilibria at each of the values, packed into fewer rows, and whether they all fit."""
-    x, found = jax.lax.map(
-        lambda value: find_equilibria(replace(model, {name: value}), coords, faces=faces), values
-    )
-    u = jnp.column_stack([coords.reduce(x).reshape(found.size, -1), jnp.repeat(values, x.shape[1])])
-    rows = jnp.argsort(~found.ravel(), stable=True)[: found.size // 3 + 6]
-    return u[rows], found.ravel()[rows], found.sum() <= len(rows)
+class _Answer(NamedTuple):
+    """The end of a search. If it is neither `found` nor `absent`, it is undecided."""
+
+    solution: _Solution
+    found: Array
+    absent: Array
 
 
-def _scaled(field: Callable[[Array], Array], scale: Array) -> Callable[[Array], Array]:
-    return lambda v: field(v * scale) / scale[:-1]
+class _Nearest(NamedTuple):
+    """The solutions nearest to one end of the range, of those met so far, in no order."""
 
-
-def _refine(problem: WalkProblem, condition: Condition, u: Array) -> tuple[Any, Array, Array]:
-    """The defining equations' solution from `u`, whether it converged, and whether it counts."""
-    scale = problem.scale(u)
-    field = _scaled(problem.field, scale)
-    guess = condition.guess(linearised(field, u / scale)[1])
-
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, number, previous = carry
-        residual, matrix = linearised(lambda z: condition.residual(field, z, guess), z)
-        step = factor(matrix)[0](-residual)
-        size = length(condition.split(step)[1])
-        # Slow convergence marks a test that touches zero without crossing.
-        return z + step, number + 1, jnp.where((size < 1e-6) & (size > previous / 4), jnp.nan, size)
-
-    z, _, size = jax.lax.while_loop(
-        lambda c: (c[1] < 30) & (c[2] > 1e-10) & (c[2] < 1),
-        iterate,
-        (jnp.concatenate([guess, u / scale]), 0, jnp.full((), 0.5)),
-    )
-    v = condition.split(z)[1]
-    converged = (size <= 1e-10) & (length(v - u / scale) < 0.15)
-    found = v * scale
-    wanted = problem.inside(found) & (problem.low < found[-1]) & (found[-1] < problem.high)
-    return (z, guess, scale), converged, converged & wanted & condition.genuine(field, z)
-
-
-def _pick(
-    problem: WalkProblem, condition: Condition, brackets: Brackets, first: Array, which: int
-) -> tuple[Any, Array]:
-    """The solution that comes `which` places from the end `first`, and whether that is certain."""
-    width, count = problem.high - problem.low, len(brackets.u)
-    shapes = jax.eval_shape(lambda u: _refine(problem, condition, u)[0], brackets.u[0])
-
-    def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        i, solutions, places, doubt = carry
-        u, here = brackets.u[i], jnp.arange(count) == i
-        solution, converged, counts = _refine(problem, condition, u)
-        place = jnp.abs(solution[0][-1] * solution[2][-1] - first) / width
-        missed = brackets.sure[i] & ~converged & problem.inside(u)
-        return (
-            i + 1,
-            jax.tree.map(lambda a, b: jnp.where(here[:, None], b, a), solutions, solution),
-            jnp.where(here & counts, place, places),
-            jnp.where(missed, jnp.minimum(doubt, jnp.abs(u[-1] - first) / width), doubt),
-        )
-
-    blank = jax.tree.map(lambda s: jnp.ones((count, *s.shape)), shapes)
-    _, solutions, places, doubt = jax.lax.while_loop(
-        lambda c: c[0] < jnp.minimum(brackets.total, count),
-        solve,
-        (0, blank, jnp.full(count, jnp.inf), jnp.full((), jnp.inf)),
-    )
-    for _ in range(min(which, count)):
-        places = jnp.where(places > jnp.min(places) + SAME_VALUE, places, jnp.inf)
-    best = jnp.argmin(places)
-    return jax.tree.map(lambda a: a[best], solutions), places[best] < doubt
+    solutions: _Solution
+    places: Array
+    """Each one's distance from that end, as a share of the range; infinity in a free row."""
+    doubt: Array
+    """The place of the nearest change of sign that could not be solved for, or infinity."""
 
 
 @model_jit
@@ -166,51 +88,176 @@ def traced_threshold(
     coords: Coordinates,
     kind: str,
     which: int,
-    faces: Any,
+    faces: Faces | None,
+    known: tuple[Array, Array] | None = None,
 ) -> Array:
-    """The bifurcation's parameter value, or NaN with zero derivatives."""
+    """The bifurcation's parameter value, or NaN.
+
+    The derivatives of NaN are zero if there is no such point, and NaN if that is undecided. The
+    point's state and value, if they are `known`, take the place of the search.
+    """
     condition = CONDITIONS[kind](kind, coords.size)
-    if coords.size < 1 + isinstance(condition, Pair):
+    if coords.size < condition.least_size:
         return jnp.full((), jnp.nan)
 
-    def reduced(model: Model, x0: Array | None) -> Callable[[Array], Array]:
+    def field_of(model: Model, x0: Array | None) -> Field:
         totals = coords.totals(x0)
-        return lambda u: coords.field(replace(model, {name: u[-1]}), u[:-1], totals)
+        return lambda u: coords.field(replace(model, {name: u[PARAMETER]}), u[STATE], totals)
 
     fixed, span, guess = map_floats(jax.lax.stop_gradient, (model, span, x0))
-    field, totals = reduced(fixed, guess), coords.totals(guess)
-    low, high = jnp.min(span), jnp.max(span)
-    ok = (
-        (low < high)
-        & in_range(replace(fixed, {name: low}))
-        & in_range(replace(fixed, {name: high}))
-    )
-    if guess is None:
-        values = jnp.stack([low + 0.4637 * (high - low), low, high])
-        seeds, valid, fits = _everywhere(fixed, name, coords, faces, values)
+    field = field_of(fixed, guess)
+    if known is not None:
+        x, value = known
+        u = jnp.append(coords.reduce(x), value)
+        seeds = Seeds(u[None], valid=jnp.ones(1, bool), complete=jnp.array(True))
+    elif guess is not None:
+        seeds = near_guess(field, coords, guess, get(fixed, name), span)
     else:
-        own = jnp.clip(get(fixed, name), low, high)
-        seeds, valid = _near_guess(field, coords, guess, jnp.append(own, span))
-        fits = contains(coords.space, guess)
-    units = _units(coords, coords.expand(seeds[:, :-1], totals), valid)
+        seeds = everywhere(fixed, name, coords, faces, span)
+    problem = _problem(field, coords, coords.totals(guess), seeds, span)
+
+    if known is not None:
+        solution, converged = _refine(problem, condition, u)
+        answer = _Answer(solution, found=converged, absent=jnp.array(False))
+    else:
+        # What a plain call refuses as bad input has no threshold.
+        valid = (span[0] != span[1]) & (True if guess is None else contains(coords.space, guess))
+        for end in span:
+            valid &= in_range(replace(fixed, {name: end}))
+        seeds = Seeds(seeds.u, valid=seeds.valid & valid, complete=seeds.complete | ~valid)
+        first, skip = (span[0], which) if which >= 0 else (span[1], -1 - which)
+        walker = start_walker(seeds.u, seeds.valid, most_crossings=_most_crossings(coords))
+        answer = _search(problem, condition, walker, first=first, skip=skip, whole=seeds.complete)
+
+    # A point that is absent must not put NaN into the gradient of parameters that others share.
+    def live(a: Array) -> Array:
+        return jnp.where(answer.absent, jax.lax.stop_gradient(a), a)
+
+    value = _implicit(condition, field_of(*map_floats(live, (model, x0))), answer.solution)
+    # A factor of NaN reaches the derivatives of every order, where a select would leave them 0.
+    return jnp.where(answer.absent, jnp.nan, value * jnp.where(answer.found, 1, jnp.nan))
+
+
+def _most_crossings(coords: Coordinates) -> int:
+    """Room for each type to invade each face once: n 2^(n - 1), the edges of an n-cube."""
+    types = int(np.sum(coords.reduce(kinds(coords.space) != Kind.REAL)))
+    return min(max(types * 2**types // 2, _FEWEST_CROSSINGS), _MOST_CROSSINGS)
+
+
+def _problem(
+    field: Field, coords: Coordinates, totals: Array, seeds: Seeds, span: Array
+) -> WalkProblem:
+    states = jnp.where(seeds.valid[:, None], coords.expand(seeds.u[:, STATE], totals), 0)
+    units = typical_sizes(coords.space, states, jnp)
 
     def inside(u: Array) -> Array:
-        return _inside(coords, coords.expand(u[:-1], totals), units)
+        return is_inside(coords.space, units, coords.expand(u[STATE], totals), TOLERANCE)
 
-    problem = WalkProblem(field, inside, coords.reduce(units), low, high)
-    brackets, whole = bracket_zeros(problem, condition.test, seeds, valid & ok, fold=kind == "fold")
-    end, place = (span[0], which) if which >= 0 else (span[1], -1 - which)
-    (z, normal, scale), certain = _pick(problem, condition, brackets, end, place)
-    ok &= fits & whole & certain
+    return WalkProblem(field, inside, units=coords.reduce(units), low=span.min(), high=span.max())
 
-    # A point that failed must not put NaN into the gradient of parameters that others share.
-    live = map_floats(lambda a: jnp.where(ok, a, jax.lax.stop_gradient(a)), (model, x0))
-    scaled = _scaled(reduced(*live), scale)
+
+def _scaled(field: Field, scale: Array) -> Field:
+    return lambda v: field(v * scale) / scale[STATE]
+
+
+def _refine(problem: WalkProblem, condition: TracedCondition, u: Array) -> tuple[_Solution, Array]:
+    """The solution of the defining equations from `u`, and whether it converged near there."""
+    scale = problem.scale(u)
+    field = _scaled(problem.field, scale)
+    guess = condition.guess(linearised(field, u / scale)[1])
+
+    def update(z: Array, previous: Array) -> tuple[Array, Array]:
+        residual, matrix = linearised(lambda z: condition.residual(field, z, guess), z)
+        step = factor(matrix)[0](-residual)
+        size = length(condition.split(step)[1])
+        touches = (size < _SHORT_STEP) & (size > _SLOW_RATE * previous)
+        return z + step, jnp.where(touches, jnp.nan, size)
+
+    z, converged = newton(update, jnp.append(guess, u / scale), most_steps=_MOST_REFINEMENTS)
+    near = length(condition.split(z)[1] - u / scale) < _FARTHEST
+    return _Solution(z, guess, scale), converged & near
+
+
+def _search(
+    problem: WalkProblem,
+    condition: TracedCondition,
+    walker: Walker,
+    *,
+    first: Array,
+    skip: int,
+    whole: Array,
+) -> _Answer:
+    """The solution that comes after `skip` others from the end `first`.
+
+    Walking and solving take turns, so there is no limit on the number of brackets. `whole` says
+    whether the walker was given every seed.
+    """
+    rows = min(skip + 1, _MOST_KEPT)
+    blank, _ = jax.eval_shape(lambda u: _refine(problem, condition, u), walker.node.u)
+    nearest = _Nearest(
+        solutions=jax.tree.map(lambda part: jnp.ones((rows, *part.shape)), blank),
+        places=jnp.full(rows, jnp.inf),
+        doubt=jnp.full((), jnp.inf),
+    )
+
+    def one_round(carry: tuple[Walker, _Nearest]) -> tuple[Walker, _Nearest]:
+        walker = walk_on(problem, condition.test, carry[0], is_fold=condition.kind == "fold")
+        return walker, _solve_brackets(problem, condition, walker.brackets, carry[1], first)
+
+    walker, nearest = jax.lax.while_loop(lambda c: goes_on(c[0]), one_round, (walker, nearest))
+    last = jnp.argmax(nearest.places)
+    place, complete = nearest.places[last], whole & is_complete(walker)
+    return _Answer(
+        solution=jax.tree.map(lambda part: part[last], nearest.solutions),
+        found=complete & (place < nearest.doubt) & (skip < rows),
+        absent=complete & jnp.isinf(place) & jnp.isinf(nearest.doubt),
+    )
+
+
+def _solve_brackets(
+    problem: WalkProblem,
+    condition: TracedCondition,
+    brackets: Brackets,
+    nearest: _Nearest,
+    first: Array,
+) -> _Nearest:
+    """Solve from each bracket, and let each new solution displace the farthest that is kept."""
+
+    def place_of(u: Array) -> Array:
+        return jnp.abs(u[PARAMETER] - first) / (problem.high - problem.low)
+
+    def solve(i: Array, nearest: _Nearest) -> _Nearest:
+        start = brackets.u[:, i]
+        solution, converged = _refine(problem, condition, start)
+        u = condition.split(solution.z)[1] * solution.scale
+        counts = converged & condition.genuine(_scaled(problem.field, solution.scale), solution.z)
+        counts &= problem.inside(u) & (problem.low < u[PARAMETER]) & (u[PARAMETER] < problem.high)
+        place, places = place_of(u), nearest.places
+        is_new = counts & (place < places.max()) & jnp.all(jnp.abs(places - place) > SAME_VALUE)
+        row = is_new & (jnp.arange(len(places)) == jnp.argmax(places))
+        missed = brackets.sure[i] & ~converged & problem.inside(start)
+        return _Nearest(
+            solutions=jax.tree.map(
+                lambda new, old: jnp.where(row[:, None], new, old), solution, nearest.solutions
+            ),
+            places=jnp.where(row, place, places),
+            doubt=jnp.minimum(nearest.doubt, jnp.where(missed, place_of(start), jnp.inf)),
+        )
+
+    return jax.lax.fori_loop(0, brackets.used, solve, nearest)
+
+
+def _implicit(condition: TracedCondition, field: Field, solution: _Solution) -> Array:
+    """The solution's parameter value, as a function of whatever `field` closes over."""
+    scaled = _scaled(field, solution.scale)
 
     def solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:
-        return factor(jax.jacfwd(apply)(jnp.zeros_like(z)))[0](b)
+        return factor(jax.jacfwd(apply)(jnp.zeros_like(b)))[0](b)
 
-    root = jax.lax.custom_root(
-        lambda z: condition.residual(scaled, z, normal), z, lambda _, z: z, solve_linear
+    z = jax.lax.custom_root(
+        lambda z: condition.residual(scaled, z, solution.guess),
+        solution.z,
+        solve=lambda _, z: z,
+        tangent_solve=solve_linear,
     )
-    return jnp.where(ok, root[-1] * scale[-1], jnp.nan)
+    return z[PARAMETER] * solution.scale[PARAMETER]

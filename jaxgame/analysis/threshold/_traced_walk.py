@@ -1,7 +1,17 @@
 """Continuation of equilibria in plain JAX, which brackets the zeros of one test function.
 
-This is the traceable counterpart of `_network`: one flat loop works through a queue of seeds, and
-adds to it wherever another branch crosses. Unknowns are u = (independent coordinates, parameter).
+This does the work of `continuation/_walk` and `bifurcations/_branch_network` in one flat loop, so
+that under `vmap` no member of a batch waits for another at the end of each branch. The folder's
+docstring says why both exist. Each turn of the loop runs the corrector once:
+
+    between walks:  take the next task -> correct its seed onto the branch -> start, or drop it
+    on a walk:      predict -> correct -> reject: halve the step
+                                       -> accept: bracket zeros, queue probes at a crossing,
+                                                  strike off seeds passed, and perhaps end
+
+There are no faces here: the unknowns are u = (y, p) for the whole space, and an invasion is a
+crossing like any other. Tables have fixed sizes, and `is_complete` says whether they sufficed.
+Their rows run along the last axis, which is the one that XLA vectorises.
 """
 
 import dataclasses
@@ -12,41 +22,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from jaxgame.lanes._linalg import lu, lu_solve
+from jaxgame.analysis.continuation._scales import (
+    parameter_floor,
+    parameter_scale,
+    runs_away,
+    state_scale,
+)
+from jaxgame.analysis.continuation._steps import (
+    FEWEST_IN_LOOP,
+    FIRST_STEP,
+    LARGEST_TURN,
+    PROBE,
+    SHORTEST_STEP,
+    next_step,
+    turn_of_step,
+)
+from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE, along_parameter
+from jaxgame.analysis.threshold._traced_newton import TOLERANCE, length, linearised, newton
+from jaxgame.lanes._linalg import factor
 from jaxgame.lanes._loop import choose
 
-_LONGEST_STEP = 0.0497
-_FIRST_STEP = 0.00213
-_PROBE = 0.01
-_UNROLLED_UP_TO = 6
-_BRACKETS = 24
-_CROSSINGS = 8
-_DONE, _BACKWARD, _FORWARD, _UNSOLVED = range(4)
+# What is left to do with a row of the queue. Each task leads to the one below it: a probe is
+# corrected onto its branch, then walked forward, then backward. The highest task goes first.
+_DONE, _BACKWARD, _FORWARD, _PROBE = range(4)
 
-
-def factor(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
-    """A solver for the matrix, and its determinant. Small ones avoid a LAPACK call for each."""
-    rows = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-    matrix = matrix / rows[:, None]
-    if len(matrix) > _UNROLLED_UP_TO:
-        packed, pivots = jax.scipy.linalg.lu_factor(matrix)
-        signs = jnp.where(pivots == np.arange(len(matrix)), 1, -1)
-        determinant = jnp.prod(signs * jnp.diagonal(packed) * rows)
-        return lambda b: jax.scipy.linalg.lu_solve((packed, pivots), b / rows), determinant
-    factors, determinant = lu(matrix), jnp.prod(rows)
-    for pivot, row in zip(factors.pivots, factors.rows, strict=True):
-        determinant *= jnp.where(pivot[0], row[0], -row[0])
-    return lambda b: lu_solve(factors, b / rows), determinant
-
-
-def linearised(function: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:
-    matrix, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)
-    return value, matrix
-
-
-def length(vector: Array) -> Array:
-    return jnp.sqrt(jnp.sum(vector * vector, axis=-1))
+# From a good prediction the corrector needs three or four. If not, a shorter step is quicker.
+_MOST_CORRECTIONS = 7
+# Turns of the loop allowed for each row of the queue: several times what a branch needs.
+_TURNS_PER_ROW = 300
+# The walk pauses to have its brackets solved when this table is full. Each row slows every step.
+_BRACKETS = 4
+# A seed or probe that the corrector moves farther than this is not on the branch that was meant.
+_FARTHEST_START = 20 * PROBE
+# A seed lies on a step if it is within these shares of the step's length across it and beyond its
+# ends. The branch itself strays from the chord by up to LARGEST_TURN / 8.
+_ACROSS, _BEYOND = LARGEST_TURN / 4, 0.01
+# A node this near to an end of the range is on it.
+_AT_END = 1e-12
+# A dip is worth solving for if the parabola through three nodes falls by this share of the test.
+_DEEP_DIP = 0.3
+# By this much `signature` changes when two eigenvalues pass zero together.
+_DOUBLE_ZERO = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,236 +72,327 @@ class WalkProblem:
     """Equilibria in one parameter, between `low` and `high`."""
 
     field: Callable[[Array], Array]
+    """f as a function of u."""
     inside: Callable[[Array], Array]
+    """Whether the state of u lies in the space."""
     units: Array
     low: Array
     high: Array
 
     def scale(self, u: Array) -> Array:
-        width = self.high - self.low
-        floor = 0.02 * width * (self.low * self.high <= 0)
-        states = jnp.maximum(2 * self.units, 5 * jnp.abs(u[:-1]))
-        return jnp.append(states, jnp.minimum(width, 5 * jnp.abs(u[-1]) + floor))
+        width, floor = self.high - self.low, parameter_floor(self.low, self.high)
+        parameter = parameter_scale(width, floor, u[PARAMETER], jnp)
+        return jnp.append(state_scale(self.units, u[STATE], jnp), parameter)
 
 
 class WalkPoint(NamedTuple):
     """What a test may read at a point of a branch, with each unknown in units of its scale."""
 
-    matrix: Array
-    tangent: Array
-    determinant: Array
+    extended: Float[Array, "y unknown"]
+    """[J, df/dp]."""
+    tangent: Float[Array, " unknown"]
+    determinant: Float[Array, ""]
+    """That of `extended` bordered by the tangent. It changes sign where another branch crosses."""
 
 
-Test = Callable[[WalkPoint], tuple[Array, Array]]
-"""Gives a value that changes sign, and a count whose change by four or more is also a zero."""
+class Reading(NamedTuple):
+    """A test function at one node."""
+
+    value: Float[Array, ""]
+    signature: Int[Array, ""]
+    """For a test that is a determinant, the `signature` of the eigenvalues; for others, 0."""
+
+
+Test = Callable[[WalkPoint], Reading]
 
 
 class Brackets(NamedTuple):
-    """Guesses at zeros. A `sure` one had a change of sign, so a zero must be beside it."""
+    """Guesses at zeros, in the rows that are `used`."""
 
-    u: Array
-    sure: Array
-    total: Array
+    u: Float[Array, "unknown row"]
+    sure: Bool[Array, " row"]
+    """Whether the sign changed, so that a zero must lie beside it."""
+    used: Int[Array, ""]
+
+
+class _Queue(NamedTuple):
+    """The seeds, and then two rows for the probes of each crossing."""
+
+    u: Float[Array, "unknown row"]
+    direction: Float[Array, "unknown row"]
+    task: Int[Array, " row"]
 
 
 class _Node(NamedTuple):
     u: Array
     tangent: Array
-    value: Array
-    tally: Array
+    test: Reading
     determinant: Array
 
 
-class _State(NamedTuple):
-    queue: Array
-    directions: Array
-    todo: Array
-    crossings: Array
-    crossed: Array
-    entry: Array
-    age: Array
+class Walker(NamedTuple):
+    """The state of the loop."""
+
+    queue: _Queue
+    row: Array
+    """The row of the queue that the present walk began from."""
+    nodes: Array
     """How many nodes the present walk has; 0 between walks."""
-    step: Array
     node: _Node
     before: _Node
+    step: Array
+    crossings: Float[Array, "unknown row"]
+    crossed: Array
+    """How many crossings have been met, which may be more than the table holds."""
     brackets: Brackets
-    work: Array
+    turns: Array
 
 
-def _put(rows: Array, index: Array, row: Any, when: Array) -> Array:
-    chosen = (jnp.arange(len(rows)) == index) & when
-    return jnp.where(chosen.reshape(-1, *[1] * (rows.ndim - 1)), row, rows)
+def start_walker(seeds: Array, valid: Array, *, most_crossings: int) -> Walker:
+    """A walker with the `valid` seeds in its queue."""
+    size, probes = seeds.shape[1], 2 * most_crossings
+    u = jnp.concatenate([jnp.where(valid[:, None], seeds, 0), jnp.zeros((probes, size))]).T
+    task = jnp.pad(jnp.where(valid, _FORWARD, _DONE), (0, probes)).astype(int)
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    blank = _Node(
+        jnp.zeros(size), tangent=jnp.zeros(size), test=Reading(zero, none), determinant=zero
+    )
+    return Walker(
+        queue=_Queue(u, jnp.broadcast_to(along_parameter(size)[:, None], u.shape), task),
+        row=none,
+        nodes=none,
+        node=blank,
+        before=blank,
+        step=zero,
+        crossings=jnp.full((size, most_crossings), jnp.inf),
+        crossed=none,
+        brackets=Brackets(jnp.zeros((size, _BRACKETS)), jnp.zeros(_BRACKETS, bool), used=none),
+        turns=none,
+    )
+
+
+def goes_on(walker: Walker) -> Array:
+    """Whether there is more to walk, and time to walk it."""
+    return _has_work(walker) & (walker.turns < _TURNS_PER_ROW * len(walker.queue.task))
+
+
+def is_complete(walker: Walker) -> Array:
+    """Whether every branch that is joined to a seed has been walked."""
+    return ~_has_work(walker) & (walker.crossed <= walker.crossings.shape[1])
+
+
+def _has_work(walker: Walker) -> Array:
+    return (walker.nodes > 0) | jnp.any(walker.queue.task > _DONE)
+
+
+def walk_on(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) -> Walker:
+    """Empty the table of brackets, and walk until it is full again or the work is done."""
+
+    def has_room(walker: Walker) -> Array:
+        return goes_on(walker) & (walker.brackets.used + 2 <= _BRACKETS)  # A dip takes two rows.
+
+    walker = walker._replace(brackets=walker.brackets._replace(used=jnp.zeros((), int)))
+    return jax.lax.while_loop(has_room, lambda w: _turn(problem, test, w, is_fold=is_fold), walker)
+
+
+def _turn(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) -> Walker:
+    """One turn of the loop. Between walks it is a step of length 0 from the next seed."""
+    queue, idle = walker.queue, walker.nodes == 0
+    row = jnp.where(idle, jnp.argmax(queue.task), walker.row)
+    task = queue.task[row]
+    seed = queue.u[:, row], jnp.where(task == _BACKWARD, -1, 1) * queue.direction[:, row]
+    u, tangent = choose(idle, seed, (walker.node.u, walker.node.tangent))
+    scale = problem.scale(u)
+    tangent = tangent / length(tangent / scale)
+
+    # Predict and correct.
+    gap = jnp.where(idle, jnp.inf, _gap_to_end(problem, u, tangent))
+    step, lands = _step_before_end(jnp.where(idle, 0, walker.step), gap)
+    guess = u + step * tangent
+    range_end = along_parameter(len(u)) * jnp.sign(tangent[PARAMETER])
+    corrected, solved = _correct(
+        problem, guess, jnp.where(lands, range_end, tangent / scale), scale
+    )
+    reached, point = corrected.u, corrected.point
+    new = _Node(reached, point.tangent * scale, test(point), point.determinant)
+
+    # Accept the step, or the start of a walk.
+    moved = length((reached - guess) / scale)
+    turn = turn_of_step(length(point.tangent - tangent / scale), moved - TOLERANCE, step, jnp)
+    within = _is_within(problem, reached, scale)
+    accepted = ~idle & solved & (turn <= LARGEST_TURN)
+    started = idle & solved & within & (moved < _FARTHEST_START)
+
+    # Locate and switch.
+    brackets = _bracket(walker, new, scale, accepted, is_fold=is_fold)
+    walker = _switch(walker, new, corrected.across, scale, accepted)
+    queue = walker.queue
+
+    # Seeds that this step passes are spent. Passing its own seed closes a loop.
+    own = jnp.arange(len(queue.task)) == row
+    passed = accepted & _lie_on_step(queue.u, u, reached, scale) & (queue.task != _PROBE)
+    passed &= ~own | (walker.nodes >= FEWEST_IN_LOOP)
+    tasks = jnp.where(passed, _DONE, queue.task)
+    tasks = _put(tasks, row, jnp.where(started, task - 1, _DONE), when=idle)
+    # A row keeps its corrected seed. The backward walk starts one node on, so that it sees a dip
+    # at the seed too.
+    is_first_step = accepted & within & (walker.nodes == 1)
+    keeps = (started & (task > _BACKWARD)) | (is_first_step & (task > _DONE))
+
+    closed, stuck = jnp.any(passed & own), ~idle & (step < SHORTEST_STEP)
+    ended = (accepted & (lands | ~within | closed)) | (gap < _AT_END) | stuck
+    nodes = jnp.where(accepted, walker.nodes + 1, walker.nodes)
+    nodes = jnp.where(started & (task != _PROBE), 1, jnp.where(ended, 0, nodes))
+    onward = jnp.where(accepted, next_step(step, turn, jnp), step / 2)
+    return walker._replace(
+        queue=_Queue(
+            u=_put(queue.u, row, reached, when=keeps),
+            direction=_put(queue.direction, row, new.tangent, when=keeps),
+            task=tasks,
+        ),
+        row=row,
+        nodes=nodes,
+        node=choose(idle | accepted, new, walker.node),
+        before=choose(accepted, walker.node, walker.before),
+        step=jnp.where(idle, FIRST_STEP, onward),
+        brackets=brackets,
+        turns=walker.turns + 1,
+    )
+
+
+def _put(table: Array, index: Array, row: Any, *, when: Array) -> Array:
+    """Set one row. Under `vmap` a select is quicker than the scatter that `.at[].set` becomes."""
+    chosen = (jnp.arange(table.shape[-1]) == index) & when
+    return jnp.where(chosen, jnp.expand_dims(row, -1), table)
+
+
+def _offsets(table: Array, u: Array, scale: Array) -> list[Array]:
+    """Each unknown's scaled distance from `u`, for all rows. A list sums faster than an axis."""
+    return [(table[i] - u[i]) * (1 / scale[i]) for i in range(len(u))]
+
+
+def _gap_to_end(problem: WalkProblem, u: Array, tangent: Array) -> Array:
+    """How far the tangent runs before it leaves the range."""
+    slope = tangent[PARAMETER]
+    end = jnp.where(slope > 0, problem.high, problem.low)
+    return jnp.where(slope == 0, jnp.inf, (end - u[PARAMETER]) / slope)
+
+
+def _step_before_end(step: Array, gap: Array) -> tuple[Array, Array]:
+    """The step to take, and whether it lands on the range's end.
+
+    The last step is a short one, since a dip is seen only from a node on each side of it.
+    """
+    lands = gap <= jnp.minimum(step, 2 * FIRST_STEP)
+    short_of_end = jnp.maximum(gap - FIRST_STEP, gap / 2)
+    return jnp.where(lands, gap, jnp.minimum(step, short_of_end)), lands
+
+
+def _is_within(problem: WalkProblem, u: Array, scale: Array) -> Array:
+    depth = (u[PARAMETER] - problem.low) * (problem.high - u[PARAMETER])
+    in_range = depth >= -_AT_END * scale[PARAMETER] ** 2
+    return in_range & problem.inside(u) & ~runs_away(problem.units, u[STATE])
+
+
+class _Corrected(NamedTuple):
+    u: Array
+    point: WalkPoint
+    across: Array
+    """The direction, normal to the tangent, in which another branch would cross."""
 
 
 def _correct(
     problem: WalkProblem, guess: Array, normal: Array, scale: Array
-) -> tuple[Array, WalkPoint, Array, Array]:
-    """Newton's method on a plane. Also gives the direction in which another branch may cross."""
-    k = len(guess) - 1
+) -> tuple[_Corrected, Array]:
+    """Newton's method on the plane through `guess`, and whether it converged."""
+    size = len(guess)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, number = carry[:2]
-        value, matrix = linearised(problem.field, u)
-        matrix = matrix * scale / scale[:-1, None]
-        solve, determinant = factor(jnp.vstack([matrix, normal]))
-        step = solve(jnp.append(-value / scale[:-1], 0))
-        sample = WalkPoint(matrix, solve(jnp.eye(k + 1)[-1]), determinant)
-        across = solve(jnp.append(np.sqrt(np.arange(2, k + 2)), 0))
-        return u + step * scale, number + 1, length(step), sample, across
+    def update(current: _Corrected, _: Array) -> tuple[_Corrected, Array]:
+        f, extended = linearised(problem.field, current.u)
+        extended = extended * scale / scale[STATE, None]
+        solve, determinant = factor(jnp.vstack([extended, normal]))
+        step = solve(jnp.append(-f / scale[STATE], 0))
+        point = WalkPoint(extended, tangent=solve(jnp.eye(size)[-1]), determinant=determinant)
+        # One step of inverse iteration: beside a crossing the matrix is nearly singular, so almost
+        # any right-hand side gives its null vector. Irrational entries avoid a model's symmetries.
+        across = solve(jnp.append(np.sqrt(np.arange(2, size + 1)), 0))
+        return _Corrected(current.u + step * scale, point, across), length(step)
 
-    blank = WalkPoint(jnp.zeros((k, k + 1)), guess, jnp.zeros(()))
-    u, _, error, sample, across = jax.lax.while_loop(
-        lambda c: (c[1] < 7) & (c[2] > 1e-9) & (c[2] < 1),
-        iterate,
-        (guess, 0, jnp.full((), 0.5), blank, guess),
-    )
-    size = length(sample.tangent)
-    sample = WalkPoint(sample.matrix, sample.tangent / size, sample.determinant * size)
-    return u, sample, across / length(across), (error <= 1e-9) & jnp.isfinite(size)
-
-
-def _record(brackets: Brackets, u: Array, sure: Array, when: Array) -> Brackets:
-    return Brackets(
-        _put(brackets.u, brackets.total, u, when),
-        _put(brackets.sure, brackets.total, sure, when),
-        brackets.total + when,
-    )
+    blank = WalkPoint(jnp.zeros((size - 1, size)), tangent=guess, determinant=jnp.zeros(()))
+    start = _Corrected(guess, blank, across=guess)
+    (u, point, across), converged = newton(update, start, most_steps=_MOST_CORRECTIONS)
+    # Scaled like this, the determinant is that with the unit tangent as the border.
+    stretch = length(point.tangent)
+    point = WalkPoint(point.extended, point.tangent / stretch, point.determinant * stretch)
+    return _Corrected(u, point, across / length(across)), converged & jnp.isfinite(stretch)
 
 
-def _bracket(state: _State, new: _Node, scale: Array, stepped: Array, fold: bool) -> Brackets:
-    """Note a change of sign in the last step, or a dip that may hide two."""
-    a, b, c = state.before, state.node, new
-    change = stepped & (b.value * c.value <= 0) & (b.value != 0)
-    jump = stepped & (jnp.abs(c.tally - b.tally) > 3)
-    sure = (b.determinant * c.determinant > 0) | (not fold)  # A pitchfork turns back too.
-    middle = b.u + (c.u - b.u) * jnp.where(change, b.value / (b.value - c.value), 0.5)
+def dips(values: tuple[Array, Array, Array], first: Array, second: Array) -> Array:
+    """Whether a test with one sign at three nodes may have two zeros between them.
 
-    first, second = length((b.u - a.u) / scale), length((c.u - b.u) / scale)
-    fall, rise = (b.value - a.value) / first, (c.value - b.value) / second
+    It must be least in size at the middle node, and the parabola through the three must go on
+    some way towards zero. `first` and `second` are the lengths of the two steps.
+    """
+    a, b, c = values
+    fall, rise = (b - a) / first, (c - b) / second
     bend = (rise - fall) / (first + second)
     depth = (fall + bend * first) ** 2 / (4 * bend)
-    dip = stepped & (state.age > 1) & ~change & ~jump & (a.value * b.value > 0)
-    dip &= (fall * b.value < 0) & (rise * b.value > 0) & (depth / b.value > 0.3)
-
-    found = jnp.where(dip, a.u, middle)
-    brackets = _record(state.brackets, found, sure & ~dip, change | jump | dip)
-    return _record(brackets, c.u, jnp.array(False), dip)
+    return (a * b > 0) & (fall * b < 0) & (rise * b > 0) & (depth / b > _DEEP_DIP)
 
 
-def _switch(state: _State, new: _Node, across: Array, scale: Array, stepped: Array) -> _State:
+def _bracket(
+    walker: Walker, new: _Node, scale: Array, accepted: Array, *, is_fold: bool
+) -> Brackets:
+    """Note a change of sign in the last step, or the two sides of a dip."""
+    a, b, c = walker.before, walker.node, new
+    left, right = b.test.value, c.test.value
+    change = accepted & (left * right <= 0) & (left != 0)
+    double = accepted & (jnp.abs(c.test.signature - b.test.signature) >= _DOUBLE_ZERO)
+    secant = b.u + (c.u - b.u) * jnp.where(change, left / (left - right), 0.5)
+    sure = jnp.array(True)
+    if is_fold:  # The side branch of a pitchfork turns back too, but at a crossing.
+        sure = b.determinant * c.determinant > 0
+
+    steps = length((b.u - a.u) / scale), length((c.u - b.u) / scale)
+    dip = accepted & (walker.nodes > 1) & ~double & dips((a.test.value, left, right), *steps)
+    first = jnp.where(dip, a.u, secant)
+    brackets = _record(walker.brackets, first, sure=sure & ~dip, when=change | double | dip)
+    return _record(brackets, c.u, sure=jnp.array(False), when=dip)
+
+
+def _record(brackets: Brackets, u: Array, *, sure: Array, when: Array) -> Brackets:
+    return Brackets(
+        u=_put(brackets.u, brackets.used, u, when=when),
+        sure=_put(brackets.sure, brackets.used, sure, when=when),
+        used=jnp.where(when, brackets.used + 1, brackets.used),
+    )
+
+
+def _switch(walker: Walker, new: _Node, across: Array, scale: Array, accepted: Array) -> Walker:
     """Where a branch crosses that has not been met before, queue a probe on each side."""
-    old = state.node
+    old, queue = walker.node, walker.queue
     u = old.u + (new.u - old.u) * old.determinant / (old.determinant - new.determinant)
-    fresh = stepped & (old.determinant * new.determinant < 0)
-    fresh &= ~jnp.any(length((state.crossings - u) / scale) < _PROBE / 2)
-    queue, directions, todo = state.queue, state.directions, state.todo
-    for side in (0, 1):
-        slot, way = len(queue) - 1 - 2 * state.crossed - side, (1 - 2 * side) * across * scale
-        room = fresh & (state.crossed < _CROSSINGS)
-        queue, directions = (
-            _put(queue, slot, u + _PROBE * way, room),
-            _put(directions, slot, way, room),
+    fresh = accepted & (old.determinant * new.determinant < 0)
+    squares = sum(offset**2 for offset in _offsets(walker.crossings, u, scale))
+    fresh &= ~jnp.any(squares < (PROBE / 2) ** 2)
+    fits = fresh & (walker.crossed < walker.crossings.shape[1])
+    last_free = len(queue.task) - 1 - 2 * walker.crossed
+    for row, way in ((last_free, across * scale), (last_free - 1, -across * scale)):
+        queue = _Queue(
+            u=_put(queue.u, row, u + PROBE * way, when=fits),
+            direction=_put(queue.direction, row, way, when=fits),
+            task=_put(queue.task, row, _PROBE, when=fits),
         )
-        todo = _put(todo, slot, _UNSOLVED, room)
-    return state._replace(
+    return walker._replace(
         queue=queue,
-        directions=directions,
-        todo=todo,
-        crossings=_put(state.crossings, state.crossed, u, fresh),
-        crossed=state.crossed + fresh,
+        crossings=_put(walker.crossings, walker.crossed, u, when=fits),
+        crossed=jnp.where(fresh, walker.crossed + 1, walker.crossed),
     )
 
 
-def _advance(problem: WalkProblem, test: Test, fold: bool, state: _State) -> _State:
-    idle = state.age == 0
-    entry = jnp.where(idle, jnp.argmax(state.todo), state.entry)
-    task = state.todo[entry]
-    way = state.directions[entry] * jnp.where(task == _BACKWARD, -1, 1)
-    u, tangent = choose(idle, (state.queue[entry], way), state.node[:2])
-    scale = problem.scale(u)
-    tangent = tangent / length(tangent / scale)
-
-    # The range's end is met in two steps, so that a dip just before it is seen.
-    wall = jnp.where(tangent[-1] > 0, problem.high, problem.low)
-    gap = jnp.where(idle | (tangent[-1] == 0), jnp.inf, (wall - u[-1]) / tangent[-1])
-    landing = gap <= jnp.minimum(state.step, 2 * _FIRST_STEP)
-    step = jnp.where(landing, gap, jnp.minimum(state.step, jnp.maximum(gap - _FIRST_STEP, gap / 2)))
-    step = jnp.where(idle, 0, step)
-    guess = u + step * tangent
-    normal = jnp.where(landing, jnp.eye(len(u))[-1] * jnp.sign(tangent[-1]), tangent / scale)
-    reached, sample, across, solved = _correct(problem, guess, normal, scale)
-    new = _Node(reached, sample.tangent * scale, *test(sample), sample.determinant)
-
-    moved = length((reached - guess) / scale)
-    turn = jnp.maximum(length(sample.tangent - tangent / scale), 2 * (moved - 1e-9) / step)
-    stepped = ~idle & solved & (turn < 0.25)
-    beyond = (reached[-1] - problem.low) * (problem.high - reached[-1]) < -1e-12 * scale[-1] ** 2
-    within = (
-        problem.inside(reached) & ~beyond & jnp.all(jnp.abs(reached[:-1]) < 1e9 * problem.units)
-    )
-    begun = idle & solved & within & (moved < 20 * _PROBE)
-    state = _switch(state, new, across, scale, stepped)
-    brackets = _bracket(state, new, scale, stepped, fold)
-
-    # Seeds that this step passes are spent. Passing its own seed closes a loop.
-    chord, offsets = (reached - u) / scale, (state.queue - u) / scale
-    along = jnp.sum(offsets * chord, axis=1) / jnp.sum(chord * chord)
-    passed = stepped & (length(offsets - along[:, None] * chord) < 0.05 * step)
-    passed &= (along > -0.01) & (along < 1.01) & (state.todo != _UNSOLVED)
-    own = jnp.arange(len(passed)) == entry
-    passed &= ~own | (state.age > 6)
-    todo = jnp.where(passed, _DONE, state.todo)
-    todo = _put(todo, entry, jnp.where(begun, task - 1, _DONE), idle)
-    # The backward walk starts one node on, so that a dip at the seed is seen too.
-    keep = (begun & (task > _BACKWARD)) | (stepped & within & (state.age == 1) & (task > _DONE))
-
-    ended = (stepped & (landing | ~within | jnp.any(passed & own))) | (gap < 1e-12)
-    ended |= ~idle & (step < 1e-10)
-    age = jnp.where(idle, begun & (task != _UNSOLVED), jnp.where(ended, 0, state.age + stepped))
-    longer = jnp.minimum(step * jnp.minimum(3, 0.15 / (turn + 1e-9)), _LONGEST_STEP)
-    return state._replace(
-        queue=_put(state.queue, entry, reached, keep),
-        directions=_put(state.directions, entry, new.tangent, keep),
-        todo=todo,
-        entry=entry,
-        age=age,
-        step=jnp.where(idle, _FIRST_STEP, jnp.where(stepped, longer, step / 2)),
-        node=choose(idle | stepped, new, state.node),
-        before=choose(stepped, state.node, state.before),
-        brackets=brackets,
-        work=state.work + 1,
-    )
-
-
-def bracket_zeros(
-    problem: WalkProblem, test: Test, seeds: Array, valid: Array, *, fold: bool
-) -> tuple[Brackets, Array]:
-    """Guesses at the test's zeros on every branch joined to a seed, and whether that is all."""
-    size = seeds.shape[1]
-    queue = jnp.concatenate(
-        [jnp.where(valid[:, None], seeds, 0), jnp.zeros((2 * _CROSSINGS, size))]
-    )
-    zero, none = jnp.zeros(()), jnp.zeros((), int)
-    node = _Node(queue[0], queue[0], zero, none, zero)
-    state = _State(
-        queue=queue,
-        directions=jnp.broadcast_to(jnp.eye(size)[-1], queue.shape),
-        todo=jnp.pad(jnp.where(valid, _FORWARD, _DONE), (0, 2 * _CROSSINGS)).astype(int),
-        crossings=jnp.full((_CROSSINGS, size), jnp.inf),
-        crossed=none,
-        entry=none,
-        age=none,
-        step=zero,
-        node=node,
-        before=node,
-        brackets=Brackets(jnp.zeros((_BRACKETS, size)), jnp.zeros(_BRACKETS, bool), none),
-        work=none,
-    )
-    limit = 300 * len(queue)
-    state = jax.lax.while_loop(
-        lambda s: ((s.age > 0) | jnp.any(s.todo > _DONE)) & (s.work < limit),
-        lambda s: _advance(problem, test, fold, s),
-        state,
-    )
-    fits = (state.crossed <= _CROSSINGS) & (state.brackets.total <= _BRACKETS)
-    return state.brackets, fits & (state.work < limit)
+def _lie_on_step(table: Array, start: Array, end: Array, scale: Array) -> Array:
+    chord, offsets = (end - start) / scale, _offsets(table, start, scale)
+    square = jnp.sum(chord * chord)
+    along = sum(offset * part for offset, part in zip(offsets, chord / square, strict=True))
+    across = sum((offset - along * part) ** 2 for offset, part in zip(offsets, chord, strict=True))
+    return (across < _ACROSS**2 * square) & (along > -_BEYOND) & (along < 1 + _BEYOND)

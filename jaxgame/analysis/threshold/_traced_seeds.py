@@ -1,0 +1,118 @@
+"""Equilibria to start from, in plain JAX, by the rules of `continuation/_seeds`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxgame.analysis.continuation._scales import is_inside, typical_sizes
+from jaxgame.analysis.continuation._seeds import (
+    INNER_VALUES,
+    TIE_DECIMALS,
+    per_capita_jacobian,
+    values_for_guess,
+    values_to_search,
+    with_exact_zeros,
+)
+from jaxgame.analysis.continuation._unknowns import STATE
+from jaxgame.analysis.equilibria._face_search import find_equilibria
+from jaxgame.analysis.equilibria._faces import Faces
+from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
+from jaxgame.analysis.threshold._traced_newton import TOLERANCE, length, linearised, newton
+from jaxgame.lanes._linalg import factor
+from jaxgame.models._model import Model
+from jaxgame.models._parameters import replace
+from jaxgame.models._space import Kind, kinds
+from jaxgame.models._traits import has_one_root_per_face
+
+# The roots kept on one face at one value. If they are all taken, there may be more.
+_SLOTS = 8
+# The table of seeds has a row for each face at each value, and these more for faces with several.
+_SPARE_PER_VALUE = 2
+# A damped step can at most double a state, so these reach about nine decades from a guess.
+_MOST_DAMPED_STEPS = 40
+# One damped step takes away at most this share of a type that is present.
+_LARGEST_FALL = 0.8
+# Farther than any equilibrium that keeps the types of the guess, so that those come first.
+_LOST_TYPE = 1e6
+
+
+class Seeds(NamedTuple):
+    """A table of unknowns (y, p)."""
+
+    u: Float[Array, "row unknown"]
+    valid: Bool[Array, " row"]
+    complete: Bool[Array, ""]
+    """Whether every equilibrium that was found has its row."""
+
+
+def everywhere(
+    model: Model, name: str, coords: Coordinates, faces: Faces | None, span: Array
+) -> Seeds:
+    """The equilibria on each face, at each of the values that the NumPy continuer searches."""
+    values, slots, spare = values_to_search(span, jnp), _SLOTS, _SPARE_PER_VALUE
+    if has_one_root_per_face(model):
+        # A closed loop would need two roots on one face, so fewer values will do: the middle one
+        # and the ends. The second slot is for a singular root.
+        values, slots, spare = values[np.array([INNER_VALUES // 2, -2, -1])], 2, 0
+
+    def at(value: Array) -> tuple[Array, Array]:
+        return find_equilibria(replace(model, {name: value}), coords, faces=faces, slots=slots)
+
+    x, found = jax.lax.map(at, values)
+    u = jnp.column_stack([coords.reduce(x).reshape(found.size, -1), jnp.repeat(values, x.shape[1])])
+    size = found.size // slots + spare * len(values)
+    rows = jnp.argsort(~found.ravel(), stable=True)[:size]
+    complete = found.sum() <= size
+    if not has_one_root_per_face(model):
+        complete &= ~found.reshape(-1, slots).all(axis=1).any()
+    return Seeds(u[rows], found.ravel()[rows], complete)
+
+
+def damped(step: Array, y: Array, units: Array, divided: Array) -> tuple[Array, Array]:
+    """Newton's step cut down to a trust region, and the length that it had.
+
+    The region is one unit, or the state's own size if that is more. Types `divided` keep their
+    sign.
+    """
+    size = length(step / jnp.maximum(units, jnp.abs(y)))
+    fall = jnp.where(divided, -step / y, 0).max()
+    return step / jnp.maximum(jnp.maximum(size, fall / _LARGEST_FALL), 1), size
+
+
+def near_guess(
+    field: Callable[[Array], Array], coords: Coordinates, x0: Array, own: Array, span: Array
+) -> Seeds:
+    """The equilibrium nearest to `x0`, at the parameter's `own` value or an end of its range."""
+    totals, y0 = coords.totals(x0), coords.reduce(x0)
+    all_units = typical_sizes(coords.space, x0[None], jnp)
+    units = coords.reduce(all_units)
+    present = coords.reduce((kinds(coords.space) != Kind.REAL) & (x0 > 0))
+
+    def solve(value: Array, per_capita: Array) -> tuple[Array, Array]:
+        divided = present & per_capita
+
+        def update(y: Array, _: Array) -> tuple[Array, Array]:
+            f, jacobian = linearised(lambda y: field(jnp.append(y, value)), y)
+            solve_linear, _ = factor(per_capita_jacobian(jacobian, f, y, divided, jnp) * units)
+            # An exact root needs no step, even where the Jacobian is singular.
+            step = jnp.where(jnp.all(f == 0), 0, solve_linear(-f) * units)
+            step, size = damped(step, y, units, divided)
+            return y + step, size
+
+        y, converged = newton(update, y0, most_steps=_MOST_DAMPED_STEPS, longest=jnp.inf)
+        good = converged & is_inside(coords.space, all_units, coords.expand(y, totals), TOLERANCE)
+        lost = jnp.any(present & (jnp.abs(y) < TOLERANCE * units))
+        rank = jnp.round(length((y - y0) / units), TIE_DECIMALS) + jnp.where(lost, _LOST_TYPE, 0)
+        return jnp.append(y, value), jnp.where(good, rank, jnp.inf)
+
+    values = values_for_guess(own, span, jnp)
+    u, rank = jax.vmap(solve)(jnp.repeat(values, 2), jnp.array([True, False] * len(values)))
+    best = u[jnp.argmin(rank)]
+    y = with_exact_zeros(lambda y: field(best.at[STATE].set(y)), best[STATE], units, jnp)
+    seed = best.at[STATE].set(y)
+    return Seeds(seed[None], valid=jnp.isfinite(rank.min())[None], complete=jnp.array(True))
