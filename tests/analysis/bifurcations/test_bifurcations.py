@@ -2,8 +2,10 @@
 
 import jax
 import numpy as np
+import planar
 import pytest
-from reference import assert_reference
+from reference import REFERENCE, assert_reference
+from scipy.integrate import solve_ivp
 from textbook import BAUTIN, BAZYKIN, BRUSSELATOR, LORENZ, ROSENZWEIG, ROSSLER, TAKENS
 
 import jaxgame as jg
@@ -27,11 +29,18 @@ def values(diagram, kind):
     return [p.value for p in of_kind(diagram, kind)]
 
 
+def flow(field, x0, t1, **options):
+    """SciPy's solution of x' = field(*x)."""
+    settings = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-13}
+    return solve_ivp(lambda t, x: field(*x), (0, t1), x0, **settings, **options)
+
+
 def goods(*parameters):
     return jg.Frequencies(jg.PublicGoods(*parameters), size="free", drop_last=True)
 
 
 def test_the_density_game():
+    """The interior point's trace vanishes at r2 / r1 = 58 / 13."""
     diagram = jg.bifurcations(GAME, "r2", (1, 12))
     (hopf,) = special(diagram)
     assert (hopf.kind, hopf.value) == ("hopf", close(58 / 13))
@@ -42,7 +51,8 @@ def test_the_density_game():
     assert hopf.gradient["r1"] == close(58 / 13)
     (cycles,) = [b for b in diagram.branches if b.kind == "cycle"]
     assert cycles.stable[1:].all()
-    assert np.interp(5, cycles.values, cycles.period) == close(11.10518363, 1e-2)
+    period, _ = REFERENCE["dg-cycle-period"]["value"]
+    assert np.interp(5, cycles.values, cycles.period) == close(period, 1e-2)
     assert "supercritical" in repr(diagram)
 
 
@@ -99,6 +109,7 @@ def test_public_goods_folds_of_cycles():
 
 @pytest.mark.parametrize("a", [1, 2])
 def test_brusselator(a):
+    """At (a, b / a) the trace is b - 1 - a² and the determinant a²."""
     (hopf,) = special(jg.bifurcations(BRUSSELATOR.with_parameters({"a": a}), "b", (0.5, 6)))
     assert hopf.kind == "hopf"
     l1 = -(a**2 + 2) / (2 * a * (2 * a**2 + 1))
@@ -107,23 +118,48 @@ def test_brusselator(a):
 
 
 def test_lorenz():
+    """The Hopf point is at rho = s (s + b + 3) / (s - b - 1), with ω² = b (s + rho).
+
+    l1 is Kuznetsov's formula, with the derivatives of the field written out here.
+    """
+    sigma, beta, rho = 10, 8 / 3, 470 / 19
+    x, omega = (beta * (rho - 1)) ** 0.5, (beta * (sigma + rho)) ** 0.5
+    jacobian = np.array([[-sigma, sigma, 0], [1, -1, -x], [x, x, -beta]])
+    eigenvalues, vectors = np.linalg.eig(jacobian)
+    q, p = vectors[:, eigenvalues.imag.argmax()], np.linalg.inv(vectors)[eigenvalues.imag.argmax()]
+
+    def second(u, v):
+        return np.array([0, -u[0] * v[2] - u[2] * v[0], u[0] * v[1] + u[1] * v[0]])
+
+    mean = np.linalg.solve(jacobian, second(q, q.conj()))
+    harmonic = np.linalg.solve(2j * omega * np.eye(3) - jacobian, second(q, q))
+    l1 = (p @ (second(q.conj(), harmonic) - 2 * second(q, mean))).real / (2 * omega)
+
     pitchfork, *hopfs = special(jg.bifurcations(LORENZ, "rho", (0.5, 30), cycles=False))
     assert (pitchfork.kind, pitchfork.value) == ("pitchfork", close(1))
     assert [p.kind for p in hopfs] == ["hopf", "hopf"]
     for hopf in hopfs:
         assert hopf.value == close(470 / 19)
-        assert [hopf.frequency, hopf.l1] == close([9.62453006, 2.655190e-4], 1e-6)
+        assert [hopf.frequency, hopf.l1] == close([omega, l1], 1e-7)
         assert [hopf.gradient["sigma"], hopf.gradient["beta"]] == close([53 / 361, 1980 / 361])
 
 
 def test_rosenzweig_macarthur_from_the_prey_alone():
+    """The predator invades at K = d / (1 - d), and the Hopf point is at (1 + d) / (1 - d)."""
     invasion, hopf = special(jg.bifurcations(ROSENZWEIG, "K", (0.5, 5), x0=[4, 0]))
     assert (invasion.kind, invasion.value, invasion.invader) == ("transcritical", close(1), "y")
     assert [hopf.value, *hopf.x, hopf.frequency] == close([3, 1, 4 / 3, 6**-0.5])
-    assert [hopf.l1, hopf.gradient["d"]] == close([-0.24494897, 8], 1e-7)
+    assert hopf.gradient["d"] == close(8)
+
+    def field(x, y):
+        return [x * (1 - x / 3) - x * y / (1 + x), x * y / (1 + x) - y / 2]
+
+    l1 = planar.first_lyapunov(field, [1, 4 / 3], [[0, -1 / 2], [1 / 3, 0]])
+    assert hopf.l1 == close(float(l1), 1e-7)
 
 
 def test_bautin_normal_form():
+    """Cycles have b1 + b2 s - s² = 0 for s = radius², so they fold at b1 = -b2² / 4."""
     diagram = jg.bifurcations(BAUTIN, "b1", (-0.5, 0.5))
     fold, hopf = special(diagram)
     assert (fold.kind, fold.value) == ("cycle_fold", close(-0.25, 1e-7))
@@ -143,7 +179,22 @@ def test_takens_normal_form_has_a_hopf_point_and_a_cycle_that_ends_in_a_loop():
     assert [hopf.value, hopf.frequency, fold.value] == [close(0), close(0.5**0.5), close(1 / 16)]
     (cycles,) = [b for b in diagram.branches if b.kind == "cycle"]
     assert "period" in cycles.ends[1]
-    assert cycles.values[-1] == close(-0.0565552, 1e-5)
+
+    def escapes(b1):
+        """Whether the saddle's unstable manifold comes back outside its stable one."""
+        saddle = 0.25 + (1 / 16 - b1) ** 0.5
+        rate = np.roots([1, saddle, 0.5 - 2 * saddle]).max()
+
+        def past(t, u):
+            return u[0] - saddle - 0.1
+
+        past.terminal = True
+        start = [saddle - 1e-7, -1e-7 * rate]
+        return (
+            flow(lambda x, y: [y, b1 - x / 2 + x**2 - x * y], start, 100, events=past).status == 1
+        )
+
+    assert [escapes(cycles.values[-1] * (1 + side)) for side in (1e-5, -1e-5)] == [True, False]
     (hopf, _) = special(jg.bifurcations(TAKENS, "b1", (-0.1, 0.3), cycles=False))
     assert hopf.l1 == close(-0.25)
 
@@ -156,8 +207,10 @@ def test_a_neutral_saddle_is_no_hopf_point():
 def test_bazykin_has_two_points_close_together():
     points = special(jg.bifurcations(BAZYKIN, "alpha", (0, 1.2), cycles=False))
     assert [p.kind for p in points] == ["hopf", "hopf", "transcritical"]
-    assert [p.value for p in points] == close([0.01020623, 0.97979377, 0.99], 1e-6)
-    assert [p.l1 for p in points[:2]] == close([-5.15493e-5, -1.93989e-3], 1e-5)
+    # The predator needs x = 1 / (1 - alpha), and the prey alone reaches 100.
+    assert [p.value for p in points] == close([*planar.BAZYKIN_HOPF, 0.99], 1e-8)
+    l1 = [float(planar.lyapunov(1 / (1 - alpha), alpha, 0)) for alpha in planar.BAZYKIN_HOPF]
+    assert [p.l1 for p in points[:2]] == close(l1, 1e-6)
 
 
 def test_hopf_points_a_ten_thousandth_apart_are_both_found():
@@ -173,8 +226,23 @@ def test_hopf_points_a_ten_thousandth_apart_are_both_found():
 def test_rossler_doubles_its_period_twice():
     given = jg.cycle(ROSSLER, [1, 1, 0])
     points = of_kind(jg.bifurcations(ROSSLER, "c", (2.4, 3.9), cycles=[given]), "period_doubling")
-    assert [p.value for p in points] == close([2.8324450, 3.8373582], 1e-6)
-    assert [p.period for p in points] == close([5.7698200, 11.572689], 1e-5)
+    once, twice = points
+    assert once.value < twice.value
+    assert twice.period == close(2 * once.period, 0.01)
+    for point in points:  # SciPy's run closes, and its variational equation has the multiplier -1.
+
+        def field(x, y, z, *nearby, c=point.value):
+            jacobian = np.array([[0, -1, -1], [1, 0.2, 0], [z, 0, x - c]])
+            return [
+                -y - z,
+                x + 0.2 * y,
+                0.2 + z * (x - c),
+                *(jacobian @ np.reshape(nearby, (3, 3))).flat,
+            ]
+
+        end = flow(field, [*point.x, *np.eye(3).flat], point.period).y[:, -1]
+        np.testing.assert_allclose(end[:3], point.x, atol=1e-5)
+        assert np.linalg.eigvals(end[3:].reshape(3, 3)).real.min() == close(-1, 1e-5)
 
 
 def test_a_torus_point():
@@ -193,6 +261,8 @@ def test_a_torus_point():
 
 
 def test_a_builder_ties_parameters_on_a_simplex():
+    """At the centre the eigenvalues' real part is eps / 6 - 3 mu."""
+
     def game(mu, eps=0.9):
         lose = -1 - eps
         payoff = jax.numpy.array([[0, lose, 1], [1, 0, lose], [lose, 1, 0]])

@@ -1,6 +1,7 @@
 """Curves in two parameters, against closed forms and independently computed points."""
 
 import numpy as np
+import planar
 import pytest
 from reference import assert_reference
 from textbook import BAUTIN, BAZYKIN, TAKENS
@@ -57,13 +58,14 @@ def test_the_takens_normal_form_has_no_hopf_curve_of_neutral_saddles():
 
 def test_bazykins_points_of_codimension_two():
     found = jg.boundaries(BAZYKIN, {"alpha": (0.02, 1.2), "delta": (1e-4, 3)})
-    expected = {
-        "bogdanov_takens": [[0.45362433, 0.17512759], [0.86070446, 0.006058794]],
-        "cusp": [[0.08876731, 2.80236121], [0.90123269, 0.003568419]],
-        "bautin": [[0.95662320, 0.0009504482]],
-    }
-    for kind, places in expected.items():
-        np.testing.assert_allclose(points(found, kind), places, rtol=1e-6)
+    kinds = ["bautin", "bogdanov_takens", "bogdanov_takens", "cusp", "cusp"]
+    assert sorted(p.kind for p in found.points) == kinds
+    assert len({round(p.values["alpha"], 3) for p in found.points}) == len(kinds)
+    for point in found.points:
+        place = [*point.values.values()]
+        np.testing.assert_allclose(
+            place, planar.junction(point.kind, point.x[0], *place), rtol=1e-6
+        )
 
 
 @pytest.mark.parametrize(

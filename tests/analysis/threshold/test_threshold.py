@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from planar import BAZYKIN_HOPF
 from textbook import BAZYKIN, LORENZ, ROSENZWEIG, TAKENS
 
 import jaxgame as jg
@@ -70,6 +71,9 @@ def test_optax_moves_a_boundary():
     ],
 )
 def test_each_kind_and_its_derivative(model, request_, options, name, expected):
+    """Lorenz: a Hopf point at s (s + b + 3) / (s - b - 1), and a pitchfork at 1. Rosenzweig and
+    MacArthur: invasion at K = d / (1 - d). Bogdanov and Takens: a fold at b1 = b2² / 4."""
+
     def value(p):
         return jg.threshold(model.with_parameters({name: p}), *request_, **options)
 
@@ -78,7 +82,7 @@ def test_each_kind_and_its_derivative(model, request_, options, name, expected):
 
 
 def test_which_counts_from_the_start_of_the_range():
-    first, second = 0.01020623, 0.97979377
+    first, second = BAZYKIN_HOPF
     assert jg.threshold(BAZYKIN, "alpha", (0, 1.2), which=1) == pytest.approx(second)
     assert jg.threshold(BAZYKIN, "alpha", (1.2, 0)) == pytest.approx(second)
     assert jg.threshold(BAZYKIN, "alpha", (1.2, 0), which=-1) == pytest.approx(first)
