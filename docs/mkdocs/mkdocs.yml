@@ -36,6 +36,7 @@ nav:
       - The store: store.md
       - API: api.md
       - Methods and limits: methods.md
+      - How continuation works: continuation.md
       - Integration: integration.md
       - Performance: performance.md
       - The papers: papers.md
