@@ -13,6 +13,8 @@ from jaxgame.dynamics._steppers import Accuracy, DiffraxStepper, Explicit, Step,
 
 # A greater speed counts as infinite, since Newton's method forms products of several.
 _FASTEST = 1e100
+# The doubles in a vector of 256 bits.
+_VECTOR = 4
 
 
 def stepper_for(solver: Any) -> Stepper:
@@ -42,16 +44,19 @@ class LoopedExplicit(Explicit):
         # A row for each later stage's displacement from `u`, and a last one for the error.
         rows = [*tableau.weights, tableau.error_weights]
         weights = np.array([np.pad(row, (0, later_stages + 1 - len(row))) for row in rows])
+        # The sums lie along the last axis, and are padded to whole vectors of the processor.
+        weights = np.pad(weights, ((0, -len(rows) % _VECTOR), (0, 0)))
 
         def stage(carry: tuple[Array, Array], coefficients: Any) -> Any:
             sums, (row, fraction, column) = carry[0], coefficients
-            f = velocity(t + fraction * h, u + lax.dynamic_index_in_dim(sums, row, keepdims=False))
-            return (sums + jnp.outer(column, h * f), f), None
+            displacement = lax.dynamic_index_in_dim(sums, row, axis=1, keepdims=False)
+            f = velocity(t + fraction * h, u + displacement)
+            return (sums + jnp.outer(h * f, column), f), None
 
         coefficients = np.arange(later_stages), np.asarray(tableau.times), weights.T[1:]
-        (sums, f), _ = lax.scan(stage, (jnp.outer(weights[:, 0], h * f), f), coefficients)
+        (sums, f), _ = lax.scan(stage, (jnp.outer(h * f, weights[:, 0]), f), coefficients)
         # The last stage is evaluated at the new point.
-        return Step(u=u + sums[-2], f=f, error=sums[-1])
+        return Step(u=u + sums[:, later_stages - 1], f=f, error=sums[:, later_stages])
 
 
 class GuardedImplicit(DiffraxStepper):

@@ -83,7 +83,8 @@ class Predictor:
         def one_block(block: Lanes) -> Any:
             settings = self._directions, np.float64(rtol), np.bool_(attempt.plain)
             values, slopes, status, stiff = map(np.asarray, run(self._padded(block), *settings))
-            return values[:, :times], slopes[:, :times], status, stiff
+            # The directions move to the last axis here, once the padding is gone.
+            return values[:, :times], np.moveaxis(slopes[:, :, :times], 1, -1), status, stiff
 
         limited = lanes._replace(steps=np.minimum(lanes.steps, attempt.steps))
         values, slopes, status, stiff = in_blocks(one_block, limited, self._block)
@@ -127,7 +128,7 @@ class Predictor:
                 return values, slopes, *ending
 
             # Only the slopes depend on the direction, so the path itself is solved once.
-            every_direction = jax.vmap(one, (None, 0), (None, -1, None, None))
+            every_direction = jax.vmap(one, (None, 0), (None, 0, None, None))
             return jax.vmap(every_direction, (0, None), axis_name=LANE)(lanes, directions)
 
         def zeros(*shape: int) -> np.ndarray:
