@@ -96,9 +96,8 @@ def threshold(
     coords = coordinates(model)
     if guess is None:
         warn_of_total(coords.totals())
-    options = {"coords": coords, "kind": kind, "which": which, "faces": faces}
-    traced = functools.partial(traced_threshold, model, parameter, jnp.asarray(ends), guess)
-    value = traced(**options)
+    traced = functools.partial(traced_threshold, coords=coords, kind=kind, which=which, faces=faces)
+    value = traced(model, parameter, jnp.asarray(ends), guess)
     if not _is_plainly_nan(value):
         return value
 
@@ -108,7 +107,8 @@ def threshold(
         point = find(*map_floats(jax.lax.stop_gradient, (model, ends, guess)))
     except (SolveError, InputError):
         return value
-    value = traced(**options, known=(jnp.asarray(point.x), jnp.asarray(point.value)))
+    known = jnp.asarray(point.x), jnp.asarray(point.value)
+    value = traced(model, parameter, jnp.asarray(ends), guess, known=known)
     if _is_plainly_nan(value) and not coords.laws:
         # They are singular there, as where two types invade at once. The point's own gradient
         # will do, unless there is a conserved total: it has no derivative in that.

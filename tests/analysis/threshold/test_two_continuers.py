@@ -38,18 +38,14 @@ def loop(rng):
     return LOOP.with_parameters({"centre": rng.uniform(0, 1), "radius": rng.uniform(0.02, 0.1)})
 
 
-slow = pytest.mark.slow
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "name", "span", "options"),
     [
         (loop, "k", (0, 1), {"kind": "fold"}),
-        pytest.param(
-            competitors, "r1", (0.05, 6), {"kind": "transcritical", "which": 2}, marks=slow
-        ),
-        pytest.param(game, "r2", (20, 0.2), {"kind": "node_focus", "x0": [2, 0.4]}, marks=slow),
-        pytest.param(lorenz, "rho", (0.5, 25), {"kind": "hopf", "x0": [1, 2, 3]}, marks=slow),
+        (competitors, "r1", (0.05, 6), {"kind": "transcritical", "which": 2}),
+        (game, "r2", (20, 0.2), {"kind": "node_focus", "x0": [2, 0.4]}),
+        (lorenz, "rho", (0.5, 25), {"kind": "hopf", "x0": [1, 2, 3]}),
     ],
 )
 def test_they_agree_in_value_and_gradient_on_random_models(draw, name, span, options):
@@ -70,7 +66,7 @@ def test_they_agree_in_value_and_gradient_on_random_models(draw, name, span, opt
             np.testing.assert_allclose(slope.parameter(key), expected, rtol=1e-6, atol=1e-8)
 
 
-@slow
+@pytest.mark.slow
 def test_the_gradient_among_four_species():
     """The first species invades first where it meets the least competition: r1 = A12 r2 here."""
     matrix = np.eye(4) + 0.3 * np.random.default_rng(0).random((4, 4)) * (1 - np.eye(4))
@@ -94,21 +90,21 @@ def first_crossing(a):
     return jg.threshold(model, "k", (0.1, 10), kind="transcritical", x0=[0])
 
 
-@slow
+@pytest.mark.slow
 def test_under_vmap_a_point_is_found_or_absent_or_undecided():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(first_crossing)))(jnp.array([2, 0.2, 4]))
     np.testing.assert_allclose(values, [np.pi / 2, np.nan, np.nan], rtol=1e-9)
     np.testing.assert_allclose(slopes, [-np.pi / 4, 0, np.nan], rtol=1e-9)
 
 
-@slow
+@pytest.mark.slow
 def test_under_grad_alone_a_full_table_is_no_limit():
     value, slope = jax.value_and_grad(first_crossing)(4.0)
     np.testing.assert_allclose([value, slope], [np.pi / 4, -np.pi / 16], rtol=1e-9)
     assert jax.grad(first_crossing)(0.2) == 0
 
 
-@slow
+@pytest.mark.slow
 def test_there_is_no_limit_on_the_number_of_zeros():
     def field(t, x, p):
         """The branch k = x + 2 sin x has a fold wherever cos x = -1 / 2."""
