@@ -26,13 +26,13 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness
+from jaxgame.dynamics import _event_location, _failures, _generations, _jumps, _stiffness
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
 from jaxgame.lanes._loop import choose
-from jaxgame.models._traits import events_of, is_discrete, next_state
+from jaxgame.models._traits import events_of, is_discrete
 
 # Steps between two audits. An audit holds up a whole vector of points, so it must be rare.
 AUDIT_EVERY = 512
@@ -181,7 +181,7 @@ class Integrator:
         the step's largest relative change.
         """
         if is_discrete(problem.model):
-            return self._iterate(problem, path)
+            return _generations.step(self.chart(problem, path), problem, path)
         chart, watch = self.chart(problem, path), path.watch
 
         def tolerance(change: Array, weight: Array) -> Array:
@@ -245,29 +245,6 @@ class Integrator:
             steps=path.steps + 1,
             status=status,
             watch=watch,
-        )
-
-    def _iterate(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
-        """One generation of a map, in the chart.
-
-        `MapLoop` iterates a map as it is written, which is exact but lets a rare type underflow.
-        The long run needs that type's logarithm. So here the map sees it at the chart's floor, and
-        its depth below the floor is added back.
-        """
-        chart = self.chart(problem, path)
-        x = next_state(problem.model, path.t, chart.values(path.u, floor=True)[: chart.n])
-        u, plain = self.enter(problem, x)
-        depth = jnp.minimum(path.u - limits(u).floor, 0)
-        u += jnp.where(chart.curved & ~plain, depth, 0)
-        size = jnp.where(chart.bounded & ~plain, u, jnp.abs(u))
-        return path._replace(
-            t=path.t + 1,
-            u=u,
-            f=u - path.u,
-            plain=plain,
-            reach=jnp.where(plain == path.plain, jnp.maximum(path.reach, size), size),
-            steps=path.steps + 1,
-            status=_failures.iterate_status(problem.model, x, otherwise=path.status),
         )
 
     def _limited(self, problem: InitialValueProblem, h: Array) -> Array:
