@@ -22,7 +22,6 @@ from jaxgame.common._jaxpr import (
     text,
     trace,
 )
-from jaxgame.common._jaxpr import equations as equations
 
 
 def digest(closed: ClosedJaxpr) -> str:

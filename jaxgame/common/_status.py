@@ -6,7 +6,7 @@ import enum
 class Status(enum.IntEnum):
     """Whether a point's result is good (0), and if not, why.
 
-    Example:
+    Examples:
         >>> jg.Status(4).name
         'MAX_STEPS'
     """
@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
 class Outcome(enum.IntEnum):
     """Where a trajectory ends up. The manual's page on attractors gives the test behind each.
 
-    Example:
+    Examples:
         >>> codes = np.array([1, 2, 2])  # As in `ds.outcome`.
         >>> print(jg.Outcome(codes[0]).name, codes == jg.Outcome.CYCLE)
         EQUILIBRIUM [False  True  True]

@@ -73,7 +73,7 @@ def read_series(
         InputError: The table is malformed, ambiguous, or past a limit: 20 MB, 200,000 rows,
             1,000 columns or a million cells.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("od.csv").write_text("well;day;od\\nA1;0;0,1\\nA1;1;0,25\\nB1;0;0,2\\nB1;1;NA")
         >>> jg.read_series("od.csv")["od"].to_pandas()

@@ -66,7 +66,7 @@ class Trajectory(eqx.Module):
         event_time: For each event by name, when it first happened, or NaN.
         event_count: For each event by name, how often it happened.
 
-    Example:
+    Examples:
         A population that doubles in each unit of time is stopped when it reaches 8.
 
         >>> growth = jg.ODE(lambda t, x, p: np.log(2) * x, "n", population=True)
@@ -223,7 +223,7 @@ def simulate(
     Returns:
         A `Trajectory`: the states `x` at the times `t`, and the events that happened.
 
-    Example:
+    Examples:
         Logistic growth from 1/10 is at 1 / (1 + 9 exp(-t)).
 
         >>> logistic = jg.LotkaVolterra([1], [[1]])

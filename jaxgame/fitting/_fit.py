@@ -111,7 +111,7 @@ def fit(
         InputError: The data, the model and the options do not suit each other.
         SolveError: No start gave a finite loss.
 
-    Example:
+    Examples:
         Cells that double every day grow at the rate log 2.
 
         >>> import pandas as pd

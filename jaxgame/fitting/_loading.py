@@ -47,7 +47,7 @@ def load_fit(
     Raises:
         InputError: The file is no saved fit, is damaged, or has a newer version of the format.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "cells": [10, 20, 40, 80]})
         >>> model = jg.ODE(lambda t, x, p: p["r"] * x, "cells", {"r": 1.0})

@@ -48,7 +48,7 @@ class Fit:
         fitted: The variables `observed`, `predicted` and `residual` over (series, row, column),
             with the coordinate `time`.
 
-    Example:
+    Examples:
         A line through the origin has the slope Σty / Σt² = 60.1 / 30.
 
         >>> import pandas as pd

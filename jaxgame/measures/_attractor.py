@@ -79,7 +79,7 @@ class Attractor(Measure):
             runs, and stiff points go to an implicit method. The fused engine takes Tsit5, Dopri5,
             Dopri8 and Bosh3; any other selects the diffrax engine.
 
-    Example:
+    Examples:
         In this normal form a focus gives way at `mu` = 0 to a circle of radius √`mu` and period 2π.
 
         >>> def hopf(t, x, p):

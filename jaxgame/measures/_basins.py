@@ -55,7 +55,7 @@ class Basins(Measure):
             line of equilibria does, gets the status `TOO_LARGE`.
         solver: A diffrax solver for every run, as in `Attractor`.
 
-    Example:
+    Examples:
         In this coordination game the first strategy wins from any share above 1/4.
 
         >>> game = jg.Replicator([[3, 0], [0, 1]])

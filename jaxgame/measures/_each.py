@@ -50,7 +50,7 @@ class Each(Measure):
             result that does not fit gives its point the status `ERROR`.
         dims: The dimensions of any results, such as `{"x": ("equilibrium", "state")}`.
 
-    Example:
+    Examples:
         The roots of x' = x (r - x**2) are 0, and ±√r once r > 0.
 
         >>> model = jg.ODE(lambda t, x, p: x * (p["r"] - x**2), ["x"], {"r": 1})

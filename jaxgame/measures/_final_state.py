@@ -59,7 +59,7 @@ class FinalState(Measure):
             Bosh3.
         max_steps: The most steps for one point.
 
-    Example:
+    Examples:
         Decay at the rate `k` leaves exp(-2 k) at the time 2.
 
         >>> decay = jg.ODE(lambda t, x, p: -p["k"] * x, "x", {"k": 1}, population=True)

@@ -46,7 +46,7 @@ class Fixation(Measure):
         rtol: If exact, the `truncation_error` at which to stop.
         max_states: If exact, the most states to use. A point that needs more is `TOO_LARGE`.
 
-    Example:
+    Examples:
         A neutral mutant takes over with the chance 1 / N:
 
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)

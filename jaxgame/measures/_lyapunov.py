@@ -37,7 +37,7 @@ class Lyapunov(Measure):
         max_steps: The most steps for one point.
         solver: A diffrax solver for every point, as in `Attractor`.
 
-    Example:
+    Examples:
         The logistic map has the exponent log |2 - `r`| at its fixed point.
 
         >>> logistic = jg.Map(lambda t, x, p: p["r"] * x * (1 - x), ["x"], {"r": 2.5})

@@ -141,7 +141,7 @@ class Measure:
     further argument `key`; `step` gets a new one each time. `verify` divides a dataclass's fields
     `rtol` and `atol`, if it has them, by 100.
 
-    Example:
+    Examples:
         With growth by a factor of 1 + r in each generation, a thousandfold rise takes
         log(1000) / log(1 + r) generations, rounded up.
 

@@ -60,7 +60,7 @@ def name_attractors(ds: "xr.Dataset") -> "xr.Dataset":
         line of equilibria. `share` is the part of the starts that reached each, along the
         dimension `attractor`, whose labels are descriptions in words.
 
-    Example:
+    Examples:
         In this coordination game the first strategy wins from any share above 1/4.
 
         >>> starts = [[share, 1 - share] for share in (0.1, 0.3, 0.6, 0.9)]

@@ -39,7 +39,7 @@ class Orbit(Measure):
         max_steps: The most steps for one point.
         solver: A diffrax solver for every point, as in `Attractor`.
 
-    Example:
+    Examples:
         At `r` = 3.2 the logistic map alternates between (r + 1 ± √((r - 3)(r + 1))) / 2r.
 
         >>> logistic = jg.Map(lambda t, x, p: p["r"] * x * (1 - x), ["x"], {"r": 2.5})

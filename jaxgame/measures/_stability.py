@@ -78,7 +78,7 @@ class Stability(Measure):
             The default is 6, and none for a model that declares one equilibrium to a face, as the
             matrix games do.
 
-    Example:
+    Examples:
         The second of two competitors crowds the first by `a`, and is crowded by it twice as much as
         by itself. So the first alone is always stable, and the second alone is too if `a` > 1.
 

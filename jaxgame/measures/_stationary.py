@@ -37,7 +37,7 @@ class Stationary(Measure):
         rtol: If exact, the `truncation_error` at which to stop.
         max_states: If exact, the most states to use. A point that needs more is `TOO_LARGE`.
 
-    Example:
+    Examples:
         Immigration and death balance where the mean is their ratio:
 
         >>> def rates(t, x, p):

@@ -46,7 +46,7 @@ class Model(eqx.Module):
       so that `Individuals` takes the model.
     - `"one_root_per_face"` and `"lingers_when_full"`: see `ODE`.
 
-    Example:
+    Examples:
         >>> class Logistic(jg.Model):
         ...     birth: float
         ...     death: float

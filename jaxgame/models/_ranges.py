@@ -23,7 +23,7 @@ class Range:
         high: The greatest value, likewise.
         open_low: Whether a value must be above `low`.
 
-    Example:
+    Examples:
         >>> positive = jg.Range(0, open_low=True)
         >>> print(positive.contains(np.array([0, 2, np.inf])))
         [False  True False]

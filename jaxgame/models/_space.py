@@ -41,7 +41,7 @@ class Space:
     Make one with the class methods, and multiply them to put states side by side. Solvers keep
     the state inside its space, and searches for equilibria visit each of its edges.
 
-    Example:
+    Examples:
         Three frequencies, and the size of the population:
 
         >>> space = jg.Space.simplex(3) * jg.Space.nonnegative(1)

@@ -64,7 +64,7 @@ def basins(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> rivals = jg.LotkaVolterra([1, 1], [[1, 2], [2, 1]])  # Whoever starts ahead wins.
         >>> ax = jg.plot.basins(jg.sweep(rivals, {"x0[0]": [0.1, 0.9], "x0[1]": [0.3, 0.6]}))
         >>> ax.get_xlabel(), len(ax.get_legend().get_texts())

@@ -33,7 +33,7 @@ def bifurcation_diagram(
     Returns:
         The axes, with a mark at each bifurcation.
 
-    Example:
+    Examples:
         >>> fold = jg.ODE(lambda t, x, p: p["a"] - x**2, "x", {"a": 1})  # At rest, x = ±√a.
         >>> ax = jg.plot.bifurcation_diagram(jg.bifurcations(fold, "a", (-1, 1)))
         >>> sorted(text.get_text() for text in ax.get_legend().get_texts())

@@ -54,7 +54,7 @@ def boundaries(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
         >>> curves = jg.boundaries(game, {"r1": (1, 2), "r2": (0.2, 1.5)})  # x2 invades at r1 / 2.
         >>> ax = jg.plot.boundaries(curves)

@@ -42,7 +42,7 @@ def distribution(
     Returns:
         The axes. In the limit of rare mutation they hold a bar for each strategy.
 
-    Example:
+    Examples:
         >>> queue = jg.Reactions(lambda t, x, p: [2.0, x[0]], [[1], [-1]], ["n"])
         >>> ax = jg.plot.distribution(jg.stationary(queue, [0]))  # Poisson, with mean 2.
         >>> ax.patches[0].get_data().values[:3].round(3).tolist()

@@ -67,7 +67,7 @@ def explore(
     Returns:
         The axes of the portrait. The other panels and the sliders are in the same figure.
 
-    Example:
+    Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
         >>> ax = jg.plot.explore(game, {"r2": (0.25, 4, "log")}, x0=[0.1, 0.2], t1=50)
         >>> path = next(line for line in ax.lines if line.get_label() == "trajectory")

@@ -44,7 +44,7 @@ def fit(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> line = jg.ODE(lambda t, x, p: p["speed"], "x", {"speed": 1.0})
         >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 2.3, 4, 5.9]})
@@ -86,7 +86,7 @@ def residuals(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> line = jg.ODE(lambda t, x, p: p["speed"], "x", {"speed": 1.0})
         >>> data = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 2.3, 4, 5.9]})

@@ -62,7 +62,7 @@ def fixation(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)  # One mutant in ten.
         >>> ax = jg.plot.fixation(jg.fixation(neutral))
         >>> [round(float(bar.get_height()), 3) for bar in ax.patches]

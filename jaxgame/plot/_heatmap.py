@@ -59,7 +59,7 @@ def heatmap(
     Returns:
         The axes. Over two axes, a colour bar is added beside them.
 
-    Example:
+    Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
         >>> ds = jg.sweep(game, {"r2": [0.8, 1.1, 1.4]}, x0=[1, 1])
         >>> ax = jg.plot.heatmap(ds, "x_mean", state="x2")  # At rest, x2 = (4 r2 - 2) / 3.

@@ -40,7 +40,7 @@ def invasibility(
     Returns:
         The axes, with the regions named in their legend.
 
-    Example:
+    Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
         >>> ds = jg.sweep(game, {"r1": [1, 3], "r2": [1, 2]}, x0=[1, 0])  # It grows if r2 > r1 / 2.
         >>> ax = jg.plot.invasibility(ds, resident="x1", mutant="x2")

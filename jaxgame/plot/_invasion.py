@@ -30,7 +30,7 @@ def invasion_graph(result: Model | StationaryResult, ax: Axes | None = None) -> 
     Returns:
         The axes, with a disc for each strategy.
 
-    Example:
+    Examples:
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0, states=["hawk", "dove"])
         >>> [text.get_text().split() for text in jg.plot.invasion_graph(neutral).texts]
         [['hawk', '50%'], ['dove', '50%']]

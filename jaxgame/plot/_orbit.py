@@ -23,7 +23,7 @@ def orbit_diagram(ds: xr.Dataset, ax: Axes | None = None, *, at: At | None = Non
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> logistic = jg.Map(lambda t, x, p: p["r"] * x * (1 - x), ["x"], {"r": 2})
         >>> ds = jg.sweep(logistic, {"r": [2, 2.5]}, x0=[0.3], measure=jg.Orbit(200, count=2))
         >>> jg.plot.orbit_diagram(ds).lines[0].get_ydata().round(3).tolist()  # 1 - 1 / r

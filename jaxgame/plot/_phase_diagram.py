@@ -42,7 +42,7 @@ def phase_diagram(
     Returns:
         The axes, with the regions named in their legend.
 
-    Example:
+    Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
         >>> ds = jg.sweep(game, {"r2": [0.25, 1, 4]}, x0=[1, 1])  # Both live for 1/2 < r2 < 2.
         >>> ax = jg.plot.phase_diagram(ds)

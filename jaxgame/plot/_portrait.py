@@ -56,7 +56,7 @@ def portrait(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         Two competitors that coexist, since each crowds itself more than the other:
 
         >>> ax = jg.plot.portrait(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]), nullclines=False)

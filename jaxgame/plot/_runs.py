@@ -49,7 +49,7 @@ def runs(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> decay = jg.Reactions(lambda t, x, p: [x[0]], [[-1]], ["n"])
         >>> ax = jg.plot.runs(jg.sample(decay, [100], t1=1, runs=20))
         >>> round(float(ax.lines[0].get_ydata()[-1]), 1)  # The deterministic path ends at 100 / e.

@@ -45,7 +45,7 @@ def simplex(
     Returns:
         The axes, with the equilibria and orbits named in their legend.
 
-    Example:
+    Examples:
         >>> ax = jg.plot.simplex(jg.Replicator(-np.eye(3)), cycles=False)  # Rare types do best.
         >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
         ['saddle', 'stable node', 'unstable node']

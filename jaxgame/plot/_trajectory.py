@@ -43,7 +43,7 @@ def trajectory(
     Returns:
         The axes, with a line for each state.
 
-    Example:
+    Examples:
         >>> decay = jg.ODE(lambda t, x, p: -x, "n")
         >>> ax = jg.plot.trajectory(jg.simulate(decay, [1], 2, ts=[0, 1, 2]))
         >>> ax.lines[0].get_ydata().round(3).tolist()  # exp(-t)

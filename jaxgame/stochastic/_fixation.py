@@ -56,7 +56,7 @@ class FixationResult:
         truncation_error: If exact, the relative change in the results when the lattice was last
             enlarged; 0 if it held every state.
 
-    Example:
+    Examples:
         Of two individuals that only die, the first goes after 1/2 and the second after 1 more:
 
         >>> mortal = jg.Reactions(lambda t, x, p: x, [[-1, 0], [0, -1]], ["a", "b"])
@@ -138,7 +138,7 @@ def fixation(
         InputError: A rate is invalid, or the exact method needs too many states.
         SolveError: The exact method left the range of floats.
 
-    Example:
+    Examples:
         Without selection, a type fixes with the chance of its share:
 
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)

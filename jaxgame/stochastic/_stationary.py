@@ -69,7 +69,7 @@ class StationaryResult(Distribution):
         invasion: In the limit of rare mutation, the chance that one mutant (the column) takes
             over a population of residents (the row), with NaN on the diagonal; otherwise None.
 
-    Example:
+    Examples:
         A neutral mutant takes over with the chance 1 / N:
 
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)
@@ -170,7 +170,7 @@ def stationary(
         InputError: The population dies out, ends in one of several ways, or has too many states.
         SolveError: The runs were cut off, or were too short to forget their start.
 
-    Example:
+    Examples:
         Immigration and death give a Poisson distribution:
 
         >>> island = jg.Reactions(lambda t, x, p: [5, x[0]], [[1], [-1]], ["n"])

@@ -108,7 +108,7 @@ def sweep(
         InputError: For a mistake in the arguments, a grid with no valid point or too large for
             memory, and a store that is another sweep's, in use or cannot be written.
 
-    Example:
+    Examples:
         Exponential growth from 1 reaches exp(r) at the time 1.
 
         >>> model = jg.ODE(lambda t, x, p: p["r"] * x, ["n"], {"r": 1})

@@ -64,7 +64,7 @@ def bifurcations(
     Returns:
         A `Diagram` with `.branches` and `.points`, which prints as a table.
 
-    Example:
+    Examples:
         Each of two competitors can invade the other once it has half the other's growth rate.
 
         >>> model = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])

@@ -74,7 +74,7 @@ def boundaries(
     Returns:
         A `BoundaryMap` with `.curves` and `.points`, which prints as a table.
 
-    Example:
+    Examples:
         The folds of x' = a + b x - x³ lie on 27 a² = 4 b³, and meet in a cusp.
 
         >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})

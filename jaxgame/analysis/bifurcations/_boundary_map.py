@@ -23,7 +23,7 @@ class Boundary:
         l1: On a Hopf curve, the first Lyapunov coefficient; NaN at an end where it has no value.
         frequency: On a Hopf curve, ω.
 
-    Example:
+    Examples:
         At a fold of x' = a + b x - x³, the slope b - 3 x² is zero.
 
         >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
@@ -53,7 +53,7 @@ class Junction:
         values: Each of the two parameters' values, by name.
         x: The equilibrium.
 
-    Example:
+    Examples:
         The two folds of x' = a + b x - x³ meet at a = b = 0.
 
         >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
@@ -78,7 +78,7 @@ class BoundaryMap:
         points: Each `Junction`.
         notes: What could not be followed or located, in words.
 
-    Example:
+    Examples:
         >>> model = jg.ODE(lambda t, x, p: p["a"] + p["b"] * x - x**3, ["x"], {"a": 0, "b": 1})
         >>> found = jg.boundaries(model, {"a": (-1, 1.2), "b": (-1, 2)})
         >>> [curve.kind for curve in found.curves], [point.kind for point in found.points]

@@ -34,7 +34,7 @@ class Bifurcation:
         invader: The name of the absent type whose growth rate passes zero, if one does.
         cycle: For a bifurcation of cycles, the `Cycle`.
 
-    Example:
+    Examples:
         The two equilibria of x' = a - b - x² meet at a = b.
 
         >>> model = jg.ODE(lambda t, x, p: p["a"] - p["b"] - x**2, ["x"], {"a": 2, "b": 1})
@@ -70,7 +70,7 @@ class Branch:
         period: For cycles, the periods.
         multipliers: For cycles, the Floquet multipliers, largest first.
 
-    Example:
+    Examples:
         The equilibria of x' = a - b - x² lie on one parabola, whose upper half is stable.
 
         >>> model = jg.ODE(lambda t, x, p: p["a"] - p["b"] - x**2, ["x"], {"a": 2, "b": 1})
@@ -110,7 +110,7 @@ class Diagram:
         points: Each `Bifurcation`, in order from the start of the range.
         notes: What could not be followed or located, in words.
 
-    Example:
+    Examples:
         >>> model = jg.ODE(lambda t, x, p: p["a"] * x - x**3, ["x"], {"a": 1})
         >>> diagram = jg.bifurcations(model, "a", (-1, 2), x0=[0])
         >>> [point.kind for point in diagram.points], len(diagram.branches), diagram.notes

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxgame.common._cache import cached
 from jaxgame.common._code import code_of, trace
+from jaxgame.common._jaxpr import ClosedJaxpr, jaxpr_as_fun
 from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._flat import flatten, with_vector
 from jaxgame.models._model import Model, field

@@ -49,7 +49,7 @@ class Cycle:
         gradient: The period's derivative with respect to each parameter, by name.
         states: The states' names.
 
-    Example:
+    Examples:
         The unit circle, on which r' = r (1 - r²) / 10. A deviation from it decays at the rate 0.2,
         so its multiplier is exp(-0.4 π).
 
@@ -151,7 +151,7 @@ def cycle(
     Raises:
         SolveError: If no cycle is found. The message says what the trajectory does.
 
-    Example:
+    Examples:
         The unit circle, run round at the angular speed w, has the period 2π / w.
 
         >>> def circle(t, x, p):

@@ -63,7 +63,7 @@ def equilibria(
     Returns:
         A sequence of `Equilibrium`, smallest faces first, that prints as a table.
 
-    Example:
+    Examples:
         Two competitors, which coexist at 2/3 each with the eigenvalues -1/3 and -1:
 
         >>> found = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))

@@ -27,7 +27,7 @@ def jacobian(model: Model, x: State, *, t: Scalar | None = None) -> Float[Array,
     Returns:
         The matrix, with row i holding the derivatives of state i's rate of change.
 
-    Example:
+    Examples:
         Prey with x' = x (1 - y), and predators with y' = y (x - 1):
 
         >>> model = jg.LotkaVolterra([1, -1], [[0, 1], [-1, 0]])

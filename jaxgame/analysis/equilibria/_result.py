@@ -31,7 +31,7 @@ class Equilibrium:
             the rate of 1 - x.
         points: One state a row: in order along a line, samples of a surface, else just `x`.
 
-    Example:
+    Examples:
         The first of two competitors on its own. The second grows there at the rate 1 - 0.5.
 
         >>> alone = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))[1]
@@ -57,7 +57,7 @@ def label(point: Equilibrium) -> str:
 class Equilibria(Sequence[Equilibrium]):
     """A sequence of `Equilibrium` that prints as a table.
 
-    Example:
+    Examples:
         >>> found = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))
         >>> len(found), [point.x.round(4).tolist() for point in found if point.stable]
         (4, [[0.6667, 0.6667]])

@@ -66,7 +66,7 @@ def threshold(
     Raises:
         SolveError: If it is called plainly and there is no such bifurcation in the range.
 
-    Example:
+    Examples:
         The first species can invade the second once r1 = r2 / 2.
 
         >>> def onset(r2):

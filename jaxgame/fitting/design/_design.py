@@ -48,7 +48,7 @@ class Design:
         cycle: If a period was asked for, the cycle as `jg.cycle` finds it.
         threshold: If one was asked for, its value as `jg.threshold` finds it.
 
-    Example:
+    Examples:
         Logistic growth comes to rest at r / a, so moving that from 2 to 3 takes half as much r
         again.
 
@@ -115,7 +115,7 @@ def design(
     Raises:
         SolveError: If the goal cannot be reached from here. The message says how near it came.
 
-    Example:
+    Examples:
         Hawks make up (b - d) / (b - d + c - a) of this game, which is 3/4 if b is 5.
 
         >>> game = jg.Replicator([[0, 3], [1, 2]])

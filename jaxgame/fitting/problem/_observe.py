@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.common._code import trace
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import trace
 from jaxgame.common._user_code import user_code
 from jaxgame.fitting.problem._losses import LOSSES
 from jaxgame.fitting.problem._options import Options

@@ -29,7 +29,7 @@ class BimatrixGame(Model):
             meeting, so a zero-sum game has `column = -row`.
         states: The names of the row strategies and then of the column strategies.
 
-    Example:
+    Examples:
         Matching pennies, against a column population that always plays its first strategy:
 
         >>> pennies = np.array([[1, -1], [-1, 1]])

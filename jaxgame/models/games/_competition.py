@@ -40,7 +40,7 @@ class CompetitionGame(JumpModel):
             or `"distinct"` for x (x - 1).
         states: The types' names.
 
-    Example:
+    Examples:
         The births of each type, and then the deaths:
 
         >>> game = jg.CompetitionGame([[1, 2], [2, 1]], birth=3, death=0, scale=10)
@@ -141,7 +141,7 @@ class PayoffBirthGame(JumpModel):
         scale: How many individuals make a density of 1.
         states: The types' names.
 
-    Example:
+    Examples:
         The births of each type, and then the deaths:
 
         >>> game = jg.PayoffBirthGame([[1, 2], [2, 1]], death=1, competition=0.5)

@@ -55,7 +55,7 @@ class DensityGame(Model):
         growth: r, all positive.
         states: The strategies' names.
 
-    Example:
+    Examples:
         Alone, the first strategy has the capacity 4:
 
         >>> game = jg.DensityGame([[4, 1], [2, 3]], growth=[1, 5])
@@ -105,7 +105,7 @@ class BirthRateGame(Model):
         birth: β, each above 1.
         states: The strategies' names.
 
-    Example:
+    Examples:
         Alone and at half its capacity, the first strategy grows at 3 / (1 + 2 / 2) - 1:
 
         >>> game = jg.BirthRateGame([[4, 1], [2, 3]], birth=[3, 2])

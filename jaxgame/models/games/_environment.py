@@ -30,7 +30,7 @@ class EnvironmentGame(Model):
         impact: e, how fast each strategy restores the environment; negative if it degrades it.
         states: The names of the strategies and then of the environment.
 
-    Example:
+    Examples:
         >>> game = jg.EnvironmentGame([[5, 1], [3, 0]], [[3, 0], [5, 1]], impact=[2, -1])
         >>> game.states
         ('x1', 'x2', 'environment')

@@ -77,7 +77,7 @@ class FertilityGame(Model):
             only where that is positive.
         states: The strategies' names; the default is `q1`, `q2`, ... The size is called `n`.
 
-    Example:
+    Examples:
         One type, half of whom survive to have 4 offspring, rests where (1 - n/K) 2 + 1/2 = 1:
 
         >>> game = jg.FertilityGame([[4]], [[0.5]], capacity=1000)
@@ -207,7 +207,7 @@ class HawkDove(Model):
         reduced: Keep only q. With a capacity, that holds n at `resting_size(q)`, and has a
             meaning only where that is positive.
 
-    Example:
+    Examples:
         Hawks alone rest where (1 - d) (u W / 2 + 1) = 1, so at u = 1/2:
 
         >>> game = jg.HawkDove(benefit=4, danger=0.5, capacity=1000)

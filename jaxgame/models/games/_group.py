@@ -42,7 +42,7 @@ class GroupGame(Model):
         states: The strategies' names.
         params: The parameters' names and values.
 
-    Example:
+    Examples:
         In a linear public goods game, cooperating costs 1 - r / N on balance:
 
         >>> def payoffs(counts, p):

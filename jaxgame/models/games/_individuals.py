@@ -52,7 +52,7 @@ class Individuals(JumpModel, Wrapper):
             birth rate would be negative), or a model of abundances or shares with `vital_rates`.
         scale: M, positive. For shares it is the number of sites, a whole number.
 
-    Example:
+    Examples:
         20 individuals at half their capacity give birth at the rate 20, and die at 10:
 
         >>> few = jg.Individuals(jg.DensityGame([[4]], growth=1), scale=10)

@@ -22,7 +22,7 @@ class LotkaVolterra(Model):
         interaction: `interaction[i, j]` is the harm that one `j` does to `i`; help is negative.
         states: The species' names.
 
-    Example:
+    Examples:
         >>> rivals = jg.LotkaVolterra(growth=[1, 2], interaction=[[1, 0.5], [0.5, 1]])
         >>> print(rivals.vector_field(0, [1, 1]))
         [-0.5  0.5]

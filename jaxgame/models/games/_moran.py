@@ -47,7 +47,7 @@ class Moran(JumpModel):
             1 - β + β payoff.
         states: The strategies' names.
 
-    Example:
+    Examples:
         Without selection, each strategy gains a player at the rate i (N - i) / N:
 
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)

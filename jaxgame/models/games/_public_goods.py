@@ -57,7 +57,7 @@ class PublicGoods(Model):
         birth: b, the baseline birth rate, at least 0.
         death: d, at least 0.
 
-    Example:
+    Examples:
         In a full population of cooperators, one of them earns r - 1 and a defector r (N - 1) / N:
 
         >>> goods = jg.PublicGoods(group_size=8, multiplier=4, birth=1, death=1.2)

@@ -36,7 +36,7 @@ class Replicator(Model):
         mutation_rate: Mutation at a fixed rate μ, which adds μ (1 - n x_i) for n types.
         states: The strategies' names.
 
-    Example:
+    Examples:
         In a prisoner's dilemma, cooperators decline:
 
         >>> dilemma = jg.Replicator([[3, 0], [5, 1]], states=["cooperate", "defect"])

@@ -45,7 +45,7 @@ class Map(Model):
         ranges: As for `ODE`.
         constraints: As for `ODE`.
 
-    Example:
+    Examples:
         >>> doubling = jg.Map(lambda t, x, p: p["factor"] * x, ["n"], {"factor": 2})
         >>> print(jg.simulate(doubling, [1], 3).x[:, 0])
         [1. 2. 4. 8.]

@@ -64,7 +64,7 @@ class ODE(Model):
             fall back at once from a sum of 1. Solvers then do not keep the relative accuracy of
             the free space, and are faster.
 
-    Example:
+    Examples:
         >>> def logistic(t, x, p):
         ...     return p["r"] * x * (1 - x)
         >>> model = jg.ODE(logistic, ["n"], {"r": 2}, population=True)

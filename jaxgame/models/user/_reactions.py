@@ -50,7 +50,7 @@ class Reactions(JumpModel):
         constraints: As for `ODE`.
         one_root_per_face: As for `ODE`, of the vector field.
 
-    Example:
+    Examples:
         Immigration and death:
 
         >>> def rates(t, x, p):

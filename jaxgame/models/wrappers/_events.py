@@ -38,7 +38,7 @@ class Event:
         do: A function of (t, x, p) that returns the state just after the event.
         stop: Whether the run ends there.
 
-    Example:
+    Examples:
         >>> harvest = jg.Event("harvest", every=10, do=lambda t, x, p: x / 2)
         >>> outbreak = jg.Event("outbreak", when=lambda t, x, p: x[0] - 3, direction=1, stop=True)
         >>> harvest.every, outbreak.stop
@@ -86,7 +86,7 @@ class Hybrid(Wrapper):
         events: The events. Those that fall together happen in this order.
         params: Further parameters. The events' functions get these and the model's own as `p`.
 
-    Example:
+    Examples:
         >>> decay = jg.ODE(lambda t, x, p: -p["k"] * x, ["drug"], {"k": 1})
         >>> dose = jg.Event("dose", every=24, do=lambda t, x, p: x + p["dose"])
         >>> treated = jg.Hybrid(decay, [dose], params={"dose": 5})

@@ -123,7 +123,7 @@ class Seasonal(Forced):
         forcing_period: T.
         phase: φ, in radians.
 
-    Example:
+    Examples:
         >>> growth = jg.LotkaVolterra([2], [[1]])
         >>> seasons = jg.Seasonal(growth, "r1", amplitude=0.5, forcing_period=4)
         >>> print(seasons.per_capita(1, np.zeros(1)))  # At the height of the season.
@@ -170,7 +170,7 @@ class Scheduled(Forced):
         factors: One for each time. `[1, 0]` switches a dose on and then off.
         forcing_period: If given, the schedule starts again after this time.
 
-    Example:
+    Examples:
         >>> growth = jg.LotkaVolterra([2], [[1]])
         >>> drought = jg.Scheduled(growth, "r1", times=[10, 20], factors=[0.25, 1])
         >>> [float(drought.per_capita(t, np.zeros(1))[0]) for t in (5, 15, 25)]

@@ -34,7 +34,7 @@ class Frequencies(Wrapper):
         drop_last: Leave out the last frequency, which the others determine. So
             `Frequencies(PublicGoods(...), size="free", drop_last=True)` has the states (q, z).
 
-    Example:
+    Examples:
         >>> view = jg.Frequencies(jg.DensityGame([[1, 2], [3, 4]], growth=1))
         >>> view.states
         ('q_x1', 'q_x2', 'total')

@@ -48,7 +48,7 @@ class Distribution:
         x_variance: The variance of each type, likewise.
         truncation_error: The error from leaving out high counts; 0 if none were left out.
 
-    Example:
+    Examples:
         After one half-life, the survivors of two individuals are binomial:
 
         >>> mortal = jg.Reactions(lambda t, x, p: x / 4, [[-1]], ["n"])
@@ -77,7 +77,7 @@ class QuasiStationary(Distribution):
     Attributes:
         lifetime: The mean of the exponential time until the population ends.
 
-    Example:
+    Examples:
         Of a population that only dies, one individual is left in the end:
 
         >>> mortal = jg.Reactions(lambda t, x, p: x / 4, [[-1]], ["n"])
@@ -121,7 +121,7 @@ def distribution(
     Raises:
         InputError: A rate is invalid, or the work would pass the limit.
 
-    Example:
+    Examples:
         The mean halves with each half-life:
 
         >>> mortal = jg.Reactions(lambda t, x, p: x / 4, [[-1]], ["n"])
@@ -163,7 +163,7 @@ def quasi_stationary(
         InputError: The population need never end, a rate is invalid, or there are too many states.
         SolveError: The lifetime is past 1e308, or the iteration did not converge.
 
-    Example:
+    Examples:
         If deaths are twice as fast as births, those that last are geometric, with the mean 2:
 
         >>> waning = jg.Reactions(lambda t, x, p: [x[0], 2 * x[0]], [[1], [-1]], ["n"])

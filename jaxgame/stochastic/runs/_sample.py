@@ -51,7 +51,7 @@ class Sample:
         model: The model.
         x0: The counts at time 0.
 
-    Example:
+    Examples:
         Ten individuals that only die are gone after ten events:
 
         >>> mortal = jg.Reactions(lambda t, x, p: x, [[-1]], ["n"])
@@ -131,7 +131,7 @@ def sample(
     Returns:
         The counts by run, time and state, and a status for each run.
 
-    Example:
+    Examples:
         The mean of many runs halves with each half-life:
 
         >>> mortal = jg.Reactions(lambda t, x, p: x, [[-1]], ["n"])
