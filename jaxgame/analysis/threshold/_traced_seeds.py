@@ -19,18 +19,31 @@ from jaxgame.analysis.continuation._seeds import (
     with_exact_zeros,
 )
 from jaxgame.analysis.continuation._unknowns import STATE
-from jaxgame.analysis.equilibria._face_search import find_equilibria
-from jaxgame.analysis.equilibria._faces import Faces
+from jaxgame.analysis.equilibria._face_search import (
+    REGULAR,
+    SINGULAR,
+    STARTS,
+    FaceSearch,
+    Roots,
+    Task,
+)
+from jaxgame.analysis.equilibria._faces import Face, Faces, as_box, choose_faces, dimension
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
+from jaxgame.analysis.equilibria._uniqueness import prove
 from jaxgame.analysis.threshold._traced_newton import TOLERANCE, length, linearised, newton
 from jaxgame.lanes._linalg import factor
+from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import replace
 from jaxgame.models._space import Kind, kinds
+from jaxgame.models._tracing import fingerprint
 from jaxgame.models._traits import has_one_root_per_face
 
 # The roots kept on one face at one value. If they are all taken, there may be more.
 _SLOTS = 8
+# The starts on a face at each value inside the range, where they seek closed loops. They know the
+# scale of the equilibria found before, so few are wasted, and each root found earns as many more.
+_INNER_STARTS = 6
 # The table of seeds has a row for each face at each value, and these more for faces with several.
 _SPARE_PER_VALUE = 2
 # A damped step can at most double a state, so these reach about nine decades from a guess.
@@ -54,23 +67,61 @@ def everywhere(
     model: Model, name: str, coords: Coordinates, faces: Faces | None, span: Array
 ) -> Seeds:
     """The equilibria on each face, at each of the values that the NumPy continuer searches."""
-    values, slots, spare = values_to_search(span, jnp), _SLOTS, _SPARE_PER_VALUE
-    if has_one_root_per_face(model):
-        # A closed loop would need two roots on one face, so fewer values will do: the middle one
-        # and the ends. The second slot is for a singular root.
-        values, slots, spare = values[np.array([INNER_VALUES // 2, -2, -1])], 2, 0
+    search, table = _face_search(model, coords), choose_faces(coords.space, model.states, faces)
+    # A closed loop would need two roots on one face. Where there is only one, the middle will do.
+    inner = [INNER_VALUES // 2] if search.one_root else list(range(INNER_VALUES))
+    values = values_to_search(span, jnp)[np.array([-2, -1, *inner])]  # The ends set the scale.
+    starts = np.array([STARTS] * 2 + [STARTS if search.one_root else _INNER_STARTS] * len(inner))
+    # Each inner value goes on in the sequence of starts, so that between them they cover it.
+    first = np.concatenate([np.zeros(2), _INNER_STARTS * np.arange(len(inner))])
 
-    def at(value: Array) -> tuple[Array, Array]:
-        return find_equilibria(replace(model, {name: value}), coords, faces=faces, slots=slots)
+    def at(scale: Array, place: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        value, first, starts = place
+        here = replace(model, {name: value})
+        starts = jnp.where(scale.any(), starts, STARTS)  # With no scale yet, few would not do.
+        x, found = _on_each_face(search, here, table, scale=scale, first=first, starts=starts)
+        sizes = jnp.where(found[..., None], jnp.abs(x), 0).max(axis=(0, 1))
+        return jnp.where(sizes > 0, sizes, scale), (x, found)
 
-    x, found = jax.lax.map(at, values)
-    u = jnp.column_stack([coords.reduce(x).reshape(found.size, -1), jnp.repeat(values, x.shape[1])])
-    size = found.size // slots + spare * len(values)
+    places = values, first, starts.astype(float)
+    _, (x, found) = jax.lax.scan(at, jnp.zeros(len(coords.space)), places)
+    y = coords.reduce(x).reshape(found.size, -1)
+    u = jnp.column_stack([y, jnp.repeat(values, found[0].size)])
+    size = len(values) * (len(table.free) + (0 if search.one_root else _SPARE_PER_VALUE))
     rows = jnp.argsort(~found.ravel(), stable=True)[:size]
     complete = found.sum() <= size
-    if not has_one_root_per_face(model):
-        complete &= ~found.reshape(-1, slots).all(axis=1).any()
+    if not search.one_root:
+        complete &= ~found.all(axis=-1).any()
     return Seeds(u[rows], found.ravel()[rows], complete)
+
+
+def _face_search(model: Model, coords: Coordinates) -> FaceSearch:
+    """A search that stops at its first root, if the model declares or proves it the only one."""
+    # Two slots, since a singular root may turn up before the regular one.
+    if has_one_root_per_face(model):
+        return FaceSearch(coords, slots=2, one_root=True)
+    # The proof holds for all values of the parameters, so numbers may stand in for traced ones.
+    proved = prove(map_floats(lambda a: np.ones(a.shape), model), coords, fingerprint(model))
+    if proved.one_root:
+        return FaceSearch(coords, slots=2, one_root=True, no_inflow=proved.no_inflow)
+    return FaceSearch(coords, slots=_SLOTS)
+
+
+def _on_each_face(
+    search: FaceSearch, model: Model, table: Face, *, scale: Array, first: Array, starts: Array
+) -> tuple[Float[Array, "face slot state"], Bool[Array, "face slot"]]:
+    """The states in each face's slots, and which of them are isolated equilibria."""
+    totals, box = jnp.asarray(search.coords.totals()), jnp.asarray(as_box(model.states, None))
+
+    def on_face(face: Face, count: Array) -> Roots:
+        task = Task(model, face, totals, box, scale=scale, first=first, starts=count)
+        return jax.lax.while_loop(
+            lambda s: ~search.done(task, s), lambda s: search.step(task, s), search.start(task)
+        ).roots
+
+    counts = jnp.where(dimension(search.coords.space, table) > 0, starts, 1)  # A corner needs one.
+    roots = jax.lax.map(lambda pair: on_face(*pair), (table, counts))
+    return roots.x, (roots.code == REGULAR) | (roots.code == SINGULAR)
 
 
 def damped(step: Array, y: Array, units: Array, divided: Array) -> tuple[Array, Array]:
