@@ -17,7 +17,8 @@ Knowing code
     `_jaxpr` is the only file outside `lanes/` that reads a *jaxpr*, JAX's record of a traced
     function, or uses any other part of JAX that may change. `_code` hashes a jaxpr with its
     constants. That hash keys all compiled code, so that a function edited in a notebook is never
-    answered from a cache; `_cache` bounds those caches.
+    answered from a cache; `_cache` bounds those caches. `_decisions` lists the operations by which
+    traced code can jump.
 
 The machine
     `_files` writes a file whole or not at all. `_preload` imports slow modules while Python would

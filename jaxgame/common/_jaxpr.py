@@ -7,13 +7,15 @@ has gone finds nothing and raises nothing. So each function here has a test in
 """
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr as ClosedJaxpr
 from jax.extend.core import Literal
@@ -21,6 +23,8 @@ from jax.extend.core import jaxpr_as_fun as jaxpr_as_fun
 
 # The primitive of a call to a jitted function, which JAX has known by both names.
 _JIT_CALLS = ("jit", "pjit")
+# The most turns of a loop that `listing` writes out.
+_MOST_TURNS = 256
 
 
 def is_tracer(value: object) -> bool:
@@ -147,3 +151,171 @@ def outputs_that_read(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
             outputs = [any(marks(eqn.invars))] * len(eqn.outvars)
         marked.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
     return marks(jaxpr.outvars)
+
+
+class Operation(NamedTuple):
+    """One line of a `Listing`. Values are known by their numbers."""
+
+    name: str
+    """The primitive's, or the function's if it is a call that was left whole."""
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    params: dict[str, Any]
+    apply: Callable[..., list[Array]]
+
+
+class Listing(NamedTuple):
+    """A traced function as straight-line code. Its inputs are the first values."""
+
+    operations: list[Operation]
+    constants: dict[int, Any]
+    types: list[Any]
+    """The shape and dtype of each value."""
+    outputs: list[int]
+
+
+def with_traced_closure_as_inputs(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Array]]:
+    """The function with the traced values that it closes over as last inputs, and those values."""
+    places = [i for i, value in enumerate(closed.consts) if is_tracer(value)]
+    if not places:
+        return closed, []
+
+    def function(arguments: list[Array], traced: list[Array]) -> list[Array]:
+        new = dict(zip(places, traced, strict=True))
+        consts = [new.get(*pair) for pair in enumerate(closed.consts)]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *arguments)
+
+    traced = [closed.consts[i] for i in places]
+    return jax.make_jaxpr(function)(_types(closed.in_avals), traced), traced
+
+
+def reads_floats_with(jaxpr: Any, names: Sequence[str]) -> bool:
+    """Whether it may apply one of these operations to floats, at any depth.
+
+    A conversion counts only if it gives integers.
+    """
+
+    def counts(eqn: Any) -> bool:
+        name = _name(eqn)
+        if name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind not in "iu":
+            return False
+        floats = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in eqn.invars)
+        return floats and (name in names or name == "call_hi_primitive")
+
+    return any(map(counts, equations(jaxpr)))
+
+
+def listing(closed: ClosedJaxpr, wanted: Sequence[str]) -> Listing:
+    """The function in one list, with no operation twice and none that the outputs do not need.
+
+    Calls are written out, and so are the branches and short loops that hold a `wanted` operation.
+    A function with its own rule for derivatives stays whole, as does a `while_loop`.
+    """
+    flat = jax.make_jaxpr(lambda args: _written_out(closed, args, wanted))(_types(closed.in_avals))
+    types: list[Any] = []
+    constants: dict[int, Any] = {}
+    numbers: dict[Any, int] = {}
+
+    def number(var: Any) -> int:
+        key = (var.aval, repr(var.val)) if isinstance(var, Literal) else var
+        if key not in numbers:
+            numbers[key] = len(types)
+            types.append(var.aval)
+            if isinstance(var, Literal):
+                constants[numbers[key]] = var.val
+        return numbers[key]
+
+    for var in flat.jaxpr.invars:
+        number(var)
+    for var, value in zip(flat.jaxpr.constvars, flat.consts, strict=True):
+        alike = (var.aval, np.asarray(value).tobytes())
+        numbers[var] = numbers.setdefault(alike, number(var))
+        constants[numbers[var]] = value
+    operations: dict[Any, Operation] = {}
+    for eqn in flat.jaxpr.eqns:
+        inputs = tuple(map(number, eqn.invars))
+        key = (eqn.primitive, inputs, tuple(map(_hashable, eqn.params.values())))
+        if key in operations:
+            numbers.update(zip(eqn.outvars, operations[key].outputs, strict=True))
+        else:
+            outputs, apply = tuple(map(number, eqn.outvars)), functools.partial(_apply, eqn)
+            operations[key] = Operation(_name(eqn), inputs, outputs, eqn.params, apply)
+
+    outputs = list(map(number, flat.jaxpr.outvars))
+    needed, live = set(outputs), []
+    for operation in reversed(operations.values()):
+        if needed.intersection(operation.outputs):
+            needed.update(operation.inputs)
+            live.append(operation)
+    return Listing(live[::-1], constants, types, outputs)
+
+
+def _types(avals: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+
+
+def _hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+def _name(eqn: Any) -> str:
+    return eqn.params["name"] if eqn.primitive.name in _JIT_CALLS else eqn.primitive.name
+
+
+def _apply(eqn: Any, *args: Any) -> list[Array]:
+    params = eqn.primitive.get_bind_params(eqn.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # In older JAX.
+    results = eqn.primitive.bind(*functions, *args, **params)
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def _written_out(closed: Any, args: Sequence[Any], wanted: Sequence[str]) -> list[Any]:
+    """Evaluate a jaxpr, going into the parts that `listing` writes out."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = dict(zip(jaxpr.invars, args, strict=True))
+    values.update(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else values[var]
+
+    def holds_wanted(*parts: Any) -> bool:
+        return any(reads_floats_with(part, wanted) for part in parts)
+
+    for eqn in jaxpr.eqns:
+        name, params, inputs = eqn.primitive.name, eqn.params, list(map(read, eqn.invars))
+        # `jnp.interp` is continuous unless it is given values for beyond its ends.
+        whole = _name(eqn) == "signbit" or (_name(eqn) == "_interp" and len(inputs) == 3)
+        if eqn.effects or whole:
+            results = _apply(eqn, *inputs)
+        elif name in (*_JIT_CALLS, "checkpoint", "remat2"):
+            results = _written_out(params["jaxpr"], inputs, wanted)
+        elif name == "call_hi_primitive":  # Newer JAX keeps `searchsorted` and others whole.
+            lower = functools.partial(eqn.primitive.to_lojax, **params)
+            results = _written_out(jax.make_jaxpr(lower)(*inputs), inputs, wanted)
+        elif name == "cond" and holds_wanted(*params["branches"]):
+            cases = [_written_out(branch, inputs[1:], wanted) for branch in params["branches"]]
+            results = [jax.lax.select_n(inputs[0], *each) for each in zip(*cases, strict=True)]
+        elif name == "scan" and 0 < params["length"] <= _MOST_TURNS:
+            unrolled = holds_wanted(params["jaxpr"])
+            results = _unrolled(eqn, inputs, wanted) if unrolled else _apply(eqn, *inputs)
+        else:
+            results = _apply(eqn, *inputs)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _unrolled(scan: Any, args: list[Any], wanted: Sequence[str]) -> list[Any]:
+    body, order = scan.params["jaxpr"], -1 if scan.params["reverse"] else 1
+    # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
+    fixed = sum(jnp.ndim(a) == b.ndim for a, b in zip(args, body.in_avals, strict=True))
+    carried = sum(v.aval.ndim == b.ndim for v, b in zip(scan.outvars, body.out_avals, strict=True))
+    consts, carry, rows = args[: fixed - carried], args[fixed - carried : fixed], []
+    for i in range(scan.params["length"])[::order]:
+        results = _written_out(body, [*consts, *carry, *(a[i] for a in args[fixed:])], wanted)
+        carry = results[:carried]
+        rows.append(results[carried:])
+    return [*carry, *(jnp.stack(column[::order]) for column in zip(*rows, strict=True))]

@@ -20,4 +20,6 @@ anything.
 - `_checks` is where every public function begins. `_tracing` reads a model's jaxpr, to see whether
   it depends on time and to make its *fingerprint*: the key under which its compiled code is kept,
   and by which a store knows it.
+- `_switches` finds where the equations jump. `_branches` evaluates them with each *switch* held to
+  a given *side*, and `_guards` sets aside the *guards*, which make no jump.
 """
