@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="compute a coarse grid, and subdivide only where labels differ",
     )
     parser.add_argument(
-        "--verify", type=int, metavar="N", help="solve N random points again, more tightly"
+        "--verify", type=int, metavar="N", help="check N random points by another method"
     )
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -132,8 +132,8 @@ def _grid(spec: Spec, options: dict[str, Any]) -> tuple[Any, int]:
 
 
 def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
-    from jaxgame.sweeps._verify import summary
     from jaxgame.sweeps.export._rows import as_columns, count_labels
+    from jaxgame.sweeps.verification._report import summary
 
     sizes, size = ds["status"].sizes, ds["status"].size
     engine, reason = ds.attrs["engine"], ds.attrs["engine_reason"]

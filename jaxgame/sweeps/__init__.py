@@ -10,8 +10,8 @@
     runners/    which points to compute when, and where
     store/      results on disk, a chunk at a time
     _dataset    the results as an `xarray.Dataset`, with a record of how they were made
-    _verify     a sample computed again, on the other engine and at a tighter tolerance
 
+`verification/` checks a sample of the points, by an independent method where there is one.
 `export/` writes a result as CSV or NetCDF.
 
 A *builder* is a user's function in the model's place, whose arguments are the axes. A point is

@@ -23,12 +23,12 @@ from jaxgame.sweeps._dataset import as_dataset, coordinates, engine_attributes
 from jaxgame.sweeps._grid import Grid, as_grid
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps._trials import restored, tried_everywhere
-from jaxgame.sweeps._verify import summary, verification
 from jaxgame.sweeps.runners import _cluster, _refine
 from jaxgame.sweeps.runners._local import LocalRunner, Runner
 from jaxgame.sweeps.runners._memory import check_fits
 from jaxgame.sweeps.store import _folder
 from jaxgame.sweeps.store._chunk_files import PIECES, chunk_points, count_statuses
+from jaxgame.sweeps.verification._report import needs_attention, summary, verification
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -92,9 +92,9 @@ def sweep(
         refine: Compute a coarse grid, and subdivide it only where labels differ. `True`, or the
             coarse grid's stride, a power of two. The result's `computed` marks the points that
             were computed; the others hold their neighbours' labels, and NaN for other results.
-        verify: Compute this many random points again on the `diffrax` engine, in float64 and at
-            a tighter tolerance if the measure has one, and record the disagreement in the
-            attribute `verification`. It checks the numerics, and not the measure's method.
+        verify: Check this many random points, and report in the attribute `verification`.
+            `Attractor` and `FinalState` are held against an independent run. Any other measure
+            is computed again on the `diffrax` engine, which checks its numerics only.
         threads: The fused engine's threads. The default is one a core.
         chunk_size: The points computed at a time, and those in a chunk of a new store.
         progress: Whether to show a bar on standard error. The default is only for long runs.
@@ -158,7 +158,7 @@ def sweep(
     _warn(counts, grid, runner.log)
     if verify:
         report = json.loads(dataset.attrs["verification"])
-        if report["differ"] or not report["independent"]:
+        if needs_attention(report):
             warnings.warn(summary(report), stacklevel=2)
         elif progress is not False:
             print(summary(report), file=sys.stderr)

@@ -113,7 +113,8 @@ def test_a_loop_is_refined_and_verified_at_a_tighter_tolerance():
     ds = sweep(Rise(), rates, refine=16, verify=20, progress=False)
     np.testing.assert_array_equal(ds["slow"], rise_time(rates) > 20.05)
     report = json.loads(ds.attrs["verification"])
-    assert ds["computed"].mean() < 0.1 and report["independent"] and not report["differ"]
+    assert ds["computed"].mean() < 0.1 and not report["differ"]
+    assert not report["independent"] and report["checks"]["slow"] == "recomputed"
 
     @dataclasses.dataclass(frozen=True)
     class Coarse(jg.Measure):
