@@ -5,7 +5,8 @@ diffrax's adjoints, and the fused engine cannot compile it. The two share every 
 `tests/dynamics/test_drivers.py` holds one against the other.
 
 Our controller does inside `diffeqsolve` what the integrator does in a step. It cannot change the
-state, so it halts the solve for an event, and a run is a series of *stretches* between events.
+state, so it halts the solve for an event or a switch, and a run is a series of *stretches* between
+those.
 """
 
 import dataclasses
@@ -22,12 +23,15 @@ from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int8
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness
+from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness, _switching
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._diffrax_internals import for_forward_mode, halt_if
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._solvers import error_order, terms_for
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
+from jaxgame.dynamics._switching import piece_of
+from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import events_of
 
 # A step's length is the difference of its rounded ends. Under this part of the planned length, it
@@ -132,6 +136,8 @@ def solve(
     """
     u, plain = enter(problem.model, problem.x0, problem.all_plain)
     largest = control.largest_step(problem.model, timed, (problem.t1 - t0) / control.LEAST_STEPS)
+    watch = _event_location.begin(problem.model, t0, problem.x0)
+    chart = Chart(piece_of(problem.model, regime_of(watch)), plain=plain)
     driver = _Driver(
         problem=problem,
         ts=ts,
@@ -140,15 +146,15 @@ def solve(
         step_limit=step_limit,
         dt=dt,
         for_derivatives=for_derivatives,
-        sealed=control.sealed_at_zero(Chart(problem.model, plain=plain), t0, u),
+        sealed=control.sealed_at_zero(chart, t0, u),
         largest=stop_gradient(jnp.asarray(jnp.inf if largest is None else largest, u.dtype)),
     )
-    run = driver.start(t0, u, plain)
-    if run.pace.watch is None:
+    run = driver.start(chart, t0, u, plain, watch)
+    if watch is None:
         return driver.finish(driver.stretch(run))
     run = jax.lax.while_loop(
         lambda run: (run.t < problem.t1) & (run.pace.status == RUNNING),
-        lambda run: driver.fire(driver.stretch(run)),
+        lambda run: driver.fire(driver.switch(driver.stretch(run))),
         driver.fire(run),  # Events may be scheduled for the very start.
     )
     return driver.finish(run)
@@ -173,15 +179,14 @@ class _Driver:
     largest: Array
 
     def _chart(self, run: _Progress) -> Chart:
-        return Chart(self.problem.model, plain=run.plain)
+        return Chart(piece_of(self.problem.model, regime_of(run.pace.watch)), plain=run.plain)
 
     def _weights(self, chart: Chart, reach: Array, *ends: Array) -> Array:
         tolerances = stop_gradient(self.problem._replace(model=None))
         return control.weights(chart, tolerances, self.sealed, reach, *stop_gradient(ends))
 
-    def start(self, t0: Array, u: Coordinates, plain: Array) -> _Progress:
-        model, zero = self.problem.model, jnp.zeros((), u.dtype)
-        chart = Chart(model, plain=plain)
+    def start(self, chart: Chart, t0: Array, u: Coordinates, plain: Array, watch: Any) -> _Progress:
+        zero = jnp.zeros((), u.dtype)
         reach = stop_gradient(pick(chart.curved, u, jnp.abs(u)))
         h = self.dt
         if h is None:
@@ -195,15 +200,15 @@ class _Driver:
             steps=zero,
             hops=zero,
             status=zero + RUNNING,
-            watch=_event_location.begin(model, t0, self.problem.x0) if events_of(model) else None,
+            watch=watch,
         )
         saved = None if self.ts is None else jnp.full((len(self.ts), chart.n), jnp.nan, u.dtype)
         return _Progress(t0, u, plain, pace, saved)
 
     def stretch(self, run: _Progress) -> _Progress:
-        """Solve up to `t1` or the next event."""
+        """Solve up to `t1` or the next event or switch."""
         problem, ts, chart, watch = self.problem, self.ts, self._chart(run), run.pace.watch
-        end = problem.t1 if watch is None else jnp.minimum(problem.t1, jnp.min(watch.scheduled))
+        end = problem.t1 if watch is None else jnp.minimum(problem.t1, watch.next_scheduled)
 
         def velocity(t: Any, u: Array, args: None) -> Array:
             return chart.velocity(t if watch is None else watch.before_schedule(t), u)
@@ -246,7 +251,7 @@ class _Driver:
         # If the controller did not halt the solve, only diffrax's own limit on steps can have.
         unexplained = (pace.status == RUNNING) & (reached < end)
         if watch is not None:
-            unexplained &= ~pace.watch.due.any()
+            unexplained &= ~pace.watch.interrupts
         pace = pace._replace(status=jnp.where(unexplained, Status.MAX_STEPS, pace.status))
         saved = run.saved
         if ts is not None:  # Times not reached hold infinity, which would spoil derivatives.
@@ -311,7 +316,7 @@ class _Driver:
         )
         halt, next_end = status != RUNNING, t + following
         if watch is not None:
-            halt, next_end = halt | watch.due.any(), jnp.minimum(next_end, watch.aim)
+            halt, next_end = halt | watch.interrupts, jnp.minimum(next_end, watch.aim)
         made_jump = jnp.array(False)
         return kept, t, next_end, made_jump, pace, halt_if(halt)
 
@@ -351,9 +356,31 @@ class _Driver:
         following = jnp.clip(following, 2 * control.smallest_step(end), self.largest)
         return accurate | hop, following, stuck & ~hop, hop
 
+    def switch(self, run: _Progress) -> _Progress:
+        """Choose the next piece, if a switch was crossed."""
+        if run.pace.watch.regime is None:
+            return run
+
+        def with_regime(run: _Progress, regime: Any) -> _Progress:
+            watch = run.pace.watch._replace(regime=regime)
+            return run._replace(pace=run.pace._replace(watch=watch))
+
+        def settle(run: _Progress) -> _Progress:
+            chart, pace = self._chart(run), run.pace
+            x, f = chart.state(run.u), chart.velocity(run.t, run.u)
+            found = _switching.settle(self.problem.model, pace.watch.regime, run.t, x, pace.h)
+            pace = pace._replace(status=jnp.where(found.lost, Status.STEP_TOO_SMALL, pace.status))
+            run = run._replace(u=_switching.shifted(run.u, f, found.shift), pace=pace)
+            return with_regime(run, found.regime)
+
+        run = jax.lax.while_loop(lambda run: run.pace.watch.regime.choosing, settle, run)
+        return with_regime(run, run.pace.watch.regime.following())
+
     def fire(self, run: _Progress) -> _Progress:
         """Apply the events that are due, if any are."""
         model, t, pace = self.problem.model, run.t, run.pace
+        if not events_of(model):
+            return run
         old = _jumps.Firing(
             u=run.u,
             plain=run.plain,
@@ -364,6 +391,9 @@ class _Driver:
         )
         into_chart = functools.partial(enter, model, all_plain=self.problem.all_plain)
         new, x = _jumps.fire(model, self._chart(run), into_chart, t, old)
+        if pace.watch.regime is not None:
+            anew = conform(_event_location.moved(model, new.watch, t, x), new.watch)
+            new = new._replace(watch=choose(pace.watch.due.any(), anew, new.watch))
         h = jnp.maximum(new.h if self.dt is None else pace.h, 2 * control.smallest_step(t))
         pace = pace._replace(
             h=stop_gradient(h), reach=stop_gradient(new.reach), watch=new.watch, status=new.status

@@ -6,7 +6,8 @@ that went past it, and the bracket is closed by regula falsi, with one step of t
 trial. So no interpolant is needed, and the state at an event is as accurate as any other.
 
 A driver calls `begin` once, and `observe` after each step. It ends no step later than `Watch.stop`,
-and when any event is `due` it calls `_jumps.fire`.
+and when any event is `due` it calls `_jumps.fire`. The conditions of a model's switches are watched
+in the same search, and when one of those has crossed, the driver calls `_switching.settle`.
 """
 
 from typing import Any, NamedTuple
@@ -16,8 +17,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxgame.dynamics import _switching
 from jaxgame.dynamics._chart import limits
 from jaxgame.dynamics._step_control import HOP_LENGTH, smallest_step
+from jaxgame.dynamics._switching import Phase, Regime
 from jaxgame.models._traits import events_of
 
 # A crossing is located by a step of at most this many eps of the planned one: 1e-12 in float64.
@@ -60,21 +63,43 @@ class Watch(NamedTuple):
     last: Float[Array, " event"]
     """When a crossing last made it happen."""
     stopped: Bool[Array, ""]
+    regime: Regime | None
+    """The piece that the run is on, if the model has switches."""
 
     @property
     def stop(self) -> Array:
         """The time that the next step may not pass."""
-        return jnp.minimum(self.aim, jnp.min(self.scheduled))
+        return jnp.minimum(self.aim, self.next_scheduled)
+
+    @property
+    def next_scheduled(self) -> Array:
+        return jnp.min(self.scheduled, initial=jnp.inf)
+
+    @property
+    def interrupts(self) -> Array:
+        """Whether an event or a switch must be seen to before the next step."""
+        return self.due.any() if self.regime is None else self.due.any() | self.regime.choosing
 
     def before_schedule(self, t: Array) -> Array:
         """`t`, but just short of a scheduled time, at which the field may already have switched."""
-        end = jnp.minimum(jnp.min(self.scheduled), limits(t).huge)
+        if not len(self.scheduled):
+            return t
+        end = jnp.minimum(self.next_scheduled, limits(t).huge)
         return jnp.minimum(t, end - smallest_step(end))
 
 
-def begin(model: Any, t: Array, x: Array) -> Watch:
-    """The watch at the start of a run. An event that is scheduled for then is due."""
-    value, scheduled = model._conditions(t, x), _schedule(model, t, inclusive=True)
+def begin(model: Any, t: Array, x: Array) -> Any:
+    """The `Watch` at the start of a run, or None if the model has no events and no switches.
+
+    An event that is scheduled for then is due.
+    """
+    regime = _switching.begin(model, t, x)
+    if events_of(model):
+        value, scheduled = model._conditions(t, x), _schedule(model, t, inclusive=True)
+    elif regime is None:
+        return None
+    else:
+        value = scheduled = jnp.zeros(0, x.dtype)
     never, zero = jnp.full_like(t, jnp.inf), jnp.zeros_like(value)
     unknown = zero + jnp.nan
     return Watch(
@@ -90,7 +115,18 @@ def begin(model: Any, t: Array, x: Array) -> Watch:
         first=unknown,
         last=unknown,
         stopped=jnp.array(False),
+        regime=regime,
     )
+
+
+def regime_of(watch: Watch | None) -> Regime | None:
+    return None if watch is None else watch.regime
+
+
+def moved(model: Any, watch: Watch, t: Array, x: Array) -> Watch:
+    """The watch on the switches of a run that has been put at `x`, or given new parameters."""
+    never = jnp.full_like(watch.aim, jnp.inf)
+    return watch._replace(regime=_switching.begin(model, t, x), aim=never, beyond=never)
 
 
 def arrived(scheduled: Array, t: Array) -> Array:
@@ -115,7 +151,8 @@ def _schedule(model: Any, t: Array, inclusive: bool) -> Array:
 
 def _crossed(model: Any, old: Array, new: Array) -> Array:
     """Which conditions reached or passed zero in a direction that counts. Leaving it does not."""
-    direction = np.array([event.direction for event in events_of(model)])
+    direction = np.full(len(old), -1)  # The conditions of switches follow those of events.
+    direction[: len(events_of(model))] = [event.direction for event in events_of(model)]
     return ((old < 0) & (new >= 0) & (direction >= 0)) | ((old > 0) & (new <= 0) & (direction <= 0))
 
 
@@ -162,7 +199,12 @@ def observe(
     `accurate` and `following` are the controller's verdict on it, and `planned` the length that the
     controller had asked for. Returns the watch, whether the step stands, and the next length.
     """
-    value, h = model._conditions(end, x), end - t
+    regime, h = watch.regime, end - t
+    value = model._conditions(end, x) if events_of(model) else watch.value
+    if regime is not None:
+        # A step back, to land on a section, stays on the piece.
+        own = jnp.where(h > 0, _switching.conditions(model, regime, end, x), regime.value)
+        value, watch = jnp.append(value, own), _joined(watch, regime)
     slope = (value - watch.value) / h
     crossed = _crossed(model, watch.value, value) & accurate
     resolution = _LOCATED_WITHIN * limits(t).eps * planned
@@ -188,6 +230,9 @@ def observe(
     # The next trial lies strictly inside the bracket, if there is room.
     width, least = jnp.where(searching, beyond - now, 0), 2 * smallest_step(now)
     trial = next_trial(left, right, between, overshot) * width
+    if regime is not None:  # A condition that is flat beyond its root leaves only bisection.
+        flat = (between & (right == -_switching.at_zero(x))).any()
+        trial = jnp.where(flat, jnp.minimum(trial, width / 2), trial)
     trial = jnp.maximum(jnp.minimum(trial, width - least), least)
     informative = kept & ~located  # The slope over a shorter step is mostly rounding.
     watch = watch._replace(
@@ -197,9 +242,31 @@ def observe(
         beyond=jnp.where(searching, beyond, jnp.inf),
         value_beyond=right,
         aim=jnp.where(doubtful, t + h / 2, jnp.where(searching, now + trial, jnp.inf)),
-        due=kept & (crossed | arrived(watch.scheduled, end)),
+        due=kept & (crossed[: len(watch.due)] | arrived(watch.scheduled, end)),
     )
+    if regime is not None:
+        watch = _parted(watch, regime, kept & crossed[len(watch.due) :])
     return watch, kept, jnp.where(kept, following, jnp.minimum(following, planned))
+
+
+_SEARCHED = ("value", "slope", "value_beyond")
+
+
+def _joined(watch: Watch, regime: Regime) -> Watch:
+    """The watch with the conditions of the switches after those of the events."""
+    both = {name: jnp.append(getattr(watch, name), getattr(regime, name)) for name in _SEARCHED}
+    return watch._replace(**both)  # type: ignore[arg-type]
+
+
+def _parted(watch: Watch, regime: Regime, crossed: Array) -> Watch:
+    """Undoes `_joined`."""
+    events = len(watch.due)
+    regime = regime._replace(
+        **{name: getattr(watch, name)[events:] for name in _SEARCHED},
+        crossed=crossed,
+        phase=jnp.where(crossed.any(), Phase.CROSSED, regime.phase),
+    )
+    return watch._replace(**{n: getattr(watch, n)[:events] for n in _SEARCHED}, regime=regime)
 
 
 def restart(model: Any, watch: Watch, h: Array) -> Array:

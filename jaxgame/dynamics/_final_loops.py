@@ -18,7 +18,7 @@ from jaxgame.models._traits import next_state
 def final_values(x: Array, status: Array, watch: Any) -> dict[str, Array]:
     """The variables of `FinalState`."""
     values = {"x": x}
-    if watch is not None:
+    if watch is not None and len(watch.count):
         values |= {"event_time": watch.first, "event_count": watch.count}
     good = status == Status.OK
     return {k: jnp.where(good, v, jnp.nan) for k, v in values.items()} | {"status": status}

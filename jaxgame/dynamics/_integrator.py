@@ -12,6 +12,7 @@ All that is rare is a *review*, which the loop runs after `start` and after each
 | audit | 512 steps have passed | looks for overflow, stiffness and the limit on steps |
 
 The first one wanted is applied, until none is. A loop that moves the point itself sets `stale`.
+So does a step that crosses a switch, and refreshing then chooses the next piece (`_switching`).
 
 `_diffeqsolve` says why there is a second driver.
 """
@@ -26,13 +27,22 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _event_location, _failures, _generations, _jumps, _stiffness
+from jaxgame.dynamics import (
+    _event_location,
+    _failures,
+    _generations,
+    _jumps,
+    _stiffness,
+    _switching,
+)
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
-from jaxgame.lanes._loop import choose
-from jaxgame.models._traits import events_of, is_discrete
+from jaxgame.dynamics._switching import Phase, piece_of
+from jaxgame.lanes._loop import choose, conform
+from jaxgame.models._traits import is_discrete
 
 # Steps between two audits. An audit holds up a whole vector of points, so it must be rare.
 AUDIT_EVERY = 512
@@ -42,6 +52,8 @@ STIFF_AUDITS, _MILD_AUDIT = 3, 0.5
 # A run with no end gives no unit of time. These stand in for its length, in the choice of the first
 # step, and for the longest step of a model that depends on time and names no period.
 _ENDLESS_SPAN, _ENDLESS_LARGEST_STEP = 1e6, 1
+# In `Integrator.chart`, a slide's surfaces draw a state back at this rate for each step's length.
+_PULL = 0.5
 
 Review = tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]
 """(wanted, act), each a function of the problem and the state."""
@@ -76,7 +88,7 @@ class SolverState(NamedTuple):
     """1 if `f` must be evaluated again, and else 0."""
     status: Float[Array, ""]
     watch: Any
-    """A `Watch` if the model has events, and else None."""
+    """A `Watch` if the model has events or switches, and else None."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +118,18 @@ class Integrator:
         return Chart(model, self.root, None if self._all_curved else plain)
 
     def chart(self, problem: InitialValueProblem, path: SolverState) -> Chart:
-        return self._chart(problem.model, path.plain)
+        """For a model with switches, the chart of the smooth piece that the run is on.
+
+        The surfaces of a slide attract in it, so that a rest there is an ordinary equilibrium.
+        """
+        if (regime := regime_of(path.watch)) is None:
+            return self._chart(problem.model, path.plain)
+        pull = jnp.where(path.h > 0, _PULL / path.h, 0)
+        return self._chart(piece_of(problem.model, regime, pull), path.plain)
+
+    def stepping_chart(self, problem: InitialValueProblem, path: SolverState) -> Chart:
+        """`chart` without that attraction, which no step could follow within its tolerance."""
+        return self._chart(piece_of(problem.model, regime_of(path.watch)), path.plain)
 
     def enter(self, problem: InitialValueProblem, x: Array) -> tuple[Coordinates, Array]:
         """The coordinates of a state, and which of them are plain."""
@@ -120,8 +143,8 @@ class Integrator:
         return control.weights(chart, problem, path.sealed, path.reach, path.u, *others)
 
     def velocity(self, problem: InitialValueProblem, path: SolverState) -> Velocity:
-        """du/dt from here until the next event."""
-        chart = self.chart(problem, path)
+        """du/dt from here until the next event or switch."""
+        chart = self.stepping_chart(problem, path)
         if path.watch is None:
             return chart.velocity
         return lambda t, u: chart.velocity(path.watch.before_schedule(t), u)
@@ -147,7 +170,9 @@ class Integrator:
         """The state at `t0`, by default zero. The reviews must run before the first step."""
         u, plain = self.enter(problem, problem.x0)
         zero, model = jnp.zeros((), u.dtype), problem.model
-        chart, t = self._chart(model, plain), zero if t0 is None else t0
+        t = zero if t0 is None else t0
+        watch = _event_location.begin(model, t, problem.x0)
+        chart = self._chart(piece_of(model, regime_of(watch)), plain)
         return SolverState(
             t=t,
             u=u,
@@ -163,7 +188,7 @@ class Integrator:
             hops=zero,
             stale=zero + 1,
             status=zero + RUNNING,
-            watch=_event_location.begin(model, t, problem.x0) if events_of(model) else None,
+            watch=watch,
         )
 
     def step(
@@ -232,9 +257,11 @@ class Integrator:
         status = path.status
         if not self.root:  # Roots are never plain.
             left = _failures.pushed_out(chart, u, f)
-            if watch is not None:  # An event at the edge may yet put the state back.
-                left &= ~watch.due.any()
+            if watch is not None:  # An event or a switch at the edge may yet hold the state.
+                left &= ~watch.interrupts
             status = jnp.where(left, Status.LEFT_SPACE, status)
+        if (regime := regime_of(watch)) is not None:
+            path = path._replace(stale=jnp.where(regime.choosing, 1, path.stale))
         return path._replace(
             t=t,
             u=u,
@@ -264,7 +291,7 @@ class Integrator:
         def while_running(wanted: Callable[[SolverState], Array], act: Any) -> Review:
             return lambda problem, path: (path.status == RUNNING) & wanted(path), act
 
-        fire = while_running(lambda path: path.watch.due.any(), self._fire)
+        fire = while_running(_event_is_due, self._fire)
         refresh = while_running(lambda path: path.stale > 0, self._refresh)
         hop = while_running(self._is_stuck, self._hop)
         audit = while_running(lambda path: path.steps >= path.audit_at, self._audit)
@@ -279,6 +306,24 @@ class Integrator:
         return path._replace(**new._asdict(), stale=1)
 
     def _refresh(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
+        if (regime := regime_of(path.watch)) is None:
+            return self._with_velocity(problem, path)
+        model, x = problem.model, self.chart(problem, path).state(path.u)
+        # Unless a crossing made the velocity stale, something has moved the point.
+        anew = conform(_event_location.moved(model, path.watch, path.t, x), path.watch)
+        path = path._replace(watch=choose(regime.phase == Phase.FOLLOWING, anew, path.watch))
+        watch, ready = path.watch, conform(self._with_velocity(problem, path), path)
+
+        found = _switching.settle(model, regime, path.t, x, path.h)
+        choosing = path._replace(
+            u=_switching.shifted(path.u, ready.f, found.shift),
+            watch=watch._replace(regime=found.regime),
+            status=jnp.where(found.lost, Status.STEP_TOO_SMALL, path.status),
+        )
+        ready = ready._replace(watch=watch._replace(regime=watch.regime.following()))
+        return choose(regime.choosing, choosing, ready)
+
+    def _with_velocity(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)
         f = self.velocity(problem, path)(path.t, path.u)
         span = jnp.where(problem.t1 < jnp.inf, problem.t1, _ENDLESS_SPAN)
@@ -343,7 +388,7 @@ class Integrator:
         threshold: float = _stiffness.STIFF_WHEN_SPENT,
     ) -> Array:
         """Whether stability, and not accuracy, limits the step here."""
-        chart, weight = self.chart(problem, path), self.weights(problem, path)
+        chart, weight = self.stepping_chart(problem, path), self.weights(problem, path)
         return _stiffness.is_stiff(
             chart,
             path.t,
@@ -374,6 +419,12 @@ class Integrator:
     def final_status(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """The status of a path that has ended, or `RUNNING` if nothing went wrong."""
         return jnp.where(path.status == RUNNING, self.failure(problem, path), path.status)
+
+
+def _event_is_due(path: SolverState) -> Array:
+    """A switch that falls with an event is crossed first."""
+    due, regime = path.watch.due.any(), path.watch.regime
+    return due if regime is None else due & (regime.phase == Phase.FOLLOWING)
 
 
 def _next_interval(path: SolverState, stop: Array | None, aim: Array | None) -> tuple[Array, Array]:

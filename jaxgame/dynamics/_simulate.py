@@ -36,6 +36,7 @@ from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
+from jaxgame.models._switches import has_jumps
 from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
 from jaxgame.models._traits import is_discrete
 from jaxgame.models.wrappers._events import event_names
@@ -48,7 +49,8 @@ _REASONS = {
     Status.MAX_STEPS: "it ran out of steps. Raise `max_steps`, or if the problem is stiff leave "
     "`solver` unset or pass an implicit one",
     Status.NOT_FINITE: "the model gave NaN or infinity",
-    Status.STEP_TOO_SMALL: "the step shrank to nothing, as it does at a singularity",
+    Status.STEP_TOO_SMALL: "the step shrank to nothing, as it does at a singularity, or where "
+    "several switches meet and leave no one way on. Smooth such a switch, as with `jnp.tanh`",
     Status.LEFT_SPACE: "the model pushes the state out of its space",
 }
 
@@ -127,7 +129,7 @@ def _run(
             for_derivatives &= dt is None
             solution = solve(problem, t0, ts, dt=dt, for_derivatives=for_derivatives, **options)
         found = solution._asdict()
-        if (watch := found.pop("watch")) is not None:
+        if (watch := found.pop("watch")) is not None and len(watch.count):
             found |= {"event_time": watch.first, "event_count": watch.count}
         found = {k: jnp.asarray(v, t0.dtype) for k, v in found.items()}  # For `both_modes`.
         found["status"] = jnp.where(valid, found["status"], Status.INVALID)
@@ -218,7 +220,8 @@ def simulate(
         dt: A fixed step, in place of error control.
         max_steps: The most steps to take.
         adjoint: A diffrax adjoint. The default works in both modes, at a cost that grows with the
-            number of parameters; with hundreds, use `diffrax.RecursiveCheckpointAdjoint()`.
+            number of parameters; with hundreds, use `diffrax.RecursiveCheckpointAdjoint()`. A
+            model with switches always takes the default.
 
     Returns:
         A `Trajectory`: the states `x` at the times `t`, and the events that happened.
@@ -242,6 +245,8 @@ def simulate(
             "`adjoint` must be a diffrax adjoint, such as `diffrax.RecursiveCheckpointAdjoint()`; "
             f"got {adjoint!r:.80}."
         )
+    if adjoint is not None and not is_discrete(model) and has_jumps(model):
+        adjoint = None  # It could not go back through the loop over the crossings.
     limit = step_limit("max_steps", max_steps)
     traced = is_transformed(model, x0, ts, t0, t1, rtol, atol, dt) or closes_over_traced(model)
     options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}

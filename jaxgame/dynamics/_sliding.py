@@ -177,6 +177,11 @@ class Piece(Wrapper):
     def switches(self) -> Switches:
         return Switches(self._branches, [*self._arrays, *self._closure], self._per_capita)
 
+    @property
+    def tied(self) -> Bool[Array, " margin"]:
+        """The margins that the slide holds at zero."""
+        return jax.vmap(lambda other: self.switches.between(self.sides, other))(self.others).any(0)
+
     def motion(self, t: Scalar, x: Array) -> Motion:
         return motion(self.switches, t, x, self.sides, self.others, self.pull)
 
@@ -195,9 +200,9 @@ class Piece(Wrapper):
         """
         switches, slack = self.switches, ROUNDING * jnp.finfo(x.dtype).eps
         found = motion(switches, t, x, self.sides, self.others)
-        tied = jax.vmap(lambda other: switches.between(self.sides, other))(self.others).any(0)
+        inside = self.tied | ~(switches.margins(t, x, self.sides) < 0)
         shares = jnp.append(found.weights, own_weights(self.sides, self.others, found.weights))
-        return (tied | ~(switches.margins(t, x, self.sides) < 0)).all() & (shares >= -slack).all()
+        return inside.all() & (shares >= -slack).all()
 
     def along(self, t: Scalar, x: Array, v: Array) -> Array:
         """The displacement `v`, carried onto the surfaces by the jumps across them."""

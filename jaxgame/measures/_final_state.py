@@ -24,6 +24,7 @@ from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, V
 from jaxgame.measures._passes import Passes, Solvers, as_attempted, run_with_retries
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE
+from jaxgame.models._switches import has_jumps
 from jaxgame.models._traits import is_discrete
 from jaxgame.models.wrappers._events import event_names
 
@@ -34,12 +35,13 @@ _ORDER_8_RTOL, _ORDER_8_STATES = 2e-5, 16
 def _fastest(solvers: Solvers, events: bool) -> Any:
     """The fused engine's own choice of method.
 
-    Order 8 takes a third of the steps at twice the cost. But long steps may pass over an event,
-    and a large model's would take long to compile.
+    Order 8 takes a third of the steps at twice the cost. But long steps may pass over an event
+    or a switch, and a large model's would take long to compile.
     """
     small = len(solvers.example.x0) <= _ORDER_8_STATES
     tight = solvers.dtype == np.float64 and solvers.values["rtol"] <= _ORDER_8_RTOL
-    return diffrax.Dopri8 if small and tight and not events else diffrax.Tsit5
+    smooth = not (events or has_jumps(solvers.example.model))
+    return diffrax.Dopri8 if small and tight and smooth else diffrax.Tsit5
 
 
 @final

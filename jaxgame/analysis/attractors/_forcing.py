@@ -18,7 +18,9 @@ import numpy as np
 from jax import Array
 
 from jaxgame.analysis.attractors._position import Flag, Number
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState
+from jaxgame.dynamics._sliding import Piece
 from jaxgame.models._model import Model, timing_of
 from jaxgame.models._traits import events_of, is_discrete
 
@@ -92,7 +94,13 @@ class Forcing:
         return jnp.sum(jnp.where(sets_state, path.watch.count, 0))
 
     def no_event_between(self, model: Any, path: SolverState, x: Array) -> Flag:
-        """Whether each event's condition has the same sign at `x` as at the run's own state."""
-        if not self.events:
-            return jnp.array(True)
-        return (model._conditions(path.t, x) * jnp.sign(path.watch.value) >= 0).all()
+        """Whether each event's condition has the same sign at `x` as at the run's own state.
+
+        With switches, `x` must also lie on the run's own piece.
+        """
+        same = jnp.array(True)
+        if self.events:
+            same = (model._conditions(path.t, x) * jnp.sign(path.watch.value) >= 0).all()
+        if (regime := regime_of(path.watch)) is not None:
+            same &= Piece(model, regime.sides, regime.others).holds_at(path.t, x)
+        return same

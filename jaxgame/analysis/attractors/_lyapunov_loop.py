@@ -4,9 +4,13 @@ A tangent vector v follows the variational equation v' = J(x(t)) v beside the ru
 back to length 1 after each step, and the exponent is the mean rate of growth of its logarithm.
 It is a displacement of the states themselves, not of their logarithms, so a type that is dying
 out gives its invasion rate as an exponent.
+
+At a switch the tangent takes the saltation of `dynamics/_switching.py`, and on a slide it is kept
+on the surfaces.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +21,11 @@ from jaxtyping import Float
 
 from jaxgame.analysis.attractors._position import Flag, Number
 from jaxgame.common._status import Status
+from jaxgame.dynamics import _switching
 from jaxgame.dynamics._chart import Chart, limits, pick
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._sliding import Piece, dimension
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem, judge, sealed_at_zero
 from jaxgame.dynamics._steppers import Accuracy
 from jaxgame.lanes._loop import choose
@@ -38,6 +45,8 @@ class Tangent(NamedTuple):
     """A displacement of the state, of length 1."""
     log_growth: Number
     """Of its length, since the transient."""
+    delay: Number | None = None
+    """By how much the displacement delays the crossing of a switch that is under way."""
 
 
 def _within(chart: Chart, x: Array, v: Array) -> Array:
@@ -49,6 +58,12 @@ def _within(chart: Chart, x: Array, v: Array) -> Array:
     return v
 
 
+def _on_slide(piece: Piece, t: Number, x: Array, v: Array) -> Array:
+    """`v` without its drift off the surfaces. Nothing is left if they meet in a point."""
+    pinned = piece.motion(t, x).used.sum() >= dimension(piece)
+    return jnp.where(pinned, 0, piece.along(t, x, v))
+
+
 @dataclasses.dataclass(frozen=True)
 class TangentLoop:
     integrator: Integrator
@@ -58,7 +73,23 @@ class TangentLoop:
 
     @property
     def reviews(self) -> list[Review]:
-        return lifted(self.integrator.reviews(events=False, discrete=self.discrete))
+        own = lifted(self.integrator.reviews(events=False, discrete=self.discrete))
+        return [(wanted, functools.partial(self._with_saltation, act)) for wanted, act in own]
+
+    def _with_saltation(self, act: Any, problem: InitialValueProblem, state: Tangent) -> Tangent:
+        """A review, and what it does to the tangent if it is a move in the choice of a piece."""
+        new, old = act(problem, state), state.path
+        regime = regime_of(old.watch)
+        if regime is None or new.path.watch is old.watch:
+            return new
+        chart = self.integrator.stepping_chart(problem, old)
+        x, crossed = chart.state(old.u), regime.phase == _switching.Phase.CROSSED
+        delay_at = functools.partial(_switching.delay, problem.model, regime, old.t)
+        delay = jnp.where(crossed, jax.jvp(delay_at, (x,), (state.v,))[1], state.delay)
+        chosen = new.path.watch.regime.phase == _switching.Phase.CHOSEN
+        shift = jnp.where(crossed, delay, jnp.where(chosen, -delay, 0))
+        v = _switching.shifted(state.v, field(chart.model, old.t, x), shift)
+        return new._replace(v=v, delay=delay)
 
     def _end_of_transient(self, problem: InitialValueProblem) -> Number:
         t = self.transient * problem.t1
@@ -74,7 +105,9 @@ class TangentLoop:
         # At a vertex of a simplex that leaves nothing, and the absent types are all there is.
         any_way = _within(chart, x, jnp.arange(1, chart.n + 1, dtype=x.dtype))
         v = jnp.where((v == 0).all(), any_way, v)
-        return Tangent(path, v / jnp.linalg.norm(v), log_growth=jnp.zeros_like(path.t))
+        zero = jnp.zeros_like(path.t)
+        delay = None if regime_of(path.watch) is None else zero
+        return Tangent(path, v / jnp.linalg.norm(v), log_growth=zero, delay=delay)
 
     def step(self, problem: InitialValueProblem, state: Tangent) -> Tangent:
         old, end_of_transient = state.path, self._end_of_transient(problem)
@@ -87,6 +120,8 @@ class TangentLoop:
             v = jax.jvp(lambda x: next_state(problem.model, old.t, x), (x,), (state.v,))[1]
             kept = jnp.array(True)
         else:
+            if old.watch is not None:
+                stop = jnp.minimum(stop, old.watch.stop)
             h = jnp.where(old.t + old.h >= stop, stop - old.t, old.h)
             v, error = self._step_tangent(problem, state, h)
             # At an equilibrium the run itself sets no limit on the step, so the tangent must.
@@ -95,13 +130,19 @@ class TangentLoop:
             kept = accurate & (path.t > old.t)
             path = choose(accurate, path, old._replace(steps=path.steps))
             path = path._replace(h=jnp.minimum(path.h, jnp.where(accurate, old.h, h) * factor))
+            if (regime := regime_of(old.watch)) is not None:
+                piece = Piece(problem.model, regime.sides, regime.others)
+                v = _on_slide(piece, path.t, chart.state(path.u), v)
         v = _within(chart, chart.state(path.u), v)
         length = jnp.linalg.norm(v)
         # A map may crush the displacement, which makes the exponent minus infinity.
         alive = kept & (length > limits(v).tiny)
-        return Tangent(
-            path,
-            v=jnp.where(alive, v * (1 / length), state.v),
+        v = jnp.where(alive, v * (1 / length), state.v)
+        if state.delay is not None:  # So may a slide, and the run then starts another.
+            v = jnp.where((jnp.abs(v) > limits(v).tiny).any(), v, self.start(problem).v)
+        return state._replace(
+            path=path,
+            v=v,
             log_growth=state.log_growth + jnp.where(kept & counted, jnp.log(length), 0),
         )
 
@@ -114,12 +155,12 @@ class TangentLoop:
         are the same expressions as the run's own, which a compiler can share.
         """
         old = state.path
-        chart = self.integrator.chart(problem, old)
+        chart = self.integrator.stepping_chart(problem, old)
 
         def velocity(t: Array, both: Array) -> Array:
             u, v = both[: chart.size], both[chart.size :]
             x = chart.values(u, floor=not chart.exact_rates)[: chart.n]
-            _, change = jax.jvp(lambda x: field(problem.model, t, x), (x,), (_within(chart, x, v),))
+            _, change = jax.jvp(lambda x: field(chart.model, t, x), (x,), (_within(chart, x, v),))
             return jnp.concatenate([chart.velocity(t, u), change])
 
         def accuracy() -> Accuracy:
