@@ -54,7 +54,8 @@ class LoopedExplicit(Explicit):
             return (sums + jnp.outer(h * f, column), f), None
 
         coefficients = np.arange(later_stages), np.asarray(tableau.times), weights.T[1:]
-        (sums, f), _ = lax.scan(stage, (jnp.outer(h * f, weights[:, 0]), f), coefficients)
+        first_sums = jnp.outer(h * f, jnp.asarray(weights[:, 0]))
+        (sums, f), _ = lax.scan(stage, (first_sums, f), coefficients)
         # The last stage is evaluated at the new point.
         return Step(u=u + sums[:, later_stages - 1], f=f, error=sums[:, later_stages])
 

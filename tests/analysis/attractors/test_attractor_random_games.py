@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
-from scipy.special import softmax
 
 import jaxgame as jg
 from jaxgame import Outcome
@@ -22,7 +21,8 @@ def rest_point(payoff, present):
 
 def late_logarithms(payoff, t1):
     def rates(t, u):
-        fitness = payoff @ (x := softmax(u))
+        x = np.exp(u - u.max())
+        fitness = payoff @ (x := x / x.sum())
         return fitness - x @ fitness
 
     times, start = np.linspace(t1 / 2, t1, 20_000), np.zeros(len(payoff)) - np.log(len(payoff))
@@ -31,7 +31,7 @@ def late_logarithms(payoff, t1):
 
 @pytest.mark.parametrize(
     ("n", "count", "each"),
-    [(4, 3000, 1), *(pytest.param(n, 20_000, 10, marks=pytest.mark.slow) for n in (3, 5, 6))],
+    [(4, 3000, 1), *(pytest.param(n, 20_000, 2, marks=pytest.mark.slow) for n in (3, 5, 6))],
 )
 def test_random_replicator_games(n, count, each):
     payoffs = np.random.default_rng(n).standard_normal((count, n, n))
