@@ -1,7 +1,10 @@
-"""Name the line at which a user's code failed, and the fix."""
+"""Tell a user's code from a library's, and name the line at which it failed, and the fix."""
 
 import contextlib
+import functools
 import os
+import site
+import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
@@ -10,7 +13,9 @@ import jax
 
 from jaxgame.common._errors import InputError
 
-_LIBRARIES = (
+# These may be installed in place, as a user's own code is, and are still not the user's.
+_LIBRARIES = ("jaxgame", "jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
+_FOLDERS = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     *(sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")),
 )
@@ -36,6 +41,23 @@ _ADVICE: tuple[tuple[type[Exception], str], ...] = (
 )
 
 
+@functools.cache
+def _installed() -> tuple[str, ...]:
+    paths = [sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")]
+    return (*paths, *site.getsitepackages(), site.getusersitepackages())
+
+
+def is_library(module: str | None) -> bool:
+    """Whether the module of this name is part of Python or of an installed package."""
+    if module == "__main__":  # In a notebook its file may be that of the kernel.
+        return False
+    root = (module or "").partition(".")[0]
+    file = getattr(sys.modules.get(module or ""), "__dict__", {}).get("__file__")
+    if file is None:
+        return root in sys.stdlib_module_names or root in _LIBRARIES
+    return root in _LIBRARIES or file.startswith(_installed())
+
+
 @contextlib.contextmanager
 def user_code(what: str) -> Iterator[None]:
     """Turn a failure while tracing users' code into an error that names the line and the fix."""
@@ -50,7 +72,7 @@ def user_code(what: str) -> Iterator[None]:
             f"{type(error).__name__}: {str(error).partition(chr(10))[0]:.300}",
         )
         frames = traceback.extract_tb(error.__traceback__)
-        theirs = [f for f in frames if not f.filename.startswith((*_LIBRARIES, "<frozen"))]
+        theirs = [f for f in frames if not f.filename.startswith((*_FOLDERS, "<frozen"))]
         place = f" at {theirs[-1].filename}, line {theirs[-1].lineno}" if theirs else ""
         line = f":\n    {theirs[-1].line}\n" if theirs and theirs[-1].line else ". "
         raise InputError(f"{what} failed{place}{line}{advice}") from None

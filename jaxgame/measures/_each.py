@@ -14,12 +14,12 @@ from jaxgame.common._arguments import by_name
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
 from jaxgame.common._types import Numbers
+from jaxgame.common._user_code import is_library
 from jaxgame.lanes._points import map_arrays
 from jaxgame.measures._dimensions import checked_dims
 from jaxgame.measures._draws import Stream, call, key_of, takes_key
 from jaxgame.measures._each_results import Answer, Room, as_answer, misfit, variables_in
 from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, blank
-from jaxgame.measures._python_code import is_library
 from jaxgame.models._model import Model
 
 _measure_key = jax.jit(lambda ticket: key_of(ticket, Stream.MEASURE))

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgame.common._chance import warn_of_draws
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import trace
 from jaxgame.common._status import Status
 from jaxgame.lanes._points import cast
 from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, call, key_of, takes_key
@@ -47,6 +49,7 @@ def function_plan(
     dtype = jax.dtypes.canonicalize_dtype(settings.dtype)
     example = (*cast((model, x0), dtype), EXAMPLE_TICKET if keyed else None)
     compiled = Vectorised(what if x0 is not None else f"{what} (given no `x0`)", measure, example)
+    warn_of_draws(what, lambda: trace(measure, example))
     shapes = compiled.example
     variables = {
         name: variable_like(name, shapes[name], len(model.states))

@@ -13,9 +13,6 @@ import functools
 import hashlib
 import numbers
 import os
-import site
-import sys
-import sysconfig
 import types
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -23,29 +20,12 @@ from typing import Any
 import jax
 import numpy as np
 
-# These may be installed in place, as a user's own code is, and are still not the user's.
-_LIBRARIES = ("jaxgame", "jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpy")
+from jaxgame.common._user_code import is_library
+
 _SIMPLE = numbers.Number | str | bytes | range | enum.Enum | os.PathLike | None
 
 Contents = dict[str, str]
 """A text for each thing that a function reaches, under a path such as `/helper/LIMIT`."""
-
-
-@functools.cache
-def _installed() -> tuple[str, ...]:
-    paths = [sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")]
-    return (*paths, *site.getsitepackages(), site.getusersitepackages())
-
-
-def is_library(module: str | None) -> bool:
-    """Whether the module of this name is part of Python or of an installed package."""
-    if module == "__main__":  # In a notebook its file may be that of the kernel.
-        return False
-    root = (module or "").partition(".")[0]
-    file = getattr(sys.modules.get(module or ""), "__dict__", {}).get("__file__")
-    if file is None:
-        return root in sys.stdlib_module_names or root in _LIBRARIES
-    return root in _LIBRARIES or file.startswith(_installed())
 
 
 def contents(function: Any) -> Contents:

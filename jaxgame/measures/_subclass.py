@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.common._arguments import whole
+from jaxgame.common._chance import FROZEN, draws_at_random
 from jaxgame.common._code import Code, code_of
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import ClosedJaxpr, jaxpr_as_fun, trace
@@ -149,6 +150,12 @@ class _Methods:
             "done": trace(self._ends, point, state),
             "finish": trace(self._finish, point, state),
         }
+        if draws_at_random(lambda: [trace(self._start, point), trace(self._step, point, state)]):
+            raise InputError(
+                f"`{type(self._measure).__name__}` {FROZEN} one draw would serve every step at "
+                "every point. Give `start` or `step` an argument `key` for `jax.random`, and give "
+                "the sweep `draws=`."
+            )
         return _TracedLoop(tuple(code_of(j, differentiated=False) for j in jaxprs.values()), jaxprs)
 
     def _label(self, method: str) -> str:

@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._arrays import floats, is_traced, require_float64
+from jaxgame.common._chance import FROZEN, draws_at_random
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import written_indices
 from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
-from jaxgame.models._tracing import depends_on_time, traced_model
+from jaxgame.models._tracing import depends_on_time, is_built_in, traced_model
 from jaxgame.models._traits import as_state
 
 
@@ -23,6 +24,16 @@ def _check_indices(model: Model) -> None:
             raise InputError(
                 f"The model reads index {index} of an array of length {length}. Indices start at 0."
             )
+
+
+def _check_no_draws(model: Model) -> None:
+    if not is_built_in(model) and draws_at_random(lambda: traced_model(model), thorough=True):
+        raise InputError(
+            f"The model {FROZEN} one draw would hold for all time. For chance in births and "
+            "deaths, use `jg.sample` on `jg.Reactions` or `jg.Individuals`. For a noisy "
+            "environment, draw a series first, and read it with `jnp.interp(t, times, noise)` or "
+            "`jg.Scheduled`. Draw random constants outside the function."
+        )
 
 
 def checked(model: Any) -> Model:
@@ -39,6 +50,7 @@ def checked(model: Any) -> Model:
     space_of(model)
     model = with_arrays(model)
     _check_indices(model)
+    _check_no_draws(model)
     return model
 
 

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgame.common._chance import warn_of_draws
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import trace
 from jaxgame.lanes._points import shared
 from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, call, key_of, takes_key
 from jaxgame.measures._vectorised import Vectorised
@@ -51,6 +53,7 @@ class Starts:
 
             example = (model, EXAMPLE_TICKET if self.random else None)
             self._function = Vectorised("The function `x0`", start, example)
+            warn_of_draws("The function `x0`", lambda: trace(start, example))
         elif x0 is not None:
             self._fixed = np.asarray((shaped_state if self._counts else checked_state)(model, x0))
         elif "x0" not in refs:

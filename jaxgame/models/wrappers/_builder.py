@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgame.common._arrays import floats
+from jaxgame.common._chance import warn_of_draws
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Scalar, State
 from jaxgame.common._user_code import user_code
@@ -17,6 +18,7 @@ from jaxgame.models._checks import checked
 from jaxgame.models._declarations import Aspect, Traits, declared
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
+from jaxgame.models._tracing import traced_model
 
 
 def is_builder(model: Any) -> TypeGuard[Callable[..., Model]]:
@@ -51,7 +53,13 @@ def built(builder: Callable[..., Any], values: Mapping[str, Any]) -> Model:
         raise InputError(
             f"The function in the model's place must return a model; got {model!r:.80}."
         )
-    return checked(model)
+    model = checked(model)
+
+    def again() -> Any:
+        return (other := checked(builder(**values))), traced_model(other)
+
+    warn_of_draws("The builder function", again)
+    return model
 
 
 @final

@@ -11,7 +11,7 @@ import cloudpickle
 import equinox as eqx
 
 from jaxgame.common._errors import InputError
-from jaxgame.measures._python_code import is_library
+from jaxgame.common._user_code import is_library
 
 
 def pickled(value: Any) -> bytes:
