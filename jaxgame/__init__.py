@@ -10,10 +10,13 @@ import sys as _sys
 import lazy_loader as _lazy
 
 from jaxgame._version import __version__ as __version__
+from jaxgame.lanes._forks import note_forks as _note_forks
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _os.environ["JAX_ENABLE_X64"] = "1"
     if "jax" in _sys.modules:
         _sys.modules["jax"].config.update("jax_enable_x64", True)
+
+_note_forks()
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -30,6 +30,7 @@ from jaxgame.dynamics._settings import (
 )
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._model import Model, space_of
@@ -186,6 +187,7 @@ def _times(model: Model, t0: Any, t1: Any, ts: Any) -> tuple[Array, Array, Array
     return t0, t1, ts
 
 
+@fork_guard
 def simulate(
     model: Model,
     x0: State | Scalar,

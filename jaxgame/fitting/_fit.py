@@ -26,6 +26,7 @@ from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.problem._series import as_dataset
 from jaxgame.fitting.uncertainty._estimates import estimates, flat_directions, residual_notes
 from jaxgame.fitting.uncertainty._optimum import Optimum
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._model import Model
 
 MAX_STARTS = 10_000
@@ -41,6 +42,7 @@ _CONVERGED = 0.01
 _MARGIN = 10
 
 
+@fork_guard
 def fit(
     model: Model | Callable[..., Model],
     data: xr.Dataset | pd.DataFrame | str | os.PathLike[str],
@@ -137,7 +139,7 @@ def fit(
     found = search(problem, starts, seed=seed, optimizer=optimizer, steps=steps)
     result = _summarise(Optimum(problem, found.best.z[0]), found)
     if not result.converged:
-        warnings.warn(result.notes[0], stacklevel=2)
+        warnings.warn(result.notes[0], stacklevel=3)
     return result
 
 

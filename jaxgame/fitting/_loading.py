@@ -17,12 +17,14 @@ from jaxgame.fitting._residual_table import VARIABLES, as_fitted
 from jaxgame.fitting._result import Fit
 from jaxgame.fitting._saved_inputs import Restored, reading
 from jaxgame.fitting._saving import FORMAT, PLAIN_FIELDS, VERSION
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._model import Model
 
 # So that a wrong path cannot fill the memory.
 MAX_BYTES = 250_000_000
 
 
+@fork_guard
 def load_fit(
     path: str | os.PathLike[str],
     *,

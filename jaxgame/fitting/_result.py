@@ -21,6 +21,7 @@ from jaxgame.fitting.uncertainty._bootstrap import bootstrap
 from jaxgame.fitting.uncertainty._curves import curves
 from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.fitting.uncertainty._profile import profiles
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._model import Model
 
 MAX_RUNS = 100_000
@@ -86,6 +87,7 @@ class Fit:
         """The parameters that get no interval."""
         return list(self.table.index[self.table["status"] != "ok"])
 
+    @fork_guard
     def predict(self, times: Scalar | Vector, *, level: float | None = None) -> xr.Dataset:
         """The fitted curves, with pointwise confidence bands for their mean.
 
@@ -112,6 +114,7 @@ class Fit:
             {"series": self.fitted["series"], "time": times, "column": self.fitted["column"]},
         )
 
+    @fork_guard
     def profile(
         self, parameters: str | Sequence[str] | None = None, *, level: float | None = None
     ) -> xr.Dataset:
@@ -132,6 +135,7 @@ class Fit:
             raise InputError("Name at least one parameter to profile.")
         return profiles(self._with_noise(), which, self._level(level))
 
+    @fork_guard
     def bootstrap(self, runs: int = 200, *, seed: int = 0) -> pd.DataFrame:
         """Refit data sets simulated from this fit, all at once.
 
@@ -149,6 +153,7 @@ class Fit:
         values = bootstrap(self._with_noise(), runs, seed)
         return pd.DataFrame(values, pd.RangeIndex(runs, name="run"), self.table.index)
 
+    @fork_guard
     def regimes(
         self, runs: int = 200, *, seed: int = 0, of: Callable[[Model], Model] | None = None
     ) -> pd.Series:
@@ -176,7 +181,7 @@ class Fit:
             warnings.warn(
                 "The data leave some parameters flat, and the fits spread over them arbitrarily. "
                 "Read these shares as which regimes are possible, not how likely each is.",
-                stacklevel=2,
+                stacklevel=3,
             )
         order = list(dict.fromkeys([*usual_regimes(model), *shares.index]))
         return shares.reindex(order, fill_value=0.0).rename("share").rename_axis("regime")

@@ -22,7 +22,8 @@ The **fused** engine is a small compiler:
 What it cannot compile raises `Unsupported`, and runs on `_portable`: the same loop under `vmap`, in
 *bursts* of steps between which the host refills the lanes. Here that engine is "jax"; a sweep calls
 it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_devices` shares work among
-devices, `_interrupt` keeps Ctrl-C working, and `_linalg` has linear solves that can be fused.
+devices, `_interrupt` keeps Ctrl-C working, `_forks` reports the deadlock of a forked process, and
+`_linalg` has linear solves that can be fused.
 
 A *review* is work that few steps need, such as a test for convergence: it runs only in the lanes
 that ask for it. A *record* is a row that a point writes to its own table as it goes.
@@ -30,5 +31,5 @@ that ask for it. A *record* is a row that a point writes to its own table as it 
 Two parts lean on what their libraries do not promise: `_translate` and its rules on the names and
 parameters of JAX's primitives, and `_machine` on an option of LLVM's and on the layout of its
 object files. `tests/lanes/test_unstable_interfaces.py` and `test_random_programs.py` fail if these
-change.
+change. `_forks` reads whether JAX has started, which `test_forks.py` holds it to.
 """

@@ -21,6 +21,7 @@ import jax
 import numpy as np
 
 from jaxgame.common._user_code import is_library
+from jaxgame.lanes._forks import fork_guard
 
 _SIMPLE = numbers.Number | str | bytes | range | enum.Enum | os.PathLike | None
 
@@ -68,6 +69,8 @@ def _is_within(path: str, others: Collection[str]) -> bool:
 def _described(value: Any) -> tuple[str, Mapping[Any, Any]]:
     """A text for the thing itself, the same in every process; and its parts by name."""
     kind = type(value)
+    if kind is types.FunctionType and value.__globals__.get("__name__") == fork_guard.__module__:
+        value = value.__wrapped__  # Released stores know our public functions without their guard.
     if isinstance(value, _SIMPLE):
         return repr(value), {}
     if isinstance(value, types.ModuleType):

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from jaxgame.common._errors import InputError
 from jaxgame.fitting._result import Fit
 from jaxgame.fitting.uncertainty._joint_region import ellipse, regimes_around
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot import _style as style
 from jaxgame.plot._fit import checked_fit
 from jaxgame.plot._style import axes, legend_entries, plain, side_legend
@@ -22,6 +23,7 @@ _REGIME_COLOURS = {"coexistence": style.GREEN, "bistability": style.PURPLE, "cyc
 _OTHER_COLOURS = (style.BLUE, style.VERMILION, style.SKY, style.OLIVE, style.INDIGO, style.WINE)
 
 
+@fork_guard
 def confidence_region(
     result: Fit,
     x: str,

@@ -16,6 +16,7 @@ from jaxgame.common._arguments import positive
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._types import State
 from jaxgame.dynamics._simulate import as_far_as_it_goes
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import is_start, resolve
@@ -38,6 +39,7 @@ _TIMES = 2000
 _FADED = 0.2
 
 
+@fork_guard
 def explore(
     model: Model | Callable[..., Model],
     sliders: Mapping[str, tuple[float, float] | tuple[float, float, Literal["log"]]] | None = None,

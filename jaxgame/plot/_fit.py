@@ -13,6 +13,7 @@ from jaxgame.common._arguments import indices
 from jaxgame.common._errors import InputError
 from jaxgame.fitting._result import Fit
 from jaxgame.fitting.uncertainty._curves import curves
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot import _style as style
 from jaxgame.plot._style import axes, plain, side_legend, state_colour
 
@@ -23,6 +24,7 @@ _MARKERS = "osD^vP"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 
+@fork_guard
 def fit(
     result: Fit,
     ax: Axes | None = None,

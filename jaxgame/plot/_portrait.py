@@ -11,6 +11,7 @@ from jaxgame.analysis.equilibria._faces import Bounds, as_box
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import State, States
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model
 from jaxgame.models._space import Kind, Space, contains, kinds
@@ -27,6 +28,7 @@ _MARGIN, _HEADROOM = 0.4, 0.25
 _ARROWS = 10
 
 
+@fork_guard
 def portrait(
     model: Model,
     ax: Axes | None = None,

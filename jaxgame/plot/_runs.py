@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from jaxgame.common._arguments import between, indices, whole
 from jaxgame.common._errors import InputError
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot._style import BLACK, GREY, axes, plain, side_legend, state_colour
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _BAND_ALPHA = 0.18
 _LIMIT_TIMES = 400
 
 
+@fork_guard
 def runs(
     sample: "Sample",
     ax: Axes | None = None,

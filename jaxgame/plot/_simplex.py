@@ -11,6 +11,7 @@ from jaxgame.analysis.cycles._phase_portrait import phase_portrait, velocities
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import State, States
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
@@ -23,6 +24,7 @@ CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 _CELLS = 200
 
 
+@fork_guard
 def simplex(
     model: Model,
     ax: Axes | None = None,

@@ -18,6 +18,7 @@ from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.common._types import State
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
 from jaxgame.models._model import Model
 from jaxgame.models._traits import replacement_of
@@ -92,6 +93,7 @@ class FixationResult:
         return self._extinction()[1]
 
 
+@fork_guard
 def fixation(
     model: Model,
     x0: State | None = None,
@@ -261,7 +263,7 @@ def _simulated(
 
     found = simulate(budget)
     if found["cut_off"]:
-        warnings.warn(f"{found['why']} The intervals allow for them.", stacklevel=3)
+        warnings.warn(f"{found['why']} The intervals allow for them.", stacklevel=4)
 
     @functools.cache
     def extinction() -> tuple[float, float]:
@@ -271,7 +273,7 @@ def _simulated(
             more = simulate(dataclasses.replace(budget, runs=runs, precision=None, extinction=True))
             if more["cut_off"]:
                 advice = "So the time to extinction is unknown; `method='exact'` may reach it."
-                warnings.warn(f"{more['why']} {advice}", stacklevel=3)
+                warnings.warn(f"{more['why']} {advice}", stacklevel=4)
                 break
         return more["extinction_time"], more["extinction_time_error"]
 

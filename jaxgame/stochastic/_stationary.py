@@ -13,6 +13,7 @@ from jaxgame.common._arguments import one_of, positive, whole
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
 from jaxgame.common._types import State
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time
@@ -130,6 +131,7 @@ def check_suits(model: JumpModel, request: Request) -> None:
         )
 
 
+@fork_guard
 def stationary(
     model: Model,
     x0: State | None = None,

@@ -16,6 +16,7 @@ from jaxgame.common._preload import want
 from jaxgame.common._progress import Progress
 from jaxgame.common._status import Status
 from jaxgame.common._types import Matrix, Numbers, State
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.measures._combined import Part, as_parts
 from jaxgame.measures._measure import Log, Measure, Settings
 from jaxgame.models._model import Model
@@ -46,6 +47,7 @@ _MOST_HELD, _MOST_HELD_BYTES = 2**19, 2**28
 _QUOTED_FAULTS = 3
 
 
+@fork_guard
 def sweep(
     model: Model | Callable[..., Model],
     axes: "Mapping[str, Numbers | Sequence[Matrix]] | pd.DataFrame",
@@ -139,7 +141,7 @@ def sweep(
         warnings.warn(
             "Nothing in this sweep takes a key, so its draws will not differ by the seed. Give "
             "the builder, the function `x0` or the measure an argument `key` for `jax.random`.",
-            stacklevel=2,
+            stacklevel=3,
         )
     if path is None and client is None and not strides:
         job = _with_every_answer(job, progress)
@@ -159,7 +161,7 @@ def sweep(
     if verify:
         report = json.loads(dataset.attrs["verification"])
         if needs_attention(report):
-            warnings.warn(summary(report), stacklevel=2)
+            warnings.warn(summary(report), stacklevel=3)
         elif progress is not False:
             print(summary(report), file=sys.stderr)
     return dataset
@@ -240,12 +242,12 @@ def _warn(counts: np.ndarray, grid: Grid, log: Log) -> None:
             f"{sum(failed.values()):,} of {grid.size:,} points have no good result ({kinds}). "
             "The variable `status` marks them."
             + "".join(f"\nAt {grid.describe(index)}: {message}" for index, message in faults),
-            stacklevel=3,
+            stacklevel=4,
         )
     if log.obstacles:
         warnings.warn(
             f"The fused engine cannot compile {' or '.join(sorted(log.obstacles))} for this "
             "built-in model, so the sweep ran on the slower `diffrax` engine. The results stand. "
             f"JAX {jax.__version__} may be newer than this jaxgame knows.",
-            stacklevel=3,
+            stacklevel=4,
         )

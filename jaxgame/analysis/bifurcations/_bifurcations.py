@@ -23,6 +23,7 @@ from jaxgame.analysis.equilibria._faces import Bounds, Faces
 from jaxgame.analysis.equilibria._spectrum import is_stable
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._types import State, Vector
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
 
@@ -34,6 +35,7 @@ _ERROR_AT_NODE, _ERROR_ON_BRANCH, _ERROR_AT_END = 1e-10, 1e-14, 1e-9
 _ERROR_OF_HOPF = 1e-13
 
 
+@fork_guard
 def bifurcations(
     model: Model | Callable[..., Model],
     parameter: str,

@@ -32,6 +32,7 @@ from jaxgame.analysis.equilibria._spectrum import is_stable
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import State, Vector
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
 
@@ -45,6 +46,7 @@ _SINGULAR = 1e-7
 _USUAL_SQUARED_FREQUENCY = 0.01
 
 
+@fork_guard
 def boundaries(
     model: Model | Callable[..., Model],
     spans: Mapping[str, Vector],

@@ -72,7 +72,7 @@ def require_plain(what: str, *values: Any) -> None:
         )
 
 
-def warn_of_total(totals: np.ndarray, depth: int = 3) -> None:
+def warn_of_total(totals: np.ndarray, depth: int = 4) -> None:
     """Say which value a conserved total was given, since the user gave no state."""
     if len(totals):
         values = ", ".join(f"{total:g}" for total in totals)

@@ -80,7 +80,7 @@ def search(
     setting: Setting, places: np.ndarray, bounds: Any, faces: Any
 ) -> tuple[list[Seed], list[str]]:
     """Every equilibrium at each row of parameter values, and a note if some search failed."""
-    warn_of_total(setting.totals, depth=5)
+    warn_of_total(setting.totals, depth=6)
     model, coords, seeds, failures = setting.model, setting.coords, [], []
     survey = Survey(model, coords, setting.totals, as_box(model.states, bounds))
     table = choose_faces(coords.space, model.states, faces)

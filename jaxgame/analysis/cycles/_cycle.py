@@ -21,6 +21,7 @@ from jaxgame.common._arrays import is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._text import complex_text, table
 from jaxgame.common._types import State
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._flat import flatten
 from jaxgame.models._model import Model
@@ -129,6 +130,7 @@ def as_cycle(orbit: PeriodicOrbit) -> Cycle:
     )
 
 
+@fork_guard
 def cycle(
     model: Model, x0: State, *, stable: bool | None = None, max_steps: int = MAX_STEPS
 ) -> Cycle:

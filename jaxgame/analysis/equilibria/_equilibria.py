@@ -18,6 +18,7 @@ from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import State
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._model import Model
 from jaxgame.models._space import bounded_above
@@ -36,6 +37,7 @@ _WORDS = {
 _LOG_OF_MIDDLE, _OFFSET = -0.7, 1e-3
 
 
+@fork_guard
 def equilibria(
     model: Model,
     *,
@@ -86,7 +88,7 @@ def equilibria(
     totals = coords.totals(None if x0 is None else np.asarray(checked_state(model, x0)))
     note = _describe_laws(model.states, coords, totals)
     if note and x0 is None:
-        warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=2)
+        warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=3)
 
     survey = Survey(model, coords, totals, box)
     roots, scale = survey.roots(chosen, starts)

@@ -7,11 +7,13 @@ from jaxtyping import Float
 from jaxgame.common._arrays import scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Scalar, State
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked, checked_state
 from jaxgame.models._model import Model, field
 from jaxgame.models._tracing import depends_on_time, model_jit
 
 
+@fork_guard
 def jacobian(model: Model, x: State, *, t: Scalar | None = None) -> Float[Array, "state state"]:
     """The matrix of derivatives d x_i' / d x_j, by automatic differentiation.
 

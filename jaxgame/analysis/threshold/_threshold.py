@@ -21,6 +21,7 @@ from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._arrays import is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._types import State, Vector
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
@@ -30,6 +31,7 @@ from jaxgame.models._tracing import closes_over_traced
 _LISTED = 8
 
 
+@fork_guard
 def threshold(
     model: Model | Callable[..., Model],
     parameter: str,

@@ -19,6 +19,7 @@ from jaxgame.common._types import State
 from jaxgame.fitting.design._goals import AtRest, Goal, Period, Threshold
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._unknowns import slot_bounds
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model
 
@@ -76,6 +77,7 @@ class Design:
         return "\n".join(lines)
 
 
+@fork_guard
 def design(
     model: Model | Callable[..., Model],
     free: str | Sequence[str] | None = None,
@@ -175,7 +177,7 @@ def design(
             "`bounds`, or go there in several smaller steps."
         ) from None
     if not found.success:
-        warnings.warn("The goal is met, but nearer parameters may meet it too.", stacklevel=2)
+        warnings.warn("The goal is met, but nearer parameters may meet it too.", stacklevel=3)
     index = pd.Index([family.names[slot] for slot in slots], name="parameter")
     table = pd.DataFrame({"before": before, "after": vector(change)[slots]}, index)
     return Design(model=changed, table=table, distance=float(np.linalg.norm(change)), **seen)

@@ -42,5 +42,5 @@ def bootstrap(optimum: Optimum, runs: int, seed: int) -> Float[np.ndarray, "run 
         samples.append(np.where(good[:, None], problem.unknowns.value(found.z), np.nan))
     values = np.concatenate(samples)
     if failed := int(np.isnan(values[:, 0]).sum()):
-        warnings.warn(f"{failed} of {runs} bootstrap fits failed; they are NaN.", stacklevel=3)
+        warnings.warn(f"{failed} of {runs} bootstrap fits failed; they are NaN.", stacklevel=4)
     return values

@@ -53,7 +53,7 @@ def profiles(optimum: Optimum, which: np.ndarray, level: float) -> xr.Dataset:
         warnings.warn(
             f"A profile found a lower loss, {np.nanmin(loss):.6g}, so this fit is not the best. "
             "Fit again with more `starts`.",
-            stacklevel=3,
+            stacklevel=4,
         )
     dims = ("parameter", "step")
     return xr.Dataset(

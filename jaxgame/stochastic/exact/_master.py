@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._types import Scalar, State, Times
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._model import Model
 from jaxgame.stochastic._run_arguments import checked_atol, checked_rtol, concrete, times
@@ -102,6 +103,7 @@ def summary(model: JumpModel, counts: np.ndarray, probability: np.ndarray) -> di
     }
 
 
+@fork_guard
 def distribution(
     model: Model, x0: State, t: Scalar | Times, *, atol: float = 1e-10, max_states: int = MAX_STATES
 ) -> Distribution:
@@ -137,6 +139,7 @@ def distribution(
     return Distribution(**summary(model, counts, probability), truncation_error=lost)
 
 
+@fork_guard
 def quasi_stationary(
     model: Model,
     x0: State,

@@ -13,6 +13,7 @@ from jaxgame.common._arguments import between, one_of, positive, whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.common._types import State, Times
+from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._model import Model
 from jaxgame.stochastic._invalid_rates import check_rates
@@ -90,6 +91,7 @@ def _in_legs(run: Callable[[Run], Stop], runs: Run, ts: np.ndarray) -> tuple[Sto
     return stop, x
 
 
+@fork_guard
 def sample(
     model: Model,
     x0: State,
@@ -185,7 +187,7 @@ def sample(
         )
     if status.any():
         why = explain(Counter(status.tolist()), runs)
-        warnings.warn(f"{why} They are NaN from then on.", stacklevel=2)
+        warnings.warn(f"{why} They are NaN from then on.", stacklevel=3)
     return Sample(
         t=ts,
         x=x,

@@ -1,0 +1,110 @@
+"""Turn the deadlock of a forked process into an error.
+
+A fork copies JAX's queues of work, but not the threads that serve them. Fused kernels and small
+operations still run there, and a larger computation waits for ever. XLA decides which is which, so
+nothing is refused beforehand: the work runs in a thread, and the caller watches for it to stall.
+
+`import jaxgame` loads this file, which must therefore not import JAX.
+"""
+
+import contextvars
+import functools
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Collection
+from concurrent.futures import wait
+from typing import Any, ParamSpec, TypeVar
+
+from jaxgame.common._errors import InputError
+from jaxgame.lanes._interrupt import begin
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A process is idle if it uses less CPU time than this in so many looks, a second apart. Waiting
+# costs a tenth of that, and work gets more even on a core that it shares with a hundred others.
+_IDLE_SECONDS, _LOOKS = 0.02, 4
+# An idle thread in this code waits for XLA, unless it is in the parts that wait for a disk.
+_CALLS_XLA = ("jax.", "equinox.", "jaxgame.")
+_USES_DISKS = ("jaxgame.common._files", "jaxgame.sweeps.")
+
+_CAUSE = (
+    "This process was forked after JAX had started, and has lost JAX's threads. Start the workers "
+    'with "spawn": `multiprocessing.get_context("spawn").Pool()`, or `mp_context=` for a '
+    "`ProcessPoolExecutor`. Or use no pool: `jg.sweep` runs on every core."
+)
+
+_lost_threads = _stalled = False
+_is_watched = contextvars.ContextVar("is_watched", default=False)
+
+
+def note_forks() -> None:
+    """Find out whether this process has lost JAX's threads, and have each fork of it do so."""
+    if hasattr(os, "register_at_fork"):  # Windows has no fork.
+        os.register_at_fork(after_in_child=_after_fork)
+    # A worker may be the first to import this package.
+    pools = sys.modules.get("multiprocessing")
+    if pools and pools.parent_process() and pools.get_start_method(allow_none=True) == "fork":
+        _after_fork()
+
+
+def _after_fork() -> None:
+    global _lost_threads
+    # No public function tells this without starting JAX. If the name goes, every fork is watched.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _lost_threads = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
+    _is_watched.set(False)
+
+
+def fork_guard(function: Callable[P, T]) -> Callable[P, T]:
+    """For each public function that computes with JAX. It adds one to a warning's `stacklevel`."""
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not _lost_threads or _is_watched.get():
+            return function(*args, **kwargs)
+        if _stalled:  # The rest of a pool's tasks need not wait to learn the same.
+            raise InputError(f"JAX hangs here. {_CAUSE}")
+        from jaxgame.common._arrays import is_transformed
+
+        if is_transformed(args, kwargs):  # A trace cannot move to another thread.
+            warnings.warn(f"JAX may hang here. {_CAUSE}", stacklevel=2)
+            return function(*args, **kwargs)
+        return _watched(functools.partial(function, *args, **kwargs))
+
+    return guarded
+
+
+def _watched(function: Callable[[], T]) -> T:
+    global _stalled
+    import jax
+
+    def work() -> T:
+        _is_watched.set(True)
+        # JAX returns an array before it has computed it, and the caller would wait unwatched.
+        return jax.block_until_ready(function())
+
+    others = {thread.ident for thread in threading.enumerate()}
+    future = begin(functools.partial(contextvars.copy_context().run, work))
+    used = [time.process_time()]
+    while wait([future], timeout=1).not_done:
+        used = [*used[-_LOOKS:], time.process_time()]
+        idle = len(used) > _LOOKS and used[-1] - used[0] < _IDLE_SECONDS
+        if idle and _waits_for_xla(others):
+            _stalled = True
+            raise InputError(f"JAX hangs here. {_CAUSE}")
+    return future.result()
+
+
+def _waits_for_xla(others: Collection[Any]) -> bool:
+    """Whether an idle process waits for XLA, and not for a user's program, a disk or a cluster."""
+    import jax
+
+    frames = (frame for thread, frame in sys._current_frames().items() if thread not in others)
+    places = [frame.f_globals.get("__name__", "") for frame in frames]
+    if any(name.startswith(_CALLS_XLA) and not name.startswith(_USES_DISKS) for name in places):
+        return True
+    return not all(array.is_ready() for array in jax.live_arrays())
