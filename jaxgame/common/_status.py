@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     """The state space of an exact method is past its limit."""
     ERROR = 11
     """The function given to `jg.Each` raised an exception, or gave a result that does not fit."""
+    UNDECIDED = 12
+    """`Stability` could not judge an equilibrium, or find one that must exist. The rest is kept."""
 
 
 class Outcome(enum.IntEnum):

@@ -1,46 +1,31 @@
 """Every equilibrium and its stability, at each point of a sweep."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Bool
 
-from jaxgame.analysis.equilibria._face_search import (
-    CONTINUUM,
-    REGULAR,
-    STARTS,
-    FaceSearch,
-    Task,
-)
-from jaxgame.analysis.equilibria._faces import (
-    Bounds,
-    Face,
-    Faces,
-    as_box,
-    choose_faces,
-    count_faces,
-    dimension,
-    face_names,
-)
-from jaxgame.analysis.equilibria._independent_coordinates import (
-    Coordinates,
-    coordinates,
-    own_coordinates,
-)
-from jaxgame.analysis.equilibria._spectrum import RootKind, classify, is_stable_kind, slopes
-from jaxgame.analysis.equilibria._uniqueness import prove
+from jaxgame.analysis.equilibria._census import Census, Finding, ranked
+from jaxgame.analysis.equilibria._face_search import STARTS, FaceSearch, Task
+from jaxgame.analysis.equilibria._faces import Bounds, Face, Faces, as_box, choose_faces, face_names
+from jaxgame.analysis.equilibria._independent_coordinates import coordinates, own_coordinates
+from jaxgame.analysis.equilibria._kinks import may_have_kinks
+from jaxgame.analysis.equilibria._on_switches import SwitchSearch
+from jaxgame.analysis.equilibria._spectrum import RootKind, is_stable_kind, slopes
+from jaxgame.analysis.equilibria._thorough_search import ThoroughSearch
+from jaxgame.analysis.equilibria._uniqueness import is_rational, prove
+from jaxgame.analysis.equilibria._verdict import Judge
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
-from jaxgame.lanes._loop import Direct, Kernel, unpacked
-from jaxgame.lanes._points import cast, repeated, shared
+from jaxgame.lanes._loop import Direct, Kernel, Loop, unpacked
+from jaxgame.lanes._points import cast, point_at
 from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model, has_per_capita
-from jaxgame.models._space import Kind, kinds
 from jaxgame.models._tracing import fingerprint
 from jaxgame.models._traits import has_one_root_per_face
 
@@ -48,10 +33,6 @@ from jaxgame.models._traits import has_one_root_per_face
 _MAX_FACES = 256
 # Places for a face's further roots. Each is a slot in the search, which every Newton step visits.
 _EXTRA, _MOST_EXTRA = 6, 64
-# Points are taken this many at a time, so that NumPy's passes over them stay in the cache.
-_BLOCK = 16384
-# A point that fails the index test is searched again with this many times the starts. Few do.
-_SECOND_EFFORT = 24
 
 
 @final
@@ -69,6 +50,10 @@ class Stability(Measure):
 
     The dimension `equilibrium` has a place for each face, named by the types present (such as
     `"x1+x2"`), for that face's most stable equilibrium. Any others go to `"extra 1"` onward.
+
+    Where eigenvalues cannot decide, runs from beside the equilibrium do. If they cannot either, its
+    kind and the point's status are `UNDECIDED`, and the count is a lower bound. A `CENTRE` and a
+    `CONTINUUM` are not counted, though runs may stay near them.
 
     Args:
         bounds: The box to search, as for `equilibria`.
@@ -136,8 +121,11 @@ class Stability(Measure):
         face = Face(table.free[0], table.full[0])
         task = Task(example, face, coords.totals(), box, scale=np.zeros(n), first=zero, starts=zero)
         find, engine, reason = loop_kernel(search, task, settings, code=code)
-        root = (example, np.zeros(n), np.zeros(n))
-        differentiate = loop_kernel(Direct(unpacked, (slopes,)), root, settings, code=code)[0]
+        root, differentiate = (example, np.zeros(n), np.zeros(n)), Direct(unpacked, (slopes,))
+        kernels: dict[Loop, Kernel] = {
+            search: find,
+            differentiate: loop_kernel(differentiate, root, settings, code=code)[0],
+        }
         names = face_names(coords.space, model.states, table)
         names += [f"extra {k + 1}" for k in range(extra)]
         each: dict[str, Any] = {"dims": ("equilibrium",), "shape": (len(names),)}
@@ -150,109 +138,66 @@ class Stability(Measure):
             "leading_eigenvalue": Variable(**each),
             "leading_eigenvalue_imag": Variable(**each),
         }
-        census = _Census(
-            measure=self,
-            coords=coords,
-            table=table,
-            box=box,
-            find=find,
-            differentiate=differentiate,
-            variables=variables,
-            threads=settings.threads,
+
+        def run(loop: Loop, points: Any) -> Any:
+            """Few sweeps need any loop but the two above, so the rest compile on demand."""
+            if loop not in kernels:
+                kernels[loop] = loop_kernel(loop, point_at(points, 0), settings, code=code)[0]
+            return kernels[loop](points, threads=settings.threads)
+
+        judge = Judge(coords, run, may_have_kinks(model))
+        census = Census(
+            judge,
+            table,
+            box,
+            self.starts,
+            quick=search,
+            thorough=ThoroughSearch(**vars(search), kinked=judge.kinked),
+            switches=SwitchSearch.of(model, judge, box),
+            trusted=declared,
+            may_be_steep=lambda: not is_rational(model, coords, code),
         )
-        return Plan(variables, census.run, engine, reason, coords={"equilibrium": names})
+        fill = functools.partial(_run, census, variables)
+        return Plan(variables, fill, engine, reason, coords={"equilibrium": names})
 
 
-@dataclasses.dataclass(frozen=True)
-class _Census:
-    """Runs the search over the faces in `table`, and puts each root in its place."""
-
-    measure: Stability
-    coords: Coordinates
-    table: Face
-    box: np.ndarray
-    find: Kernel
-    differentiate: Kernel
-    variables: dict[str, Variable]
-    threads: int | None
-
-    def run(self, batch: Batch) -> Results:
-        batch = dataclasses.replace(batch, model=cast(batch.model))
-        results = blank(self.variables, len(batch), Status.OK)
-        doubtful = np.empty(len(batch), bool)
-        for begin in range(0, len(batch), _BLOCK):
-            part = slice(begin, begin + _BLOCK)
-            out = {name: values[part] for name, values in results.items()}
-            doubtful[part] = self._fill(batch.take(part), out, self.measure.starts)
-        if doubtful.any():
-            again = blank(self.variables, doubtful.sum(), Status.OK)
-            self._fill(batch.take(doubtful), again, _SECOND_EFFORT * self.measure.starts)
+def _run(census: Census, variables: dict[str, Variable], batch: Batch) -> Results:
+    coords, count = census.judge.coords, len(batch)
+    totals = coords.totals(batch.x0) if coords.laws else np.zeros((count, 0))
+    results = blank(variables, count, Status.OK)
+    written = np.zeros(count, bool)
+    for finding in census.findings(cast(batch.model), totals):
+        # The first finding for a slice goes straight into the results.
+        fresh = isinstance(finding.points, slice) and not written[finding.points].any()
+        if fresh:
+            _place(finding, {name: values[finding.points] for name, values in results.items()})
+        else:
+            _place(finding, again := blank(variables, len(finding.status), Status.OK))
             for name, values in again.items():
-                results[name][doubtful] = values
-        failed = np.flatnonzero(results["status"] != Status.OK)
-        for name, variable in self.variables.items():
-            results[name][failed] = variable.missing
-        return results
+                results[name][finding.points] = values
+        written[finding.points] = True
+    status = results["status"]
+    failed = np.flatnonzero((status != Status.OK) & (status != Status.UNDECIDED))
+    for name, variable in variables.items():
+        results[name][failed] = variable.missing
+    return results
 
-    def _fill(self, batch: Batch, out: Results, effort: int) -> Bool[np.ndarray, " point"]:
-        """Search each face in turn, so that small faces give the scale for larger ones.
 
-        Returns the points at which an equilibrium seems to be missing. In a bounded population,
-        the indices of the equilibria that no type can invade sum to 1 (Hofbauer's index theorem).
-        """
-        count, places_in_all = out["equilibrium_kind"].shape
-        faces = len(self.table.free)
-        totals = self.coords.totals(batch.x0) if self.coords.laws else np.zeros((count, 0))
-        box, scale = shared(self.box, count), np.zeros((count, len(self.coords.space)))
-        extras = np.zeros(count, int)  # How many extra places each point has used.
-        index, stable = np.zeros(count), np.zeros(count, int)
-        overflow, finite = np.zeros(count, bool), np.full(count, not self.table.free.any())
-        for k, size in enumerate(dimension(self.coords.space, self.table)):
-            face = repeated(Face(self.table.free[k], self.table.full[k]), count)
-            starts = shared(float(max(1, effort * size)), count)
-            first = shared(0.0, count)
-            task = Task(batch.model, face, totals, box, scale=scale, first=first, starts=starts)
-            roots = self.find(task, threads=self.threads)
-            overflow |= roots.overflow
-            finite |= roots.finite
-            # From here on, arrays have an entry for each root. `rows` says whose point it is.
-            rows, slots = np.nonzero(roots.code)
-            if not len(rows):
-                continue
-            x, code = roots.x[rows, slots], roots.code[rows, slots]
-            point = (batch.take(rows).model, x, roots.error[rows, slots])
-            found = self.differentiate(point, threads=self.threads)
-            values, kind = classify(self.coords, self.table.free[k], found)
-            kind[code == CONTINUUM] = RootKind.CONTINUUM
-            stable += np.bincount(rows[is_stable_kind(kind)], minlength=count)
-            # A space of one point has no eigenvalue.
-            leading = values[:, 0] if self.coords.size else np.full(len(rows), -np.inf + 0j)
-
-            # A root's index is the sign of det(-J). A degenerate root has none, and its NaN
-            # excuses the point from the test.
-            invasion = found.jacobian.diagonal(0, 1, 2)[:, ~self.table.free[k]]
-            sign = np.where(values.real > 0, -1, 1).prod(1) * (invasion < 0).all(1)
-            index += np.bincount(
-                rows, np.where(kind < RootKind.NON_HYPERBOLIC, sign, np.nan), count
-            )
-
-            # Slots fill from the first, so sorting within a point leaves `slots` as the rank.
-            order = np.lexsort((leading.real, rows)) if slots.any() else slice(None)
-            places = np.where(slots == 0, k, faces + extras[rows] + slots - 1)
-            extras += np.bincount(rows[slots > 0], minlength=count)
-            # A point with too many roots writes over its last place, and is blanked afterwards.
-            at = (rows, np.minimum(places, places_in_all - 1))
-            out["equilibrium_x"][at] = x[order]
-            out["equilibrium_kind"][at] = kind[order]
-            out["leading_eigenvalue"][at] = leading.real[order]
-            out["leading_eigenvalue_imag"][at] = leading.imag[order]
-            regular = roots.code[:, :1] == REGULAR
-            scale = np.maximum(scale, np.abs(roots.x[:, 0]) * regular)
-
-        out["stable_equilibria"][:] = stable
-        overflow |= faces + extras > places_in_all
-        out["status"][overflow] = Status.TOO_LARGE
-        out["status"][~finite] = Status.NOT_FINITE
-        everywhere = self.measure.bounds is None and faces == count_faces(self.coords.space)
-        bounded = everywhere and Kind.REAL not in kinds(self.coords.space)
-        return bounded & (np.abs(index - 1) > 0.5) & (out["status"] == Status.OK)
+def _place(finding: Finding, out: Results) -> None:
+    """Put each face's most stable equilibrium in that face's place, and the rest in extra ones."""
+    (count, places_in_all), faces = out["equilibrium_kind"].shape, len(finding.faces)
+    extras = np.zeros(count, int)  # How many extra places each point has used.
+    stable = np.zeros(count, int)
+    for k, entries in enumerate(finding.faces):
+        (rows, x, kind, leading), rank = ranked(entries)
+        stable += np.bincount(rows[is_stable_kind(kind)], minlength=count)
+        places = np.where(rank == 0, k, faces + extras[rows] + rank - 1)
+        extras += np.bincount(rows[rank > 0], minlength=count)
+        # A point with too many roots writes over its last place, and is blanked afterwards.
+        at = (rows, np.minimum(places, places_in_all - 1))
+        out["equilibrium_x"][at] = x
+        out["equilibrium_kind"][at] = kind
+        out["leading_eigenvalue"][at] = leading.real
+        out["leading_eigenvalue_imag"][at] = leading.imag
+    out["stable_equilibria"][:] = stable
+    out["status"][:] = np.where(faces + extras > places_in_all, Status.TOO_LARGE, finding.status)

@@ -10,6 +10,8 @@ from jaxgame.plot._view import At, View, view
 
 # The variables that a phase diagram can show: those of `Attractor`, and of `Stability`.
 LABELS = ("outcome", "stable_equilibria")
+# What `Stability` says of each equilibrium.
+_OF_EACH = ("equilibrium_kind", "leading_eigenvalue")
 
 
 def phase_diagram(
@@ -24,7 +26,7 @@ def phase_diagram(
 ) -> Axes:
     """Colour a sweep's points by their outcome and by who survives.
 
-    Points that are unresolved, invalid, failed or not yet computed have colours of their own.
+    Points that are undecided, invalid, failed or not yet computed have colours of their own.
     An axis with more than 2,048 values is thinned to that many, so a store of any size can be
     drawn. A table of points is drawn as dots, at most 50,000 of them.
 
@@ -64,7 +66,7 @@ def phase_view(
             f"`jg.Stability()`, but this result has {', '.join(map(str, ds.data_vars))}. "
             "`jg.plot.heatmap` draws any variable."
         )
-    labels = ["outcome", "survives"] if "outcome" in ds else [*LABELS, "equilibrium_kind"]
+    labels = ["outcome", "survives"] if "outcome" in ds else [*LABELS, *_OF_EACH]
     return view(ds, labels, x, y, at)
 
 

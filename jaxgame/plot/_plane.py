@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxgame.analysis.cycles._cycle import Cycle, behaviour
-from jaxgame.analysis.equilibria._result import Equilibrium, label
+from jaxgame.analysis.equilibria._result import Equilibrium, label, stretches
 from jaxgame.plot import _style
 
 _MARKERS: dict[str, dict[str, Any]] = {
@@ -18,10 +18,15 @@ _MARKERS: dict[str, dict[str, Any]] = {
     "unstable node": {"marker": "o"},
     "unstable focus": {"marker": "D", "ms": 6},
     "saddle": {"marker": "o", "mfc": _style.BLACK, "fillstyle": "left"},
-    "non-hyperbolic": {"marker": "s", "mfc": _style.LIGHT_GREY},
-    "non-smooth": {"marker": "X"},
+    "centre": {"marker": "$\\odot$", "mfc": _style.BLACK, "mew": 0.3, "ms": 10},
+    # Filled is stable, open is unstable, and undecided has a colour that nothing else has.
+    "stable non-hyperbolic": {"marker": "s", "mfc": _style.BLACK},
+    "unstable non-hyperbolic": {"marker": "s"},
+    "non-hyperbolic, undecided": {"marker": "s", "mfc": _style.UNDECIDED},
+    "stable non-smooth": {"marker": "X", "mfc": _style.BLACK, "ms": 9},
+    "unstable non-smooth": {"marker": "X", "ms": 9},
+    "non-smooth, undecided": {"marker": "X", "mfc": _style.UNDECIDED, "ms": 9},
 }
-
 
 _ORBITS = {
     "stable": ("stable cycle", "-"),
@@ -51,13 +56,27 @@ class Plane:
     def equilibria(self, found: Sequence[Equilibrium]) -> None:
         for point in found:
             name = label(point)
-            if point.kind == "line":
-                self.draw(name, point.points, color=_style.BLACK, lw=3, zorder=4)
-            elif point.kind == "surface":
-                self.draw(name, point.points, color=_style.BLACK, ls="", marker=".", ms=3)
+            if point.kind in ("line", "surface"):
+                self._continuum(point)
             else:
                 style = {"mfc": _style.WHITE, "mfcalt": _style.WHITE, "ms": 7.5} | _MARKERS[name]
                 self.draw(name, point.x, ls="", mec=_style.BLACK, zorder=5, clip_on=False, **style)
+
+    def _continuum(self, found: Equilibrium) -> None:
+        """Black where runs stay, and grey where they leave."""
+        name = f"{found.kind} of equilibria"
+        sorts = (
+            (name, ~found.repels, _style.BLACK),
+            (f"unstable {name}", found.repels, _style.GREY),
+        )
+        for words, where, colour in sorts:
+            if found.kind == "surface" and where.any():
+                self.draw(words, found.points[where], color=colour, ls="", marker=".", ms=3)
+            elif found.kind == "line":
+                dashes = "-" if colour == _style.BLACK else (0, (1.5, 1))
+                for part in stretches(where):
+                    points = found.points[part]
+                    self.draw(words, points, color=colour, lw=3, ls=dashes, zorder=4, clip_on=False)
 
     def orbits(self, paths: Sequence[np.ndarray], cycles: Sequence[Cycle]) -> None:
         for path in paths:

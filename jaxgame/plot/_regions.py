@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
+from jaxgame.analysis.equilibria._spectrum import RootKind, is_stable_kind
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome, Status
 from jaxgame.plot import _style as style
@@ -70,9 +71,10 @@ def undecided(status: np.ndarray) -> np.ndarray:
 
 
 def failures(status: np.ndarray, among: np.ndarray) -> Iterator[Region]:
-    """The points that have no result: invalid, failed or not yet computed."""
+    """The points that have no result: undecided, invalid, failed or not yet computed."""
     for code, label, colour in (
         (Status.DIVERGED, "diverged", style.OUTCOME_COLOURS[Outcome.DIVERGED]),
+        (Status.UNDECIDED, "stability undecided", style.UNDECIDED),
         (Status.INVALID, "invalid parameters", style.INVALID),
         (Status.PENDING, "not computed yet", style.PENDING),
     ):
@@ -169,6 +171,9 @@ def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by the faces that hold the stable equilibria, or else by how many there are."""
     status, counts = statuses(data), _codes(data["stable_equilibria"])
     good, top = status == Status.OK, len(_COUNT_COLOURS) - 1
+    neutral = list(_without_a_count(data, good & (counts == 0)))
+    for region in neutral:
+        good = good & ~region.where
     regions = []
     if by in (None, "survivors") and "equilibrium_kind" in data:
         regions = list(itertools.islice(_by_face(data, good, counts), _MAX_REGIONS + 1))
@@ -181,17 +186,37 @@ def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
             Region(labels[n], _COUNT_COLOURS[n], good & (counts == n))
             for n in _present(counts, good)
         ]
-    return [*regions, *failures(status, ~good)]
+    return [*regions, *neutral, *failures(status, status != Status.OK)]
+
+
+def _without_a_count(data: xr.Dataset, among: np.ndarray) -> Iterator[Region]:
+    """Points at which nothing counts as stable, though runs may stay near an equilibrium."""
+    if "equilibrium_kind" not in data or not among.any():
+        return
+    kind = data["equilibrium_kind"].transpose(..., "equilibrium")
+    repels = np.zeros(kind.shape, bool)
+    if "leading_eigenvalue" in data:
+        repels = data["leading_eigenvalue"].transpose(*kind.dims).values > 0
+    codes, unjudged = kind.values, np.zeros(kind.shape, bool)
+    if RootKind.UNDECIDED.name not in kind.attrs.get("flag_meanings", ""):
+        # The release that wrote these went by eigenvalues alone, and by one point of a continuum.
+        unjudged = (codes == RootKind.NON_HYPERBOLIC) | (codes == RootKind.NON_SMOOTH)
+        repels = np.zeros(kind.shape, bool)
+    for label, colour, holds in (
+        ("line or surface of equilibria", style.WINE, (codes == RootKind.CONTINUUM) & ~repels),
+        ("neutral centre", style.OUTCOME_COLOURS[Outcome.NEUTRAL], codes == RootKind.CENTRE),
+        ("stability undecided", style.UNDECIDED, unjudged),
+    ):
+        if (where := among & holds.any(-1)).any():
+            yield Region(label, colour, where)
+            among = among & ~where
 
 
 def _by_face(data: xr.Dataset, good: np.ndarray, counts: np.ndarray) -> Iterator[Region]:
     """Nothing unless there are several faces, and no face has two stable equilibria."""
     kind = data["equilibrium_kind"].transpose(..., "equilibrium")
     faces = [str(f) for f in kind["equilibrium"].values if not re.fullmatch(r"extra \d+", str(f))]
-    stable = np.zeros((*good.shape, len(faces)), bool)
-    for code, name in zip(kind.flag_values, kind.flag_meanings.split(), strict=True):
-        if name.startswith("STABLE"):
-            stable |= kind.values[..., : len(faces)] == code
+    stable = np.asarray(is_stable_kind(kind.values[..., : len(faces)]))
     if len(faces) < 2 or (stable.sum(-1) != counts)[good].any():
         return
     states = [str(name) for name in data["state"].values]

@@ -44,6 +44,7 @@ OUTCOME_COLOURS = {
 }
 # In neither palette, so that a failed point cannot pass for an outcome.
 FAILED = "#FF0055"
+UNDECIDED = "#BBA0FF"
 INVALID = LIGHT_GREY
 PENDING = WHITE
 SEQUENTIAL = "viridis"

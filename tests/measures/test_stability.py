@@ -8,7 +8,7 @@ from reference import assert_reference
 import jaxgame as jg
 
 GAME = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])
-NON_HYPERBOLIC, CONTINUUM = 6, 7
+CONTINUUM, STABLE_NON_HYPERBOLIC = 7, 9
 
 
 def stability(model, axes, x0=None, **options):
@@ -53,8 +53,9 @@ def test_ties_are_non_hyperbolic_or_a_continuum_and_a_bad_point_harms_no_other()
     with pytest.warns(UserWarning, match="INVALID|invalid"):
         ds = stability(GAME, {"c": [-1, 0.8, 1], "d": [9, 10]})
     np.testing.assert_array_equal(ds.status[:, 0], [jg.Status.INVALID, 0, 0])
-    np.testing.assert_array_equal(ds.stable_equilibria[:, 0], [-1, 0, 0])
-    assert ds.equilibrium_kind.sel(c=0.8, d=9, equilibrium="x1") == NON_HYPERBOLIC
+    np.testing.assert_array_equal(ds.stable_equilibria[:, 0], [-1, 1, 0])
+    # Maynard Smith's second condition: with a = c, the first type is stable since b > d.
+    assert ds.equilibrium_kind.sel(c=0.8, d=9, equilibrium="x1") == STABLE_NON_HYPERBOLIC
     assert ds.equilibrium_kind.sel(c=0.8, d=10, equilibrium="x1+x2") == CONTINUUM
     assert_reference("dg-interior", ds.equilibrium_x.sel(c=1, d=9, equilibrium="x1+x2"))
 

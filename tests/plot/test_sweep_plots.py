@@ -15,6 +15,7 @@ from xarray.core import indexing
 
 import jaxgame as jg
 from jaxgame import Outcome, Status
+from jaxgame.analysis.equilibria._spectrum import RootKind
 
 
 def new_ax():
@@ -170,6 +171,25 @@ def test_stability_names_the_faces_that_are_stable():
     ]
     ax = jg.plot.phase_diagram(ds, new_ax(), by="count")
     assert labels_at(ax, [(0, 0)]) == ["2 stable equilibria"]
+
+
+def test_stability_tells_what_is_neutral_or_undecided_from_what_is_unstable():
+    ds = jg.sweep(
+        jg.Replicator([[1, 0], [0, 1]]), {"c": [1, 2], "b": [1, 2]}, measure=jg.Stability()
+    )
+    # Nothing moves if c = b = 1. The other points are given the results of other models.
+    ds["stable_equilibria"][:] = 0
+    for c, b, kind in [
+        (1, 2, RootKind.CENTRE),
+        (2, 1, RootKind.UNDECIDED),
+        (2, 2, RootKind.SADDLE),
+    ]:
+        ds["equilibrium_kind"].loc[{"c": c, "b": b}] = kind
+    ds["status"].loc[{"c": 2, "b": 1}] = jg.Status.UNDECIDED
+    assert labels_at(jg.plot.phase_diagram(ds, new_ax()), [(1, 1), (1, 2), (2, 1), (2, 2)]) == [
+        *("line or surface of equilibria", "neutral centre"),
+        *("stability undecided", "no stable equilibrium"),
+    ]
 
 
 def test_users_text_stays_text_and_no_style_changes():

@@ -15,7 +15,7 @@ from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.cycles import _mesh
 from jaxgame.analysis.cycles._collocation import PeriodicOrbit, extremes
 from jaxgame.analysis.cycles._floquet import NEUTRAL_LOG, log_multipliers, multipliers
-from jaxgame.analysis.cycles._from_a_run import MAX_STEPS, NoCycle, find_cycle
+from jaxgame.analysis.cycles._from_a_run import MAX_STEPS, AcrossSwitch, NoCycle, find_cycle
 from jaxgame.common._arguments import flag, step_limit
 from jaxgame.common._arrays import is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
@@ -151,7 +151,8 @@ def cycle(
         A `Cycle`, with its period, its states over one period and its Floquet multipliers.
 
     Raises:
-        SolveError: If no cycle is found. The message says what the trajectory does.
+        SolveError: If no cycle is found. The message says what the trajectory does. A cycle
+            that crosses a switch, where the field jumps, is refused.
 
     Examples:
         The unit circle, run round at the angular speed w, has the period 2π / w.
@@ -185,6 +186,12 @@ def cycle(
                     tolerance=_TOLERANCE,
                 )
                 found.append(as_cycle(orbit))
+        except AcrossSwitch as reason:
+            raise SolveError(
+                f"The trajectory from x0 = {start.tolist()} {reason}, and `cycle` cannot solve for "
+                "an orbit on which the field jumps. `jg.Attractor` gives such a cycle's period, "
+                "and `jg.Lyapunov` its stability. Or smooth the switch, as with `jnp.tanh`."
+            ) from reason
         except NoCycle as reason:
             hint = "" if stable is False else " For an unstable cycle, pass `stable=False`."
             raise SolveError(

@@ -9,6 +9,7 @@ for a neutral orbit. A test holds it against `simulate`.
 
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.integrate import LSODA, solve_ivp
@@ -20,6 +21,10 @@ from jaxgame.analysis.cycles import _mesh
 from jaxgame.analysis.cycles._collocation import PeriodicOrbit, resolved, usable_extent
 from jaxgame.analysis.cycles._floquet import NEUTRAL_LOG, attracts, invasion_logs, log_multipliers
 from jaxgame.analysis.cycles._orbit_chart import DEEPEST, OrbitChart
+from jaxgame.models._flat import with_vector
+from jaxgame.models._model import Model
+from jaxgame.models._switches import has_jumps, switches_of
+from jaxgame.models._tracing import model_jit
 
 MAX_STEPS = 50_000
 """How long to wait for a run to settle, unless the caller says otherwise."""
@@ -68,9 +73,34 @@ _RETURN_TIME_STEPS = 4
 # A type that stays under this part of its own peak is tried as dying. Its invasion rate decides.
 _RARE = 1e-6
 
+# A run that still crosses a switch after this many steps is taken to go on doing so.
+_STEPS_ACROSS_SWITCHES = 3000
+# States are tested for their sides in blocks of one size, which compile once.
+_BLOCK = 1024
+
 
 class NoCycle(Exception):
     """The message says what the trajectory did instead."""
+
+
+class AcrossSwitch(NoCycle):
+    """Collocation needs a field that is continuous along the orbit."""
+
+
+@model_jit
+def _sides(model: Model, x: np.ndarray) -> jax.Array:
+    switches = switches_of(model)
+    assert switches is not None
+    return jax.vmap(lambda y: switches.sides(0.0, y))(x)
+
+
+def _crosses(chart: OrbitChart, values: np.ndarray, z: np.ndarray) -> bool:
+    """Whether the field jumps along a path, which is given by its coordinates."""
+    if not has_jumps(chart.setting.model):
+        return False
+    model, x = with_vector(chart.setting.model, chart.setting.theta(values)), chart.states(z)
+    blocks = np.resize(x, (-(-len(x) // _BLOCK), _BLOCK, x.shape[1]))
+    return bool(np.ptp(np.concatenate([_sides(model, block) for block in blocks]), axis=0).any())
 
 
 class Flow:
@@ -169,6 +199,8 @@ class Flow:
         """The orbit through the start, if it is one of a family, where Newton's method fails."""
         if self.way < 0 or not np.abs(log_multipliers(loop)).min() < _MAYBE_NEUTRAL:
             return None
+        if _crosses(self.chart, self.values, self.arrays()[1]):
+            return None
         start = self.arrays()[1][0]
         run = solve_ivp(
             self.rate,
@@ -192,8 +224,14 @@ class Flow:
 
 
 def _once_round(guess: PeriodicOrbit, tolerance: float) -> PeriodicOrbit | None:
-    """The cycle near `guess`, with its least period."""
-    if (orbit := resolved(guess, tolerance)) is None:
+    """The cycle near `guess`, with its least period, unless it crosses a switch."""
+
+    def is_smooth(orbit: PeriodicOrbit) -> bool:
+        z = orbit.at(_mesh.subdivided(orbit.mesh, _SAMPLES_PER_INTERVAL))
+        return not _crosses(orbit.chart, orbit.u[len(orbit.u) - orbit.tail + 1 :], z)
+
+    orbit = resolved(guess, tolerance) if is_smooth(guess) else None
+    if orbit is None or not is_smooth(orbit):
         return None
     for turns in range(_MOST_TURNS, 1, -1):
         shifted = orbit.at(orbit.mesh + 1 / turns) - orbit.at(orbit.mesh)
@@ -261,6 +299,9 @@ def find_cycle(
         # A run never closes while a type is dying, since its logarithm goes on falling.
         if stable is not False and (orbit := _without_the_dying(flow, steps, tolerance)):
             return orbit
+        waited = stopped or count >= min(steps, _STEPS_ACROSS_SWITCHES)
+        if waited and _crosses(flow.chart, values, z[len(z) // 2 :]):
+            raise AcrossSwitch("keeps crossing a switch, or slides along one")
         if stopped or count == steps:
             slow = f"had not closed after {steps} steps: it is irregular, or settles very slowly"
             raise NoCycle(stopped or slow)

@@ -58,7 +58,8 @@ def phase_portrait(
 def _long_time(found: Sequence[Equilibrium]) -> float:
     """A time that is long beside that of the slowest mode at a typical equilibrium."""
     rates = [np.abs(p.eigenvalues).min(initial=np.inf) for p in found if p.kind != "line"]
-    rates = [rate for rate in rates if NEGLIGIBLE_RATE * max(rates) < rate < np.inf]
+    rates = [rate for rate in rates if rate < np.inf]  # There is none on a kink or a switch.
+    rates = [rate for rate in rates if rate > NEGLIGIBLE_RATE * max(rates)]
     return float(_TIME_SCALES / np.median(rates)) if rates else _TIME_WITHOUT_A_SCALE
 
 

@@ -6,6 +6,7 @@ differ in effort: a bifurcation diagram tries once on each branch, in any dimens
 continuation finds the rest; a portrait has nothing to continue from, so it tries near and far.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxgame.analysis.attractors._matching import same_cycle
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.cycles._collocation import PeriodicOrbit
 from jaxgame.analysis.cycles._cycle import Cycle, cycle
-from jaxgame.analysis.cycles._from_a_run import NoCycle, find_cycle
+from jaxgame.analysis.cycles._from_a_run import AcrossSwitch, NoCycle, find_cycle
 from jaxgame.analysis.cycles._orbit_chart import OrbitChart
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._result import Equilibrium
@@ -57,6 +58,7 @@ def cycle_round_focus(local: LocalDerivatives, tolerance: float) -> PeriodicOrbi
 def cycles_in_plane(model: Model, coords: Coordinates, found: Sequence[Equilibrium]) -> list[Cycle]:
     """The distinct cycles reached from near and far round each interior focus or unstable node."""
     cycles: list[Cycle] = []
+    across = False
     for centre in found:
         turning = centre.kind == "focus" or (centre.kind == "node" and not centre.stable)
         if not turning or centre.invasion_rates.any():  # Only a point on an edge has invaders.
@@ -69,10 +71,17 @@ def cycles_in_plane(model: Model, coords: Coordinates, found: Sequence[Equilibri
                 continue
             try:
                 orbit = cycle(model, start, stable=stable)
-            except SolveError:  # No cycle lies that way.
+            except SolveError as error:  # No cycle lies that way, or none that can be solved for.
+                across |= isinstance(error.__cause__, AcrossSwitch)
                 continue
             if not any(same_cycle(orbit, other) for other in cycles):
                 cycles.append(orbit)
+    repelling_switch = any(p.verdict == "unstable" and np.isinf(p.eigenvalues).any() for p in found)
+    if (across or repelling_switch) and not any(p.stable for p in found) and not cycles:
+        warnings.warn(
+            "A cycle that crosses a switch is not drawn. Give `x0=` to see a trajectory reach it.",
+            stacklevel=2,
+        )
     return cycles
 
 

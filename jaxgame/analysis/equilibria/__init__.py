@@ -9,12 +9,24 @@ formulas.
     _faces                    which faces there are, and the arguments `faces` and `bounds`
     _independent_coordinates  conserved totals, and coordinates without them
     _all_faces                searches one model's faces in rounds, until nothing new turns up
+    _census                   searches them at many points of a grid
+    _doubts                   when either of those must search again
+
+  Finding roots:
     _face_search              the loop: when a run has found a root, and when to give it up
-    _starts                   where its runs begin
+    _thorough_search          a slower loop, for tiny shares, steep slopes and rounding's roots
+    _starts                   where their runs begin
     _newton_step              a face's equations, their rounding errors, and one step
     _uniqueness, _rational    a proof from the equations that a face has one root at most
-    _spectrum                 eigenvalues, and the one rule for "stable"
     _non_isolated             lines and surfaces of equilibria
+    _ties, _on_switches       where a field's switches meet, and the equilibria there
+
+  Judging them:
+    _spectrum                 eigenvalues, and the one rule for "stable"
+    _kinks                    whether a root has a Jacobian at all
+    _verdict, _nearby_runs    runs from beside a root, where eigenvalues cannot decide
+    _steep_limit              the rule for an equilibrium on a switch
+    _description              an `Equilibrium` from a judged root, line or surface
 
 Terms:
 

@@ -2,11 +2,13 @@
 
 import copy
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxgame.analysis.equilibria import _doubts
 from jaxgame.analysis.equilibria._face_search import (
     EMPTY,
     REGULAR,
@@ -16,12 +18,17 @@ from jaxgame.analysis.equilibria._face_search import (
 )
 from jaxgame.analysis.equilibria._faces import Face, dimension
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
+from jaxgame.analysis.equilibria._kinks import may_have_kinks
 from jaxgame.analysis.equilibria._newton_step import Linearised, linearise, sizes
-from jaxgame.analysis.equilibria._spectrum import Slopes, slopes
+from jaxgame.analysis.equilibria._non_isolated import Sheet
+from jaxgame.analysis.equilibria._on_switches import Mixture, Rests, SwitchSearch, repeats
+from jaxgame.analysis.equilibria._spectrum import Slopes
+from jaxgame.analysis.equilibria._thorough_search import ThoroughSearch
+from jaxgame.analysis.equilibria._verdict import Judge, Stack, Verdicts
 from jaxgame.common._errors import SolveError
 from jaxgame.lanes._kernel import kernel_for
-from jaxgame.lanes._loop import Direct, Kernel, Loop, unpacked
-from jaxgame.lanes._points import cast, point_at, repeated
+from jaxgame.lanes._loop import Direct, Kernel, Loop
+from jaxgame.lanes._points import cast, point_at, repeated, rows_of, shared
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
 from jaxgame.models._tracing import fingerprint
@@ -47,6 +54,18 @@ class Root(NamedTuple):
     error: Float[np.ndarray, " state"]
     singular: bool
     slopes: Slopes
+    verdict: Verdicts
+    """By its eigenvalues alone."""
+
+
+class Found(NamedTuple):
+    """The equilibria of one model, with an entry for each face."""
+
+    roots: list[list[Root]]
+    scale: Float[np.ndarray, " state"]
+    """The largest size of each state among them."""
+    on_switches: list[Rests | None]
+    may_lack_some: bool = False
 
 
 def _linearise(coords: Coordinates, point: Any) -> Linearised:
@@ -62,6 +81,8 @@ class Survey:
         self._coords, self._totals, self._box = coords, totals, box
         # Tracing a line calls one kernel thousands of times, so it is looked up only once.
         self._kernels: dict[Loop, Kernel] = {}
+        self.judge = Judge(coords, self._run, may_have_kinks(model))
+        self._switches = SwitchSearch.of(model, self.judge, box)
 
     def with_values(self, model: Model) -> "Survey":
         """The searches of the same model with other parameter values."""
@@ -75,16 +96,69 @@ class Survey:
             self._kernels[loop] = kernel_for(loop, point_at(points, 0), engine, code=self._code)
         return self._kernels[loop](points, threads=1)
 
-    def linearise(self, face: Face, x: np.ndarray) -> Linearised:
-        """The equations of a face at one state."""
-        loop = Direct(_linearise, (self._coords,))
-        system = self._run(loop, repeated((self._model, face, self._totals, x), 1))
-        return Linearised(*(part[0] for part in system))
+    def sheet(self, face: Face, units: np.ndarray, tie: int | None = None) -> Sheet:
+        """For tracing the continua on a face, or those on one of its ties, with their weights."""
+        model, coords, box = self._model, self._coords, self._box
+        if tie is not None and self._switches is not None:
+            model = Mixture(model, self._switches.ties[tie])
+            coords, face, box = self._switches.widened(face, tie)
+            units = np.append(units, np.ones(len(box) - len(units)))
 
-    def roots(self, table: Face, starts: int | None = None) -> tuple[list[list[Root]], np.ndarray]:
-        """The distinct roots on each face, and the largest size of each state among them."""
+        def equations(face: Face, x: np.ndarray) -> Linearised:
+            point = repeated((model, face, self._totals, x), 1)
+            return Linearised(
+                *(part[0] for part in self._run(Direct(_linearise, (coords,)), point))
+            )
+
+        return Sheet(equations, coords, face, box, units)
+
+    def roots(self, table: Face, starts: int | None = None) -> Found:
+        """The distinct equilibria on each face."""
+        starts = starts or (
+            _STARTS if len(self._coords.space) < _MANY_STATES else _STARTS_WITH_MANY_STATES
+        )
+        trusted = has_one_root_per_face(self._model)
+        quick = self._rounds(FaceSearch(self._coords, slots=1), table, starts)
+        if quick is not None and not self._is_in_doubt(table, quick, trusted):
+            return quick
+        search = ThoroughSearch(self._coords, slots=1, kinked=self.judge.kinked)
+        if (thorough := self._rounds(search, table, starts)) is None:
+            raise SolveError(
+                f"The model has over {_MOST_ROOTS} equilibria on one face, as happens with "
+                "an angle. Give `bounds=` around those wanted."
+            )
+        sure = _doubts.index_must_hold(self._coords.space, self._switches is not None)
+        missing = sure and self._fails_index_test(table, thorough)
+        return thorough._replace(may_lack_some=thorough.may_lack_some or missing)
+
+    def stack(self, x: np.ndarray, error: np.ndarray, scale: np.ndarray) -> Stack:
+        """Roots of this model, for its `judge`."""
+        return Stack(repeated(self._model, len(x)), x, error, shared(scale, len(x)))
+
+    def _is_in_doubt(self, table: Face, found: Found, trusted: bool) -> bool:
+        """As in `Census`. A `trusted` model declares one root to a face."""
+        for k, roots in enumerate(found.roots):
+            face = rows_of(table, k)
+            for root in roots:
+                x, slopes, verdict = rows_of((root.x, root.slopes, root.verdict), None)
+                false = root.singular or _doubts.may_be_false(self._coords.space, face, x, verdict)
+                if _doubts.has_trickle(face, x, slopes) or (false and not trusted):
+                    return True
+        empty = not any(found.roots) and not any(found.on_switches)
+        return not trusted and (empty or self._fails_index_test(table, found))
+
+    def _fails_index_test(self, table: Face, found: Found) -> bool:
+        total = sum(rests.index.sum() for rests in found.on_switches if rests is not None)
+        for k, roots in enumerate(found.roots):
+            total += sum(
+                _doubts.index(rows_of(table, k), rows_of(r.verdict, None))[0] for r in roots
+            )
+        applies = _doubts.index_test_applies(self._coords.space, table, self._box)
+        return bool(applies and abs(total - 1) > 0.5)
+
+    def _rounds(self, search: FaceSearch, table: Face, starts: int) -> Found | None:
+        """What `roots` gives, by one search; or None if a face has too many."""
         space, one_root = self._coords.space, has_one_root_per_face(self._model)
-        starts = starts or (_STARTS if len(space) < _MANY_STATES else _STARTS_WITH_MANY_STATES)
         is_corner = dimension(space, table) == 0
         found = [_Distinct(space) for _ in is_corner]
         counts = np.where(is_corner, 1, starts)
@@ -98,7 +172,7 @@ class Survey:
             for begin in range(0, len(faces), _BATCH):
                 here = faces[begin : begin + _BATCH]
                 face = Face(table.free[here], table.full[here])
-                out = self._one_run_each(face, numbers[begin : begin + _BATCH], scale)
+                out = self._one_run_each(search, face, numbers[begin : begin + _BATCH], scale)
                 finite |= out.finite.any()
                 x, error, code = out.x[:, 0], out.error[:, 0], out.code[:, 0]
                 for k in np.unique(here[code != EMPTY]):
@@ -106,10 +180,7 @@ class Survey:
                     found[k].add(x[rows], error[rows], code[rows] != REGULAR)
                 scale = np.maximum(scale, np.abs(x[code == REGULAR]).max(0, initial=0))
             if max(face.regular for face in found) > _MOST_ROOTS:
-                raise SolveError(
-                    f"The model has over {_MOST_ROOTS} equilibria on one face, as happens with "
-                    "an angle. Give `bounds=` around those wanted."
-                )
+                return None
             grew = np.array([face.regular for face in found]) > before
             if round_number == 0:  # Every face gets a second round, which knows the scale.
                 counts = np.where(is_corner, 0, starts)
@@ -121,23 +192,39 @@ class Survey:
                 break
         if not finite:
             raise SolveError("The model gave NaN or infinity at every start. Check its equations.")
-        return self._with_slopes(found), scale
+        roots = [self._with_slopes(rows_of(table, k), f, scale) for k, f in enumerate(found)]
+        return self._with_switches(table, Found(roots, scale, [None] * len(roots)), starts)
 
-    def _one_run_each(self, faces: Face, numbers: np.ndarray, scale: np.ndarray) -> Any:
+    def _with_switches(self, table: Face, found: Found, starts: int) -> Found:
+        """Add the equilibria on switches. Each replaces any root in the same place."""
+        if self._switches is None:
+            return found
+        point, complete = repeated((self._model, self._totals, found.scale), 1), True
+        for k, roots in enumerate(found.roots):
+            rests, overflow = self._switches.on_face(rows_of(table, k), *point, starts)
+            found.on_switches[k], complete = rests, complete and not overflow.any()
+            if rests is not None:
+                x = np.vstack([rests.x, *(root.x for root in roots)])
+                error = np.vstack([rests.error, *(root.error for root in roots)])
+                again = repeats(self._coords.space, np.zeros(len(x), int), x, error)[len(rests.x) :]
+                found.roots[k] = list(itertools.compress(roots, ~again))
+        return found._replace(may_lack_some=not (complete and self._switches.complete))
+
+    def _one_run_each(
+        self, search: FaceSearch, faces: Face, numbers: np.ndarray, scale: np.ndarray
+    ) -> Any:
         """`Roots` with one slot, for each face and start."""
         same = (self._model, self._totals, self._box, scale, np.ones(()))
         model, totals, box, scales, one = repeated(same, len(numbers))
         task = Task(model, faces, totals, box, scale=scales, first=numbers, starts=one)
-        return self._run(FaceSearch(self._coords, slots=1), task)
+        return self._run(search, task)
 
-    def _with_slopes(self, found: list["_Distinct"]) -> list[list[Root]]:
-        every = [root for face in found for root in face.roots]
-        if not every:
-            return [[] for _ in found]
-        x, error, _ = map(np.array, zip(*every, strict=True))
-        points = (repeated(self._model, len(x)), x, error)
-        each = zip(*self._run(Direct(unpacked, (slopes,)), points), strict=True)
-        return [[Root(*root, Slopes(*next(each))) for root in face.roots] for face in found]
+    def _with_slopes(self, face: Face, found: "_Distinct", scale: np.ndarray) -> list[Root]:
+        if not found.roots:
+            return []
+        x, error, _ = map(np.array, zip(*found.roots, strict=True))
+        judged = self.judge.by_eigenvalues(face, self.stack(x, error, scale))
+        return [Root(*root, *rows_of(judged, k)) for k, root in enumerate(found.roots)]
 
 
 @dataclasses.dataclass

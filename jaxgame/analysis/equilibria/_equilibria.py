@@ -2,23 +2,25 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse import csgraph
 
 from jaxgame.analysis.equilibria._all_faces import Root, Survey
+from jaxgame.analysis.equilibria._description import continuum, isolated, on_a_switch
 from jaxgame.analysis.equilibria._faces import Bounds, Face, Faces, as_box, choose_faces
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.analysis.equilibria._non_isolated import Sheet
 from jaxgame.analysis.equilibria._result import Equilibria, Equilibrium
-from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes, classify, is_stable_kind
+from jaxgame.analysis.equilibria._spectrum import RootKind
 from jaxgame.analysis.equilibria._starts import NEGLIGIBLE_SCALE
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
+from jaxgame.lanes._points import rows_of
 from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._model import Model
 from jaxgame.models._space import bounded_above
@@ -32,9 +34,23 @@ _WORDS = {
     RootKind.NON_HYPERBOLIC: "non-hyperbolic",
     RootKind.NON_SMOOTH: "non-smooth",
 }
+_INCOMPLETE = (
+    "An equilibrium may be missing: the indices of those found do not sum to 1, or the model has "
+    "more switches than are searched. Try more `starts=`, or a steep smooth function for each step."
+)
 # A continuum is reported by its root that lies nearest to about half of each state's scale, in
 # logarithms. The offset keeps those finite.
 _LOG_OF_MIDDLE, _OFFSET = -0.7, 1e-3
+
+
+class _Component(NamedTuple):
+    """A root, with any line or surface through it."""
+
+    sheet: Sheet
+    root: Root
+    shape: str
+    """One of "point", "line" or "surface"."""
+    points: Float[np.ndarray, "point state"]
 
 
 @fork_guard
@@ -91,14 +107,25 @@ def equilibria(
         warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=3)
 
     survey = Survey(model, coords, totals, box)
-    roots, scale = survey.roots(chosen, starts)
+    roots, scale, on_switches, may_lack_some = survey.roots(chosen, starts)
+    if may_lack_some:
+        warnings.warn(_INCOMPLETE, stacklevel=3)
+        note = f"{note}\n{_INCOMPLETE}".strip()
     found: list[Equilibrium] = []
-    sheets: list[tuple[Sheet, Equilibrium]] = []
+    continua: list[_Component] = []
     for k in reversed(range(len(roots))):  # Large faces first: their continua hold smaller ones.
         face = Face(chosen.free[k], chosen.full[k])
-        sheet = Sheet(survey.linearise, coords, face, box, _units(coords, scale, box, roots[k]))
-        here = [p for p in _describe(sheet, roots[k]) if not any(_within(p, *s) for s in sheets)]
-        sheets += [(sheet, p) for p in here if len(p.points) > 1]
+        sheet = survey.sheet(face, _units(coords, scale, box, roots[k]))
+        parts = [p for p in _gathered(sheet, roots[k]) if not any(_within(p, c) for c in continua)]
+        continua += [part for part in parts if part.shape != "point"]
+        here = [
+            _isolated(survey, face, part.root, scale)
+            if part.shape == "point"
+            else continuum(survey, sheet, part.shape, part.points, part.root.x, scale)
+            for part in parts
+        ]
+        if (rests := on_switches[k]) is not None:
+            here += [on_a_switch(survey, sheet, rows_of(rests, j)) for j in range(len(rests.x))]
         # Rounded, so that noise in one state does not decide an order that the next should.
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
     return Equilibria(model.states, found, note)
@@ -124,73 +151,50 @@ def _units(
     return np.where(bounded, 1, np.where(np.isfinite(width), np.minimum(units, width), units))
 
 
-def _describe(sheet: Sheet, roots: list[Root]) -> Iterator[Equilibrium]:
-    """One face's equilibria, with the roots on each continuum gathered into one."""
-    continua: list[Equilibrium] = []
+def _gathered(sheet: Sheet, roots: list[Root]) -> Iterator[_Component]:
+    """One face's roots, with those on each continuum gathered into one."""
+    continua: list[_Component] = []
 
     def off_centre(root: Root) -> float:
         relative = (np.abs(root.x) / sheet.scale)[sheet.face.free]
         return np.abs(np.log(relative + _OFFSET) - _LOG_OF_MIDDLE).sum()
 
     for root in sorted(roots, key=lambda r: (not r.singular, off_centre(r))):
-        stack = Slopes(*(s[None] for s in root.slopes))
-        values, codes = classify(sheet.coords, sheet.face.free, stack)
-        kind = RootKind(codes[0])
-        name = _WORDS[kind]
         # A real state within its error of zero is zero. Adding 0.0 turns -0.0 into that.
         x = np.where(sheet.face.free & (np.abs(root.x) <= np.abs(root.error)), 0, root.x) + 0.0
-        points = x[None]
-        if root.singular or kind == RootKind.NON_HYPERBOLIC:
+        shape, points = "point", x[None]
+        if root.singular or root.verdict.kind >= RootKind.NON_HYPERBOLIC:
             if any(  # It lies on a continuum that has been reported.
-                root.singular if c.kind == "surface" else sheet.on_line(c.points, x)
+                root.singular if c.shape == "surface" else sheet.on_line(c.points, x)
                 for c in continua
             ):
                 continue
             tangents = list(sheet.tangents(x)) if root.singular else []
             if len(tangents) == 1:
-                name, points = "line", sheet.trace(x, tangents[0])
+                shape, points = "line", sheet.trace(x, tangents[0])
             elif tangents:
-                name, points = "surface", np.array([x] + [r.x for r in roots if r.singular])
-        stable = bool(is_stable_kind(kind)) and len(points) == 1
-        rates = _invasion_rates(np.asarray(root.slopes.jacobian), sheet.face.free)
-        point = Equilibrium(
-            x=x,
-            eigenvalues=values[0],
-            stable=stable,
-            kind=name,
-            invasion_rates=rates,
-            points=points,
-        )
-        if len(points) > 1:
-            continua.append(point)
-        yield point
+                shape, points = "surface", np.array([x] + [r.x for r in roots if r.singular])
+        component = _Component(sheet, root._replace(x=x), shape, points)
+        if shape != "point":
+            continua.append(component)
+        yield component
 
 
-def _within(point: Equilibrium, sheet: Sheet, continuum: Equilibrium) -> bool:
-    """Whether `point` is only the edge of a continuum on a larger face."""
-    if point.kind in ("node", "focus", "saddle"):
+def _within(part: _Component, continuum: _Component) -> bool:
+    """Whether `part` is only the edge of a continuum on a larger face."""
+    sheet, x = continuum.sheet, part.root.x
+    if part.shape == "point" and part.root.verdict.kind < RootKind.NON_HYPERBOLIC:
         return False
-    if continuum.kind == "line":
-        return len(point.points) == 1 and sheet.on_line(continuum.points, point.x)
-    held = ~sheet.face.free
-    return bool((point.x[held] == continuum.x[held]).all()) and sheet.touches(point.x, continuum.x)
+    if continuum.shape == "line":
+        return part.shape == "point" and sheet.on_line(continuum.points, x)
+    held, inner = ~sheet.face.free, continuum.root.x
+    return bool((x[held] == inner[held]).all()) and sheet.touches(x, inner)
 
 
-def _invasion_rates(
-    jacobian: Float[np.ndarray, "state state"], free: np.ndarray
-) -> Float[np.ndarray, " state"]:
-    """For each absent type, the leading eigenvalue among the absent types that it cycles with.
-
-    Life stages that feed each other are a strongly connected component of the Jacobian's graph.
-    Any other type is a component by itself, and its rate is the entry on the diagonal.
-    """
-    absent = np.flatnonzero(~free)
-    block = jacobian[np.ix_(absent, absent)]
-    count, labels = csgraph.connected_components(block != 0, connection="strong")
-    rates = np.zeros(len(free))
-    for group in labels == np.arange(count)[:, None]:
-        part = block[np.ix_(group, group)]
-        rates[absent[group]] = (
-            np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
-        )
-    return rates
+def _isolated(survey: Survey, face: Face, root: Root, scale: np.ndarray) -> Equilibrium:
+    """A single root, judged by runs if its eigenvalues cannot decide."""
+    first = kind = RootKind(root.verdict.kind)
+    if kind >= RootKind.NON_HYPERBOLIC:
+        stack = survey.stack(root.x[None], root.error[None], scale)
+        kind = survey.judge.by_runs(face, stack, rows_of(root.slopes, None), np.array([kind]))[0]
+    return isolated(root.x, face, root.verdict._replace(kind=kind), _WORDS[first])

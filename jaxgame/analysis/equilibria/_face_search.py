@@ -3,10 +3,13 @@
 One step of the loop is one Newton iteration. When a run ends, with a root or without, the same step
 begins the next, so no lane waits for another. That is why this is not the Newton loop of
 `continuation/`, which polishes one good guess on the host.
+
+This is the quick search, which suits smooth equations and regular roots. `_thorough_search` extends
+it for the rest.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +17,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxgame.analysis.equilibria._faces import Face, Faces, as_box, choose_faces, dimension
+from jaxgame.analysis.equilibria._faces import Face
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._newton_step import (
+    AT_ONE,
     ROUNDING,
     Linearised,
     advance,
@@ -26,10 +30,8 @@ from jaxgame.analysis.equilibria._newton_step import (
     solve,
 )
 from jaxgame.analysis.equilibria._starts import between_roots, fraction, guess
-from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import Kind, Space, kinds
-from jaxgame.models._traits import has_one_root_per_face
 
 EMPTY, REGULAR, SINGULAR, CONTINUUM = 0, 1, 2, 3
 """What a slot holds."""
@@ -102,7 +104,9 @@ class Roots(NamedTuple):
     """Whether the model gave a finite value anywhere."""
 
 
-class _NewtonRun(NamedTuple):
+class NewtonRun(NamedTuple):
+    """Newton's method from one start, so far."""
+
     x: Float[Array, " state"]
     iteration: Float[Array, ""]
     step: Float[Array, " state"]
@@ -113,9 +117,11 @@ class _NewtonRun(NamedTuple):
     overshoot: Float[Array, ""]
     """The largest part of its distance to an edge that it would have covered."""
     presses: Float[Array, ""]
+    notes: Any = None
+    """What a subclass of the search keeps."""
 
     @classmethod
-    def begin(cls, x: Array) -> "_NewtonRun":
+    def begin(cls, x: Array) -> "NewtonRun":
         zero = jnp.zeros(())
         return cls(
             x=x,
@@ -128,8 +134,17 @@ class _NewtonRun(NamedTuple):
         )
 
 
+class Variant(NamedTuple):
+    """Which variant of Newton's method a run uses."""
+
+    number: Float[Array, ""]
+    """That of the run's start."""
+    per_capita: Bool[Array, ""] | bool
+    careful: Bool[Array, ""]
+
+
 class _SearchState(NamedTuple):
-    run: _NewtonRun
+    run: NewtonRun
     tried: Float[Array, ""]
     """How many runs have ended."""
     scale: Float[Array, " state"]
@@ -157,13 +172,16 @@ class FaceSearch:
     no_inflow: bool = False
     """Whether the field is known to be each density times a rate, though not written so."""
 
+    smallest: ClassVar[float] = _SMALLEST
+    iterations: ClassVar[int] = _ITERATIONS
+
     def start(self, point: Task) -> _SearchState:
         x, no = jnp.zeros((self.slots, len(self.coords.space))), jnp.array(False)
         roots = Roots(x=x, error=x, code=jnp.zeros(self.slots), overflow=no, finite=no)
         first = guess(
             self.coords.space, point.face, point.box, point.scale, jnp.asarray(point.first)
         )
-        return _SearchState(_NewtonRun.begin(first), jnp.zeros(()), jnp.asarray(point.scale), roots)
+        return _SearchState(self._begin(first), jnp.zeros(()), jnp.asarray(point.scale), roots)
 
     def done(self, point: Task, state: _SearchState) -> Array:
         regular = jnp.sum(state.roots.code == REGULAR)
@@ -188,46 +206,66 @@ class FaceSearch:
         careful = fraction(number / 2) > 0
         rough = careful & (run.iteration < _ROUGH_STEPS) & (self.coords.size > 1)
 
-        system = linearise(point.model, self.coords, face, point.totals, run.x, per_capita)
+        variant = Variant(number, per_capita, careful)
+        system = self._equations(point, run.x, variant)
         step, shift, determined = solve(system, size, rough)
         singular = jnp.any(face.free & ~determined)
-        new = _take_step(space, face, run, step, size, careful)
+        new = self._take_step(point, run, system, step, variant)
 
-        settled, error = _convergence(system, run, new, shift, singular)
+        spent = run.iteration >= self.iterations
+        settled, error = _convergence(system, run, new, shift, singular, spent)
         settled &= ~rough
-        in_range = _in_range(space, face, new.x)
+        in_range = _in_range(space, face, new.x, self.smallest)
         found = settled & in_range & _clear_of_edges(space, face, run.x, size, error)
         found &= system.at_rest & _meets_totals(system) & in_box(point.box, size, new.x)
+        found = self._vetted(point, found, new.x, face.free & ~determined, variant)
         error = jnp.clip(error, -_LARGEST_ERROR * size, _LARGEST_ERROR * size)
         roots = _record(state.roots, found, singular, size, new.x, error)
         finite = jnp.all(jnp.abs(system.residual) < jnp.inf) & jnp.any(face.free)
         scale = jnp.where(found & ~singular, jnp.maximum(state.scale, jnp.abs(new.x)), state.scale)
 
-        stuck = (run.iteration >= _ITERATIONS) | (new.length <= ROUNDING)
+        stuck = spent | (new.length <= ROUNDING)
         lost = ~in_range | (new.presses >= _MOST_PRESSES)
         ended = ~rough & (settled | stuck | lost | _homes_in(new, size, state.roots))
         start = guess(space, face, point.box, scale, number + 1)
         if self.slots > 2:  # Room for two roots, and one between them.
             start = between_roots(roots.x, roots.code == REGULAR, face, number, start)
         return _SearchState(
-            run=jax.tree.map(lambda a, b: jnp.where(ended, a, b), _NewtonRun.begin(start), new),
+            run=jax.tree.map(lambda a, b: jnp.where(ended, a, b), self._begin(start), new),
             tried=state.tried + ended,
             scale=scale,
             roots=roots._replace(finite=roots.finite | finite),
         )
 
+    # The parts that the thorough search replaces.
 
-def _take_step(
-    space: Space, face: Face, run: _NewtonRun, step: Array, size: Array, careful: Array
-) -> _NewtonRun:
+    def _begin(self, x: Array) -> NewtonRun:
+        return NewtonRun.begin(x)
+
+    def _equations(self, point: Task, x: Array, variant: Variant) -> Linearised:
+        return linearise(point.model, self.coords, point.face, point.totals, x, variant.per_capita)
+
+    def _take_step(
+        self, point: Task, run: NewtonRun, system: Linearised, step: Array, variant: Variant
+    ) -> NewtonRun:
+        return take_step(self.coords.space, point.face, run, step, variant.careful)
+
+    def _vetted(
+        self, point: Task, found: Array, x: Array, left_open: Array, variant: Variant
+    ) -> Array:
+        return found
+
+
+def take_step(space: Space, face: Face, run: NewtonRun, step: Array, careful: Array) -> NewtonRun:
     """The run after this Newton step, which a careful run damps near an edge."""
+    size = sizes(space, run.x)
     length = jnp.max(jnp.abs(step) / jnp.where(size > 0, size, 1))
     covered = approach(space, face, run.x, step)
     overshoot = jnp.max(covered)
     excess = jnp.maximum(overshoot / _MOST_TOWARDS_EDGE, jnp.max(-covered) / _MOST_AWAY_FROM_EDGE)
     damping = jnp.where(careful, jnp.maximum(excess, 1), 1)
     pressing = (overshoot > 2 * run.overshoot) & (overshoot > _PRESSING)
-    return _NewtonRun(
+    return NewtonRun(
         x=advance(space, face, run.x, step / damping),
         iteration=run.iteration + 1,
         step=step,
@@ -239,11 +277,11 @@ def _take_step(
 
 
 def _convergence(
-    system: Linearised, old: _NewtonRun, new: _NewtonRun, shift: Array, singular: Array
+    system: Linearised, old: NewtonRun, new: NewtonRun, shift: Array, singular: Array, spent: Array
 ) -> tuple[Array, Array]:
     """Whether the run has settled, and its error if so. `shift` is what rounding could cause."""
     exact = jnp.all(jnp.abs(system.residual) <= system.noise)
-    no_shorter = (new.length >= _STALLED_RATIO * old.length) | (old.iteration >= _ITERATIONS)
+    no_shorter = (new.length >= _STALLED_RATIO * old.length) | spent
     stalled = (new.length <= _STALLED_LENGTH) & no_shorter
     # Where an unknown was left open, a short step proves nothing.
     settled = exact | ((stalled | (new.length <= ROUNDING)) & ~singular)
@@ -253,14 +291,16 @@ def _convergence(
     return settled, shift + jnp.where(error * shift < 0, -error, error)  # They must not cancel.
 
 
-def _in_range(space: Space, face: Face, x: Array) -> Array:
+def _in_range(space: Space, face: Face, x: Array, smallest: float) -> Array:
     real = kinds(space) == Kind.REAL
-    return jnp.all((jnp.abs(x) < _LARGEST) & ((x > _SMALLEST) | real | ~face.free))
+    return jnp.all((jnp.abs(x) < _LARGEST) & ((x > smallest) | real | ~face.free))
 
 
 def _clear_of_edges(space: Space, face: Face, x: Array, size: Array, error: Array) -> Array:
     """A root that cannot be told from an edge belongs to that smaller face."""
     clear = jnp.all(jnp.abs(approach(space, face, x, error)) < _CLEAR)
+    if (unit := kinds(space) == Kind.UNIT).any():
+        clear &= ~jnp.any(unit & face.free & (1 - x <= AT_ONE))
     return clear & jnp.all((jnp.abs(error) <= _CLEAR * size) | (size == 0))
 
 
@@ -269,7 +309,7 @@ def _meets_totals(system: Linearised) -> Array:
     return jnp.all(jnp.abs(system.residual[laws]) <= _TOTAL_SLACK * system.noise[laws])
 
 
-def _homes_in(run: _NewtonRun, size: Array, roots: Roots) -> Array:
+def _homes_in(run: NewtonRun, size: Array, roots: Roots) -> Array:
     """Whether the run is falling fast onto a known root, and so has nothing more to tell."""
     near = jnp.all(jnp.abs(run.x - roots.x) <= _HOMING_MISS * run.length * size, axis=1)
     return (run.length < _HOMING_LENGTH) & jnp.any((roots.code == REGULAR) & near)
@@ -292,40 +332,3 @@ def _record(
         code=jnp.where(slot, jnp.where(singular, float(SINGULAR), float(REGULAR)), code),
         overflow=roots.overflow | (new & used[-1]),
     )
-
-
-def find_equilibria(
-    model: Model,
-    coords: Coordinates,
-    totals: Float[Array | np.ndarray, " law"] | None = None,
-    *,
-    faces: Faces | None = None,
-    starts: int = STARTS,
-    slots: int = 3,
-) -> tuple[Float[Array, "face*slot state"], Bool[Array, " face*slot"]]:
-    """A checked model's equilibria under `jit` and `vmap`, with no derivatives.
-
-    Returns:
-        `slots` states for each face, and which of them are equilibria. Each comes once, and a
-        continuum is left out.
-    """
-    n = len(coords.space)
-    table = choose_faces(coords.space, model.states, faces)
-    search = FaceSearch(coords, slots, one_root=has_one_root_per_face(model))
-    model, fixed_totals = map_floats(
-        jax.lax.stop_gradient, (model, jnp.asarray(coords.totals() if totals is None else totals))
-    )
-
-    def on_face(face: Face, count: Array) -> Roots:
-        box = jnp.asarray(as_box(model.states, None))
-        task = Task(
-            model, face, fixed_totals, box, scale=jnp.zeros(n), first=jnp.zeros(()), starts=count
-        )
-        return jax.lax.while_loop(
-            lambda s: ~search.done(task, s), lambda s: search.step(task, s), search.start(task)
-        ).roots
-
-    counts = np.where(dimension(coords.space, table) > 0, starts, 1.0)  # A corner needs one.
-    roots = jax.lax.map(lambda pair: on_face(*pair), (table, counts))
-    code = roots.code.reshape(-1)
-    return roots.x.reshape(-1, n), (code == REGULAR) | (code == SINGULAR)

@@ -107,7 +107,7 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
         return Coordinates(space)
     rng = np.random.default_rng(0)
     count = 4 * n + 16  # Well over n, since some samples may not be finite.
-    states = _sample_states(space, count, rng)
+    states = sample_states(space, count, rng)
     limits = ranges(model)
     values = {}
     for name, value in parameters(model).items():
@@ -161,7 +161,8 @@ def _sample_field(model: Model, values: dict[str, Any], states: Any) -> Any:
     return eqx.filter_vmap(lambda v, x: field(with_whole(model, v), 0.0, x))(values, states)
 
 
-def _sample_states(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
+def sample_states(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random states of the space, of many sizes."""
     size = np.exp(_SPREAD_OF_SIZES * rng.normal(size=(count, 1)))
     x = from_unit_cube(space, rng.random((count, len(space))), scale=size)
     # A model may take the root or the logarithm of a state that it did not declare to be positive.

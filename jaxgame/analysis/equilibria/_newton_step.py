@@ -25,7 +25,14 @@ ROUNDING = 1e-14
 ABSENT = 1e-100
 """Absent types are evaluated here, where x log x and x / (x + y) still have a value."""
 # Anything smaller, on a face with absent types, comes from that stand-in, or its square root.
-_FROM_ABSENT = 1e-45
+FROM_ABSENT = 1e-45
+TRICKLE = 1e-20
+"""An inflow to an absent type passes for none below this, unless absent types are exactly 0. The
+true root may then be too near the edge for the quick search, and `_doubts` sees to it."""
+LEAST_SHARE = 1e-303
+"""The least share or rate that is told from zero. XLA rounds to zero below 2e-308."""
+AT_ONE = 1e-12
+"""A state in [0, 1] that is nearer to 1 than this is at 1: the difference has few digits left."""
 # A real state's size is at least this part of the largest state, since it may be exactly zero.
 _BORROWED_SIZE = 1e-3
 # A real state that a step leaves below this part of its size is zero but for rounding.
@@ -44,9 +51,9 @@ _WEIGHT_OF_TOTALS = 1e4
 _MOST_UNROLLED = 4
 # A step that would cross an edge is reflected in it, but keeps between these parts of the old
 # distance. So a run can fall by four orders of magnitude in a step, and never lands on the edge.
-_LEAST_KEPT, _MOST_KEPT = 1e-4, 0.1
+LEAST_KEPT, _MOST_KEPT = 1e-4, 0.1
 # Keeps a division finite where no room is left.
-_TINY = 1e-300
+_TINY = 1e-305
 
 
 class Linearised(NamedTuple):
@@ -69,7 +76,7 @@ def merged_blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
         yield from ((kind, part) for part in parts)
 
 
-def _uneven(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
+def uneven(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
     """Fixed weights of both signs, unlikely to cancel in any sum that a model holds.
 
     Their sizes lie in [0.5, 1.5). The constants mean nothing, beyond giving no pattern.
@@ -86,7 +93,7 @@ def sensitivity(model: Model, function: Callable[[Model], Array]) -> Array:
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     leaves, tree = jax.tree.flatten(arrays)
     offsets = np.cumsum([0] + [leaf.size for leaf in leaves])
-    tangents = [p * _uneven(p.shape, k) for p, k in zip(leaves, offsets, strict=False)]
+    tangents = [p * uneven(p.shape, k) for p, k in zip(leaves, offsets, strict=False)]
     change = jax.jvp(
         lambda v: function(eqx.combine(jax.tree.unflatten(tree, v), rest)), [leaves], [tangents]
     )
@@ -117,6 +124,18 @@ def sizes(space: Space, x: Float[Any, "*root state"]) -> Float[Any, "*root state
     return abs(x) + real * _BORROWED_SIZE * abs(x).max(-1, keepdims=True) if real.any() else x
 
 
+def on_face(space: Space, face: Face, x: Array, absent: float | Array) -> Array:
+    """The state with this value for each absent type."""
+    return jnp.where(face.free | face.full & (kinds(space) == Kind.UNIT), x, absent)
+
+
+def least_stand_in(model: Model, face: Face, x: Float[Array, " state"]) -> Float[Array, ""]:
+    """0 if the equations have values and slopes with the absent types at zero, else `ABSENT`."""
+    at = on_face(space_of(model), face, x, 0)
+    value, slope = jax.jvp(lambda y: _growth(model, face.free & False, y), [at], [at])
+    return jnp.where(jnp.all(jnp.abs(value) + jnp.abs(slope) < jnp.inf), 0, ABSENT)
+
+
 def linearise(
     model: Model,
     coords: Coordinates,
@@ -124,19 +143,29 @@ def linearise(
     totals: Float[Array | np.ndarray, " law"],
     x: Float[Array, " state"],
     per_capita: bool | Array = True,
+    absent: Float[Array, ""] | None = None,
 ) -> Linearised:
     """The equations of a face at `x`. The rows and columns of states that are not free are zero.
 
     Without `per_capita` they are the field itself, which is nearly linear beside an edge that a
-    weak inflow, such as mutation, keeps a state from.
+    weak inflow, such as mutation, keeps a state from. `absent` is from `least_stand_in`, and
+    without it absent types are at `ABSENT`.
     """
     kind = kinds(coords.space)
     free = face.free
-    at = jnp.where(free | face.full & (kind == Kind.UNIT), x, ABSENT)
+    at = on_face(coords.space, face, x, ABSENT if absent is None else absent)
     size, divided = jnp.where(free, jnp.abs(x), 0), free & per_capita
     matrix, growth = jax.jacfwd(lambda y: (_growth(model, divided, y),) * 2, has_aux=True)(at)
-    floor = _FROM_ABSENT * jnp.any(~free)
-    growth = jnp.where(jnp.abs(growth) < floor, 0, growth)
+    if absent is None:
+        floor = FROM_ABSENT * jnp.any(~free)
+        least = jnp.where(free, floor, TRICKLE)
+    else:
+        floor = jnp.where(absent > 0, FROM_ABSENT, 0) * jnp.any(~free)
+        least = jnp.where(free, floor, jnp.maximum(floor, LEAST_SHARE))
+    if Kind.UNIT in kind:
+        at_one = face.full & (kind == Kind.UNIT)
+        least = jnp.where(at_one, least + AT_ONE * _finite(jnp.abs(jnp.diagonal(matrix))), least)
+    growth = jnp.where(jnp.abs(growth) < least, 0, growth)
     matrix = jnp.where(free & ~(jnp.abs(matrix) < floor), matrix, 0)
     # The size of each rate's terms, from how it moves with the states and with the parameters.
     terms = _finite(jnp.abs(matrix)) @ size + sensitivity(model, lambda m: _growth(m, divided, at))
@@ -185,10 +214,8 @@ def solve(
     m, n = system.matrix.shape
     # Rows are scaled by their terms, so that pivots do not depend on units.
     terms = jnp.abs(system.matrix) @ jnp.where(size > 0, size, 1) + system.noise / ROUNDING
-    weight = np.where(np.arange(m) < n, 1, _WEIGHT_OF_TOTALS) / jnp.where(
-        terms > _FROM_ABSENT, terms, 1
-    )
-    sides = jnp.stack([-system.residual, system.noise * _uneven((m,))], axis=1)
+    weight = np.where(np.arange(m) < n, 1, _WEIGHT_OF_TOTALS) / jnp.where(terms > _TINY, terms, 1)
+    sides = jnp.stack([-system.residual, system.noise * uneven((m,))], axis=1)
     table = jnp.concatenate([system.matrix, sides], axis=1) * weight[:, None]
     least = jnp.where(rough, _LEAST_ROUGH_PIVOT, _LEAST_PIVOT) * jnp.max(
         jnp.abs(table[:n, :n]), axis=0
@@ -230,19 +257,21 @@ def approach(space: Space, face: Face, x: Array, step: Array) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(1)
 
 
-def _short_of_zero(old: Array, new: Array) -> Array:
-    return jnp.maximum(jnp.maximum(new, _LEAST_KEPT * old), jnp.minimum(-new, _MOST_KEPT * old))
+def _short_of_zero(old: Array, new: Array, kept: float | Array = LEAST_KEPT) -> Array:
+    return jnp.maximum(jnp.maximum(new, kept * old), jnp.minimum(-new, _MOST_KEPT * old))
 
 
-def advance(space: Space, face: Face, x: Array, step: Array) -> Array:
-    """Take the step, but stop short of any edge that it would cross."""
+def advance(
+    space: Space, face: Face, x: Array, step: Array, kept: float | Array = LEAST_KEPT
+) -> Array:
+    """Take the step, but stop short of any edge: each type keeps at least the part `kept`."""
     parts, size = [], sizes(space, x)
     for kind, part in merged_blocks(space):
         old, new = x[part], x[part] + step[part]
         if kind == Kind.REAL:
             parts.append(jnp.where(jnp.abs(new) < _ROUNDED_TO_ZERO * size[part], 0, new))
             continue
-        new = _short_of_zero(old, new)
+        new = _short_of_zero(old, new, kept)
         if kind != Kind.NONNEGATIVE:
             # The room left is treated likewise. A small sum is kept as it is, since 1 - (1 - sum)
             # would lose its digits.

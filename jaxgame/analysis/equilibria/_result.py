@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import overload
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jaxgame.common._text import table
 
@@ -21,15 +21,21 @@ class Equilibrium:
     """A rest point, or a whole line or surface of them.
 
     Attributes:
-        x: The state. For a line or a surface, one state on it.
-        eigenvalues: Complex, by falling real part, within the simplex or conserved set.
-        stable: Whether every eigenvalue has a real part below zero, beyond rounding error.
+        x: The state. For a line or a surface, one state on it: on a part that nobody invades and
+            that does not repel, if there is one.
+        eigenvalues: Complex, by falling real part, within the simplex or conserved set. They are
+            NaN on a kink. On a switch, one is infinite for each direction across it.
+        stable: Whether it is shown to be asymptotically stable: by its eigenvalues, or where they
+            cannot decide, by runs from beside it.
         kind: "node", "focus", "saddle" or "non-hyperbolic"; "line" or "surface" for a
             continuum; "non-smooth" where the field has no derivative.
         invasion_rates: Each absent type's growth rate when rare, and 0 for the others. Life
             stages that feed each other share one rate. For a state held at 1 in [0, 1], it is
             the rate of 1 - x.
         points: One state a row: in order along a line, samples of a surface, else just `x`.
+        verdict: "stable", "unstable", "neutral" or "undecided". It is neutral if runs stay near
+            but do not return: round a centre, or beside a part of a line or a surface.
+        repels: For each of `points`, whether runs leave it, as when an absent type invades.
 
     Examples:
         The first of two competitors on its own. The second grows there at the rate 1 - 0.5.
@@ -45,13 +51,27 @@ class Equilibrium:
     kind: str
     invasion_rates: Float[np.ndarray, " state"]
     points: Float[np.ndarray, "point state"] = dataclasses.field(repr=False)
+    verdict: str = "undecided"
+    repels: Bool[np.ndarray, " point"] = dataclasses.field(
+        default_factory=lambda: np.zeros(1, bool), repr=False
+    )
 
 
 def label(point: Equilibrium) -> str:
     """The kind in words, such as "stable focus"."""
-    if point.kind in ("node", "focus"):
-        return f"{'stable' if point.stable else 'unstable'} {point.kind}"
-    return f"{point.kind} of equilibria" if point.kind in ("line", "surface") else point.kind
+    if point.kind == "saddle":
+        return point.kind
+    if point.kind in ("line", "surface"):
+        return f"{'unstable ' * (point.verdict == 'unstable')}{point.kind} of equilibria"
+    if point.verdict == "undecided":
+        return f"{point.kind}, undecided"
+    return "centre" if point.verdict == "neutral" else f"{point.verdict} {point.kind}"
+
+
+def stretches(marked: Bool[np.ndarray, " point"]) -> list[slice]:
+    """Each run of marked points."""
+    changes = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return [slice(*pair) for pair in changes.reshape(-1, 2).tolist()]
 
 
 class Equilibria(Sequence[Equilibrium]):
@@ -83,22 +103,41 @@ class Equilibria(Sequence[Equilibrium]):
             values = [
                 f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real + 0:.4g}"
                 for v in point.eigenvalues
-                if not v.imag < 0
+                if not (v.imag < 0 or np.isnan(v))
             ]
-            least = NEGLIGIBLE_RATE * np.abs(point.eigenvalues).max(initial=0)
+            sizes = np.abs(np.append(point.eigenvalues, point.invasion_rates))
+            least = NEGLIGIBLE_RATE * sizes[np.isfinite(sizes)].max(initial=0)
             invaders = [
                 f"{'1 - ' if x else ''}{state}"
                 for state, x, rate in zip(self._states, point.x, point.invasion_rates, strict=True)
                 if rate > least
             ]
             rows.append([*point.x, label(point), _listed(values), _listed(invaders)])
-            if point.kind == "line":
-                ends = point.points[[0, -1]]
-                ends = np.where(np.abs(ends) < _NEGLIGIBLE_AT_AN_END * np.abs(ends).max(0), 0, ends)
-                first, last = (", ".join(f"{x:.4g}" for x in end) for end in ends)
-                notes.append(f"A line of equilibria was traced from ({first}) to ({last}).")
+            if point.kind in ("line", "surface"):
+                notes += _continuum_notes(point)
         head = [*self._states, "kind", "eigenvalues", "invaded by"]
         return "\n".join([table(head, rows) if rows else "No equilibria found.", *notes])
+
+
+def _continuum_notes(continuum: Equilibrium) -> list[str]:
+    """Where a line runs, and which part of a line or a surface holds the runs beside it."""
+    points, holds = continuum.points, ~continuum.repels
+    points = np.where(np.abs(points) < _NEGLIGIBLE_AT_AN_END * np.abs(points).max(0), 0, points)
+
+    def span(first: np.ndarray, last: np.ndarray) -> str:
+        start, end = (", ".join(f"{x:.4g}" for x in state) for state in (first, last))
+        return f"from ({start}) to ({end})"
+
+    in_part = holds.any() and not holds.all()
+    if continuum.kind == "surface":
+        box = span(points[holds].min(0), points[holds].max(0)) if in_part else ""
+        share = f"{holds.sum()} of {len(holds)} samples of a surface of equilibria"
+        return [f"At {share} nobody invades and runs do not leave. They range {box}."] * in_part
+    note = f"A line of equilibria was traced {span(points[0], points[-1])}."
+    if in_part:
+        parts = " and ".join(span(*points[part][[0, -1]]) for part in stretches(holds))
+        note += f" Nobody invades it and runs do not leave it {parts}."
+    return [note]
 
 
 def _listed(items: list[str]) -> str:

@@ -9,7 +9,7 @@ how well the point was located, so each caller supplies it. The rest is `is_stab
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,13 +41,23 @@ class RootKind(enum.IntEnum):
     UNSTABLE_NODE = 4
     UNSTABLE_FOCUS = 5
     NON_HYPERBOLIC = 6
+    """As a verdict, it is unstable or lies on the edge of a continuum."""
     CONTINUUM = 7
     NON_SMOOTH = 8
+    """As a verdict, it is unstable."""
+    STABLE_NON_HYPERBOLIC = 9
+    STABLE_NON_SMOOTH = 10
+    CENTRE = 11
+    """The orbits round it are closed."""
+    UNDECIDED = 12
 
 
 def is_stable_kind(kind: int | np.ndarray) -> bool | np.ndarray:
     """Whether a code, or each of an array of codes, is that of a stable equilibrium."""
-    return (kind == RootKind.STABLE_NODE) | (kind == RootKind.STABLE_FOCUS)
+    hyperbolic = (kind == RootKind.STABLE_NODE) | (kind == RootKind.STABLE_FOCUS)
+    return (
+        hyperbolic | (kind == RootKind.STABLE_NON_HYPERBOLIC) | (kind == RootKind.STABLE_NON_SMOOTH)
+    )
 
 
 def is_stable(
@@ -91,46 +101,84 @@ class Slopes(NamedTuple):
     """The Jacobian at the far end of the root's error."""
     noise: Float[Array, "*stack"]
     """The rounding error of invasion rates, which moving the root would not show."""
+    velocity: Any = None
+    """The field at the root, which shows an inflow to an absent type."""
 
 
 def slopes(model: Model, x: Float[Array, " state"], error: Float[Array, " state"]) -> Slopes:
     """The Jacobians at one root, in plain JAX."""
     time = jnp.zeros((), x.dtype)
-    pair = jax.vmap(jax.jacfwd(lambda y: field(model, time, y)))(jnp.stack([x, x + error]))
+    with_value = jax.jacfwd(lambda y: (field(model, time, y),) * 2, has_aux=True)
+    pair, velocities = jax.vmap(with_value)(jnp.stack([x, x + error]))
     noise = jnp.zeros(())
     if has_per_capita(model):
         noise = ROUNDING * jnp.max(sensitivity(model, lambda m: rates(m, time, x)))
-    return Slopes(pair[0], pair[1], noise)
+    return Slopes(pair[0], pair[1], noise, velocities[0])
 
 
+class _Spectra(NamedTuple):
+    """Those of a stack of roots, which is the last axis, by falling real part."""
+
+    real: Float[np.ndarray, "eigenvalue root"]
+    imag: Float[np.ndarray, "eigenvalue root"]
+    margin: Float[np.ndarray, "eigenvalue root"]
+    shifted_imag: Float[np.ndarray, "eigenvalue root"]
+    largest: Float[np.ndarray, " root"]
+
+
+def _spectra(coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes) -> _Spectra:
+    """An eigenvalue's error is how far it moves when the root moves by its own error."""
+    matrix, shifted, noise = map(np.asarray, found[:3])
+    if coords.size < len(coords.space):
+        # Dropping states that are present keeps the exact zeros in the rows of absent ones.
+        kept, basis, _ = coords.split(free)
+        matrix, shifted = (np.tensordot(m[:, kept], basis, 1) for m in (matrix, shifted))
+    (real, imag), (shifted_real, shifted_imag) = _eigenvalues(matrix), _eigenvalues(shifted)
+    largest = _size(real, imag).max(0)
+    margin = _margin(largest, _SAFETY * (np.abs(shifted_real - real) + noise))
+    return _Spectra(real, imag, margin, shifted_imag, largest)
+
+
+@np.errstate(all="ignore")
 def classify(
     coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes
 ) -> tuple[Complex[np.ndarray, "root eigenvalue"], Int[np.ndarray, " root"]]:
     """Eigenvalues, by falling real part, and `RootKind`s for a stack of roots on one face.
 
-    An eigenvalue's error is how far it moves when the root moves by its own error.
+    It goes by eigenvalues alone. `_verdict` takes up those that are non-hyperbolic or non-smooth.
     """
-    matrix, shifted, noise = map(np.asarray, found)
-    if coords.size < len(coords.space):
-        # Dropping states that are present keeps the exact zeros in the rows of absent ones.
-        kept, basis, _ = coords.split(free)
-        matrix, shifted = (np.tensordot(m[:, kept], basis, 1) for m in (matrix, shifted))
+    count = len(found.jacobian)
     if not coords.size:
-        return np.zeros((len(matrix), 0), complex), np.full(
-            len(matrix), RootKind.STABLE_NODE, np.int8
-        )
-    with np.errstate(all="ignore"):
-        real, imag = _eigenvalues(matrix)
-        largest = _size(real, imag).max(0)
-        margin = _margin(largest, _SAFETY * (np.abs(_eigenvalues(shifted)[0] - real) + noise))
-        rotates = (np.abs(imag) > _LEAST_ROTATION * np.abs(real)).any(0)
-        kind = np.full(len(matrix), RootKind.SADDLE, np.int8)
-        # The code of each focus follows that of its node.
-        kind = np.where(real[0] < 0, RootKind.STABLE_NODE + rotates, kind)
-        kind = np.where(real[-1] > 0, RootKind.UNSTABLE_NODE + rotates, kind)
-        kind[(np.abs(real) <= margin).any(0)] = RootKind.NON_HYPERBOLIC
-        kind[~np.isfinite(largest)] = RootKind.NON_SMOOTH
-        return (real + 1j * imag).T, kind.astype(np.int8)
+        return np.zeros((count, 0), complex), np.full(count, RootKind.STABLE_NODE, np.int8)
+    real, imag, margin, _, largest = _spectra(coords, free, found)
+    rotates = (np.abs(imag) > _LEAST_ROTATION * np.abs(real)).any(0)
+    kind = np.full(count, RootKind.SADDLE, np.int8)
+    # The code of each focus follows that of its node.
+    kind = np.where(real[0] < 0, RootKind.STABLE_NODE + rotates, kind)
+    kind = np.where(real[-1] > 0, RootKind.UNSTABLE_NODE + rotates, kind)
+    kind[(np.abs(real) <= margin).any(0)] = RootKind.NON_HYPERBOLIC
+    kind[~np.isfinite(largest)] = RootKind.NON_SMOOTH
+    return (real + 1j * imag).T, kind.astype(np.int8)
+
+
+class Tally(NamedTuple):
+    """How many of each root's eigenvalues are of each sort, beyond their errors."""
+
+    growing: Int[np.ndarray, " root"]
+    zero: Int[np.ndarray, " root"]
+    imaginary: Int[np.ndarray, " root"]
+
+
+@np.errstate(all="ignore")
+def tally(coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes) -> Tally:
+    """Sort the eigenvalues of a stack of roots on one face. One that is NaN is of no sort."""
+    real, imag, margin, shifted_imag, largest = _spectra(coords, free, found)
+    # Rounding splits a double zero with one eigenvector by its square root, in any direction.
+    split = _LEAST_ROTATION * largest
+    neutral = np.abs(real) <= margin + split * ((_size(real, imag) <= split).sum(0) > 1)
+    turns = np.abs(imag) > split + margin + _SAFETY * np.abs(np.abs(shifted_imag) - np.abs(imag))
+    sorts = (~neutral & (real > 0), neutral & ~turns, neutral & turns)
+    return Tally(*(sort.sum(0) for sort in sorts))
 
 
 def _eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,8 @@ search gives the same answer every time.
 the compiled loop, on a face and at a scale that are known only there.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +22,8 @@ from jaxgame.models._space import SUMMED, Kind, Space, bounded_above, kinds, lim
 NEGLIGIBLE_SCALE = 1e-9
 """A state's scale below this part of the largest is taken for zero, and replaced by the largest."""
 
+# A smaller scale than this is that of a trickle of immigrants, and not of the model's units.
+_LEAST_SCALE = 1e-20
 # Points of the cube keep this far from its walls, so that their odds p / (1 - p) lie between 1/500
 # and 500. Starts are powers of those odds.
 _WALL = 0.002
@@ -72,6 +76,17 @@ def guess(
         else:
             parts.append(jnp.where(free, x[part], full * 1.0))
     return jnp.concatenate(parts)
+
+
+def ordinary_sizes(space: Space, scale: Float[Any, "*point state"]) -> Float[Any, "*point state"]:
+    """A natural size for each state: 1 for a share, else its known scale, else another's, else 1.
+
+    Takes NumPy or JAX arrays.
+    """
+    xp, bounded = scale.__array_namespace__(), bounded_above(space)
+    largest = (scale * ~bounded).max(-1, keepdims=True)
+    size = xp.where(scale > NEGLIGIBLE_SCALE * largest, scale, largest)
+    return xp.where(~bounded & (largest > _LEAST_SCALE), size, 1)
 
 
 def between_roots(

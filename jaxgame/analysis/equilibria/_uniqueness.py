@@ -79,6 +79,15 @@ def prove(model: Model, coords: Coordinates, code: Code) -> Proved:
     return Proved(one_root=True, no_inflow=all(power > 0 for power in own_powers))
 
 
+@cached(128, lambda model, coords, code: (coords, code))
+def is_rational(model: Model, coords: Coordinates, code: Code) -> bool:
+    """Whether the field is a ratio of small polynomials in the state."""
+    try:
+        return _rational_field(model, coords.space) is not None
+    except (Unsupported, TooLarge, ZeroDivisionError):
+        return False
+
+
 def _has_either_form(velocity: Sequence[Rational], coords: Coordinates) -> bool:
     space = coords.space
     factors = _deciding_factors(velocity, space)

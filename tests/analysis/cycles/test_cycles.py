@@ -1,6 +1,7 @@
 """Single cycles, against closed forms and return maps solved with SciPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import assert_reference
@@ -120,3 +121,16 @@ def test_a_type_that_dies_out_leaves_the_cycle_of_the_others():
     period = lap(lambda t, u: field(t, u, None), [1, 1, 0], 1)
     assert not cycle.x[:, 2].any() and cycle.period == pytest.approx(period, rel=1e-7)
     assert np.abs(cycle.multipliers / np.exp(-0.5 * period) - 1).min() < 1e-6
+
+
+def test_a_cycle_is_refused_only_if_it_crosses_a_switch():
+    def circle(t, x, p):
+        return (1 - x @ x) / 10 * x + jnp.where(x[0] > p["c"], 2, 1) * jnp.array([-x[1], x[0]])
+
+    model = jg.ODE(circle, ("x", "y"), {"c": 1.2})
+    orbit = jg.cycle(model, [3, 0])
+    np.testing.assert_allclose(
+        [orbit.period, *orbit.multipliers], [2 * np.pi, 1, np.exp(-0.4 * np.pi)]
+    )
+    with pytest.raises(jg.SolveError, match="keeps crossing a switch"):
+        jg.cycle(model.with_parameters({"c": 0}), [3, 0])

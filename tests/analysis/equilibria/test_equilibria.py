@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 from reference import REFERENCE, assert_reference
 
 import jaxgame as jg
-from jaxgame.analysis.equilibria._face_search import find_equilibria
-from jaxgame.analysis.equilibria._independent_coordinates import coordinates
 
 PAPER = np.array([[0.8, 10], [1, 9]])
 
@@ -186,17 +184,6 @@ def test_a_conserved_total_adds_no_zero_eigenvalue():
     assert kinds(jg.equilibria(sir(0), x0=[990, 10, 0])) == ["line"]
 
 
-def test_the_search_runs_under_jit_and_vmap():
-    def susceptible(mu):
-        model = sir(mu)
-        x, found = find_equilibria(model, coordinates(model), faces="interior")
-        return found.sum(), found @ x[:, 0]
-
-    count, s = jax.jit(jax.vmap(susceptible))(np.array([0.1, 0.5, 4]))
-    np.testing.assert_array_equal(count, [1, 1, 0])
-    np.testing.assert_allclose(s, [1.1 / 3, 1.5 / 3, 0])
-
-
 def test_real_states_with_and_without_a_box():
     model = planar({(1, 0): 1, (3, 0): -1}, {(0, 1): 4, (0, 3): -1})
     grid = [[x, y] for x in (-1, 0, 1) for y in (-2, 0, 2)]
@@ -209,18 +196,25 @@ def test_real_states_with_and_without_a_box():
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "x"),
+    ("first", "second", "x", "verdict"),
     [
-        ({(0, 0): 1, (1, 0): -2, (2, 0): 1}, {(0, 1): -1}, [1, 0]),  # a fold
-        ({(3, 0): -1}, {(0, 0): 1, (0, 1): -1}, [0, 1]),  # a pitchfork
-        ({(0, 0): 8, (1, 0): -12, (2, 0): 6, (3, 0): -1}, {(0, 1): -1}, [2, 0]),
-        ({(0, 1): 1}, {(2, 0): 1, (1, 1): -1}, [0, 0]),  # Bogdanov-Takens
-        ({(0, 0): 1, (1, 0): -3, (2, 1): 1}, {(1, 0): 2, (2, 1): -1}, [1, 2]),  # Brusselator's Hopf
+        ({(0, 0): 1, (1, 0): -2, (2, 0): 1}, {(0, 1): -1}, [1, 0], "unstable"),  # x' = (1 - x)²
+        ({(3, 0): -1}, {(0, 0): 1, (0, 1): -1}, [0, 1], "stable"),  # x' = -x³
+        ({(3, 0): 1}, {(0, 0): 1, (0, 1): -1}, [0, 1], "unstable"),
+        ({(0, 0): 8, (1, 0): -12, (2, 0): 6, (3, 0): -1}, {(0, 1): -1}, [2, 0], "stable"),
+        ({(0, 1): 1}, {(2, 0): 1, (1, 1): -1}, [0, 0], "unstable"),  # Bogdanov-Takens: a cusp
+        # The Brusselator at its Hopf point, which is supercritical.
+        ({(0, 0): 1, (1, 0): -3, (2, 1): 1}, {(1, 0): 2, (2, 1): -1}, [1, 2], "stable"),
+        # x'' + x = k x'³, whose energy changes at the rate k x'⁴.
+        ({(0, 1): 1}, {(1, 0): -1, (0, 3): 1}, [0, 0], "unstable"),
+        ({(0, 1): 1}, {(1, 0): -1, (0, 3): -1}, [0, 0], "stable"),
+        ({(0, 1): 1}, {(1, 0): -1, (3, 0): -1}, [0, 0], "neutral"),  # Duffing's, with no friction
     ],
 )
-def test_a_degenerate_point_comes_once(first, second, x):
+def test_a_degenerate_point_comes_once_and_is_judged_by_its_higher_terms(first, second, x, verdict):
     (point,) = jg.equilibria(planar(first, second))
-    assert point.kind == "non-hyperbolic" and not point.stable
+    assert (point.kind, point.verdict) == ("non-hyperbolic", verdict)
+    assert point.stable == (verdict == "stable")
     np.testing.assert_allclose(point.x, x, atol=1e-3)
 
 

@@ -1,0 +1,70 @@
+"""Signs that the quick search has listed a false root or missed a true one.
+
+They only send a point to the thorough search, so a false alarm costs time and nothing else.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxgame.analysis.equilibria._faces import Face, count_faces
+from jaxgame.analysis.equilibria._newton_step import TRICKLE
+from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes
+from jaxgame.analysis.equilibria._verdict import Verdicts
+from jaxgame.models._space import Kind, Space, bounded_above, kinds
+
+# Beside a number near 1, a type or a rate below this may be nothing but rounding.
+_LOST_BESIDE_ONE = 1e-13
+# An eigenvalue below this part of the largest is taken for zero.
+_NEARLY_SINGULAR = 1e-4
+
+
+def has_trickle(face: Face, x: np.ndarray, found: Slopes) -> Bool[np.ndarray, " root"]:
+    """Whether an absent type has an inflow that the quick search let pass, or has no value."""
+    inflow = np.abs(found.velocity[:, ~face.free])
+    return ((inflow != 0) & ~(inflow > 2 * TRICKLE) & (x[:, ~face.free] == 0)).any(1)
+
+
+def may_be_false(
+    space: Space, face: Face, x: np.ndarray, verdicts: Verdicts
+) -> Bool[np.ndarray, " root"]:
+    """Whether each root is degenerate or tiny, as rounding's roots and their neighbours are."""
+    sizes = np.abs(verdicts.eigenvalues)
+    largest = sizes.max(1, initial=0)
+    flat = ~(sizes.min(1, initial=np.inf) > _NEARLY_SINGULAR * largest)
+    degenerate = flat & (verdicts.kind >= RootKind.NON_HYPERBOLIC)
+    slow = (sizes < _LOST_BESIDE_ONE).any(1)
+    rare = (x[:, face.free & (kinds(space) != Kind.REAL)] < _LOST_BESIDE_ONE).any(1)
+    return degenerate | slow | rare
+
+
+def index_test_applies(space: Space, table: Face, box: Float[np.ndarray, "state 2"]) -> bool:
+    """Whether the search covers the whole of a space of populations."""
+    everywhere = np.isinf(box).all() and len(table.free) == count_faces(space)
+    return bool(everywhere and Kind.REAL not in kinds(space))
+
+
+def index_must_hold(space: Space, jumps: bool) -> bool:
+    """Whether a failed index test means that a root is missing, and not that numbers grow for ever.
+
+    Shares cannot grow so. For a field that jumps, a missing root is by far the likelier.
+    """
+    return jumps or bool(bounded_above(space).all())
+
+
+def index(
+    face: Face, verdicts: Verdicts, hyperbolic: Bool[np.ndarray, " root"] | None = None
+) -> Float[np.ndarray, " root"]:
+    """The sign of det(-J) for a root that no type can invade, and 0 for one that some type can.
+
+    In a bounded population these sum to 1 (Hofbauer's index theorem). A degenerate root has no
+    sign, and its NaN excuses the point from that test.
+    """
+    growing = verdicts.eigenvalues.real > 0
+    invaded = (verdicts.jacobian.diagonal(0, 1, 2)[:, ~face.free] >= 0).any(1)
+    hyperbolic = verdicts.kind < RootKind.NON_HYPERBOLIC if hyperbolic is None else hyperbolic
+    if (~face.free).sum() > 1:  # Life stages may invade together, though none does alone.
+        rows = np.flatnonzero(hyperbolic & ~invaded & growing.any(1))
+        absent = verdicts.jacobian[rows][:, ~face.free][:, :, ~face.free]
+        fed = (absent > 0).any((1, 2))
+        invaded[rows[fed]] = (np.linalg.eigvals(absent[fed]).real > 0).any(1)
+    return np.where(hyperbolic, np.where(growing, -1, 1).prod(1) * ~invaded, np.nan)
