@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network, Special
+from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network
 from jaxgame.analysis.bifurcations._cycle_branches import CycleNetwork, CyclePath, CycleSpecial
 from jaxgame.analysis.bifurcations._diagram import Bifurcation, Branch, Diagram
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
+from jaxgame.analysis.bifurcations._special import Special
 from jaxgame.analysis.continuation._gradient import Gradient, without_own
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import checked_request, require_plain
@@ -106,7 +107,7 @@ def bifurcations(
         states=tuple(model.states),
         branches=tuple(branches),
         points=tuple(points),
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
@@ -149,22 +150,19 @@ def _equilibrium_branch(setting: Setting, path: FollowedBranch) -> Branch:
 
 def _equilibrium_point(setting: Setting, special: Special) -> Bifurcation:
     local, frequency = special.local, special.frequency
-
-    def gradient() -> np.ndarray:
-        if special.condition is None:
-            return np.full(len(local.theta), np.nan)
-        return without_own(special.condition.gradient(special.u), setting.varied)
-
     point = Bifurcation(
         kind=special.kind,
         value=float(setting.rounded(local.values)[0]),
         x=setting.rounded_state(local.x),
-        gradient=Gradient(setting.model, gradient),
-        invader=special.invader_name,
+        gradient=Gradient(setting.model, lambda: without_own(special.gradient(), setting.varied)),
+        invader=special.invader_names,
+        multiplicity=special.multiplicity,
     )
     if frequency is None:
         return point
-    l1, period = _clear_lyapunov(local, frequency), float(2 * np.pi / frequency)
+    # Several pairs give birth to several kinds of cycle, and no one coefficient describes them.
+    l1 = _clear_lyapunov(local, frequency) if special.multiplicity == 1 else np.nan
+    period = float(2 * np.pi / frequency)
     return dataclasses.replace(point, l1=l1, frequency=float(frequency), period=period)
 
 
@@ -227,4 +225,5 @@ def _cycle_point(setting: Setting, special: CycleSpecial) -> Bifurcation:
         gradient=Gradient(setting.model, lambda: without_own(special.gradient(), setting.varied)),
         period=float(cycle.period),
         cycle=cycle,
+        multiplicity=special.multiplicity,
     )

@@ -8,12 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._boundary_curve import SQUARED_FREQUENCY, STILL, BoundaryCurve
+from jaxgame.analysis.bifurcations._boundary_curve import (
+    PARTED,
+    SQUARED_FREQUENCY,
+    STILL,
+    BoundaryCurve,
+)
 from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap, Junction
-from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network, Special
+from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
 from jaxgame.analysis.bifurcations._criteria import EQUILIBRIUM_KINDS
+from jaxgame.analysis.bifurcations._multiple_curve import Multiple
+from jaxgame.analysis.bifurcations._multiple_points import MultiplePoint
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
+from jaxgame.analysis.bifurcations._special import Special
 from jaxgame.analysis.continuation._arclength import CurvePoint, norm
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import checked_request, require_plain
@@ -164,13 +172,22 @@ class _Atlas:
                     seeds += _passing(path, line, marks=grid[line.axis])
                 for special in network.specials[specials:]:
                     self._take(special, line)
+        # What a line could not follow may hold a curve. A singular side of the box is no news.
+        gaps: dict[str, str] = {}
+        for (axis, level), network in networks.items():
+            if level not in ranges[1 - axis]:
+                for gap in network.gaps:
+                    gaps.setdefault(gap, f"With {[*setting.spans][1 - axis]} = {level:.6g}: {gap}")
+        self.notes += [*gaps.values()]
 
     def _take(self, special: Special, line: _Line) -> None:
         """Follow the curve through a point found on a line, and the curves that it leads to."""
         if special.kind not in self.kinds:
             return
         if special.condition is None:
-            self.notes.append(f"A {special.kind} curve with several zero eigenvalues is left out.")
+            self.notes.append(
+                f"A {special.kind} curve whose zero eigenvalues share an eigenvector is left out."
+            )
             return
         # The same point and its condition, but with both parameters free.
         frame = self.setting.frame(special.local.frame.pins)
@@ -180,6 +197,8 @@ class _Atlas:
         if isinstance(special.condition, Crossing):
             condition = Crossing(local, along=line.axis)
             u = condition.start
+        elif isinstance(special.condition, MultiplePoint):
+            condition, u = Multiple(self.setting, frame, special.condition, line.axis), local.u
         else:
             condition = copy.copy(special.condition)
             condition.setting, condition.frame = self.setting, frame
@@ -207,9 +226,13 @@ class _Atlas:
                 self.notes.append(f"The {curve.kind} point at {place} could not be continued.")
             return
         nodes, ends = walk_both_ways(curve, start)
-        if isinstance(curve.condition, Crossing):
-            nodes = [node for node in nodes if curve.condition.holds(node.u)]
+        nodes = [node for node in nodes if curve.condition.holds(node.u)]
         if len(nodes) < 2:
+            if PARTED in ends:
+                self.notes.append(
+                    f"The {curve.kind} point at {self.setting.place(u[BOTH_PARAMETERS])} lies on "
+                    "no curve of its multiplicity: one of the parameters breaks the symmetry."
+                )
             return
         nodes, zeros = find_zeros(curve, nodes)
         self.paths.append((curve, nodes, ends))
@@ -246,10 +269,12 @@ class _Atlas:
 
 def _same_equations(one: BoundaryCurve, other: BoundaryCurve) -> bool:
     a, b = one.condition, other.condition
-    if type(a) is not type(b) or a.frame is not b.frame:
+    if type(a) is not type(b) or a.frame is not b.frame or a.multiplicity != b.multiplicity:
         return False
     if isinstance(a, Invasion) and isinstance(b, Invasion):
         return a.state == b.state
+    if isinstance(a, Multiple) and isinstance(b, Multiple):
+        return a.invaders == b.invaders
     return one.kind == other.kind or not isinstance(a, Pair)
 
 
@@ -289,16 +314,19 @@ def _boundary(curve: BoundaryCurve, nodes: list[CurvePoint], ends: tuple[str, st
         kind=curve.kind,
         values=dict(zip(setting.spans, values, strict=True)),
         x=setting.tidy(np.array([point.x for point in points])),
-        stable=is_stable(eigenvalues, critical=_CRITICAL[curve.kind]),
+        stable=is_stable(
+            eigenvalues, critical=_CRITICAL[curve.kind] * curve.condition.multiplicity
+        ),
         ends=ends,
         l1=l1,
         frequency=frequency,
+        multiplicity=curve.condition.multiplicity,
     )
 
 
 def _lyapunov(node: CurvePoint, frequency: float) -> float:
     """l1 at a node of a Hopf curve: NaN where it has no value, and 0 if its sign is in doubt."""
-    if node.tests is None:
+    if node.tests is None or not len(node.tests[0]):
         return np.nan
     (test,), (noise,) = node.tests
     if not np.isfinite(test):

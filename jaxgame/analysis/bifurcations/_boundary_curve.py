@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._conditions import Condition, Crossing
+from jaxgame.analysis.bifurcations._conditions import Condition
 from jaxgame.analysis.bifurcations._equilibrium_branch import ERROR_OF_TESTS, UNBOUNDED
 from jaxgame.analysis.bifurcations._test_functions import (
     bautin_test,
@@ -16,6 +16,7 @@ from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve, Wal
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 
 STILL = "the frequency falls to zero"
+PARTED = "the eigenvalues no longer cross together"
 SQUARED_FREQUENCY = 0
 """The place of ω² among the unknowns of a Hopf curve."""
 
@@ -41,7 +42,8 @@ class BoundaryCurve(SmallCurve):
         self.kind, self.condition = kind, condition
         self.setting, self.frame = condition.setting, condition.frame
         self.walls = self.setting.walls(self.frame)
-        self.names = _JUNCTIONS.get(kind, ())
+        # The normal forms behind these tests are those of a simple eigenvalue.
+        self.names = _JUNCTIONS.get(kind, ()) if condition.multiplicity == 1 else ()
         if kind == "hopf":  # Past ω² = 0 the same equations go on, as a curve of neutral saddles.
             unknowns = 1 + len(self.frame.free) + len(self.setting.varied)
             normal = np.eye(unknowns)[SQUARED_FREQUENCY]
@@ -63,20 +65,20 @@ class BoundaryCurve(SmallCurve):
 
     def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         local = node.data.local
+        if not self.names:
+            return np.zeros(0), np.zeros(0)
         if self.kind == "hopf":
             square = node.u[SQUARED_FREQUENCY]
             if not square > _LEAST_SQUARED_FREQUENCY * self.scale(node)[SQUARED_FREQUENCY]:
                 return np.full(1, np.nan), np.zeros(1)
             value, noise = bautin_test(local, frequency=square**0.5)
             return np.array([value]), np.array([noise])
-        if self.kind == "fold":
-            w, v = node.data.null
-            values = np.array([cusp_test(local, w, v), bogdanov_takens_test(w, v)])
-            error = _ROUNDING + ERROR_OF_TESTS * node.error
-            return values, error * np.array([local.parameter_rate, 1])
-        return np.zeros(0), np.zeros(0)
+        w, v = node.data.null
+        values = np.array([cusp_test(local, w, v), bogdanov_takens_test(w, v)])
+        error = _ROUNDING + ERROR_OF_TESTS * node.error
+        return values, error * np.array([local.parameter_rate, 1])
 
     def ending(self, nodes: list[CurvePoint]) -> str | None:
-        if isinstance(self.condition, Crossing) and not self.condition.holds(nodes[-1].u):
-            return "the branches no longer cross"
+        if not self.condition.holds(nodes[-1].u):
+            return PARTED if self.condition.multiplicity > 1 else "the branches no longer cross"
         return UNBOUNDED if self.setting.runs_away(self.frame, nodes[-1].u) else None

@@ -20,8 +20,10 @@ class Boundary:
         x: The equilibria that bifurcate.
         stable: Whether the other eigenvalues are all stable, so that an attractor changes there.
         ends: Why the curve ends, at its first row and at its last.
-        l1: On a Hopf curve, the first Lyapunov coefficient; NaN at an end where it has no value.
+        l1: On a Hopf curve, the first Lyapunov coefficient; NaN at an end where it has no value,
+            and if several pairs cross at once.
         frequency: On a Hopf curve, ω.
+        multiplicity: How many eigenvalues or pairs cross at once, as in a symmetric model.
 
     Examples:
         At a fold of x' = a + b x - x³, the slope b - 3 x² is zero.
@@ -39,6 +41,7 @@ class Boundary:
     ends: tuple[str, str]
     l1: Float[np.ndarray, " step"] | None = None
     frequency: Float[np.ndarray, " step"] | None = None
+    multiplicity: int = 1
 
     def __repr__(self) -> str:
         return f"<{self.kind} curve from {_place(self, 0)} to {_place(self, -1)}>"
@@ -93,7 +96,7 @@ class BoundaryMap:
 
     def __repr__(self) -> str:
         names = ", ".join(self.spans)
-        rows = [[c.kind, _place(c, 0), _place(c, -1), _early_ends(c)] for c in self.curves]
+        rows = [[_title(c), _place(c, 0), _place(c, -1), _early_ends(c)] for c in self.curves]
         head = ["curve", f"from ({names})", "to", ""]
         lines = [table(head, rows) if rows else f"No boundary in these ranges of {names}."]
         if self.points:
@@ -103,6 +106,10 @@ class BoundaryMap:
             ]
             lines += ["", table(["point", *self.spans, *self.states[:SHOWN_STATES]], cells)]
         return "\n".join([*lines, *self.notes])
+
+
+def _title(curve: Boundary) -> str:
+    return curve.kind + f", multiplicity {curve.multiplicity}" * (curve.multiplicity > 1)
 
 
 def _place(curve: Boundary, row: int) -> str:

@@ -4,7 +4,8 @@
          ^                                                                     |
          +------------ switch: a crossing seeds the other branch --------------+
 
-A branch that runs into an edge seeds the smaller face. It ends when no seed is left.
+A branch that runs into an edge seeds the smaller face, and a multiple point seeds every branch that
+leaves it. It ends when no seed is left.
 """
 
 import collections
@@ -12,24 +13,35 @@ import dataclasses
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
+from jaxgame.analysis.bifurcations._around_multiple import as_node, suspects, zeros_around
+from jaxgame.analysis.bifurcations._conditions import Crossing, Fold, Invasion, Pair
+from jaxgame.analysis.bifurcations._corners import AT_CORNER, beyond_corner, is_collision
 from jaxgame.analysis.bifurcations._criteria import is_complex, is_pitchfork
 from jaxgame.analysis.bifurcations._equilibrium_branch import EquilibriumCurve
-from jaxgame.analysis.bifurcations._test_functions import pair_test
-from jaxgame.analysis.continuation._arclength import CurvePoint, norm
+from jaxgame.analysis.bifurcations._multiple_points import REACH, MultiplePoint, locate_multiple
+from jaxgame.analysis.bifurcations._multiple_switching import departures
+from jaxgame.analysis.bifurcations._special import Special
+from jaxgame.analysis.continuation._arclength import STUCK, CurvePoint, norm
+from jaxgame.analysis.continuation._followed import Followed
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
-from jaxgame.analysis.continuation._setting import Pins, Setting
-from jaxgame.analysis.continuation._steps import PROBE
-from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
-from jaxgame.analysis.continuation._walk import passes_through, walk_both_ways
-from jaxgame.analysis.continuation._zeros import Zero, find_zeros
+from jaxgame.analysis.continuation._setting import Frame, Pins, Setting
+from jaxgame.analysis.continuation._steps import FIRST_STEP, PROBE
+from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE, along_parameter
+from jaxgame.analysis.continuation._walk import walk_both_ways
+from jaxgame.analysis.continuation._zeros import Zero
 from jaxgame.common._errors import SolveError
+
+AT_MULTIPLE = "reached a point where several branches meet"
 
 # A periodic model has branches without end. This many take minutes.
 _MOST_BRANCHES = 5000
 
-# Distances are in scaled units. A point found twice agrees with itself to about 1e-10.
-_SAME_POINT, _SAME_FREQUENCY = 1e-8, 1e-6
+# Two eigenvalues are copies if they agree to this share of their size. Where a node becomes a
+# focus, rounding parts them by the square root of its own size.
+_SAME_PAIR, _SAME_DOUBLE_ROOT = 1e-8, 1e-4
+
+# Distances are in scaled units. A multiple point this near to an end of the range is on it.
+_AT_END = 1e-9
 # Zeros of different tests at one singular point are located less well, and this is their spread.
 _SAME_ZERO = 1e-6
 # Moore's system may converge to another crossing than the one that a zero was beside.
@@ -52,29 +64,6 @@ _UPRIGHT_LENGTH, _UPRIGHT_SLOPE = 0.01, 1e-8
 
 
 @dataclasses.dataclass
-class Special:
-    """A bifurcation: the solution `u` of its condition, which is None if none defines it."""
-
-    kind: str
-    local: LocalDerivatives
-    condition: Condition | None
-    u: np.ndarray
-    frequency: float | None = None
-
-    @property
-    def invader(self) -> int | None:
-        return self.condition.state if isinstance(self.condition, Invasion) else None
-
-    @property
-    def invader_name(self) -> str | None:
-        """The invader in words. At the upper edge of [0, 1], what invades is the remainder."""
-        if self.invader is None:
-            return None
-        name = self.local.setting.model.states[self.invader]
-        return f"1 - {name}" if self.local.x[self.invader] else name
-
-
-@dataclasses.dataclass
 class FollowedBranch:
     """A curve's nodes, and why it ends at the first and at the last."""
 
@@ -91,12 +80,22 @@ class Network:
         self.paths: list[FollowedBranch] = []
         self.specials: list[Special] = []
         self.notes: list[str] = []
+        self.gaps: list[str] = []
+        """The notes that say where a bifurcation may have gone unlisted."""
         self._curves: dict[Pins, EquilibriumCurve] = {}
+        self._followed: dict[Pins, Followed] = {}
+        self._corners: list[tuple[Frame, np.ndarray]] = []
+        self._multiple: list[MultiplePoint] = []
         self._seeds: collections.deque[tuple[np.ndarray, float]] = collections.deque()
 
     def explore(self, seeds: list[tuple[np.ndarray, float]]) -> "Network":
         """Follow everything that is joined to the seeds, each a state and a parameter value."""
         self._seeds.extend(seeds)
+        if self.setting.field.has_jumps:
+            self._gap(
+                "The equations jump. Equilibria that rest on a switch, and cycles that cross one, "
+                "are not followed; `jg.equilibria` and `jg.Attractor` find them."
+            )
         singular = []
         while self._seeds:
             x, value = self._seeds.popleft()
@@ -106,10 +105,19 @@ class Network:
                 continue
             if (start := curve.start(u)) is None:
                 singular.append((curve, u))
-            elif self.setting.inside(start.data.x) and not self._known(curve, start.u):
+                start = self._singular_start(curve, u)
+            if start is None:
+                continue
+            if self.setting.inside(start.data.x) and not self._known(curve, start.u):
                 self._follow(curve, start)
         # A singular seed is harmless at an end of the range, or on a branch that was found later.
-        lost = [(c, u) for c, u in singular if not self._at_range_end(u) and not self._known(c, u)]
+        lost = [
+            (curve, u)
+            for curve, u in singular
+            if not self._at_range_end(u)
+            and not self._known(curve, u)
+            and not self._at_multiple(LocalDerivatives.at(self.setting, curve.frame, u))
+        ]
         first_of_each_face = dict(reversed(lost))
         for curve, u in first_of_each_face.items():
             where = self._where(curve.frame.state(u[STATE]), u[PARAMETER])
@@ -119,13 +127,23 @@ class Network:
             )
         return self
 
+    def _singular_start(self, curve: EquilibriumCurve, u: np.ndarray) -> CurvePoint | None:
+        """A node beside the only seed, or on a symmetric branch that leaves a multiple point."""
+        if not self.paths and not self._seeds:
+            return _beside(curve, u)
+        local = LocalDerivatives.at(self.setting, curve.frame, u)
+        if any(point.distance(local) < REACH for point in self._multiple):
+            return pattern.start(u) if (pattern := curve.in_pattern(u)) else None
+        return None
+
     def _curve(self, pins: Pins) -> EquilibriumCurve:
         if pins not in self._curves:
             self._curves[pins] = EquilibriumCurve(self.setting, self.setting.frame(pins))
+            self._followed[pins] = Followed(self._curves[pins])
         return self._curves[pins]
 
     def _known(self, curve: EquilibriumCurve, u: np.ndarray) -> bool:
-        return any(p.curve is curve and passes_through(curve, p.nodes, u) for p in self.paths)
+        return u in self._followed[curve.frame.pins]
 
     def _at_range_end(self, u: np.ndarray) -> bool:
         return u[PARAMETER] in (self.setting.low[0], self.setting.high[0])
@@ -143,38 +161,127 @@ class Network:
         zeros: list[Zero] = []
         if _is_upright(curve, nodes):
             place = self.setting.place(start.data.values)
-            self.notes.append(f"At {place} there is a line of equilibria.")
+            self._note(f"At {place} there is a line of equilibria.")
         else:
-            nodes, zeros = find_zeros(curve, nodes)
+            curve = curve.along(nodes)
+            nodes, zeros = self._zeros(curve, nodes)
+            nodes, last = self._finished(curve, nodes, ends[1])
+            backward, first = self._finished(curve, nodes[::-1], ends[0])
+            nodes, ends = backward[::-1], (first, last)
         self.paths.append(FollowedBranch(curve, nodes, ends))
+        self._followed[curve.frame.pins].add(nodes)
         for zero in zeros:
-            self._identify(curve, zero, zeros)
-        for end in (nodes[0], nodes[-1]):
+            if not self._at_multiple(zero.node.data):
+                self._identify(curve, zero, zeros)
+        for end, onward, reason in zip((nodes[0], nodes[-1]), (-1, 1), ends, strict=True):
+            if reason == STUCK and self.setting.field.has_kinks:
+                self._corner(curve, end, onward)
             if end.data is None:  # It ran into an edge, which another branch may lie in.
                 local = LocalDerivatives.at(self.setting, curve.frame, end.u)
-                if not self._enter_face(local):
+                if not self._enter_face(local) and not self._at_multiple(local):
                     self._crossing(local)
+
+    def _corner(self, curve: EquilibriumCurve, end: CurvePoint, onward: int) -> None:
+        """Seed whatever goes on from a corner of the field, and say what happens there."""
+        local = end.data
+        if any(
+            norm((local.u - u) / local.u_scale) < AT_CORNER
+            for c, u in self._corners
+            if c is curve.frame
+        ):
+            return
+        self._corners.append((curve.frame, local.u))
+        beyond = beyond_corner(curve, end, onward)
+        self._seeds.extend((node.data.x, node.u[PARAMETER]) for node in beyond)
+        where = self._where(local.x, local.values[0])
+        if not beyond:
+            self._gap(f"A branch ends at {where}, where the equations have a kink or a jump.")
+        elif any(is_collision(end, onward, node) for node in beyond):
+            self._gap(
+                f"A branch turns back or changes stability at {where}, where the equations have "
+                "a kink. Such a border collision is not among the points."
+            )
+
+    def _zeros(
+        self, curve: EquilibriumCurve, walked: list[CurvePoint]
+    ) -> tuple[list[CurvePoint], list[Zero]]:
+        """A branch's nodes and its simple zeros. Multiple points on it are taken up on the way."""
+        while True:
+            known = len(self._multiple)
+            nodes, zeros = zeros_around(curve, walked, self._multiple)
+            candidates, neutral = suspects(curve, nodes)
+            for near in candidates:
+                if not self._at_multiple(near) and (point := locate_multiple(near, neutral)):
+                    self._take_multiple(point)
+            if len(self._multiple) == known:
+                return nodes, zeros
+
+    def _at_multiple(self, local: LocalDerivatives) -> bool:
+        return any(point.distance(local) < 2 * point.radius for point in self._multiple)
+
+    def _take_multiple(self, point: MultiplePoint) -> None:
+        """List a multiple point that is new, and seed the branches that leave it."""
+        local, setting = point.local, self.setting
+        if any(old.distance(local) < old.radius for old in self._multiple):
+            return
+        if not setting.inside(local.x) or self._enter_face(local):
+            return
+        self._multiple.append(point)
+        depth = np.minimum(local.values - setting.low, setting.high - local.values)
+        if depth[0] < _AT_END * local.u_scale[PARAMETER]:
+            return
+        leaving, place = departures(point), setting.place(local.values)
+        self._seeds.extendleft(leaving.seeds)  # They go first, since they know their symmetry.
+        if leaving.upright:
+            self._note(f"A continuum of equilibria branches off at {place}. It is not followed.")
+        if leaving.blurred:
+            self._note(
+                f"The equilibria that branch off at {place} cannot be told from a continuum near "
+                "there, as on a large ring. Only those with a mirror symmetry are followed."
+            )
+        if not leaving.complete:
+            self._gap(f"So many branches meet at {place} that some may not have been followed.")
+        straight = point.has_quadratic_terms or leaving.upright
+        kind = "fold" if point.is_fold else "transcritical" if straight else "pitchfork"
+        self._add(Special(kind, local, point, local.u, multiplicity=point.multiplicity))
+
+    def _finished(
+        self, curve: EquilibriumCurve, nodes: list[CurvePoint], reason: str
+    ) -> tuple[list[CurvePoint], str]:
+        """The nodes and why they end, with the multiple point at which the walk stuck, if it did.
+
+        What lies beyond is among the branches that leave the point.
+        """
+        if reason == STUCK and self._multiple:
+            point = min(self._multiple, key=lambda point: point.distance(nodes[-1].data))
+            if point.distance(nodes[-1].data) < REACH:
+                return [*nodes, as_node(curve, point, nodes[-1].tangent)], AT_MULTIPLE
+        return nodes, reason
 
     def _identify(self, curve: EquilibriumCurve, zero: Zero, zeros: list[Zero]) -> None:
         """Say which special point a zero of one test is. `zeros` are all those of its branch."""
         local = zero.node.data
         if zero.test == curve.NODE_FOCUS:
-            self._node_focus(zero)
+            self._node_focus(curve, zero)
         elif curve.FIRST_RATE <= zero.test < curve.first_eigenvalue:
             self._invasion(zero, int(curve.frame.pinned[zero.test - curve.FIRST_RATE]))
         elif frequency := _frequency(curve, zero):
-            pair = Pair(self.setting, curve.frame, "hopf", size=frequency**2)
+            copies = _count_near(local, 1j * frequency, _SAME_PAIR)
+            pair = Pair(self.setting, curve.frame, "hopf", size=frequency**2, copies=copies)
             u = np.append(frequency**2, local.u)
-            self._add(Special("hopf", local, pair, u, frequency), exact=zero.exact)
+            self._add(Special("hopf", local, pair, u, frequency, copies), exact=zero.exact)
         elif not self._crossing(local):
             self._zero_eigenvalue(curve, zero, zeros)
 
-    def _node_focus(self, zero: Zero) -> None:
+    def _node_focus(self, curve: EquilibriumCurve, zero: Zero) -> None:
         local = zero.node.data
         if zero.exact:  # A jump of this test changes no stability, so it earns no note.
-            total = pair_test("node_focus", local.eigenvalues).total
-            pair = Pair(self.setting, local.frame, "node_focus", size=abs(total))
-            self._add(Special("node_focus", local, pair, np.append(total, local.u)))
+            total, copies = curve.nearest_pair(local).total, 1
+            if curve.distinct < len(local.eigenvalues):
+                copies = max(_count_near(local, total / 2, _SAME_DOUBLE_ROOT) // 2, 1)
+            pair = Pair(self.setting, local.frame, "node_focus", size=abs(total), copies=copies)
+            u = np.append(total, local.u)
+            self._add(Special("node_focus", local, pair, u, multiplicity=copies))
 
     def _invasion(self, zero: Zero, state: int) -> None:
         local = zero.node.data
@@ -196,23 +303,34 @@ class Network:
             fold = Fold(self.setting, curve.frame)
             self._add(Special("fold", local, fold, local.u), exact=zero.exact)
         elif vanishing > 1 and zero.exact:
-            self._add(Special(_multiple_kind(local, vanishing), local, condition=None, u=local.u))
+            # They share an eigenvector, as in a chain of identical patches with a flow one way.
+            kind = _multiple_kind(local, vanishing)
+            self._add(Special(kind, local, condition=None, u=local.u, multiplicity=vanishing))
+            place = self.setting.place(local.values)
+            self._gap(f"The branches that leave the {kind} point at {place} are not followed.")
         else:
             self._unlocated(local)
 
     def _add(self, special: Special, *, exact: bool = True) -> None:
         if not exact:
             self._unlocated(special.local)
-        elif not any(_is_same(old, special) for old in self.specials):
+        elif not any(old.is_same(special) for old in self.specials):
             self.specials.append(special)
 
     def _unlocated(self, local: LocalDerivatives) -> None:
-        note = (
+        self._gap(
             f"The branch changes near {self._where(local.x, local.values[0])}, but not by a "
             "bifurcation that could be located: the model may not be smooth there."
         )
+
+    def _note(self, note: str) -> None:
         if note not in self.notes:
             self.notes.append(note)
+
+    def _gap(self, note: str) -> None:
+        self._note(note)
+        if note not in self.gaps:
+            self.gaps.append(note)
 
     def _crossing(self, near: LocalDerivatives) -> bool:
         """Whether two branches cross at `near`. If so, the point and both branches are taken up."""
@@ -269,21 +387,28 @@ def _frequency(curve: EquilibriumCurve, zero: Zero) -> float | None:
     return abs(critical.imag) if is_complex(critical, np.abs(eigenvalues).max()) else None
 
 
-def _is_same(old: Special, new: Special) -> bool:
-    """Whether a point was found again, by another test or from the other branch of a crossing."""
-    if (old.kind, old.invader) != (new.kind, new.invader):
-        return False
-    if not np.isclose(old.frequency or 0, new.frequency or 0, rtol=_SAME_FREQUENCY, atol=0):
-        return False
-    a, b = old.local, new.local
-    scale = np.append(b.setting.state_scale(b.x), b.u_scale[PARAMETER])
-    return norm(np.append(a.x - b.x, a.values - b.values) / scale) < _SAME_POINT
+def _count_near(local: LocalDerivatives, eigenvalue: complex, tolerance: float) -> int:
+    """How many eigenvalues agree with this one, to a share of its size."""
+    return max(int((np.abs(local.eigenvalues - eigenvalue) < tolerance * abs(eigenvalue)).sum()), 1)
 
 
 def _is_upright(curve: EquilibriumCurve, nodes: list[CurvePoint]) -> bool:
     """Whether the states move far while the parameter does not. Its tests are then all noise."""
     moved = np.ptp([node.u for node in nodes], axis=0) / curve.scale(nodes[0])
     return bool(moved[PARAMETER] < _UPRIGHT_SLOPE * moved.max() and moved.max() > _UPRIGHT_LENGTH)
+
+
+def _beside(curve: EquilibriumCurve, u: np.ndarray) -> CurvePoint | None:
+    """A node at a nearby parameter value, for a model whose own value is that of a crossing."""
+    along = along_parameter(len(u))
+    for way in (along, -along):
+        like = CurvePoint(u, way)
+        guess = u + FIRST_STEP * way * curve.scale(like)
+        if all(wall.height(guess) > 0 for wall in curve.walls if wall.regular):
+            node = curve.solve(guess, along, like)
+            if node is not None and curve.distance(like, node) < PROBE:
+                return curve.start(node.u)
+    return None
 
 
 def _probe(

@@ -16,7 +16,6 @@ from jaxgame.analysis.bifurcations._criteria import (
     crossing_residual,
     pair_residual,
     pair_slope,
-    trace_and_determinant,
 )
 from jaxgame.analysis.continuation._arclength import FULL_ACCURACY, newton, solve_scaled
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
@@ -29,6 +28,8 @@ _PAIR_SCALE, _PAIR_FLOOR = 10, 1e-3
 _NULL_VECTOR_SCALE = 5
 # A parameter pulls a crossing apart if its whole size moves mu by over this share of the curvature.
 _OPENS = 1e-9
+# A copy of a pair has parted from the rest if it misses their quadratic by this share of |λ|².
+_PARTED = 1e-9
 
 
 class Equations(NamedTuple):
@@ -42,11 +43,18 @@ class Equations(NamedTuple):
 class Condition(abc.ABC):
     """Equations that hold at a bifurcation, besides f = 0."""
 
+    multiplicity = 1
+    """How many real eigenvalues, or pairs, meet the condition at once."""
+
     def __init__(self, setting: Setting, frame: Frame):
         self.setting, self.frame = setting, frame
 
     @abc.abstractmethod
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations: ...
+
+    def holds(self, u: np.ndarray) -> bool:
+        """Whether a solution of the equations is truly such a bifurcation."""
+        return True
 
     def extra_scale(self, extra: np.ndarray) -> np.ndarray:
         return np.ones(len(extra))
@@ -136,32 +144,42 @@ class Pair(Condition):
     """Two eigenvalues sum to zero ("hopf") or are equal ("node_focus").
 
     One extra unknown tells that pair from the others: its product ω² at a Hopf point, or else its
-    sum. `size` is a typical value of it.
+    sum. `size` is a typical value of it. If a symmetry gives the pair several `copies`, the
+    equations are those of their mean.
     """
 
-    def __init__(self, setting: Setting, frame: Frame, kind: str, size: float):
+    def __init__(self, setting: Setting, frame: Frame, kind: str, size: float, copies: int = 1):
         super().__init__(setting, frame)
-        self.kind, self.size = kind, size
+        self.kind, self.size, self.multiplicity = kind, size, copies
+
+    def _total_and_product(self, label: float) -> tuple[float, float]:
+        return (0, label) if self.kind == "hopf" else (label, label**2 / 4)
+
+    def holds(self, u: np.ndarray) -> bool:
+        """Whether every copy meets the condition, and not their mean alone."""
+        if self.multiplicity == 1:
+            return True
+        total, product = self._total_and_product(*self.extra(u))
+        values = LocalDerivatives.at(self.setting, self.frame, u).eigenvalues
+        meet = np.abs(values**2 - total * values + product) < _PARTED * np.abs(values).max() ** 2
+        return bool(meet.sum() >= 2 * self.multiplicity)
 
     def extra_scale(self, extra: np.ndarray) -> np.ndarray:
         return _PAIR_SCALE * np.abs(extra) + _PAIR_FLOOR * self.size
 
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
-        (label,) = extra
-        if self.kind == "hopf":
-            left, right = local.plane(total=0, product=label)
-        else:
-            left, right = local.plane(total=label, product=label**2 / 4)
+        (label,), copies = extra, self.multiplicity
+        left, right = local.plane(*self._total_and_product(label), copies=copies)
         block = left @ local.jacobian @ right
-        total, product = trace_and_determinant(block)
+        # For each pair, λ1² + λ2² = total² - 2 product.
+        total = np.trace(block) / copies
+        product = (total**2 - np.trace(block @ block) / copies) / 2
 
         def slope_of_trace(rows: np.ndarray) -> np.ndarray:
-            return local.slope(rows[0], right[:, 0]) + local.slope(rows[1], right[:, 1])
+            return np.sum([*map(local.slope, rows, right.T)], axis=0) / copies
 
-        # Jacobi's formula: d det M = trace(adj(M) dM).
-        (a, b), (c, d) = block
         d_total = slope_of_trace(left)
-        d_product = slope_of_trace(np.array([[d, -b], [-c, a]]) @ left)
+        d_product = slope_of_trace(total * left - block @ left)
         own, d_own = (product, d_product) if self.kind == "hopf" else (total, d_total)
         return Equations(
             residual=np.array([pair_residual(self.kind, total, product), own - label]),
@@ -215,7 +233,7 @@ class Crossing(Condition):
         )
 
     def holds(self, u: np.ndarray) -> bool:
-        """Whether the branches truly meet at the solution `u`."""
+        """Whether the branches truly meet."""
         return bool(branches_meet(u[self.MU], self.curvature))
 
     def directions(self, u: np.ndarray) -> list[np.ndarray]:

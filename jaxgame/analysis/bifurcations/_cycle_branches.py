@@ -9,9 +9,10 @@ import itertools
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network, Special
+from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network
 from jaxgame.analysis.bifurcations._cycle_curve import HALVES, SHRINKS, TOLERANCE, CycleCurve
 from jaxgame.analysis.bifurcations._normal_forms import L1_ROUNDING, critical_mode, first_lyapunov
+from jaxgame.analysis.bifurcations._special import Special
 from jaxgame.analysis.continuation._arclength import RANGE_END, CurvePoint, norm
 from jaxgame.analysis.continuation._steps import LONGEST_STEP
 from jaxgame.analysis.continuation._unknowns import LOG_PERIOD, ON_MESH, PARAMETER, along_parameter
@@ -45,6 +46,9 @@ _NEAR_HOPF = 0.05
 _NEAR_NODE, _PERIOD_SLACK = 0.2, 1e-3
 # At a located zero, log |μ| is below this. At a fold of cycles, the scaled dp/ds is below that.
 _ON_CIRCLE, _STATIONARY = 1e-5, 1e-7
+# Errors part a repeated real multiplier into a complex pair, by an angle below this. The zeros of
+# its copies are this near in scaled units.
+_REAL, _SAME_POINT = 1e-5, 1e-5
 # A central difference moves the scaled unknowns by this much at most, and any parameter by ten
 # times this share of itself: about the cube root of the precision.
 _DIFFERENCE = 1e-6
@@ -68,6 +72,7 @@ class CycleSpecial:
     node: CurvePoint
     test: int
     curve: CycleCurve
+    multiplicity: int = 1
 
     def gradient(self) -> np.ndarray:
         """How the parameter value moves with every parameter.
@@ -113,7 +118,9 @@ class CycleNetwork:
     def explore(self, starts: list[tuple[np.ndarray, np.ndarray]]) -> "CycleNetwork":
         """`starts` are states on or leading to further cycles, with their parameter values."""
         for hopf in self._hopf:
-            if not any(path.hopf[1] is hopf for path in self.paths):  # No branch has ended on it.
+            if hopf.multiplicity > 1:
+                self._not_followed("Hopf point", hopf.local.values[0], hopf.multiplicity)
+            elif not any(path.hopf[1] is hopf for path in self.paths):  # None has ended on it.
                 self._from_hopf(hopf)
         for x, values in starts:
             self._from_orbit(
@@ -124,13 +131,24 @@ class CycleNetwork:
         returned_to: list[CycleSpecial | None] = []
         for special in self.specials:  # The list grows as doubled branches are followed.
             wanted = special.kind == "period_doubling" and special.curve.doublings < _MOST_DOUBLINGS
-            if wanted and not any(special is other for other in returned_to):
+            if wanted and special.multiplicity > 1:
+                self._not_followed(
+                    "period doubling", special.node.u[PARAMETER], special.multiplicity
+                )
+            elif wanted and not any(special is other for other in returned_to):
                 returned_to.append(self._from_doubling(special))
         return self
 
     def _note(self, value: float, origin: str) -> None:
         place = self.setting.place(np.array([value]))
         self.notes.append(f"No cycle could be continued from {origin} at {place}.")
+
+    def _not_followed(self, origin: str, value: float, multiplicity: int) -> None:
+        self.notes.append(
+            f"The {origin} at {self.setting.place(np.array([value]))} has multiplicity "
+            f"{multiplicity}. The cycles born there, such as rotating and standing waves, are not "
+            "followed from it; pass one as `cycles=[jg.cycle(...)]`."
+        )
 
     def _from_hopf(self, hopf: Special) -> None:
         local, frequency = hopf.local, hopf.frequency or 0.0
@@ -211,15 +229,17 @@ class CycleNetwork:
         target = self._hopf_near(nodes[-1].data) if ends[1] == SHRINKS else None
         ends = (AT_HOPF if origin else ends[0], AT_HOPF if target else ends[1])
         self.paths.append(CyclePath(curve, nodes, ends, hopf=(origin, target)))
-        for zero in zeros:
+        for zero, count in _grouped(curve, zeros):
             if (kind := _kind(curve, zero)) is None:
+                subject = f"{count} multipliers" if count > 1 else "A multiplier"
                 self.notes.append(
-                    "A multiplier of the cycles passes 1 near "
+                    f"{subject} of the cycles pass{'' if count > 1 else 'es'} 1 near "
                     f"{self.setting.place(zero.node.u[[PARAMETER]])}, where a type "
                     "invades or a symmetry breaks. The branch that crosses there is not followed."
                 )
-            elif not any(s.node is zero.node for s in self.specials):  # A complex pair gives two.
-                self.specials.append(CycleSpecial(kind, zero.node, zero.test, curve))
+            else:
+                multiplicity = max(count // 2, 1) if kind == "torus" else count
+                self.specials.append(CycleSpecial(kind, zero.node, zero.test, curve, multiplicity))
 
     def _hopf_near(self, orbit: PeriodicOrbit) -> Special | None:
         def gap(hopf: Special) -> float:
@@ -270,13 +290,36 @@ def _lies_on(path: CyclePath, orbit: PeriodicOrbit) -> bool:
     return False
 
 
+def _angle(curve: CycleCurve, zero: Zero) -> float:
+    """Where the multiplier meets the unit circle, from 0 to π; NaN if an absent type invades."""
+    logs = curve.logs(zero.node.data)
+    if zero.test >= len(logs):
+        return np.nan
+    angle = abs(logs[zero.test].imag)
+    return 0.0 if angle < _REAL else np.pi if angle > np.pi - _REAL else angle
+
+
+def _grouped(curve: CycleCurve, zeros: list[Zero]) -> list[tuple[Zero, int]]:
+    """Each point once, with how many multipliers cross there: two of a pair, and their copies."""
+    groups: list[list[Zero]] = []
+    for zero in zeros:
+        last = groups[-1][0] if groups else None
+        if (
+            last is not None
+            and np.isclose(_angle(curve, last), _angle(curve, zero), atol=_REAL, equal_nan=True)
+            and last.test != zero.test
+            and curve.distance(last.node, zero.node) < _SAME_POINT
+        ):
+            groups[-1].append(zero)
+        else:
+            groups.append([zero])
+    return [(group[0], len(group)) for group in groups]
+
+
 def _kind(curve: CycleCurve, zero: Zero) -> str | None:
     """By where the multiplier meets the unit circle; None at a branch point of cycles."""
-    logs = curve.logs(zero.node.data)
-    if zero.test >= len(logs):  # An absent type invades.
-        return None
-    angle = abs(logs[zero.test].imag)
-    if angle > 0 and abs(logs[zero.test].real) < _ON_CIRCLE:
+    angle = _angle(curve, zero)
+    if angle > 0 and abs(curve.logs(zero.node.data)[zero.test].real) < _ON_CIRCLE:
         return "period_doubling" if angle == np.pi else "torus"
     turns = zero.before.tangent[PARAMETER] * zero.after.tangent[PARAMETER] < 0
     still = abs(zero.node.tangent[PARAMETER] / zero.node.data.scale[PARAMETER]) < _STATIONARY

@@ -76,8 +76,10 @@ class CycleCurve(Curve):
         return node.data.scale
 
     def solve(self, guess: np.ndarray, normal: np.ndarray, like: CurvePoint) -> CurvePoint | None:
-        found = converge(like.data.moved(guess), normal, _NEWTON_TOLERANCE)
-        if found is None or not found[0].errors.max() < _WORST_ERROR:
+        if _crosses_switch(predicted := like.data.moved(guess)):
+            return None
+        found = converge(predicted, normal, _NEWTON_TOLERANCE)
+        if found is None or not found[0].errors.max() < _WORST_ERROR or _crosses_switch(found[0]):
             return None
         orbit, tangent, error = found
         return CurvePoint(orbit.u, oriented(tangent, like.tangent, like.data.scale), orbit, error)
@@ -128,6 +130,12 @@ class CycleCurve(Curve):
         if np.isnan(self.logs(orbit)).any():
             return "the cycle passes too near an equilibrium for its multipliers to be computed"
         return None
+
+
+def _crosses_switch(orbit: PeriodicOrbit) -> bool:
+    """Whether the field jumps along the orbit, which its multipliers would leave out."""
+    field = orbit.chart.setting.field
+    return field.has_jumps and field.crosses_switch(orbit.x, orbit.theta)
 
 
 def _carried(node: CurvePoint, mesh: np.ndarray) -> CurvePoint:

@@ -25,14 +25,19 @@ class Bifurcation:
         value: The parameter's value.
         x: The equilibrium, or one state on the cycle.
         gradient: The derivative of `value` with respect to each parameter, by name, path or
-            alias. It is NaN for a parameter that would remove the bifurcation.
+            alias. It is NaN for a parameter that would remove the bifurcation, or split a
+            multiple one.
         l1: At a Hopf point, the first Lyapunov coefficient: negative if it is supercritical.
             It is Re(c1) / ω for the normal form z' = iωz + c1 z|z|², with x - x* = zq + z̄q̄
-            and q an eigenvector of unit length in the model's own states.
+            and q an eigenvector of unit length in the model's own states. It is NaN if several
+            pairs cross at once.
         frequency: At a Hopf point, ω.
         period: The cycle's period; at a Hopf point, 2π / ω.
-        invader: The name of the absent type whose growth rate passes zero, if one does.
+        invader: The name of the absent type whose growth rate passes zero, if one does. If
+            several do, their names are joined by commas.
         cycle: For a bifurcation of cycles, the `Cycle`.
+        multiplicity: How many eigenvalues, pairs or multipliers cross at once, as in a symmetric
+            model.
 
     Examples:
         The two equilibria of x' = a - b - x² meet at a = b.
@@ -52,6 +57,7 @@ class Bifurcation:
     period: float | None = None
     invader: str | None = None
     cycle: Cycle | None = dataclasses.field(default=None, repr=False)
+    multiplicity: int = 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,7 +167,12 @@ def _stability(branch: Branch) -> str:
 
 
 def _remark(point: Bifurcation) -> str:
-    if point.l1 is not None:
+    repeats = f"multiplicity {point.multiplicity}" if point.multiplicity > 1 else ""
+    return ", ".join(filter(None, [repeats, _details(point)]))
+
+
+def _details(point: Bifurcation) -> str:
+    if point.l1 is not None and point.multiplicity == 1:
         sort = "supercritical" if point.l1 < 0 else "subcritical" if point.l1 > 0 else "degenerate"
         return f"{sort}, l1 = {point.l1:.6g}, period {point.period:.6g}"
     if point.invader is not None:

@@ -1,10 +1,18 @@
 """A branch of equilibria on one face, and the tests that mark its special points."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._test_functions import fold_test, pair_test
+from jaxgame.analysis.bifurcations._patterns import PatternCurve, ties
+from jaxgame.analysis.bifurcations._test_functions import (
+    NearestPair,
+    count_distinct,
+    fold_test,
+    pair_test,
+    without_repeats,
+)
 from jaxgame.analysis.continuation._arclength import CurvePoint, SmallCurve
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._scales import state_scale
@@ -17,6 +25,10 @@ UNBOUNDED = "the state grows without bound"
 # error. Less would take noise for bifurcations; more would lose two that lie close together.
 _ROUNDING = 2e-12
 ERROR_OF_TESTS = 100
+# Repeated eigenvalues are counted at about this many nodes of a branch.
+_SAMPLES = 5
+# With an eigenvalue below this share of the largest, rounding would soon break a symmetry.
+_NEARLY_SINGULAR = 1e-4
 
 
 class EquilibriumCurve(SmallCurve):
@@ -34,7 +46,20 @@ class EquilibriumCurve(SmallCurve):
         self.walls = setting.walls(frame)
         self.first_eigenvalue = self.FIRST_RATE + len(frame.pinned)
         """The number of the test that is the largest real part."""
+        self.distinct = len(frame.free)
+        """How many of the face's eigenvalues differ, along one branch."""
         self._units = setting.units[frame.free]
+
+    def along(self, nodes: list[CurvePoint]) -> "EquilibriumCurve":
+        """The curve with tests that allow for the eigenvalues which these nodes all repeat."""
+        sample = [node.data for node in nodes[:: 1 + len(nodes) // _SAMPLES] if node.data]
+        branch = copy.copy(self)
+        branch.distinct = max((count_distinct(local.eigenvalues) for local in sample), default=0)
+        return branch if 0 < branch.distinct < self.distinct else self
+
+    def nearest_pair(self, local: LocalDerivatives) -> NearestPair:
+        """The two different eigenvalues that are nearest to meeting."""
+        return pair_test("node_focus", without_repeats(local.eigenvalues, self.distinct))
 
     def scale(self, node: CurvePoint) -> np.ndarray:
         parameter = self.setting.parameter_scale(node.u[PARAMETER])
@@ -44,12 +69,32 @@ class EquilibriumCurve(SmallCurve):
         local = LocalDerivatives.at(self.setting, self.frame, u)
         return local.f, local.extended, local
 
+    def in_pattern(self, u: np.ndarray, tangent: np.ndarray | None = None) -> PatternCurve | None:
+        """The curve among the states that are tied as those of `u` are, if any are."""
+        x = self.frame.state(u[STATE])
+        moving = None if tangent is None else self.frame.basis @ tangent[STATE]
+        rows = ties(x, self.setting.state_scale(x), moving)
+        if not (rows @ self.frame.basis).any():
+            return None
+        return PatternCurve(self.setting, self.frame, rows, self.scale(CurvePoint(u, u)))
+
+    def solve(self, guess: np.ndarray, normal: np.ndarray, like: CurvePoint) -> CurvePoint | None:
+        if like.data is not None and len(self._units) > 1:
+            sizes = np.abs(like.data.eigenvalues)
+            if (
+                sizes.min() < _NEARLY_SINGULAR * sizes.max()
+                and (pattern := self.in_pattern(like.u, like.tangent))
+                and (node := pattern.solve(guess, normal, like))
+            ):
+                return node
+        return super().solve(guess, normal, like)
+
     def tests(self, node: CurvePoint) -> tuple[np.ndarray, np.ndarray]:
         local = node.data
         eigenvalues, rates = local.eigenvalues, local.invasion_rates
         fold, node_focus = fold_test(node.tangent / self.scale(node)), 0.0
-        if len(eigenvalues) > 1 and np.isfinite(eigenvalues).all():
-            node_focus = pair_test("node_focus", eigenvalues).test
+        if self.distinct > 1 and np.isfinite(eigenvalues).all():
+            node_focus = self.nearest_pair(local).test
         values = np.concatenate([[fold, node_focus], rates, eigenvalues.real])
 
         # The parameter's column counts too, since the Jacobian itself may vanish at a zero.

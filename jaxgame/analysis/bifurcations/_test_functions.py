@@ -17,6 +17,9 @@ from jaxgame.analysis.continuation._arclength import norm
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._unknowns import PARAMETER
 
+# Copies of one eigenvalue agree to this share of their size, or to that share of the largest.
+_REPEATED, _ROUNDING = 1e-8, 1e-13
+
 
 def fold_test(tangent: Any) -> Any:
     """dp/ds, from the scaled unit tangent. It changes sign where the branch turns back."""
@@ -51,6 +54,32 @@ def pair_test(kind: str, eigenvalues: Any, xp: ModuleType = np) -> NearestPair:
     least = xp.abs(factors).argmin()
     sign = 1 - 2 * ((factors < 0).sum() % 2)
     return NearestPair(total[least], product[least], sign * xp.abs(factors[least]))
+
+
+def count_distinct(eigenvalues: np.ndarray) -> int:
+    """How many different eigenvalues there are, if those that agree to rounding count as one."""
+    apart = np.abs(eigenvalues[:, None] - eigenvalues)
+    same = apart <= _REPEATED * np.abs(eigenvalues) + _ROUNDING * np.abs(eigenvalues).max(initial=0)
+    return int((~np.triu(same, 1).any(axis=0)).sum())
+
+
+def without_repeats(eigenvalues: np.ndarray, distinct: int) -> np.ndarray:
+    """The means of so many groups of eigenvalues, made by joining the nearest.
+
+    An eigenvalue that a symmetry repeats would make the discriminant zero all along a branch.
+    """
+    if distinct == len(eigenvalues):
+        return eigenvalues
+    first, second = _pairs(len(eigenvalues))
+    groups, count = np.arange(len(eigenvalues)), len(eigenvalues)
+    for pair in np.argsort(np.abs(eigenvalues[first] - eigenvalues[second])):
+        kept, joined = groups[first[pair]], groups[second[pair]]
+        if kept != joined:
+            groups[groups == joined] = kept
+            if (count := count - 1) == distinct:
+                break
+    members = groups == np.unique(groups)[:, None]
+    return (members * eigenvalues).sum(axis=1) / members.sum(axis=1)
 
 
 def signature(eigenvalues: Any, size: Any) -> Any:

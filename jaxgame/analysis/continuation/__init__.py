@@ -7,6 +7,7 @@ Following a curve:
     `_arclength`   what a `Curve` must supply, and Newton's method as its corrector
     `_walk`        predict, correct, accept or reject, until the curve ends
     `_zeros`       locate where the curve's test functions change sign
+    `_followed`    whether a point lies on any curve followed so far
 A model as such equations:
     `_request`, `_setting`    the checked model, the parameters that vary, and its faces
     `_compiled_field`, `_local_derivatives`    the field's derivatives, compiled once

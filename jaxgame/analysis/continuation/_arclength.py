@@ -14,6 +14,7 @@ import numpy as np
 
 RANGE_END = "reached the end of the range"
 CLOSED = "closed on itself"
+STUCK = "no further step converged: the model may be singular or not smooth there"
 
 FULL_ACCURACY = 1e-13
 """A Newton step this short is rounding error, for a system with few unknowns."""
@@ -105,7 +106,7 @@ class Curve(abc.ABC):
 
     def stuck(self, nodes: list[CurvePoint]) -> str:
         """Why no step beyond the last node converges."""
-        return "no further step converged: the model may be singular or not smooth there"
+        return STUCK
 
     def distance(self, a: CurvePoint, b: CurvePoint) -> float:
         return norm((self.align(b, a).u - a.u) / self.scale(a))

@@ -4,6 +4,7 @@ All parameters travel as one flat vector `theta`, and those that vary are picked
 so another parameter, value or range compiles nothing. Each derivative compiles when first used.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -18,6 +19,8 @@ from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._flat import flatten, with_vector
 from jaxgame.models._model import Model, field
 from jaxgame.models._parameters import parameters
+from jaxgame.models._switches import has_jumps, has_kinks, switches_of
+from jaxgame.models._tracing import model_jit
 
 # Stacks of states go through in blocks of one size, so that a new mesh compiles nothing.
 _BLOCK = 128
@@ -51,6 +54,7 @@ class _Compiled:
 
         self.linear = jax.jit(linear)
         self.batch = jax.jit(jax.vmap(linear, (0, None, None)))
+        self.each = jax.jit(jax.vmap(linear, (0, 0, None)))
         self.pullback = jax.jit(pullback)
         self.multilinear = jax.jit(multilinear)
 
@@ -58,6 +62,13 @@ class _Compiled:
 @cached(32, code_of)
 def _compiled(jaxpr: ClosedJaxpr) -> _Compiled:
     return _Compiled(jaxpr)
+
+
+@model_jit
+def _sides(model: Model, x: Array, theta: Array) -> Array:
+    switches = switches_of(with_vector(model, theta))
+    assert switches is not None
+    return jax.vmap(lambda row: switches.sides(0.0, row))(x)
 
 
 class Field:
@@ -74,15 +85,33 @@ class Field:
         )
         self._code = _compiled(jaxpr)
 
+    @functools.cached_property
+    def has_jumps(self) -> bool:
+        return has_jumps(self.model)
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:
+        return has_kinks(self.model)
+
+    def crosses_switch(self, x: np.ndarray, theta: np.ndarray) -> bool:
+        """For a model that has jumps, whether one lies between some two rows of `x`."""
+        sides = in_blocks(lambda block: _sides(self.model, block, theta), x, _BLOCK)
+        return bool((sides != sides[0]).any())
+
     def linear(
         self, x: np.ndarray, theta: np.ndarray, varied: Sequence[int] = ()
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """f, its Jacobian, and a column for each of up to two parameters; `x` may be a stack."""
-        directions = np.zeros((2, len(theta)))
+        """f, its Jacobian, and a column for each of up to two parameters.
+
+        `x` may be a stack, and then so may `theta`.
+        """
+        directions = np.zeros((2, theta.shape[-1]))
         for row, index in enumerate(varied):
             directions[row, index] = 1
         if x.ndim == 1:
             out = np.asarray(self._code.linear(x, theta, directions))
+        elif theta.ndim == 2:
+            out = in_blocks(lambda block: self._code.each(*block, directions), (x, theta), _BLOCK)
         else:
             out = in_blocks(lambda block: self._code.batch(block, theta, directions), x, _BLOCK)
         n = self.size

@@ -107,23 +107,24 @@ class LocalDerivatives:
         left, _, right = np.linalg.svd(self.balanced)
         return left[:, -1] / self.scale, right[-1] * self.scale
 
-    def plane(self, total: float, product: float) -> tuple[np.ndarray, np.ndarray]:
-        """W and V, with W V = I, for the two eigenvalues with nearly this sum and product.
+    def plane(self, total: float, product: float, copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """W and V, with W V = I, for the pair of eigenvalues with nearly this sum and product.
 
-        They span the pair's left and right invariant subspaces. Schur vectors give these even
-        where the pair meets and has a single eigenvector.
+        They span the left and right invariant subspaces of all the pair's copies. Schur vectors
+        give these even where the pair meets and has a single eigenvector.
         """
-        if len(self.scale) == 2:
-            return np.eye(2), np.eye(2)
+        size = 2 * copies
+        if len(self.scale) == size:
+            return np.eye(size), np.eye(size)
         matrix = self.balanced
 
         def miss(z: complex) -> float:
             return abs(z * z - total * z + product)
 
-        # Halfway between the second nearest eigenvalue and the third.
-        cut = np.mean(sorted(map(miss, np.linalg.eigvals(matrix)))[1:3])
+        # Halfway between the last eigenvalue that belongs and the first that does not.
+        cut = np.mean(sorted(map(miss, np.linalg.eigvals(matrix)))[size - 1 : size + 1])
         right, left = (
-            scipy.linalg.schur(m, sort=lambda re, im: miss(complex(re, im)) < cut)[1][:, :2]
+            scipy.linalg.schur(m, sort=lambda re, im: miss(complex(re, im)) < cut)[1][:, :size]
             for m in (matrix, matrix.T)
         )
         return np.linalg.solve(left.T @ right, left.T) / self.scale, right * self.scale[:, None]

@@ -124,6 +124,8 @@ class Setting:
         )
 
     def theta(self, values: np.ndarray) -> np.ndarray:
+        if np.ndim(values) == 2:
+            return np.array([self.theta(row) for row in values])
         theta = self.field.theta.copy()
         theta[self.varied] = values
         return theta

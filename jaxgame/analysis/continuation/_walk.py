@@ -170,19 +170,26 @@ def between(curve: Curve, a: CurvePoint, b: CurvePoint, fraction: float) -> Curv
     return curve.solve(a.u + s * chord + bend, chord / scale**2, a)
 
 
+def nearest_on_chords(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each chord between rows: the fraction of the way at which it is nearest to the origin,
+    its distance there, and its length."""
+    chords = np.diff(offsets, axis=0)
+    squares = (chords**2).sum(axis=1)
+    fractions = np.clip(-(offsets[:-1] * chords).sum(axis=1) / squares, 0, 1)
+    misses = np.linalg.norm(offsets[:-1] + fractions[:, None] * chords, axis=1)
+    return fractions, misses, np.sqrt(squares)
+
+
 def passes_through(curve: Curve, nodes: list[CurvePoint], u: np.ndarray, skip: int = 0) -> bool:
     """Whether the curve meets `u`, whatever the first `skip` unknowns are."""
     scale = curve.scale(CurvePoint(u, u))[skip:]
     offsets = (np.array([node.u[skip:] for node in nodes]) - u[skip:]) / scale
     if np.abs(offsets).max(axis=1).min() < _ON_CURVE:
         return True
-    # The nearest point of each chord, and the square of its distance from `u`.
     chords = np.diff(offsets, axis=0)
-    squares = (chords**2).sum(axis=1)
-    fractions = np.clip(-(offsets[:-1] * chords).sum(axis=1) / squares, 0, 1)
-    misses = ((offsets[:-1] + fractions[:, None] * chords) ** 2).sum(axis=1)
-    for i in np.flatnonzero(misses < _NEAR_CHORD**2 * squares):
-        if misses[i] < _ON_CURVE**2:
+    _, misses, lengths = nearest_on_chords(offsets)
+    for i in np.flatnonzero(misses < _NEAR_CHORD * lengths):
+        if misses[i] < _ON_CURVE:
             return True
         # Start from the chord, not from `u`, which may solve the equations on another branch.
         normal = padded(chords[i] / scale, len(u))

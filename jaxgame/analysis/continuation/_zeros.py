@@ -23,6 +23,9 @@ _TOLERANCE, _MOST_TRIALS = 1e-11, 40
 # At a true zero the test has fallen to this share of its change over the step. At a jump or a
 # pole the sign changes too, but the test stays large.
 _VANISHED = 1e-7
+# The corrector is singular at a branch point, and Brent's method hits that exactly if the test is
+# linear. It is then tried these shares of the step away.
+_ASIDE = (1e-9, 1e-6, 1e-3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,13 +129,16 @@ def _locate(curve: Curve, a: CurvePoint, b: CurvePoint, test: int) -> tuple[floa
     tried = {0.0: a, 1.0: b}
 
     def value(fraction: float) -> float:
-        node = tried.get(fraction) or between(curve, a, b, fraction)
-        if node is None or not np.isfinite(tests_at(curve, node)[0][test]):
+        for shifted in (fraction, *(fraction + np.copysign(_ASIDE, 0.5 - fraction))):
+            node = tried.get(shifted) or between(curve, a, b, shifted)
+            if node is not None and np.isfinite(tests_at(curve, node)[0][test]):
+                tried[shifted] = node
+                break
+        if fraction not in tried:
             raise _NoSolution
-        tried[fraction] = node
-        return tests_at(curve, node)[0][test]
+        return tests_at(curve, tried[fraction])[0][test]
 
-    # The corrector fails at a branch point itself, and then the best trial so far must do.
+    # Where the corrector fails, the best trial so far must do.
     with contextlib.suppress(_NoSolution):
         brentq(value, 0, 1, xtol=_TOLERANCE, maxiter=_MOST_TRIALS, disp=False)
     best = min(tried, key=lambda fraction: abs(tests_at(curve, tried[fraction])[0][test]))

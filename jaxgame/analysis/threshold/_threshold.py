@@ -1,6 +1,7 @@
 """One bifurcation's parameter value, as a function that JAX can transform."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -27,8 +28,8 @@ from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import closes_over_traced
 
-# How many other points a message lists.
-_LISTED = 8
+# How many other points a message lists, and how many notes a warning does.
+_LISTED, _LISTED_NOTES = 8, 3
 
 
 @fork_guard
@@ -147,6 +148,9 @@ def _find(
         if point.kind == kind and apart > SAME_VALUE * abs(span[1] - span[0]):
             points.append(point)
     if -len(points) <= which < len(points):
+        if diagram.notes:
+            doubt = f"An earlier {kind} point may have been missed."
+            warnings.warn(" ".join([doubt, *diagram.notes[:_LISTED_NOTES]]), stacklevel=3)
         return points[which]
     where = f"for {name} from {span[0]:g} to {span[1]:g}"
     if points:
