@@ -10,40 +10,28 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxgame.analysis.attractors._averages import AveragesLoop, Observer, Stretch
-from jaxgame.analysis.attractors._classifier import LEAST_RTOL, Classifier
+from jaxgame.analysis.attractors._averages import AveragesLoop, Observer
+from jaxgame.analysis.attractors._classifier import LEAST_RTOL
 from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import require_float64
 from jaxgame.common._code import Code, code_of
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import trace
-from jaxgame.common._status import Outcome, Status, flag_attributes
+from jaxgame.common._status import Outcome, flag_attributes
 from jaxgame.common._user_code import user_code
 from jaxgame.dynamics._chart import Chart
-from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
-from jaxgame.dynamics._step_control import InitialValueProblem
-from jaxgame.lanes._loop import Loop
-from jaxgame.lanes._points import distinct, point_at
+from jaxgame.measures._attractor_runs import Runs
 from jaxgame.measures._function import named_arrays, variable_like
-from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
-from jaxgame.measures._passes import Pass, Passes, Solvers, run_passes
-from jaxgame.models._model import Model, space_of
+from jaxgame.measures._measure import Measure, Plan, Settings, Variable
+from jaxgame.measures._passes import Solvers
+from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
-from jaxgame.models._space import off_edges
 from jaxgame.models._traits import events_of
 
 # The closure test's tolerance is ten times `rtol`, and at its loosest here.
 LOOSEST_RTOL = 1e-5
-# A period is solved again this much more accurately, which is cheap since it is one lap. Irregular
-# motion is not: its stretch is half of the whole run, and its means are rough in any case.
-AVERAGES_RTOL_DIVISOR = 100
-# That run may take this many times `max_steps`, so that it is not what fails.
-AVERAGES_STEP_FACTOR = 8
-# A refuted verdict may be a slow transient taken for chaos. With this many times the steps,
-# no point is called IRREGULAR before the whole of the first `max_steps`.
-RERUN_STEP_FACTOR = 8
 
 
 @final
@@ -134,6 +122,9 @@ class Attractor(Measure):
         )
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
+        return self._plan_and_runs(model, x0, settings)[0]
+
+    def _plan_and_runs(self, model: Model, x0: Any, settings: Settings) -> tuple[Plan, Runs]:
         require_float64("`Attractor`")
         if any(event.stop for event in events_of(model)):
             raise InputError(
@@ -161,8 +152,8 @@ class Attractor(Measure):
         variables |= observed
 
         forcing = Forcing.of(model, solvers.timed)
-        runs = _Runs(
-            measure=self,
+        runs = Runs(
+            extinct_below=self.extinct_below,
             solvers=solvers,
             chart=Chart(model),
             forcing=forcing,
@@ -170,88 +161,5 @@ class Attractor(Measure):
             variables=variables,
         )
         first = runs.classifier(runs.is_interior(x0[None])[0])
-        return Plan(variables, runs.run, first.engine, first.reason, code.digest if code else "")
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Runs:
-    """Each point's run to a verdict, and then a second over the attractor for its averages."""
-
-    measure: Attractor
-    solvers: Solvers
-    chart: Chart
-    forcing: Forcing
-    averages: Callable[[Integrator], AveragesLoop]
-    variables: Mapping[str, Variable]
-
-    def is_interior(self, x0: np.ndarray) -> np.ndarray:
-        """Which runs never touch an edge. Only an event or a map can take a state to one."""
-        if self.forcing.events or self.forcing.discrete:
-            return np.zeros(len(x0), bool)
-        return off_edges(space_of(self.chart.model), x0)
-
-    def classifier(self, interior: bool) -> Passes:
-        return self._passes(functools.partial(Classifier, forcing=self.forcing), interior)
-
-    def _passes(
-        self, make: Callable[[Integrator], Loop], interior: bool, example: Stretch | None = None
-    ) -> Passes:
-        # Beside a heteroclinic cycle time grows so large that it no longer resolves a step.
-        endless = not (self.solvers.timed or self.forcing.events or self.chart.real.any())
-        # The tests measure in logarithms, so there is no second try in plain coordinates.
-        return self.solvers.passes(
-            make, example=example, plain=False, endless=endless, interior=bool(interior)
-        )
-
-    def run(self, batch: Batch) -> Results:
-        """Runs in the interior have a faster kernel, so they go apart from those on an edge."""
-        assert batch.x0 is not None
-        interior = self.is_interior(distinct(batch.x0))
-        if (interior == interior[0]).all():
-            return self._run_alike(batch, interior[0])
-        results = blank(self.variables, len(batch))
-        for kind in (True, False):
-            for name, values in self._run_alike(batch.take(interior == kind), kind).items():
-                results[name][interior == kind] = values
-        return results
-
-    def _run_alike(self, batch: Batch, interior: bool) -> Results:
-        def for_longer(problems: InitialValueProblem) -> Results:
-            longer = problems._replace(max_steps=RERUN_STEP_FACTOR * problems.max_steps)
-            return self._attempt(longer, interior)
-
-        problems = self.solvers.problems(batch)
-        refuted = Pass([Status.NOT_CONVERGED], for_longer)
-        return run_passes(problems, self._attempt(problems, interior), [refuted])
-
-    def _attempt(self, problems: InitialValueProblem, interior: bool) -> Results:
-        found: Any = self.classifier(interior).run(problems)
-        verdict, rtol = found["verdict"], self.measure.rtol
-        finer = max(rtol / AVERAGES_RTOL_DIVISOR, LEAST_RTOL)
-        again = problems._replace(
-            rtol=np.where(verdict.outcome == Outcome.IRREGULAR, rtol, finer),
-            max_steps=AVERAGES_STEP_FACTOR * problems.max_steps,
-        )
-        example = Stretch(self.solvers.example, point_at(verdict, 0))
-        results: Any = self._passes(self.averages, interior, example).run(Stretch(again, verdict))
-        results |= results.pop("observed")
-        status = np.where(found["status"] == Status.OK, results["status"], found["status"])
-        results["survives"] = self._survivors(results)
-        results["outcome"] = self._with_extinction(verdict.outcome, results["survives"])
-        for name, variable in self.variables.items():
-            results[name][status != Status.OK] = variable.missing
-        results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
-        return results | {"status": status}
-
-    def _survivors(self, results: Results) -> np.ndarray:
-        """Those that `extinct_below` leaves."""
-        if (least := self.measure.extinct_below) is None:
-            return results["survives"]
-        return results["survives"] & ((results["x_min"] >= least) | self.chart.real[: self.chart.n])
-
-    def _with_extinction(self, outcome: np.ndarray, survives: np.ndarray) -> np.ndarray:
-        """The outcomes, with `EXTINCT` where there are abundances and none survives."""
-        # A column at a time, as NumPy is slow to reduce along a short axis.
-        if columns := [survives[:, i] for i in np.flatnonzero(self.chart.abundance)]:
-            outcome = np.where(functools.reduce(np.logical_or, columns), outcome, Outcome.EXTINCT)
-        return outcome.astype(np.int8)
+        digest = code.digest if code else ""
+        return Plan(variables, runs.run, first.engine, first.reason, digest), runs

@@ -6,19 +6,29 @@ from typing import Any, final
 
 import numpy as np
 
-from jaxgame.analysis.attractors._matching import TOO_MANY, UNKNOWN, group
+from jaxgame.analysis.attractors._matching import (
+    DESCRIPTION,
+    NO_ATTRACTOR,
+    TOO_MANY,
+    UNKNOWN,
+    group,
+    same_attractor,
+)
+from jaxgame.analysis.attractors._position import generic_direction
 from jaxgame.analysis.equilibria._faces import Bounds, as_box
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
-from jaxgame.common._status import Status
+from jaxgame.common._status import Outcome, Status
 from jaxgame.common._types import States, Vector
+from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.lanes._points import map_arrays, shared
 from jaxgame.measures._attractor import Attractor
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, in_pieces
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import check_state, contains, from_unit_cube, limits
+from jaxgame.models._traits import events_of
 
 # The runs whose results are held at once, before they are grouped.
 _RUNS = 2**16
@@ -26,6 +36,11 @@ _RUNS = 2**16
 _MOST_STARTS = 2**20
 # Starts are drawn so many at a time, so many times, and those outside the box are dropped.
 _DRAWN, _DRAWS = 1024, 64
+# A start in a basin has its neighbours in it too. They are tried at this relative distance: far
+# above the solver's rounding, and far below the width of any basin that a set of starts can find.
+NUDGE = 1e-6
+# On a line of equilibria they end about as far apart as they began. This many times that is near.
+_NUDGES_APART = 100
 
 
 @final
@@ -38,13 +53,18 @@ class Basins(Measure):
     and to 25% of the extent for irregular motion. Neutral orbits with the same survivors count as
     one, as do heteroclinic cycles, and all runs that diverge.
 
+    A start on an edge, on an equilibrium or on an axis of symmetry may end on a saddle. Its end
+    counts only if two starts beside it lead there too. A type that is absent from every start
+    stays absent from those.
+
     Variables:
 
     - `attractors`: how many were found.
     - `share` (attractor): the part of the starts that reached each, largest first.
-    - `unresolved`: the part that got no outcome. If there is any, `status` gives the reason.
+    - `unresolved`: the part that reached none. If any got no outcome, `status` gives the reason.
     - `attractor_outcome`, `attractor_x_mean` and so on: every variable of `Attractor`, for each.
-    - `basin` (start): the attractor that each start reached, or a negative number.
+    - `basin` (start): the attractor that each start reached. It is -1 for no outcome, -2 past
+      `max_attractors`, and -3 for an end that does not attract, such as a saddle.
 
     Args:
         starts: The starts, one a row; or how many to spread evenly over the space.
@@ -111,7 +131,8 @@ class Basins(Measure):
         attractor = self.attractor
         if self.solver is not None:
             attractor = dataclasses.replace(attractor, solver=self.solver)
-        inner = attractor._plan(model, starts[0], settings)
+        inner, attractor_runs = attractor._plan_and_runs(model, starts[0], settings)
+        neighbours, slack = _neighbours(model, starts)
         count, most = len(starts), min(self.max_attractors, len(starts))
         described = {name: v for name, v in inner.variables.items() if name != "status"}
         variables = {
@@ -131,8 +152,12 @@ class Basins(Measure):
                 np.tile(starts, (n, 1)),
                 (batch.index[:, None] * count + np.arange(count)).ravel(),
             )
-            runs = {k: v.reshape(n, count, *v.shape[1:]) for k, v in inner.run(every).items()}
-            number, firsts = group(runs, most)
+            runs = attractor_runs.run_with_confinement(every)
+            repels = _repelling(inner, every, runs, neighbours, slack).reshape(n, count)
+            runs = {k: v.reshape(n, count, *v.shape[1:]) for k, v in runs.items()}
+            outcome = np.where(repels, Outcome.UNRESOLVED, runs["outcome"])
+            number, firsts = group(runs | {"outcome": outcome}, most)
+            number[repels] = NO_ATTRACTOR
             unknown, rows = number == UNKNOWN, np.arange(n)
             status = np.where((number == TOO_MANY).any(1), Status.TOO_LARGE, Status.OK)
             reason = runs["status"][rows, unknown.argmax(1)]
@@ -141,7 +166,7 @@ class Basins(Measure):
                 "status": np.where(unknown.any(1), reason, status),
                 "attractors": (firsts >= 0).sum(1),
                 "share": np.stack([(number == k).mean(1) for k in range(most)], axis=1),
-                "unresolved": unknown.mean(1),
+                "unresolved": (unknown | repels).mean(1),
                 "basin": number,
             }
             for name, variable in described.items():
@@ -152,6 +177,51 @@ class Basins(Measure):
 
         run = functools.partial(in_pieces, some, size=max(1, _RUNS // count))
         return dataclasses.replace(inner, variables=variables, run=run)
+
+
+def _neighbours(model: Model, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two starts on opposite sides of each, within the space; and how far apart they may end."""
+    chart = Chart(model)
+    slacks = [np.maximum(1 - starts[:, part].sum(1), 0) for part in chart.slacks]
+    y = np.column_stack([starts, *slacks])
+    largest = abs(y).max(0)
+    scale = np.where(largest > 0, largest, largest.max() or 1)
+    # What every start shares is no accident of the grid: a face that is studied, or a mode.
+    fixed = chart.bounded & (largest == 0)
+    if events_of(model):
+        fixed |= (y == np.round(y[0])).all(0) & (len(y) > 1)
+    step = NUDGE * np.where(fixed, 0, generic_direction(chart.size)) * np.where(y == 0, scale, y)
+    both = np.stack([y + step, y - step])
+    both = np.where(chart.bounded, abs(both), both)
+    for members in chart.simplices:
+        both[..., members] /= both[..., members].sum(-1, keepdims=True)
+    for part in chart.capped:
+        both[..., part] /= np.maximum(both[..., part].sum(-1, keepdims=True), 1)
+    return both[..., : chart.n], _NUDGES_APART * NUDGE * scale[: chart.n]
+
+
+def _repelling(
+    plan: Plan, every: Batch, runs: Results, neighbours: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """Which runs end where a neighbour does not. Only a confined run can, so only those are tried.
+
+    A run whose neighbour gets no outcome gets none itself, in `runs`.
+    """
+    repels = np.zeros(len(every), bool)
+    tried = runs.pop("confined") & (runs["outcome"] != Outcome.UNRESOLVED)
+    if not len(rows := np.flatnonzero(tried)):
+        return repels
+    own, batch = {name: runs[name][rows] for name in DESCRIPTION}, every.take(tried)
+    status = np.zeros(len(rows), int)
+    for starts in neighbours:
+        beside = plan.run(Batch(batch.model, starts[rows % len(starts)], batch.index))
+        known = beside["outcome"] != Outcome.UNRESOLVED
+        repels[rows] |= known & ~same_attractor(own, beside, slack)
+        status = np.where(known, status, beside["status"])
+    unknown = (status != Status.OK) & ~repels[rows]
+    runs["outcome"][rows[unknown]] = Outcome.UNRESOLVED
+    runs["status"][rows[unknown]] = status[unknown]
+    return repels
 
 
 def _repeat(leaf: Any, count: int) -> Any:

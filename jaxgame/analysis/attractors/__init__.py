@@ -1,23 +1,28 @@
 """Where one run ends up: at rest, on a cycle, on a heteroclinic cycle, in chaos, or at infinity.
 
 `docs/attractors.md` draws the state machine, and follows one point to its label. All that is here
-but `_matching` is a loop for one point, in plain JAX, which either engine runs. So nothing
-branches: both sides of a choice are computed, and `where` or `choose` keeps one.
+but `_matching` and `_multipliers` is a loop for one point, in plain JAX, which either engine runs.
+So nothing branches: both sides of a choice are computed, and `where` or `choose` keeps one.
 
-A point is solved twice:
+`measures/_attractor_runs.py` takes a point through these stages:
 
-1. `_classifier` follows it until a test gives a `_verdict`. That file has the phases and their
-   transitions, and no thresholds of the tests. Each test has a file, with its thresholds on top:
+1. `_classifier` follows it until a test gives a `_verdict`. That file has the transitions, and
+   `_classification` the state that they change. Each test has a file, with its thresholds on top:
 
    - `_equilibrium_test`: Newton's method, then a contraction test on the Jacobian;
    - `_closure_test`: the returns to a Poincaré `_section` repeat;
-   - `_attraction_test`: a perturbed run comes back, so the Floquet multipliers are below 1;
+   - `_attraction_test`: a perturbed run comes back;
    - `_heteroclinic_test`: the return times grow without bound;
    - `_irregular_test`: two long stretches cover the same region, and never close;
    - `_escape_test`: the state goes to infinity, or every abundance to zero.
 
 2. `_averages` solves one stretch of the attractor again, for its ranges, means and invasion rates,
    and confirms the verdict or refutes it.
+
+3. `_multipliers` does so for a closed orbit, unless the model is a flow in the plane.
+
+4. `_second_look` stands in for the classifier where a verdict was refuted, where the start has
+   `_ties` that rounding could break, and where weak selection makes a `_drift`.
 
 `_position` says how the tests measure distance, and `_forcing` what changes for maps, forced
 models and events. `_matching` tells whether two results are the same attractor. `_lyapunov_loop`

@@ -9,7 +9,7 @@ away, where μ is the leading Floquet multiplier. So, with `away` that distance,
 - away > REPELLED * δ: rejected.
 
 This needs no variational equations, which would multiply the cost of every step. It tries one
-direction only, and computes no multiplier: `jg.cycle` gives them all.
+direction only, which in the plane is all there is. Elsewhere `_multipliers` tries the others.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,7 @@
 
 The stretch is one period of a closed orbit, or one window of irregular motion. An equilibrium and
 a heteroclinic cycle need no steps. The run also puts the verdict to a last test, `is_confirmed`.
+`_multipliers` runs the same loop from beside a closed orbit, and reads only its `End`.
 
 To measure an absent type's invasion rate, it is given the log-density `INVADER`, too low to
 affect the others. After each step it is shifted back there, and the shifts are added up.
@@ -16,10 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgame.analysis.attractors._equilibrium_test import LEAST_DECAY_EXPONENT
 from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.analysis.attractors._position import (
     DROP,
     FALLEN,
+    LEAST_UNIT,
+    TINY,
     Box,
     Flag,
     Mask,
@@ -29,10 +33,10 @@ from jaxgame.analysis.attractors._position import (
     distance,
     tolerance_for_motion,
 )
-from jaxgame.analysis.attractors._verdict import Verdict
+from jaxgame.analysis.attractors._verdict import Verdict, is_planar
 from jaxgame.common._code import Code
 from jaxgame.common._status import Outcome, Status
-from jaxgame.dynamics import _event_location
+from jaxgame.dynamics import _event_location, _generations
 from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
@@ -42,11 +46,16 @@ from jaxgame.models._model import Model
 INVADER = -400.0
 # An invader that rises above this within one step is fed by the others, and so is not absent.
 FED = 0.5 * INVADER
+# The types that die out are all moved by one factor, which leaves the commonest no rarer than this.
+# Much deeper, the invaders would feed them, and floats would lose the ratios between them.
+LEAST_LOST = 0.75 * INVADER
 # The test of sensitivity starts this far off, in relative terms. To reach SAME_END that must grow
 # ten million times, which on a torus or a cycle it does not.
 SENSITIVITY_NUDGE = 1e-9
 # Within this distance, in the orbit's scales, the run has ended where the classifier's did.
 SAME_END = 0.01
+# A map has no solver's error to part two runs, and its chaos may lie in bands narrower than that.
+SAME_END_OF_A_MAP = 1e-4
 # The stretch takes at least this many steps, which the quadrature needs on the smoothest orbit.
 LEAST_STEPS = 16
 # A period that ends with an event is made longer by this part, to be sure to take the event in.
@@ -75,6 +84,18 @@ class RunningAverages(NamedTuple):
     range: Box
     """Of the states themselves."""
     integrals: Observed
+
+
+class End(NamedTuple):
+    """Where a stretch ended, in a form from which another can start."""
+
+    u: Vector
+    plain: Mask
+    velocity: Vector
+    logarithmic: Mask
+    """Which positions are logarithms."""
+    scale: Vector
+    """The change of each coordinate that makes a distance of 1 on this orbit."""
 
 
 class Samples(NamedTuple):
@@ -109,14 +130,16 @@ def is_periodic(verdict: Verdict) -> Flag:
     return (verdict.outcome == Outcome.CYCLE) | (verdict.outcome == Outcome.NEUTRAL)
 
 
-def is_confirmed(verdict: Verdict, miss: Number, recovers: Flag, events: bool) -> Flag:
+def is_confirmed(
+    verdict: Verdict, miss: Number, recovers: Flag, events: bool, discrete: bool = False
+) -> Flag:
     """The last test, given how far this run ended from where the classifier's did.
 
     A closed orbit must end there too, miss <= SAME_END, unless an event's jump may lie between
     the two ends. Chaos must not. And no lost type may have grown over the stretch.
     """
     closes = jnp.array(True) if events else miss <= SAME_END
-    parts = ~verdict.needs_sensitivity | (miss > SAME_END)
+    parts = ~verdict.needs_sensitivity | (miss > (SAME_END_OF_A_MAP if discrete else SAME_END))
     return jnp.where(is_periodic(verdict), closes, parts) & ~recovers
 
 
@@ -152,7 +175,9 @@ class AveragesLoop:
         problem, verdict = point
         path, chart = self.integrator.start(problem), Chart(problem.model)
         invaders = chart.bounded & verdict.plain & (verdict.u == 0)
-        u = jnp.where(verdict.lost, pick(chart.real, 0.0, verdict.u - DROP), verdict.u)
+        highest = jnp.max(jnp.where(verdict.lost & chart.bounded, verdict.u, -jnp.inf))
+        dropped = verdict.u - jnp.minimum(DROP, highest - LEAST_LOST)
+        u = jnp.where(verdict.lost, pick(chart.real, 0.0, dropped), verdict.u)
         # The nudge has unequal parts, so that it breaks any symmetry between the states.
         direction = np.sqrt(np.arange(2, len(u) + 2))
         nudge = jnp.where(verdict.needs_sensitivity, SENSITIVITY_NUDGE * direction, 0)
@@ -237,13 +262,16 @@ class AveragesLoop:
         past = jnp.sum(jnp.where(verdict.section_axis, (path.u - level) / f, 0))
         period, u = verdict.duration - past, path.u - past * f
 
-        growth_at_rest = jnp.log1p(f) if self.forcing.discrete else f
+        growth_at_rest = _generations.step(chart, problem, path).f if self.forcing.discrete else f
         growth = jnp.where(moved, (u - run.origin) / period, growth_at_rest)
+        # At rest, a type that dies out as a power of time has a rate of zero but for rounding.
+        grows = jnp.where(moved, growth > 0, growth * verdict.t > LEAST_DECAY_EXPONENT)
         confirmed = is_confirmed(
             verdict,
             miss=distance(metric.position(u), verdict.end, verdict.scales, gone | chart.plain),
-            recovers=(moved & verdict.lost & chart.curved & (growth > 0)).any(),
+            recovers=(verdict.lost & chart.curved & grows).any() & ~heteroclinic,
             events=self.forcing.events,
+            discrete=self.forcing.discrete,
         )
         status = jnp.where(confirmed, Status.OK, Status.NOT_CONVERGED)
 
@@ -256,6 +284,7 @@ class AveragesLoop:
         x_min = jnp.where(heteroclinic, limit.low, run.range.low)
         x_max = jnp.where(heteroclinic, limit.high, run.range.high)
         survives = ~gone[:n] & ((x_max != 0) | (x_min != 0) | chart.bounded[:n])
+        growth = jnp.where(verdict.lost, jnp.minimum(growth, 0), growth)
         # A survivor's mean growth is zero, and a real state has no per-capita rate.
         invasion_rate = jnp.where(chart.real | heteroclinic, jnp.nan, jnp.where(gone, growth, 0))
         return {
@@ -266,8 +295,27 @@ class AveragesLoop:
             "period": jnp.where(is_periodic(verdict), period, jnp.nan),
             "invasion_rate": invasion_rate[:n],
             "observed": observed,
+            "end": None if is_planar(chart, self.forcing) else self._end_of(point, run),
             "status": jnp.where(path.status == RUNNING, status, path.status),
         }
+
+    def _end_of(self, point: Stretch, run: RunningAverages) -> End:
+        problem, verdict = point
+        path = self.integrator.straightened(problem, run.path)
+        chart = self.integrator.chart(problem, path)
+        metric = Metric.of(chart, path, problem.x0)
+        scale = metric.stretch(path.u) * verdict.scales
+        # A real state that has never left zero has no scale of its own, and borrows the largest.
+        signed = chart.real & ~metric.logarithmic
+        largest = jnp.max(pick(chart.real, scale, 0.0))
+        borrows = signed & (scale <= 10 * LEAST_UNIT * largest + TINY**0.5)
+        return End(
+            u=jnp.where(run.invaders, 0, chart.normalised(path.u)),
+            plain=chart.plain | run.invaders,
+            velocity=path.f,
+            logarithmic=metric.logarithmic,
+            scale=jnp.where(borrows, jnp.where(largest > TINY**0.5, largest, 1), scale),
+        )
 
 
 def _heteroclinic_range(chart: Chart, lap: Box, metric: Metric) -> Box:

@@ -13,43 +13,63 @@
 transitions, and costs nothing on the steps that need none. Two smaller machines run inside this
 one: `_section.Crossing`, and `_equilibrium_test.RestPhase`, which runs to its end between two
 steps. `docs/attractors.md` draws all three.
+
+The few runs that need more than this are followed by the subclass in `_second_look`.
 """
 
 import dataclasses
-import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Int
 
 from jaxgame.analysis.attractors import _attraction_test as attraction
 from jaxgame.analysis.attractors import _closure_test as closure
+from jaxgame.analysis.attractors import _drift, _ties
 from jaxgame.analysis.attractors import _equilibrium_test as equilibrium
 from jaxgame.analysis.attractors import _escape_test as escape
 from jaxgame.analysis.attractors import _heteroclinic_test as heteroclinic
 from jaxgame.analysis.attractors import _irregular_test as irregular
 from jaxgame.analysis.attractors import _section as sections
+from jaxgame.analysis.attractors._classification import (
+    Check,
+    Classification,
+    Jumps,
+    Phase,
+    WindowStart,
+    better_section,
+    ended_if,
+    has_landed,
+    is_free,
+    is_running,
+    made_strict,
+    section_serves,
+    without_returns,
+)
 from jaxgame.analysis.attractors._equilibrium_test import RestPhase
 from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.analysis.attractors._position import (
+    FALLEN,
     TINY,
     Box,
     Flag,
-    Mask,
     Metric,
     Number,
     Vector,
+    absent,
     tolerance_for_motion,
+    units,
 )
 from jaxgame.analysis.attractors._section import Crossing, Section
-from jaxgame.analysis.attractors._verdict import Verdict
+from jaxgame.analysis.attractors._verdict import Remarks, Verdict, is_planar
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import RUNNING, STIFF, InitialValueProblem
-from jaxgame.lanes._loop import choose, conform
+from jaxgame.dynamics._steppers import Implicit
+from jaxgame.lanes._loop import choose
 
 # Runs are checked, and end, only at multiples of this many steps. The lanes of a vector then keep
 # in time, and one review serves them all.
@@ -63,76 +83,13 @@ CHECK_STEP_FACTOR, CHECK_TIME_FACTOR = 1.2, 4
 STALLED_RTOL_DIVISOR, LEAST_RTOL = 30, 1e-13
 # A real state whose whole range on a cycle is below this part of its scale is at zero.
 AT_ZERO_ON_CYCLE = 1e-4
+# A step that changes a state by more than this many units shows that the run is not at rest.
+MOTION = 1e-6
+# Pulses may be far apart. So a run that time or events drive is at rest only once it has been still
+# for as long as it moved before.
+STILL_FACTOR = 2
 # The position of an absent type: log(TINY).
 _ABSENT_POSITION = -690.0
-
-
-class Phase(enum.IntEnum):
-    SEARCHING = 0
-    """The run itself is followed, and every test but that of attraction is watching it."""
-    CLOSED = 1
-    """Its orbit has just closed. No step is taken in this phase."""
-    PERTURBED = 2
-    """A run from beside the closed orbit is followed in its place."""
-    REJECTED = 3
-    """That run was neither drawn back nor neutral. No step is taken in this phase."""
-
-
-class Check(NamedTuple):
-    """When the next check for rest is due: at whichever comes first."""
-
-    steps: Number
-    t: Number
-
-
-class Jumps(NamedTuple):
-    """How many times events had set the state."""
-
-    at_return: Number
-    at_reference: Number
-    """At the start of the stretch that may close."""
-
-
-class WindowStart(NamedTuple):
-    t: Number
-    u: Vector
-    plain: Mask
-
-
-class Classification(NamedTuple):
-    """All that is kept of one run."""
-
-    path: SolverState
-    phase: Int[Array, ""]
-    strict: Flag
-    """Whether a closed orbit has been in doubt, so that the strict tolerances apply."""
-    rtol: Number
-    """The solver's: the user's, until the returns stall or the search turns strict."""
-    verdict: Verdict
-
-    next_check: Check
-    rest: equilibrium.EquilibriumTest
-
-    section: Section
-    next_strobe: Number
-    """The time of the next return, if returns go by the clock."""
-    lap: Box
-    """The range of the coordinates since the last return."""
-    far_point: Vector
-    """A point of this lap other than its return, towards which to perturb the run."""
-    returns: Number
-    jumps: Jumps
-
-    reference: closure.Reference
-    candidate: closure.Candidate
-    perturbation: attraction.Perturbation
-    last_lap: heteroclinic.LastLap
-
-    window_start: WindowStart
-    window_end: Number
-    """A count of steps."""
-    window: irregular.Window
-    previous_window: irregular.Window
 
 
 Problem = InitialValueProblem
@@ -166,7 +123,22 @@ class Classifier:
         ]
 
     def start(self, problem: Problem) -> Classification:
+        """A run that starts with ties ends at once, since this loop would not hold them."""
+        run = self._begun(problem)
+        if isinstance(self.integrator.stepper, Implicit):  # The explicit method has looked.
+            return run
+        _, tied = self._ties_at_start(problem, run.path)
+        status = jnp.where(tied, _ties.TIED, run.path.status)
+        return run._replace(path=run.path._replace(status=status))
+
+    def _ties_at_start(self, problem: Problem, path: SolverState) -> tuple[_ties.Ties, Flag]:
+        driven = self.integrator.timed or self.forcing.events
+        return _ties.find(self.integrator.chart(problem, path), path, driven)
+
+    def _begun(self, problem: Problem) -> Classification:
         path = self.integrator.start(problem)
+        chart = self.integrator.chart(problem, path)
+        may_drift = chart.size > 1 and not is_planar(chart, self.forcing)
         u, zero = self._coordinates(problem, path), jnp.zeros(())
         return Classification(
             path=path,
@@ -190,6 +162,11 @@ class Classifier:
             window_end=zero + FIRST_CHECK,
             window=irregular.Window.empty(u),
             previous_window=irregular.Window.empty(u),
+            moved_at=zero if self._must_stop else None,
+            trend=_drift.Trend.empty(u) if may_drift else None,
+            ties=None,
+            drift=None,
+            closes_after=None,
         )
 
     def step(self, problem: Problem, run: Classification) -> Classification:
@@ -206,21 +183,42 @@ class Classifier:
             far_point = jnp.where(section.phase == Crossing.LEAVING, path.u, run.far_point)
             section = sections.after_step(section, path.u, path.f)
         # A run that has ended steps on to the next stride, and must keep its status.
-        path = path._replace(status=jnp.where(_is_running(run), path.status, old.status))
+        path = path._replace(status=jnp.where(is_running(run), path.status, old.status))
         lap = run.lap.joined(Box.at(self._coordinates(problem, path)))
+        if run.moved_at is not None:
+            moved = _has_moved(self.integrator.chart(problem, old), old, path)
+            run = run._replace(moved_at=jnp.where(moved, path.t, run.moved_at))
         return run._replace(path=path, section=section, lap=lap, far_point=far_point)
 
     def done(self, problem: Problem, run: Classification) -> Flag:
-        return ~_is_running(run) & (_next_stride(run.path.steps) == run.path.steps)
+        return ~is_running(run) & (_next_stride(run.path.steps) == run.path.steps)
 
     def finish(self, problem: Problem, run: Classification) -> dict[str, Any]:
-        return {"verdict": run.verdict, "status": run.path.status}
+        path, chart = run.path, self.integrator.chart(problem, run.path)
+        if self.forcing.can_rest:  # Only such a run passes with no step of Newton's method.
+            at_start = run.rest.iteration == 0
+        else:
+            start = chart.normalised(self.integrator.enter(problem, problem.x0)[0])
+            at_start = equilibrium.is_at(chart, path._replace(u=run.verdict.u), start)
+        unmoved = (run.verdict.outcome == Outcome.EQUILIBRIUM) & at_start
+        remarks = Remarks(unmoved=unmoved, confined=unmoved | absent(chart, path).any())
+        if not is_planar(chart, self.forcing):
+            metric = Metric.of(chart, path, problem.x0)
+            remarks = remarks._replace(
+                strict=run.strict,
+                may_drift=_drift.may_drift(
+                    run.reference, run.candidate, metric, self.forcing.stroboscopic
+                ),
+                trend=None if run.trend is None else run.trend.sums,
+                across_ties=jnp.zeros_like(path.u),
+            )
+        return {"verdict": run.verdict, "remarks": remarks, "status": path.status}
 
     # Now and then while SEARCHING: has the run diverged, or come to rest?
 
     def _check_is_due(self, problem: Problem, run: Classification) -> Flag:
         due = (run.path.steps >= run.next_check.steps) | (run.path.t > run.next_check.t)
-        return _is_free(run) & due
+        return is_free(run) & due
 
     def _check_for_rest(self, problem: Problem, run: Classification) -> Classification:
         """SEARCHING to DIVERGED; or begin the equilibrium test."""
@@ -234,16 +232,21 @@ class Classifier:
         run = run._replace(path=path._replace(status=status), next_check=next_check)
         if not self.forcing.can_rest:
             return run
-        rest = equilibrium.begin(chart, path, run.rest, chart.normalised(start))
+        # A reset may have put the run back on its start.
+        jumped = self.forcing.events and self.forcing.jumps(problem.model, path) > 0
+        rest = equilibrium.begin(chart, path, run.rest, chart.normalised(start), jumped)
         allowed = (status == RUNNING) & self.forcing.has_settled(problem.model, path.t)
+        if run.moved_at is not None:
+            allowed &= path.t >= STILL_FACTOR * run.moved_at
         return run._replace(
             rest=rest._replace(phase=jnp.where(allowed, rest.phase, RestPhase.IDLE))
         )
 
     def _newton(self, problem: Problem, run: Classification) -> Classification:
         chart = self.integrator.chart(problem, run.path)
-        must_stop = self.forcing.aperiodic or self.forcing.events
-        return run._replace(rest=equilibrium.newton(chart, run.path, run.rest, must_stop))
+        within = None if run.ties is None else run.ties.projection
+        rest = equilibrium.newton(chart, run.path, run.rest, self._must_stop, within)
+        return run._replace(rest=rest)
 
     def _flow(self, problem: Problem, run: Classification) -> Classification:
         return run._replace(rest=equilibrium.flow(run.rest, self.forcing.discrete))
@@ -255,7 +258,7 @@ class Classifier:
         """SEARCHING to EQUILIBRIUM, unless an event lies on the way there."""
         path, rest = run.path, run.rest
         chart = self.integrator.chart(problem, path)
-        return _ended_if(
+        return ended_if(
             self.forcing.no_event_between(problem.model, path, chart.state(rest.u)),
             run._replace(rest=rest._replace(phase=jnp.array(RestPhase.IDLE))),
             outcome=Outcome.EQUILIBRIUM,
@@ -269,11 +272,11 @@ class Classifier:
 
     def _has_returned(self, problem: Problem, run: Classification) -> Flag:
         if self.forcing.stroboscopic:
-            return _is_running(run) & (run.path.t >= run.next_strobe)
-        returned = _has_landed(run) | sections.has_missed(run.section)
+            return is_running(run) & (run.path.t >= run.next_strobe)
+        returned = has_landed(run) | sections.has_missed(run.section)
         if self.forcing.events:  # A jump counts as a return, since it may leap over any section.
             returned |= self.forcing.jumps(problem.model, run.path) > run.jumps.at_return
-        return _is_running(run) & returned
+        return is_running(run) & returned
 
     def _take_return(self, problem: Problem, run: Classification) -> Classification:
         """Start the next lap, and give the return to the tests of the present phase."""
@@ -285,7 +288,7 @@ class Classifier:
         missed = jnp.array(False)
         if not self.forcing.stroboscopic:
             crossed = jumps == run.jumps.at_return
-            landed, missed = crossed & _has_landed(run), crossed & ~_has_landed(run)
+            landed, missed = crossed & has_landed(run), crossed & ~has_landed(run)
             past = jnp.where(landed, run.section.time_past(path.u, path.f), 0)
             t, u = t - past, u - past * jnp.where(chart.plain, 0, path.f)
         latest = closure.Return(t=t, point=metric.position(u), lap=lap)
@@ -293,7 +296,7 @@ class Classifier:
 
         run = self._new_lap(problem, run, path)._replace(jumps=run.jumps._replace(at_return=jumps))
         searching = choose(
-            unusable, _without_returns(run), self._search(problem, run, latest, metric)
+            unusable, without_returns(run), self._search(problem, run, latest, metric)
         )
         perturbed = self._judge_perturbation(problem, run, latest)
         return choose(run.phase == Phase.PERTURBED, perturbed, searching)
@@ -314,11 +317,14 @@ class Classifier:
         closed = found.closed
         if self.forcing.can_rest:  # A point is left to the equilibrium test, which asks for more.
             closed &= ~closure.is_point(found.candidate, metric)
+        if run.closes_after is not None:
+            closed &= latest.t >= run.closes_after
         last_lap, is_heteroclinic = heteroclinic.follow(run.last_lap, latest, metric)
         tighter = jnp.maximum(problem.rtol / STALLED_RTOL_DIVISOR, LEAST_RTOL)
-        # A closed orbit keeps the count from its own start, for `_perturb` to read.
-        renewed = (found.reference.age == 0) & ~closed
-        at_reference = jnp.where(renewed, run.jumps.at_return, run.jumps.at_reference)
+        at_reference = run.jumps.at_reference
+        if self.forcing.events:  # A closed orbit keeps the count from its start, for `_perturb`.
+            renewed = (found.reference.age == 0) & ~closed
+            at_reference = jnp.where(renewed, run.jumps.at_return, at_reference)
         run = run._replace(
             phase=jnp.where(closed, Phase.CLOSED, Phase.SEARCHING),
             rtol=jnp.where(found.stalled, jnp.minimum(run.rtol, tighter), run.rtol),
@@ -328,10 +334,11 @@ class Classifier:
             candidate=found.candidate,
             last_lap=last_lap,
             window=irregular.with_return(run.window, run.previous_window, latest, metric),
+            trend=None if run.trend is None else run.trend.with_return(latest, metric),
         )
         if self.forcing.stroboscopic:  # Laps by the clock cannot slow.
             return run
-        return _ended_if(
+        return ended_if(
             is_heteroclinic,
             run,
             outcome=Outcome.HETEROCLINIC,
@@ -345,7 +352,7 @@ class Classifier:
     # Once the orbit has closed: does it attract?
 
     def _has_closed(self, problem: Problem, run: Classification) -> Flag:
-        return _is_running(run) & (run.phase == Phase.CLOSED)
+        return is_running(run) & (run.phase == Phase.CLOSED)
 
     def _perturb(self, problem: Problem, run: Classification) -> Classification:
         """CLOSED to PERTURBED; or, for an orbit that cannot be perturbed, to a verdict or back."""
@@ -355,10 +362,12 @@ class Classifier:
         final = attraction.keeps_fading(chart, path, orbit, metric)
         # A point has no chord to move along. Beside an event, a move might skip it or set it off;
         # so an orbit with jumps must close a second time instead, under the strict tolerance.
-        is_point = closure.is_point(orbit, metric)
-        has_jumps = run.jumps.at_return > run.jumps.at_reference
-        perturbs = final & ~is_point & ~has_jumps
-        accepted = final & (is_point | (has_jumps & run.strict))
+        # Both are left to their multipliers.
+        is_point = np.False_ if self.forcing.can_rest else closure.is_point(orbit, metric)
+        has_jumps: Any = np.False_
+        if self.forcing.events:
+            has_jumps = run.jumps.at_return > run.jumps.at_reference
+        perturbs = final & ~(is_point | has_jumps)
 
         beside = attraction.perturbed(
             chart,
@@ -369,12 +378,16 @@ class Classifier:
             section=None if self.forcing.stroboscopic else run.section,
             size=attraction.perturbation_size(run.strict),
         )
-        run = choose(final & has_jumps, _made_strict(run), run)._replace(
+        run = run._replace(
             path=path._replace(u=jnp.where(perturbs, beside, path.u), stale=1),
             phase=jnp.where(perturbs, Phase.PERTURBED, Phase.SEARCHING),
             jumps=run.jumps._replace(at_reference=run.jumps.at_return),
             perturbation=attraction.Perturbation.begun(path, orbit.t),
         )
+        if self.forcing.can_rest and not self.forcing.events:
+            return run
+        accepted = final & (is_point | (has_jumps & run.strict))
+        run = choose(final & has_jumps, made_strict(run), run)
         outcome = jnp.where(is_point, Outcome.EQUILIBRIUM, Outcome.CYCLE)
         return self._ended_on_orbit_if(accepted, problem, run, outcome)
 
@@ -391,21 +404,24 @@ class Classifier:
         )
         phase = jnp.where(response.rejected, Phase.REJECTED, Phase.PERTURBED)
         run = run._replace(phase=phase, perturbation=perturbation)
-        outcome = jnp.where(response.attracted, Outcome.CYCLE, Outcome.NEUTRAL)
-        return self._ended_on_orbit_if(response.attracted | response.neutral, problem, run, outcome)
+        ends = response.attracted | response.neutral
+        if self.forcing.discrete:  # A window in chaos may have a basin narrower than either δ.
+            ends |= response.rejected & run.strict  # The multipliers will tell.
+        outcome = jnp.where(response.neutral & ~response.attracted, Outcome.NEUTRAL, Outcome.CYCLE)
+        return self._ended_on_orbit_if(ends, problem, run, outcome)
 
     def _perturbation_has_failed(self, problem: Problem, run: Classification) -> Flag:
         """A perturbed run that fails, as by diverging, says nothing against the run itself."""
         status = run.path.status
         stands = (status == Status.OK) | (status == Status.MAX_STEPS) | (status == STIFF)
-        gone = ~_is_running(run) | attraction.is_overdue(run.perturbation, run.path.steps)
+        gone = ~is_running(run) | attraction.is_overdue(run.perturbation, run.path.steps)
         return ~stands & ((run.phase == Phase.REJECTED) | ((run.phase == Phase.PERTURBED) & gone))
 
     def _resume_search(self, problem: Problem, run: Classification) -> Classification:
         """REJECTED, or a failed PERTURBED, to SEARCHING. The steps that were spent stay spent."""
         path = run.perturbation.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
         jumps = self.forcing.jumps(problem.model, path)
-        run = _made_strict(_without_returns(self._new_lap(problem, run, path)))
+        run = made_strict(without_returns(self._new_lap(problem, run, path)))
         return run._replace(
             phase=jnp.array(Phase.SEARCHING), jumps=Jumps(at_return=jumps, at_reference=jumps)
         )
@@ -417,7 +433,7 @@ class Classifier:
         origin, orbit = run.perturbation.origin, run.candidate
         metric = Metric.of(self.integrator.chart(problem, origin), origin, problem.x0)
         at_zero = ~metric.logarithmic & (orbit.box.magnitude <= AT_ZERO_ON_CYCLE * orbit.scales)
-        return _ended_if(
+        return ended_if(
             condition,
             run,
             outcome=outcome,
@@ -435,7 +451,7 @@ class Classifier:
     # Each time that the steps have doubled while SEARCHING.
 
     def _window_has_ended(self, problem: Problem, run: Classification) -> Flag:
-        return _is_free(run) & (run.path.steps >= run.window_end)
+        return is_free(run) & (run.path.steps >= run.window_end)
 
     def _end_window(self, problem: Problem, run: Classification) -> Classification:
         """SEARCHING to IRREGULAR, or to extinction. Or else the next window, on a good section."""
@@ -449,18 +465,21 @@ class Classifier:
             window=irregular.Window.empty(path.u),
             previous_window=ended.window,
         )
+        if run.trend is not None:  # A run that has ended keeps its last.
+            fresh = _drift.Trend.empty(path.u)
+            run = run._replace(trend=choose(is_running(run), fresh, run.trend))
         if self.forcing.stroboscopic:
             return run
 
         # Returns to one section cannot be compared with those to another.
         u = self._coordinates(problem, path)
-        moved = _without_returns(run)._replace(
-            section=_better_section(ended, u, chart, metric),
+        moved = without_returns(run)._replace(
+            section=better_section(ended, u, chart, metric),
             lap=Box.at(u),
             far_point=path.u,
             previous_window=irregular.Window.empty(u),
         )
-        return choose(_section_serves(ended, metric), run, moved)
+        return choose(section_serves(ended, metric), run, moved)
 
     def _judge_window(
         self, problem: Problem, run: Classification, chart: Chart, metric: Metric
@@ -468,7 +487,7 @@ class Classifier:
         path, start, window = run.path, run.window_start, run.window
         found = irregular.compare(window, run.previous_window, metric)
         settled = self.forcing.has_settled(problem.model, start.t)
-        run = _ended_if(
+        run = ended_if(
             found.stationary & settled & irregular.has_waited(path.steps, problem.max_steps),
             run,
             outcome=Outcome.IRREGULAR,
@@ -484,18 +503,25 @@ class Classifier:
         )
         if self.forcing.events or not chart.abundance.all():  # An event might restock it.
             return run
-        # The measure calls any outcome EXTINCT in which every abundance is lost.
-        return _ended_if(
+        # The measure calls any outcome EXTINCT in which every abundance is lost. The rates of
+        # decline are means over the window, since at any one time a type may be growing.
+        return ended_if(
             settled & escape.has_vanished(chart, path, window.orbit, start.u),
             run,
             outcome=Outcome.EQUILIBRIUM,
-            t=path.t,
-            u=path.u,
-            plain=path.plain,
-            lost=~path.plain,
+            t=start.t,
+            u=start.u,
+            plain=start.plain,
+            duration=path.t - start.t,
+            lost=~start.plain,
         )
 
     # What several transitions need.
+
+    @property
+    def _must_stop(self) -> bool:
+        """Whether time or an event may yet turn the run aside on its way to an equilibrium."""
+        return self.forcing.can_rest and (self.forcing.aperiodic or self.forcing.events)
 
     def _coordinates(self, problem: Problem, path: SolverState) -> Vector:
         """`path.u`, with a logarithm also for the types that the integrator holds as they are.
@@ -520,66 +546,15 @@ class Classifier:
         )
 
 
-def _is_running(run: Classification) -> Flag:
-    return run.path.status == RUNNING
-
-
-def _is_free(run: Classification) -> Flag:
-    """Whether the run itself is being followed, and is not in the middle of a landing."""
-    searching = _is_running(run) & (run.phase == Phase.SEARCHING)
-    return searching & (run.section.phase != Crossing.LANDING)
+def _has_moved(chart: Chart, old: SolverState, new: SolverState) -> Flag:
+    """Whether a step changed a state by over MOTION, other than a type that has fallen."""
+    fallen = chart.curved & (new.u < new.reach - FALLEN)
+    return (~fallen & (jnp.abs(new.u - old.u) > MOTION * units(chart, new))).any()
 
 
 def _rest_is(phase: RestPhase) -> Callable[[Problem, Classification], Flag]:
     return lambda problem, run: run.rest.phase == phase
 
 
-def _has_landed(run: Classification) -> Flag:
-    return sections.has_landed(run.section, run.path.u, run.path.f, run.path.h, run.strict)
-
-
 def _next_stride(steps: Number) -> Number:
     return CHECK_STRIDE * jnp.ceil(steps / CHECK_STRIDE)
-
-
-def _made_strict(run: Classification) -> Classification:
-    return run._replace(strict=jnp.array(True), rtol=jnp.minimum(run.rtol, closure.STRICT_RTOL))
-
-
-def _without_returns(run: Classification) -> Classification:
-    """The run with no earlier return to compare the next one with."""
-    u = run.path.u
-    return run._replace(
-        reference=closure.Reference.unset(u), last_lap=heteroclinic.LastLap.unset(u)
-    )
-
-
-def _section_serves(run: Classification, metric: Metric) -> Flag:
-    """Whether to keep the section, at the end of a window."""
-    if_returned = sections.is_central(run.section, run.window.orbit, metric)
-    if_returned |= run.jumps.at_return > 0  # Jumps make returns wherever the section is.
-    if_not = sections.expects_slow_lap(run.section, run.last_lap.box, metric)
-    if_not &= run.previous_window.size > 0
-    return jnp.where(run.window.size > 0, if_returned, if_not)
-
-
-def _better_section(run: Classification, u: Vector, chart: Chart, metric: Metric) -> Section:
-    """The section that suits the window just ended, at the coordinates `u`."""
-    start = run.window_start
-    # A type that was at zero in the window has no range of logarithms yet.
-    return sections.placed(
-        run.window.orbit,
-        first=metric.position(jnp.where(start.plain & chart.bounded, u, start.u)),
-        last=metric.position(u),
-        unusable=chart.bounded & (start.plain | run.path.plain),
-        metric=metric,
-    )
-
-
-def _ended_if(condition: Flag, run: Classification, **fields: Any) -> Classification:
-    """The run, ended with a verdict that has these fields if `condition` holds."""
-    verdict = conform(run.verdict._replace(**fields), run.verdict)
-    status = jnp.where(condition, Status.OK, run.path.status)
-    return run._replace(
-        verdict=choose(condition, verdict, run.verdict), path=run.path._replace(status=status)
-    )

@@ -63,6 +63,8 @@ LEAST_DECAY_EXPONENT = 0.1
 LAST_ITERATION, CONVERGED, CONVERGED_AT_LAST = 6, 1e-7, 1e-5
 # A velocity that shrinks by this factor when the dying types are dropped was all theirs.
 DUE_TO_DYING = 1e-20
+# So is one below this part of ‖J‖, if they had fallen too far already for the drop to show.
+NEGLIGIBLE = 1e-100
 # These three are relative to ‖J‖. An eigenvalue with a smaller real part counts as zero:
 MARGINAL = 1e-9
 # A run with a smaller velocity has all but stopped:
@@ -132,18 +134,33 @@ def is_dying(chart: Chart, path: SolverState) -> Mask:
     return fallen & (path.f * path.t < -LEAST_DECAY_EXPONENT)
 
 
+def is_at(chart: Chart, path: SolverState, u: Vector) -> Flag:
+    """Whether the run is at these coordinates, but for rounding."""
+    return (jnp.abs(path.u - u) <= UNMOVED * units(chart, path)).all()
+
+
 def has_not_moved(chart: Chart, path: SolverState, start: Vector) -> Flag:
     """Whether the run started on an equilibrium. It stays there, even on an unstable one."""
-    return (jnp.abs(path.u - start) <= UNMOVED * units(chart, path)).all() & (path.t > 0)
+    unmoved = is_at(chart, path, start) & (path.t > 0)
+    if is_discrete(chart.model):  # It may be back at its start after a whole number of periods.
+        unmoved &= is_at(chart, path, path.u - path.f)
+    return unmoved
 
 
-def begin(chart: Chart, path: SolverState, test: EquilibriumTest, start: Vector) -> EquilibriumTest:
+def begin(
+    chart: Chart,
+    path: SolverState,
+    test: EquilibriumTest,
+    start: Vector,
+    jumped: Flag | bool = False,
+) -> EquilibriumTest:
     """IDLE to NEWTON, if every state is slow, dying or absent; or to PASSED, if none has moved."""
     dying = is_dying(chart, path)
     h = 1 if is_discrete(chart.model) else path.h
     slow = jnp.abs(path.f) * h <= SLOW * _sizes(chart, path)
     ready = jnp.where(chart.plain, (path.u == 0) & (path.f == 0), slow | dying).all()
-    phase = jnp.where(has_not_moved(chart, path, start), RestPhase.PASSED, RestPhase.NEWTON)
+    unmoved = has_not_moved(chart, path, start) & jnp.logical_not(jumped)
+    phase = jnp.where(unmoved, RestPhase.PASSED, RestPhase.NEWTON)
     return test._replace(
         phase=jnp.where(ready, phase, RestPhase.IDLE),
         iteration=jnp.zeros(()),
@@ -174,6 +191,11 @@ def _deflated(
     for members in chart.simplices:
         jacobian -= rate * jnp.where(members & members[:, None], chart.values(u), 0)
     return jacobian
+
+
+def _restricted(jacobian: Matrix, projection: Matrix, rate: Number | float) -> Matrix:
+    """P J P, with decay at `rate` across the subspace onto which P projects."""
+    return projection @ jacobian @ projection - rate * (jnp.eye(len(jacobian)) - projection)
 
 
 def newton_step(jacobian: Matrix, velocity: Vector, held: Mask) -> Vector:
@@ -213,12 +235,17 @@ def has_stopped(run_velocity: Vector, dying: Mask, rate: Number | float) -> Flag
 
 
 def newton(
-    chart: Chart, path: SolverState, test: EquilibriumTest, must_stop: bool
+    chart: Chart,
+    path: SolverState,
+    test: EquilibriumTest,
+    must_stop: bool,
+    within: Matrix | None = None,
 ) -> EquilibriumTest:
     """NEWTON to NEWTON, to FLOW once it converges, or to IDLE.
 
     With `must_stop`, only a run that has all but stopped can pass: on its way to x*, a field that
-    changes with time or an event might yet turn it aside.
+    changes with time or an event might yet turn it aside. `within` projects onto the subspace in
+    which ties hold the run. Only displacements in that count.
     """
     first, last, dying = test.iteration == 0, test.iteration >= LAST_ITERATION, test.dying
     velocity, jacobian = _linearised(chart, path, test.u)
@@ -227,13 +254,18 @@ def newton(
     # A map's unit of time is the generation.
     rate = 1.0 if is_discrete(chart.model) else norm(run_jacobian) + TINY
     deflated = _deflated(chart, path, test.u, jacobian, rate)
+    sizes = _sizes(chart, path)
+    if within is not None:
+        within = within * sizes * (1 / sizes)[:, None]
+        deflated = _restricted(deflated, within, rate)
+        velocity, run_velocity = within @ velocity, within @ run_velocity
 
     # If any type is dying, the first iteration only drops those types.
     dropping = first & dying.any()
     # What is left of their push would be magnified 1 / MARGINAL times along a line of equilibria.
     due_to_dying = jnp.abs(velocity) <= DUE_TO_DYING * jnp.abs(run_velocity)
+    due_to_dying |= dying.any() & (jnp.abs(velocity) <= NEGLIGIBLE * rate)
     change = newton_step(deflated, jnp.where(due_to_dying, 0, velocity), held=dying | dropping)
-    sizes = _sizes(chart, path)
     u = test.u + jnp.where(absent(chart, path), 0, change * sizes)
     u -= jnp.where(first & dying, DROP, 0)
 

@@ -26,6 +26,8 @@ DESCRIPTION = ("outcome", "survives", "x_min", "x_max", "x_mean", "period")
 _PLACE = ("x_min", "x_max", "x_mean")
 # What `group` gives a run that has no outcome, and one whose attractor is past its limit.
 UNKNOWN, TOO_MANY = -1, -2
+# What `Basins` gives a run that ends on something that does not attract, such as a saddle.
+NO_ATTRACTOR = -3
 
 
 class Accuracy(NamedTuple):
@@ -50,13 +52,13 @@ OF_SOLVED_CYCLES = Accuracy(size=0.0, extent=1e-4, period=1e-5)
 _NEGLIGIBLE = 1e-9
 
 
-def same_place(a: Description, b: Description, accuracy: Accuracy) -> np.ndarray:
-    """For each state, whether its range and mean agree."""
+def same_place(a: Description, b: Description, accuracy: Accuracy, slack: Any = 0.0) -> np.ndarray:
+    """For each state, whether its range and mean agree, or differ by at most `slack` more."""
     size = np.fmax(*(np.fmax(abs(r["x_min"]), abs(r["x_max"])) for r in (a, b)))
     with np.errstate(invalid="ignore"):
         extent = np.fmax(*(r["x_max"] - r["x_min"] for r in (a, b)))
         allowed = accuracy.size * size + accuracy.extent * extent
-        allowed += _NEGLIGIBLE * size.max(-1, keepdims=True)
+        allowed += slack + _NEGLIGIBLE * size.max(-1, keepdims=True)
         return np.logical_and.reduce([abs(a[name] - b[name]) <= allowed for name in _PLACE])
 
 
@@ -74,21 +76,25 @@ def same_cycle(one: Any, other: Any, accuracy: Accuracy = OF_SOLVED_CYCLES) -> b
     return bool(same_place(a, b, accuracy).all() and same_period(a, b, accuracy))
 
 
-def same_attractor(a: Description, b: Description) -> np.ndarray:
-    """Whether two runs of `Attractor` ended on the same attractor."""
+def same_attractor(a: Description, b: Description, slack: np.ndarray | None = None) -> np.ndarray:
+    """Whether two runs of `Attractor` ended on the same attractor.
+
+    With `slack`, each state may differ by that much more, and survive at that level in one alone.
+    """
     outcome = a["outcome"]
     irregular = (outcome == Outcome.IRREGULAR)[..., None]
     accuracy = Accuracy._make(
         np.where(irregular, rough, usual)
         for rough, usual in zip(OF_IRREGULAR_RUNS, OF_RUNS, strict=True)
     )
-    in_place = (same_place(a, b, accuracy) | ~a["survives"]).all(-1)
+    agrees = same_place(a, b, accuracy, 0.0 if slack is None else slack)
+    in_place = (agrees | ~a["survives"]).all(-1)
     in_time = (outcome != Outcome.CYCLE) | same_period(a, b, OF_RUNS)
     # Each start has a neutral orbit of its own, and a heteroclinic cycle has no mean. So those
     # with the same survivors count as one.
     has_place = np.isin(outcome, (Outcome.EQUILIBRIUM, Outcome.CYCLE, Outcome.IRREGULAR))
     has_survivors = outcome < Outcome.EXTINCT
-    same_survivors = (a["survives"] == b["survives"]).all(-1)
+    same_survivors = ((a["survives"] == b["survives"]) | (agrees & (slack is not None))).all(-1)
     return (
         (outcome == b["outcome"])
         & (same_survivors | ~has_survivors)

@@ -37,6 +37,8 @@ DEPTH_ALLOWANCE = 0.01
 # A step that changes the state by less than 1 / this gets a tolerance tighter in proportion,
 # down to a floor that rounding allows.
 MOTION_GAIN, LEAST_STEP_TOLERANCE = 30, 1e-14
+# Its multiples never come near repeating.
+_GOLDEN_ANGLE = 2.4
 
 
 class Box(NamedTuple):
@@ -68,6 +70,8 @@ class Box(NamedTuple):
 
 def units(chart: Chart, path: SolverState) -> Vector:
     """What a change in `u` is measured against: 1 for a logarithm, else the most it has been."""
+    if not chart.real.any():
+        return jnp.ones(chart.size)
     reach = pick(chart.real, path.reach, 0.0)
     return pick(chart.real, jnp.maximum(reach, LEAST_UNIT * jnp.max(reach) + TINY), 1.0)
 
@@ -90,6 +94,9 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, chart: Chart, path: SolverState, x0: Array) -> "Metric":
+        if not chart.real.any():
+            peak = pick(chart.plain, -jnp.inf, path.reach)
+            return cls(chart.real, jnp.ones(chart.size, bool), units(chart, path), peak)
         stays_positive = path.sealed & (chart.extend(x0) > 0)
         logarithmic = pick(chart.real, stays_positive, np.ones(chart.size, bool))
         metric = cls(
@@ -139,6 +146,12 @@ class Metric(NamedTuple):
 def distance(a: Vector, b: Vector, scales: Vector, ignored: Mask) -> Number:
     """max |a - b| / scales, over the axes that count."""
     return jnp.max(jnp.where(ignored, 0, jnp.abs(a - b) / scales))
+
+
+def generic_direction(size: int) -> np.ndarray:
+    """Numbers of both signs, from 0.4 to 1 in size, that no symmetry of a model leaves alone."""
+    i = np.arange(size)
+    return (-1.0) ** i * (0.7 + 0.3 * np.cos(1 + _GOLDEN_ANGLE * i))
 
 
 def first_largest(values: Vector) -> Mask:

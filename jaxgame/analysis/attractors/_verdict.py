@@ -1,10 +1,13 @@
-"""What the classifier hands to the run that takes the averages."""
+"""What the classifier hands on: to the run that takes the averages, and to the last tests."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
+from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.analysis.attractors._position import Box, Flag, Mask, Number, Vector
+from jaxgame.dynamics._chart import Chart
 
 
 class Verdict(NamedTuple):
@@ -17,7 +20,7 @@ class Verdict(NamedTuple):
     plain: Mask
     """These three are the integrator's state at the start of the stretch."""
     duration: Number
-    """A period, or a window. It is 0 for an equilibrium and for a heteroclinic cycle."""
+    """A period, or a window. It is 0 for a state of rest and for a heteroclinic cycle."""
     lost: Mask
     """The states that tend to zero."""
     box: Box
@@ -45,3 +48,29 @@ class Verdict(NamedTuple):
             section_axis=none,
             needs_sensitivity=jnp.array(False),
         )
+
+
+class Remarks(NamedTuple):
+    """What else the classifier saw. Those that may be None are so if the model `is_planar`."""
+
+    unmoved: Flag
+    """Whether the run rests where it started."""
+    confined: Flag
+    """Whether it kept to a point, a face or a subspace, out of which no test has looked."""
+    strict: Flag | None = None
+    """Whether the search had turned strict."""
+    may_drift: Flag | None = None
+    """Whether leaps might help a run that has spent its steps."""
+    trend: Array | None = None
+    """The sums of the last window's `Trend`."""
+    across_ties: Vector | None = None
+    """What `_ties.across` gives."""
+
+
+def is_planar(chart: Chart, forcing: Forcing) -> bool:
+    """Whether the model is a flow in one or two dimensions, which neither time nor events drive.
+
+    Its closed orbits have one multiplier, which `_attraction_test` measures, and no room to drift.
+    """
+    driven = forcing.stroboscopic or forcing.aperiodic or forcing.events
+    return not driven and chart.size - len(chart.simplices) <= 2
