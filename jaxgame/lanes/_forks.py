@@ -7,8 +7,10 @@ nothing is refused beforehand: the work runs in a thread, and the caller watches
 `import jaxgame` loads this file, which must therefore not import JAX.
 """
 
+import contextlib
 import contextvars
 import functools
+import glob
 import os
 import sys
 import threading
@@ -24,9 +26,9 @@ from jaxgame.lanes._interrupt import begin
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# A process is idle if it uses less CPU time than this in so many looks, a second apart. Waiting
-# costs a tenth of that, and work gets more even on a core that it shares with a hundred others.
-_IDLE_SECONDS, _LOOKS = 0.02, 4
+# A process is idle if, at so many looks a second apart, no thread wants a core and less than this
+# CPU time has gone since the last. Threads that only wait have been seen to use a fifth of that.
+_LOOKS, _IDLE_SECONDS = 4, 0.05
 # An idle thread in this code waits for XLA, unless it is in the parts that wait for a disk.
 _CALLS_XLA = ("jax.", "equinox.", "jaxgame.")
 _USES_DISKS = ("jaxgame.common._files", "jaxgame.sweeps.")
@@ -89,14 +91,24 @@ def _watched(function: Callable[[], T]) -> T:
 
     others = {thread.ident for thread in threading.enumerate()}
     future = begin(functools.partial(contextvars.copy_context().run, work))
-    used = [time.process_time()]
+    used, idle_looks = time.process_time(), 0
     while wait([future], timeout=1).not_done:
-        used = [*used[-_LOOKS:], time.process_time()]
-        idle = len(used) > _LOOKS and used[-1] - used[0] < _IDLE_SECONDS
-        if idle and _waits_for_xla(others):
+        before, used = used, time.process_time()
+        idle_looks = 0 if used - before > _IDLE_SECONDS or _wants_a_core() else idle_looks + 1
+        if idle_looks >= _LOOKS and _waits_for_xla(others):
             _stalled = True
             raise InputError(f"JAX hangs here. {_CAUSE}")
     return future.result()
+
+
+def _wants_a_core() -> bool:
+    """Whether Linux says that another thread could run. On a busy machine it gets little time."""
+    states = []
+    for thread in glob.glob("/proc/self/task/*/stat"):
+        with contextlib.suppress(OSError), open(thread, "rb") as file:  # It may have ended.
+            states += file.read().rpartition(b")")[2].split()[:1]
+    # R is for runnable, as this thread is, and D for one that waits for a disk or for swap.
+    return states.count(b"R") > 1 or b"D" in states
 
 
 def _waits_for_xla(others: Collection[Any]) -> bool:

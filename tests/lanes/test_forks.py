@@ -17,14 +17,18 @@ needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux fork
 
 JOBS = """
 import json, multiprocessing, threading, time
+import numpy as np
 
 def logistic():
     import jaxgame as jg
     return jg, jg.ODE(lambda t, x, p: x * (p["r"] - x), ["n"], {"r": 2}, population=True)
 
-def run():
+def run(count=50):
     jg, model = logistic()
-    return round(float(jg.simulate(model, [0.1], 30).x[-1, 0]), 5)
+    return round(float(jg.simulate(model, [0.1], 30, ts=np.linspace(0, 30, count)).x[-1, 0]), 5)
+
+def another_run():
+    return run(51)
 
 def slope():
     jg, model = logistic()
@@ -34,7 +38,7 @@ def wait_in_a_sweep():
     jg, model = logistic()
     def measure(model, x0):
         time.sleep(seconds.pop() if seconds else 0)
-        return {"main": threading.current_thread() is threading.main_thread()}
+        return {"done": True}
     seconds = [6]
     return jg.sweep(model, {"r": [1]}, measure=jg.Each(measure), progress=False).status.item()
 
@@ -46,7 +50,7 @@ def in_a_fork(*jobs):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         for job in jobs:
             try:
-                print(json.dumps(pool.apply_async(job).get(600)))
+                print(json.dumps(pool.apply_async(job).get(300)))
             except ValueError as error:
                 print(json.dumps(str(error)))
 """
@@ -71,13 +75,14 @@ def is_refusal(result):
 @pytest.mark.slow
 def test_what_works_in_a_fork_still_does_and_the_rest_is_refused():
     """Logistic growth ends at r = 2, where its slope is -r."""
-    early, late = "in_a_fork(thread)", "in_a_fork(thread, slope, wait_in_a_sweep, run, run)"
     before, after, slope, status, *runs = printed(
-        f"import jax, jaxgame; jaxgame.simulate; {early}; logistic(); {late}"
+        "import jax, jaxgame; jaxgame.simulate; in_a_fork(thread); run();"
+        # The first run stalls as it executes, and one that is new to the parent as it compiles.
+        "in_a_fork(thread, slope, wait_in_a_sweep, run, run); in_a_fork(another_run)"
     )
     assert before and not after  # Until JAX has started, a fork loses nothing and is left alone.
     assert (slope, status) == (-2, jg.Status.OK)
-    assert all(map(is_refusal, runs)) or runs == [2, 2]  # XLA may have no need of its threads.
+    assert len(runs) == 3 and all(is_refusal(run) or run == 2 for run in runs)
 
 
 @needs_fork
