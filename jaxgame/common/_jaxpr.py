@@ -162,6 +162,8 @@ class Operation(NamedTuple):
     outputs: tuple[int, ...]
     params: dict[str, Any]
     apply: Callable[..., list[Array]]
+    equation: Any
+    """JAX's own record of it, for `lanes/`."""
 
 
 class Listing(NamedTuple):
@@ -239,7 +241,7 @@ def listing(closed: ClosedJaxpr, wanted: Sequence[str]) -> Listing:
             numbers.update(zip(eqn.outvars, operations[key].outputs, strict=True))
         else:
             outputs, apply = tuple(map(number, eqn.outvars)), functools.partial(_apply, eqn)
-            operations[key] = Operation(_name(eqn), inputs, outputs, eqn.params, apply)
+            operations[key] = Operation(_name(eqn), inputs, outputs, eqn.params, apply, eqn)
 
     outputs = list(map(number, flat.jaxpr.outvars))
     needed, live = set(outputs), []

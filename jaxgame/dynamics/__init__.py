@@ -14,6 +14,7 @@ They hold only their own bookkeeping, and share every rule:
 | file | what it decides |
 |---|---|
 | `_chart` | the coordinates in which a state is integrated |
+| `rare/` | how a user's equations are rewritten, if rounding or underflow would fail a rare type |
 | `_edges` | whether an edge of the space is invariant |
 | `_step_control` | the error norm, and whether to accept a step and how long to make the next |
 | `_stiffness` | whether stability limits the step |

@@ -7,10 +7,11 @@ simplex is held as weights of any total. Each bounded number y is then integrate
 - its 64th root, which decays 64 times more slowly than y and costs six products, not an `exp`; or
 - *plain* y, if it starts at zero: it then stays there exactly unless something feeds it.
 
-So nothing needs to know beforehand which edges are invariant.
+So nothing needs to know beforehand which edges are invariant. The per-capita rate of a type is its
+rate of change divided by it, and `rare/` rewrites the equations for which that would go wrong.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxgame.dynamics._edges import vanishes_towards_edge
+from jaxgame.dynamics.rare._equations import Equations, equations_of
+from jaxgame.dynamics.rare._plan import Layout
+from jaxgame.dynamics.rare._wide import LN2, Wide
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._space import Kind, blocks, kinds
 from jaxgame.models._traits import is_discrete, lingers_when_full, next_state
@@ -27,6 +31,9 @@ from jaxgame.models.wrappers._events import flow_of
 
 _SQUARINGS = 6
 ROOT = 2**_SQUARINGS
+# A divisor is safe in floats down to this power of the floor, which is 1e-25. Its square times a
+# type at the floor then does not underflow.
+_SAFE_DIVISOR = 0.1
 
 Coordinates: TypeAlias = Float[Array, " size"]
 """u: one for each state, and then one for each slack."""
@@ -43,8 +50,9 @@ class Limits(NamedTuple):
     floor: float
     """The logarithm of the least value at which a field is divided by its state.
 
-    A rarer type's per-capita rate is taken there. It is about 1e-250, or 1e-28 in float32, which
-    leaves room for the model to multiply the type by small numbers.
+    A rarer type's per-capita rate is taken there, unless the equations are in wide numbers. It is
+    about 1e-250, or 1e-28 in float32, which leaves room for the model to multiply the type by small
+    numbers.
     """
 
 
@@ -52,6 +60,11 @@ def limits(x: Array) -> Limits:
     if x.dtype == jnp.float64:
         return Limits(2.0**-52, 1e-300, 1e300, -575.0)
     return Limits(2.0**-23, 1e-36, 1e36, -65.0)
+
+
+def _floor_exponent(x: Array) -> int:
+    """The floor as a power of two."""
+    return round(limits(x).floor / LN2)
 
 
 def pick(condition: Array | np.ndarray, yes: ArrayLike, no: ArrayLike) -> Array:
@@ -109,6 +122,29 @@ class Chart:
         self.exact_rates = has_per_capita(self.model)
         self.plain = np.zeros(self.size, bool) if plain is None else plain & self.bounded
         self.curved = self.bounded & ~self.plain
+        self._equations: dict[Any, Equations | None] = {}
+
+    def equations(self, like: Array) -> Equations | None:
+        """The equations as rewritten for rare types of that float type, if they need to be."""
+        if like.dtype not in self._equations:
+            bounded, *simplices = (
+                tuple(np.flatnonzero(mask).tolist()) for mask in (self.bounded, *self.simplices)
+            )
+            layout = Layout(self.n, self.size, bounded, tuple(simplices), _floor_exponent(like))
+            self._equations[like.dtype] = equations_of(self.model, layout, like.dtype)
+        return self._equations[like.dtype]
+
+    def wide_equations(self, like: Array) -> Equations | None:
+        """`equations`, if they are in wide numbers. Roots are not, and give way to logarithms."""
+        equations = self.equations(like)
+        return equations if equations and equations.is_wide and not self.root else None
+
+    def outgrows_roots(self, u: Array) -> Array | bool:
+        """Whether the roots `u` have come to where the equations need wide numbers."""
+        equations, found = self.equations(u), False
+        for types in equations.divisors if equations else ():
+            found |= (u[np.array(types)] < np.exp(limits(u).floor * _SAFE_DIVISOR / ROOT)).all()
+        return found
 
     def extend(self, x: Array) -> Array:
         """The state and its slacks."""
@@ -150,6 +186,14 @@ class Chart:
         y = self._weights(u, floor)
         return y * (1 / self.totals(y)) if self.simplices else y
 
+    def wide_values(self, u: Array) -> tuple[Wide, Array]:
+        """`values` in wide numbers, and the `totals` by which they were divided."""
+        curved = Wide.exp(pick(self.curved, u, 0.0))
+        held = pick(self.plain, jnp.where(u < 0, 0, u), u)
+        y = curved._replace(mantissa=pick(self.curved, curved.mantissa, held))
+        total = self.totals(y.lifted(_floor_exponent(u)).narrowed())
+        return y._replace(mantissa=y.mantissa * (1 / total)) if self.simplices else y, total
+
     def state(self, u: Array) -> Array:
         """The model's state."""
         return self.inside(self.values(u)[: self.n])
@@ -172,10 +216,27 @@ class Chart:
         total = self.totals(self._weights(u))
         return pick(self.upper, pick(self.curved, u - jnp.log(total), u / total), u)
 
-    def _field(self, t: Array, x: Array) -> Array:
+    def _equations_at(self, t: Array, y: Array) -> Array:
+        """The model's per-capita rates if it gives those, else `field`, at an extended state."""
+        x, equations = y[: self.n], self.equations(y)
         if is_discrete(self.model):
             return next_state(self.model, t, x) - x
-        return field(self.model, t, x)
+        if equations is not None:
+            return equations.mended(t, y)
+        return (rates if self.exact_rates else field)(self.model, t, x)
+
+    def _change(self, own: Array, value: Array) -> Array:
+        """Rates of change, from the equations' values and the types that they belong to."""
+        change, equations = own * value if self.exact_rates else value, self.equations(own)
+        none_absent = isinstance(self.plain, np.ndarray) and not self.plain.any()
+        return change if equations is None or none_absent else equations.zero_if_absent(own, change)
+
+    def field(self, t: Array, x: Array) -> Array:
+        """The model's rates of change, or a map's change in one generation."""
+        if self.equations(x) is None and not is_discrete(self.model):
+            return field(self.model, t, x)
+        slacks = [1 - jnp.sum(x[part], keepdims=True) for part in self.slacks]
+        return self._change(x, self._equations_at(t, jnp.concatenate([x, *slacks])))
 
     def _slack_motion(self, t: Array, x: Array, y: Array) -> tuple[Array, Array]:
         """The slacks' per-capita rates and their rates of change.
@@ -189,7 +250,7 @@ class Chart:
         for slack, part in zip(y[self.n :], self.slacks, strict=True):
             outward = jnp.zeros_like(x).at[part].set(x[part])
             change, slope = jax.jvp(
-                lambda x, part=part: jnp.sum(self._field(t, x)[part]), (x,), (outward,)
+                lambda x, part=part: jnp.sum(self.field(t, x)[part]), (x,), (outward,)
             )
             gap = 1 - jnp.sum(x[part])
             near = gap < eps**0.5  # Here rounding in the ratio overtakes the error of the limit.
@@ -206,18 +267,19 @@ class Chart:
         With r the per-capita rate, that is r for a logarithm and u r / 64 for a root. For any other
         coordinate it is the state's rate of change, times the total of its simplex.
         """
-        y = self._weights(u, floor=not self.exact_rates)
-        total = self.totals(y)
-        shares = y * (1 / total) if self.simplices else y
-        x = shares[: self.n]
-        if self.exact_rates:
-            growth = rates(self.model, t, x)
-            change = x * growth
+        if equations := self.wide_equations(u):
+            types, total = self.wide_values(u)
+            shares, (own, value) = equations.as_floats(types), equations.scaled(t, types)
         else:
-            change = self._field(t, x)
-            growth = _ratio(change, pick(self.curved[: self.n], x, 1.0))
-        if self.slacks:
-            slack_growth, slack_change = self._slack_motion(t, x, shares)
+            y = self._weights(u, floor=not self.exact_rates)
+            total = self.totals(y)
+            shares = y * (1 / total) if self.simplices else y
+            own, value = shares[: self.n], self._equations_at(t, shares)
+        change = self._change(own, value)
+        divisor = pick(self.curved[: len(own)], own, 1.0)
+        growth = value if self.exact_rates else _ratio(value, divisor)
+        if len(growth) < self.size:
+            slack_growth, slack_change = self._slack_motion(t, shares[: self.n], shares)
             growth, change = jnp.append(growth, slack_growth), jnp.append(change, slack_change)
         if self.root:
             growth = u * (1 / ROOT) * growth

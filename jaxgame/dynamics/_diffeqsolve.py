@@ -415,7 +415,7 @@ class _Driver:
         racing = jnp.max(jnp.abs(f * weight)) * control.smallest_step(t) > limits(u).eps ** 0.5
         racing |= _failures.overflowing(chart, u)
         stuck = (status == Status.STEP_TOO_SMALL) | ((status == Status.NOT_FINITE) & racing)
-        status = jnp.where(stuck, _failures.why_stuck(chart, u, f, weight, pace.reach), status)
+        status = jnp.where(stuck, _failures.why_stuck(chart, t, u, f, weight, pace.reach), status)
         left = _failures.pushed_out(chart, u, f) & (t >= self.problem.t1)
         status = jnp.where(left, Status.LEFT_SPACE, status)
         status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)

@@ -8,6 +8,10 @@ from jaxgame.dynamics._chart import Chart, limits
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import contains
 
+# A state's growth can be the cause of a singularity if its pace is at least this part of the
+# greatest. One that stays finite while another reaches zero is slower by far.
+_DRIVING = 1e-3
+
 
 def pushed_out(chart: Chart, u: Array, f: Array) -> Array:
     """Whether the field drives a state on past the edge of its space: u < 0 and du/dt < 0.
@@ -25,12 +29,13 @@ def overflowing(chart: Chart, u: Array) -> Array:
     return (jnp.abs(chart.values(u)) > limits(u).huge ** 0.33).any()
 
 
-def why_stuck(chart: Chart, u: Array, f: Array, weight: Array, reach: Array) -> Array:
+def why_stuck(chart: Chart, t: Array, u: Array, f: Array, weight: Array, reach: Array) -> Array:
     """The status of a point whose step has shrunk to nothing.
 
-    The state that changes fastest, in relative terms, is to blame. The first of these holds:
+    The state that changes fastest, in relative terms, is to blame, unless another's blow-up drives
+    it. The first of these holds:
 
-    - `DIVERGED` if it grows and is as large as it has ever been, or any state is `overflowing`;
+    - `DIVERGED` if that one grows and is as large as it has ever been, or any is `overflowing`;
     - `NOT_FINITE` if the velocity is not finite;
     - `LEFT_SPACE` if it is bounded and falls, since it reaches its edge in finite time;
     - `STEP_TOO_SMALL`.
@@ -39,7 +44,14 @@ def why_stuck(chart: Chart, u: Array, f: Array, weight: Array, reach: Array) -> 
     fastest = speed >= jnp.max(speed)
     growing = jnp.where(chart.curved, f > 0, f * u > 0)
     size = jnp.where(chart.curved, u, jnp.abs(u))
-    diverging = (fastest & growing & (size >= reach)).any() & (jnp.max(speed) > 0)
+    # A blow-up at the time T has a speed of about 1 / (T - t). A type that it crushes may have any
+    # multiple of that, but then it has also fallen by that many more e-folds.
+    tiny = limits(u).tiny
+    fall = jnp.where(chart.curved, reach - u, jnp.log((reach + tiny) / (size + tiny)))
+    pace = speed / jnp.maximum(fall, 1)
+    singular = (speed * jnp.abs(t) > limits(u).eps ** -0.5) & (speed > _DRIVING * jnp.max(pace))
+    blamed = fastest | (singular & ~chart.upper)
+    diverging = (blamed & growing & (size >= reach)).any() & (jnp.max(speed) > 0)
     leaving = (fastest & chart.bounded & (f < 0)).any()
     status = jnp.where(leaving, Status.LEFT_SPACE, Status.STEP_TOO_SMALL)
     status = jnp.where(jnp.isfinite(f).all(), status, Status.NOT_FINITE)

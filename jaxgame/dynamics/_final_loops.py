@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxgame.common._status import Status
 from jaxgame.dynamics._failures import iterate_status
+from jaxgame.dynamics._generations import Generation
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import space_of
 from jaxgame.models._space import contains
-from jaxgame.models._traits import next_state
 
 
 def final_values(x: Array, status: Array, watch: Any) -> dict[str, Array]:
@@ -52,17 +52,18 @@ class FinalLoop:
 
 @dataclasses.dataclass(frozen=True)
 class MapLoop:
-    """Iterates a map as it is written, to `t1` or out of its space. The state is (t, x)."""
+    """Iterates a map, to `t1` or out of its space."""
 
-    def start(self, problem: InitialValueProblem) -> tuple[Array, Array]:
-        return jnp.zeros_like(problem.t1), problem.x0
+    def start(self, problem: InitialValueProblem, t0: Array | None = None) -> Generation:
+        t = jnp.zeros_like(problem.t1) if t0 is None else t0
+        return Generation.at(problem.model, t, problem.x0)
 
-    def step(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, next_state(problem.model, *state)
+    def step(self, problem: InitialValueProblem, state: Generation) -> Generation:
+        return state.following(problem.model)
 
-    def done(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> Array:
-        return (state[0] >= problem.t1) | ~contains(space_of(problem.model), state[1])
+    def done(self, problem: InitialValueProblem, state: Generation) -> Array:
+        return (state.t >= problem.t1) | ~contains(space_of(problem.model), state.x)
 
-    def finish(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> dict[str, Array]:
-        x = state[1]
-        return final_values(x, iterate_status(problem.model, x, otherwise=Status.OK), None)
+    def finish(self, problem: InitialValueProblem, state: Generation) -> dict[str, Array]:
+        status = iterate_status(problem.model, state.x, otherwise=Status.OK)
+        return final_values(state.x, status, None)

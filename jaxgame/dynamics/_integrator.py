@@ -350,7 +350,7 @@ class Integrator:
         u = path.u + h * path.f
         going = control.hop_is_harmless(chart, h * path.f * weight)
         going &= path.hops < control.MOST_HOPS
-        status = _failures.why_stuck(chart, path.u, path.f, weight, path.reach)
+        status = _failures.why_stuck(chart, path.t, path.u, path.f, weight, path.reach)
         return path._replace(
             t=jnp.where(going, path.t + h, path.t),
             u=jnp.where(going, pick(chart.plain, jnp.maximum(u, 0), u), path.u),
@@ -403,7 +403,8 @@ class Integrator:
     def _needs_logarithms(self, chart: Chart, u: Coordinates, zero_is_fine: Array) -> Array:
         """Whether a root nears underflow, or is at a zero from which it could never fill."""
         small = chart.bounded & (u < limits(u).tiny ** 0.5)
-        return self.root & (small & ~((u == 0) & zero_is_fine)).any()
+        needs = (small & ~((u == 0) & zero_is_fine)).any()
+        return needs | chart.outgrows_roots(u) if self.root else jnp.array(False)
 
     def failure(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """`RUNNING`, or what is wrong with the state.

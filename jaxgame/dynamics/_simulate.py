@@ -102,7 +102,7 @@ def _iterate(problem: InitialValueProblem, t0: Array, ts: Array) -> Solution:
         )
         return state, loop.finish(leg, state)
 
-    (t, x), found = jax.lax.scan(until, (t0, problem.x0), jnp.append(ts, problem.t1))
+    (t, x, _), found = jax.lax.scan(until, loop.start(problem, t0), jnp.append(ts, problem.t1))
     status, stiff = found["status"][-1], jnp.array(False)
     return Solution(x=found["x"][:-1], t_end=t, x_end=x, status=status, stiff=stiff, watch=None)
 

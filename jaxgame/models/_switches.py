@@ -90,7 +90,7 @@ def switches_of(model: Model, dtype: Any = float) -> Switches | None:
         return None
     if not _jaxpr.reads_floats_with(traced_model(model), DECIDING):
         return None
-    closed, parameters = _trace(model, dtype)
+    closed, parameters = traced_equations(model, dtype)
     branches = _jumping(model, closed)
     return Switches(branches, parameters, _gives_rates(model)) if branches.decisions else None
 
@@ -105,7 +105,7 @@ def has_kinks(model: Model) -> bool:
     model = flow_of(model)
     if not _jaxpr.reads_floats_with(traced_model(model), DECIDING + BENDING):
         return False
-    branches = Branches(_jaxpr.listing(_trace(model, float)[0], DECIDING + BENDING))
+    branches = Branches(_jaxpr.listing(traced_equations(model, float)[0], DECIDING + BENDING))
     whole = [op.params.values() for op in branches.listing.operations]
     # A function with its own derivative is left whole, and `relu` is one.
     hidden = (part for params in whole for part in params if hasattr(part, "eqns"))
@@ -120,7 +120,7 @@ def _gives_rates(model: Model) -> bool:
     return has_per_capita(model) and not is_discrete(model)
 
 
-def _trace(model: Model, dtype: Any) -> tuple[_jaxpr.ClosedJaxpr, list[Array]]:
+def traced_equations(model: Model, dtype: Any) -> tuple[_jaxpr.ClosedJaxpr, list[Array]]:
     """The equations as a function of t, x and some arrays, and those arrays."""
     equations = next_state if is_discrete(model) else rates if _gives_rates(model) else field
     model, dtype = with_arrays(model), jnp.result_type(dtype)
@@ -144,7 +144,7 @@ def _jumping(model: Model, closed: _jaxpr.ClosedJaxpr) -> Branches:
         return found
     if closed.in_avals[1].dtype != jnp.result_type(float):  # Probes need all the digits.
         wide = jax.tree.map(lambda a: a.astype(float) if eqx.is_inexact_array(a) else a, model)
-        closed = _trace(wide, float)[0]
+        closed = traced_equations(wide, float)[0]
         probed = Branches(_jaxpr.listing(closed, DECIDING))
     idle = guards(probed, space_of(model), closed.in_avals[2:], per_capita=_gives_rates(model))
     places = dict(zip(probed.decisions, found.decisions, strict=True))

@@ -26,7 +26,7 @@ MODEL = jg.ODE(lambda t, x, p: x, ["n", "z"], space=["nonnegative", "real"])
 )
 def test_why_a_run_is_stuck(u, f, expected):
     u, f, weight, reach = jnp.array([u, f, [1, 1], [3, 3]], float)
-    assert _failures.why_stuck(Chart(MODEL), u, f, weight, reach) == expected
+    assert _failures.why_stuck(Chart(MODEL), jnp.ones(()), u, f, weight, reach) == expected
 
 
 @pytest.mark.parametrize(
@@ -48,3 +48,12 @@ def test_only_a_plain_state_that_goes_on_falling_is_pushed_out(plain, f, expecte
 )
 def test_the_status_of_an_iterate(x, expected):
     assert _failures.iterate_status(MODEL, jnp.array(x, float), Status.OK) == expected
+
+
+def test_a_blow_up_is_blamed_for_the_type_that_it_crushes():
+    # The mutualists follow x' = x + x², which blows up at t = ln 2 whatever the third type does.
+    model = jg.LotkaVolterra([1, 1, 1], [[1, -2, 0], [-2, 1, 0], [1, 1, 1]])
+    axes = {"interaction[2,0]": [0, 3, 30, 100, 1e4]}
+    with pytest.warns(UserWarning, match="DIVERGED"):
+        ds = jg.sweep(model, axes, x0=[1, 1, 1], measure=jg.FinalState(1), progress=False)
+    assert (ds.status == Status.DIVERGED).all()

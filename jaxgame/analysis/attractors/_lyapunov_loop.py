@@ -21,13 +21,14 @@ from jaxtyping import Float
 
 from jaxgame.analysis.attractors._position import Flag, Number
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _switching
+from jaxgame.dynamics import _generations, _switching
 from jaxgame.dynamics._chart import Chart, limits, pick
 from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._sliding import Piece, dimension
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem, judge, sealed_at_zero
 from jaxgame.dynamics._steppers import Accuracy
+from jaxgame.dynamics.rare._wide import Wide
 from jaxgame.lanes._loop import choose
 from jaxgame.models._model import field
 from jaxgame.models._traits import next_state
@@ -47,6 +48,8 @@ class Tangent(NamedTuple):
     """Of its length, since the transient."""
     delay: Number | None = None
     """By how much the displacement delays the crossing of a switch that is under way."""
+    exponents: Float[Array, " state"] | None = None
+    """For a map in wide numbers, the powers of two by which the entries of `v` are multiplied."""
 
 
 def _within(chart: Chart, x: Array, v: Array) -> Array:
@@ -107,7 +110,8 @@ class TangentLoop:
         v = jnp.where((v == 0).all(), any_way, v)
         zero = jnp.zeros_like(path.t)
         delay = None if regime_of(path.watch) is None else zero
-        return Tangent(path, v / jnp.linalg.norm(v), log_growth=zero, delay=delay)
+        exponents = jnp.zeros_like(v) if self.discrete and chart.equations(x) else None
+        return Tangent(path, v / jnp.linalg.norm(v), zero, delay=delay, exponents=exponents)
 
     def step(self, problem: InitialValueProblem, state: Tangent) -> Tangent:
         old, end_of_transient = state.path, self._end_of_transient(problem)
@@ -115,6 +119,10 @@ class TangentLoop:
         counted = old.t >= end_of_transient
         stop = jnp.where(counted, problem.t1, end_of_transient)
         path = self.integrator.step(problem, old, stop)
+        if state.exponents is not None:
+            wide, growth = _generations.displaced(chart, old, Wide(state.v, state.exponents))
+            log_growth = state.log_growth + jnp.where(counted, growth, 0)
+            return Tangent(path, wide.mantissa, log_growth, exponents=wide.exponent)
         if self.discrete:
             x = chart.state(old.u)
             v = jax.jvp(lambda x: next_state(problem.model, old.t, x), (x,), (state.v,))[1]
@@ -160,7 +168,7 @@ class TangentLoop:
         def velocity(t: Array, both: Array) -> Array:
             u, v = both[: chart.size], both[chart.size :]
             x = chart.values(u, floor=not chart.exact_rates)[: chart.n]
-            _, change = jax.jvp(lambda x: field(chart.model, t, x), (x,), (_within(chart, x, v),))
+            _, change = jax.jvp(lambda x: chart.field(t, x), (x,), (_within(chart, x, v),))
             return jnp.concatenate([chart.velocity(t, u), change])
 
         def accuracy() -> Accuracy:

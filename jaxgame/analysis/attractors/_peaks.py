@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop
+from jaxgame.dynamics._generations import Generation
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import InitialValueProblem
 
@@ -69,16 +70,14 @@ class IterateLoop(MapLoop):
     index: int
     records: int
 
-    def record(
-        self, problem: InitialValueProblem, state: tuple[Array, Array]
-    ) -> tuple[Array, Array]:
-        return _row(self._found(problem, state), self.records), state[1][self.index, None]
+    def record(self, problem: InitialValueProblem, state: Generation) -> tuple[Array, Array]:
+        return _row(self._found(problem, state), self.records), state.x[self.index, None]
 
-    def finish(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> dict[str, Array]:
+    def finish(self, problem: InitialValueProblem, state: Generation) -> dict[str, Array]:
         return super().finish(problem, state) | {"found": self._found(problem, state)}
 
-    def _found(self, problem: InitialValueProblem, state: tuple[Array, Array]) -> Array:
-        return jnp.maximum(state[0] - jnp.floor(TRANSIENT * problem.t1), 0)
+    def _found(self, problem: InitialValueProblem, state: Generation) -> Array:
+        return jnp.maximum(state.t - jnp.floor(TRANSIENT * problem.t1), 0)
 
 
 def _row(found: Array, records: int) -> Array:

@@ -23,7 +23,7 @@ from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._final_loops import MapLoop
 from jaxgame.dynamics._integrator import Integrator, SolverState
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
-from jaxgame.dynamics._steppers import Stepper, Velocity
+from jaxgame.dynamics._steppers import Stepper
 from jaxgame.fitting.problem._system import System
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._model import space_of
@@ -85,7 +85,7 @@ def path_of(system: System, stepper: Stepper, lane: Lanes, *, rtol: Array, plain
     example = system.family.example
     mover: Any = _Generations(lane)
     if not is_discrete(example):
-        mover = _Flow(lane, _FitIntegrator(stepper, depends_on_time(example), hands_over=False))
+        mover = _Flow(lane, Integrator(stepper, depends_on_time(example), hands_over=False))
 
     def reach_time(k: Array, carry: Any) -> Any:
         # The first time is reached in no steps, but an event may be due at it.
@@ -119,21 +119,6 @@ def _while_any_lane(wanted: Callable[[T], Array], act: Callable[[T], T], state: 
     `vmap` would otherwise add its own mask, which doubles the time to trace each nested loop.
     """
     return lax.while_loop(lambda state: lax.psum(wanted(state), LANE) > 0, act, state)
-
-
-class _FitIntegrator(Integrator):
-    """An `Integrator` that never reads the per-capita rate of an absent type.
-
-    Monocultures are everyday data, and at zero a rate such as log(K / x), or the derivative of
-    one such as (x / K)^θ, is infinite. Multiplied by the zero it would be NaN.
-    """
-
-    def velocity(self, problem: InitialValueProblem, path: SolverState) -> Velocity:
-        velocity, chart = super().velocity(problem, path), self.chart(problem, path)
-        if not chart.exact_rates:
-            return velocity
-        absent = chart.plain & (path.u == 0) & (np.arange(chart.size) < chart.n)
-        return lambda t, u: jnp.where(absent, 0, velocity(t, u))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -247,8 +232,9 @@ class _Generations:
         # A curve may be asked for between two generations, where the earlier one holds.
         leg = problem._replace(t1=jnp.where(going, jnp.floor(self.lane.times[k]), state.t))
         loop = MapLoop()
-        t, x = lax.while_loop(
-            lambda at: ~loop.done(leg, at), lambda at: loop.step(leg, at), (state.t, state.x)
+        start = loop.start(leg._replace(x0=state.x), state.t)
+        t, x, _ = lax.while_loop(
+            lambda at: ~loop.done(leg, at), lambda at: loop.step(leg, at), start
         )
         inside = contains(space_of(problem.model), x)
         status = jnp.where(inside, state.status, Status.LEFT_SPACE)
