@@ -6,7 +6,7 @@ They only send a point to the thorough search, so a false alarm costs time and n
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxgame.analysis.equilibria._faces import Face, count_faces
+from jaxgame.analysis.equilibria._faces import Face, count_faces, dimension
 from jaxgame.analysis.equilibria._newton_step import TRICKLE
 from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes
 from jaxgame.analysis.equilibria._verdict import Verdicts
@@ -19,22 +19,27 @@ _NEARLY_SINGULAR = 1e-4
 
 
 def has_trickle(face: Face, x: np.ndarray, found: Slopes) -> Bool[np.ndarray, " root"]:
-    """Whether an absent type has an inflow that the quick search let pass, or has no value."""
-    inflow = np.abs(found.velocity[:, ~face.free])
-    return ((inflow != 0) & ~(inflow > 2 * TRICKLE) & (x[:, ~face.free] == 0)).any(1)
+    """Whether an absent type has an inflow that the quick search let pass."""
+    trickles = np.zeros(len(x), bool)
+    for state in np.flatnonzero(~face.free) if found.velocity is not None else ():
+        inflow = np.abs(found.velocity[:, state])
+        trickles |= (inflow > 0) & (inflow <= 2 * TRICKLE) & (x[:, state] == 0)
+    return trickles
 
 
 def may_be_false(
     space: Space, face: Face, x: np.ndarray, verdicts: Verdicts
 ) -> Bool[np.ndarray, " root"]:
     """Whether each root is degenerate or tiny, as rounding's roots and their neighbours are."""
-    sizes = np.abs(verdicts.eigenvalues)
-    largest = sizes.max(1, initial=0)
-    flat = ~(sizes.min(1, initial=np.inf) > _NEARLY_SINGULAR * largest)
-    degenerate = flat & (verdicts.kind >= RootKind.NON_HYPERBOLIC)
-    slow = (sizes < _LOST_BESIDE_ONE).any(1)
-    rare = (x[:, face.free & (kinds(space) != Kind.REAL)] < _LOST_BESIDE_ONE).any(1)
-    return degenerate | slow | rare
+    if not dimension(space, face):  # A corner is exact.
+        return np.zeros(len(x), bool)
+    # NumPy is slow to reduce a short last axis, so the roots are the last axis here.
+    sizes = np.abs(verdicts.eigenvalues.T, order="C")
+    least, largest = sizes.min(0), sizes.max(0)
+    false = (least <= _NEARLY_SINGULAR * largest) & (verdicts.kind >= RootKind.NON_HYPERBOLIC)
+    for state in np.flatnonzero(face.free & (kinds(space) != Kind.REAL)):
+        false |= x[:, state] < _LOST_BESIDE_ONE
+    return false | (least < _LOST_BESIDE_ONE)
 
 
 def index_test_applies(space: Space, table: Face, box: Float[np.ndarray, "state 2"]) -> bool:
@@ -59,12 +64,15 @@ def index(
     In a bounded population these sum to 1 (Hofbauer's index theorem). A degenerate root has no
     sign, and its NaN excuses the point from that test.
     """
-    growing = verdicts.eigenvalues.real > 0
-    invaded = (verdicts.jacobian.diagonal(0, 1, 2)[:, ~face.free] >= 0).any(1)
+    growing = np.greater(verdicts.eigenvalues.real.T, 0, order="C")
+    invaded = np.zeros(len(verdicts.kind), bool)
+    for state in (absent := np.flatnonzero(~face.free)):
+        invaded |= verdicts.jacobian[:, state, state] >= 0
     hyperbolic = verdicts.kind < RootKind.NON_HYPERBOLIC if hyperbolic is None else hyperbolic
-    if (~face.free).sum() > 1:  # Life stages may invade together, though none does alone.
-        rows = np.flatnonzero(hyperbolic & ~invaded & growing.any(1))
-        absent = verdicts.jacobian[rows][:, ~face.free][:, :, ~face.free]
-        fed = (absent > 0).any((1, 2))
-        invaded[rows[fed]] = (np.linalg.eigvals(absent[fed]).real > 0).any(1)
-    return np.where(hyperbolic, np.where(growing, -1, 1).prod(1) * ~invaded, np.nan)
+    if len(absent) > 1:  # Life stages may invade together, though none does alone.
+        rows = np.flatnonzero(hyperbolic & ~invaded & growing.any(0))
+        block = verdicts.jacobian[np.ix_(rows, absent, absent)]
+        fed = (block > 0).any((1, 2))
+        invaded[rows[fed]] = (np.linalg.eigvals(block[fed]).real > 0).any(1)
+    odd = np.logical_xor.reduce(growing, axis=0)
+    return np.where(hyperbolic, (1 - 2.0 * odd) * ~invaded, np.nan)

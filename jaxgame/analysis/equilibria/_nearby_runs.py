@@ -70,6 +70,8 @@ class Departure(NamedTuple):
     """The distance at which it has left."""
     rate: Float[Any, ""]
     """The size of the fastest terms at the root."""
+    exposure: Float[Any, ""]
+    """The part of their rounding that reaches the directions in which the run may rest."""
 
 
 class Path(NamedTuple):
@@ -103,7 +105,7 @@ class Excursion:
         """The speed that rounding could cause. A flat root's rate shows only further out."""
         outer = point.around.velocity(point.u * (point.far / _distance(point.u)))
         rate = _distance(outer) / point.far
-        return _DRIFT * jnp.maximum(point.rate, jnp.where(rate < jnp.inf, rate, 0))
+        return _DRIFT * point.exposure * jnp.maximum(point.rate, jnp.where(rate < jnp.inf, rate, 0))
 
     def _last_time(self, point: Departure) -> Array:
         return HOME * _distance(point.u) / self._drift(point)

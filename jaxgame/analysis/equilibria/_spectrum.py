@@ -102,7 +102,7 @@ class Slopes(NamedTuple):
     noise: Float[Array, "*stack"]
     """The rounding error of invasion rates, which moving the root would not show."""
     velocity: Any = None
-    """The field at the root, which shows an inflow to an absent type."""
+    """The field at the root, to show an inflow to an absent type. None with per-capita rates."""
 
 
 def slopes(model: Model, x: Float[Array, " state"], error: Float[Array, " state"]) -> Slopes:
@@ -110,10 +110,10 @@ def slopes(model: Model, x: Float[Array, " state"], error: Float[Array, " state"
     time = jnp.zeros((), x.dtype)
     with_value = jax.jacfwd(lambda y: (field(model, time, y),) * 2, has_aux=True)
     pair, velocities = jax.vmap(with_value)(jnp.stack([x, x + error]))
-    noise = jnp.zeros(())
-    if has_per_capita(model):
-        noise = ROUNDING * jnp.max(sensitivity(model, lambda m: rates(m, time, x)))
-    return Slopes(pair[0], pair[1], noise, velocities[0])
+    if not has_per_capita(model):
+        return Slopes(pair[0], pair[1], jnp.zeros(()), velocities[0])
+    noise = ROUNDING * jnp.max(sensitivity(model, lambda m: rates(m, time, x)))
+    return Slopes(pair[0], pair[1], noise)
 
 
 class _Spectra(NamedTuple):

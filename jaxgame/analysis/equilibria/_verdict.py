@@ -36,7 +36,7 @@ from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes, classify, sl
 from jaxgame.analysis.equilibria._starts import ordinary_sizes
 from jaxgame.lanes._loop import Direct, Loop, unpacked
 from jaxgame.lanes._points import repeated, rows_of, shared
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, has_per_capita
 from jaxgame.models._space import Kind, Space, blocks, bounded_above, kinds, limits
 
 Run = Callable[[Loop, Any], Any]
@@ -53,6 +53,10 @@ _FURTHER, _WIDEST_SWING, _SWINGS = 3e-3, 3e-2, 10
 _TREND = 1.2
 # Runs start along each axis, both ways, and in this many other directions.
 _OTHER_DIRECTIONS = 8
+# An invasion rate below this part of the fastest terms is zero.
+_NO_INVASION = 1e-12
+# Estimates of what rounding could do to a run are multiplied by this.
+_SAFETY = 10
 # So many runs are held in memory at a time.
 _RUNS_AT_ONCE = 2**17
 
@@ -61,8 +65,6 @@ _RUNS_AT_ONCE = 2**17
 _WIDE_TURN, _TIGHT_TURN = 0.1, 0.01
 # An orbit has closed if its radius changes by less than this part in a turn.
 _CLOSED = 1e-8
-# The rounding in its eigenvalues' real part may add so many times what that would cause.
-_SAFETY = 10
 _STEPS_IN_A_TURN, _MOST_STEPS_OF_TURNS = 48, 50_000
 # The other modes are given this many e-folds to die away.
 _E_FOLDS = 20
@@ -193,19 +195,29 @@ class Judge:
         rate = np.nan_to_num(terms + found.noise / ROUNDING, nan=0, posinf=0)
         # A slope that is infinite on an edge says nothing of the rounding beside it.
         rate = np.where(rate < 1 / FROM_ABSENT**0.5, rate, 0)
+        # Where only absent types are neutral, per-capita rates round in proportion to them.
+        invasion = np.abs(found.jacobian.diagonal(0, 1, 2)[:, ~face.free])
+        neutral = (invasion <= _NO_INVASION * rate[:, None]).sum(1)
+        zero = tally(self.coords, face.free, found).zero
+        rare = has_per_capita(roots.model) & (neutral > 0) & (neutral == zero)
 
-        near = self._excursions(around, rate, *np.outer([_NEAR, _FAR], np.ones(len(rate))))
+        near = self._excursions(around, rate, rare, *np.outer([_NEAR, _FAR], np.ones(len(rate))))
         rests_away = (near.end == End.AT_REST) & (np.abs(near.u).max(-1) > _AWAY)
         fate = np.where(rests_away.any(1), Fate.UNSTABLE, _fate(near))
         swing = near.farthest.max(1) / _NEAR
         further = np.minimum(_FURTHER, _WIDEST_SWING / swing)
         if (again := (fate == Fate.UNDECIDED) & (further > _NEAR)).any():
-            some = rows_of((around, rate, further, _SWINGS * swing * further), again)
+            some = rows_of((around, rate, rare, further, _SWINGS * swing * further), again)
             fate[again] = _fate(self._excursions(*some))
         return fate
 
     def _excursions(
-        self, around: Neighbourhood, rate: np.ndarray, distance: np.ndarray, far: np.ndarray
+        self,
+        around: Neighbourhood,
+        rate: np.ndarray,
+        rare: np.ndarray,
+        distance: np.ndarray,
+        far: np.ndarray,
     ) -> Path:
         """A run in each direction from each root. The leading axes are (root, direction)."""
         directions, ends = _directions(self.coords.size), limits(self.coords.space)
@@ -214,12 +226,15 @@ class Judge:
         room = np.take_along_axis(ends - around.x[..., None], states[..., None], 1)
         room = (room * around.dual.max(2)[..., None]).swapaxes(1, 2)
         starts = _within(self.coords.space, around, distance[:, None, None] * directions)
+        exposure = np.where(rare, _SAFETY * distance, 1)
 
         pieces, step = [], max(1, _RUNS_AT_ONCE // len(directions))
         for begin in range(0, len(rate), step):
             u = starts[begin : begin + step].reshape(-1, self.coords.size)
             rows = begin + np.arange(len(u)) // len(directions)
-            point = Departure(rows_of(around, rows), u, room[rows], far[rows], rate[rows])
+            point = Departure(
+                rows_of(around, rows), u, room[rows], far[rows], rate[rows], exposure[rows]
+            )
             pieces.append(self.run(Excursion(), point))
         parts = (np.concatenate(part) for part in zip(*pieces, strict=True))
         return Path(*(a.reshape(len(rate), len(directions), *a.shape[1:]) for a in parts))
