@@ -22,7 +22,7 @@ from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
 from jaxgame.models._model import Model
 from jaxgame.models._traits import replacement_of
-from jaxgame.stochastic._invalid_rates import InvalidRate, check_rates
+from jaxgame.stochastic._invalid_rates import InvalidRate, broken_bound, check_rates
 from jaxgame.stochastic._run_arguments import checked_rtol, checked_seed, concrete
 from jaxgame.stochastic.exact._first_passage import Exact, exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
@@ -54,8 +54,8 @@ class FixationResult:
         runs: How many runs were made, 0 if exact.
         cut_off: How many of them were stopped by a limit.
         status: `OK`, or why runs were cut off.
-        truncation_error: If exact, the relative change in the results when the lattice was last
-            enlarged; 0 if it held every state.
+        truncation_error: If exact, an estimate of the largest relative error in the results from
+            leaving out high counts; 0 if none were left out.
 
     Examples:
         Of two individuals that only die, the first goes after 1/2 and the second after 1 more:
@@ -248,6 +248,8 @@ def _simulated(
     model: JumpModel, x0: Any, seed: int, budget: RunBudget, threads: int | None
 ) -> FixationResult:
     start, run = _start(model, x0), runner(model, threads)
+    if (broken := broken_bound(model, start, budget.t1)) is not None:
+        raise InvalidRate(broken)
 
     def simulate(budget: RunBudget) -> dict[str, Any]:
         found = {
@@ -258,6 +260,8 @@ def _simulated(
         if found["status"] == Status.INVALID_RATE:
             if not model._has_bound:  # Otherwise the rates depend on a time that is unknown here.
                 check_rates(model, counts[None], np.asarray(model.rates(0.0, counts))[None])
+            elif (broken := broken_bound(model, counts, budget.t1)) is not None:
+                raise InvalidRate(broken)
             raise InvalidRate(f"{found['why']} One was at the counts {counts.tolist()}.")
         return found
 

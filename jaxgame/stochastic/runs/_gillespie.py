@@ -11,10 +11,8 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import depends_on_time
+from jaxgame.stochastic._invalid_rates import BOUND_ROUNDING
 from jaxgame.stochastic.runs._philox import exponential, uniforms
-
-# A sum of rates may pass a bound that is exact on paper by this much.
-_ROUNDING = 1e-12
 
 
 class Run(NamedTuple):
@@ -62,6 +60,16 @@ class Stop(NamedTuple):
     """No reaction is possible."""
 
 
+def _checked_time(now: Array, event: Array, until: Array, draw: Array) -> Array:
+    """When to hold the rates against the bound: at the event, or if none comes, at a random time.
+
+    A bound near zero draws no event, so would otherwise never be found out.
+    """
+    # Without an end there is no scale of time. The odds, squared, spread over many powers of ten.
+    wait = jnp.where(until < jnp.inf, draw * (until - now), (draw / (1 - draw)) ** 2)
+    return jnp.where(event < until, event, now + wait)
+
+
 @dataclasses.dataclass(frozen=True)
 class Gillespie:
     """Two events a step, since a block of random bits serves two.
@@ -90,7 +98,7 @@ class Gillespie:
         if self.thinned:
             total: Any = model._bound(x)
             t = state.t + exponential(wait) / jnp.abs(total)
-            rates = model.rates(t, x)
+            rates = model.rates(_checked_time(state.t, t, self._until(run, state), pick), x)
             sums, change = jnp.cumsum(rates), np.zeros(len(x))
         else:
             rates = model.rates(state.t, x)
@@ -109,8 +117,8 @@ class Gillespie:
             late = ~(t < self._until(run, state))
             valid &= (total >= 0) & (late | (x + change >= 0).all())
             fits = (rates >= 0).all()
-            if self.thinned:  # These rates are at the event's time, which may lie past the end.
-                fits = late | (fits & (sums[-1] <= total * (1 + _ROUNDING)))
+            if self.thinned:
+                fits &= sums[-1] <= total * (1 + BOUND_ROUNDING)
             valid &= fits
         return t, change, valid
 

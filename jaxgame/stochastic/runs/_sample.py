@@ -16,7 +16,7 @@ from jaxgame.common._types import State, Times
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._model import Model
-from jaxgame.stochastic._invalid_rates import check_rates
+from jaxgame.stochastic._invalid_rates import BOUND_RULE, broken_bound, check_rates
 from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete, times
 from jaxgame.stochastic.runs._batches import (
     default_cap,
@@ -159,6 +159,7 @@ def sample(
     models, starts = one_point(model), start[None]
     key = keys(checked_seed(seed), models, starts)
 
+    broken = None
     if exact:
         fresh = new_runs(
             models, key, starts, np.arange(runs), max_events=max_events, max_count=max_count
@@ -168,6 +169,9 @@ def sample(
         else:
             stop, x = _in_legs(runner(model, threads), fresh, ts)
         status, events = stop.status, stop.events
+        if (broken := broken_bound(model, start, ts[-1])) is not None:
+            # The runs that did not meet the fault have missed events all the same.
+            status, x[:, ts > 0] = np.full(runs, Status.INVALID_RATE), np.nan
     else:
         from jaxgame.stochastic.runs._diffusion import (  # diffrax is slow to load.
             diffuse,
@@ -187,7 +191,12 @@ def sample(
         )
     if status.any():
         why = explain(Counter(status.tolist()), runs)
-        warnings.warn(f"{why} They are NaN from then on.", stacklevel=3)
+        why = f"{why} They are NaN from then on."
+        if broken is not None:
+            why = f"{broken} Every run is NaN."
+        elif exact and model._has_bound and (status == Status.INVALID_RATE).any():
+            why = f"{why} {BOUND_RULE} If it is not, the other runs are wrong too."
+        warnings.warn(why, stacklevel=3)
     return Sample(
         t=ts,
         x=x,
