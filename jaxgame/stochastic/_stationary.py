@@ -21,16 +21,10 @@ from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic._invalid_rates import InvalidRate
 from jaxgame.stochastic._run_arguments import checked_cap, checked_rtol, checked_seed, concrete
 from jaxgame.stochastic.exact import _birth_death
-from jaxgame.stochastic.exact._elimination import Elimination, within
-from jaxgame.stochastic.exact._markov_chain import (
-    MAX_STATES,
-    NEAR_OVERFLOW,
-    RTOL,
-    Chain,
-    Lattice,
-    Solved,
-)
-from jaxgame.stochastic.exact._master import Distribution, summary
+from jaxgame.stochastic.exact._caps import converge
+from jaxgame.stochastic.exact._elimination import Elimination, aligned, time_within
+from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Chain, Lattice, Solved
+from jaxgame.stochastic.exact._master import Distribution, moments, summary
 from jaxgame.stochastic.exact._rare_mutation import log_invasions, time_shares
 from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, recorded, runner
 from jaxgame.stochastic.runs._philox import keys
@@ -161,8 +155,8 @@ def stationary(
         max_events: The most events in a run.
         max_count: The largest total in a run, as for `sample`.
         threads: How many threads simulate. The default is one for each core.
-        rtol: If exact, the relative change in the mean, from keeping more states, at which to
-            stop. The last change is the result's `truncation_error`.
+        rtol: If exact, the `truncation_error` at which to stop: the relative error in the means
+            and the variances.
         max_states: If exact, the most states to use.
 
     Returns:
@@ -244,17 +238,18 @@ def _exact(
         sources, targets = chain.matrix.nonzero()
         lasting = ~np.isin(group, group[sources[group[sources] != group[targets]]])
         # A class may be closed only because a cap stops its growth. Then ask for higher caps.
-        if (pressed := lasting @ chain.drift > 0).any():
-            return Solved(np.zeros(0), pressed * 1.0)
+        if (pressed := chain.pressing(lasting)).share.any():
+            return Solved(np.zeros(0), pressed)
         if len(np.unique(group[lasting])) > 1:
             raise _no_long_run("ends in one of several ways")
         if not chain.counts[lasting].any():
             raise _no_long_run("dies out")
         p, rows = np.zeros(len(lasting)), np.flatnonzero(lasting)
         p[rows] = _balance(chain.matrix[rows][:, rows], lattice.max_states)
-        return Solved(p @ chain.counts, chain.crowding(p), p)
+        means, variances = moments(chain.counts, p)
+        return Solved(means, chain.crowding(p), p, variances)
 
-    chain, solved, error = lattice.converge(model, x0, solve, rtol)
+    chain, solved, error = converge(lattice, model, x0, solve, rtol)
     return chain.counts, solved.probability, error
 
 
@@ -264,9 +259,11 @@ def _balance(matrix: Any, max_states: int) -> np.ndarray:
     if n == 1:
         return np.ones(1)
     for last_try in (False, True):
-        away, spent = np.arange(n) != home, np.ones(n)
-        spent[away] = within(matrix, away, max_states).time_spent(matrix[[home]].toarray()[0, away])
-        if spent.max() < NEAR_OVERFLOW:
+        away, spent, powers = np.arange(n) != home, np.ones(n), np.zeros(n, int)
+        leaving_home = matrix[[home]].toarray()[0, away]
+        spent[away], powers[away] = time_within(matrix, away, leaving_home, max_states)
+        if np.isfinite(spent).all():
+            spent = aligned(spent, powers)[0]
             return spent / spent.sum()
         if not last_try:  # That state is too rare. A slow leak shows where the chain stays.
             leak = np.full(n, _LEAK * matrix.max())

@@ -2,10 +2,12 @@
 
 Here a *state* is one combination of counts. `_markov_chain` lists those that can be reached. A
 `Lattice` knows a kind of model's conservation laws, and builds a `Chain` for given parameters
-within *caps*: limits on the counts. *Crowding* is the share of jumps that a cap stops. The caps are
-raised until it is negligible and the answer has stopped changing, and the last change is the
-*truncation error*.
+within *caps*: limits on the counts. *Crowding* is the share of jumps that a cap stops. A *mode* is
+a peak of the distribution, and the *truncation error* is what the caps leave in an answer.
 
+- `_caps` raises the caps until they no longer matter, and estimates that error.
+- `_far_modes` tells it which modes outside the caps must be held. `_drift` finds them, and
+  `_action` weighs them.
 - `_elimination` gives the mean time spent in each state before the chain leaves a set, by Gaussian
   elimination without subtraction. Most other answers are sums of those times.
 - `_first_passage` gets fixation from it, with derivatives by a complex step.

@@ -6,6 +6,7 @@ are positive, and every result is accurate relative to its own size. Here the st
 into a band and eliminated a block at a time, so that matrix products do most of the work.
 """
 
+import contextlib
 from typing import Any
 
 import jax
@@ -14,12 +15,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxgame.stochastic.exact._markov_chain import TooLarge
+from jaxgame.stochastic.exact._markov_chain import NEAR_UNDERFLOW, TooLarge
 
 # States eliminated at once. More puts more work into matrix products, but widens the band.
 _BLOCK = 48
 # The factors may hold this many numbers for each state that `max_states` allows.
 _NUMBERS_PER_STATE = 128
+# Two sums of the same times that differ by more than this share differ by more than rounding.
+_SAME = 1e-12
+# The power of two that stands for zero.
+_NO_POWER = -(2**30)
 
 
 @jax.jit
@@ -44,12 +49,17 @@ class Elimination:
         matrix: The rates between its states, sparse.
         leaving: The rate at which each state leaves the chain.
         max_states: The user's limit, which also bounds the memory of the factors.
+        exits_last: Begin with the states that are farthest from leaving. The band may be wider,
+            but each pivot holds the rate of a single jump, so none underflows.
     """
 
-    def __init__(self, matrix: Any, leaving: np.ndarray, max_states: int):
+    def __init__(self, matrix: Any, leaving: np.ndarray, max_states: int, exits_last: bool = False):
         n = len(leaving)
         links = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), (n, n))
         self._order = csgraph.reverse_cuthill_mckee(links + links.T, symmetric_mode=True)
+        if exits_last:
+            jumps = csgraph.dijkstra(links.T, indices=np.flatnonzero(leaving), min_only=True)
+            self._order = self._order[np.argsort(-jumps[self._order], kind="stable")]
         self._size = -(-n // _BLOCK) * _BLOCK
         place = np.argsort(self._order)
         entries = matrix.tocoo()
@@ -103,8 +113,64 @@ class Elimination:
         spent[self._order] = x[: len(start)]
         return spent
 
+    def scaled_time_spent(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`time_spent` as numbers, and the powers of two by which to multiply them.
 
-def within(matrix: Any, inside: np.ndarray, max_states: int) -> Elimination:
+        A valley of 1e-400 between two modes underflows in `time_spent`, and all beyond it is lost.
+        Here each block has a power of its own. The numbers are NaN if that is not enough.
+        """
+        plain = self.time_spent(start)
+        if np.isfinite(plain).all() and plain.real.min() > NEAR_UNDERFLOW:
+            return plain, np.zeros(len(plain), int)
+        x, powers = np.zeros(self._size, plain.dtype), np.zeros(self._size, int)
+        x[: len(start)] = start[self._order]
+        too_wide = False
+        with np.errstate(all="ignore"):
+            for own, rest, _, onward, _ in self._blocks:
+                front = slice(own.start, rest.stop)
+                x[front], powers[front] = aligned(x[front], powers[front])
+                x[rest] += x[own] @ onward
+            for own, rest, sojourns, _, inward in reversed(self._blocks):
+                front = slice(own.start, rest.stop)
+                near, powers[own] = aligned(x[front], powers[front])
+                too_wide |= ((x[rest].real > 0) & (near[_BLOCK:].real < NEAR_UNDERFLOW)).any()
+                x[own] = (near[:_BLOCK] + near[_BLOCK:] @ inward) @ sojourns
+            place = np.argsort(self._order)
+            x, powers = x[place], powers[place]
+            # The factors have no powers. So if the times on one front span more than a float does,
+            # a jump across it may have underflowed, and what the powers have added is in doubt.
+            if too_wide and not abs(ldexp(x, powers).sum() / plain.sum() - 1) < _SAME:
+                x[:] = np.nan
+        return x, powers
+
+
+def ldexp(x: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """`x` times two to the `powers`. Unlike NumPy's, it takes complex numbers."""
+    with np.errstate(all="ignore"):
+        real = np.ldexp(x.real, powers)
+        return real + 1j * np.ldexp(x.imag, powers) if np.iscomplexobj(x) else real
+
+
+def aligned(x: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, int]:
+    """The same numbers with one power of two, such that the largest is about 1."""
+    top = np.where(x.real > 0, powers + np.frexp(x.real)[1], _NO_POWER).max()
+    return ldexp(x, powers - top), top
+
+
+def within(
+    matrix: Any, inside: np.ndarray, max_states: int, exits_last: bool = False
+) -> Elimination:
     """The factors for the states marked `inside`, which the chain leaves for any other."""
     rows = matrix[np.flatnonzero(inside)]
-    return Elimination(rows[:, np.flatnonzero(inside)], rows @ ~inside, max_states)
+    return Elimination(rows[:, np.flatnonzero(inside)], rows @ ~inside, max_states, exits_last)
+
+
+def time_within(
+    matrix: Any, inside: np.ndarray, start: np.ndarray, max_states: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `scaled_time_spent` in the states marked `inside`, from `start` on those states."""
+    spent, powers = within(matrix, inside, max_states).scaled_time_spent(start)
+    if not np.isfinite(spent).all():
+        with contextlib.suppress(TooLarge):
+            return within(matrix, inside, max_states, exits_last=True).scaled_time_spent(start)
+    return spent, powers

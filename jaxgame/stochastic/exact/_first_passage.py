@@ -1,6 +1,7 @@
 """Exact fixation probabilities and mean times, from the master equation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,17 @@ from jaxgame.common._errors import SolveError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic.exact import _birth_death
-from jaxgame.stochastic.exact._elimination import within
-from jaxgame.stochastic.exact._markov_chain import NEAR_UNDERFLOW, Chain, Lattice, Solved, reached
+from jaxgame.stochastic.exact._caps import converge
+from jaxgame.stochastic.exact._elimination import ldexp, time_within
+from jaxgame.stochastic.exact._markov_chain import (
+    NEAR_UNDERFLOW,
+    TINY,
+    Chain,
+    Crowding,
+    Lattice,
+    Solved,
+    reached,
+)
 
 # The greatest relative change that a complex step makes in a rate. Its error is the square of this.
 _COMPLEX_STEP = 1e-14
@@ -38,10 +48,18 @@ def stages(x0: np.ndarray) -> tuple[Any, int, int]:
     return np.maximum(present, min(x0.shape[-1], 2)), 2, 1
 
 
-def _passage(
-    chain: Chain, start: np.ndarray, stop: np.ndarray, max_states: int
-) -> tuple[np.ndarray, Any, np.ndarray]:
-    """Where the chain first meets `stop`, the mean time until then, and the caps' crowding."""
+class _Passage(NamedTuple):
+    """The way from a start to a set of states."""
+
+    arrival: np.ndarray
+    """The chance that each state is the first of the set to be met; NaN if the time overflows."""
+    time: Any
+    crowding: Crowding
+    stopped: float
+    """The mean number of jumps that the caps stop on the way."""
+
+
+def _passage(chain: Chain, start: np.ndarray, stop: np.ndarray, max_states: int) -> _Passage:
     # The rates are complex when they carry a derivative, hence `abs` and `.real`.
     graph = sparse.diags_array(~stop * 1.0) @ abs(chain.matrix)
     graph.eliminate_zeros()
@@ -50,42 +68,49 @@ def _passage(
     inside = visited & ~trapped
     spent = np.zeros(len(stop), chain.matrix.dtype)
     if inside.any():
-        spent[inside] = within(chain.matrix, inside, max_states).time_spent(start[inside])
+        spent[inside] = ldexp(*time_within(chain.matrix, inside, start[inside], max_states))
     with np.errstate(all="ignore"):
-        time = spent.sum()
+        time, stopped = spent.sum(), (spent.real @ chain.blocked).sum()
     # A cap can make a trap of states that the population would grow out of.
-    pressed = (trapped @ chain.drift > 0) * 1.0
+    pressed = chain.pressing(trapped)
     if not np.isfinite(time):
-        return np.full(len(stop), np.nan), np.inf, pressed
+        return _Passage(np.full(len(stop), np.nan), np.inf, pressed, 0.0)
     arrival = (start + chain.matrix.T @ spent) * stop
-    return arrival, np.inf if trapped.any() else time, np.maximum(chain.crowding(spent), pressed)
+    crowding = chain.crowding(spent).worse(pressed)
+    return _Passage(arrival, np.inf if trapped.any() else time, crowding, stopped)
 
 
 def _solve(chain: Chain, x0: np.ndarray, extinction: bool, max_states: int) -> Solved:
     """The values of an `Exact` on one chain. Each stage starts from where the last one ended."""
     present = np.count_nonzero(chain.counts, axis=1)
     absorbed, fixed, extinct = stages(x0)
-    alone = len(x0) == 1
-    arrival, absorption_time, crowding = _passage(
-        chain, chain.start, present < absorbed, max_states
-    )
-    if alone:
-        return Solved(np.array([x0[0] > 0, absorption_time, absorption_time]), crowding)
-    time = absorption_time
-    if absorbed > fixed and not np.isnan(arrival).any():
-        arrival, more, crowded = _passage(chain, arrival, present < fixed, max_states)
-        time, crowding = time + more, np.maximum(crowding, crowded)
+    first = _passage(chain, chain.start, present < absorbed, max_states)
+    # No mode can add to a time that is infinite already.
+    fewest = absorbed if np.isfinite(first.time) else len(x0) + 1
+    if len(x0) == 1:
+        values = np.array([x0[0] > 0, first.time, first.time])
+        return Solved(values, first.crowding, fewest=fewest, stakes=np.zeros(1))
+    passages = [first]
+    if absorbed > fixed and not np.isnan(first.arrival).any():
+        passages.append(_passage(chain, first.arrival, present < fixed, max_states))
+    arrival = passages[-1].arrival
     if np.isnan(arrival).any():
         raise SolveError(
             "The types coexist for longer than a float can hold (1e308), so which of them fixes "
             "cannot be computed. Use a smaller population or weaker selection."
         )
-    probability = arrival @ (chain.counts > 0)
+    probability, time = arrival @ (chain.counts > 0), np.nan
+    stopped = sum(passage.stopped for passage in passages)
     if extinction:
-        _, more, crowded = _passage(chain, arrival, present < extinct, max_states)
-        time, crowding = time + more, np.maximum(crowding, crowded)
+        passages.append(_passage(chain, arrival, present < extinct, max_states))
+        time = sum(passage.time for passage in passages)
+    with np.errstate(over="ignore"):
+        stakes = stopped / np.maximum(probability.real, TINY)
     return Solved(
-        np.array([*probability, absorption_time, time if extinction else np.nan]), crowding
+        np.array([*probability, first.time, time]),
+        functools.reduce(Crowding.worse, (passage.crowding for passage in passages)),
+        fewest=extinct if np.isfinite(time) else fewest,
+        stakes=stakes,
     )
 
 
@@ -144,13 +169,16 @@ def exact_fixation(
     def solve(chain: Chain) -> Solved:
         return _solve(chain, x0, extinction and not immortal, lattice.max_states)
 
-    chain, (values, _, _), error = lattice.converge(model, x0, solve, rtol)
+    chain, solved, error = converge(lattice, model, x0, solve, rtol)
+    values = solved.values
     replacement = replacement_of(model)
     must_fix = replacement is not None and not replacement.can_stall
     if must_fix and values[:-2].sum() < 1 - _SHORTFALL:
         raise SolveError("Selection is so strong that rates underflow to zero. Lower `selection`.")
-    if immortal:
+    if immortal or solved.escaping:
         values[-1] = np.inf
+    if solved.escaping >= stages(x0)[0]:
+        values[-2] = np.inf
 
     def derivative(tangent: Any) -> np.ndarray:
         slopes = lattice.rates(model, chain.counts, tangent)

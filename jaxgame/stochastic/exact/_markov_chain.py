@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,35 +22,34 @@ from jaxgame.stochastic._invalid_rates import check_rates
 
 MAX_STATES = 1_000_000
 RTOL = 1e-9
-# Rates are evaluated this many states at a time, so that one compilation serves every lattice.
-_CHUNK = 1024
+CHUNK = 1024
+"""Rates are evaluated this many states at a time, so that one compilation serves every lattice."""
 
-# Float64 reaches from 1e-308 to 1e308. These leave room to sum or scale such numbers.
+# Float64 reaches from 1e-308 to 1e308. This leaves room to sum or scale such numbers.
 NEAR_UNDERFLOW = 1e-290
-NEAR_OVERFLOW = 1e290
 TINY = 1e-300
 """What stands in for zero in a divisor, and below which a probability is dropped."""
 
 # Counts are worked out from the conservation laws in floats. This near to whole, they are whole.
 _WHOLE = 1e-4
-# A cap is too low while it stops more than this share of `rtol` of all jumps.
-_CROWDED = 0.1
 FAR_TOO_LOW = 1e-4
 """The share of jumps, or of probability, lost at a cap that calls for a large rise in it."""
-# The factors by which caps rise. Large ones waste states, and small ones solves.
 LARGE_RISE = 1.5
-_SMALL_RISE = 1.2
-_CONFIRMING_RISE = 1.1
+"""The factor of that rise. A larger one wastes states, and a smaller one solves."""
 
 
 class TooLarge(InputError):
     """An exact method would pass its limit."""
 
-    def __init__(self, need: str):
+    def __init__(
+        self,
+        need: str,
+        why: str = "The population is too large for an exact answer, or grows without bound.",
+    ):
+        self.need = need
         super().__init__(
-            f"The master equation needs {need}. The population is too large for an exact answer, "
-            "or grows without bound. Simulate it (`jg.sample`, or `method='gillespie'`), lower "
-            "its scale, or raise `max_states`."
+            f"The master equation needs {need}. {why} Simulate it (`jg.sample`, or "
+            "`method='gillespie'`), lower its scale, or raise `max_states`."
         )
 
 
@@ -89,8 +87,24 @@ def reached(graph: Any, sources: np.ndarray) -> np.ndarray:
     """Which states can be reached from those marked in `sources`."""
     if not sources.any():
         return sources
+    if sources.sum() == 1:  # The usual case, for which SciPy has a quicker search.
+        found = csgraph.breadth_first_order(graph, sources.argmax(), return_predecessors=False)
+        return np.bincount(found, minlength=len(sources)) > 0
     steps = csgraph.dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
     return np.isfinite(steps)
+
+
+class Crowding(NamedTuple):
+    """How a population meets each cap."""
+
+    share: Float[np.ndarray, " cap"]
+    """The share of its count's jumps that the cap stops; 1 if the population presses on it."""
+    fall: Float[np.ndarray, " cap"]
+    """About how much the logarithm of that share would fall if the cap were one higher."""
+
+    def worse(self, other: "Crowding") -> "Crowding":
+        """For each cap, the one of two that has the larger share."""
+        return Crowding(*np.where(self.share >= other.share, self, other))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,17 +121,28 @@ class Chain:
     """The rate of the jumps that each cap stops, by state."""
     drift: Float[np.ndarray, "state cap"]
     """The drift towards each cap, in the states where it stops a jump."""
+    moves: Float[np.ndarray, "reaction cap"]
+    """What each reaction adds to the count that each cap limits."""
 
     @functools.cached_property
     def matrix(self) -> Any:
         """The rate from each state to each other."""
         return _matrix(self.rates, self.targets)
 
-    def crowding(self, time_spent: np.ndarray) -> np.ndarray:
-        """The share of jumps that each cap stops; 1 where the population presses against it."""
+    def crowding(self, time_spent: np.ndarray) -> Crowding:
+        """How much the caps matter to a population that spends these times in the states."""
         weights = time_spent.real / max(time_spent.real.max(initial=0), TINY)
-        share = weights @ self.blocked / max(weights @ self.rates.real.sum(1), TINY)
-        return np.where(weights @ self.drift > 0, 1.0, share)
+        jumps = weights @ self.rates.real @ (self.moves != 0)
+        share = weights @ self.blocked / np.maximum(jumps, TINY)
+        up, drift = (weights * self.blocked.sum(1)) @ (self.blocked > 0), weights @ self.drift
+        # For jumps of one, a tail falls by the ratio of the rates down and up.
+        fall = np.log(up - np.minimum(drift, 0) + TINY) - np.log(up + TINY)
+        return Crowding(np.where(drift > 0, 1.0, share), fall)
+
+    def pressing(self, trapped: np.ndarray) -> Crowding:
+        """The crowding in states that the chain never leaves, though it may be for a cap alone."""
+        pressed = trapped @ self.drift > 0
+        return Crowding(pressed * 1.0, np.where(pressed, 0, np.inf))
 
 
 def _matrix(rates: np.ndarray, targets: np.ndarray) -> Any:
@@ -127,11 +152,22 @@ def _matrix(rates: np.ndarray, targets: np.ndarray) -> Any:
 
 
 class Solved(NamedTuple):
-    """An answer on one chain: the numbers that must converge, `Chain.crowding`, and the rest."""
+    """An answer on one chain, and what a mode outside the caps could do to it."""
 
     values: np.ndarray
-    crowding: np.ndarray
+    """The numbers that must converge."""
+    crowding: Crowding
     probability: Any = None
+    variances: np.ndarray = np.zeros(0)
+    """They converge with the `values`, but later."""
+    fewest: int = 0
+    """Time counts towards the values while at least so many types live."""
+    lifetime: float = np.inf
+    """A mode that lasts longer than this takes over, however rarely it is reached."""
+    stakes: np.ndarray | None = None
+    """For each type, the relative rise in its chance to fix if each stopped jump made it fix."""
+    escaping: int = 0
+    """The most types with which a run can leave the caps and grow for ever. `converge` sets it."""
 
 
 class Lattice:
@@ -153,15 +189,15 @@ class Lattice:
         """Whether two types of a fixed total trade one individual at a time."""
         self._code = fingerprint(model)
         # The free counts are a largest set whose changes are linearly independent.
-        self._free: list[int] = []
+        self.free: list[int] = []
         for i in range(len(model.states)):
-            if np.linalg.matrix_rank(self.changes[:, [*self._free, i]]) > len(self._free):
-                self._free.append(i)
-        self._basis = (np.linalg.pinv(self.changes[:, self._free]) @ self.changes).round(12)
+            if np.linalg.matrix_rank(self.changes[:, [*self.free, i]]) > len(self.free):
+                self.free.append(i)
+        self.basis = (np.linalg.pinv(self.changes[:, self.free]) @ self.changes).round(12)
         """How all counts change when one free count rises by 1 and the other free ones stay."""
-        free = np.eye(len(model.states))[self._free]
-        self._gauges = np.vstack([free, free.sum(0)]).T
-        """`counts @ _gauges` is what the caps limit: each free count, and then their sum."""
+        free = np.eye(len(model.states))[self.free]
+        self.gauges = np.vstack([free, free.sum(0)]).T
+        """`counts @ gauges` is what the caps limit: each free count, and then their sum."""
 
     def rates(
         self, model: JumpModel, counts: np.ndarray, tangent: Any = None, *, log: bool = False
@@ -177,7 +213,7 @@ class Lattice:
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         frame = _Frame(self._code, structure, others)
         evaluate = functools.partial(_evaluate, frame, function, arrays, tangent)
-        return in_blocks(evaluate, counts, _CHUNK)
+        return in_blocks(evaluate, counts, CHUNK)
 
     def line(self, total: float) -> np.ndarray:
         """Every split of `total` between two types, by the count of the first."""
@@ -188,10 +224,10 @@ class Lattice:
     def first_caps(self, x0: np.ndarray) -> np.ndarray:
         """Caps to start from."""
         if self.conserved:
-            return np.full(self._gauges.shape[1], x0.sum())
+            return np.full(self.gauges.shape[1], x0.sum())
         # The states number about the margin to the power of the free counts.
-        margin = 16 if len(self._free) < 4 else 4
-        return x0 @ self._gauges + margin + abs(self.changes).max()
+        margin = 16 if len(self.free) < 4 else 4
+        return x0 @ self.gauges + margin + abs(self.changes).max()
 
     def _check_size(self, states: float) -> None:
         if states > self.max_states:
@@ -200,11 +236,11 @@ class Lattice:
     def _points(self, x0: np.ndarray, caps: np.ndarray) -> np.ndarray:
         """The counts within the caps that keep the conservation laws, in lexical order."""
         # Begin with every free count at zero, and extend each point along one at a time.
-        points = (x0 - x0[self._free] @ self._basis)[None]
-        for j, step in enumerate(self._basis):
-            top = np.minimum(caps[j], caps[-1] - points[:, self._free].sum(1))
+        points = (x0 - x0[self.free] @ self.basis)[None]
+        for j, step in enumerate(self.basis):
+            top = np.minimum(caps[j], caps[-1] - points[:, self.free].sum(1))
             # A count that falls along this step, and that no later step raises, must last.
-            for k in np.flatnonzero((step < 0) & (self._basis[j:] <= 0).all(0)):
+            for k in np.flatnonzero((step < 0) & (self.basis[j:] <= 0).all(0)):
                 top = np.minimum(top, points[:, k] / -step[k])
             sizes = np.maximum(np.floor(top + _WHOLE) + 1, 0)
             self._check_size(sizes.sum())
@@ -216,7 +252,7 @@ class Lattice:
 
     def find(self, counts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The row of each wanted state among a chain's counts, or -1."""
-        have, want = (x[:, self._free].astype(np.int64) for x in (counts, wanted))
+        have, want = (x[:, self.free].astype(np.int64) for x in (counts, wanted))
         sizes = have.max(0) + 1
         if math.prod(sizes.tolist()) >= 2**62:
             raise TooLarge(f"a lattice of {len(sizes)} dimensions")
@@ -238,43 +274,10 @@ class Lattice:
         counts, rates = counts[kept], rates[kept]
         check_rates(model, counts, rates)
 
-        levels, moves = counts @ self._gauges, self.changes @ self._gauges
+        levels, moves = counts @ self.gauges, self.changes @ self.gauges
         blocked = np.zeros_like(levels)
         for rate, move in zip(rates.T, moves, strict=True):
             past = levels + move > caps  # A jump that passes several caps is shared among them.
             blocked += past * (rate / np.maximum(past.sum(1), 1))[:, None]
         drift = np.where(blocked > 0, rates @ moves, 0)
-        return Chain(counts, rates, targets, start[kept] * 1.0, blocked, drift)
-
-    def converge(
-        self, model: JumpModel, x0: np.ndarray, solve: Callable[[Chain], Solved], rtol: float
-    ) -> tuple[Chain, Solved, float]:
-        """Raise the caps until they stop almost nothing, and raising them all changes nothing.
-
-        Returns the last chain, its answer, and the relative change that the last rise made.
-        """
-        caps, before = self.first_caps(x0), None
-        while True:
-            chain = self.chain(model, x0, caps)
-            solved = solve(chain)
-            if not chain.blocked.any():
-                return chain, solved, 0.0
-            crowded = solved.crowding > _CROWDED * rtol
-            if crowded.any():
-                factor = np.where(solved.crowding > FAR_TOO_LOW, LARGE_RISE, _SMALL_RISE)
-                caps, before = np.where(crowded, np.ceil(caps * factor) + 2, caps), None
-                continue
-            if before is not None and (change := _change(before, solved.values)) <= rtol:
-                return chain, solved, change
-            caps, before = (
-                np.ceil(caps * _CONFIRMING_RISE) + 1 + abs(self.changes).max(),
-                solved.values,
-            )
-
-
-def _change(old: np.ndarray, new: np.ndarray) -> float:
-    """The largest relative difference. Equal infinities and NaNs count as none."""
-    differ = (old != new) & ~(np.isnan(old) & np.isnan(new))
-    with np.errstate(invalid="ignore"):
-        change = abs(old - new)[differ] / np.maximum(abs(old), abs(new))[differ]
-    return float(np.nan_to_num(change, nan=1.0).max(initial=0))
+        return Chain(counts, rates, targets, start[kept] * 1.0, blocked, drift, moves)

@@ -13,6 +13,7 @@ from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._model import Model
 from jaxgame.stochastic._run_arguments import checked_atol, checked_rtol, concrete, times
+from jaxgame.stochastic.exact._caps import converge
 from jaxgame.stochastic.exact._elimination import Elimination, within
 from jaxgame.stochastic.exact._first_passage import stages
 from jaxgame.stochastic.exact._markov_chain import (
@@ -34,6 +35,9 @@ _SETTLED = 1e-12
 # settle. One that loses more than `_FADING` is dropped once its probability is under `_FADED`.
 _FADING = 1e-6
 _FADED = 1e-100
+# The longest-lived mode wins however rarely it is reached, even if that chance underflows. So the
+# iteration starts with this much in every state.
+_TRACE = 1e-200
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +51,9 @@ class Distribution:
         x_mean: The mean of each type, in the units of the deterministic model: counts, but
             shares for `Moran`.
         x_variance: The variance of each type, likewise.
-        truncation_error: The error from leaving out high counts; 0 if none were left out.
+        truncation_error: The error from leaving out high counts; 0 if none were left out. At a
+            time, it is the probability lost. In the long run, it is an estimate of the largest
+            relative error in a mean or a variance.
 
     Examples:
         After one half-life, the survivors of two individuals are binomial:
@@ -103,6 +109,13 @@ def summary(model: JumpModel, counts: np.ndarray, probability: np.ndarray) -> di
     }
 
 
+def moments(counts: np.ndarray, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the variances, as they are compared between chains."""
+    mean = probability @ counts
+    # The last term hides the rounding in the variance of a count that never changes.
+    return mean, probability @ (counts - mean) ** 2 + np.finfo(float).eps * mean**2
+
+
 @fork_guard
 def distribution(
     model: Model, x0: State, t: Scalar | Times, *, atol: float = 1e-10, max_states: int = MAX_STATES
@@ -155,8 +168,8 @@ def quasi_stationary(
         x0: The counts at the start, which say which types are present and give any conserved total.
         until: `"absorption"` for the populations that have lost none of those types, or
             `"extinction"` for those in which anyone is left.
-        rtol: The relative change in the means and the lifetime, from keeping more states, at
-            which to stop. The last change is the result's `truncation_error`.
+        rtol: The `truncation_error` at which to stop: the relative error in the means, the
+            variances and the lifetime.
         max_states: The most states to use.
 
     Returns:
@@ -188,8 +201,8 @@ def quasi_stationary(
         graph.eliminate_zeros()
         alive = reached(graph, chain.start > 0) & ~ended
         trapped = alive & ~reached(graph.T, ended)
-        if (pressed := trapped @ chain.drift > 0).any():
-            return Solved(np.zeros(0), pressed * 1.0)
+        if (pressed := chain.pressing(trapped)).share.any():
+            return Solved(np.zeros(0), pressed)
         if trapped.any():
             raise InputError(
                 f"From `x0` the population may never reach {until}, so it has no "
@@ -197,12 +210,13 @@ def quasi_stationary(
             )
         p = np.zeros(len(alive))
         factors = within(chain.matrix, alive, lattice.max_states)
-        p[alive], lifetime, settled = _slowest_mode(factors, chain.start[alive])
+        p[alive], lifetime, settled = _slowest_mode(factors, chain.start[alive] + _TRACE)
         # Low caps can part the lifetimes of two equal types, so only the last chain must settle.
-        values = np.append(p @ chain.counts, lifetime)
-        return Solved(values, chain.crowding(p), p if settled else None)
+        means, variances = moments(chain.counts, p)
+        values, crowding = np.append(means, lifetime), chain.crowding(p)
+        return Solved(values, crowding, p if settled else None, variances, fewest, lifetime)
 
-    chain, solved, error = lattice.converge(model, start, solve, checked_rtol(rtol))
+    chain, solved, error = converge(lattice, model, start, solve, checked_rtol(rtol))
     if solved.probability is None:
         raise SolveError(
             "The quasi-stationary distribution did not converge, as two ways of lasting are almost "
