@@ -32,5 +32,5 @@ that ask for it. A *record* is a row that a point writes to its own table as it 
 Two parts lean on what their libraries do not promise: `_translate` and its rules on the names and
 parameters of JAX's primitives, and `_machine` on an option of LLVM's and on the layout of its
 object files. `tests/lanes/test_unstable_interfaces.py` and `test_random_programs.py` fail if these
-change. `_forks` reads whether JAX has started, which `test_forks.py` holds it to.
+change. `_forks` reads whether JAX has started and renews MLIR's threads; `test_forks.py` holds it.
 """

@@ -9,6 +9,7 @@ nothing is refused beforehand: the work runs in a thread, and the caller watches
 
 import contextlib
 import contextvars
+import ctypes
 import functools
 import glob
 import os
@@ -27,7 +28,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # A process is idle if, at so many looks a second apart, no thread wants a core and less than this
-# CPU time has gone since the last. Threads that only wait have been seen to use a fifth of that.
+# CPU time has gone since the last. Threads that wake only to poll use far less.
 _LOOKS, _IDLE_SECONDS = 4, 0.05
 # An idle thread in this code waits for XLA, unless it is in the parts that wait for a disk.
 _CALLS_XLA = ("jax.", "equinox.", "jaxgame.")
@@ -59,6 +60,11 @@ def _after_fork() -> None:
     bridge = sys.modules.get("jax._src.xla_bridge")
     _lost_threads = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
     _is_watched.set(False)
+    # Lowering waits for MLIR's threads with the GIL held, so that stall could never be reported.
+    mlir: Any = sys.modules.get("jax._src.interpreters.mlir")
+    if _lost_threads and (pool := getattr(mlir, "global_thread_pool", None)) is not None:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(pool))  # To free it is to wait for them too.
+        mlir.global_thread_pool = type(pool)()
 
 
 def fork_guard(function: Callable[P, T]) -> Callable[P, T]:
@@ -70,14 +76,21 @@ def fork_guard(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         if _stalled:  # The rest of a pool's tasks need not wait to learn the same.
             raise InputError(f"JAX hangs here. {_CAUSE}")
-        from jaxgame.common._arrays import is_transformed
-
-        if is_transformed(args, kwargs):  # A trace cannot move to another thread.
+        if _is_traced(args, kwargs):  # A trace cannot move to another thread.
             warnings.warn(f"JAX may hang here. {_CAUSE}", stacklevel=2)
             return function(*args, **kwargs)
         return _watched(functools.partial(function, *args, **kwargs))
 
     return guarded
+
+
+def _is_traced(*values: Any) -> bool:
+    """As `is_transformed`, which compiles an operation to find out, and so could itself stall."""
+    import jax
+
+    from jaxgame.common._arrays import is_traced
+
+    return is_traced((values, jax.device_put(0.0)))
 
 
 def _watched(function: Callable[[], T]) -> T:

@@ -6,10 +6,13 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 import jaxgame as jg
 from jaxgame import simulate
+from jaxgame.lanes import _forks
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.measures._python_code import contents
 
@@ -50,7 +53,7 @@ def in_a_fork(*jobs):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         for job in jobs:
             try:
-                print(json.dumps(pool.apply_async(job).get(300)))
+                print(json.dumps(pool.apply_async(job).get(120)))
             except ValueError as error:
                 print(json.dumps(str(error)))
 """
@@ -61,7 +64,8 @@ def printed(script):
         [sys.executable, "-c", JOBS + script],
         capture_output=True,
         text=True,
-        env=os.environ | {"JAX_PLATFORMS": "cpu"},
+        # With a warm cache the parent would compile nothing, and have fewer threads to lose.
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"},
     )
     assert done.returncode == 0, done.stderr
     return [json.loads(line) for line in done.stdout.splitlines()]
@@ -76,12 +80,13 @@ def is_refusal(result):
 def test_what_works_in_a_fork_still_does_and_the_rest_is_refused():
     """Logistic growth ends at r = 2, where its slope is -r."""
     before, after, slope, status, *runs = printed(
-        "import jax, jaxgame; jaxgame.simulate; in_a_fork(thread); run();"
-        # The first run stalls as it executes, and one that is new to the parent as it compiles.
-        "in_a_fork(thread, slope, wait_in_a_sweep, run, run); in_a_fork(another_run)"
+        "import jax, jaxgame; jaxgame.simulate; in_a_fork(thread); logistic()\n"
+        "in_a_fork(thread, slope, wait_in_a_sweep, run, run)\n"
+        "run(); in_a_fork(another_run)"  # This parent has compiled, and so has more threads.
     )
     assert before and not after  # Until JAX has started, a fork loses nothing and is left alone.
     assert (slope, status) == (-2, jg.Status.OK)
+    # Whether a run needs the lost threads is up to XLA.
     assert len(runs) == 3 and all(is_refusal(run) or run == 2 for run in runs)
 
 
@@ -102,3 +107,12 @@ def test_every_function_of_a_model_is_guarded():
 
 def test_a_store_knows_a_guarded_function_by_its_name_as_released_ones_do():
     assert contents(lambda: simulate)["/simulate"] == "simulate"
+
+
+def test_a_traced_call_in_a_fork_stays_in_its_thread_and_warns(monkeypatch):
+    monkeypatch.setattr(_forks, "_lost_threads", True)
+    double = fork_guard(lambda x: 2.0 * x)
+    for traced in (jax.grad(double), jax.jit(lambda _: double(jnp.ones(()))), jax.jit(double)):
+        with pytest.warns(UserWarning, match="spawn"):
+            assert traced(1.0) == 2
+    assert jax.jit(lambda: _forks._is_traced())() and not _forks._is_traced(1.0)
