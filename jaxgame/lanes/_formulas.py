@@ -9,13 +9,16 @@ on whole arrays. The nodes that a caller adds are evaluated in *batches* of thos
 form, such as one term in every patch of a lattice. XLA is slow to compile scalar code.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import special
 
 from jaxgame.common._jaxpr import ClosedJaxpr, Operation, eagerly, listing
 from jaxgame.lanes import _array_rules, _translate
@@ -27,6 +30,8 @@ from jaxgame.lanes._loop import Unsupported
 # Reading takes about a second for this many nodes.
 _MOST_NODES = 50_000
 
+_SLOPE = "slope of "
+
 Place = tuple[Hashable, int]
 """The name of an array, and the number of an entry in it."""
 
@@ -35,6 +40,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "ceil")},
     **{name: getattr(np, "arc" + name[1:]) for name in ("asin", "atan", "asinh", "atanh")},
     "pow": np.power,
+    "erfc": special.erfc,
+    "lgamma": special.gammaln,
+    "softplus": functools.partial(np.logaddexp, 0),
+    "stop_gradient": np.positive,
 }
 """By JAX's name, the functions that stay whole, each with NumPy's version."""
 
@@ -43,6 +52,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(lax, name) for name in ("lt", "le", "eq", "ne")},
     **{name: getattr(lax, "bitwise_" + name) for name in ("and", "or", "xor")},
     "select": lax.select,
+    "softplus": jax.nn.softplus,
 }
 # The primitives whose rules in a kernel use only that arithmetic.
 _PLAIN = (
@@ -67,8 +77,16 @@ _REWRITTEN: dict[str, Callable[..., Node]] = {
     "exp2": lambda a: function("exp", a * math.log(2)),
     "log2": lambda a: function("log", a) / math.log(2),
     "rsqrt": lambda a: 1 / function("sqrt", a),
+    "cbrt": lambda a: (a < 0).where(-a.like(1), 1) * function("pow", abs(a), a.like(1 / 3)),
+    "erf": lambda a: 1 - function("erfc", a),
+    "relu": lambda a: (a <= 0).where(0, a),
     "logistic": lambda a: 1 / (1 + function("exp", -a)),
 }
+
+
+def slope(name: str, a: Node) -> Node:
+    """The derivative of one of the `FUNCTIONS` at a node."""
+    return a.graph.make(_SLOPE + name, (a,), a.dtype)
 
 
 def unreplaced(node: Node) -> Node:
@@ -141,13 +159,17 @@ class Formulas:
             return results
 
     def _by_rule(self, eqn: Any, args: list[Nodes]) -> list[Nodes]:
-        """A function with its own derivative has no rule, since its formula would lose that."""
+        """A user's function with its own derivative has no rule, as a formula would lose that."""
         name, types = eqn.primitive.name, [var.aval for var in (*eqn.invars, *eqn.outvars)]
         work = max((aval.size for aval in types), default=0)
         if name == "dot_general":
             summed = eqn.params["dimension_numbers"][0][0]
             work = 2 * types[-1].size * math.prod(types[0].shape[axis] for axis in summed)
         self._make_room(work)
+        if name == "custom_jvp_call":
+            name = _name_in_jax(eqn.params["call_jaxpr"]) or name
+        if name == "logaddexp" and all(node.equals(0) for node in args[1].flat):
+            name, args = "softplus", [np.broadcast_arrays(*args)[0]]
         if name in FUNCTIONS:
             return [entrywise(lambda *nodes: function(name, *nodes), *args)]
         if name in _REWRITTEN:
@@ -162,6 +184,13 @@ class Formulas:
         results = _translate._apply(self._graph, eqn, args)
         results = results if eqn.primitive.multiple_results else [results]
         return [np.asarray(result, object) for result in results]
+
+
+def _name_in_jax(jaxpr: Any) -> str | None:
+    """The name of the traced function, if it is one of JAX's own."""
+    info = getattr(jaxpr, "jaxpr", jaxpr).debug_info
+    in_jax = (info.func_filename or "").startswith(tuple(jax.__path__))
+    return info.func_name.lstrip("_") if in_jax else None
 
 
 class _Batches:
@@ -259,7 +288,11 @@ class Evaluation:
             return np.array([node.value for node in batch], dtype)
         if op == "convert":
             return lax.convert_element_type(args[0], dtype)
-        return (self._rules.get(op) or _ARITHMETIC.get(op) or getattr(lax, op))(*args)
+        name = op.removeprefix(_SLOPE)
+        rule = self._rules.get(name) or _ARITHMETIC.get(name) or getattr(lax, name)
+        if name == op:
+            return rule(*args)
+        return jax.jvp(rule, (jnp.asarray(args[0]),), (jnp.ones_like(args[0]),))[1]
 
 
 def _taken(arrays: Mapping[Hashable, Any], places: Sequence[Place]) -> Any:

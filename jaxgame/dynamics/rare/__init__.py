@@ -3,9 +3,9 @@
 Floats fail a rare type in two ways. `1 - exp(-x)` is 0 or 1e-16 once x is small, which kills a live
 type or keeps a dead one. And x itself underflows at 1e-308, after which nothing tells how it
 compares with another rare type. Both are mended by algebra on the model's traced formulas, once
-and before anything runs. Every rewriting is an identity, so there is no size below which an
-approximation takes over, and nothing that depends on units. Towards an edge, the per-capita rate
-then tends to the derivative of the equation there.
+and before anything runs. Towards an edge, the per-capita rate then tends to the equation's
+derivative there. Every rewriting is exact to within rounding, so there is no abundance below which
+an approximation takes over, and nothing depends on units.
 
 | file | its job |
 |---|---|

@@ -6,7 +6,8 @@ for derivatives, but exact for a rise of any size:
     Δ(a b) = Δa b + a₀ Δb,    Δexp(a) = exp(a₀) expm1(Δa),    Δ√a = Δa / (√a + √a₀).
 
 This is computational divided differencing (Reps and Rall 2003, Higher-Order and Symbolic
-Computation 16, 93). As Δa tends to zero, it gives the derivative.
+Computation 16, 93). As Δa tends to zero, it gives the derivative. A function with no such rule,
+like `tanh` or `erfc`, rises by the integral of its derivative.
 """
 
 import functools
@@ -14,10 +15,16 @@ import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxgame.lanes._formulas import FUNCTIONS, function
+from jaxgame.lanes._formulas import FUNCTIONS, function, slope, unreplaced
 from jaxgame.lanes._graph import Node
 
 Edge = frozenset[Node]
+
+# Gauss's rule of two points on [0, 1]. Over a rise shorter than `_SHORT` its error is below
+# rounding, and over a longer one the plain difference loses three digits at most. The argument of
+# such a function is a pure number, so this length does not depend on units.
+_GAUSS_POINTS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
+_SHORT = 1e-3
 
 
 class Split(NamedTuple):
@@ -116,23 +123,23 @@ def _unary(node: Node, argument: Split) -> Split | None:
         return Split(-a0, -da)
     if op == "abs":
         return Split((a < 0).where(-a0, a0), (a < 0).where(-da, da))
-    if op not in FUNCTIONS or (op == "log" and a0.equals(0)):
+    if op not in FUNCTIONS or op in ("floor", "ceil") or (op == "log" and a0.equals(0)):
         return None
-    base, middle = function(op, a0), a0 + 0.5 * da
+    base = function(op, a0)
     if base.equals(0) and a0.equals(0):
         return Split(base, node)
     rises = {
         "exp": lambda: base * function("expm1", da),
-        "expm1": lambda: function("exp", a0) * function("expm1", da),
         "log": lambda: function("log1p", da / a0),
-        "log1p": lambda: function("log1p", da / (1 + a0)),
         "sqrt": lambda: da / (node + base),
-        "tanh": lambda: function("tanh", da) * (1 - node * base),
-        "sin": lambda: 2 * function("cos", middle) * function("sin", 0.5 * da),
-        "cos": lambda: -2 * function("sin", middle) * function("sin", 0.5 * da),
-        "sinh": lambda: 2 * function("cosh", middle) * function("sinh", 0.5 * da),
-        "cosh": lambda: 2 * function("sinh", middle) * function("sinh", 0.5 * da),
-        # The formula for a difference of angles holds while that is under a right angle.
-        "atan": lambda: (a * a0 > -0.5).where(function("atan", da / (1 + a * a0)), node - base),
+        "stop_gradient": lambda: function("stop_gradient", da),
     }
-    return Split(base, rises[op]()) if op in rises else None
+    if op in rises:
+        return Split(base, rises[op]())
+    mean_slope = 0.5 * sum(slope(op, a0 + da * point) for point in _GAUSS_POINTS)
+    return Split(
+        base,
+        (abs(da) < _SHORT).where(
+            da * mean_slope, unreplaced(node.graph.make("sub", (node, base), node.dtype))
+        ),
+    )

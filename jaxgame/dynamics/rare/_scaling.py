@@ -10,7 +10,6 @@ The formulas made here have operations of their own, which `_equations` evaluate
 |---|---|
 | "power" | 2 to a whole exponent |
 | "whole" | the nearest whole number, with no derivative |
-| "stop_gradient" | its argument, with no derivative |
 """
 
 import functools
@@ -23,7 +22,7 @@ import numpy as np
 
 from jaxgame.dynamics.rare._terms import LIKE_IDENTITY, SUMS, Terms, remembered
 from jaxgame.dynamics.rare._wide import LN2
-from jaxgame.lanes._formulas import FUNCTIONS, function, original
+from jaxgame.lanes._formulas import function, original
 from jaxgame.lanes._graph import COMPARISONS, Node
 
 Exponent = frozenset[tuple[Node, int]]
@@ -102,8 +101,8 @@ class Scaling:
         if op == "div":
             divisor = self._divisor(args[1])
             return self.over(args[0], _plus(exponent, divisor.exponent)) / divisor.mantissa
-        if not exponent and op in FUNCTIONS and op not in ("log", "sqrt", "pow"):
-            return function(op, self.plain(args[0]))
+        if not exponent and len(args) == 1 and op not in ("log", "sqrt"):  # Any other function.
+            return graph.make(op, (self.plain(args[0]),), node.dtype)
         found = self._scaled(node)
         return self.joined(found._replace(exponent=_plus(found.exponent, exponent, -1)))
 
@@ -246,7 +245,7 @@ class Scaling:
         # zero gives no infinite slope to spoil the derivatives of the types that are present.
         positive, zero = a.mantissa > 0, a.mantissa.eq(0)
         size = self._exp(b * self._log(a._replace(mantissa=zero.where(1, abs(a.mantissa)))))
-        fixed = node.graph.make("stop_gradient", (b,), b.dtype)
+        fixed = function("stop_gradient", b)
         of_zero, of_minus_one = (function("pow", b.like(base), fixed) for base in (0, -1))
         sign = positive.where(1, zero.where(of_zero, of_minus_one))
         return size._replace(mantissa=sign * size.mantissa)

@@ -128,7 +128,7 @@ class Terms:
     @remembered
     def is_opaque(self, node: Node) -> bool:
         """Whether it may be in proportion to a rare type through a formula that is not known."""
-        if node in self._behind:
+        if node.op in ("opaque", "stop_gradient"):
             return self.reads_types(node)
         return any(map(self.is_opaque, sources(self.mended(node) or node)))
 

@@ -16,6 +16,17 @@ from jaxgame.dynamics._chart import Chart
 
 A, K = 1.7, 0.6
 
+
+def library(m, name):
+    """A function that `jax.numpy` lacks, from JAX or in mpmath."""
+    in_jax, in_mpmath = {
+        "erf": (jax.scipy.special.erf, mpmath.erf),
+        "softplus": (jax.nn.softplus, lambda y: mpmath.log(1 + mpmath.exp(y))),
+        "relu": (jax.nn.relu, lambda y: max(y, 0)),
+    }[name]
+    return in_jax if m is jnp else in_mpmath
+
+
 # Ways to write how much of a host a parasite of density y takes. Each is 0 at y = 0.
 RESPONSES = {
     "poisson": lambda m, y, a, k: 1 - m.exp(-a * y),
@@ -31,6 +42,10 @@ RESPONSES = {
     "nested": lambda m, y, a, k: 1 - m.exp(-a * (1 - m.exp(-y))),
     "second order": lambda m, y, a, k: y - k * m.log(1 + y) ** 2,
     "large units": lambda m, y, a, k: 1e14 * (1 - m.exp(-1e-14 * y)),
+    "probit": lambda m, y, a, k: library(m, "erf")(y + k) - library(m, "erf")(k),
+    "softplus": lambda m, y, a, k: library(m, "softplus")(y - k) - library(m, "softplus")(-k),
+    "rectified": lambda m, y, a, k: library(m, "relu")(1 - m.exp(-library(m, "relu")(y))),
+    "cube root": lambda m, y, a, k: m.cbrt(1 + y) - 1,
     "dose": lambda m, y, a, k: 1 - m.exp(-(y**k)),
 }
 
@@ -57,6 +72,10 @@ def two_parasites(m, x, a, k):
 def host_and_parasite(m, x, a, k):
     escape = (1 + a * x[1] / k) ** -k
     return [x[0] * m.exp(400 * (1 - x[0])) * escape, x[0] * (1 - escape)]
+
+
+def probit_response(m, x, a, k):
+    return [x[0] * m.exp(1 - x[0]), x[0] * RESPONSES["probit"](m, x[1], a, k)]
 
 
 def stages(m, x, a, k):
@@ -130,6 +149,7 @@ def test_free_space_keeps_its_digits_where_it_feeds_a_type(u):
         (two_parasites, 3, "nonnegative"),
         (host_and_parasite, 2, "nonnegative"),
         (stages, 2, "nonnegative"),
+        (probit_response, 2, "nonnegative"),
         (selection, 2, "simplex"),
     ],
 )
@@ -181,3 +201,20 @@ def test_a_map_in_wide_numbers_has_the_digits_of_a_plain_loop():
 )
 def test_a_model_that_floats_get_right_runs_as_written(kind, formula, n, options):
     assert Chart(build(kind, formula, n, **options)).equations(np.zeros(n)) is None
+
+
+def test_a_lattice_is_rewritten_in_as_few_operations_as_a_small_one():
+    def lattice(n):
+        dispersal = 0.8 * np.eye(n) + 0.1 * (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0))
+        return Chart(build(jg.Map, lambda m, x, a, k: dispersal @ (x * m.exp(9 * (1 - x))), n))
+
+    def following(chart, u):
+        return chart.equations(u).generation(0.0, chart.wide_values(u)[0]).log()
+
+    small, large = (
+        jax.make_jaxpr(functools.partial(following, lattice(n)))(np.zeros(n)) for n in (10, 40)
+    )
+    assert len(large.eqns) < 1.5 * len(small.eqns)
+    # Patches that are all alike exchange nothing on balance, and crash together.
+    found = jax.jit(functools.partial(following, lattice(40)))(np.full(40, np.log(300)))
+    np.testing.assert_allclose(found, np.log(300) + 9 * (1 - 300))

@@ -99,6 +99,7 @@ def gompertz_alone(r, t):
     return 3 * (0.1 / 3) ** jnp.exp(-r * t)
 
 
+@pytest.mark.slow
 def test_an_absent_type_with_gompertz_growth_stays_absent():
     r = np.array([0.5, 2])
     ds = sweep(GOMPERTZ, {"r": r}, [0.1, 0], measure=jg.FinalState(2))
@@ -114,9 +115,8 @@ def test_it_does_not_spoil_the_gradient_of_the_other():
     np.testing.assert_allclose(jax.grad(total)(0.5), jax.grad(gompertz_alone)(0.5, 2), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "solver", [Rodas(), pytest.param(diffrax.Kvaerno3(), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [Rodas(), diffrax.Kvaerno3()])
 def test_an_implicit_solver_keeps_an_invader_absent(solver):
     # The absent type would invade, has the largest entries of the Jacobian in its column, and has
     # an infinite slope in its own square root. The other is logistic.
