@@ -34,11 +34,11 @@ _INTERVALS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "convert_element_type": lambda k: (k - (k <= 0), k + (k >= 0)),  # Towards zero.
     "rem": lambda k: (k - (k <= 0), k + (k >= 0)),
 }
-DECIDING = (*_GREATER, *_LESS, *_INTERVALS, "eq", "ne", "sign", "signbit", "abs")
-DECIDING += ("argmax", "argmin", "sort", "top_k")
+_RANKING = ("argmax", "argmin", "sort", "top_k")
+DECIDING = (*_GREATER, *_LESS, *_INTERVALS, *_RANKING, "eq", "ne", "sign", "signbit", "abs")
 """The operations that may be decisions."""
-BENDING = ("max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort")
-BENDING += ("top_k", "_interp")
+_EXTREMES = ("max", "min", "reduce_max", "reduce_min", "cummax", "cummin")
+BENDING = (*_EXTREMES, "abs", "clamp", "sort", "top_k", "_interp")
 """The operations that make a kink."""
 
 _RESHAPING = ("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "copy", "copy_p")

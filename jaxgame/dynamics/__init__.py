@@ -19,6 +19,8 @@ They hold only their own bookkeeping, and share every rule:
 | `_step_control` | the error norm, and whether to accept a step and how long to make the next |
 | `_stiffness` | whether stability limits the step |
 | `_event_location`, `_jumps` | when an event happens, and how the run goes on after it |
+| `_sliding` | the smooth piece of a model with switches, by Filippov's rule on a slide |
+| `_regime`, `_switching`, `_chatter` | which piece a run is on, and which it takes next |
 | `_failures` | why a run cannot go on |
 | `_retries` | what to try next, if so |
 | `_solvers`, `_settings` | what a user may ask for |
@@ -34,6 +36,7 @@ Terms:
 - A *slack* is one minus the sum of some shares, integrated as one more bounded state.
 - A real state is *sealed* if it cannot cross zero. Its *reach* is the largest size it has had.
 - A *review* is work between steps that few steps need. An *audit* is the periodic one.
-- A *hop* is a step too short to matter, taken across a jump of the vector field.
-- A *watch* is the state of the search for events.
+- A *hop* is a step too short to matter, taken across a jump of the field that is no known switch.
+- A *watch* is the state of the search for events and switches. Its *regime* is the piece of the
+  model that the run is on (`docs/switches.md`).
 """

@@ -28,9 +28,10 @@ from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._diffrax_internals import for_forward_mode, halt_if
 from jaxgame.dynamics._event_location import regime_of
+from jaxgame.dynamics._regime import piece_of
+from jaxgame.dynamics._sliding import MOST_SURFACES
 from jaxgame.dynamics._solvers import error_order, terms_for
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
-from jaxgame.dynamics._switching import piece_of
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import events_of
 
@@ -128,15 +129,17 @@ def solve(
     step_limit: int | None = None,
     dt: Array | None = None,
     for_derivatives: bool = False,
+    surfaces: int = MOST_SURFACES,
 ) -> Solution:
     """Solve from `t0`, and keep the states at the times `ts`.
 
     `dt` fixes the step; `step_limit` is the static bound an adjoint needs; `for_derivatives` keeps
-    the steps short enough for derivatives to meet the tolerance too.
+    the steps short enough for derivatives to meet the tolerance too; `surfaces` is the most
+    switching surfaces that the run can slide on at once.
     """
     u, plain = enter(problem.model, problem.x0, problem.all_plain)
     largest = control.largest_step(problem.model, timed, (problem.t1 - t0) / control.LEAST_STEPS)
-    watch = _event_location.begin(problem.model, t0, problem.x0)
+    watch = _event_location.begin(problem.model, t0, problem.x0, surfaces)
     chart = Chart(piece_of(problem.model, regime_of(watch)), plain=plain)
     driver = _Driver(
         problem=problem,
@@ -292,7 +295,7 @@ class _Driver:
                 watch,
                 t=t,
                 end=end,
-                x=chart.state(new),
+                x=_event_location.watched_state(watch, chart, new, run.plain),
                 accurate=kept,
                 planned=pace.h,
                 following=following,
@@ -368,8 +371,10 @@ class _Driver:
         def settle(run: _Progress) -> _Progress:
             chart, pace = self._chart(run), run.pace
             x, f = chart.state(run.u), chart.velocity(run.t, run.u)
-            found = _switching.settle(self.problem.model, pace.watch.regime, run.t, x, pace.h)
-            pace = pace._replace(status=jnp.where(found.lost, Status.STEP_TOO_SMALL, pace.status))
+            model, regime = self.problem.model, pace.watch.regime
+            found = _switching.settle(model, regime, run.t, x, pace.h, self.problem.rtol)
+            status = jnp.where(found.regime.lost, Status.STEP_TOO_SMALL, pace.status)
+            pace = pace._replace(status=status)
             run = run._replace(u=_switching.shifted(run.u, f, found.shift), pace=pace)
             return with_regime(run, found.regime)
 
@@ -415,6 +420,8 @@ class _Driver:
         racing = jnp.max(jnp.abs(f * weight)) * control.smallest_step(t) > limits(u).eps ** 0.5
         racing |= _failures.overflowing(chart, u)
         stuck = (status == Status.STEP_TOO_SMALL) | ((status == Status.NOT_FINITE) & racing)
+        if (regime := regime_of(pace.watch)) is not None:
+            stuck &= ~regime.lost
         status = jnp.where(stuck, _failures.why_stuck(chart, t, u, f, weight, pace.reach), status)
         left = _failures.pushed_out(chart, u, f) & (t >= self.problem.t1)
         status = jnp.where(left, Status.LEFT_SPACE, status)

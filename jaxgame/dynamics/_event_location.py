@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxgame.dynamics import _switching
-from jaxgame.dynamics._chart import limits
+from jaxgame.dynamics import _regime
+from jaxgame.dynamics._chart import Chart, limits
+from jaxgame.dynamics._regime import Phase, Regime
+from jaxgame.dynamics._sliding import MOST_SURFACES
 from jaxgame.dynamics._step_control import HOP_LENGTH, smallest_step
-from jaxgame.dynamics._switching import Phase, Regime
 from jaxgame.models._traits import events_of
 
 # A crossing is located by a step of at most this many eps of the planned one: 1e-12 in float64.
@@ -88,12 +89,12 @@ class Watch(NamedTuple):
         return jnp.minimum(t, end - smallest_step(end))
 
 
-def begin(model: Any, t: Array, x: Array) -> Any:
+def begin(model: Any, t: Array, x: Array, surfaces: int = MOST_SURFACES) -> Any:
     """The `Watch` at the start of a run, or None if the model has no events and no switches.
 
-    An event that is scheduled for then is due.
+    An event that is scheduled for then is due. The run can slide on this many `surfaces` at once.
     """
-    regime = _switching.begin(model, t, x)
+    regime = _regime.begin(model, t, x, surfaces)
     if events_of(model):
         value, scheduled = model._conditions(t, x), _schedule(model, t, inclusive=True)
     elif regime is None:
@@ -123,10 +124,20 @@ def regime_of(watch: Watch | None) -> Regime | None:
     return None if watch is None else watch.regime
 
 
+def watched_state(watch: Watch, chart: Chart, u: Array, plain: Array) -> Array:
+    """The state at `u`. To a switch such as `x > 0`, a type that has underflowed is still there."""
+    x = chart.state(u)
+    if watch.regime is None:
+        return x
+    return jnp.where((chart.bounded & ~plain)[: chart.n] & (x == 0), limits(x).tiny, x)
+
+
 def moved(model: Any, watch: Watch, t: Array, x: Array) -> Watch:
     """The watch on the switches of a run that has been put at `x`, or given new parameters."""
     never = jnp.full_like(watch.aim, jnp.inf)
-    return watch._replace(regime=_switching.begin(model, t, x), aim=never, beyond=never)
+    assert watch.regime is not None
+    regime = _regime.begin(model, t, x, len(watch.regime.others))
+    return watch._replace(regime=regime, aim=never, beyond=never)
 
 
 def arrived(scheduled: Array, t: Array) -> Array:
@@ -202,8 +213,9 @@ def observe(
     regime, h = watch.regime, end - t
     value = model._conditions(end, x) if events_of(model) else watch.value
     if regime is not None:
-        # A step back, to land on a section, stays on the piece.
-        own = jnp.where(h > 0, _switching.conditions(model, regime, end, x), regime.value)
+        own, falling = _regime.conditions(model, regime, end, x)
+        falling = jnp.append(jnp.zeros(len(value), bool), falling)
+        own = jnp.where(h > 0, own, regime.value)  # A step back, onto a section, keeps the piece.
         value, watch = jnp.append(value, own), _joined(watch, regime)
     slope = (value - watch.value) / h
     crossed = _crossed(model, watch.value, value) & accurate
@@ -223,16 +235,17 @@ def observe(
     right = jnp.where(overshot, value, watch.value_beyond)
     between = _crossed(model, left, right)
     # A slow condition stops moving, for rounding, before the bracket has closed.
-    stalled = between & (slope == 0) & (jnp.abs(watch.slope) > 0)
+    stalled, moving = between & (slope == 0), jnp.abs(watch.slope) > 0
+    stalled &= moving if regime is None else moving | falling
     crossed |= stalled & (beyond - now < _STALLED_WITHIN * planned) & (beyond < jnp.inf)
     searching = (beyond > now) & (beyond < jnp.inf) & ~(kept & crossed.any())
 
     # The next trial lies strictly inside the bracket, if there is room.
     width, least = jnp.where(searching, beyond - now, 0), 2 * smallest_step(now)
     trial = next_trial(left, right, between, overshot) * width
-    if regime is not None:  # A condition that is flat beyond its root leaves only bisection.
-        flat = (between & (right == -_switching.at_zero(x))).any()
-        trial = jnp.where(flat, jnp.minimum(trial, width / 2), trial)
+    if regime is not None:  # A condition that is flat beside its root leaves only bisection.
+        flat = (right == -_regime.at_zero(x)) | ((left == _regime.at_zero(x)) & ~falling)
+        trial = jnp.where((between & flat).any(), width / 2, trial)
     trial = jnp.maximum(jnp.minimum(trial, width - least), least)
     informative = kept & ~located  # The slope over a shorter step is mostly rounding.
     watch = watch._replace(

@@ -38,9 +38,10 @@ from jaxgame.dynamics import (
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._event_location import regime_of
+from jaxgame.dynamics._regime import Phase, piece_of
+from jaxgame.dynamics._sliding import MOST_SURFACES
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
-from jaxgame.dynamics._switching import Phase, piece_of
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import is_discrete
 
@@ -106,6 +107,8 @@ class Integrator:
     """Whether time is only a tally, so that a step after a vast pause need not move it on."""
     interior: bool = False
     """Whether no state starts on an edge or is put there. A step then needs no plain coordinate."""
+    surfaces: int = MOST_SURFACES
+    """The most switching surfaces that a run can slide on at once."""
 
     # The coordinates.
 
@@ -171,7 +174,7 @@ class Integrator:
         u, plain = self.enter(problem, problem.x0)
         zero, model = jnp.zeros((), u.dtype), problem.model
         t = zero if t0 is None else t0
-        watch = _event_location.begin(model, t, problem.x0)
+        watch = _event_location.begin(model, t, problem.x0, self.surfaces)
         chart = self._chart(piece_of(model, regime_of(watch)), plain)
         return SolverState(
             t=t,
@@ -247,7 +250,7 @@ class Integrator:
                 watch,
                 t=path.t,
                 end=end,
-                x=chart.state(u),
+                x=_event_location.watched_state(watch, chart, u, path.plain),
                 accurate=kept,
                 planned=path.h,
                 following=following,
@@ -308,20 +311,24 @@ class Integrator:
     def _refresh(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         if (regime := regime_of(path.watch)) is None:
             return self._with_velocity(problem, path)
-        model, x = problem.model, self.chart(problem, path).state(path.u)
+        model, chart = problem.model, self.chart(problem, path)
+        x = _event_location.watched_state(path.watch, chart, path.u, path.plain)
         # Unless a crossing made the velocity stale, something has moved the point.
         anew = conform(_event_location.moved(model, path.watch, path.t, x), path.watch)
         path = path._replace(watch=choose(regime.phase == Phase.FOLLOWING, anew, path.watch))
         watch, ready = path.watch, conform(self._with_velocity(problem, path), path)
 
-        found = _switching.settle(model, regime, path.t, x, path.h)
+        found = _switching.settle(model, regime, path.t, x, path.h, problem.rtol)
         choosing = path._replace(
             u=_switching.shifted(path.u, ready.f, found.shift),
             watch=watch._replace(regime=found.regime),
-            status=jnp.where(found.lost, Status.STEP_TOO_SMALL, path.status),
+            status=jnp.where(found.regime.lost, Status.STEP_TOO_SMALL, path.status),
         )
-        ready = ready._replace(watch=watch._replace(regime=watch.regime.following()))
-        return choose(regime.choosing, choosing, ready)
+        following = watch.regime.following()
+        at_start = _switching.if_on_a_surface(model, following, path.t, x, ready.h)
+        following = choose(path.steps == 0, at_start, following)
+        ready = ready._replace(watch=watch._replace(regime=following), stale=following.choosing)
+        return choose(regime.choosing, choosing, conform(ready, path))
 
     def _with_velocity(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)

@@ -8,6 +8,7 @@ table, the run starts again from its beginning:
 | `NEEDS_LOGARITHMS` | logarithms in place of roots |
 | `STIFF` | the implicit method |
 | `MAX_STEPS` of a trial | the next larger budget |
+| `STEP_TOO_SMALL` | room to slide on more switching surfaces at once, if the model has many |
 | `STEP_TOO_SMALL`, `LEFT_SPACE`, `NOT_FINITE` | all again in plain coordinates, if that may help |
 
 Each row is taken a bounded number of times, so the attempts end.
@@ -18,6 +19,7 @@ import math
 from typing import NamedTuple
 
 from jaxgame.common._status import Status
+from jaxgame.dynamics._sliding import FEW_SURFACES, MOST_SURFACES
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, STIFF
 from jaxgame.models._model import Model, has_per_capita, space_of
 from jaxgame.models._space import Kind, kinds
@@ -37,6 +39,8 @@ class Attempt(NamedTuple):
     implicit: bool = False
     steps: float = math.inf
     """A budget below the user's `max_steps`, which makes this a trial."""
+    surfaces: int = MOST_SURFACES
+    """The most switching surfaces that the run can slide on at once."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,10 +54,13 @@ class Retries:
     trials: tuple[int, ...] = ()
     """Ascending budgets of steps, for a driver that can test for stiffness only when it stops."""
     max_steps: float = math.inf
+    few_surfaces: bool = False
+    """Whether to begin with room for few; see `may_slide_on_many`."""
 
     @property
     def first(self) -> Attempt:
-        return Attempt(roots=self.roots, steps=self._budget_above(0))
+        surfaces = FEW_SURFACES if self.few_surfaces else MOST_SURFACES
+        return Attempt(roots=self.roots, steps=self._budget_above(0), surfaces=surfaces)
 
     def after(self, attempt: Attempt, status: int) -> Attempt | None:
         """The next attempt, or None if this status is the answer."""
@@ -63,8 +70,10 @@ class Retries:
             return attempt._replace(roots=False, implicit=True, steps=math.inf)
         if status == Status.MAX_STEPS and attempt.steps < self.max_steps:
             return attempt._replace(steps=self._budget_above(attempt.steps))
+        if status == Status.STEP_TOO_SMALL and attempt.surfaces < MOST_SURFACES:
+            return attempt._replace(surfaces=MOST_SURFACES)
         if status in _FAILURES_OF_LOGARITHMS and self.plain and not attempt.plain:
-            return Attempt(plain=True, steps=self._budget_above(0))
+            return Attempt(plain=True, steps=self._budget_above(0), surfaces=attempt.surfaces)
         return None
 
     def _budget_above(self, steps: float) -> float:

@@ -28,6 +28,7 @@ from jaxgame.dynamics._settings import (
     check_generations,
     check_tolerances,
 )
+from jaxgame.dynamics._sliding import may_slide_on_many
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.lanes._forks import fork_guard
@@ -258,12 +259,18 @@ def simulate(
         budget = floats("max_steps", min(attempt.steps, limit))
         problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(attempt.plain))
         method = Rodas() if attempt.implicit else chosen or diffrax.Tsit5()
-        return _run(model, problem, t0, ts, dt, traced, solver=method, **options)
+        attempted = {"solver": method, "surfaces": attempt.surfaces}
+        return _run(model, problem, t0, ts, dt, traced, **attempted, **options)
 
     # Only a plain call can look at a trial's status, and only our own solver may be replaced.
     hands_over = chosen is None and dt is None and not traced
     trials = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS) if hands_over else ()
-    retries = Retries(plain=plain_may_help(model), trials=trials, max_steps=limit)
+    retries = Retries(
+        plain=plain_may_help(model),
+        trials=trials,
+        max_steps=limit,
+        few_surfaces=not traced and may_slide_on_many(model),
+    )
     found = _with_retries(run, retries, hands_over=hands_over)
 
     def by_event(key: str) -> dict[str, Array]:

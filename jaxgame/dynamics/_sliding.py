@@ -30,9 +30,9 @@ from jaxgame.models._space import Kind, blocks
 from jaxgame.models._switches import Switches, switches_of
 from jaxgame.models.wrappers._events import flow_of
 
-# Each surface that a run may slide on costs an evaluation of the model in every stage. Past this
-# many, `factor` also needs LAPACK, which the fused engine lacks.
-MOST_SURFACES = 6
+# Each surface that a run may slide on costs an evaluation of the model in every stage, and the
+# weights cost the cube of their number. So where there are many, a first attempt allows for few.
+FEW_SURFACES, _MANY_SURFACES, MOST_SURFACES = 2, 5, 128
 # A sum is zero if it is within this many eps of its terms.
 ROUNDING = 64
 
@@ -58,7 +58,7 @@ class Motion(NamedTuple):
     push: Float[Array, "slot slot"]
     """[i, k] is what the k-th jump adds to the speed of the i-th surface's margin."""
     determinant: Float[Array, ""]
-    """Of `push`. On one surface it is positive where the run is pushed back from both sides."""
+    """With the sign of `push`'s. On one surface it is positive where both sides push back."""
 
 
 def dimension(model: Model) -> int:
@@ -67,9 +67,15 @@ def dimension(model: Model) -> int:
     return len(space) - sum(kind == Kind.SIMPLEX for kind, _ in blocks(space))
 
 
-def no_others(model: Model, switches: Switches, sides: Sides) -> Others:
+def may_slide_on_many(model: Model) -> bool:
+    """Whether a run might slide on so many surfaces at once that a cheaper attempt pays."""
+    switches = switches_of(model) if dimension(model) >= _MANY_SURFACES else None
+    return switches is not None and switches.branches.surfaces >= _MANY_SURFACES
+
+
+def no_others(model: Model, switches: Switches, sides: Sides, most: int = MOST_SURFACES) -> Others:
     """The slots of a run that slides on nothing."""
-    slots = min(switches.branches.surfaces, dimension(model), MOST_SURFACES)
+    slots = min(switches.branches.surfaces, dimension(model), most)
     return jnp.broadcast_to(sides, (slots, len(sides)))
 
 
@@ -118,8 +124,9 @@ def _motion(
 
     changes = jnp.where(used[:, None], speeds[1:] - speeds[0], 0)
     push = jnp.where(used & used[:, None], on_surfaces(changes).T, np.eye(len(used), dtype=x.dtype))
-    solve, determinant = factor(push)
-    weights = solve(-on_surfaces(speeds[0]) - pull * on_surfaces(margins))
+    scale = jax.lax.stop_gradient(jnp.abs(push).max(1))  # Or the determinant might underflow.
+    solve, determinant = factor(push / scale[:, None])
+    weights = solve((-on_surfaces(speeds[0]) - pull * on_surfaces(margins)) / scale)
     terms = jnp.where(used[:, None], weights[:, None] * (values[1:] - values[0]), 0)
     value = values[0] + terms.sum(0)
     # What is left where the terms cancel is rounding, which error control would chase.
@@ -185,12 +192,21 @@ class Piece(Wrapper):
     def motion(self, t: Scalar, x: Array) -> Motion:
         return motion(self.switches, t, x, self.sides, self.others, self.pull)
 
+    def _value(self, t: Scalar, x: Array) -> Array:
+        if len(self.others) < _MANY_SURFACES:
+            return self.motion(t, x).value
+        return jax.lax.cond(  # Outside `vmap`, this spares a run that does not slide.
+            (self.others != self.sides).any(),
+            lambda: self.motion(t, x).value,
+            lambda: motion(self.switches, t, x, self.sides, self.others[:0]).value,
+        )
+
     def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
-        return self.motion(t, x).value if self._per_capita else super().per_capita(t, x)
+        return self._value(t, x) if self._per_capita else super().per_capita(t, x)
 
     def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x, self.sides.dtype)
-        value = self.motion(t, x).value
+        value = self._value(t, x)
         return x * value if self._per_capita else value
 
     def holds_at(self, t: Scalar, x: Array) -> Bool[Array, ""]:

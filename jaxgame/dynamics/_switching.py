@@ -1,8 +1,6 @@
-"""Which piece of a switching model a run is on, and which it takes next.
+"""Choose the next piece of a run that has crossed a switch, and carry derivatives across.
 
-A run follows one smooth `Piece` while some *conditions* stay positive: the margins of its sides,
-and on a slide the weights. `_event_location` watches these with the events' conditions. When one
-has crossed zero, a driver calls `settle` until the phase is `CHOSEN`:
+When a condition of its `Regime` has crossed zero, a driver calls `settle` while it is `choosing`:
 
     FOLLOWING --a condition crosses--> CROSSED --> TRYING --> CHOSEN --> FOLLOWING
                                                     ^  |
@@ -16,154 +14,25 @@ it moves the state by (f⁻ - f⁺) δτ, the *saltation*. `settle` gives a δτ
 whose derivative is that, and the driver adds f⁻ δτ before the choice and takes off f⁺ δτ after it.
 """
 
-import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import Bool, Float
 
+from jaxgame.dynamics import _chatter
 from jaxgame.dynamics._chart import limits
-from jaxgame.dynamics._sliding import (
-    ROUNDING,
-    Motion,
-    Others,
-    Piece,
-    dimension,
-    no_others,
-    own_weights,
-    sharing,
-)
-from jaxgame.dynamics._step_control import smallest_step
+from jaxgame.dynamics._regime import Phase, Regime, conditions_of, margins_of, shares_of
+from jaxgame.dynamics._sliding import ROUNDING, Motion, Piece, dimension, sharing
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._branches import Sides
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Kind, blocks
-from jaxgame.models._switches import switches_of
-from jaxgame.models._traits import is_discrete
 
 # Two margins belong to one surface if they differ by less than this many eps of their terms.
 _SAME_SURFACE = 256
-# Crossings are close if they are within √eps of a planned step, plus this many smallest steps.
-_CLOSE_STEPS = 1e4
-# After this many close crossings in a row, and two for each margin, more seem to come without end.
-_MOST_CLOSE = 64
-
-
-class Phase(enum.IntEnum):
-    FOLLOWING = 0
-    CROSSED = 1
-    TRYING = 2
-    CHOSEN = 3
-    """The driver has yet to evaluate the new piece's velocity."""
-
-
-class Regime(NamedTuple):
-    """The piece that a run is on, and the watch on its conditions."""
-
-    sides: Sides
-    others: Others
-    phase: Float[Array, ""]
-    offset: Float[Array, " margin"]
-    """How far below zero each margin began, through rounding or the drift of a slide."""
-    value: Float[Array, " condition"]
-    """This field and the next two are as in `Watch`."""
-    slope: Float[Array, " condition"]
-    value_beyond: Float[Array, " condition"]
-    crossed: Bool[Array, " condition"]
-
-    weights: Float[Array, " slot"]
-    """The last that were those of a mixture."""
-    entering: Bool[Array, " slot"]
-    """The slot of the surface that was just met."""
-    delay: Float[Array, ""]
-    """δτ."""
-    before: Sides
-    """The sides before the last crossing."""
-    when: Float[Array, ""]
-    """Its time."""
-    close: Float[Array, ""]
-    """How many crossings in a row have come close after the one before."""
-
-    @property
-    def choosing(self) -> Array:
-        return (self.phase == Phase.CROSSED) | (self.phase == Phase.TRYING)
-
-    def following(self) -> "Regime":
-        return self._replace(phase=jnp.full_like(self.phase, Phase.FOLLOWING))
-
-
-def piece_of(model: Model, regime: Regime | None, pull: Any = 0.0) -> Model:
-    """The smooth model that a run obeys for now."""
-    return model if regime is None else Piece(model, regime.sides, regime.others, pull)
-
-
-def at_zero(x: Array) -> float:
-    """The size of a condition that is zero or NaN, and so has only a sign.
-
-    The derivative of regula falsi divides by its square.
-    """
-    return limits(x).tiny ** 0.4
-
-
-def begin(model: Model, t: Array, x: Array) -> Regime | None:
-    """The regime of a run that is put at `x`, or None if the model has no jump to watch for."""
-    switches = None if is_discrete(model) else switches_of(model, x.dtype)
-    if switches is None:
-        return None
-    sides, zero = switches.sides(t, x), jnp.zeros((), x.dtype)
-    others = no_others(model, switches, sides)
-    margins = _margins(Piece(model, sides), t, x)
-    offset = stop_gradient(jnp.minimum(margins, 0))
-    value = _signed(jnp.append(margins - offset, jnp.ones(2 * len(others), x.dtype)))
-    return Regime(
-        sides=sides,
-        others=others,
-        phase=zero + Phase.FOLLOWING,
-        offset=offset,
-        value=value,
-        slope=jnp.full_like(value, jnp.nan),
-        value_beyond=jnp.zeros_like(value),
-        crossed=jnp.zeros(len(value), bool),
-        weights=jnp.zeros(len(others), x.dtype),
-        entering=jnp.zeros(len(others), bool),
-        delay=zero,
-        before=sides,
-        when=zero - jnp.inf,
-        close=zero,
-    )
-
-
-def conditions(model: Model, regime: Regime, t: Array, x: Array) -> Array:
-    """The margins, then each slot's weight, then what each leaves to the run's own side."""
-    piece = Piece(model, regime.sides, regime.others)
-    return _conditions(piece, piece.motion(t, x), _margins(piece, t, x) - regime.offset)
-
-
-def _conditions(piece: Piece, motion: Motion, margins: Array) -> Array:
-    # A harvest that just matches the growth has a weight of 1 but for rounding, and slides on.
-    shares = _shares(piece, motion.used, motion.weights) + ROUNDING * limits(margins).eps
-    return _signed(jnp.concatenate([jnp.where(piece.tied, 1, margins), shares]))
-
-
-def _signed(values: Array) -> Array:
-    return jnp.where(values == 0, at_zero(values), values)
-
-
-def _margins(piece: Piece, t: Array, x: Array) -> Array:
-    """At zero or NaN the model's own comparison gives the sign, which tells `<` from `<=`."""
-    reading, most = piece.switches.read(t, x, piece.sides), limits(x).huge ** 0.4
-    holds = (reading.own_sides == piece.sides)[piece.switches.branches.owner]
-    margins = jnp.clip(reading.margins, -most, most)  # A threshold may be infinite.
-    return jnp.where(jnp.abs(margins) > 0, margins, jnp.where(holds, 1, -1) * at_zero(x))
-
-
-def _shares(piece: Piece, used: Array, weights: Array) -> Array:
-    own = own_weights(piece.sides, piece.others, weights)
-    return jnp.where(jnp.tile(used, 2), jnp.concatenate([weights, own]), 1)
 
 
 def _first(mask: Array) -> Array:
@@ -193,11 +62,9 @@ class Settling(NamedTuple):
     regime: Regime
     shift: Array
     """The driver adds this times the velocity that it had before the call. Its value is zero."""
-    lost: Array
-    """Whether Filippov's rule gives no one way on, or crossings pile up."""
 
 
-def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array) -> Settling:
+def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array, rtol: Array) -> Settling:
     """One move in the choice of the next piece, for a regime that is `choosing`.
 
     `h` is the planned length of a step, which serves as the run's unit of time.
@@ -206,14 +73,15 @@ def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array) -> Settli
     regime = regime._replace(delay=jnp.where(crossed, delay(model, regime, t, x), regime.delay))
     piece = Piece(model, regime.sides, regime.others)
     motion = piece.motion(t, x)
-    margins = _margins(piece, t, x)
-    offset = stop_gradient(jnp.minimum(margins, 0))
-    value = _conditions(piece, motion, margins - offset)
+    margins = margins_of(piece, t, x)
+    overrun = regime.chatter.leeway(len(margins), t, h) * jnp.nan_to_num(jnp.abs(motion.speeds))
+    offset = stop_gradient(jnp.minimum(margins, 0) - overrun)
+    value = conditions_of(piece, motion, margins - offset)
 
-    piece, motion, t, x, h = stop_gradient((piece, motion, t, x, h))
+    piece, motion, t, x, h, rtol = stop_gradient((piece, motion, t, x, h, rtol))
     speeds = jnp.append(motion.speeds, jnp.full(2 * len(regime.others), jnp.nan, x.dtype))
     chosen = regime._replace(
-        phase=Phase.CHOSEN,
+        phase=jnp.where(_is_ambiguous(piece, motion, t, x), Phase.LOST, Phase.CHOSEN),
         offset=offset,
         value=value,
         slope=jnp.where(jnp.isnan(regime.slope), jnp.nan, speeds),
@@ -222,12 +90,28 @@ def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array) -> Settli
     )
     holds = ~crossed & _holds(piece, motion)
     new = choose(holds, conform(chosen, regime), _with_one_less(regime, piece, motion))
-    new = choose(crossed, _with_one_more(regime, piece, motion, t, x, h), new)
-    piling = new.close > _MOST_CLOSE + 2 * len(offset)
+    f = piece.vector_field(t, x)
+    chatter = _chatter.after_crossing(regime.chatter, len(offset), t=t, x=x, f=f, h=h, rtol=rtol)
+    met = _with_one_more(regime._replace(chatter=chatter), piece, motion, t, x, h)
+    new = choose(crossed, met, new)
+    new = new._replace(phase=jnp.where(new.chatter.is_endless(len(offset)), Phase.LOST, new.phase))
     return Settling(
         regime=conform(new, regime),
         shift=jnp.where(crossed, regime.delay, jnp.where(holds, -regime.delay, 0)),
-        lost=piling | (holds & _is_ambiguous(piece, motion, t, x)),
+    )
+
+
+def if_on_a_surface(model: Model, regime: Regime, t: Array, x: Array, h: Array) -> Regime:
+    """The regime as CROSSED if the run is about to meet a surface, as it is at rest on one.
+
+    A step would find that too. This serves a run that may take none.
+    """
+    piece = Piece(model, regime.sides, regime.others)
+    travel = piece.motion(t, x).speeds * _chatter.moment(t, h)
+    meets = (travel < 0) & (regime.value[: len(travel)] + travel < 0) & ~piece.tied
+    return regime._replace(
+        crossed=jnp.append(meets, jnp.zeros(2 * len(regime.others), bool)),
+        phase=jnp.where(meets.any(), Phase.CROSSED, regime.phase),
     )
 
 
@@ -238,9 +122,15 @@ def shifted(u: Array, f: Array, shift: Array) -> Array:
 
 def _holds(piece: Piece, motion: Motion) -> Array:
     """Whether the weights are those of a mixture, and the surfaces draw the run back."""
-    shares = _shares(piece, motion.used, motion.weights)
+    shares = shares_of(piece, motion.used, motion.weights)
     mixture = (shares >= -ROUNDING / 2 * limits(shares).eps).all()
-    return mixture & (motion.determinant > 0) & (jnp.diagonal(motion.push) >= 0).all()
+    return mixture & (motion.determinant > 0) & ~_repelling(motion).any()
+
+
+def _repelling(motion: Motion) -> Array:
+    """Which surfaces drive the run off. In a zero-sum game each is neutral, but for rounding."""
+    rounding = ROUNDING * limits(motion.push).eps * jnp.abs(motion.push).max(1, initial=0)
+    return jnp.diagonal(motion.push) < -rounding
 
 
 def _is_ambiguous(piece: Piece, motion: Motion, t: Array, x: Array) -> Array:
@@ -287,12 +177,10 @@ def _with_one_more(
     new = _moved_to(new, jnp.where(entering.any(), own, beyond))
     others = jnp.where(entering[:, None], beyond, new.others)
 
-    # A run that spirals into a meeting of surfaces crosses them ever faster. Once that is too fast
-    # to matter, it tries the surface before this one too.
-    close = t - regime.when < limits(x).eps ** 0.5 * h + _CLOSE_STEPS * smallest_step(t)
+    # At the end of a spiral, the run tries the surface before this one too.
     unlisted = (others != regime.before).any(1) | ~(kept | entering)
-    recalled = _first(~kept & ~entering) & close & entering.any() & unlisted.all()
-    others = jnp.where(recalled[:, None] & (own == old).all(), regime.before, others)
+    recalls = regime.chatter.converges & entering.any() & unlisted.all() & (own == old).all()
+    others = jnp.where((_first(~kept & ~entering) & recalls)[:, None], regime.before, others)
 
     # A margin that starts from zero is no near miss, so its slope is left unknown.
     involved = ((regime.others != old).any(0) | (beyond != old) | (own != old))[branches.owner]
@@ -304,8 +192,6 @@ def _with_one_more(
         weights=jnp.where(kept, motion.weights, 0),
         entering=entering,
         before=jnp.where(on_state, own, beyond),
-        when=t,
-        close=jnp.where(close, regime.close + 1, 0),
     )
     return conform(new, regime)
 
@@ -347,14 +233,14 @@ def _with_one_less(regime: Regime, piece: Piece, motion: Motion) -> Regime:
     if not slots:
         return regime
     used = motion.used
-    start = _shares(piece, used, regime.weights)
-    fall = (start - _shares(piece, used, motion.weights)) * jnp.sign(motion.determinant)
+    start = shares_of(piece, used, regime.weights)
+    fall = (start - shares_of(piece, used, motion.weights)) * jnp.sign(motion.determinant)
     reached = jnp.where(fall > 0, start / fall, jnp.inf)
     first = _first((reached == jnp.min(reached)) & (fall > 0))
     slot, crosses = first[:slots] | first[slots:], first[slots:].any()
 
     # Where the surfaces repel or ask for nothing definite, the run goes the way its own field does.
-    repelling, entering = jnp.diagonal(motion.push) < 0, regime.entering & used
+    repelling, entering = _repelling(motion), regime.entering & used
     unclear = repelling.any() | ~first.any() | ~jnp.isfinite(motion.weights).all()
     unclear |= ~(motion.determinant > 0) & ~entering.any()
     suspect = _first(

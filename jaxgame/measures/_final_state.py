@@ -14,7 +14,7 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop, final_values
-from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
+from jaxgame.dynamics._retries import Attempt
 from jaxgame.dynamics._rodas import Rodas
 from jaxgame.dynamics._solvers import SolverLike, checked_solver, solver_key
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
@@ -122,17 +122,17 @@ def _with_diffeqsolve(solvers: Solvers) -> Callable[[InitialValueProblem], Resul
         hands_over, timed = solvers.solver is None and not attempt.implicit, solvers.timed
 
         def one(problem: InitialValueProblem) -> dict[str, Any]:
-            found = solve(problem, jnp.zeros_like(problem.t1), None, solver=solver, timed=timed)
+            t0 = jnp.zeros_like(problem.t1)
+            found = solve(problem, t0, None, solver=solver, timed=timed, surfaces=attempt.surfaces)
             stiff = (found.status == Status.MAX_STEPS) & found.stiff & hands_over
             return final_values(found.x_end, jnp.where(stiff, STIFF, found.status), found.watch)
 
-        key = (solvers.key, solver_key(solver), hands_over)
+        key = (solvers.key, solver_key(solver), hands_over, attempt.surfaces)
         return remembered(key, lambda: ChunkedKernel(one))(as_attempted(problems, attempt))
 
     # A block waits for its slowest point. So trials serve even a solver that the user chose: the
     # slow points are solved again among themselves.
-    retries = Retries(
-        plain=plain_may_help(solvers.example.model),
+    retries = solvers.retries(
         trials=(checks.TRIAL_STEPS, 8 * checks.TRIAL_STEPS),
         max_steps=float(solvers.values["max_steps"]),
     )

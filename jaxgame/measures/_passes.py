@@ -19,6 +19,7 @@ from jaxgame.dynamics._diffrax_internals import is_explicit_fsal
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._sliding import may_slide_on_many
 from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Stepper
 from jaxgame.lanes._kernel import remembered
@@ -118,6 +119,12 @@ class Solvers:
         self.key = (self.code, tuple(shapes), self.dtype, settings.engine)
         self.timed = remembered((self.key, "timed"), lambda: depends_on_time(model))
 
+    def retries(self, *, plain: bool = True, **options: Any) -> Retries:
+        """The attempts that are open to this model. `plain` is as in `passes`."""
+        model = self.example.model
+        many = remembered((self.key, "surfaces"), lambda: may_slide_on_many(model))
+        return Retries(plain=plain and plain_may_help(model), few_surfaces=many, **options)
+
     def problems(self, batch: Batch) -> InitialValueProblem:
         own = cast((batch.model, batch.x0), self.dtype)
         return InitialValueProblem(*own, **repeated(self.values, len(batch)))
@@ -157,7 +164,7 @@ class Solvers:
         on_xla.settings = dataclasses.replace(self.settings, engine="diffrax")
         first = DiffraxStepper(self.solver or diffrax.Tsit5())
         stiff = DiffraxStepper(Rodas())
-        retries = Retries(plain=plain and plain_may_help(self.example.model))
+        retries = self.retries(plain=plain)
         run = on_xla._retrying(make, example, retries, first, stiff, options)
         # What the model cannot do should be raised now, and not in the middle of the sweep.
         on_xla.kernel(make(self._integrator(first, retries.first, options)), example)
@@ -182,7 +189,7 @@ class Solvers:
                 return None, "asked for"
             return None, f"the fused engine cannot compile the solver {type(self.solver).__name__}"
         first = Explicit(method if self.solver is None else type(self.solver))
-        retries = Retries(roots=roots, plain=plain and plain_may_help(self.example.model))
+        retries = self.retries(plain=plain, roots=roots)
         loop = make(self._integrator(first, retries.first, options))
         point = self.example if example is None else example
         kernel, reason = fused_kernel(loop, point, self.settings, code=self.code)
@@ -193,7 +200,8 @@ class Solvers:
 
     def _integrator(self, stepper: Stepper, attempt: Attempt, options: Any) -> Integrator:
         hands_over = self.solver is None and not attempt.implicit
-        return Integrator(stepper, self.timed, root=attempt.roots, hands_over=hands_over, **options)
+        options = {"root": attempt.roots, "surfaces": attempt.surfaces, **options}
+        return Integrator(stepper, self.timed, hands_over=hands_over, **options)
 
     def _retrying(
         self,

@@ -52,13 +52,14 @@ def guards(
 
     with eagerly(), np.errstate(all="ignore"):
         # The last round lies outside the space, for a switch that nothing inside it can reach.
-        rounds = []
+        rounds, moves = [], np.zeros(switches, bool)
         for inside in [True] * _ROUNDS + [False]:
             values = [_parameter(rng, count, kind) for kind in parameters]
             ends = [_points(rng, count, space, inside) for _ in range(2)]
-            differ = read(values, ends[0]).sides != read(values, ends[1]).sides
-            rounds.append((differ, *ends, *values))
-        differ, left, right, *values = map(np.concatenate, zip(*rounds, strict=True))
+            first, second = (read(values, end) for end in ends)
+            moves[branches.owner[(np.abs(first.margins) > 0).any(0)]] = True
+            rounds.append((first.sides != second.sides, *ends, *values))
+        differ, left, right, *values = (np.concatenate(c) for c in zip(*rounds, strict=True))
         differ[_ROUNDS * count :] &= ~differ[: _ROUNDS * count].any(0)
         if not differ.any():
             return set()
@@ -66,6 +67,8 @@ def guards(
         rows = np.array([rng.choice(np.flatnonzero(differ[:, target])) for target in targets])
         values = [value[rows] for value in values]
         cleared = _cleared(lambda *args: read(values, *args), left[rows], right[rows], targets)
+    # A table of differences compares each entry with itself too, and that switch never turns.
+    cleared |= ~moves & ~differ.any(0) & np.isin(branches.place, branches.place[cleared])
     return set(branches.decisions) - set(branches.place[~cleared].tolist())
 
 

@@ -83,7 +83,7 @@ class Switches:
 def switches_of(model: Model, dtype: Any = float) -> Switches | None:
     """The switches at which the equations jump, for states of this type. Works under `jit`."""
     model = flow_of(model)
-    # No game of ours jumps, and probing would cost each a compilation. A test probes them all.
+    # No game of ours jumps, and probing would cost each a compilation. A test probes them.
     if getattr(model, "holds_its_sides", False) or (
         is_built_in(model) and not depends_on_time(model)
     ):

@@ -25,6 +25,7 @@ from jaxgame.dynamics import _generations, _switching
 from jaxgame.dynamics._chart import Chart, limits, pick
 from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._regime import Phase
 from jaxgame.dynamics._sliding import Piece, dimension
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem, judge, sealed_at_zero
 from jaxgame.dynamics._steppers import Accuracy
@@ -86,10 +87,10 @@ class TangentLoop:
         if regime is None or new.path.watch is old.watch:
             return new
         chart = self.integrator.stepping_chart(problem, old)
-        x, crossed = chart.state(old.u), regime.phase == _switching.Phase.CROSSED
+        x, crossed = chart.state(old.u), regime.phase == Phase.CROSSED
         delay_at = functools.partial(_switching.delay, problem.model, regime, old.t)
         delay = jnp.where(crossed, jax.jvp(delay_at, (x,), (state.v,))[1], state.delay)
-        chosen = new.path.watch.regime.phase == _switching.Phase.CHOSEN
+        chosen = new.path.watch.regime.phase == Phase.CHOSEN
         shift = jnp.where(crossed, delay, jnp.where(chosen, -delay, 0))
         v = _switching.shifted(state.v, field(chart.model, old.t, x), shift)
         return new._replace(v=v, delay=delay)
@@ -140,7 +141,8 @@ class TangentLoop:
             path = path._replace(h=jnp.minimum(path.h, jnp.where(accurate, old.h, h) * factor))
             if (regime := regime_of(old.watch)) is not None:
                 piece = Piece(problem.model, regime.sides, regime.others)
-                v = _on_slide(piece, path.t, chart.state(path.u), v)
+                on_slide = _on_slide(piece, path.t, chart.state(path.u), v)
+                v = jnp.where(regime.chatter.pull > 0, v, on_slide)  # A spiral never arrives.
         v = _within(chart, chart.state(path.u), v)
         length = jnp.linalg.norm(v)
         # A map may crush the displacement, which makes the exponent minus infinity.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop
 from jaxgame.dynamics._generations import Generation
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
@@ -24,6 +25,8 @@ class Peaks(NamedTuple):
     peak: Array
     """The latest maximum."""
     found: Array
+    rising: Array | None
+    """Whether the state rose at the end of the last step, if a switch may turn it there."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +45,8 @@ class PeakLoop:
 
     def start(self, problem: InitialValueProblem) -> Peaks:
         path = self._final.start(problem)
-        return Peaks(path, jnp.zeros_like(path.t), jnp.zeros_like(path.t))
+        rising = None if regime_of(path.watch) is None else jnp.array(False)
+        return Peaks(path, jnp.zeros_like(path.t), jnp.zeros_like(path.t), rising)
 
     def step(self, problem: InitialValueProblem, state: Peaks) -> Peaks:
         old, new = state.path, self._final.step(problem, state.path)
@@ -51,9 +55,14 @@ class PeakLoop:
         (x0, d0), (x1, d1) = (
             jax.jvp(lambda u: chart.state(u)[self.index], (p.u,), (h * p.f,)) for p in (old, new)
         )
-        passed = (d0 > 0) & (d1 <= 0) & (old.t >= TRANSIENT * problem.t1)
-        peak = jnp.where(passed, _cubic_peak(x0, d0, x1, d1), state.peak)
-        return Peaks(new, peak, state.found + jnp.where(passed, 1.0, 0.0).astype(h.dtype))
+        passed, peak, rising = (d0 > 0) & (d1 <= 0), _cubic_peak(x0, d0, x1, d1), state.rising
+        if rising is not None:  # A rejected step has no length, and so no slope.
+            corner = rising & (h > 0) & (d0 <= 0)
+            passed, peak = passed | corner, jnp.where(corner, x0, peak)
+            rising = jnp.where(h > 0, d1 > 0, rising)
+        passed &= old.t >= TRANSIENT * problem.t1
+        found = state.found + jnp.where(passed, 1.0, 0.0).astype(h.dtype)
+        return Peaks(new, jnp.where(passed, peak, state.peak), found, rising)
 
     def record(self, problem: InitialValueProblem, state: Peaks) -> tuple[Array, Array]:
         return _row(state.found, self.records), state.peak[None]
