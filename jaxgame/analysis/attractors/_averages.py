@@ -195,6 +195,9 @@ class AveragesLoop:
             without_invaders = jnp.where(invaders[: chart.n], 0, x)
             watch = _event_location.begin(problem.model, verdict.t, without_invaders)
             path = path._replace(watch=watch._replace(due=jnp.zeros_like(watch.due)))
+        if verdict.piece is not None:  # At rest no step is taken, so none would find the slide.
+            regime = path.watch.regime._replace(sides=verdict.piece[0], others=verdict.piece[1])
+            path = path._replace(watch=path.watch._replace(regime=regime))
         return RunningAverages(
             path=path,
             invaders=invaders,

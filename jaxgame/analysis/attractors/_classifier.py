@@ -66,10 +66,12 @@ from jaxgame.analysis.attractors._section import Crossing, Section
 from jaxgame.analysis.attractors._verdict import Remarks, Verdict, is_planar
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics._chart import Chart
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
 from jaxgame.dynamics._step_control import RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Implicit
 from jaxgame.lanes._loop import choose
+from jaxgame.models._switches import has_jumps
 
 # Runs are checked, and end, only at multiples of this many steps. The lanes of a vector then keep
 # in time, and one review serves them all.
@@ -132,7 +134,7 @@ class Classifier:
         return run._replace(path=run.path._replace(status=status))
 
     def _ties_at_start(self, problem: Problem, path: SolverState) -> tuple[_ties.Ties, Flag]:
-        driven = self.integrator.timed or self.forcing.events
+        driven = self.integrator.timed or path.watch is not None
         return _ties.find(self.integrator.chart(problem, path), path, driven)
 
     def _begun(self, problem: Problem) -> Classification:
@@ -145,7 +147,7 @@ class Classifier:
             phase=jnp.array(Phase.SEARCHING),
             strict=jnp.array(False),
             rtol=problem.rtol,
-            verdict=Verdict.undecided(u),
+            verdict=Verdict.undecided(u, _piece(path)),
             next_check=Check(steps=zero + FIRST_CHECK, t=zero + jnp.inf),
             rest=equilibrium.EquilibriumTest.idle(u),
             section=Section.at(axis=jnp.zeros(len(u), bool), level=zero),
@@ -162,7 +164,7 @@ class Classifier:
             window_end=zero + FIRST_CHECK,
             window=irregular.Window.empty(u),
             previous_window=irregular.Window.empty(u),
-            moved_at=zero if self._must_stop else None,
+            moved_at=zero if self._is_driven else None,
             trend=_drift.Trend.empty(u) if may_drift else None,
             ties=None,
             drift=None,
@@ -245,7 +247,9 @@ class Classifier:
     def _newton(self, problem: Problem, run: Classification) -> Classification:
         chart = self.integrator.chart(problem, run.path)
         within = None if run.ties is None else run.ties.projection
-        rest = equilibrium.newton(chart, run.path, run.rest, self._must_stop, within)
+        # A spiral may cross a switch on its way, even if both it and its focus lie on one side.
+        must_stop = self._is_driven or has_jumps(problem.model)
+        rest = equilibrium.newton(chart, run.path, run.rest, must_stop, within)
         return run._replace(rest=rest)
 
     def _flow(self, problem: Problem, run: Classification) -> Classification:
@@ -266,6 +270,7 @@ class Classifier:
             u=rest.u,
             plain=path.plain,
             lost=equilibrium.lost_states(chart, path, rest),
+            piece=_piece(path),
         )
 
     # At each return.
@@ -364,10 +369,10 @@ class Classifier:
         # so an orbit with jumps must close a second time instead, under the strict tolerance.
         # Both are left to their multipliers.
         is_point = np.False_ if self.forcing.can_rest else closure.is_point(orbit, metric)
-        has_jumps: Any = np.False_
+        jumped: Any = np.False_
         if self.forcing.events:
-            has_jumps = run.jumps.at_return > run.jumps.at_reference
-        perturbs = final & ~(is_point | has_jumps)
+            jumped = run.jumps.at_return > run.jumps.at_reference
+        perturbs = final & ~(is_point | jumped)
 
         beside = attraction.perturbed(
             chart,
@@ -386,8 +391,8 @@ class Classifier:
         )
         if self.forcing.can_rest and not self.forcing.events:
             return run
-        accepted = final & (is_point | (has_jumps & run.strict))
-        run = choose(final & has_jumps, made_strict(run), run)
+        accepted = final & (is_point | (jumped & run.strict))
+        run = choose(final & jumped, made_strict(run), run)
         outcome = jnp.where(is_point, Outcome.EQUILIBRIUM, Outcome.CYCLE)
         return self._ended_on_orbit_if(accepted, problem, run, outcome)
 
@@ -519,7 +524,7 @@ class Classifier:
     # What several transitions need.
 
     @property
-    def _must_stop(self) -> bool:
+    def _is_driven(self) -> bool:
         """Whether time or an event may yet turn the run aside on its way to an equilibrium."""
         return self.forcing.can_rest and (self.forcing.aperiodic or self.forcing.events)
 
@@ -544,6 +549,11 @@ class Classifier:
             next_strobe=self.forcing.next_strobe(problem.model, path.t),
             lap=Box.at(self._coordinates(problem, path)),
         )
+
+
+def _piece(path: SolverState) -> tuple[Array, Array] | None:
+    regime = regime_of(path.watch)
+    return None if regime is None else (regime.sides, regime.others)
 
 
 def _has_moved(chart: Chart, old: SolverState, new: SolverState) -> Flag:

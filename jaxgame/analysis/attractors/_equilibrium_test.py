@@ -244,8 +244,8 @@ def newton(
     """NEWTON to NEWTON, to FLOW once it converges, or to IDLE.
 
     With `must_stop`, only a run that has all but stopped can pass: on its way to x*, a field that
-    changes with time or an event might yet turn it aside. `within` projects onto the subspace in
-    which ties hold the run. Only displacements in that count.
+    changes with time, an event or a switch might yet turn it aside. `within` projects onto the
+    subspace in which ties hold the run. Only displacements in that count.
     """
     first, last, dying = test.iteration == 0, test.iteration >= LAST_ITERATION, test.dying
     velocity, jacobian = _linearised(chart, path, test.u)

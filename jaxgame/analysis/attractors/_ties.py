@@ -25,6 +25,7 @@ from jaxtyping import Bool, Float
 
 from jaxgame.analysis.attractors._position import TINY, Flag, Mask, Vector, generic_direction
 from jaxgame.dynamics._chart import Chart, pick
+from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import SolverState
 from jaxgame.dynamics._steppers import Accuracy, Step, Stepper, Velocity
 from jaxgame.models._traits import is_discrete
@@ -42,6 +43,8 @@ TIE = 4e-15
 TIE_OF_EQUALS = 1e-13
 # A tie that has been found is let go at this relative difference, which no rounding reaches.
 RELEASE = 1e-12
+# Tied states that reach a switch together cross it in turn, which parts them for an instant.
+RELEASE_WITH_SWITCHES = 1e-9
 # The terms of a velocity are sized up by its response to this relative change of the state.
 _NUDGE = 1e-3
 # A tie must also hold after the state has moved by this part, or it is an accident of the start.
@@ -81,7 +84,7 @@ def find(chart: Chart, path: SolverState, driven: bool) -> tuple[Ties, Flag]:
     """The ties at the start of a run, and whether rounding could break any.
 
     It cannot break one between states whose velocities are exactly zero, unless the model is
-    `driven` by time or by events, which may set them going later.
+    `driven` by time, events or switches, which may set them going later.
     """
     t, u = path.t, path.u
     size = pick(chart.curved, 1.0, jnp.abs(u))
@@ -173,7 +176,8 @@ def after_step(ties: Ties, chart: Chart, path: SolverState) -> tuple[Ties, Vecto
     if is_discrete(chart.model):  # No stepper has held the generation's own rounding.
         size += ties.terms
     partner = ties.ratio * u + ties.offset
-    allowed = RELEASE * (size[:, None] + jnp.abs(ties.ratio) * size)
+    release = RELEASE if regime_of(path.watch) is None else RELEASE_WITH_SWITCHES
+    allowed = release * (size[:, None] + jnp.abs(ties.ratio) * size)
     holds = ties.holds & (jnp.abs(u[:, None] - partner) <= allowed)
     if chart.real.any():
         smaller = jnp.minimum(jnp.abs(u[:, None]), jnp.abs(partner - ties.offset) + TINY)

@@ -31,9 +31,11 @@ class Verdict(NamedTuple):
     """The coordinate whose level marks the end of a period, if any does."""
     needs_sensitivity: Flag
     """Whether the verdict holds only if a run of the stretch from beside it ends elsewhere."""
+    piece: tuple[Array, Array] | None = None
+    """If the model has switches, the `sides` and `others` of the piece on which the run rests."""
 
     @classmethod
-    def undecided(cls, u: Vector) -> "Verdict":
+    def undecided(cls, u: Vector, piece: tuple[Array, Array] | None = None) -> "Verdict":
         zero, none = jnp.zeros(()), jnp.zeros(len(u), bool)
         return cls(
             outcome=zero,
@@ -47,6 +49,7 @@ class Verdict(NamedTuple):
             scales=u,
             section_axis=none,
             needs_sensitivity=jnp.array(False),
+            piece=piece,
         )
 
 

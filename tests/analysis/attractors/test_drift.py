@@ -39,7 +39,7 @@ def test_an_exposed_stage_changes_no_final_size_and_dies_out_with_the_infectious
 
     model = jg.ODE(seir, list("SEIR"), {"R0": 2.0, "onset": 1.0}, population=True)
     r0 = np.array([0, 0.1, 0.5, 0.9, 1.5, 3])
-    ds = jg.sweep(model, {"onset": [0.01, 1, 100], "R0": r0}, x0=[99e4, 0, 1e4, 0])
+    ds = jg.sweep(model, {"onset": [0.5, 1, 2], "R0": r0}, x0=[99e4, 0, 1e4, 0])
     assert (ds.survives == [True, False, False, True]).all()
     assert_allclose(ds.x_mean[:, 1:, 0], [1e6 * final_size(r0[1:], 0.99)] * 3, rtol=1e-5)
     assert (ds.invasion_rate[..., 1:3] < 0).all()

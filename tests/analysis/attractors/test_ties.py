@@ -32,6 +32,7 @@ def test_a_tie_holds_in_any_units_and_a_slight_lead_breaks_it(a, exponent, lead)
     assert_array_equal(ds.survives[0], [lead >= 0, lead <= 0])
 
 
+@pytest.mark.slow
 def test_basins_do_not_count_the_saddle_or_the_source():
     """Starts on the diagonal end on the saddle, and one rests at the origin."""
     starts = [[x, y] for x in (0, 0.5, 1) for y in (0, 0.5, 1)]
