@@ -49,7 +49,8 @@ def describe(run: Mapping[str, Any], states: Sequence[str]) -> str:
 def name_attractors(ds: "xr.Dataset") -> "xr.Dataset":
     """Say which attractor each start reached, in a sweep over `x0` with `Attractor`.
 
-    Runs share an attractor by the rule given for `Basins`.
+    Runs share an attractor by the rule given for `Basins`. Every end gets a name, even a saddle
+    that a start on an edge or on an axis of symmetry leads to. `Basins` leaves those out.
 
     Args:
         ds: A sweep in which only the start varies. Select one value of any other axis first.

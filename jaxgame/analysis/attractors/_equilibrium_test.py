@@ -144,6 +144,8 @@ def has_not_moved(chart: Chart, path: SolverState, start: Vector) -> Flag:
     unmoved = is_at(chart, path, start) & (path.t > 0)
     if is_discrete(chart.model):  # It may be back at its start after a whole number of periods.
         unmoved &= is_at(chart, path, path.u - path.f)
+    elif path.watch is not None:  # So may a flow whose steps end on a switch.
+        unmoved &= (jnp.abs(path.f) * path.t <= NEAR * units(chart, path)).all()
     return unmoved
 
 

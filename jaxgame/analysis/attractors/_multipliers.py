@@ -156,8 +156,8 @@ def monodromy(
     # The runs on the orbits come first, and then one for each weight and free coordinate of each.
     point, axis, k = np.nonzero(free[..., None] & np.ones(len(look.weights), bool))
     runs = rows_of(Stretch(problem, verdict), np.append(np.arange(points), point))
-    shifts = (k + 1) * look.displacement * start.scale[point, axis]
-    runs.verdict.u[points + np.arange(len(point)), axis] += shifts
+    offsets = (k + 1) * look.displacement * start.scale[point, axis]
+    runs.verdict.u[points + np.arange(len(point)), axis] += offsets
     end, ended = _ends(solve, runs)
 
     def scaled(change: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
@@ -171,12 +171,14 @@ def monodromy(
     flow = np.divide(
         flow, length, np.zeros_like(flow), where=(length > 0) & (not forcing.stroboscopic)
     )
-    count = free.sum(1) - len(chart.simplices)
-    if not (forcing.stroboscopic or forcing.aperiodic):
-        # A displacement along the orbit only shifts its phase, and its multiplier of 1 is left out.
-        across = np.eye(size) - flow[:, :, None] * flow[:, None]
-        matrix, gap = across @ matrix, np.einsum("pij,pj->pi", across, gap)
-        count -= 1
+    # A displacement along the orbit only shifts its phase, and its multiplier of 1 is left out. So it
+    # is too in a model that reads the time, if that has ceased to matter.
+    shifts_phase = flow.any(1)
+    if forcing.aperiodic:
+        shifts_phase &= abs(np.einsum("pij,pj->pi", matrix, flow) - flow).max(1) < MARGIN
+    across = np.eye(size) - shifts_phase[:, None, None] * flow[:, :, None] * flow[:, None]
+    matrix, gap = across @ matrix, np.einsum("pij,pj->pi", across, gap)
+    count = free.sum(1) - len(chart.simplices) - shifts_phase
 
     good = started & ended[:points] & np.isfinite(matrix).all((1, 2)) & np.isfinite(gap).all(1)
     good[point[~ended[points:]]] = False

@@ -48,4 +48,5 @@ def test_a_spring_that_is_pushed_along_cycles_and_one_with_dry_friction_sticks()
     assert_array_equal(ds.outcome, [Outcome.CYCLE, Outcome.EQUILIBRIUM, Outcome.NEUTRAL])
     omega = np.sqrt(1 - 0.1**2)
     assert_allclose(ds.period, [2 * np.pi / omega, np.nan, 2 * np.pi], rtol=1e-6)
-    assert_allclose(ds.x_max[:, 0], [1 / np.tanh(0.05 * np.pi / omega), -0.2, 3], rtol=1e-5)
+    swings = [1 / np.tanh(0.05 * np.pi / omega), -0.2, 3]
+    assert_allclose(ds.x_max[:, 0], swings, rtol=0, atol=1e-5)  # Errors go by the largest swing.
