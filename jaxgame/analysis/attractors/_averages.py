@@ -253,6 +253,9 @@ class AveragesLoop:
 
     def finish(self, point: Stretch, run: RunningAverages) -> dict[str, Any]:
         (problem, verdict), path = point, run.path
+        if self.forcing.events:  # The overshoot's growth would swamp that of weak selection.
+            path = path._replace(u=path.u - EVENT_OVERSHOOT * verdict.duration * path.f)
+            run = run._replace(path=path)
         chart = self.integrator.chart(problem, path)
         metric = Metric.of(chart, path, problem.x0)
         n, x, f = chart.n, chart.state(path.u), chart.velocity(path.t, path.u)

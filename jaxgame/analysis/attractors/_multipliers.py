@@ -128,9 +128,9 @@ def read(found: Monodromy, outcome: np.ndarray, margin: float) -> tuple[np.ndarr
     unstable = radius > 1 + np.where(outcome == Outcome.NEUTRAL, MARGIN_IF_NEUTRAL, margin)
     neutral = on_circle.sum(1)
     finding = np.select(
-        [unstable, neutral == 0, drifts, neutral < found.count],
-        [Finding.UNSTABLE, Finding.ATTRACTS, Finding.DRIFTS, Finding.SOME_NEUTRAL],
-        Finding.ALL_NEUTRAL,
+        [unstable, neutral == 0, neutral >= found.count, drifts],
+        [Finding.UNSTABLE, Finding.ATTRACTS, Finding.ALL_NEUTRAL, Finding.DRIFTS],
+        Finding.SOME_NEUTRAL,
     )
     return finding, radius
 
@@ -171,8 +171,8 @@ def monodromy(
     flow = np.divide(
         flow, length, np.zeros_like(flow), where=(length > 0) & (not forcing.stroboscopic)
     )
-    # A displacement along the orbit only shifts its phase, and its multiplier of 1 is left out. So it
-    # is too in a model that reads the time, if that has ceased to matter.
+    # A displacement along the orbit only shifts its phase, and its multiplier of 1 is left out.
+    # So it is in a model that reads the time, if that has ceased to matter.
     shifts_phase = flow.any(1)
     if forcing.aperiodic:
         shifts_phase &= abs(np.einsum("pij,pj->pi", matrix, flow) - flow).max(1) < MARGIN

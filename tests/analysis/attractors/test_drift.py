@@ -77,6 +77,21 @@ def test_weak_selection_at_rest_on_a_cycle_and_in_chaos():
     assert_array_equal(ds.survives.sel(state="a"), [[True] * 3, [False] * 3, [False] * 3])
 
 
+@pytest.mark.slow
+def test_the_faster_strain_wins_a_serial_transfer():
+    """The winner grows a hundredfold between transfers, and the loser by that to a power."""
+    flask = jg.ODE(
+        lambda t, x, p: jnp.array([1, 1 - p["s"]]) * (1 - x.sum()),
+        ["fast", "slow"],
+        {"s": 0.0},
+        per_capita=True,
+    )
+    model = jg.Hybrid(flask, [jg.Event("transfer", every=8, do=lambda t, x, p: x / 100)])
+    ds = jg.sweep(model, {"s": [1e-3, 1e-6, 1e-8]}, x0=[0.005, 0.005])
+    assert (ds.survives == [True, False]).all()
+    assert_allclose(ds.invasion_rate[:, 1], -ds.s * np.log(100) / 8, rtol=0.01)
+
+
 @pytest.mark.parametrize("types", [2, 60])
 def test_a_trend_in_a_ratio_is_seen_through_noise_that_the_types_share(types):
     rng, time = np.random.default_rng(types), np.arange(64.0)

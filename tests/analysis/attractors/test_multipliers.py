@@ -99,6 +99,16 @@ def test_a_ball_that_is_kicked_at_each_bounce():
 
 
 @pytest.mark.slow
+def test_a_neuron_that_fires_after_a_step_of_current_cycles():
+    """v' = I - v takes ln(I / (I - 1)) from 0 to 1."""
+    cell = jg.ODE(lambda t, x, p: p["I"] * (1 + jnp.tanh(t - 10)) / 2 - x, ["v"], {"I": 2.0})
+    spike = jg.Event("spike", when=lambda t, x, p: x[0] - 1, direction=1, do=lambda t, x, p: 0 * x)
+    ds = jg.sweep(jg.Hybrid(cell, [spike]), {"I": [1.1, 2]}, x0=[0])
+    assert_array_equal(ds.outcome, Outcome.CYCLE)
+    assert_allclose(ds.period, np.log([11, 2]), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_forced_cycle_must_attract_in_a_direction_that_the_run_has_not_taken():
     """On y = 0 the cycle has the multiplier exp(a) across it. For a > 0, y goes to √a."""
 
