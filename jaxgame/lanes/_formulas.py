@@ -79,6 +79,7 @@ _REWRITTEN: dict[str, Callable[..., Node]] = {
     "rsqrt": lambda a: 1 / function("sqrt", a),
     "cbrt": lambda a: (a < 0).where(-a.like(1), 1) * function("pow", abs(a), a.like(1 / 3)),
     "erf": lambda a: 1 - function("erfc", a),
+    "ndtr": lambda a: 0.5 * function("erfc", a * -(0.5**0.5)),
     "relu": lambda a: (a <= 0).where(0, a),
     "logistic": lambda a: 1 / (1 + function("exp", -a)),
 }

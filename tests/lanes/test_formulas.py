@@ -20,6 +20,7 @@ def read(f):
         (jax.nn.relu, "select"),
         (jax.nn.softplus, "softplus"),
         (jax.nn.sigmoid, "div"),
+        (jax.scipy.special.ndtr, "mul"),
         (jax.jit(jnp.exp), "exp"),
         (jax.lax.digamma, "opaque"),
     ],

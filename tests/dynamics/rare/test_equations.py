@@ -21,6 +21,7 @@ def library(m, name):
     """A function that `jax.numpy` lacks, from JAX or in mpmath."""
     in_jax, in_mpmath = {
         "erf": (jax.scipy.special.erf, mpmath.erf),
+        "ndtr": (jax.scipy.special.ndtr, mpmath.ncdf),
         "softplus": (jax.nn.softplus, lambda y: mpmath.log(1 + mpmath.exp(y))),
         "relu": (jax.nn.relu, lambda y: max(y, 0)),
     }[name]
@@ -42,7 +43,8 @@ RESPONSES = {
     "nested": lambda m, y, a, k: 1 - m.exp(-a * (1 - m.exp(-y))),
     "second order": lambda m, y, a, k: y - k * m.log(1 + y) ** 2,
     "large units": lambda m, y, a, k: 1e14 * (1 - m.exp(-1e-14 * y)),
-    "probit": lambda m, y, a, k: library(m, "erf")(y + k) - library(m, "erf")(k),
+    "error function": lambda m, y, a, k: library(m, "erf")(y + k) - library(m, "erf")(k),
+    "probit": lambda m, y, a, k: library(m, "ndtr")(y - k) - library(m, "ndtr")(-k),
     "softplus": lambda m, y, a, k: library(m, "softplus")(y - k) - library(m, "softplus")(-k),
     "rectified": lambda m, y, a, k: library(m, "relu")(1 - m.exp(-library(m, "relu")(y))),
     "cube root": lambda m, y, a, k: m.cbrt(1 + y) - 1,

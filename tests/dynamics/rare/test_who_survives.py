@@ -57,6 +57,16 @@ def test_an_infection_below_its_threshold_dies_out():
     np.testing.assert_allclose(ds.invasion_rate, np.minimum(b - 1, 0), atol=1e-9)
 
 
+@pytest.mark.slow
+def test_so_does_one_that_is_treated_above_a_threshold():
+    def field(t, x, p):
+        return p["b"] * (1 - jnp.exp(-x)) - jnp.where(x > 0.5, 3, 1) * x
+
+    ds = sweep(jg.ODE(field, ["I"], {"b": 1}, population=True), {"b": [0.6]}, [1.0])
+    assert ds.outcome.item() == Outcome.EXTINCT
+    np.testing.assert_allclose(ds.invasion_rate, 0.6 - 1)
+
+
 def test_a_map_survives_a_dip_below_the_least_float():
     # log x stays bounded, so the mean of r (1 - x) is zero. At r = 9 it dips to e^-2970.
     ds = sweep(RICKER, {"r": [7.0, 8.0, 9.0]}, [0.5])
