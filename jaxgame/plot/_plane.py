@@ -63,17 +63,18 @@ class Plane:
                 self.draw(name, point.x, ls="", mec=_style.BLACK, zorder=5, clip_on=False, **style)
 
     def _continuum(self, found: Equilibrium) -> None:
-        """Black where runs stay, and grey where they leave."""
+        """Black where runs stay, grey where they leave, and lilac if that is undecided."""
         name = f"{found.kind} of equilibria"
+        holding = _style.UNDECIDED if found.verdict == "undecided" else _style.BLACK
         sorts = (
-            (name, ~found.repels, _style.BLACK),
+            (label(found), ~found.repels, holding),
             (f"unstable {name}", found.repels, _style.GREY),
         )
         for words, where, colour in sorts:
             if found.kind == "surface" and where.any():
                 self.draw(words, found.points[where], color=colour, ls="", marker=".", ms=3)
             elif found.kind == "line":
-                dashes = "-" if colour == _style.BLACK else (0, (1.5, 1))
+                dashes = "-" if colour == holding else (0, (1.5, 1))
                 for part in stretches(where):
                     points = found.points[part]
                     self.draw(words, points, color=colour, lw=3, ls=dashes, zorder=4, clip_on=False)

@@ -21,7 +21,7 @@ from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._kinks import may_have_kinks
 from jaxgame.analysis.equilibria._newton_step import Linearised, linearise, sizes
 from jaxgame.analysis.equilibria._non_isolated import Sheet
-from jaxgame.analysis.equilibria._on_switches import Mixture, Rests, SwitchSearch, repeats
+from jaxgame.analysis.equilibria._on_switches import Mixture, Rests, SwitchSearch, is_apart
 from jaxgame.analysis.equilibria._spectrum import Slopes
 from jaxgame.analysis.equilibria._thorough_search import ThoroughSearch
 from jaxgame.analysis.equilibria._verdict import Judge, Stack, Verdicts
@@ -148,7 +148,7 @@ class Survey:
         return not trusted and (empty or self._fails_index_test(table, found))
 
     def _fails_index_test(self, table: Face, found: Found) -> bool:
-        total = sum(rests.index.sum() for rests in found.on_switches if rests is not None)
+        total = sum(rests.sign.sum() for rests in found.on_switches if rests is not None)
         for k, roots in enumerate(found.roots):
             total += sum(
                 _doubts.index(rows_of(table, k), rows_of(r.verdict, None))[0] for r in roots
@@ -199,16 +199,18 @@ class Survey:
         """Add the equilibria on switches. Each replaces any root in the same place."""
         if self._switches is None:
             return found
-        point, complete = repeated((self._model, self._totals, found.scale), 1), True
+        model, totals, scale = repeated((self._model, self._totals, found.scale), 1)
+        complete = self._switches.complete
         for k, roots in enumerate(found.roots):
-            rests, overflow = self._switches.on_face(rows_of(table, k), *point, starts)
+            rests, overflow = self._switches.on_face(
+                rows_of(table, k), model, totals, scale, starts
+            )
             found.on_switches[k], complete = rests, complete and not overflow.any()
-            if rests is not None:
-                x = np.vstack([rests.x, *(root.x for root in roots)])
-                error = np.vstack([rests.error, *(root.error for root in roots)])
-                again = repeats(self._coords.space, np.zeros(len(x), int), x, error)[len(rests.x) :]
-                found.roots[k] = list(itertools.compress(roots, ~again))
-        return found._replace(may_lack_some=not (complete and self._switches.complete))
+            if rests is not None and roots:
+                x, error = np.array([r.x for r in roots]), np.array([r.error for r in roots])
+                apart = is_apart(self._coords.space, rests, np.zeros(len(x), int), x, error)
+                found.roots[k] = list(itertools.compress(roots, apart))
+        return found._replace(may_lack_some=not complete)
 
     def _one_run_each(
         self, search: FaceSearch, faces: Face, numbers: np.ndarray, scale: np.ndarray

@@ -11,16 +11,16 @@ Every point gets the quick search. Those that it leaves in doubt are searched ag
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxgame.analysis.equilibria import _doubts
-from jaxgame.analysis.equilibria._face_search import CONTINUUM, REGULAR, FaceSearch, Roots, Task
+from jaxgame.analysis.equilibria._face_search import CONTINUUM, REGULAR, FaceSearch, Task
 from jaxgame.analysis.equilibria._faces import Face, dimension
-from jaxgame.analysis.equilibria._on_switches import Rests, SwitchSearch, repeats
+from jaxgame.analysis.equilibria._on_switches import Rests, SwitchSearch, is_apart
 from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes, is_stable_kind, tally
 from jaxgame.analysis.equilibria._verdict import Judge, Stack, Verdicts
 from jaxgame.common._status import Status
@@ -131,7 +131,8 @@ class Census:
 
     def _runs(
         self, attempt: _Attempt, k: int, rows: slice | np.ndarray, first: float, starts: float
-    ) -> Roots:
+    ) -> Any:
+        """`Roots` on face `k` for some points, in NumPy."""
         model, totals, scale = rows_of((attempt.model, attempt.totals, attempt.scale), rows)
         face, box, first_, starts_ = repeated(
             (self._face(k), self.box, np.float64(first), np.float64(starts)), len(scale)
@@ -165,9 +166,7 @@ class Census:
             rows, slots = np.nonzero(found.code)
             if (rests := self._search_switches(attempt, k, starts)) is not None:
                 empty[rests.rows] = False
-                ordinary = (rows, found.x[rows, slots], found.error[rows, slots])
-                both = map(np.concatenate, zip(rests[:3], ordinary, strict=True))
-                new = ~repeats(space, *both)[len(rests.rows) :]
+                new = is_apart(space, rests, rows, found.x[rows, slots], found.error[rows, slots])
                 rows, slots = rows[new], slots[new]
             if not len(rows):
                 continue
@@ -200,7 +199,7 @@ class Census:
         attempt.status[overflow] = Status.TOO_LARGE
         if rests is not None:
             attempt.on_switches[k] = rests
-            attempt.index += np.bincount(rests.rows, rests.index, len(overflow))
+            attempt.index += np.bincount(rests.rows, rests.sign, len(overflow))
         return rests
 
     def _judged(self, attempt: _Attempt, final: Bool[np.ndarray, " point"]) -> list[Entries]:
@@ -284,5 +283,5 @@ def ranked(entries: Entries) -> tuple[Entries, Int[np.ndarray, " root"]]:
     rows = entries.rows
     if not (rows[1:] == rows[:-1]).any():
         return entries, np.zeros(len(rows), int)
-    order = np.lexsort((entries.leading.real, ~is_stable_kind(entries.kind), rows))
+    order = np.lexsort((entries.leading.real, np.logical_not(is_stable_kind(entries.kind)), rows))
     return rows_of(entries, order), np.arange(len(rows)) - np.searchsorted(rows, rows)

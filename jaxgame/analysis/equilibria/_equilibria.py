@@ -193,8 +193,9 @@ def _within(part: _Component, continuum: _Component) -> bool:
 
 def _isolated(survey: Survey, face: Face, root: Root, scale: np.ndarray) -> Equilibrium:
     """A single root, judged by runs if its eigenvalues cannot decide."""
-    first = kind = RootKind(root.verdict.kind)
-    if kind >= RootKind.NON_HYPERBOLIC:
+    verdict, first = root.verdict, RootKind(int(root.verdict.kind))
+    if first >= RootKind.NON_HYPERBOLIC:
         stack = survey.stack(root.x[None], root.error[None], scale)
-        kind = survey.judge.by_runs(face, stack, rows_of(root.slopes, None), np.array([kind]))[0]
-    return isolated(root.x, face, root.verdict._replace(kind=kind), _WORDS[first])
+        kinds = survey.judge.by_runs(face, stack, rows_of(root.slopes, None), np.array([first]))
+        verdict = verdict._replace(kind=kinds[0])
+    return isolated(root.x, face, verdict, _WORDS[first])

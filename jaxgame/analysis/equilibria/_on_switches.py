@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxgame.analysis.equilibria import _doubts
@@ -72,7 +73,7 @@ class Mixture(Wrapper):
     def space(self) -> Space:
         return space_of(self.model) * Space.unit(self.tie.rivals.shape[-1])
 
-    def read(self, x: Array, sides: Array) -> tuple[Array, Array]:
+    def read(self, x: Array, sides: ArrayLike) -> tuple[Array, Array]:
         """The field and the margins, with the tie's switches held to `sides`."""
         switches = switches_of(self.model, x.dtype)
         assert switches is not None
@@ -117,7 +118,8 @@ class Rests(NamedTuple):
     error: Float[np.ndarray, "root state"]
     verdicts: Verdicts
     """They are final."""
-    index: Float[np.ndarray, " root"]
+    sign: Float[np.ndarray, " root"]
+    """What each adds to the sum in the index test."""
     tie: Int[np.ndarray, " root"]
     u: Float[np.ndarray, "root slot"]
     """The states that hold the weights."""
@@ -179,7 +181,7 @@ class SwitchSearch:
         every = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         # A root at which a weight is zero is also that of a smaller tie, which comes later.
         every = rows_of(every, np.argsort(every.rows, kind="stable"))
-        return rows_of(every, ~repeats(self.judge.coords.space, *every[:3])), overflow
+        return rows_of(every, ~_repeats(self.judge.coords.space, *every[:3])), overflow
 
     def _judged(
         self,
@@ -216,7 +218,15 @@ class SwitchSearch:
         return [Rests(rows, roots.x, roots.error, verdicts, index, np.full(len(u), number), u)]
 
 
-def repeats(
+def is_apart(
+    space: Space, rests: Rests, rows: Int[np.ndarray, " root"], x: np.ndarray, error: np.ndarray
+) -> Bool[np.ndarray, " root"]:
+    """Which of these ordinary roots are not among `rests`, whose verdicts allow for the switch."""
+    x, error = np.vstack([rests.x, x]), np.vstack([rests.error, error])
+    return ~_repeats(space, np.append(rests.rows, rows), x, error)[len(rests.rows) :]
+
+
+def _repeats(
     space: Space, rows: Int[np.ndarray, " root"], x: np.ndarray, error: np.ndarray
 ) -> Bool[np.ndarray, " root"]:
     """Which roots are the same as an earlier one of the same point."""

@@ -61,11 +61,13 @@ def label(point: Equilibrium) -> str:
     """The kind in words, such as "stable focus"."""
     if point.kind == "saddle":
         return point.kind
-    if point.kind in ("line", "surface"):
-        return f"{'unstable ' * (point.verdict == 'unstable')}{point.kind} of equilibria"
+    is_continuum = point.kind in ("line", "surface")
+    name = f"{point.kind} of equilibria" if is_continuum else point.kind
     if point.verdict == "undecided":
-        return f"{point.kind}, undecided"
-    return "centre" if point.verdict == "neutral" else f"{point.verdict} {point.kind}"
+        return f"{name}, undecided"
+    if point.verdict == "neutral":
+        return name if is_continuum else "centre"
+    return f"{point.verdict} {name}"
 
 
 def stretches(marked: Bool[np.ndarray, " point"]) -> list[slice]:
@@ -130,9 +132,11 @@ def _continuum_notes(continuum: Equilibrium) -> list[str]:
 
     in_part = holds.any() and not holds.all()
     if continuum.kind == "surface":
-        box = span(points[holds].min(0), points[holds].max(0)) if in_part else ""
+        if not in_part:
+            return []
+        box = span(points[holds].min(0), points[holds].max(0))
         share = f"{holds.sum()} of {len(holds)} samples of a surface of equilibria"
-        return [f"At {share} nobody invades and runs do not leave. They range {box}."] * in_part
+        return [f"At {share} nobody invades and runs do not leave. They range {box}."]
     note = f"A line of equilibria was traced {span(points[0], points[-1])}."
     if in_part:
         parts = " and ".join(span(*points[part][[0, -1]]) for part in stretches(holds))

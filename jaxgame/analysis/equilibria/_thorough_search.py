@@ -123,7 +123,7 @@ class ThoroughSearch(FaceSearch):
         x = jnp.where(variant.careful, new.x, advance(space, face, run.x, step, _DEEPEST_FALL))
         onward = new._replace(x=x, notes=_LastGood(run.x, residual))
         # A run that has settled must not be moved, and `length` says whether it has.
-        back = onward._replace(x=(run.x + good.x) / 2, presses=0.0, notes=good)
+        back = onward._replace(x=(run.x + good.x) / 2, presses=jnp.zeros(()), notes=good)
         return choose(worse & ~(new.length < _CHANGES[-1]), back, onward)
 
     def _vetted(
@@ -153,13 +153,16 @@ class ThoroughSearch(FaceSearch):
             change = at(2 * part).residual - at(part).residual
             expected, terms = part * middle.matrix @ way, jnp.abs(middle.matrix) @ jnp.abs(way)
             matches = jnp.abs(change - expected) <= _MISMATCH * part * terms + middle.noise
-            swamped = (change == 0) & (jnp.abs(expected) > middle.noise)
+            telling = jnp.abs(expected) > middle.noise
+            # The smaller change may overrule the larger only where it shows something.
+            matches &= telling | (terms == 0) | (part == _CHANGES[0])
+            swamped = (change == 0) & telling
             # Beside a tiny type, terms that have underflowed make a root of any state.
             underflowed = (terms[:n] < _UNDERFLOW) & tiny
             return jnp.all(matches & ~swamped) & ~jnp.any(underflowed)
 
         tiny = face.free & (kinds(self.coords.space) != Kind.REAL) & (x < _TINY_SHARE)
-        return jnp.any(jax.vmap(agrees)(_CHANGES))
+        return jnp.any(jax.vmap(agrees)(jnp.asarray(_CHANGES)))
 
     def _is_ordinary(self, point: Task, x: Array, left_open: Array) -> Array:
         """Whether the equations are singular here in truth, and not for their extreme terms."""

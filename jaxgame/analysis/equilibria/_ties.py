@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -99,7 +100,7 @@ def _borders(switches: Switches, coords: Coordinates) -> list[_Border]:
 
 
 def _beyond(switches: Switches, sides: np.ndarray) -> np.ndarray:
-    return np.asarray(switches.branches.beyond(sides))
+    return np.asarray(switches.branches.beyond(jnp.asarray(sides)))
 
 
 def _orientations(table: Float[np.ndarray, "border sample"], margin: np.ndarray) -> np.ndarray:
@@ -169,7 +170,7 @@ def _tie(
     if len(np.unique(sides, axis=0)) < len(sides):
         return None
     beyond = _beyond(switches, sides[0])
-    tied = np.array([b in options.get(s, ()) for s, b in zip(owner, beyond, strict=True)])
+    tied = np.array([b in options.get(int(s), ()) for s, b in zip(owner, beyond, strict=True)])
     # A slot's own surface is the one that no other slot crosses.
     crossed = (sides[1:, owner] == beyond) & (sides[1:] != sides[0])[:, owner]
     alone = crossed & (crossed.sum(0) == 1)

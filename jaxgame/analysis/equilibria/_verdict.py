@@ -131,8 +131,8 @@ class Judge:
         found = self.slopes(*roots[:3])
         if self.kinked and not face.free.all():
             inside = self.slopes(roots.model, just_inside(face, roots.x), roots.error)
-            matrices = (np.where(np.abs(m) < FROM_ABSENT, 0, m) for m in inside[:2])
-            found = Slopes(*matrices, inside.noise, found.velocity)
+            matrix, shifted = np.where(np.abs(inside[:2]) < FROM_ABSENT, 0, inside[:2])
+            found = Slopes(matrix, shifted, inside.noise, found.velocity)
         values, kind = classify(self.coords, face.free, found)
         if self.kinked and self.coords.size:
             point = (

@@ -85,12 +85,16 @@ def test_a_logit_equilibrium_is_found_however_small_its_share():
 def test_the_optional_public_goods_game_has_three_corners_and_a_centre():
     def payoffs(n, p):
         players = n[0] + n[1]
-        pot = 3 * n[0] / jnp.maximum(players, 1)
+        pot = p["r"] * n[0] / jnp.maximum(players, 1)
         return [jnp.where(players > 1, pot - 1, 1.0), jnp.where(players > 1, pot, 1.0), 1.0]
 
-    *corners, centre = jg.equilibria(jg.GroupGame(payoffs, 5, ("C", "D", "L")))
+    game = jg.GroupGame(payoffs, 5, ("C", "D", "L"), {"r": 3})
+    *corners, centre = jg.equilibria(game)
     np.testing.assert_array_equal([point.x for point in corners], np.eye(3))
     assert [point.verdict for point in (*corners, centre)] == ["unstable"] * 3 + ["neutral"]
     # Hauert, De Monte, Hofbauer and Sigmund (2002): the loners' share is the root of their F(z).
     z = brentq(lambda z: 1 + 2 * z**4 - 3 / 5 * (1 - z**5) / (1 - z), 0, 0.9)
     np.testing.assert_allclose(centre.x, [(1 - z) / 2, (1 - z) / 2, z])
+    # At r = 2, F has no root below 1, and cooperators earn just what loners do.
+    found = jg.equilibria(game.with_parameters({"r": 2}))
+    assert [point.kind for point in found] == ["saddle", "line"]
