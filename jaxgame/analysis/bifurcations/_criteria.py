@@ -7,8 +7,8 @@
 
 The functions are plain arithmetic, so they take NumPy or JAX arrays. `_conditions` solves them with
 LAPACK's null vectors and the model's compiled derivatives, since a residual in JAX would have to
-be compiled for every kind and face. `threshold/_traced_conditions` has those vectors as further
-unknowns, which JAX can differentiate to any order.
+be compiled for every kind and face. `threshold/_traced_conditions` has forms of them that JAX can
+differentiate to any order.
 """
 
 from typing import Any

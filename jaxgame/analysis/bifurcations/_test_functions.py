@@ -19,6 +19,8 @@ from jaxgame.analysis.continuation._unknowns import PARAMETER
 
 # Copies of one eigenvalue agree to this share of their size, or to that share of the largest.
 _REPEATED, _ROUNDING = 1e-8, 1e-13
+# A real part below this share of the matrix's size may be the error of a zero.
+_NEUTRAL = 1e-10
 
 
 def fold_test(tangent: Any) -> Any:
@@ -39,17 +41,22 @@ def _pairs(count: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(count, 1)
 
 
-def pair_test(kind: str, eigenvalues: Any, xp: ModuleType = np) -> NearestPair:
+def pair_test(
+    kind: str, eigenvalues: Any, xp: ModuleType = np, *, skip_copies: bool = False
+) -> NearestPair:
     """The test for "hopf" or "node_focus", with the sign of a product over all pairs i < j.
 
     For "hopf" the product is ∏(λi + λj), the determinant of the bialternate product 2J ⊙ I. For
     "node_focus" it is ∏(λi - λj)², the discriminant of the characteristic polynomial. Only a real
     or a conjugate pair can change its sign. The test's size is that of the least such factor,
-    since the whole product may overflow.
+    since the whole product may overflow. Two eigenvalues that are equal to rounding are no
+    candidate for "node_focus" with `skip_copies`.
     """
     first, second = (eigenvalues[i] for i in _pairs(len(eigenvalues)))
     is_real = ((first.imag == 0) & (second.imag == 0)) | (first == second.conj())
     total, product = (first + second).real, (first * second).real
+    if skip_copies and kind == "node_focus":
+        is_real &= xp.abs(first - second) > _REPEATED * xp.abs(first)
     factors = xp.where(is_real, pair_residual(kind, total, product), xp.inf)
     least = xp.abs(factors).argmin()
     sign = 1 - 2 * ((factors < 0).sum() % 2)
@@ -82,14 +89,18 @@ def without_repeats(eigenvalues: np.ndarray, distinct: int) -> np.ndarray:
     return (members * eigenvalues).sum(axis=1) / members.sum(axis=1)
 
 
-def signature(eigenvalues: Any, size: Any) -> Any:
-    """How many real eigenvalues are positive, less how many are negative.
+class Census(NamedTuple):
+    """Counts of eigenvalues. They see several cross at once, as a test's sign may not."""
 
-    Two that pass zero together leave a determinant's sign as it was, but change this by 4. One
-    that passes zero, or two that become complex, change it by 2 at most.
-    """
-    is_real = ~is_complex(eigenvalues, size)
-    return (is_real & (eigenvalues.real > 0)).sum() - (is_real & (eigenvalues.real < 0)).sum()
+    unstable: Any
+    unstable_and_real: Any
+    complex: Any
+
+
+def census(eigenvalues: Any, size: Any) -> Census:
+    """The counts for a matrix of this size."""
+    unstable, off_axis = eigenvalues.real > _NEUTRAL * size, is_complex(eigenvalues, size)
+    return Census(unstable.sum(), (unstable & ~off_axis).sum(), off_axis.sum())
 
 
 def bautin_test(local: LocalDerivatives, frequency: float) -> tuple[float, float]:

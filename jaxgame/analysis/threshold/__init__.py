@@ -13,11 +13,13 @@ criteria and test functions of `bifurcations/`. tests/analysis/threshold holds e
     `_traced_seeds`        equilibria to start from
     `_traced_walk`         follow their branches, and bracket the zeros of one test function
     `_traced_conditions`   each kind's test function and defining equations
+    `_traced_kernel`       the equations for a matrix that loses rank, by one or by several
     `_traced_threshold`    solve those from each bracket, pick one, and differentiate implicitly
-    `_traced_newton`       the Newton loop of all three
+    `_traced_newton`       the Newton loop of all of them
 
 Terms:
     bracket: a guess at a zero, from a step over which the test changed sign or dipped towards zero.
-    found, absent, undecided: the three ends of a search. It is undecided if a table overflowed or
-        a bracket could not be solved, so that the point asked for may have been missed.
+    found, absent, undecided: the three ends of a search. It is undecided if a table overflowed, a
+        bracket could not be solved or a branch was left unfollowed, so that the point asked for
+        may have been missed.
 """

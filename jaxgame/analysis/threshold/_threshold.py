@@ -110,10 +110,10 @@ def threshold(
         point = find(*map_floats(jax.lax.stop_gradient, (model, ends, guess)))
     except (SolveError, InputError):
         return value
-    known = jnp.asarray(point.x), jnp.asarray(point.value)
+    known = jnp.asarray(point.x), jnp.asarray(point.value), jnp.asarray(point.multiplicity)
     value = traced(model, parameter, jnp.asarray(ends), guess, known=known)
     if _is_plainly_nan(value) and not coords.laws:
-        # They are singular there, as where two types invade at once. The point's own gradient
+        # They are singular there, as where several patches fold at once. The point's own gradient
         # will do, unless there is a conserved total: it has no derivative in that.
         return first_order(model, lambda _: _value_and_gradient(point), f"{what} at this point")
     return value
@@ -150,7 +150,7 @@ def _find(
     if -len(points) <= which < len(points):
         if diagram.notes:
             doubt = f"An earlier {kind} point may have been missed."
-            warnings.warn(" ".join([doubt, *diagram.notes[:_LISTED_NOTES]]), stacklevel=3)
+            warnings.warn(" ".join([doubt, *diagram.notes[:_LISTED_NOTES]]), stacklevel=4)
         return points[which]
     where = f"for {name} from {span[0]:g} to {span[1]:g}"
     if points:

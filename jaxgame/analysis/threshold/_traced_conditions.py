@@ -1,15 +1,14 @@
 """Each bifurcation of an equilibrium in plain JAX: its test, and its defining equations.
 
-The formulas are those of `bifurcations/_criteria` and `_test_functions`. Here the equations are
-fully augmented: null vectors are among the unknowns, so the residual uses the field and its
-Jacobian alone, and has derivatives of every order. The unknowns are z = (extra, v), where v is
-(y, p), each over its scale.
+The formulas are those of `bifurcations/_criteria` and `_test_functions`. Here a residual uses the
+field and its Jacobian alone, with no eigenvector that depends on them, so it has derivatives of
+every order. The unknowns are z = (extra, v), where v is (y, p), each over its scale.
 """
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,25 +17,33 @@ from jax import Array
 
 from jaxgame.analysis.bifurcations._criteria import (
     branches_meet,
-    crossing_residual,
     is_neutral_saddle,
     is_pitchfork,
     pair_residual,
     trace_and_determinant,
 )
-from jaxgame.analysis.bifurcations._test_functions import fold_test, pair_test, signature
-from jaxgame.analysis.continuation._unknowns import STATE
+from jaxgame.analysis.bifurcations._test_functions import census, fold_test, pair_test
+from jaxgame.analysis.continuation._steps import LONGEST_STEP
+from jaxgame.analysis.continuation._unknowns import STATE, along_parameter
+from jaxgame.analysis.threshold._traced_kernel import Kernel, last, leftover
 from jaxgame.analysis.threshold._traced_newton import length, linearised
 from jaxgame.analysis.threshold._traced_walk import Reading, WalkPoint
+from jaxgame.lanes._linalg import factor
 
 Field = Callable[[Array], Array]
 
 # A test is read one Newton step short of its node. Below this share of its size it has no sign.
 _NOISE = 1e-10
+# Copies of a pair solve its quadratic to this share of its terms.
+_COPY = 1e-7
+# A guess is moved this far in the parameter, so that a pair which has just met is told from copies.
+_ASIDE = 1e-6
+# At a multiple point the equations that were left out hold to this share of their slopes.
+_LEFT_OVER = 1e-8
 
 
-def _reading(value: Array, size: Array | float) -> Reading:
-    return Reading(jnp.where(jnp.abs(value) > _NOISE * size, value, 0), jnp.zeros((), int))
+def _signed(value: Array, size: Array | float) -> Array:
+    return jnp.where(jnp.abs(value) > _NOISE * size, value, 0)
 
 
 def _eigenvalues(matrix: Array) -> Array:
@@ -51,9 +58,14 @@ def _eigenvalues(matrix: Array) -> Array:
     return (a + d + root * np.array([1, -1])) / 2
 
 
-def _last_singular_vectors(matrix: Array, count: int) -> Array:
-    """The rows that span the matrix's null space, if that has this many dimensions."""
-    return jnp.linalg.svd(matrix)[2][-count:]
+class Start(NamedTuple):
+    """The equations as they are set up beside a point."""
+
+    extra: Array
+    """The first value of the extra unknowns."""
+    fixed: Any
+    """What the residual holds fixed, such as a normalisation."""
+    multiplicity: Array | int = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,19 +74,26 @@ class TracedCondition(abc.ABC):
 
     kind: str
     size: int
-    least_size: ClassVar[int] = 1
 
     @abc.abstractmethod
     def test(self, point: WalkPoint) -> Reading: ...
 
     @abc.abstractmethod
-    def guess(self, extended: Array) -> Array:
-        """The extra unknowns, from [J, df/dp]. They also fix the normalisation."""
+    def start(self, field: Field, v: Array, most: Array) -> Start:
+        """The equations for the point beside `v`, with a multiplicity of `most` or less."""
 
     @abc.abstractmethod
-    def residual(self, field: Field, z: Array, guess: Array) -> Array: ...
+    def residual(self, field: Field, z: Array, start: Start) -> Array: ...
 
-    def genuine(self, field: Field, z: Array) -> Array:
+    def solve(self, matrix: Array, b: Array) -> Array:
+        """Solve with the residual's Jacobian."""
+        return factor(matrix)[0](b)
+
+    def holds(self, field: Field, z: Array, start: Start) -> Array:
+        """Whether a solution has the multiplicity that was supposed."""
+        return jnp.array(True)
+
+    def genuine(self, field: Field, z: Array, start: Start) -> Array:
         """Whether a solution of the equations is of the kind asked for."""
         return jnp.array(True)
 
@@ -88,92 +107,153 @@ class TracedFold(TracedCondition):
     """f = 0 and J w = 0, with the null vector w as the extra unknowns."""
 
     def test(self, point: WalkPoint) -> Reading:
-        return _reading(fold_test(point.tangent), size=1)
+        return Reading(_signed(fold_test(point.tangent), size=1))
 
-    def guess(self, extended: Array) -> Array:
-        return jnp.ones(1) if self.size == 1 else _last_singular_vectors(extended[:, STATE], 1)[0]
+    def start(self, field: Field, v: Array, most: Array) -> Start:
+        jacobian = linearised(field, v)[1][:, STATE]
+        w = jnp.ones(1) if self.size == 1 else jnp.linalg.svd(jacobian)[2][-1]
+        return Start(w, fixed=w)
 
-    def residual(self, field: Field, z: Array, guess: Array) -> Array:
+    def residual(self, field: Field, z: Array, start: Start) -> Array:
         w, v = self.split(z)
         f, image = jax.jvp(field, (v,), (jnp.append(w, 0),))
-        return jnp.concatenate([f, image, (guess @ w - 1)[None]])
+        return jnp.concatenate([f, image, (start.fixed @ w - 1)[None]])
 
 
-class TracedPair(TracedCondition):
-    """f = 0 and J V = V M, where the 2 x 2 matrix M has no trace, or a double eigenvalue.
+class TracedPlanarPair(TracedCondition):
+    """In two dimensions: f = 0, and J has no trace or a double eigenvalue."""
 
-    The extra unknowns are V, which spans the pair's plane. In two dimensions M is J itself.
+    def _condition(self, extended: Array) -> Array:
+        return pair_residual(self.kind, *trace_and_determinant(extended[:, STATE]))
+
+    def test(self, point: WalkPoint) -> Reading:
+        size = jnp.abs(point.extended[:, STATE]).max() ** (1 if self.kind == "hopf" else 2)
+        return Reading(_signed(self._condition(point.extended), size))
+
+    def start(self, field: Field, v: Array, most: Array) -> Start:
+        return Start(jnp.zeros(0), fixed=None)
+
+    def residual(self, field: Field, z: Array, start: Start) -> Array:
+        f, extended = linearised(field, z)
+        return jnp.append(f, self._condition(extended))
+
+    def genuine(self, field: Field, z: Array, start: Start) -> Array:
+        if self.kind != "hopf":
+            return jnp.array(True)
+        return ~is_neutral_saddle(linearised(field, z)[1][:, STATE])
+
+
+class _LossOfRank(TracedCondition):
+    """A condition that is stated with a `Kernel`."""
+
+    def solve(self, matrix: Array, b: Array) -> Array:
+        # These call LAPACK anyway, so a solve that is written out would only take time to compile.
+        rows = jax.lax.stop_gradient(jnp.abs(matrix).max(axis=1))
+        return jnp.linalg.solve(matrix / rows[:, None], b / rows)
+
+
+class TracedPair(_LossOfRank):
+    """f = 0, and J V = V M has solutions V, for a 2 x 2 matrix M with no trace or a double root.
+
+    The extra unknown is det M for "hopf", or else trace M, in units of the pair's size. The map
+    V -> J V - V M has two null vectors for each copy of the pair.
     """
-
-    least_size = 2
 
     def test(self, point: WalkPoint) -> Reading:
         jacobian = point.extended[:, STATE]
-        if self.size == 2:
-            value = pair_residual(self.kind, *trace_and_determinant(jacobian))
-        else:
-            value = pair_test(self.kind, _eigenvalues(jacobian), jnp).test
-        size = jnp.max(jnp.abs(jacobian))
-        return _reading(value, size if self.kind == "hopf" else size**2)
+        eigenvalues, size = _eigenvalues(jacobian), jnp.abs(jacobian).max()
+        value = pair_test(self.kind, eigenvalues, jnp, skip_copies=True).test
+        size_of_test = size if self.kind == "hopf" else size**2
+        return Reading(_signed(value, size_of_test), census(eigenvalues, size))
 
-    def guess(self, extended: Array) -> Array:
-        if self.size == 2:
-            return jnp.zeros(0)
-        jacobian = extended[:, STATE]
-        pair = pair_test(self.kind, _eigenvalues(jacobian), jnp)
-        # (J - λ1)(J - λ2) is real, and vanishes on the plane.
-        vanishing = jacobian @ jacobian - pair.total * jacobian + pair.product * jnp.eye(self.size)
-        return _last_singular_vectors(vanishing, 2).ravel()
+    def _operator(self, jacobian: Array, total: Any, product: Any) -> Array:
+        eye = jnp.eye(self.size)
+        return jnp.block([[jacobian, product * eye], [-eye, jacobian - total * eye]])
 
-    def _on_plane(self, field: Field, z: Array) -> tuple[Array, Array, Array]:
-        """f, the rows that span the plane, and their images under J."""
-        plane, v = self.split(z)
-        plane = plane.reshape(2, -1) if self.size > 2 else jnp.eye(2)
-        along = jnp.pad(plane, ((0, 0), (0, 1)))
-        f, image = jax.vmap(lambda w: jax.jvp(field, (v,), (w,)), out_axes=(None, 0))(along)
-        return f, plane, image
+    def _at(self, field: Field, z: Array, unit: Array) -> tuple[Array, Array]:
+        """f and the map."""
+        (label,), v = self.split(z)
+        f, extended = linearised(field, v)
+        pair = (0, label) if self.kind == "hopf" else (label, label**2 / 4)
+        return f, self._operator(extended[:, STATE] / unit, *pair)
 
-    def residual(self, field: Field, z: Array, guess: Array) -> Array:
-        f, plane, image = self._on_plane(field, z)
-        if self.size == 2:
-            return jnp.append(f, pair_residual(self.kind, *trace_and_determinant(image)))
-        fixed = guess.reshape(2, -1)
-        block = image @ fixed.T
-        # With `shift` above the block's eigenvalues, this also makes plane @ fixed.T the identity.
-        shift = 3 * jax.lax.stop_gradient(jnp.max(jnp.abs(block)))
-        invariant = image - block @ plane + shift * (plane @ fixed.T - jnp.eye(2)) @ fixed
-        condition = pair_residual(self.kind, *trace_and_determinant(block))
-        return jnp.concatenate([f, invariant.ravel(), condition[None]])
+    def start(self, field: Field, v: Array, most: Array) -> Start:
+        jacobian = linearised(field, v + _ASIDE * along_parameter(len(v)))[1][:, STATE]
+        values = _eigenvalues(jacobian)
+        total, product, _ = pair_test(self.kind, values, jnp, skip_copies=True)
+        unit = jnp.abs(total) + jnp.sqrt(jnp.abs(product))
+        values, total, product = values / unit, total / unit, product / unit**2
+        copies = jnp.sum(jnp.abs(values**2 - total * values + product) < _COPY) // 2
+        copies = jnp.clip(copies, 1, most)
+        left, _, right = jnp.linalg.svd(self._operator(jacobian / unit, total, product))
+        kernel = Kernel(left.T, right, drop=2 * copies)
+        # The two equations measure how far the copies' mean sum and product are from M's.
+        slopes = jax.jacfwd(lambda pair: self._operator(jacobian, *pair))(jnp.zeros(2))
+        weights = jax.vmap(kernel.restricted, 2)(slopes)
+        label = product if self.kind == "hopf" else total
+        return Start(label[None], (kernel, weights, unit), copies)
 
-    def genuine(self, field: Field, z: Array) -> Array:
+    def residual(self, field: Field, z: Array, start: Start) -> Array:
+        kernel, weights, unit = start.fixed
+        f, operator = self._at(field, z, unit)
+        return jnp.append(f, jnp.tensordot(weights, leftover(operator, kernel)))
+
+    def holds(self, field: Field, z: Array, start: Start) -> Array:
+        if self.size < 4:  # There is room for one pair only.
+            return jnp.array(True)
+        kernel, _, unit = start.fixed
+        return jnp.abs(leftover(self._at(field, z, unit)[1], kernel)).max() < _LEFT_OVER
+
+    def genuine(self, field: Field, z: Array, start: Start) -> Array:
+        (label,), _ = self.split(z)
         if self.kind != "hopf":
             return jnp.array(True)
-        _, plane, image = self._on_plane(field, z)
-        return ~is_neutral_saddle(image @ plane.T)
+        return ~is_neutral_saddle(jnp.array([[0, 1], [-label, 0]]))
 
 
-class TracedCrossing(TracedCondition):
-    """Moore's system, with (mu, w) as the extra unknowns."""
+class TracedCrossing(_LossOfRank):
+    """[J, df/dp] loses as much rank as the point's multiplicity, and f = 0 within its range.
+
+    The rest of f is the mu of Moore's system, which must vanish too if the branches meet.
+    """
 
     def test(self, point: WalkPoint) -> Reading:
+        if self.size == 1:
+            return Reading(point.determinant)
         eigenvalues = _eigenvalues(point.extended[:, STATE])
-        return Reading(point.determinant, signature(eigenvalues, jnp.abs(point.extended).max()))
+        return Reading(point.determinant, census(eigenvalues, jnp.abs(point.extended).max()))
 
-    def guess(self, extended: Array) -> Array:
-        return jnp.append(0, jnp.linalg.svd(extended)[0][:, -1])
+    def start(self, field: Field, v: Array, most: Array) -> Start:
+        extended, slopes = linearised(lambda v: linearised(field, v)[1], v)
+        left, singular, right = jnp.linalg.svd(extended)
+        # A singular value that may vanish within a step is supposed to, unless a lesser one cannot.
+        reach = LONGEST_STEP * length(jnp.einsum("ai,abc,ib->ic", left, slopes, right[:-1]))
+        count = jnp.sum(jnp.cumprod((singular < reach)[::-1]))
+        kernel = Kernel(left.T, right, drop=jnp.clip(count, 1, most))
+        weights = jax.vmap(kernel.restricted)(jnp.einsum("abc,ic->iab", slopes, right))
+        return Start(jnp.zeros(0), (kernel, weights), kernel.drop)
 
-    def residual(self, field: Field, z: Array, guess: Array) -> Array:
-        extra, v = self.split(z)
-        parts = crossing_residual(*linearised(field, v), mu=extra[0], w=extra[1:], push=guess[1:])
-        return jnp.concatenate(parts)
+    def residual(self, field: Field, z: Array, start: Start) -> Array:
+        kernel, weights = start.fixed
+        f, extended = linearised(field, z)
+        # The normal equations of least squares, for each direction in the null space.
+        normal = jnp.tensordot(weights, leftover(extended, kernel))
+        return jnp.where(last(kernel.drop + 1, len(z)), normal, jnp.append(kernel.left @ f, 0))
 
-    def genuine(self, field: Field, z: Array) -> Array:
+    def holds(self, field: Field, z: Array, start: Start) -> Array:
+        kernel, weights = start.fixed
+        left_over = jnp.abs(leftover(linearised(field, z)[1], kernel)).max()
+        return (kernel.drop == 1) | (left_over < _LEFT_OVER * jnp.abs(weights).max())
+
+    def genuine(self, field: Field, z: Array, start: Start) -> Array:
         """Whether the branches meet, and the normal form on the centre manifold is of this kind."""
-        extra, v = self.split(z)
-        mu, w = extra[0], extra[1:]
-        jacobian = linearised(field, v)[1][:, STATE]
-        (null,) = _last_singular_vectors(jacobian, 1)
-        along = jnp.append(null, 0)
+        f, extended = linearised(field, z)
+        jacobian, critical = extended[:, STATE], last(start.multiplicity, self.size)[:, None]
+        left, _, right = jnp.linalg.svd(jacobian)
+        w, nulls = critical * left.T, critical * right
+        # Irrational weights give a null vector that no symmetry of the model singles out.
+        null = np.sqrt(np.arange(2, self.size + 2)) @ nulls
+        along = jnp.append(null / length(null), 0)
 
         def slope(v: Array) -> Array:
             return jax.jvp(field, (v,), (along,))[1]
@@ -181,20 +261,19 @@ class TracedCrossing(TracedCondition):
         def bend(v: Array) -> Array:
             return jax.jvp(slope, (v,), (along,))[1]
 
-        mixed = jax.jacfwd(slope)(v)
-        second, third = jax.jvp(bend, (v,), (along,))
-        size = length(w @ mixed) + jnp.abs(w @ third)
+        mixed = jax.jacfwd(slope)(z)
+        second, third = jax.jvp(bend, (z,), (along,))
+        size = length((w @ mixed).ravel()) + length(w @ third)
         # The quadratic term moves the other states, and they act back at third order. Adding
-        # w ⊗ null makes the Jacobian regular without changing that response.
-        response = jnp.linalg.solve(jacobian + size * jnp.outer(w, null), second)
-        pitchfork = is_pitchfork(w @ second, w @ (third - 3 * mixed[:, STATE] @ response), size)
-        return branches_meet(mu, size) & (pitchfork == (self.kind == "pitchfork"))
+        # W'V makes the Jacobian regular without changing that response.
+        response = jnp.linalg.solve(jacobian + size * w.T @ nulls, second)
+        cubic = w @ (third - 3 * mixed[:, STATE] @ response)
+        pitchfork = is_pitchfork(length(w @ second), length(cubic), size)
+        return branches_meet(length(w @ f), size) & (pitchfork == (self.kind == "pitchfork"))
 
 
-CONDITIONS: dict[str, type[TracedFold | TracedPair | TracedCrossing]] = {
-    "hopf": TracedPair,
-    "fold": TracedFold,
-    "transcritical": TracedCrossing,
-    "pitchfork": TracedCrossing,
-    "node_focus": TracedPair,
-}
+def condition_for(kind: str, size: int) -> TracedCondition | None:
+    """The condition of a kind among so many coordinates, unless they are too few for it."""
+    if kind in ("hopf", "node_focus"):
+        return None if size < 2 else (TracedPlanarPair if size == 2 else TracedPair)(kind, size)
+    return None if size < 1 else (TracedFold if kind == "fold" else TracedCrossing)(kind, size)

@@ -18,7 +18,8 @@ from jaxgame.analysis.continuation._seeds import (
     values_to_search,
     with_exact_zeros,
 )
-from jaxgame.analysis.continuation._unknowns import STATE
+from jaxgame.analysis.continuation._steps import FIRST_STEP
+from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
 from jaxgame.analysis.equilibria._face_search import (
     REGULAR,
     SINGULAR,
@@ -52,6 +53,8 @@ _MOST_DAMPED_STEPS = 40
 _LARGEST_FALL = 0.8
 # Farther than any equilibrium that keeps the types of the guess, so that those come first.
 _LOST_TYPE = 1e6
+# A Jacobian with a larger condition number is singular but for rounding.
+_WORST_CONDITION = 1e12
 
 
 class Seeds(NamedTuple):
@@ -83,7 +86,7 @@ def everywhere(
         sizes = jnp.where(found[..., None], jnp.abs(x), 0).max(axis=(0, 1))
         return jnp.where(sizes > 0, sizes, scale), (x, found)
 
-    places = values, first, starts.astype(float)
+    places = values, jnp.asarray(first), jnp.asarray(starts, float)
     _, (x, found) = jax.lax.scan(at, jnp.zeros(len(coords.space)), places)
     y = coords.reduce(x).reshape(found.size, -1)
     u = jnp.column_stack([y, jnp.repeat(values, found[0].size)])
@@ -144,26 +147,38 @@ def near_guess(
     units = coords.reduce(all_units)
     present = coords.reduce((kinds(coords.space) != Kind.REAL) & (x0 > 0))
 
-    def solve(value: Array, per_capita: Array) -> tuple[Array, Array]:
+    def solve(value: Array, per_capita: Array) -> tuple[Array, Array, Array]:
         divided = present & per_capita
 
-        def update(y: Array, _: Array) -> tuple[Array, Array]:
+        def update(current: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+            y, _ = current
             f, jacobian = linearised(lambda y: field(jnp.append(y, value)), y)
-            solve_linear, _ = factor(per_capita_jacobian(jacobian, f, y, divided, jnp) * units)
+            matrix = per_capita_jacobian(jacobian, f, y, divided, jnp) * units
+            solve_linear, _ = factor(matrix)
+            # Irrational entries avoid a model's symmetries.
+            probe = jnp.abs(matrix).max(axis=1) * np.sqrt(np.arange(2, len(y) + 2))
+            is_regular = length(solve_linear(probe)) < _WORST_CONDITION
             # An exact root needs no step, even where the Jacobian is singular.
             step = jnp.where(jnp.all(f == 0), 0, solve_linear(-f) * units)
             step, size = damped(step, y, units, divided)
-            return y + step, size
+            return (y + step, is_regular), size
 
-        y, converged = newton(update, y0, most_steps=_MOST_DAMPED_STEPS, longest=jnp.inf)
+        (y, is_regular), converged = newton(
+            update, (y0, jnp.array(True)), most_steps=_MOST_DAMPED_STEPS, longest=jnp.inf
+        )
         good = converged & is_inside(coords.space, all_units, coords.expand(y, totals), TOLERANCE)
         lost = jnp.any(present & (jnp.abs(y) < TOLERANCE * units))
         rank = jnp.round(length((y - y0) / units), TIE_DECIMALS) + jnp.where(lost, _LOST_TYPE, 0)
-        return jnp.append(y, value), jnp.where(good, rank, jnp.inf)
+        return jnp.append(y, value), jnp.where(good, rank, jnp.inf), is_regular
 
     values = values_for_guess(own, span, jnp)
-    u, rank = jax.vmap(solve)(jnp.repeat(values, 2), jnp.array([True, False] * len(values)))
+    u, rank, is_regular = jax.vmap(solve)(
+        jnp.repeat(values, 2), jnp.array([True, False] * len(values))
+    )
     best = u[jnp.argmin(rank)]
     y = with_exact_zeros(lambda y: field(best.at[STATE].set(y)), best[STATE], units, jnp)
     seed = best.at[STATE].set(y)
+    # No walk can start at a crossing, where a model's own value often is: it starts a step inward.
+    inward = jnp.where(seed[PARAMETER] < span.mean(), FIRST_STEP, -FIRST_STEP) * jnp.ptp(span)
+    seed = seed.at[PARAMETER].add(jnp.where(is_regular[jnp.argmin(rank)], 0, inward))
     return Seeds(seed[None], valid=jnp.isfinite(rank.min())[None], complete=jnp.array(True))

@@ -16,7 +16,12 @@ from jaxgame.analysis.continuation._scales import is_inside, typical_sizes
 from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
 from jaxgame.analysis.equilibria._faces import Faces
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
-from jaxgame.analysis.threshold._traced_conditions import CONDITIONS, Field, TracedCondition
+from jaxgame.analysis.threshold._traced_conditions import (
+    Field,
+    Start,
+    TracedCondition,
+    condition_for,
+)
 from jaxgame.analysis.threshold._traced_newton import TOLERANCE, length, linearised, newton
 from jaxgame.analysis.threshold._traced_seeds import Seeds, everywhere, near_guess
 from jaxgame.analysis.threshold._traced_walk import (
@@ -28,11 +33,12 @@ from jaxgame.analysis.threshold._traced_walk import (
     start_walker,
     walk_on,
 )
-from jaxgame.lanes._linalg import factor
+from jaxgame.lanes._loop import choose
 from jaxgame.lanes._points import map_floats
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import get, in_range, replace
 from jaxgame.models._space import Kind, contains, kinds
+from jaxgame.models._switches import has_kinks
 from jaxgame.models._tracing import model_jit
 
 SAME_VALUE = 1e-9
@@ -56,7 +62,7 @@ class _Solution(NamedTuple):
     """The unknowns of a condition, and what its equations were set up with."""
 
     z: Array
-    guess: Array
+    start: Start
     scale: Array
 
 
@@ -89,15 +95,14 @@ def traced_threshold(
     kind: str,
     which: int,
     faces: Faces | None,
-    known: tuple[Array, Array] | None = None,
+    known: tuple[Array, Array, Array] | None = None,
 ) -> Array:
     """The bifurcation's parameter value, or NaN.
 
     The derivatives of NaN are zero if there is no such point, and NaN if that is undecided. The
-    point's state and value, if they are `known`, take the place of the search.
+    point's state, value and multiplicity, if they are `known`, take the place of the search.
     """
-    condition = CONDITIONS[kind](kind, coords.size)
-    if coords.size < condition.least_size:
+    if (condition := condition_for(kind, coords.size)) is None:
         return jnp.full((), jnp.nan)
 
     def field_of(model: Model, x0: Array | None) -> Field:
@@ -107,17 +112,25 @@ def traced_threshold(
     fixed, span, guess = map_floats(jax.lax.stop_gradient, (model, span, x0))
     field = field_of(fixed, guess)
     if known is not None:
-        x, value = known
+        x, value, multiplicity = known
         u = jnp.append(coords.reduce(x), value)
         seeds = Seeds(u[None], valid=jnp.ones(1, bool), complete=jnp.array(True))
     elif guess is not None:
         seeds = near_guess(field, coords, guess, get(fixed, name), span)
     else:
         seeds = everywhere(fixed, name, coords, faces, span)
-    problem = _problem(field, coords, coords.totals(guess), seeds, span)
+    problem = _problem(
+        field,
+        coords,
+        coords.totals(guess),
+        seeds,
+        span,
+        from_guess=guess is not None,
+        has_kinks=has_kinks(fixed),
+    )
 
     if known is not None:
-        solution, converged = _refine(problem, condition, u)
+        solution, converged = _refine(problem, condition, u, multiplicity)
         answer = _Answer(solution, found=converged, absent=jnp.array(False))
     else:
         # What a plain call refuses as bad input has no threshold.
@@ -126,7 +139,9 @@ def traced_threshold(
             valid &= in_range(replace(fixed, {name: end}))
         seeds = Seeds(seeds.u, valid=seeds.valid & valid, complete=seeds.complete | ~valid)
         first, skip = (span[0], which) if which >= 0 else (span[1], -1 - which)
-        walker = start_walker(seeds.u, seeds.valid, most_crossings=_most_crossings(coords))
+        walker = start_walker(
+            seeds.u, seeds.valid, condition.test, most_crossings=_most_crossings(coords)
+        )
         answer = _search(problem, condition, walker, first=first, skip=skip, whole=seeds.complete)
 
     # A point that is absent must not put NaN into the gradient of parameters that others share.
@@ -145,7 +160,7 @@ def _most_crossings(coords: Coordinates) -> int:
 
 
 def _problem(
-    field: Field, coords: Coordinates, totals: Array, seeds: Seeds, span: Array
+    field: Field, coords: Coordinates, totals: Array, seeds: Seeds, span: Array, **traits: bool
 ) -> WalkProblem:
     states = jnp.where(seeds.valid[:, None], coords.expand(seeds.u[:, STATE], totals), 0)
     units = typical_sizes(coords.space, states, jnp)
@@ -153,29 +168,31 @@ def _problem(
     def inside(u: Array) -> Array:
         return is_inside(coords.space, units, coords.expand(u[STATE], totals), TOLERANCE)
 
-    return WalkProblem(field, inside, units=coords.reduce(units), low=span.min(), high=span.max())
+    return WalkProblem(field, inside, coords.reduce(units), span.min(), span.max(), **traits)
 
 
 def _scaled(field: Field, scale: Array) -> Field:
     return lambda v: field(v * scale) / scale[STATE]
 
 
-def _refine(problem: WalkProblem, condition: TracedCondition, u: Array) -> tuple[_Solution, Array]:
-    """The solution of the defining equations from `u`, and whether it converged near there."""
+def _refine(
+    problem: WalkProblem, condition: TracedCondition, u: Array, most: Array
+) -> tuple[_Solution, Array]:
+    """The solution from `u`, of multiplicity `most` or less, and whether it converged nearby."""
     scale = problem.scale(u)
     field = _scaled(problem.field, scale)
-    guess = condition.guess(linearised(field, u / scale)[1])
+    start = condition.start(field, u / scale, most)
 
     def update(z: Array, previous: Array) -> tuple[Array, Array]:
-        residual, matrix = linearised(lambda z: condition.residual(field, z, guess), z)
-        step = factor(matrix)[0](-residual)
+        residual, matrix = linearised(lambda z: condition.residual(field, z, start), z)
+        step = condition.solve(matrix, -residual)
         size = length(condition.split(step)[1])
         touches = (size < _SHORT_STEP) & (size > _SLOW_RATE * previous)
         return z + step, jnp.where(touches, jnp.nan, size)
 
-    z, converged = newton(update, jnp.append(guess, u / scale), most_steps=_MOST_REFINEMENTS)
+    z, converged = newton(update, jnp.append(start.extra, u / scale), most_steps=_MOST_REFINEMENTS)
     near = length(condition.split(z)[1] - u / scale) < _FARTHEST
-    return _Solution(z, guess, scale), converged & near
+    return _Solution(z, start, scale), converged & near & condition.holds(field, z, start)
 
 
 def _search(
@@ -193,24 +210,28 @@ def _search(
     whether the walker was given every seed.
     """
     rows = min(skip + 1, _MOST_KEPT)
-    blank, _ = jax.eval_shape(lambda u: _refine(problem, condition, u), walker.node.u)
+    blank, _ = jax.eval_shape(lambda u: _refine(problem, condition, u, walker.row), walker.node.u)
     nearest = _Nearest(
-        solutions=jax.tree.map(lambda part: jnp.ones((rows, *part.shape)), blank),
+        solutions=jax.tree.map(lambda part: jnp.ones((rows, *part.shape), part.dtype), blank),
         places=jnp.full(rows, jnp.inf),
         doubt=jnp.full((), jnp.inf),
     )
 
     def one_round(carry: tuple[Walker, _Nearest]) -> tuple[Walker, _Nearest]:
-        walker = walk_on(problem, condition.test, carry[0], is_fold=condition.kind == "fold")
+        walker = walk_on(problem, condition.test, carry[0], kind=condition.kind)
         return walker, _solve_brackets(problem, condition, walker.brackets, carry[1], first)
 
     walker, nearest = jax.lax.while_loop(lambda c: goes_on(c[0]), one_round, (walker, nearest))
     last = jnp.argmax(nearest.places)
     place, complete = nearest.places[last], whole & is_complete(walker)
+    # From the end `first`, the nearest value at which a branch was left unfollowed.
+    lowest, highest = walker.unfollowed
+    lost = jnp.where(first == problem.low, lowest - first, first - highest)
+    doubt = jnp.minimum(nearest.doubt, lost / (problem.high - problem.low))
     return _Answer(
         solution=jax.tree.map(lambda part: part[last], nearest.solutions),
-        found=complete & (place < nearest.doubt) & (skip < rows),
-        absent=complete & jnp.isinf(place) & jnp.isinf(nearest.doubt),
+        found=complete & (place < doubt) & (skip < rows),
+        absent=complete & jnp.isinf(place) & jnp.isinf(doubt),
     )
 
 
@@ -221,30 +242,39 @@ def _solve_brackets(
     nearest: _Nearest,
     first: Array,
 ) -> _Nearest:
-    """Solve from each bracket, and let each new solution displace the farthest that is kept."""
+    """Solve from each bracket, and let each new solution displace the farthest that is kept.
+
+    A bracket is tried with each multiplicity that may hold, from the highest down.
+    """
+    any_multiplicity = jnp.full((), condition.size)
 
     def place_of(u: Array) -> Array:
         return jnp.abs(u[PARAMETER] - first) / (problem.high - problem.low)
 
-    def solve(i: Array, nearest: _Nearest) -> _Nearest:
+    def solve(carry: tuple[Array, Array, _Nearest]) -> tuple[Array, Array, _Nearest]:
+        i, most, nearest = carry
         start = brackets.u[:, i]
-        solution, converged = _refine(problem, condition, start)
+        solution, converged = _refine(problem, condition, start, most)
+        again = ~converged & (solution.start.multiplicity > 1)
         u = condition.split(solution.z)[1] * solution.scale
-        counts = converged & condition.genuine(_scaled(problem.field, solution.scale), solution.z)
+        field = _scaled(problem.field, solution.scale)
+        counts = converged & condition.genuine(field, solution.z, solution.start)
         counts &= problem.inside(u) & (problem.low < u[PARAMETER]) & (u[PARAMETER] < problem.high)
         place, places = place_of(u), nearest.places
         is_new = counts & (place < places.max()) & jnp.all(jnp.abs(places - place) > SAME_VALUE)
         row = is_new & (jnp.arange(len(places)) == jnp.argmax(places))
-        missed = brackets.sure[i] & ~converged & problem.inside(start)
-        return _Nearest(
-            solutions=jax.tree.map(
-                lambda new, old: jnp.where(row[:, None], new, old), solution, nearest.solutions
-            ),
+        missed = brackets.sure[i] & ~converged & ~again & problem.inside(start)
+        nearest = _Nearest(
+            solutions=jax.vmap(choose, (0, None, 0))(row, solution, nearest.solutions),
             places=jnp.where(row, place, places),
             doubt=jnp.minimum(nearest.doubt, jnp.where(missed, place_of(start), jnp.inf)),
         )
+        return *choose(
+            again, (i, solution.start.multiplicity - 1), (i + 1, any_multiplicity)
+        ), nearest
 
-    return jax.lax.fori_loop(0, brackets.used, solve, nearest)
+    carry = jnp.zeros((), int), any_multiplicity, nearest
+    return jax.lax.while_loop(lambda carry: carry[0] < brackets.used, solve, carry)[-1]
 
 
 def _implicit(condition: TracedCondition, field: Field, solution: _Solution) -> Array:
@@ -252,10 +282,10 @@ def _implicit(condition: TracedCondition, field: Field, solution: _Solution) -> 
     scaled = _scaled(field, solution.scale)
 
     def solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:
-        return factor(jax.jacfwd(apply)(jnp.zeros_like(b)))[0](b)
+        return condition.solve(jax.jacfwd(apply)(jnp.zeros_like(b)), b)
 
     z = jax.lax.custom_root(
-        lambda z: condition.residual(scaled, z, solution.guess),
+        lambda z: condition.residual(scaled, z, solution.start),
         solution.z,
         solve=lambda _, z: z,
         tangent_solve=solve_linear,

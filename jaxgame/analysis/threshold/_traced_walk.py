@@ -24,6 +24,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxgame.analysis.bifurcations._test_functions import Census
 from jaxgame.analysis.continuation._scales import (
     parameter_floor,
     parameter_scale,
@@ -48,6 +49,8 @@ from jaxgame.lanes._loop import choose
 # corrected onto its branch, then walked forward, then backward. The highest task goes first.
 _DONE, _BACKWARD, _FORWARD, _PROBE = range(4)
 
+_CROSSINGS = ("transcritical", "pitchfork")
+
 # From a good prediction the corrector needs three or four. If not, a shorter step is quicker.
 _MOST_CORRECTIONS = 7
 # Turns of the loop allowed for each row of the queue: several times what a branch needs.
@@ -63,8 +66,9 @@ _ACROSS, _BEYOND = LARGEST_TURN / 4, 0.01
 _AT_END = 1e-12
 # A dip is worth solving for if the parabola through three nodes falls by this share of the test.
 _DEEP_DIP = 0.3
-# By this much `signature` changes when two eigenvalues pass zero together.
-_DOUBLE_ZERO = 4
+# A step over which several eigenvalues cross, or the field has a corner, is halved down to this.
+# If they still cross within one step, they are taken to cross together.
+_TIGHT = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +82,9 @@ class WalkProblem:
     units: Array
     low: Array
     high: Array
+    from_guess: bool
+    """Whether there is one seed, so that a branch which the walk does not turn onto is missed."""
+    has_kinks: bool
 
     def scale(self, u: Array) -> Array:
         width, floor = self.high - self.low, parameter_floor(self.low, self.high)
@@ -99,8 +106,8 @@ class Reading(NamedTuple):
     """A test function at one node."""
 
     value: Float[Array, ""]
-    signature: Int[Array, ""]
-    """For a test that is a determinant, the `signature` of the eigenvalues; for others, 0."""
+    census: Census | None = None
+    """That of the eigenvalues, if the test has them at hand."""
 
 
 Test = Callable[[WalkPoint], Reading]
@@ -128,6 +135,8 @@ class _Node(NamedTuple):
     tangent: Array
     test: Reading
     determinant: Array
+    across: Array
+    """The direction, normal to the tangent, in which another branch would cross."""
 
 
 class Walker(NamedTuple):
@@ -146,17 +155,19 @@ class Walker(NamedTuple):
     """How many crossings have been met, which may be more than the table holds."""
     brackets: Brackets
     turns: Array
+    unfollowed: Float[Array, "2"]
+    """The least and the greatest parameter value at which a branch was left unfollowed."""
 
 
-def start_walker(seeds: Array, valid: Array, *, most_crossings: int) -> Walker:
+def start_walker(seeds: Array, valid: Array, test: Test, *, most_crossings: int) -> Walker:
     """A walker with the `valid` seeds in its queue."""
     size, probes = seeds.shape[1], 2 * most_crossings
     u = jnp.concatenate([jnp.where(valid[:, None], seeds, 0), jnp.zeros((probes, size))]).T
     task = jnp.pad(jnp.where(valid, _FORWARD, _DONE), (0, probes)).astype(int)
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    blank = _Node(
-        jnp.zeros(size), tangent=jnp.zeros(size), test=Reading(zero, none), determinant=zero
-    )
+    vector = jnp.zeros(size)
+    reading = jax.eval_shape(test, WalkPoint(jnp.zeros((size - 1, size)), vector, zero))
+    blank = _Node(vector, vector, jax.tree.map(jnp.zeros_like, reading), zero, across=vector)
     return Walker(
         queue=_Queue(u, jnp.broadcast_to(along_parameter(size)[:, None], u.shape), task),
         row=none,
@@ -168,6 +179,7 @@ def start_walker(seeds: Array, valid: Array, *, most_crossings: int) -> Walker:
         crossed=none,
         brackets=Brackets(jnp.zeros((size, _BRACKETS)), jnp.zeros(_BRACKETS, bool), used=none),
         turns=none,
+        unfollowed=jnp.array([np.inf, -np.inf]),
     )
 
 
@@ -185,17 +197,17 @@ def _has_work(walker: Walker) -> Array:
     return (walker.nodes > 0) | jnp.any(walker.queue.task > _DONE)
 
 
-def walk_on(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) -> Walker:
+def walk_on(problem: WalkProblem, test: Test, walker: Walker, *, kind: str) -> Walker:
     """Empty the table of brackets, and walk until it is full again or the work is done."""
 
     def has_room(walker: Walker) -> Array:
         return goes_on(walker) & (walker.brackets.used + 2 <= _BRACKETS)  # A dip takes two rows.
 
     walker = walker._replace(brackets=walker.brackets._replace(used=jnp.zeros((), int)))
-    return jax.lax.while_loop(has_room, lambda w: _turn(problem, test, w, is_fold=is_fold), walker)
+    return jax.lax.while_loop(has_room, lambda w: _turn(problem, test, w, kind=kind), walker)
 
 
-def _turn(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) -> Walker:
+def _turn(problem: WalkProblem, test: Test, walker: Walker, *, kind: str) -> Walker:
     """One turn of the loop. Between walks it is a step of length 0 from the next seed."""
     queue, idle = walker.queue, walker.nodes == 0
     row = jnp.where(idle, jnp.argmax(queue.task), walker.row)
@@ -214,18 +226,28 @@ def _turn(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) ->
         problem, guess, jnp.where(lands, range_end, tangent / scale), scale
     )
     reached, point = corrected.u, corrected.point
-    new = _Node(reached, point.tangent * scale, test(point), point.determinant)
+    new = _Node(reached, point.tangent * scale, test(point), point.determinant, corrected.across)
 
     # Accept the step, or the start of a walk.
     moved = length((reached - guess) / scale)
     turn = turn_of_step(length(point.tangent - tangent / scale), moved - TOLERANCE, step, jnp)
     within = _is_within(problem, reached, scale)
-    accepted = ~idle & solved & (turn <= LARGEST_TURN)
+    smooth = turn <= LARGEST_TURN
+    if problem.has_kinks:  # However short the step over a corner, it turns as far.
+        smooth |= (step < _TIGHT) & (moved < _TIGHT)
+    zeros, several = _together(walker.node, new, kind)
+    branches_off = zeros & ~lands & problem.from_guess
+    accepted = ~idle & solved & smooth & (~(several | branches_off) | (step < _TIGHT))
     started = idle & solved & within & (moved < _FARTHEST_START)
 
     # Locate and switch.
-    brackets = _bracket(walker, new, scale, accepted, is_fold=is_fold)
-    walker = _switch(walker, new, corrected.across, scale, accepted)
+    # The tests for other kinds may change sign at a crossing too, with no such point there. The
+    # side branch of a pitchfork turns back, and two zero eigenvalues have the sum zero.
+    sure = ~zeros | (kind in _CROSSINGS)
+    if kind == "fold":
+        sure &= walker.node.determinant * new.determinant > 0
+    brackets = _bracket(walker, new, scale, accepted, several=several, sure=sure)
+    walker = _switch(walker, new, scale, accepted)
     queue = walker.queue
 
     # Seeds that this step passes are spent. Passing its own seed closes a loop.
@@ -243,6 +265,13 @@ def _turn(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) ->
     ended = (accepted & (lands | ~within | closed)) | (gap < _AT_END) | stuck
     nodes = jnp.where(accepted, walker.nodes + 1, walker.nodes)
     nodes = jnp.where(started & (task != _PROBE), 1, jnp.where(ended, 0, nodes))
+    lost = accepted & branches_off & within
+    if problem.has_kinks:  # A corner on an edge of the space hides nothing.
+        lost |= stuck & problem.inside(u + _TIGHT * tangent)
+    # The point itself is known, so the doubt begins just beyond it from either end.
+    past = u[PARAMETER] + 2 * _TIGHT * scale[PARAMETER] * np.array([1, -1])
+    lowest, highest = walker.unfollowed
+    wider = jnp.array([jnp.minimum(lowest, past[0]), jnp.maximum(highest, past[1])])
     onward = jnp.where(accepted, next_step(step, turn, jnp), step / 2)
     return walker._replace(
         queue=_Queue(
@@ -257,7 +286,24 @@ def _turn(problem: WalkProblem, test: Test, walker: Walker, *, is_fold: bool) ->
         step=jnp.where(idle, FIRST_STEP, onward),
         brackets=brackets,
         turns=walker.turns + 1,
+        unfollowed=jnp.where(lost, wider, walker.unfollowed),
     )
+
+
+def _together(old: _Node, new: _Node, kind: str) -> tuple[Array, Array]:
+    """Whether several real eigenvalues pass zero in a step; and several of the kind sought."""
+    never = jnp.array(False)
+    if old.test.census is None or new.test.census is None:
+        # An even number leave the determinant's sign as it was, but any number turn `across` round.
+        flips = (jnp.sum(old.across * new.across) < 0) & (old.determinant * new.determinant > 0)
+        return flips & (len(old.u) > 2), never
+    change = Census(
+        *(jnp.abs(a - b) for a, b in zip(old.test.census, new.test.census, strict=True))
+    )
+    zeros = (change.unstable > 1) & (change.unstable_and_real > 1)
+    if kind in _CROSSINGS:
+        return zeros, zeros
+    return zeros, (change.unstable if kind == "hopf" else change.complex) > 2
 
 
 def _put(table: Array, index: Array, row: Any, *, when: Array) -> Array:
@@ -298,7 +344,6 @@ class _Corrected(NamedTuple):
     u: Array
     point: WalkPoint
     across: Array
-    """The direction, normal to the tangent, in which another branch would cross."""
 
 
 def _correct(
@@ -341,17 +386,14 @@ def dips(values: tuple[Array, Array, Array], first: Array, second: Array) -> Arr
 
 
 def _bracket(
-    walker: Walker, new: _Node, scale: Array, accepted: Array, *, is_fold: bool
+    walker: Walker, new: _Node, scale: Array, accepted: Array, *, several: Array, sure: Array
 ) -> Brackets:
-    """Note a change of sign in the last step, or the two sides of a dip."""
+    """Note a change of sign in the last step, `several` zeros there, or the two sides of a dip."""
     a, b, c = walker.before, walker.node, new
     left, right = b.test.value, c.test.value
     change = accepted & (left * right <= 0) & (left != 0)
-    double = accepted & (jnp.abs(c.test.signature - b.test.signature) >= _DOUBLE_ZERO)
+    double = accepted & several
     secant = b.u + (c.u - b.u) * jnp.where(change, left / (left - right), 0.5)
-    sure = jnp.array(True)
-    if is_fold:  # The side branch of a pitchfork turns back too, but at a crossing.
-        sure = b.determinant * c.determinant > 0
 
     steps = length((b.u - a.u) / scale), length((c.u - b.u) / scale)
     dip = accepted & (walker.nodes > 1) & ~double & dips((a.test.value, left, right), *steps)
@@ -368,7 +410,7 @@ def _record(brackets: Brackets, u: Array, *, sure: Array, when: Array) -> Bracke
     )
 
 
-def _switch(walker: Walker, new: _Node, across: Array, scale: Array, accepted: Array) -> Walker:
+def _switch(walker: Walker, new: _Node, scale: Array, accepted: Array) -> Walker:
     """Where a branch crosses that has not been met before, queue a probe on each side."""
     old, queue = walker.node, walker.queue
     u = old.u + (new.u - old.u) * old.determinant / (old.determinant - new.determinant)
@@ -377,7 +419,7 @@ def _switch(walker: Walker, new: _Node, across: Array, scale: Array, accepted: A
     fresh &= ~jnp.any(squares < (PROBE / 2) ** 2)
     fits = fresh & (walker.crossed < walker.crossings.shape[1])
     last_free = len(queue.task) - 1 - 2 * walker.crossed
-    for row, way in ((last_free, across * scale), (last_free - 1, -across * scale)):
+    for row, way in ((last_free, new.across * scale), (last_free - 1, -new.across * scale)):
         queue = _Queue(
             u=_put(queue.u, row, u + PROBE * way, when=fits),
             direction=_put(queue.direction, row, way, when=fits),

@@ -13,10 +13,10 @@ from jaxgame.analysis.bifurcations._equilibrium_branch import EquilibriumCurve
 from jaxgame.analysis.bifurcations._test_functions import (
     bautin_test,
     bogdanov_takens_test,
+    census,
     cusp_test,
     fold_test,
     pair_test,
-    signature,
 )
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._setting import Setting
@@ -59,9 +59,9 @@ def test_a_pair_test_picks_the_pair_nearest_to_its_condition():
     assert pair_test("node_focus", eigenvalues) == pytest.approx((-6.1, 9.3, -0.01))
 
 
-def test_the_signature_sees_two_eigenvalues_pass_zero_together():
+def test_the_census_sees_two_eigenvalues_pass_zero_together():
     before, after = (np.array([x, x, -1, 1 + 1j, 1 - 1j]) for x in (-0.1, 0.1))
-    assert [signature(before, size=1), signature(after, size=1)] == [-3, 1]
+    assert [census(before, size=1), census(after, size=1)] == [(2, 0, 2), (4, 2, 2)]
 
 
 def test_the_fold_test_changes_sign_where_the_branch_turns():
