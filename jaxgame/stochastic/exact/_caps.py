@@ -21,7 +21,7 @@ from jaxgame.stochastic.exact._markov_chain import (
     Solved,
 )
 
-# A cap is too low while it stops more than this share of `rtol` of all jumps, and so it is while a
+# A cap is too low while it stops more than this share of `rtol` of the jumps, and so it is while a
 # mode beyond it could cause that much error.
 _CROWDED = 0.1
 # A rise aims this far below that share, since a mean feels the tail more than the jumps do.
@@ -54,8 +54,8 @@ def converge(
         if (solved.crowding.share > allowed).any():
             raised = _uncrowded(caps, solved.crowding, allowed)
             if far.on_line and solved.crowding.share.max() == 1:  # Go where the drift leads.
-                for mode in far.outside(chain, caps, solved)[:1]:
-                    raised = np.maximum(raised, far.towards(mode, caps))
+                for nearest in far.outside(chain, caps, solved)[:1]:
+                    raised = np.maximum(raised, far.towards(nearest, caps))
             caps, before, last_change = raised, None, 0.0
             continue
 

@@ -24,6 +24,7 @@ _FARTHEST_START = 1e10
 _STARTS = 256
 # The share of the starts that lack each type, since a mode may lie on a face.
 _ABSENT = 0.25
+# Steps enough to grow from one individual to the horizon, or to come to rest.
 _STEPS = 48
 # Starts lie at every scale. So one that has shrunk by this factor leaves the rest to smaller ones.
 _SHRUNK = 8.0
@@ -99,12 +100,13 @@ class Drift:
         last = np.append(tops, peaks[(lean[peaks] > -_SHOULDER) & (lean[peaks] <= 0)])
         return [Mode(counts[min(i + 1, CHUNK - 1)], counts[i].max() >= _HORIZON) for i in last]
 
-    def modes_outside(self, caps: np.ndarray, present: np.ndarray, fewest: int) -> list[Mode]:
+    def modes_outside(self, caps: np.ndarray, rising: np.ndarray, fewest: int) -> list[Mode]:
         """The modes outside the caps, as found by following the drift from many starts.
 
-        The starts have at least `fewest` types, and only such as are marked `present`.
+        The starts have at least `fewest` types. A free count that is not marked as `rising` starts
+        no higher than in `x0`: where nothing moves it, every value would pass for a mode.
         """
-        free = self._starts(caps, present)
+        free = self._starts(caps, rising)
         free = free[(self.counts(free) >= 0).all(1) & ((self.counts(free) > 0).sum(1) >= fewest)]
         modes: dict[bytes, Mode] = {}
 
@@ -146,11 +148,11 @@ class Drift:
         room = np.where(limits, self._origin / np.where(limits, -basis, 1), np.inf).min(1)
         return np.where((self.changes > 0).any(0), np.floor(room), self.x0[self.lattice.free])
 
-    def _starts(self, caps: np.ndarray, present: np.ndarray) -> np.ndarray:
+    def _starts(self, caps: np.ndarray, rising: np.ndarray) -> np.ndarray:
         """Whole counts of every size and mix, most of them not far outside the caps."""
         size = (_FARTHEST_START / caps[:-1]) ** _crowded_low(_STARTS)[:, None]
         mix, kept = _mixes(len(self.lattice.free))
-        room = np.where(present[self.lattice.free], self.room, 0)
+        room = np.where(rising, self.room, self.x0[self.lattice.free])
         return np.minimum(np.round((1 + caps[:-1] * size) ** mix), room) * kept
 
     def _linearised(

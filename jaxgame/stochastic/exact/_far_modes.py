@@ -43,7 +43,8 @@ class FarModes:
             kept = slice(None) if solved.probability is None else solved.probability > 0
             # Who fixes depends on where runs go while two types live, whatever the times are.
             fewest = solved.fewest if solved.stakes is None else min(solved.fewest, 2)
-            self._modes = self._drift.modes_outside(caps, chain.counts[kept].any(0), fewest)
+            rising = chain.rates[kept].any(0) @ (self._drift.changes > 0)
+            self._modes = self._drift.modes_outside(caps, rising, fewest)
         outside = [mode for mode in self._modes if not self._holds(caps, mode)]
         return sorted(outside, key=lambda mode: mode.counts.sum())
 
@@ -112,9 +113,9 @@ class FarModes:
         self, mode: Mode, chain: Chain, caps: np.ndarray, solved: Solved, allowed: float
     ) -> float:
         """The most that the mode could change the values, relative to them."""
-        takes_time = np.count_nonzero(mode.counts) >= solved.fewest
-        if self._is_escape(mode, solved):
-            takes_time = False  # The time is infinite, and no cap could make it more so.
+        lives = np.count_nonzero(mode.counts) >= solved.fewest
+        # The time of an escape is infinite, and no cap could make it more so.
+        takes_time = lives and not self._is_escape(mode, solved)
         stake = 0.0 if solved.stakes is None else solved.stakes[mode.counts > 0].max(initial=0)
         if not takes_time and stake <= allowed:
             return stake

@@ -192,7 +192,7 @@ def quasi_stationary(
     if not start.any():
         raise InputError("`x0` is empty; give counts for the types that are present.")
     absorption = one_of("until", until, ("absorption", "extinction")) == "absorption"
-    fewest = np.count_nonzero(start) if absorption else stages(start)[-1]
+    fewest = int(np.count_nonzero(start)) if absorption else stages(start)[-1]
     lattice = Lattice(model, whole("max_states", max_states))
 
     def solve(chain: Chain) -> Solved:

@@ -236,7 +236,7 @@ def watched(t, x, p):
     return [*schlogl(t, x, p), 0.01 * x[0] / p["volume"], x[1]]
 
 
-@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_a_far_mode_among_two_species(order):
     def rates(t, x, p):
         return watched(t, x[::order], p)
@@ -247,6 +247,7 @@ def test_a_far_mode_among_two_species(order):
     assert_moments(jg.stationary(model), *balanced_moments(chemical(), 900), column)
 
 
+@pytest.mark.slow
 def test_among_two_species_only_a_mode_with_weight_must_fit():
     light, heavy = chemical(10, 0.044), chemical(10, 0.051)
     found = jg.stationary(
@@ -257,6 +258,24 @@ def test_among_two_species_only_a_mode_with_weight_must_fit():
         jg.stationary(
             jg.Reactions(watched, EACH_OF_TWO, ["n", "r"], heavy.params), max_states=10**4
         )
+
+
+@pytest.mark.slow
+def test_a_far_mode_among_three_species():
+    """The other two are switches that do not act on Schlögl's model."""
+
+    def rates(t, x, p):
+        births, deaths = schlogl(t, x[1:], p)
+        return [x[0] == 0, births, x[2] == 0, x[0], deaths, x[2]]
+
+    changes = np.vstack([np.eye(3), -np.eye(3)])
+    found = jg.stationary(jg.Reactions(rates, changes, ["a", "n", "b"], chemical().params))
+    assert_moments(found, *balanced_moments(chemical(), 900), 1)
+
+
+def test_a_species_that_nothing_changes_has_no_far_modes():
+    model = jg.Reactions(lambda t, x, p: [5, x[0], 0, 0], EACH_OF_TWO, ["n", "inert"])
+    np.testing.assert_allclose(jg.stationary(model, [0, 3], max_states=2000).x_mean, [5, 3])
 
 
 def test_the_action_of_independent_species_is_a_sum():
