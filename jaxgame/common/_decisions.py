@@ -222,6 +222,7 @@ class Reader:
     ) -> Comparison:
         shape = self.listing.types[op.outputs[0]].shape
         n = sum(self.listing.types[rival].size for rival in rivals)
+        whole = [self._origin(rival) for rival in rivals] == [self._origin(value)]
 
         def read(b: Array, *others: Array) -> tuple[Array, Array]:
             entries = jnp.concatenate([jnp.ravel(other) for other in others])
@@ -229,7 +230,9 @@ class Reader:
             return lead, lead >= 0
 
         def result(sides: Array, *_: Array) -> list[Array]:
-            return [(sides.reshape(*shape, n) > 0).all(-1) != negated]
+            # Where three entries tie, held sides may go round in a circle. Some entry must lead.
+            wins = sides.reshape(*shape, n).sum(-1)
+            return [(wins == (wins.max() if whole else n)) != negated]
 
         return Comparison((value, *rivals), math.prod(shape) * n, read, result, n - 1)
 

@@ -324,11 +324,8 @@ class Integrator:
             watch=watch._replace(regime=found.regime),
             status=jnp.where(found.regime.lost, Status.STEP_TOO_SMALL, path.status),
         )
-        following = watch.regime.following()
-        at_start = _switching.if_on_a_surface(model, following, path.t, x, ready.h)
-        following = choose(path.steps == 0, at_start, following)
-        ready = ready._replace(watch=watch._replace(regime=following), stale=following.choosing)
-        return choose(regime.choosing, choosing, conform(ready, path))
+        ready = ready._replace(watch=watch._replace(regime=watch.regime.following()))
+        return choose(regime.choosing, choosing, ready)
 
     def _with_velocity(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         chart = self.chart(problem, path)

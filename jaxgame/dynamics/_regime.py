@@ -76,6 +76,19 @@ def piece_of(model: Model, regime: Regime | None, pull: Any = 0.0) -> Model:
     return Piece(model, regime.sides, regime.others, regime.chatter.pull + pull)
 
 
+def with_all_slots(model: Model, regime: Regime) -> tuple[Sides, Others]:
+    """The sides and the others, in a shape that is the same in every attempt."""
+    switches = Piece(model, regime.sides).switches
+    free = no_others(model, switches, regime.sides)[len(regime.others) :]
+    return regime.sides, jnp.concatenate([regime.others, free])
+
+
+def put_on(regime: Regime, sides: Sides, others: Others) -> tuple[Regime, Array]:
+    """Undoes `with_all_slots`, and says whether this regime has room for the slide."""
+    slots = len(regime.others)
+    return regime._replace(sides=sides, others=others[:slots]), (others[slots:] == sides).all()
+
+
 def at_zero(x: Array) -> float:
     """The size of a condition that is zero or NaN, and so has only a sign.
 

@@ -101,20 +101,6 @@ def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array, rtol: Arr
     )
 
 
-def if_on_a_surface(model: Model, regime: Regime, t: Array, x: Array, h: Array) -> Regime:
-    """The regime as CROSSED if the run is about to meet a surface, as it is at rest on one.
-
-    A step would find that too. This serves a run that may take none.
-    """
-    piece = Piece(model, regime.sides, regime.others)
-    travel = piece.motion(t, x).speeds * _chatter.moment(t, h)
-    meets = (travel < 0) & (regime.value[: len(travel)] + travel < 0) & ~piece.tied
-    return regime._replace(
-        crossed=jnp.append(meets, jnp.zeros(2 * len(regime.others), bool)),
-        phase=jnp.where(meets.any(), Phase.CROSSED, regime.phase),
-    )
-
-
 def shifted(u: Array, f: Array, shift: Array) -> Array:
     """u + shift * f. A piece that is only tried may have a velocity of NaN, and has no shift."""
     return u + jnp.where(jnp.isfinite(f), shift * f, 0)

@@ -39,6 +39,7 @@ from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics import _event_location, _generations
 from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._regime import put_on
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.models._model import Model
 
@@ -196,8 +197,9 @@ class AveragesLoop:
             watch = _event_location.begin(problem.model, verdict.t, without_invaders)
             path = path._replace(watch=watch._replace(due=jnp.zeros_like(watch.due)))
         if verdict.piece is not None:  # At rest no step is taken, so none would find the slide.
-            regime = path.watch.regime._replace(sides=verdict.piece[0], others=verdict.piece[1])
-            path = path._replace(watch=path.watch._replace(regime=regime))
+            regime, has_room = put_on(path.watch.regime, *verdict.piece)
+            status = jnp.where(has_room, path.status, Status.STEP_TOO_SMALL)  # It is tried again.
+            path = path._replace(watch=path.watch._replace(regime=regime), status=status)
         return RunningAverages(
             path=path,
             invaders=invaders,

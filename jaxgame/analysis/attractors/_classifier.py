@@ -68,6 +68,7 @@ from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._regime import with_all_slots
 from jaxgame.dynamics._step_control import RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Implicit
 from jaxgame.lanes._loop import choose
@@ -147,7 +148,7 @@ class Classifier:
             phase=jnp.array(Phase.SEARCHING),
             strict=jnp.array(False),
             rtol=problem.rtol,
-            verdict=Verdict.undecided(u, _piece(path)),
+            verdict=Verdict.undecided(u, _piece(problem, path)),
             next_check=Check(steps=zero + FIRST_CHECK, t=zero + jnp.inf),
             rest=equilibrium.EquilibriumTest.idle(u),
             section=Section.at(axis=jnp.zeros(len(u), bool), level=zero),
@@ -270,7 +271,7 @@ class Classifier:
             u=rest.u,
             plain=path.plain,
             lost=equilibrium.lost_states(chart, path, rest),
-            piece=_piece(path),
+            piece=_piece(problem, path),
         )
 
     # At each return.
@@ -551,9 +552,9 @@ class Classifier:
         )
 
 
-def _piece(path: SolverState) -> tuple[Array, Array] | None:
+def _piece(problem: Problem, path: SolverState) -> tuple[Array, Array] | None:
     regime = regime_of(path.watch)
-    return None if regime is None else (regime.sides, regime.others)
+    return None if regime is None else with_all_slots(problem.model, regime)
 
 
 def _has_moved(chart: Chart, old: SolverState, new: SolverState) -> Flag:
