@@ -44,7 +44,7 @@ Run = Callable[[Loop, Any], Any]
 
 # Distances are in units of each state's size.
 # Runs first start here, where a quadratic term is still far above rounding. One has left if it
-# gets as far as the second, or comes to rest beyond the third: no passing swing is that large.
+# gets as far as the second, or rests or circles beyond the third: no passing swing is that large.
 _NEAR, _FAR, _AWAY = 1e-5, 0.1, 1e-2
 # If they all rest, the slowest term is too flat to show, and they start again here; or nearer, so
 # that the largest swing seen stays within the second. One has then left at so many such swings.
@@ -203,7 +203,9 @@ class Judge:
 
         near = self._excursions(around, rate, rare, *np.outer([_NEAR, _FAR], np.ones(len(rate))))
         rests_away = (near.end == End.AT_REST) & (np.abs(near.u).max(-1) > _AWAY)
-        fate = np.where(rests_away.any(1), Fate.UNSTABLE, _fate(near))
+        circles = (near.end == End.OUT_OF_STEPS) & (_TREND * near.later >= near.earlier)
+        stays_away = rests_away | circles & (near.later > _AWAY)
+        fate = np.where(stays_away.any(1), Fate.UNSTABLE, _fate(near))
         swing = near.farthest.max(1) / _NEAR
         further = np.minimum(_FURTHER, _WIDEST_SWING / swing)
         if (again := (fate == Fate.UNDECIDED) & (further > _NEAR)).any():

@@ -31,6 +31,20 @@ def test_smiths_dynamics_on_its_kink_in_random_games_of_two_strategies():
     np.testing.assert_array_equal(mixed.equilibrium_kind, kind * exists)
 
 
+@pytest.mark.slow
+def test_bnn_dynamics_leave_the_centre_of_rock_paper_scissors_for_a_small_cycle():
+    def bnn(t, x, p):
+        fitness = jnp.array([[0, -p["loss"], 1], [1, 0, -p["loss"]], [-p["loss"], 1, 0]]) @ x
+        excess = jnp.maximum(0, fitness - x @ fitness)
+        return excess - x * excess.sum()
+
+    model = jg.ODE(bnn, ("R", "P", "S"), {"loss": 2}, space="simplex")
+    ds = jg.sweep(model, {"loss": np.linspace(0.8, 2, 25)}, measure=jg.Stability())
+    # Berger and Hofbauer (2006): the centre attracts unless a loss outweighs a win.
+    assert not ds.status.any()
+    np.testing.assert_array_equal(ds.stable_equilibria, ds.loss < 1.01)
+
+
 def test_a_line_is_reported_by_the_part_that_nobody_invades():
     # Against y1 the rows tie, and y2 then grows at the rate 7 x1 - 2.
     found = jg.equilibria(jg.BimatrixGame([[-3, 3], [-3, 5]], [[2, 7], [4, 2]]))
