@@ -141,6 +141,7 @@ class Classifier:
     def _begun(self, problem: Problem) -> Classification:
         path = self.integrator.start(problem)
         chart = self.integrator.chart(problem, path)
+        may_slide = regime_of(path.watch) is not None
         may_drift = chart.size > 1 and not is_planar(chart, self.forcing)
         u, zero = self._coordinates(problem, path), jnp.zeros(())
         return Classification(
@@ -149,7 +150,8 @@ class Classifier:
             strict=jnp.array(False),
             rtol=problem.rtol,
             verdict=Verdict.undecided(u, _piece(problem, path)),
-            next_check=Check(steps=zero + FIRST_CHECK, t=zero + jnp.inf),
+            # Once a run sticks on a switch its steps grow without limit, so checks begin at once.
+            next_check=Check(steps=zero + FIRST_CHECK, t=zero if may_slide else zero + jnp.inf),
             rest=equilibrium.EquilibriumTest.idle(u),
             section=Section.at(axis=jnp.zeros(len(u), bool), level=zero),
             next_strobe=self.forcing.next_strobe(problem.model, zero),
@@ -225,7 +227,8 @@ class Classifier:
 
     def _check_for_rest(self, problem: Problem, run: Classification) -> Classification:
         """SEARCHING to DIVERGED; or begin the equilibrium test."""
-        path, chart = self._normalised(problem, run.path)
+        path = equilibrium.on_its_surfaces(self.integrator, problem, run.path)
+        path, chart = self._normalised(problem, path)
         start, _ = self.integrator.enter(problem, problem.x0)
         status = jnp.where(path.t > escape.LATEST_TIME, Status.NOT_CONVERGED, RUNNING)
         status = jnp.where(escape.has_diverged(chart, path.u, start), Status.DIVERGED, status)
@@ -235,9 +238,11 @@ class Classifier:
         run = run._replace(path=path._replace(status=status), next_check=next_check)
         if not self.forcing.can_rest:
             return run
-        # A reset may have put the run back on its start.
-        jumped = self.forcing.events and self.forcing.jumps(problem.model, path) > 0
-        rest = equilibrium.begin(chart, path, run.rest, chart.normalised(start), jumped)
+        # A reset may have put the run back on its start, or a switch have cut its steps short.
+        may_move = self.forcing.events and self.forcing.jumps(problem.model, path) > 0
+        if regime_of(path.watch) is not None:
+            may_move |= path.steps < FIRST_CHECK
+        rest = equilibrium.begin(chart, path, run.rest, chart.normalised(start), may_move)
         allowed = (status == RUNNING) & self.forcing.has_settled(problem.model, path.t)
         if run.moved_at is not None:
             allowed &= path.t >= STILL_FACTOR * run.moved_at

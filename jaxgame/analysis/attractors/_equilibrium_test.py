@@ -43,7 +43,10 @@ from jaxgame.analysis.attractors._position import (
     units,
 )
 from jaxgame.dynamics._chart import Chart, pick
-from jaxgame.dynamics._integrator import SolverState
+from jaxgame.dynamics._event_location import regime_of
+from jaxgame.dynamics._integrator import Integrator, SolverState
+from jaxgame.dynamics._regime import piece_of
+from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.lanes._linalg import solver
 from jaxgame.models._traits import is_discrete
 
@@ -79,6 +82,8 @@ _EXPLODED = 1e100
 UNMOVED = 1e-14
 # A real state that rests below this part of the most it has been rests at zero.
 AT_ZERO = 1e-12
+# A switch that draws a state back at this rate, for each step's length, outweighs all rounding.
+_SHARP_PULL = 1e6
 
 
 class RestPhase(enum.IntEnum):
@@ -149,19 +154,39 @@ def has_not_moved(chart: Chart, path: SolverState, start: Vector) -> Flag:
     return unmoved
 
 
+def on_its_surfaces(
+    integrator: Integrator, problem: InitialValueProblem, path: SolverState
+) -> SolverState:
+    """A sliding run, put exactly on its switches by a step of Newton's method.
+
+    It is off them by the error of its crossing. A mass that friction holds would keep that as a
+    speed, and so creep for ever along its line of equilibria.
+    """
+    if (regime := regime_of(path.watch)) is None:
+        return path
+    chart, pull = integrator.stepping_chart(problem, path), _SHARP_PULL / path.h
+    pulled = Chart(piece_of(problem.model, regime, pull), plain=jnp.asarray(chart.plain))
+    back = (pulled.velocity(path.t, path.u) - chart.velocity(path.t, path.u)) / pull
+    u = jnp.where((regime.others != regime.sides).any(), path.u + back, path.u)
+    return path._replace(u=u, f=integrator.velocity(problem, path)(path.t, u))
+
+
 def begin(
     chart: Chart,
     path: SolverState,
     test: EquilibriumTest,
     start: Vector,
-    jumped: Flag | bool = False,
+    may_move: Flag | bool = False,
 ) -> EquilibriumTest:
-    """IDLE to NEWTON, if every state is slow, dying or absent; or to PASSED, if none has moved."""
+    """IDLE to NEWTON, if every state is slow, dying or absent; or to PASSED, if none has moved.
+
+    With `may_move`, being at the start does not show that.
+    """
     dying = is_dying(chart, path)
     h = 1 if is_discrete(chart.model) else path.h
     slow = jnp.abs(path.f) * h <= SLOW * _sizes(chart, path)
     ready = jnp.where(chart.plain, (path.u == 0) & (path.f == 0), slow | dying).all()
-    unmoved = has_not_moved(chart, path, start) & jnp.logical_not(jumped)
+    unmoved = has_not_moved(chart, path, start) & jnp.logical_not(may_move)
     phase = jnp.where(unmoved, RestPhase.PASSED, RestPhase.NEWTON)
     return test._replace(
         phase=jnp.where(ready, phase, RestPhase.IDLE),

@@ -50,3 +50,10 @@ def test_a_spring_that_is_pushed_along_cycles_and_one_with_dry_friction_sticks()
     assert_allclose(ds.period, [2 * np.pi / omega, np.nan, 2 * np.pi], rtol=1e-6)
     swings = [1 / np.tanh(0.05 * np.pi / omega), -0.2, 3]
     assert_allclose(ds.x_max[:, 0], swings, rtol=0, atol=1e-5)  # Errors go by the largest swing.
+
+    # Wherever it sticks, it stays: after as many half turns as bring it within the friction's hold.
+    friction, start = np.random.default_rng(0).uniform([0.05, 0], [1, 3], (200, 2)).T
+    ds = jg.sweep(model, pd.DataFrame({"zeta": 0.0, "F": -friction, "x0[0]": start}), x0=[3, 0])
+    turns = np.ceil((start - friction) / (2 * friction))
+    assert_array_equal(ds.outcome, Outcome.EQUILIBRIUM)
+    assert_allclose(ds.x_mean[:, 0], (-1) ** turns * (start - 2 * friction * turns), atol=1e-4)
