@@ -65,7 +65,7 @@ def _compiled(jaxpr: ClosedJaxpr) -> _Compiled:
 
 
 @model_jit
-def _sides(model: Model, x: Array, theta: Array) -> Array:
+def _sides(model: Model, x: Array, theta: np.ndarray) -> Array:
     switches = switches_of(with_vector(model, theta))
     assert switches is not None
     return jax.vmap(lambda row: switches.sides(0.0, row))(x)

@@ -252,7 +252,7 @@ class TracedCrossing(_LossOfRank):
         left, _, right = jnp.linalg.svd(jacobian)
         w, nulls = critical * left.T, critical * right
         # Irrational weights give a null vector that no symmetry of the model singles out.
-        null = np.sqrt(np.arange(2, self.size + 2)) @ nulls
+        null = nulls.T @ np.sqrt(np.arange(2, self.size + 2))
         along = jnp.append(null / length(null), 0)
 
         def slope(v: Array) -> Array:

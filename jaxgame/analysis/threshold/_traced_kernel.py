@@ -8,7 +8,6 @@ smooth as the matrix (Griewank and Reddien 1984). Masks keep every shape fixed.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 
@@ -27,7 +26,7 @@ class Kernel(NamedTuple):
     @property
     def regular(self) -> Array:
         """Which of the right vectors stay out of the null space. It serves the left ones too."""
-        return np.arange(len(self.right)) < len(self.left) - self.drop
+        return jnp.arange(len(self.right)) < len(self.left) - self.drop
 
     def masked(self, block: Array) -> Array:
         """Of a matrix in these bases, the entries between the two null spaces."""

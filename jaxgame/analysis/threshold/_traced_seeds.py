@@ -87,7 +87,7 @@ def everywhere(
         return jnp.where(sizes > 0, sizes, scale), (x, found)
 
     places = values, jnp.asarray(first), jnp.asarray(starts, float)
-    _, (x, found) = jax.lax.scan(at, jnp.zeros(len(coords.space)), places)
+    x, found = jax.lax.scan(at, jnp.zeros(len(coords.space)), places)[1]
     y = coords.reduce(x).reshape(found.size, -1)
     u = jnp.column_stack([y, jnp.repeat(values, found[0].size)])
     size = len(values) * (len(table.free) + (0 if search.one_root else _SPARE_PER_VALUE))

@@ -269,9 +269,8 @@ def _solve_brackets(
             places=jnp.where(row, place, places),
             doubt=jnp.minimum(nearest.doubt, jnp.where(missed, place_of(start), jnp.inf)),
         )
-        return *choose(
-            again, (i, solution.start.multiplicity - 1), (i + 1, any_multiplicity)
-        ), nearest
+        i, most = choose(again, (i, solution.start.multiplicity - 1), (i + 1, any_multiplicity))
+        return i, most, nearest
 
     carry = jnp.zeros((), int), any_multiplicity, nearest
     return jax.lax.while_loop(lambda carry: carry[0] < brackets.used, solve, carry)[-1]
