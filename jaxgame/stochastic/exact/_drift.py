@@ -28,6 +28,9 @@ _ABSENT = 0.25
 _STEPS = 48
 # Starts lie at every scale. So one that has shrunk by this factor leaves the rest to smaller ones.
 _SHRUNK = 8.0
+# They have every mix too. So one is also given up if its largest count has fallen while another has
+# grown by this factor.
+_GROWN = 100.0
 # The steps' lengths aim at this relative rise or fall in a count.
 _RISE, _FALL = 2.0, 0.7
 # From one step to the next, the pace changes by these factors at most.
@@ -114,11 +117,11 @@ class Drift:
             return (self.counts(free) @ self.lattice.gauges / caps).max(1)
 
         lowest, pace = np.maximum(height(free) / _SHRUNK, 1), np.full(len(free), np.inf)
-        going = height(free) > 1
+        first, going = free, height(free) > 1
         for step in range(_STEPS):
             if not going.any():
                 break
-            free, lowest, pace = free[going], lowest[going], pace[going]
+            free, first, lowest, pace = free[going], first[going], lowest[going], pace[going]
             rates, slopes = self.rates(free)
             drift, jacobian = self._linearised(free, rates, slopes)
             move, pace = _step(drift, jacobian, pace)
@@ -137,7 +140,7 @@ class Drift:
             free = self._moved(free, move * (1 + free))
             lowest = np.maximum(lowest, height(free) / _SHRUNK)
             # A step may overshoot into negative rates, from where the drift leads back.
-            going = ~ended & (valid | (step > 0)) & (height(free) > lowest)
+            going = ~ended & (valid | (step > 0)) & (height(free) > lowest) & ~_upset(first, free)
         return list(modes.values())
 
     @functools.cached_property
@@ -208,6 +211,12 @@ def _at_rest(drift: np.ndarray, jacobian: np.ndarray, move: np.ndarray) -> np.nd
             newton = np.linalg.solve(matrix, drift[short, :, None] / speeds)
         short[short] = (abs(newton) < _AT_REST).all((1, 2))
     return short
+
+
+def _upset(first: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Whether each start has proved to be far from any mix that the drift keeps."""
+    growth = (1 + free) / (1 + first)
+    return (growth[np.arange(len(first)), first.argmax(1)] < 1) & (growth.max(1) > _GROWN)
 
 
 def _valid(rates: np.ndarray) -> np.ndarray:
