@@ -17,12 +17,12 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from concurrent.futures import wait
 from typing import Any, ParamSpec, TypeVar
 
 from jaxgame.common._errors import InputError
-from jaxgame.lanes._interrupt import begin
+from jaxgame.lanes._interrupt import begin, keep_threads
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,9 +30,14 @@ T = TypeVar("T")
 # A process is idle if, at so many looks a second apart, no thread wants a core and less than this
 # CPU time has gone since the last. Threads that wake only to poll use far less.
 _LOOKS, _IDLE_SECONDS = 4, 0.05
-# An idle thread in this code waits for XLA, unless it is in the parts that wait for a disk.
+# An idle thread in this code waits for XLA, unless its part waits for a disk or a task.
 _CALLS_XLA = ("jax.", "equinox.", "jaxgame.")
-_USES_DISKS = ("jaxgame.common._files", "jaxgame.sweeps.")
+_OTHER_WAITS = (
+    "jaxgame.common._files",
+    "jaxgame.sweeps.",
+    "jaxgame.lanes._interrupt",
+    "jaxgame.cli.",
+)
 
 _CAUSE = (
     "This process was forked after JAX had started, and has lost JAX's threads. Start the workers "
@@ -60,9 +65,12 @@ def _after_fork() -> None:
     bridge = sys.modules.get("jax._src.xla_bridge")
     _lost_threads = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
     _is_watched.set(False)
+    if not _lost_threads:
+        return
+    keep_threads()
     # Lowering waits for MLIR's threads with the GIL held, so that stall could never be reported.
     mlir: Any = sys.modules.get("jax._src.interpreters.mlir")
-    if _lost_threads and (pool := getattr(mlir, "global_thread_pool", None)) is not None:
+    if (pool := getattr(mlir, "global_thread_pool", None)) is not None:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(pool))  # To free it is to wait for them too.
         mlir.global_thread_pool = type(pool)()
 
@@ -102,13 +110,12 @@ def _watched(function: Callable[[], T]) -> T:
         # JAX returns an array before it has computed it, and the caller would wait unwatched.
         return jax.block_until_ready(function())
 
-    others = {thread.ident for thread in threading.enumerate()}
     future = begin(functools.partial(contextvars.copy_context().run, work))
     used, idle_looks = time.process_time(), 0
     while wait([future], timeout=1).not_done:
         before, used = used, time.process_time()
         idle_looks = 0 if used - before > _IDLE_SECONDS or _wants_a_core() else idle_looks + 1
-        if idle_looks >= _LOOKS and _waits_for_xla(others):
+        if idle_looks >= _LOOKS and _waits_for_xla():
             _stalled = True
             raise InputError(f"JAX hangs here. {_CAUSE}")
     return future.result()
@@ -124,12 +131,12 @@ def _wants_a_core() -> bool:
     return states.count(b"R") > 1 or b"D" in states
 
 
-def _waits_for_xla(others: Collection[Any]) -> bool:
+def _waits_for_xla() -> bool:
     """Whether an idle process waits for XLA, and not for a user's program, a disk or a cluster."""
     import jax
 
-    frames = (frame for thread, frame in sys._current_frames().items() if thread not in others)
+    frames = [f for thread, f in sys._current_frames().items() if thread != threading.get_ident()]
     places = [frame.f_globals.get("__name__", "") for frame in frames]
-    if any(name.startswith(_CALLS_XLA) and not name.startswith(_USES_DISKS) for name in places):
+    if any(name.startswith(_CALLS_XLA) and not name.startswith(_OTHER_WAITS) for name in places):
         return True
     return not all(array.is_ready() for array in jax.live_arrays())

@@ -1,11 +1,15 @@
 """Keep Ctrl-C working while compiled code runs."""
 
+import queue
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
 T = TypeVar("T")
+
+# After `keep_threads`: the inbox of each thread that has nothing to do.
+_idle: list[queue.SimpleQueue[Callable[[], None]]] | None = None
 
 
 def interruptible(function: Callable[[], T]) -> T:
@@ -33,8 +37,35 @@ def begin(function: Callable[[], T], *, daemon: bool = True) -> Future[T]:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, daemon=daemon).start()
+    if _idle is None:
+        threading.Thread(target=work, daemon=daemon).start()
+    else:
+        _in_a_kept_thread(work, _idle)
     return future
+
+
+def keep_threads() -> None:
+    """From now on, use threads again and let none end.
+
+    This is for a forked process. When a thread ends there, glibc unmaps the stacks of the threads
+    that were lost, and XLA then crashes as it tries to wake them.
+    """
+    global _idle
+    _idle = []
+
+
+def _in_a_kept_thread(work: Callable[[], None], idle: list[queue.SimpleQueue]) -> None:
+    def serve() -> None:
+        while True:
+            inbox.get()()
+            idle.append(inbox)
+
+    try:
+        inbox = idle.pop()
+    except IndexError:
+        inbox = queue.SimpleQueue()
+        threading.Thread(target=serve, daemon=True).start()
+    inbox.put(work)
 
 
 def results(futures: Sequence[Future[T]]) -> list[T]:

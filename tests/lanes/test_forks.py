@@ -79,15 +79,15 @@ def is_refusal(result):
 @pytest.mark.slow
 def test_what_works_in_a_fork_still_does_and_the_rest_is_refused():
     """Logistic growth ends at r = 2, where its slope is -r."""
-    before, after, slope, status, *runs = printed(
+    before, after, slope, status, first, second, _, third = printed(
         "import jax, jaxgame; jaxgame.simulate; in_a_fork(thread); logistic()\n"
         "in_a_fork(thread, slope, wait_in_a_sweep, run, run)\n"
-        "run(); in_a_fork(another_run)"  # This parent has compiled, and so has more threads.
+        "run(); in_a_fork(thread, another_run)"  # Having compiled, it has more to lose.
     )
     assert before and not after  # Until JAX has started, a fork loses nothing and is left alone.
     assert (slope, status) == (-2, jg.Status.OK)
     # Whether a run needs the lost threads is up to XLA.
-    assert len(runs) == 3 and all(is_refusal(run) or run == 2 for run in runs)
+    assert all(is_refusal(run) or run == 2 for run in (first, second, third))
 
 
 @needs_fork
