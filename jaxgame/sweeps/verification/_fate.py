@@ -13,6 +13,9 @@ from jaxgame.sweeps.verification._run import Run
 
 # A type may be dying once it is falling and below this part of its peak, or of 1 if that is less.
 _FADED = 1e-10
+# It is falling if it loses this factor across half a window, as even 1 / √t does. One that has
+# levelled off survives however low it is, as the susceptibles do after an epidemic.
+_FALLING = 0.95
 # The run is looked at whenever its steps have grown by this factor, or its time by the second.
 _MORE_STEPS, _MORE_TIME = 1.5, 3.0
 # No run goes on past this time, which is long enough for a steady drift to diverge.
@@ -98,7 +101,7 @@ def _settled(run: Run, clock: float | None, last: bool) -> Fate | None:
     window = run.path(run.t / 2)
     early, late = (half.x.max(0) for half in window.halves())
     faded = window.x.max(0) <= _FADED * np.minimum(run.peak, 1)
-    absent = run.equations.bounded & faded & (late <= early)
+    absent = run.equations.bounded & faded & (late <= _FALLING * early)
     while fate := _moving(run, window, ~absent, clock, last):
         if not (dying := absent & run.seen).any():
             break

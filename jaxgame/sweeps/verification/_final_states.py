@@ -40,6 +40,8 @@ def check_final_state(equations: Equations, x0: np.ndarray, claim: Claim, t1: fl
         allowed |= {"event_time": part * np.nan_to_num(run.event_time).max(), "event_count": 0.0}
     errors = _differences(run, claim)
     wrong = tuple(name for name, limit in allowed.items() if errors[name] > limit)
+    if wrong and (equations.bounded & run.seen & (run.x == 0)).any():
+        return Finding(doubt="the reference run lost a type to underflow")  # It may have come back.
     for part in TWINS[:2] if wrong else ():
         twin = Run(equations, nudged(run, run.x0, part))
         twin.run_to(t1, _STEPS)

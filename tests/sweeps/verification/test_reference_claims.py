@@ -64,6 +64,7 @@ def test_a_circle_in_any_units(mu, log_size, log_pace):
     assert judged(model, x0, "CYCLE", **true) == "confirmed"
 
 
+@pytest.mark.slow
 def test_what_is_false_of_a_circle():
     assert judged(HOPF, [0.3, 0], "CYCLE", period=4 * np.pi, steps=2**12) == {"period"}
     assert judged(HOPF, [0.3, 0], "CYCLE", x_max=[1.003, 1], steps=2**12) == {"x_max"}
@@ -79,12 +80,14 @@ def test_observed_means():
     assert judged(HOPF, [0.3, 0], "CYCLE", square=0.5, high=0.35, **run) == {"high"}
 
 
+@pytest.mark.slow
 def test_a_centre_is_neutral():
     centre = at(HOPF, mu=0, a=0)
     assert judged(centre, [1, 0], "NEUTRAL", period=2 * np.pi) == "confirmed"
     assert judged(centre, [1, 0], "CYCLE", steps=2**12) == {"outcome"}
 
 
+@pytest.mark.slow
 def test_slow_convergence_raises_no_alarm():
     assert judged(at(HOPF, mu=-1e-5), [1, 0], "EQUILIBRIUM", x_mean=[0, 0]) == "undecided"
     assert judged(at(HOPF, mu=1e-5), [1, 0], "CYCLE", x_max=[1e-5**0.5] * 2) == "undecided"
@@ -126,6 +129,15 @@ def test_a_pause_beside_a_saddle_is_not_the_end():
     assert judged(RIVALS, [0.5, 0], "EQUILIBRIUM", invasion_rate=[0, 0.5], **alone) == "confirmed"
 
 
+@pytest.mark.slow
+def test_a_type_that_levels_off_survives_however_low():
+    """Kermack and McKendrick's final size: s = s0 exp(-R0 (1 - s)), which is 9e-14 at R0 = 30."""
+    sir = jg.ODE(lambda t, x, p: [-30 * x[1], 30 * x[0] - 1], ["s", "i"], per_capita=True)
+    true = {"x_mean": [0.99 * np.exp(-30), 0]}
+    assert judged(sir, [0.99, 0.01], "EQUILIBRIUM", survives=[True, False], **true) == "confirmed"
+    assert judged(sir, [0.99, 0.01], "EXTINCT", survives=[False] * 2) == {"outcome", "survives"}
+
+
 def test_a_threshold_of_extinction():
     options = {"extinct_below": 0.9}
     assert judged(RIVALS, [1, 1], "EXTINCT", survives=[False] * 2, options=options) == "confirmed"
@@ -158,6 +170,14 @@ def test_chaos_in_the_logistic_map():
     assert judged(at(LOGISTIC, r=4), [0.3], "IRREGULAR", x_mean=[0.75]) == {"x_mean"}
     assert judged(at(LOGISTIC, r=4), [0.3], "CYCLE", period=7) == {"outcome"}
     assert judged(at(LOGISTIC, r=3.83), [0.3], "IRREGULAR") == {"outcome"}
+
+
+def test_underflow_in_a_map_is_no_evidence():
+    """Ricker's map never reaches zero, but from its peak at r = 12 it falls below exp(-50,000)."""
+    ricker = jg.Map(lambda t, x, p: x * jnp.exp(12 * (1 - x)), ["n"], population=True)
+    assert judged(ricker, [0.08], "IRREGULAR", steps=2**12) == "undecided"
+    claim = {"status": 0, "x": [1.0]}
+    assert check_final_state(Equations(checked(ricker)), np.array([0.08]), claim, 10**5).doubt
 
 
 def test_rounding_that_ends_the_tent_maps_chaos_raises_no_alarm():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgame as jg
+from jaxgame.analysis.attractors import _closure_test, _escape_test
 from jaxgame.sweeps.verification import _labels
 from jaxgame.sweeps.verification._report import summary
 
@@ -98,6 +99,20 @@ def test_a_broken_classifier_is_caught(monkeypatch, short_runs, fault, variable,
     _, report, warned = verified()
     assert report["where"] == where and report["variables"][variable]["differ"] == len(where)
     assert f"{len(where)} of 3 points differ from an independent run" in warned
+
+
+@pytest.mark.slow
+def test_faults_inside_the_classifier_are_caught(monkeypatch, short_runs):
+    """The logistic map has the period 2 from r = 3 to 3.449, and stays below K (May 1976)."""
+    monkeypatch.setattr(_closure_test, "is_least_period", lambda gap, *_: gap >= 0)
+    monkeypatch.setattr(_escape_test, "DIVERGED_FACTOR", 1e3)
+    monkeypatch.setattr(_escape_test, "DIVERGED_E_FOLDS", 7)
+    # No other test has this model, so none is given the broken kernel.
+    model = jg.Map(lambda t, x, p: p["r"] * x * (1 - x / p["K"]), ["moths"], {"r": 3, "K": 1})
+    ds, report, _ = verified(model, {"K": [1, 1e6], "r": [3.2, 3.44]}, [0.3])
+    wrong = (ds.outcome != jg.Outcome.CYCLE) | (ds.period != 2)
+    assert wrong.values.tolist() == [[False, True], [True, True]]
+    assert report["where"] == np.argwhere(wrong.values).tolist()
 
 
 def test_a_check_that_decides_nothing_says_so(monkeypatch):
