@@ -173,7 +173,7 @@ def _of_function(function: types.FunctionType, reach: _Reach) -> list[Any]:
     reach.makes_generators |= not names.isdisjoint(_MAKERS)
     # Of a module, take what the function names: `np`, then `random`, and then `normal`.
     parts += [function.__globals__.get(name) for name in names]
-    modules = set()
+    modules: set[types.ModuleType] = set()
     for part in parts:  # The list grows on the way.
         if isinstance(part, types.ModuleType) and part not in modules:
             modules.add(part)
