@@ -30,7 +30,7 @@ _MOST_ROUNDS = 2
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(operator, name) for name in ("add", "sub", "neg", "abs", "xor")},
     **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
     "and": operator.and_,
     "or": operator.or_,
@@ -74,6 +74,8 @@ class _Trial:
         if op == "select":  # A rate that is switched off would hide all that it multiplies.
             yes, no = (arg.equals(0) for arg in node.args[1:])
             value = np.where(no or (~np.bool_(yes) & args[0]), *args[1:])
+        elif op == "mul":  # So y^-m y vanishes with y, and so does y (1 - exp(-y)) / y.
+            value = np.where((args[0] == 0) | (args[1] == 0), 0, args[0] * args[1])
         elif op in _OPERATIONS:
             value = _OPERATIONS[op](*args)
         elif op in ("const", "convert"):
@@ -130,11 +132,15 @@ class Cancellation:
         return self._mended[node]
 
     def _edge_of(self, node: Node) -> Edge | None:
-        """The first edge on which the node cancels, at every size."""
+        """An edge on which the node cancels, at every size."""
         cancelled, remains = self._trial.cancels(node)
-        found = cancelled.any(0) & ~remains.any(0)
-        # What is zero off the edges too has no digits to save.
-        return self._edges[int(np.argmax(found))] if found.any() and remains[:, 0].any() else None
+        found = [self._edges[i] for i in np.flatnonzero(cancelled.any(0) & ~remains.any(0))]
+        if not (found and remains[:, 0].any()):  # What is always zero has no digits to save.
+            return None
+        # The smallest gives the shortest formula. But each branch of 1 - exp(-min(x, y)) cancels
+        # on an edge of its own, and only one that holds both serves.
+        branches = any(part.op == "select" for part in needed([node]))
+        return (max if branches else min)(found, key=len)
 
     def _rewritten(self, node: Node, edge: Edge) -> Node | None:
         differences, old = Differences(edge, self._simplices), len(node.graph.nodes)

@@ -18,11 +18,12 @@ A, K = 1.7, 0.6
 
 
 def library(m, name):
-    """A function that `jax.numpy` lacks, from JAX or in mpmath."""
+    """A function that the two libraries keep in different places."""
     in_jax, in_mpmath = {
         "erf": (jax.scipy.special.erf, mpmath.erf),
         "ndtr": (jax.scipy.special.ndtr, mpmath.ncdf),
         "softplus": (jax.nn.softplus, lambda y: mpmath.log(1 + mpmath.exp(y))),
+        "minimum": (jnp.minimum, min),
         "relu": (jax.nn.relu, lambda y: max(y, 0)),
     }[name]
     return in_jax if m is jnp else in_mpmath
@@ -48,6 +49,8 @@ RESPONSES = {
     "softplus": lambda m, y, a, k: library(m, "softplus")(y - k) - library(m, "softplus")(-k),
     "rectified": lambda m, y, a, k: library(m, "relu")(1 - m.exp(-library(m, "relu")(y))),
     "cube root": lambda m, y, a, k: m.cbrt(1 + y) - 1,
+    "hassell-varley": lambda m, y, a, k: 1 - m.exp(-a * y**-k * y),
+    "removable pole": lambda m, y, a, k: 1 - m.exp(-(1 - m.exp(-y)) / y * (k * y)),
     "dose": lambda m, y, a, k: 1 - m.exp(-(y**k)),
 }
 
@@ -78,6 +81,11 @@ def host_and_parasite(m, x, a, k):
 
 def probit_response(m, x, a, k):
     return [x[0] * m.exp(1 - x[0]), x[0] * RESPONSES["probit"](m, x[1], a, k)]
+
+
+def essential_resources(m, x, a, k):
+    scarcer = library(m, "minimum")(a * x[0], x[1])
+    return [1 - m.exp(-scarcer), m.log(1 + k * scarcer)]
 
 
 def stages(m, x, a, k):
@@ -151,6 +159,7 @@ def test_free_space_keeps_its_digits_where_it_feeds_a_type(u):
         (two_parasites, 3, "nonnegative"),
         (host_and_parasite, 2, "nonnegative"),
         (stages, 2, "nonnegative"),
+        (essential_resources, 2, "nonnegative"),
         (probit_response, 2, "nonnegative"),
         (selection, 2, "simplex"),
     ],
