@@ -243,13 +243,13 @@ def listing(closed: ClosedJaxpr, wanted: Sequence[str]) -> Listing:
             outputs, apply = tuple(map(number, eqn.outvars)), functools.partial(_apply, eqn)
             operations[key] = Operation(_name(eqn), inputs, outputs, eqn.params, apply, eqn)
 
-    outputs = list(map(number, flat.jaxpr.outvars))
-    needed, live = set(outputs), []
+    results = list(map(number, flat.jaxpr.outvars))
+    needed, live = set(results), []
     for operation in reversed(operations.values()):
         if needed.intersection(operation.outputs):
             needed.update(operation.inputs)
             live.append(operation)
-    return Listing(live[::-1], constants, types, outputs)
+    return Listing(live[::-1], constants, types, results)
 
 
 def _types(avals: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -85,8 +85,8 @@ def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array, rtol: Arr
         offset=offset,
         value=value,
         slope=jnp.where(jnp.isnan(regime.slope), jnp.nan, speeds),
-        crossed=False,
-        entering=False,
+        crossed=jnp.zeros_like(regime.crossed),
+        entering=jnp.zeros_like(regime.entering),
     )
     holds = ~crossed & _holds(piece, motion)
     new = choose(holds, conform(chosen, regime), _with_one_less(regime, piece, motion))
@@ -173,7 +173,7 @@ def _with_one_more(
     slope = jnp.append(jnp.where(involved, jnp.nan, 0), jnp.zeros(2 * len(others)))
     new = new._replace(
         others=others,
-        phase=Phase.TRYING,
+        phase=jnp.full_like(regime.phase, Phase.TRYING),
         slope=slope,
         weights=jnp.where(kept, motion.weights, 0),
         entering=entering,

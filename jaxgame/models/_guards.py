@@ -100,7 +100,7 @@ def _cleared(
     matters &= ~np.isnan(gap).any(1)
     # All the switches on a surface share the blame, as `x < 0` and `x > 0` in `heaviside` must.
     blamed = (changed | (beside[0].sides != beside[1].sides))[jumps.any(1)]
-    return changed[matters].any(0) & ~blamed.any(0)
+    return np.asarray(changed[matters].any(0) & ~blamed.any(0))
 
 
 def _sizes(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -48,6 +48,20 @@ def test_dry_friction_stops_a_spring():
     assert_allclose(found, np.c_[[-0.1, -0.2, -0.2, 1, 1], np.zeros(5)], atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*no good result")
+def test_two_surfaces_that_leave_a_choice_give_a_status():
+    """x and y slide on 0, each above it half the time. How often both are is left open."""
+
+    def both(t, x, p):
+        return [0.5 - (x[0] > 0), 0.5 - (x[1] > 0), p["joint"] * ((x[0] > 0) & (x[1] > 0)) + 1]
+
+    model = jg.ODE(both, list("xyz"), {"joint": 1})
+    ds = jg.sweep(model, {"joint": [0, 1]}, x0=[1, -2, 0], measure=jg.FinalState(10))
+    assert_array_equal(ds.status, [jg.Status.OK, jg.Status.STEP_TOO_SMALL])
+    assert_allclose(ds.x[0], [0, 0, 10], atol=1e-8)
+
+
 def best_response(t, x, p):
     payoff = jnp.array([[0, -1, p["win"]], [p["win"], 0, -1], [-1, p["win"], 0]])
     return jax.nn.one_hot(jnp.argmax(payoff @ x), 3) - x

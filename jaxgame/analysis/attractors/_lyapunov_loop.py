@@ -84,7 +84,7 @@ class TangentLoop:
         """A review, and what it does to the tangent if it is a move in the choice of a piece."""
         new, old = act(problem, state), state.path
         regime = regime_of(old.watch)
-        if regime is None or new.path.watch is old.watch:
+        if regime is None or state.delay is None or new.path.watch is old.watch:
             return new
         chart = self.integrator.stepping_chart(problem, old)
         x, crossed = chart.state(old.u), regime.phase == Phase.CROSSED
