@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -8,6 +9,10 @@ import jaxgame  # noqa: F401  (turns on float64 before any test imports JAX)
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tests compile much and run little, and this saves them a third of their time. CI runs the manual
+# and the papers with XLA's defaults, and `XLA_FLAGS= pytest` the tests.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+gc.set_threshold(100_000)  # Tracing makes many objects that live long, and few cycles.
 settings.register_profile(
     "seeded",
     derandomize=True,
