@@ -148,7 +148,7 @@ class Runs:
     ) -> Results:
         found = self._classify(problems, interior, closes_after)
         verdict, remarks = found["verdict"], found["remarks"]
-        rtol = self.solvers.values["rtol"]
+        rtol = float(self.solvers.values["rtol"])
         finer = max(rtol / AVERAGES_RTOL_DIVISOR, LEAST_RTOL)
         if closes_after is not None:  # A type may be losing by too little for that to show.
             finer = min(finer, STRICT_RTOL)
@@ -209,11 +209,12 @@ class Runs:
         if not len(rows):
             return
         orbits = rows_of(stretches, rows)
-        finding, radius = judge(solve, orbits, end.logarithmic[rows], self.chart, self.forcing)
+        logarithmic = np.asarray(end.logarithmic[rows])
+        finding, radius = judge(solve, orbits, logarithmic, self.chart, self.forcing)
 
         unstable = finding == Finding.UNSTABLE
         # An orbit that closed under the strict tolerance was seen not to drift.
-        drifts = (finding == Finding.DRIFTS) & ~remarks.strict[rows]
+        drifts = (finding == Finding.DRIFTS) & ~np.asarray(remarks.strict)[rows]
         results["status"][rows[unstable | drifts]] = _REFUTED
         leaves = orbits.verdict.duration[unstable] * LEAVING_E_FOLDS / np.log(radius[unstable])
         results["closes_after"][rows[unstable]] = orbits.verdict.t[unstable] + leaves

@@ -23,6 +23,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgame.analysis.attractors._averages import End, Stretch
 from jaxgame.analysis.attractors._closure_test import STRICT_CLOSURE, STRICT_RTOL
@@ -142,8 +143,8 @@ def monodromy(
     problem, verdict = orbits
     points, size = verdict.u.shape
     problem = problem._replace(rtol=np.minimum(problem.rtol, look.rtol))
-    verdict = verdict._replace(section_axis=np.zeros_like(verdict.section_axis))
-    lead = look.phase * verdict.duration
+    verdict = verdict._replace(section_axis=0 * verdict.section_axis)
+    lead: Any = look.phase * verdict.duration
     lead = np.floor(lead) if forcing.discrete else lead
     start, started = _ends(solve, Stretch(problem, verdict._replace(duration=lead)))
     verdict = verdict._replace(t=verdict.t + lead, u=start.u, plain=start.plain)
@@ -160,12 +161,13 @@ def monodromy(
     runs.verdict.u[points + np.arange(len(point)), axis] += offsets
     end, ended = _ends(solve, runs)
 
-    def scaled(change: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def scaled(change: ArrayLike, rows: Any = slice(None)) -> np.ndarray:
         return np.where(free[rows], change, 0) / start.scale[rows]
 
     matrix = np.zeros((points, size, size))
     slopes = scaled(end.u[points:] - end.u[point], point) / look.displacement
-    np.add.at(matrix, (point, slice(None), axis), np.array(look.weights)[k, None] * slopes)
+    columns = matrix.transpose(0, 2, 1)
+    np.add.at(columns, (point, axis), np.array(look.weights)[k, None] * slopes)
     gap, flow = scaled(end.u[:points] - start.u), scaled(end.velocity[:points])
     length = np.linalg.norm(flow, axis=1, keepdims=True)
     flow = np.divide(

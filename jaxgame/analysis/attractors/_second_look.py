@@ -82,7 +82,8 @@ class _Careful(Classifier):
         t = jnp.where(lowers, path.t, self._after(leap, path.t))
         moved = without_returns(self._new_lap(problem, run, path._replace(u=u, t=t, stale=1)))
         empty = irregular.Window.empty(u)  # A window with a leap in it is no stretch of a run.
-        moved = moved._replace(phase=Phase.SEARCHING, window=empty, previous_window=empty)
+        searching = jnp.array(Phase.SEARCHING)
+        moved = moved._replace(phase=searching, window=empty, previous_window=empty)
         return choose(leaps | lowers, moved, run)
 
     def _after(self, leap: _drift.Leap, t: Number) -> Number:
