@@ -217,7 +217,7 @@ class Study:
         if self.entry.kind == "map":
             at, ts = self.first(512), np.arange(_GENERATIONS - _LAST_GENERATIONS, _GENERATIONS)
         else:
-            at = self.first(96 if self._together else 6)
+            at = self.first(96 if self._together else 4)
             ts = np.linspace(LONG / 2, LONG, _SAMPLES) * self.entry.time
         return ts, self._paths(at, ts, 1e-7 if self._together else 1e-8)
 
