@@ -208,7 +208,7 @@ class SwitchSearch:
         rows, roots, u, code, found, least, additive = rows_of(
             (rows, roots, u, code, found, least, additive), real
         )
-        units, on_a_limit = self.judge.units(roots), least < _ON_A_LIMIT
+        units, on_a_limit = self.judge.units(roots, found.jacobian), least < _ON_A_LIMIT
         values, kind = judge_feedback(self.judge.coords, face, found, rivals, units, on_a_limit)
         kind[(code != REGULAR) | ~additive] = RootKind.UNDECIDED
         kind[code == CONTINUUM] = RootKind.CONTINUUM

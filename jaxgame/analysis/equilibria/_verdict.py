@@ -73,6 +73,8 @@ _E_FOLDS = 20
 _RARE = 1e-6
 # So is one below this many times its error.
 _CLEAR_OF_ZERO = 100
+# That size may be another state's. It is in other units if it is this many times too long.
+_OTHER_UNITS = 1e3
 # A real state may be near zero by chance, so its unit is at least this part of the largest state.
 _LEAST_REAL_UNIT = 1e-2
 # A sum is solved for a state above this part of its unit, which runs will not take below zero.
@@ -140,7 +142,7 @@ class Judge:
                 repeated(face, len(kind)),
                 roots.x,
                 roots.error,
-                self.units(roots),
+                self.units(roots, found.jacobian),
             )
             bent = self.run(Direct(unpacked, (on_a_kink,)), point)
             values[bent], kind[bent] = np.nan, RootKind.NON_SMOOTH
@@ -163,12 +165,15 @@ class Judge:
 
     # Coordinates round a root.
 
-    def units(self, roots: Stack) -> Float[np.ndarray, "root state"]:
+    def units(self, roots: Stack, jacobian: Any) -> Float[np.ndarray, "root state"]:
         """A natural length for each state: its own value, unless that is next to nothing."""
         space, own = self.coords.space, np.abs(roots.x)
         own = np.where(own > _CLEAR_OF_ZERO * np.abs(roots.error), own, 0)
         ordinary = ordinary_sizes(space, np.maximum(roots.scale, own))
         unit = np.where((own > _RARE * ordinary) & ~bounded_above(space), own, ordinary)
+        if self.kinked:  # Too long a unit would reach a kink that is nowhere near the root.
+            guessed = (kinds(space) == Kind.NONNEGATIVE) & (unit > own)
+            unit = np.maximum(own * guessed, _balanced(unit, guessed, np.asarray(jacobian)))
         least = _LEAST_REAL_UNIT * ordinary.max(1, keepdims=True)
         return np.where(kinds(space) == Kind.REAL, np.maximum(unit, least), unit)
 
@@ -188,7 +193,7 @@ class Judge:
 
     def by_excursions(self, face: Face, roots: Stack, found: Slopes) -> Int[np.ndarray, " root"]:
         """The `Fate` of each root."""
-        unit = self.units(roots)
+        unit = self.units(roots, found.jacobian)
         around = self._neighbourhoods(roots, unit, roots.x > _COMMON * unit)
         with np.errstate(invalid="ignore"):
             terms = np.abs(around.dual @ found.jacobian @ around.basis).sum(2).max(1)
@@ -245,7 +250,7 @@ class Judge:
 
     def _by_turns(self, face: Face, roots: Stack, found: Slopes) -> Int[np.ndarray, " root"]:
         """The `Fate` of each root. The turns stay on its face, which no other type invades."""
-        space, count, unit = self.coords.space, len(roots.x), self.units(roots)
+        space, count, unit = self.coords.space, len(roots.x), self.units(roots, found.jacobian)
         around = self._neighbourhoods(roots, unit, shared(face.free, count))
         moving = face.free[self.coords.split(face.free)[0]]
         around = around._replace(basis=around.basis[..., moving], dual=around.dual[:, moving])
@@ -282,6 +287,22 @@ class Judge:
         change = np.where((np.abs(tight) > closed) | np.isnan(wide), tight, wide)
         cases = [np.abs(change) < closed, change < 0, change > 0]
         return np.select(cases, [Fate.CLOSED, Fate.STABLE, Fate.UNSTABLE], Fate.UNDECIDED)
+
+
+@np.errstate(all="ignore")
+def _balanced(
+    unit: Float[np.ndarray, "root state"], guessed: np.ndarray, jacobian: np.ndarray
+) -> Float[np.ndarray, "root state"]:
+    """The units, with each guess shortened that would move another state far too fast.
+
+    The Jacobian's diagonal is free of the states' units, so it says how fast is ordinary.
+    """
+    slopes = np.abs(jacobian)
+    rate = slopes.diagonal(0, 1, 2).max(1, keepdims=True)
+    # A slope that is infinite on an edge says nothing of units.
+    telling = ~guessed[:, :, None] & (slopes < 1 / FROM_ABSENT**0.5)
+    fitting = rate / np.where(telling, slopes / unit[:, :, None], 0).max(1)
+    return np.where(guessed & (fitting > 0) & (_OTHER_UNITS * fitting < unit), fitting, unit)
 
 
 def _directions(size: int) -> Float[np.ndarray, "direction coordinate"]:

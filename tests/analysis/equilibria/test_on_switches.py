@@ -116,3 +116,21 @@ def test_the_steps_of_a_staircase_are_not_searched_and_the_status_says_so():
     with pytest.warns(UserWarning, match="UNDECIDED"):
         ds = jg.sweep(model, {"a": [2.5]}, measure=jg.Stability())
     assert ds.status == jg.Status.UNDECIDED and (ds.equilibrium_kind == RootKind.NONE).all()
+
+
+@pytest.mark.slow
+def test_a_kink_is_not_met_because_another_state_has_far_larger_units():
+    """Wang's epidemic with limited treatment, and the infected in a unit of their own.
+
+    With no infection S = 100, and the eigenvalues are -0.1 and 100 λ - 1.3.
+    """
+
+    def treated(t, x, p):
+        healthy, ill = x[0], x[1] / p["unit"]
+        new = p["lam"] * healthy * ill
+        return [10 - 0.1 * healthy - new, p["unit"] * (new - 0.3 * ill - jnp.minimum(ill, 2))]
+
+    model = jg.ODE(treated, ("S", "I"), {"lam": 0.005, "unit": 1}, population=True)
+    ds = jg.sweep(model, {"unit": [1, 1e-6, 1e-12, 1e-15]}, measure=jg.Stability())
+    assert (ds.stable_equilibria == 1).all()
+    np.testing.assert_allclose(ds.leading_eigenvalue.sel(equilibrium="S"), -0.1)
