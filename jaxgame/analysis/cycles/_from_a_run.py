@@ -31,8 +31,9 @@ MAX_STEPS = 50_000
 
 # The run. A logarithm needs only an absolute tolerance, so its relative one is kept out of the way.
 _RTOL, _RTOL_OF_LOGARITHMS, _ATOL = 1e-8, 1e-10, 1e-9
-# LSODA needs an end. Only a run at rest takes steps long enough to reach this one.
-_FOR_EVER = 1e200
+# LSODA needs an end. Only a run at rest takes steps long enough to reach this one, and
+# the cube of such a step, which the spline takes, is still a float.
+_FOR_EVER = 1e100
 # In units of the start's size.
 _DIVERGED = 1e30
 # A run has stopped if its last quarter spans less than this part of the whole.
