@@ -20,6 +20,7 @@ from jaxgame.analysis.cycles._from_a_run import AcrossSwitch, NoCycle, find_cycl
 from jaxgame.analysis.cycles._orbit_chart import OrbitChart
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._result import Equilibrium
+from jaxgame.analysis.equilibria._spectrum import LEAST_ROTATION
 from jaxgame.common._errors import SolveError
 from jaxgame.models._model import Model
 from jaxgame.models._space import Kind, contains, kinds
@@ -37,7 +38,8 @@ _NEAR, _FAR = 0.02, 0.9
 def spirals_out(local: LocalDerivatives) -> bool:
     """Whether the equilibrium's leading eigenvalues are a complex pair that repels."""
     leading = local.eigenvalues[0]
-    return bool(leading.real > _LEAST_GROWTH * abs(leading.imag) > 0)
+    turns = abs(leading.imag) > LEAST_ROTATION * abs(leading.real)
+    return bool(turns and leading.real > _LEAST_GROWTH * abs(leading.imag))
 
 
 def cycle_round_focus(local: LocalDerivatives, tolerance: float) -> PeriodicOrbit | None:

@@ -37,6 +37,9 @@ AT_ONE = 1e-12
 _BORROWED_SIZE = 1e-3
 # A real state that a step leaves below this part of its size is zero but for rounding.
 _ROUNDED_TO_ZERO = 1e-13
+# So is one below this. At the origin no state lends a size, and steps on an ill-conditioned system
+# would go on to underflow, where each run stops at a "root" of its own.
+_LEAST_REAL = 1e-150
 # A state is at rest if each rate is below this part of its terms, or of the terms that cancel
 # inside a mean. They are loose: they only reject a root of the face's equations that the
 # remaining ones, such as an inflow to an absent type, plainly contradict.
@@ -269,7 +272,8 @@ def advance(
     for kind, part in merged_blocks(space):
         old, new = x[part], x[part] + step[part]
         if kind == Kind.REAL:
-            parts.append(jnp.where(jnp.abs(new) < _ROUNDED_TO_ZERO * size[part], 0, new))
+            least = _ROUNDED_TO_ZERO * size[part] + _LEAST_REAL
+            parts.append(jnp.where(jnp.abs(new) < least, 0, new))
             continue
         new = _short_of_zero(old, new, kept)
         if kind != Kind.NONNEGATIVE:

@@ -28,7 +28,7 @@ ROUNDING_OF_EIGENVALUES = 1e-13
 _SAFETY = 32
 # Rounding splits a double eigenvalue by about sqrt(eps) = 1.5e-8, into a pair that may be complex.
 # An imaginary part counts only above this share of the real part.
-_LEAST_ROTATION = 1e-7
+LEAST_ROTATION = 1e-7
 
 
 class RootKind(enum.IntEnum):
@@ -151,7 +151,7 @@ def classify(
     if not coords.size:
         return np.zeros((count, 0), complex), np.full(count, RootKind.STABLE_NODE, np.int8)
     real, imag, margin, _, largest = _spectra(coords, free, found)
-    rotates = (np.abs(imag) > _LEAST_ROTATION * np.abs(real)).any(0)
+    rotates = (np.abs(imag) > LEAST_ROTATION * np.abs(real)).any(0)
     kind = np.full(count, RootKind.SADDLE, np.int8)
     # The code of each focus follows that of its node.
     kind = np.where(real[0] < 0, RootKind.STABLE_NODE + rotates, kind)
@@ -174,7 +174,7 @@ def tally(coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes) 
     """Sort the eigenvalues of a stack of roots on one face. One that is NaN is of no sort."""
     real, imag, margin, shifted_imag, largest = _spectra(coords, free, found)
     # Rounding splits a double zero with one eigenvector by its square root, in any direction.
-    split = _LEAST_ROTATION * largest
+    split = LEAST_ROTATION * largest
     neutral = np.abs(real) <= margin + split * ((_size(real, imag) <= split).sum(0) > 1)
     turns = np.abs(imag) > split + margin + _SAFETY * np.abs(np.abs(shifted_imag) - np.abs(imag))
     sorts = (~neutral & (real > 0), neutral & ~turns, neutral & turns)

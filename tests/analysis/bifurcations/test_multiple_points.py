@@ -125,3 +125,14 @@ def test_patches_that_are_not_coupled_fold_together():
     diagram = jg.bifurcations(model, "m", (-1, 2), x0=[1, 1, 1])
     assert_points(diagram.points, [("fold", 3, 0.2)])
     assert len(states_at(diagram, 2)) == 2**3
+
+
+@pytest.mark.slow
+def test_a_triple_real_eigenvalue_is_no_focus():
+    """Rounding makes it complex. The eigenvalues at the origin are -1, and g - 1 three times."""
+    model = jg.ODE(lambda t, x, p: p["g"] * jnp.tanh(x - x.mean()) - x, names(4), {"g": 0.5})
+    diagram = jg.bifurcations(model, "g", (0.5, 1.5))
+    assert_points(diagram.points, [("pitchfork", 3, 1)])
+    assert diagram.notes == ()
+    # The origin, and both ends of the 4 + 3 + 6 axes of a cube's symmetries.
+    assert len(np.unique(states_at(diagram, 1.5).round(6) + 0, axis=0)) == 27

@@ -112,3 +112,14 @@ def test_the_optional_public_goods_game_has_three_corners_and_a_centre():
     # At r = 2, F has no root below 1, and cooperators earn just what loners do.
     found = jg.equilibria(game.with_parameters({"r": 2}))
     assert [point.kind for point in found] == ["saddle", "line"]
+
+
+def test_an_ill_conditioned_origin_is_one_root():
+    """For g < 1 the map x -> g tanh(x - mean) contracts, so the origin is its only fixed point."""
+    model = jg.ODE(lambda t, x, p: p["g"] * jnp.tanh(x - x.mean()) - x, list("abcd"), {"g": 0.5})
+    gains = 1 - 10 ** np.random.default_rng(0).uniform(-6, -1, 40)
+    for g in gains[:4]:
+        (origin,) = jg.equilibria(model.with_parameters({"g": g}))
+        assert origin.stable and not origin.x.any()
+    ds = jg.sweep(model, {"g": gains}, measure=jg.Stability())
+    assert not ds.status.any() and (ds.stable_equilibria == 1).all()

@@ -166,9 +166,11 @@ def test_the_logistic_maps_two_cycle(r):
 
 def test_chaos_in_the_logistic_map():
     """At r = 4 the density is the arcsine law, with the mean 1/2. At 3.83 the period is 3."""
-    assert judged(at(LOGISTIC, r=4), [0.3], "IRREGULAR", x_mean=[0.5]) == "confirmed"
-    assert judged(at(LOGISTIC, r=4), [0.3], "IRREGULAR", x_mean=[0.75]) == {"x_mean"}
-    assert judged(at(LOGISTIC, r=4), [0.3], "CYCLE", period=7) == {"outcome"}
+    # As a share, x would come so near 1 by chance that the run would count as no evidence.
+    full = jg.Map(lambda t, x, p: 4 * x * (1 - x), ["x"])
+    assert judged(full, [0.3], "IRREGULAR", x_mean=[0.5]) == "confirmed"
+    assert judged(full, [0.3], "IRREGULAR", x_mean=[0.75]) == {"x_mean"}
+    assert judged(full, [0.3], "CYCLE", period=7) == {"outcome"}
     assert judged(at(LOGISTIC, r=3.83), [0.3], "IRREGULAR") == {"outcome"}
 
 
