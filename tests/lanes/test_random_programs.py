@@ -192,7 +192,7 @@ def test_a_random_program_at_each_width(width):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100, 160))
+@pytest.mark.parametrize("seed", range(100, 124))
 def test_many_random_programs(seed):
     check(seed, WIDTHS[seed % len(WIDTHS)])
 

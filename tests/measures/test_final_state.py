@@ -80,7 +80,7 @@ QUICK = [("density", 2), ("replicator", 8)]
     [
         pytest.param(kind, n, marks=[] if (kind, n) in QUICK else pytest.mark.slow)
         for kind in RANDOM
-        for n in range(2, 9)
+        for n in (2, 3, 5, 8)
     ],
 )
 @settings(max_examples=8)

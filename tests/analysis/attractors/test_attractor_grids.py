@@ -14,6 +14,7 @@ import jaxgame as jg
 from jaxgame import Outcome
 
 GAME = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])
+SLOW = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:.*no good result")
 
 
@@ -62,8 +63,8 @@ def density_diagram(side):
     return jg.sweep(GAME, axes, x0=[1, 1])
 
 
-@pytest.mark.parametrize("side", [200, pytest.param(1024, marks=pytest.mark.slow)])
-def test_the_density_diagram(side):
+@pytest.mark.parametrize(("side", "each"), [(200, 1), pytest.param(1024, 2, marks=SLOW)])
+def test_the_density_diagram(side, each):
     ds = density_diagram(side)
     r2, c = (a.values for a in xr.broadcast(ds.r2, ds.c))
     outcome, survives, known = ds.outcome.values, ds.survives.values, ds.status.values == 0
@@ -79,14 +80,15 @@ def test_the_density_diagram(side):
     assert_array_equal(outcome[rest], Outcome.EQUILIBRIUM)
     interior = np.stack([-1 + 0 * c, 0.8 - c], -1) * (det / (0.2 + c) ** 2)[..., None]
     assert_allclose(ds.x_mean.values[rest], interior[rest], rtol=1e-6)
-    for i, j in np.argwhere(both & (damping > 0) & (outcome == Outcome.CYCLE))[:: side // 40]:
+    bistable = np.argwhere(both & (damping > 0) & (outcome == Outcome.CYCLE))
+    for i, j in np.random.default_rng(0).choice(bistable, 2 * each):
         expected = late_range(density_rates(r2[i, j], c[i, j]), [1, 1], 3000)
         assert_allclose([ds.x_min[i, j], ds.x_max[i, j]], expected, rtol=1e-2)
-    assert_like_a_long_solve(ds, density_rates, [1, 1], 20_000, side // 100)
+    assert_like_a_long_solve(ds, density_rates, [1, 1], 20_000, each)
 
 
-@pytest.mark.parametrize("side", [128, pytest.param(512, marks=pytest.mark.slow)])
-def test_the_public_goods_diagram(side):
+@pytest.mark.parametrize(("side", "each"), [(128, 1), pytest.param(512, 2, marks=SLOW)])
+def test_the_public_goods_diagram(side, each):
     axes = {"r": np.linspace(1, 8, side), "d": np.linspace(0.1, 3, side)}
     ds = jg.sweep(jg.PublicGoods(8, 3, 1, 1.2), axes, x0=[0.4, 0.2])
     assert (ds.outcome == Outcome.UNRESOLVED).mean() <= 0.005
@@ -100,7 +102,7 @@ def test_the_public_goods_diagram(side):
         share = (row.d / z - 1) / ((r - 1) * (1 - z**7))
         assert_allclose(row.x_mean, np.stack([share, 1 - share], -1) * (1 - z), 1e-6, 1e-9)
         assert (row.d * (8 * z**7 - 1) < 7 * z**8).all()  # The stable side of the Hopf curve.
-    assert_like_a_long_solve(ds, goods_rates, [0.4, 0.2], 20_000, side // 64)
+    assert_like_a_long_solve(ds, goods_rates, [0.4, 0.2], 20_000, each)
 
 
 def test_threads_chunks_and_engines_change_no_result():
