@@ -34,6 +34,9 @@ ROOT = 2**_SQUARINGS
 # A divisor is safe in floats down to this power of the floor, which is 1e-25. Its square times a
 # type at the floor then does not underflow.
 _SAFE_DIVISOR = 0.1
+# As parts of the floor's logarithm: types below the first are lifted together, up to the second.
+# The gap keeps them negligible beside the rest, and the square of a lifted type is still a float.
+_RARE, _LIFTED = 1 / 8, 1 / 4
 
 Coordinates: TypeAlias = Float[Array, " size"]
 """u: one for each state, and then one for each slack."""
@@ -185,6 +188,19 @@ class Chart:
         """The extended state."""
         y = self._weights(u, floor)
         return y * (1 / self.totals(y)) if self.simplices else y
+
+    def state_for_slopes(self, u: Array) -> Array:
+        """A state in floats at which the field has the same Jacobian as at `u`.
+
+        Lifting each rare type to the floor would change their ratios. So where the equations hold
+        such ratios, the rare types are first lifted together.
+        """
+        if self.wide_equations(u):
+            floor = limits(u).floor
+            rare = self.curved & (u < _RARE * floor)
+            commonest = jnp.max(jnp.where(rare, u, -jnp.inf))
+            u = jnp.where(rare, u + jnp.maximum(_LIFTED * floor - commonest, 0), u)
+        return self.values(u, floor=not self.exact_rates)[: self.n]
 
     def wide_values(self, u: Array) -> tuple[Wide, Array]:
         """`values` in wide numbers, and the `totals` by which they were divided."""

@@ -169,7 +169,7 @@ class TangentLoop:
 
         def velocity(t: Array, both: Array) -> Array:
             u, v = both[: chart.size], both[chart.size :]
-            x = chart.values(u, floor=not chart.exact_rates)[: chart.n]
+            x = chart.state_for_slopes(u)
             _, change = jax.jvp(lambda x: chart.field(t, x), (x,), (_within(chart, x, v),))
             return jnp.concatenate([chart.velocity(t, u), change])
 

@@ -137,3 +137,16 @@ def test_an_implicit_solver_keeps_an_invader_absent(solver):
     x = jg.simulate(model, [0, 0.1], 12, solver=solver).x[-1]
     assert x[0] == 0
     np.testing.assert_allclose(x[1], 1 / (1 + 9 * np.exp(-12)), rtol=1e-5)
+
+
+def test_the_exponent_of_a_ratio_of_types_that_both_underflow():
+    """Prey fall at the rate a - 1 and predators, left with none, at their death rate of 0.4."""
+
+    def ratio_dependent(t, x, p):
+        prey, predators = x
+        eaten = p["a"] * (prey / predators) / (1 + p["a"] * (prey / predators)) * predators
+        return [prey * (1 - prey) - eaten, eaten - 0.4 * predators]
+
+    model = jg.ODE(ratio_dependent, ["N", "P"], {"a": 1.85}, population=True)
+    ds = jg.sweep(model, {"a": [1.85, 3]}, x0=[0.9, 0.18], measure=jg.Lyapunov(6000, transient=0.5))
+    np.testing.assert_allclose(ds.lyapunov, -0.4, atol=1e-4)
