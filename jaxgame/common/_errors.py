@@ -5,11 +5,28 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The caller's mistake. The message names the cause and the fix."""
+    """The caller's mistake. The message names the cause and the fix.
+
+    Examples:
+        >>> try:
+        ...     jg.LotkaVolterra([1], [[1]]).with_parameters({"rate": 2})
+        ... except jg.InputError as error:
+        ...     print(error)
+        Unknown parameter 'rate'...
+    """
 
 
 class SolveError(RuntimeError):
-    """A computation that was asked for properly but did not succeed."""
+    """A computation that was asked for properly but did not succeed.
+
+    Examples:
+        >>> decay = jg.ODE(lambda t, x, p: -x, ["x", "y"])
+        >>> try:
+        ...     jg.cycle(decay, [1, 2])
+        ... except jg.SolveError as error:
+        ...     print(error)
+        No cycle was found...
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

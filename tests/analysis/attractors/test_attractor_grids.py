@@ -80,8 +80,7 @@ def test_the_density_diagram(side, each):
     assert_array_equal(outcome[rest], Outcome.EQUILIBRIUM)
     interior = np.stack([-1 + 0 * c, 0.8 - c], -1) * (det / (0.2 + c) ** 2)[..., None]
     assert_allclose(ds.x_mean.values[rest], interior[rest], rtol=1e-6)
-    bistable = np.argwhere(both & (damping > 0) & (outcome == Outcome.CYCLE))
-    for i, j in np.random.default_rng(0).choice(bistable, 2 * each):
+    for i, j in np.argwhere(both & (damping > 0) & (outcome == Outcome.CYCLE))[:: side // 40]:
         expected = late_range(density_rates(r2[i, j], c[i, j]), [1, 1], 3000)
         assert_allclose([ds.x_min[i, j], ds.x_max[i, j]], expected, rtol=1e-2)
     assert_like_a_long_solve(ds, density_rates, [1, 1], 20_000, each)

@@ -110,13 +110,13 @@ def test_equal_invaders_come_in_together_in_every_combination():
 
 @pytest.mark.slow
 def test_on_a_larger_ring_the_waves_with_a_mirror_symmetry_are_followed():
-    """A wave on 8 patches has its crest on a patch or between two: 16 places."""
-    diagram = jg.bifurcations(ring(8), "m", (0.1, 0.5), x0=[0] * 8)
-    assert_points(diagram.points, [("pitchfork", 2, 0.5 * damping(8, 1))])
-    waves = states_at(diagram, 0.5)
+    """A wave on 12 patches has its crest on a patch or between two: 24 places."""
+    diagram = jg.bifurcations(ring(12), "m", (0.08, 0.2), x0=[0] * 12)
+    assert_points(diagram.points, [("pitchfork", 2, 0.5 * damping(12, 1))])
+    waves = states_at(diagram, 0.2)
     waves = waves[np.abs(waves).max(axis=1) > 0]
-    places = np.angle(np.fft.fft(waves)[:, 1]) * 16 / (2 * np.pi)
-    np.testing.assert_allclose(np.sort((places + 0.5) % 16 - 0.5), np.arange(16), atol=1e-6)
+    places = np.angle(np.fft.fft(waves)[:, 1]) * 24 / (2 * np.pi)
+    np.testing.assert_allclose(np.sort((places + 0.5) % 24 - 0.5), np.arange(24), atol=1e-6)
     assert "mirror symmetry" in diagram.notes[0]
 
 
