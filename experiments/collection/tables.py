@@ -12,6 +12,7 @@ def _markdown(table: pd.DataFrame) -> str:
     rows = [[table.index.name, *table.columns], ["---", *["--:"] * len(table.columns)]]
     for name, row in table.astype(object).iterrows():
         cells = [f"{x:.2%}" if isinstance(x, float) else f"{x:,}" for x in row]
+        cells = [cell.replace("nan%", "") for cell in cells]
         rows.append([name, *cells])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 

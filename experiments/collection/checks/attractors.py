@@ -150,7 +150,8 @@ def _settled(entry: Entry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of the referee's runs keep one range throughout, and which types are dying."""
     quarters = np.array_split(x, 4, axis=1)
     high, low = np.array([q.max(1) for q in quarters]), np.array([q.min(1) for q in quarters])
-    falls = (high[1:] <= 0.9 * high[:-1]) | (high[1:] < 1e-130)
+    # The referee compresses the deepest values, so there any fall counts.
+    falls = high[1:] <= np.where(high[1:] < 1e-130, 1, 0.9) * high[:-1]
     dying = entry.bounded & falls.all(0) & (high[-1] < 1e-9 * entry.sizes)
     slack = 0.002 * (high - low)[-1] + 1e-7 * np.where(entry.bounded, high[-1], entry.sizes)
     steady = (np.ptp(high, axis=0) <= slack) & (np.ptp(low, axis=0) <= slack)
