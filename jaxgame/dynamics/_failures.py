@@ -18,7 +18,7 @@ def pushed_out(chart: Chart, u: Array, f: Array) -> Array:
 
     Only a plain coordinate can be there. Rounding alone may leave one just below zero.
     """
-    return (chart.plain & (u < 0) & (f < 0)).any()
+    return jnp.any(chart.plain & (u < 0) & (f < 0))
 
 
 def overflowing(chart: Chart, u: Array) -> Array:

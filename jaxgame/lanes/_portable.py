@@ -147,7 +147,7 @@ class _Burst:
         carried = jax.tree.map(lambda t: np.zeros(t.shape, t.dtype), carried_types)
         index, alive = np.zeros(self._lanes, int), np.zeros(self._lanes, bool)
         while queue.open:
-            taken = queue.take(self._lanes - alive.sum())
+            taken = queue.take(self._lanes - int(alive.sum()))
             # The first free lanes get the new points. Any others repeat an old one, unheeded.
             fresh = ~alive & (np.cumsum(~alive) <= len(taken))
             index[fresh], alive = np.arange(taken.start, taken.start + len(taken)), alive | fresh

@@ -96,7 +96,7 @@ def _cleared(
     for near, far, other in ((left, start, at[1]), (right, end, at[0])):
         back = near + _BESIDE**0.5 * (far - near)
         own, held = read(back).value, read(back, np.where(changed, other.sides, np.nan)).value
-        matters |= ((own != held) & np.isfinite(own)).any(1)
+        matters |= (np.asarray(own != held) & np.isfinite(np.asarray(own))).any(1)
     matters &= ~np.isnan(gap).any(1)
     # All the switches on a surface share the blame, as `x < 0` and `x > 0` in `heaviside` must.
     blamed = (changed | (beside[0].sides != beside[1].sides))[jumps.any(1)]

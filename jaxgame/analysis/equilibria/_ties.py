@@ -95,7 +95,7 @@ def _borders(switches: Switches, coords: Coordinates) -> list[_Border]:
             borders.append(_Border(switch, (first, second), margins[:, leads_there.argmax()]))
     # A number that is compared with itself has no surface.
     borders = [b for b in borders if np.nan_to_num(b.margin, posinf=0, neginf=0).any()]
-    finite = np.isfinite([b.margin for b in borders]).all(0)
+    finite = np.isfinite(np.array([b.margin for b in borders])).all(0)
     return [b._replace(margin=b.margin[finite]) for b in borders]
 
 
