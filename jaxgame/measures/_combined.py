@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from jaxgame.common._errors import InputError
@@ -132,8 +133,21 @@ def _note(log: Log, plan: Plan, model: Model, met: list[Unsupported]) -> None:
         if plan.engine == "fused":
             reason = f"in a later pass, the fused engine cannot compile {obstacle}"
             log.engines["diffrax", reason] = None
-        if not (isinstance(obstacle, Oversized) or plan.code) and is_built_in(model):
-            log.obstacles.add(str(obstacle))
+        log.obstacles[str(obstacle)] = _remedy(obstacle, plan, model)
+
+
+def _remedy(obstacle: Unsupported, plan: Plan, model: Model) -> str:
+    if isinstance(obstacle, Oversized):
+        return "Fewer states, smaller arrays or shorter loops would compile."
+    if is_built_in(model) and not plan.code:
+        return (
+            f"This is built-in code, so JAX {jax.__version__} may be newer than this jaxgame "
+            "knows. Upgrade jaxgame, or go back to an earlier JAX."
+        )
+    return (
+        "To gain that speed, write it with the operations that the manual lists under "
+        "'What the fused engine compiles', or compute it beforehand and pass it as a parameter."
+    )
 
 
 def _together(

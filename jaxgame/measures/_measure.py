@@ -86,8 +86,8 @@ class Log:
 
     engines: dict[tuple[str, str], None] = dataclasses.field(default_factory=dict)
     """Each engine that has run and its reason, as a set that keeps its order."""
-    obstacles: set[str] = dataclasses.field(default_factory=set)
-    """What the fused engine should have compiled, and could not."""
+    obstacles: dict[str, str] = dataclasses.field(default_factory=dict)
+    """What sent work to the slow engine, each with what the user can do about it."""
     faults: dict[str, tuple[int, str]] = dataclasses.field(default_factory=dict)
     """For each kind of failure in a user's Python, the first point to have it and the message."""
 

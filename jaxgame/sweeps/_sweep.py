@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import jax
 import numpy as np
 
 from jaxgame.common._arguments import flag, one_of, whole
@@ -83,7 +82,8 @@ def sweep(
             The default is `Attractor()`.
         engine: `"fused"`, which compiles a measure's whole loop to machine code; `"diffrax"`,
             which leaves it to JAX and steps any ODE with a diffrax solver; or `"auto"`. What
-            cannot be fused runs on the second, and the attribute `engine` says which ran.
+            cannot be fused runs on the second, with a warning. The attribute `engine` says which
+            ran.
         store: A folder to stream the results to, as Zarr. The same sweep resumes it.
         client: A Dask distributed client, whose workers do the computing.
         seed: Seeds the draws, stochastic measures and the sample that `verify` takes.
@@ -233,7 +233,7 @@ def _settings(engine: Any, threads: Any, dtype: Any, seed: Any, has_draws: bool)
 
 
 def _warn(counts: np.ndarray, grid: Grid, log: Log) -> None:
-    """One warning for all points whose status is not OK, and one for an engine that failed us."""
+    """One warning for all points whose status is not OK, and one for a fall to the slow engine."""
     failed = {status: int(counts[status]) for status in Status if status and counts[status]}
     if failed:
         kinds = ", ".join(f"{count:,} {status.name}" for status, count in failed.items())
@@ -245,9 +245,10 @@ def _warn(counts: np.ndarray, grid: Grid, log: Log) -> None:
             stacklevel=4,
         )
     if log.obstacles:
+        remedies = " ".join(sorted(set(log.obstacles.values())))
         warnings.warn(
-            f"The fused engine cannot compile {' or '.join(sorted(log.obstacles))} for this "
-            "built-in model, so the sweep ran on the slower `diffrax` engine. The results stand. "
-            f"JAX {jax.__version__} may be newer than this jaxgame knows.",
+            f"The fused engine cannot compile {' or '.join(sorted(log.obstacles))}, so the sweep "
+            f"fell back on the `diffrax` engine, which is far slower. The results stand. {remedies}"
+            " With `engine='diffrax'` there is no warning.",
             stacklevel=4,
         )

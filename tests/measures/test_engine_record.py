@@ -1,4 +1,4 @@
-"""The attribute `engine` says what ran, and a built-in model that cannot be fused is warned of."""
+"""The attribute `engine` says what ran, and a fall to the slow engine is warned of once."""
 
 import dataclasses
 
@@ -16,7 +16,7 @@ OWN = jg.ODE(lambda t, x, p: p["payoff"] @ x, ("u", "v"), {"payoff": np.eye(2)})
 
 
 def unknown(x):
-    return jax.scipy.special.erf(x[0])
+    return jax.lax.zeta(2.0, x[0])
 
 
 def too_large(x):
@@ -48,16 +48,26 @@ def record(model, first, later, **options):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_users_model_or_a_large_one_falls_back_on_the_record_and_quietly(tmp_path):
+def test_there_is_no_warning_without_a_fall():
     assert record(GAME, np.sum, np.sum) == "fused"
-    assert record(OWN, np.sum, unknown) == "fused+diffrax"
-    assert record(OWN, np.sum, unknown, store=tmp_path / "a.zarr") == "fused+diffrax"
-    assert record(GAME, too_large, too_large) == "diffrax"
     assert record(GAME, unknown, unknown, engine="diffrax") == "diffrax"
 
 
-@pytest.mark.parametrize("first", [np.sum, unknown])
-def test_a_built_in_model_that_meets_an_unknown_operation_is_warned_of(first):
-    with pytest.warns(UserWarning, match="cannot compile the operation `erf`") as caught:
-        record(GAME, first, unknown)
+@pytest.mark.parametrize(
+    ("model", "first", "later", "engine", "words"),
+    [
+        (GAME, np.sum, unknown, "fused+diffrax", "the operation `zeta`.*built-in code, so JAX"),
+        (GAME, unknown, unknown, "diffrax", "the operation `zeta`.*built-in code, so JAX"),
+        (OWN, np.sum, unknown, "fused+diffrax", "the operation `zeta`.*pass it as a parameter"),
+        (GAME, too_large, too_large, "diffrax", "a `scan` of more.*shorter loops"),
+    ],
+)
+def test_a_fall_is_warned_of_once_with_its_cause_and_remedy(model, first, later, engine, words):
+    with pytest.warns(UserWarning, match="cannot compile " + words) as caught:
+        assert record(model, first, later) == engine
     assert len(caught) == 1 and caught[0].filename == __file__
+
+
+def test_a_store_records_a_fall_in_a_later_pass(tmp_path):
+    with pytest.warns(UserWarning, match="`zeta`"):
+        assert record(OWN, np.sum, unknown, store=tmp_path / "a.zarr") == "fused+diffrax"
