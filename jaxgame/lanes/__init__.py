@@ -10,7 +10,8 @@ the next as soon as that is done, so a slow point holds up no other. Under `vmap
 The **fused** engine is a small compiler:
 
     _translate    a jaxpr to scalar operations, with loops unrolled. The rules for JAX's primitives
-                  are in _scalar_rules and _array_rules; _elementary has exp, log and the like
+                  are in _scalar_rules, _array_rules and _matrix_rules; _elementary has exp, log
+                  and the like, and _special has erf, the gamma function and their kin
     _graph        those operations, with constants folded and common subexpressions shared
     _program      the loop's four parts as such graphs, and what can be hoisted out of the steps
     _emit         a graph to LLVM instructions

@@ -6,7 +6,7 @@ are Taylor series economised with Chebyshev polynomials, in exact fractions.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -17,14 +17,24 @@ from jaxgame.lanes._graph import Node
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068001")
 
-# name: (the k-th Taylor coefficient, the interval, the error allowed in units of rounding)
-_SERIES = {
-    "exp": (lambda k: Fraction(1, math.factorial(k + 2)), (-0.35, 0.35), 1),
-    "atanh": (lambda k: Fraction(2, 2 * k + 3), (0, 0.0296), 8),
-    "atanh_fine": (lambda k: Fraction(2, 2 * k + 5), (0, 0.0296), 1),
-    "sin": (lambda k: Fraction((-1) ** (k + 1), math.factorial(2 * k + 3)), (0, 2.6), 1 / 8),
-    "atan": (lambda k: Fraction((-1) ** (k + 1), 2 * k + 3), (0, 0.172), 1),
-}
+
+class Series(NamedTuple):
+    """A Taylor series, to be economised."""
+
+    term: Callable[[int], Fraction]
+    """The k-th coefficient."""
+    interval: tuple[float, float]
+    allowed: float
+    """The error allowed, in units of rounding."""
+    terms: int = 24
+    """Enough for the rest not to matter."""
+
+
+_EXP = Series(lambda k: Fraction(1, math.factorial(k + 2)), (-0.35, 0.35), 1)
+_ATANH = Series(lambda k: Fraction(2, 2 * k + 3), (0, 0.0296), 8)
+_ATANH_FINE = Series(lambda k: Fraction(2, 2 * k + 5), (0, 0.0296), 1)
+_SIN = Series(lambda k: Fraction((-1) ** (k + 1), math.factorial(2 * k + 3)), (0, 2.6), 1 / 8)
+_ATAN = Series(lambda k: Fraction((-1) ** (k + 1), 2 * k + 3), (0, 0.172), 1)
 
 
 class _Format(NamedTuple):
@@ -42,10 +52,10 @@ def _format(x: Node) -> _Format:
 
 
 @functools.cache
-def _coefficients(name: str, mantissa: int) -> tuple[float, ...]:
-    term, interval, allowed = _SERIES[name]
+def _coefficients(taylor: Series, mantissa: int) -> tuple[float, ...]:
+    term, interval, allowed, terms = taylor
     low, high = (Fraction(str(end)) for end in interval)
-    series = np.array([term(k) for k in range(24)])
+    series = np.array([term(k) for k in range(terms)])
     line = np.array([-(high + low) / (high - low), 2 / (high - low)])
     chebyshev = [np.array([Fraction(1)]), line]
     while len(chebyshev) < len(series):
@@ -60,9 +70,13 @@ def _coefficients(name: str, mantissa: int) -> tuple[float, ...]:
         series = (series - weight * last)[:-1]
 
 
-def _polynomial(name: str, x: Node) -> Node:
-    """Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
-    terms: Sequence[Any] = _coefficients(name, _format(x).mantissa)
+def economised(series: Series, x: Node) -> Node:
+    """The sum of the series, for x in its interval."""
+    return estrin(_coefficients(series, _format(x).mantissa), x)
+
+
+def estrin(terms: Sequence[Any], x: Node) -> Node:
+    """A polynomial, lowest power first, by a far shorter chain of operations than Horner's."""
     while len(terms) > 1:
         pairs = [terms[i] + terms[i + 1] * x for i in range(0, len(terms) - 1, 2)]
         terms, x = pairs + list(terms[2 * len(pairs) :]), x * x
@@ -95,7 +109,7 @@ def _exp_parts(x: Node, offset: int, tail: Node | None = None) -> tuple[Node, No
     high, low = _parts(_LN2, x, 2)
     r = _fma(k, -low, _fma(k, -high, x))
     r = r if tail is None else r + tail
-    return r + r * r * _polynomial("exp", r), shifted.view(form.bits)
+    return r + r * r * economised(_EXP, r), shifted.view(form.bits)
 
 
 def exp(x: Node, tail: Node | None = None) -> Node:
@@ -135,7 +149,7 @@ def _log_reduced(e: Node, f: Node) -> Node:
     """e log 2 + log(1 + f), from log(1 + f) = 2 atanh(s) with s = f / (2 + f)."""
     s = f / (2 + f)
     z = s * s
-    return e * math.log(2) + (f - s * (f - z * _polynomial("atanh", z)))
+    return e * math.log(2) + (f - s * (f - z * economised(_ATANH, z)))
 
 
 def _log_edges(x: Node, value: Node) -> Node:
@@ -161,7 +175,7 @@ def _two_sum(large: Node, small: Node) -> tuple[Node, Node]:
     return total, _fma(large, 1, -total) + small
 
 
-def _two_product(a: Node, b: Any) -> tuple[Node, Node]:
+def two_product(a: Node, b: Any) -> tuple[Node, Node]:
     product = _fma(a, b, -0.0)
     return product, _fma(a, b, -product)
 
@@ -173,14 +187,14 @@ def _log_twofold(x: Node) -> tuple[Node, Node]:
     inverse = 1 / (2 + f)
     s = _fma(f, inverse, -0.0)
     s_low = _fma(-s, f, _fma(s, -2, f)) * inverse
-    z, z_low = _two_product(s, s)
-    cube, cube_low = _two_product(z, s)
+    z, z_low = two_product(s, s)
+    cube, cube_low = two_product(z, s)
     high, low = _parts(Fraction(2, 3), x, 2)
-    third, third_low = _two_product(cube, high)
+    third, third_low = two_product(cube, high)
     rest = third_low + cube * low + (cube_low + z_low * s) * high + 2 * s_low * (1 + z)
-    rest = rest + cube * z * _polynomial("atanh_fine", z)
+    rest = rest + cube * z * economised(_ATANH_FINE, z)
     high, low = _parts(_LN2, x, 2)
-    whole, whole_low = _two_product(e, high)
+    whole, whole_low = two_product(e, high)
     total, first = _two_sum(whole, 2 * s)
     total, second = _two_sum(total, third)
     return _two_sum(total, rest + (first + second) + (whole_low + e * low))
@@ -201,7 +215,7 @@ def power(x: Node, y: Node) -> Node:
         return integer_power(x, int(y.value))
     size = abs(x)
     high, low = _log_twofold(size)
-    product, tail = _two_product(_log_edges(size, high), y)
+    product, tail = two_product(_log_edges(size, high), y)
     value = exp(product, (abs(product) < 1e4).where(tail + low * y, 0))
     whole = y.call("rint").eq(y)
     odd = whole & (y * 0.5).call("rint").ne(y * 0.5)
@@ -220,7 +234,7 @@ def _sine(x: Node, quarter: bool) -> Node:
         r = _fma(k, -part, r)
     sign = turns.view(form.bits) << (8 * x.dtype.itemsize - 1)
     z = r * r
-    value = ((r + r * z * _polynomial("sin", z)).view(form.bits) ^ sign).view(x.dtype)
+    value = ((r + r * z * economised(_SIN, z)).view(form.bits) ^ sign).view(x.dtype)
     return (abs(x) < 2.0 ** (form.mantissa - 5)).where(value, math.nan)
 
 
@@ -232,6 +246,30 @@ def cos(x: Node) -> Node:
     return _sine(x, True)
 
 
+def _half_turns(x: Node) -> tuple[Node, Node]:
+    """x = k + r exactly, for the nearest integer k. Gives whether k is odd, and r."""
+    k = x.call("rint")
+    return (k * 0.5).call("rint").ne(k * 0.5), x - k
+
+
+def _sinpi_reduced(r: Node) -> Node:
+    angle = r * math.pi
+    z = angle * angle
+    return angle + angle * z * economised(_SIN, z)
+
+
+def sinpi(x: Node) -> Node:
+    """sin πx, which is exactly zero at the integers."""
+    odd, r = _half_turns(x)
+    return r.eq(0).where(r.copysign(x), _sinpi_reduced(odd.where(-r, r)))
+
+
+def cospi(x: Node) -> Node:
+    odd, r = _half_turns(x)
+    value = _sinpi_reduced(odd.where(abs(r) - 0.5, 0.5 - abs(r)))
+    return r.eq(0).where(odd.where(x.like(-1), 1), value)
+
+
 def atan2(y: Node, x: Node) -> Node:
     steep = abs(y) > abs(x)
     small, large = steep.where(abs(x), abs(y)), steep.where(abs(y), abs(x))
@@ -239,7 +277,7 @@ def atan2(y: Node, x: Node) -> Node:
     far = ratio > math.sqrt(2) - 1
     r = far.where((ratio - 1) / (ratio + 1), ratio)
     z = r * r
-    angle = r + r * z * _polynomial("atan", z) + far.where(x.like(math.pi / 4), 0)
+    angle = r + r * z * economised(_ATAN, z) + far.where(x.like(math.pi / 4), 0)
     angle = steep.where(math.pi / 2 - angle, angle)
     return (x.like(1).copysign(x) < 0).where(math.pi - angle, angle).copysign(y)
 
@@ -286,7 +324,7 @@ def logistic(x: Node) -> Node:
 
 def exp2(x: Node) -> Node:
     high, low = _parts(_LN2, x, 2)
-    product, tail = _two_product(x, high)
+    product, tail = two_product(x, high)
     return exp(product, (abs(x) < 1e4).where(tail + x * low, 0))
 
 
@@ -307,6 +345,8 @@ FUNCTIONS = {
     "cbrt": cbrt,
     "sin": sin,
     "cos": cos,
+    "sinpi": sinpi,
+    "cospi": cospi,
     "tan": lambda x: sin(x) / cos(x),
     "asin": lambda x: atan2(x, _cosine_of(x)),
     "acos": lambda x: atan2(_cosine_of(x), x),

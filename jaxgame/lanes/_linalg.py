@@ -34,19 +34,37 @@ def _swap(rows: Array, pivot: Array) -> tuple[Array, Array]:
     return top, jnp.where(pivot[1:], rows[0], rows[1:])
 
 
-def lu(matrix: Array) -> Factors:
-    """Factor a square matrix. A singular one gives infinities or NaN in `lu_solve`."""
+def lu(matrix: Array, *, skip_zeros: bool = False) -> Factors:
+    """Factor a square matrix. A singular one gives infinities or NaN in `lu_solve`.
+
+    With `skip_zeros` its factors are finite: a column of zeros is left alone, as LAPACK leaves it.
+    """
     factors = Factors([], [], [])
     while len(matrix):
         size = jnp.abs(matrix[:, 0])
         earlier = jnp.tri(len(size), k=-1, dtype=bool)
         pivot = jnp.where(earlier, size[:, None] > size, size[:, None] >= size).all(1)
         top, rest = _swap(matrix, pivot)
-        multipliers = rest[:, 0] * (1 / top[0])
+        divisor = jnp.where(top[0] == 0, 1, top[0]) if skip_zeros else top[0]
+        multipliers = rest[:, 0] * (1 / divisor)
         for part, value in zip(factors, (pivot, multipliers, top), strict=True):
             part.append(value)
         matrix = rest[:, 1:] - multipliers[:, None] * top[1:]
     return factors
+
+
+def packed_lu(matrix: Array) -> tuple[Array, Array, Array]:
+    """What `jax.lax.linalg.lu` gives: both triangles in one matrix, the swaps, the rows' order."""
+    n, packed, swaps, order = len(matrix), [], [], []
+    lower, places = matrix[:, :0], jnp.arange(n, dtype="i4")
+    for k, (pivot, multipliers, row) in enumerate(zip(*lu(matrix, skip_zeros=True), strict=True)):
+        # The multipliers of earlier columns move with their rows.
+        (left, lower), (place, places) = _swap(lower, pivot), _swap(places, pivot)
+        lower = jnp.column_stack([lower, multipliers])
+        packed.append(jnp.concatenate([left, row]))
+        swaps.append(_swap(jnp.arange(k, n, dtype="i4"), pivot)[0])
+        order.append(place)
+    return jnp.stack(packed), jnp.stack(swaps), jnp.stack(order)
 
 
 def lu_solve(factors: Factors, b: Array) -> Array:

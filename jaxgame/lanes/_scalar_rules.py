@@ -1,5 +1,6 @@
 """JAX's entry-by-entry primitives, on scalars."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.lanes._elementary import FUNCTIONS, integer_power
+from jaxgame.lanes import _elementary, _special
 from jaxgame.lanes._graph import BOOL, Node
 from jaxgame.lanes._loop import Unsupported
 
@@ -89,15 +90,24 @@ def _multiply_high(a: Node, b: Node) -> Node:
     return ((a.astype(wide) * b.astype(wide)) >> 8 * a.dtype.itemsize).astype(a.dtype)
 
 
+def _horner(x: Node, *coefficients: Node) -> Node:
+    """A polynomial, lowest power first."""
+    return functools.reduce(lambda value, term: value * x + term, reversed(coefficients))
+
+
 # name: (the rule, the primitive's parameters that it takes)
 RULES: dict[str, tuple[Any, tuple[str, ...]]] = {
     name: (rule, ())
     for name, rule in {
-        **FUNCTIONS,
+        **_elementary.FUNCTIONS,
+        **_special.FUNCTIONS,
         "add": operator.add,
         "add_any": operator.add,
         "sub": operator.sub,
         "mul": operator.mul,
+        "fma": lambda a, b, c: a.call("fma", b, c),
+        "fmuladd": lambda a, b, c: a * b + c,
+        "polynomial": _horner,
         "mulhi": _multiply_high,
         "div": lambda a, b: _divide("div", a, b),
         "rem": lambda a, b: _divide("rem", a, b),
@@ -132,7 +142,7 @@ RULES: dict[str, tuple[Any, tuple[str, ...]]] = {
         "select_n": _select,
     }.items()
 } | {
-    "integer_pow": (integer_power, ("y",)),
+    "integer_pow": (_elementary.integer_power, ("y",)),
     "round": (_round, ("rounding_method",)),
     "convert_element_type": (Node.astype, ("new_dtype",)),
     "bitcast_convert_type": (_view, ("new_dtype",)),

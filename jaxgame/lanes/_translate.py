@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxgame.lanes import _array_rules, _scalar_rules
+from jaxgame.lanes import _array_rules, _matrix_rules, _scalar_rules
 from jaxgame.lanes._array_rules import Nodes, entrywise
 from jaxgame.lanes._graph import MAX_NODES, Graph
 from jaxgame.lanes._loop import Oversized, Unsupported
@@ -56,7 +56,7 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
                 raise Oversized(f"`{name}` on an array of {var.aval.size:,} numbers")
         try:
             results = _apply(graph, eqn, [read(var) for var in eqn.invars])
-        except (TypeError, KeyError, AttributeError, ValueError) as error:
+        except (TypeError, KeyError, AttributeError, ValueError, StopIteration) as error:
             # A primitive's parameters are not a stable interface of JAX.
             raise Unsupported(f"`{name}` in a form that is not known ({error})") from error
         results = results if eqn.primitive.multiple_results else [results]
@@ -102,10 +102,22 @@ def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
         if name == "dot_general":
             params = {**params, "dtype": eqn.outvars[0].aval.dtype}
         return _array_rules.RULES[name](*args, **params)
-    if eqn.effects or any(node.op != "const" for a in args for node in a.flat):
-        # Our own loops factor a small matrix in plain arithmetic, and only a large one by `lu`.
-        raise (Oversized if name == "lu" else Unsupported)(f"the operation `{name}`")
-    return _on_constants(graph, eqn, args)
+    if name == "platform_index":  # Any branch gives the same values. The CPU's is the plainest.
+        platforms = params["platforms"]
+        index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+        return constants(graph, index, np.int32)
+    if not eqn.effects and all(node.op == "const" for a in args for node in a.flat):
+        return _on_constants(graph, eqn, args)
+    if name == "lu":
+        return evaluate(
+            graph, _matrix_rules.traced_lu(args[0].shape, eqn.invars[0].aval.dtype), args
+        )
+    if name == "custom_linear_solve":
+        return _linear_solve(graph, eqn, args)
+    if name in _matrix_rules.RULES:
+        with np.errstate(all="ignore"):  # Folding a constant may raise the CPU's flags.
+            return _matrix_rules.RULES[name](*args, **params)
+    raise Unsupported(f"the operation `{name}`")
 
 
 def _on_constants(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
@@ -121,8 +133,22 @@ def _on_constants(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
     return constants(graph, results, results.dtype)
 
 
+def _linear_solve(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
+    """Of its four functions only `solve` gives values; the others serve derivatives.
+
+    The inputs are what each of the four closes over, and then the right-hand side.
+    """
+    counts = eqn.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    own = args[first : first + counts.solve]
+    return evaluate(graph, eqn.params["jaxprs"].solve, own + args[sum(counts) :])
+
+
 def _cond(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     """Lanes cannot part ways, so every branch is computed and each lane selects its own."""
+    if (index := args[0].item()).op == "const":
+        branches = eqn.params["branches"]
+        return evaluate(graph, branches[min(max(index.value, 0), len(branches) - 1)], args[1:])
     branches = [evaluate(graph, branch, args[1:]) for branch in eqn.params["branches"]]
     select = _scalar_rules.RULES["select_n"][0]
     return [entrywise(select, args[0], *cases) for cases in zip(*branches, strict=True)]

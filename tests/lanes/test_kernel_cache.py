@@ -32,9 +32,9 @@ def test_a_kernel_is_shared_only_by_equal_loops_shapes_types_and_code():
 
 def test_a_refusal_is_remembered_too():
     traces = []
-    loop = Direct(lambda x: traces.append(1) or jax.scipy.special.erf(x))
+    loop = Direct(lambda x: traces.append(1) or jax.lax.zeta(2.0, x))
     for _ in range(2):
-        with pytest.raises(Unsupported, match="erf"):
+        with pytest.raises(Unsupported, match="zeta"):
             kernel_for(loop, np.zeros(()), "fused", code=None)
     assert len(traces) == 1
 

@@ -43,6 +43,11 @@ def small(function):
     return lambda x: function(jnp.where(jnp.isfinite(x), jnp.clip(x, -1e5, 1e5), x))
 
 
+def apart(function):
+    """Away from roots and poles, where JAX's rounding is magnified. `test_special` goes there."""
+    return lambda x: function(3 + jnp.minimum(abs(x), 20))
+
+
 def scatter(name):
     return lambda x, y, i: getattr(tame(x).at[i[0] % 6], name)(tame(y)[0])
 
@@ -69,6 +74,13 @@ OPERATIONS = {
             lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * 2 - c[0]), (0, tame(x))
         )[1],
         "gradient": lambda x: jax.grad(lambda v: (v * v + jnp.tanh(v)).sum())(jnp.sign(x)),
+        **named(lax, "erf erfc"),
+        **{name: apart(f) for name, f in named(lax, "lgamma digamma").items()},
+        "trigamma": apart(lambda x: lax.polygamma(1.0, x)),
+        "Poisson": apart(lambda x: lax.igammac(3.0, x)),
+        "binomial": apart(lambda x: lax.betainc(2.0, 3.0, 1 / x)),
+        "polynomial": lambda x: jnp.polyval(np.array([2.0, -1, 3]), tame(jnp.nan_to_num(x))),
+        **{name: small(getattr(lax, name)) for name in ("sinpi", "cospi") if hasattr(lax, name)},
         "constant table": lambda x: x * jax.scipy.special.gammaln(jnp.arange(3.0, 7)),
     },
     "ff>f": {
@@ -81,6 +93,11 @@ OPERATIONS = {
     },
     "fff>f": {
         "fused product": lambda x, y, z: tame(z) - tame(x) * tame(y),
+        **{
+            name: lambda *xs, name=name: getattr(lax, name)(*map(tame, xs))
+            for name in ("fma", "fmuladd")
+            if hasattr(lax, name)
+        },
         "clamp": lambda x, y, z: lax.clamp(-abs(x), y, abs(z)),
     },
     "bff>f": {
@@ -206,13 +223,14 @@ def test_the_programs_use_every_rule():
     traced = jax.make_jaxpr(functools.partial(run, random_program(0)))([a[0] for a in inputs(0)])
     unused = {*_scalar_rules.RULES, *_array_rules.RULES} - set(primitives(traced.jaxpr))
     # Only some versions of JAX show these.
-    assert unused <= {"log2", "one_minus_square", "stack", "unstack", "tile", "lt_to", "le_to"}
+    newer = {"log2", "one_minus_square", "stack", "unstack", "tile", "lt_to", "le_to"}
+    assert unused <= newer | {"polynomial", "fma", "fmuladd", "sinpi", "cospi"}
 
 
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (jax.scipy.special.erf, "erf"),
+        (lambda x: lax.zeta(2.0, x), "zeta"),
         (lambda x: lax.while_loop(lambda v: v < 9, jnp.exp, x), "while"),
         (lambda x: (x * 1j).imag, "complex"),
     ],

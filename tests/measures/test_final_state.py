@@ -183,11 +183,12 @@ def test_float32():
 
 
 def test_what_cannot_be_compiled_runs_on_diffrax_and_is_named():
-    model = jg.ODE(lambda t, x, p: jax.scipy.special.gammaln(p["k"]), "x", {"k": 3})
-    found = jg.sweep(model, {"k": [3, 4]}, x0=[1], measure=jg.FinalState(2))
+    model = jg.ODE(lambda t, x, p: jax.scipy.special.zeta(p["k"], 1.0), "x", {"k": 3})
+    with pytest.warns(UserWarning, match="cannot compile the operation `zeta`"):
+        found = jg.sweep(model, {"k": [2, 4]}, x0=[1], measure=jg.FinalState(2))
     assert found.attrs["engine"] == "diffrax"
-    assert "`lgamma`" in found.attrs["engine_reason"]
-    assert_allclose(found.x[:, 0], 1 + 2 * np.log([2, 6]))
+    assert "`zeta`" in found.attrs["engine_reason"]
+    assert_allclose(found.x[:, 0], 1 + 2 * np.array([np.pi**2 / 6, np.pi**4 / 90]))
 
 
 def test_a_changed_closure_gives_the_new_answer():
