@@ -1,7 +1,6 @@
 """The measure `Attractor`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
@@ -10,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxgame.analysis.attractors._averages import AveragesLoop, Observer
+from jaxgame.analysis.attractors._averages import Observer
 from jaxgame.analysis.attractors._classifier import LEAST_RTOL
 from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.common._arguments import check_setting, step_limit
@@ -157,7 +156,8 @@ class Attractor(Measure):
             solvers=solvers,
             chart=Chart(model),
             forcing=forcing,
-            averages=functools.partial(AveragesLoop, forcing=forcing, observe=observe, code=code),
+            observe=observe,
+            code=code,
             variables=variables,
         )
         first = runs.classifier(runs.is_interior(x0[None])[0])

@@ -17,6 +17,8 @@ from jaxgame.analysis.attractors._averages import (
     SENSITIVITY_NUDGE,
     AveragesLoop,
     End,
+    Observer,
+    Stepless,
     Stretch,
     is_periodic,
 )
@@ -27,7 +29,8 @@ from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.analysis.attractors._multipliers import Finding, Solve, judge
 from jaxgame.analysis.attractors._second_look import Search, SecondLook
 from jaxgame.analysis.attractors._ties import TIED
-from jaxgame.analysis.attractors._verdict import Remarks, Verdict
+from jaxgame.analysis.attractors._verdict import Remarks, Verdict, is_planar
+from jaxgame.common._code import Code
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._integrator import Integrator
@@ -56,6 +59,8 @@ LEAVING_E_FOLDS = 40
 TIES_KEPT = 1e-6
 # The statuses of points that get a second look: for a refuted verdict, and for spent steps.
 _REFUTED, _DRIFTING = TIED + 1, TIED + 2
+# The status of a point whose second run has steps to take.
+_MOVING = TIED + 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,7 +71,9 @@ class Runs:
     solvers: Solvers
     chart: Chart
     forcing: Forcing
-    averages: Callable[[Integrator], AveragesLoop]
+    observe: Observer | None
+    code: Code | None
+    """Tells one `observe` from another."""
     variables: Mapping[str, Variable]
 
     def is_interior(self, x0: np.ndarray) -> np.ndarray:
@@ -154,10 +161,9 @@ class Runs:
             finer = min(finer, STRICT_RTOL)
         problems = problems._replace(max_steps=AVERAGES_STEP_FACTOR * problems.max_steps)
         again = problems._replace(rtol=np.where(verdict.outcome == Outcome.IRREGULAR, rtol, finer))
-        example = Stretch(self.solvers.example, point_at(verdict, 0))
-        solve = self._passes(self.averages, interior, example).run
+        solve = functools.partial(self._solve, AveragesLoop, interior)
         stretches = Stretch(again, verdict)
-        results: Any = solve(stretches)
+        results: Any = self._second_run(stretches, interior)
         # Chaos may end where it did before by chance, above all in narrow bands.
         parted = [
             Pass([Status.NOT_CONVERGED], functools.partial(self._nudged, solve, k)) for k in NUDGES
@@ -183,6 +189,24 @@ class Runs:
             results[name][status != Status.OK] = variable.missing
         results["outcome"][status == Status.DIVERGED] = Outcome.DIVERGED
         return results | {"status": status, "confined": remarks.confined}
+
+    def _solve(self, loop: type[AveragesLoop], interior: bool, stretches: Stretch) -> Results:
+        make = functools.partial(loop, forcing=self.forcing, observe=self.observe, code=self.code)
+        example = Stretch(self.solvers.example, point_at(stretches.verdict, 0))
+        return self._passes(make, interior, example).run(stretches)
+
+    def _second_run(self, stretches: Stretch, interior: bool) -> Results:
+        """The averages. Their solver is compiled only once a point is on the move.
+
+        In the plane that solver is so small that one kernel for all the points costs less.
+        """
+        solve = functools.partial(self._solve, AveragesLoop, interior)
+        moving = stretches.verdict.duration > 0
+        if is_planar(self.chart, self.forcing) or moving.all():
+            return solve(stretches)
+        results = self._solve(Stepless, interior, stretches)
+        results["status"][moving] = _MOVING
+        return run_passes(stretches, results, [Pass([_MOVING], solve)])
 
     def _nudged(self, solve: Solve, nudges: int, stretches: Stretch) -> Results:
         """The second run, with its test of sensitivity from so many more nudges away."""

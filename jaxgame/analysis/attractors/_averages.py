@@ -1,7 +1,8 @@
 """The second run of a point: ranges, means and invasion rates over a stretch of its attractor.
 
 The stretch is one period of a closed orbit, or one window of irregular motion. An equilibrium and
-a heteroclinic cycle need no steps. The run also puts the verdict to a last test, `is_confirmed`.
+a heteroclinic cycle need no steps, and `Stepless` serves them without compiling any. The run also
+puts the verdict to a last test, `is_confirmed`.
 `_multipliers` runs the same loop from beside a closed orbit, and reads only its `End`.
 
 To measure an absent type's invasion rate, it is given the log-density `INVADER`, too low to
@@ -324,6 +325,21 @@ class AveragesLoop:
             logarithmic=metric.logarithmic,
             scale=jnp.where(borrows, jnp.where(largest > TINY**0.5, largest, 1), scale),
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepless(AveragesLoop):
+    """The same results for the stretches of no duration."""
+
+    @property
+    def reviews(self) -> list[Review]:
+        return []
+
+    def step(self, point: Stretch, run: RunningAverages) -> RunningAverages:
+        return run
+
+    def done(self, point: Stretch, run: RunningAverages) -> Flag:
+        return jnp.array(True)
 
 
 def _heteroclinic_range(chart: Chart, lap: Box, metric: Metric) -> Box:
