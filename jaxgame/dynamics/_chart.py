@@ -11,6 +11,8 @@ So nothing needs to know beforehand which edges are invariant. The per-capita ra
 rate of change divided by it, and `rare/` rewrites the equations for which that would go wrong.
 """
 
+import functools
+import itertools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -21,11 +23,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxgame.dynamics._edges import vanishes_towards_edge
-from jaxgame.dynamics.rare._equations import Equations, equations_of
+from jaxgame.dynamics.rare._equations import MOST_TYPES, Equations, equations_of
 from jaxgame.dynamics.rare._plan import Layout
 from jaxgame.dynamics.rare._wide import LN2, Wide
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
-from jaxgame.models._space import Kind, blocks, kinds
+from jaxgame.models._space import FEW_BLOCKS, Kind, blocks, group_sums, kinds, partition
 from jaxgame.models._traits import is_discrete, lingers_when_full, next_state
 from jaxgame.models.wrappers._events import flow_of
 
@@ -87,9 +89,11 @@ class Chart:
     Attributes:
         n: The number of states.
         size: The number of coordinates: the states, and then the slacks.
-        slacks: For each slack, the slice of states that it tops up to 1.
-        capped: Blocks of shares that need no slack, since they do not stay near a sum of 1.
-        simplices: A mask for each simplex, with its slack if it has one.
+        simplex_of: For each coordinate the number of its simplex, or -1.
+        slack_of: For each state the number of the slack that tops it up to 1, or -1.
+        upper: The coordinates that belong to a simplex, and so have an upper edge.
+        many_sums: Whether there are too many simplices and shares to give each its own code, as on
+            a grid of cells. The lists `slacks`, `capped` and `simplices` are then best left alone.
         real: The states with no edge.
         bounded: All other coordinates.
         abundance: The states that measure how much there is of a type, and can all die out.
@@ -101,25 +105,22 @@ class Chart:
     def __init__(self, model: Model, root: bool = False, plain: Array | None = None):
         self.model, self.root = flow_of(model), root
         space = space_of(model)
-        self.n = len(space)
-        self.slacks = [
-            part
-            for kind, part in blocks(space)
-            if kind in (Kind.UNIT, Kind.SHARES) and lingers_when_full(self.model)
-        ]
-        self.capped = [
-            p for kind, p in blocks(space) if kind == Kind.SHARES and p not in self.slacks
-        ]
-        self.size = self.n + len(self.slacks)
-        index = np.arange(self.size)
-        self.simplices = [
-            np.isin(index, index[p]) for kind, p in blocks(space) if kind == Kind.SIMPLEX
-        ]
-        self.simplices += [
-            np.isin(index, index[part]) | (index == self.n + i)
-            for i, part in enumerate(self.slacks)
-        ]
-        kind = np.append(kinds(space), ["slack"] * len(self.slacks))
+        self._space, parts = space, partition(space)
+        topped_up = np.isin(parts.kinds, (Kind.UNIT, Kind.SHARES)) & lingers_when_full(self.model)
+        capped, whole = (parts.kinds == Kind.SHARES) & ~topped_up, parts.kinds == Kind.SIMPLEX
+        self._topped_up, self._capped = topped_up, capped
+        self.n = len(parts.block)
+        self.size = self.n + int(topped_up.sum())
+        self.slack_of, self._cap_of = (
+            _numbered(topped_up)[parts.block],
+            _numbered(capped)[parts.block],
+        )
+        simplex = np.where(topped_up, _numbered(topped_up) + whole.sum(), _numbered(whole))
+        self.simplex_of = np.append(simplex[parts.block], simplex[topped_up])
+        self.upper = self.simplex_of >= 0
+        self._simplex_count = int((whole | topped_up).sum())
+        self.many_sums = self._simplex_count + int(capped.sum()) > FEW_BLOCKS
+        kind = np.append(kinds(space), np.full(self.size - self.n, "slack"))
         self.real, self.bounded = kind == Kind.REAL, kind != Kind.REAL
         self.abundance = np.isin(kind, (Kind.NONNEGATIVE, Kind.SHARES))
         self.exact_rates = has_per_capita(self.model)
@@ -127,8 +128,29 @@ class Chart:
         self.curved = self.bounded & ~self.plain
         self._equations: dict[Any, Equations | None] = {}
 
+    def _slices(self, chosen: np.ndarray) -> list[slice]:
+        parts = (part for _, part in blocks(self._space))
+        return list(itertools.compress(parts, chosen)) if chosen.any() else []
+
+    @functools.cached_property
+    def slacks(self) -> list[slice]:
+        """For each slack, the states that it tops up to 1."""
+        return self._slices(self._topped_up)
+
+    @functools.cached_property
+    def capped(self) -> list[slice]:
+        """Blocks of shares that need no slack, since they do not stay near a sum of 1."""
+        return self._slices(self._capped)
+
+    @functools.cached_property
+    def simplices(self) -> list[np.ndarray]:
+        """A mask for each simplex, with its slack if it has one."""
+        return [self.simplex_of == i for i in range(self._simplex_count)]
+
     def equations(self, like: Array) -> Equations | None:
         """The equations as rewritten for rare types of that float type, if they need to be."""
+        if self.bounded.sum() > MOST_TYPES:
+            return None
         if like.dtype not in self._equations:
             bounded, *simplices = (
                 tuple(np.flatnonzero(mask).tolist()) for mask in (self.bounded, *self.simplices)
@@ -151,8 +173,17 @@ class Chart:
 
     def extend(self, x: Array) -> Array:
         """The state and its slacks."""
-        slacks = [jnp.maximum(1 - jnp.sum(x[part], keepdims=True), 0) for part in self.slacks]
-        return jnp.concatenate([x, *slacks])
+        return jnp.concatenate([x, *(jnp.maximum(gap, 0) for gap in self._gaps(x))])
+
+    def sums_topped_up(self, x: Array) -> Array:
+        """For each slack, the sum of its states' entries in `x`."""
+        return group_sums(x, self.slack_of, self.size - self.n)
+
+    def _gaps(self, x: Array) -> list[Array]:
+        """What the states leave to the slacks, in pieces to be joined."""
+        if self.many_sums and self.size > self.n:
+            return [1 - self.sums_topped_up(x)]
+        return [1 - jnp.sum(x[part], keepdims=True) for part in self.slacks]
 
     def coordinates(self, y: Array) -> Array:
         """The coordinates of an extended state."""
@@ -179,15 +210,18 @@ class Chart:
 
     def totals(self, y: Array) -> Array:
         """For each entry the total of its simplex, or 1."""
+        if self.many_sums:
+            return _own_sums(y, self.simplex_of)
         total = jnp.ones_like(y)
         for members in self.simplices:
-            total = pick(members, jnp.sum(y[np.flatnonzero(members)]), total)
+            terms = y if members.all() else y[np.flatnonzero(members)]
+            total = pick(members, jnp.sum(terms), total)
         return total
 
     def values(self, u: Array, floor: bool = False) -> Array:
         """The extended state."""
         y = self._weights(u, floor)
-        return y * (1 / self.totals(y)) if self.simplices else y
+        return y * (1 / self.totals(y)) if self.upper.any() else y
 
     def state_for_slopes(self, u: Array) -> Array:
         """A state in floats at which the field has the same Jacobian as at `u`.
@@ -208,7 +242,7 @@ class Chart:
         held = pick(self.plain, jnp.where(u < 0, 0, u), u)
         y = curved._replace(mantissa=pick(self.curved, curved.mantissa, held))
         total = self.totals(y.lifted(_floor_exponent(u)).narrowed())
-        return y._replace(mantissa=y.mantissa * (1 / total)) if self.simplices else y, total
+        return y._replace(mantissa=y.mantissa * (1 / total)) if self.upper.any() else y, total
 
     def state(self, u: Array) -> Array:
         """The model's state."""
@@ -216,18 +250,16 @@ class Chart:
 
     def inside(self, x: Array) -> Array:
         """`x` without what rounding or the solver's error put beyond an upper edge."""
-        for part in self.capped:
-            x = x.at[part].divide(jnp.maximum(jnp.sum(x[part]), 1))
-        return jnp.where(self.upper[: self.n] & (x > 1), 1, x) if self.simplices else x
-
-    @property
-    def upper(self) -> np.ndarray:
-        """Which coordinates belong to a simplex, and so have an upper edge."""
-        return np.any(self.simplices, 0)
+        if self.many_sums:
+            x = x / jnp.maximum(_own_sums(x, self._cap_of), 1)
+        else:
+            for part in self.capped:
+                x = x.at[part].divide(jnp.maximum(jnp.sum(x[part]), 1))
+        return jnp.where(self.upper[: self.n] & (x > 1), 1, x) if self.upper.any() else x
 
     def normalised(self, u: Array) -> Array:
         """The logarithmic coordinates of the same state whose simplices each sum to 1."""
-        if not self.simplices:
+        if not self.upper.any():
             return u
         total = self.totals(self._weights(u))
         return pick(self.upper, pick(self.curved, u - jnp.log(total), u / total), u)
@@ -251,8 +283,7 @@ class Chart:
         """The model's rates of change, or a map's change in one generation."""
         if self.equations(x) is None and not is_discrete(self.model):
             return field(self.model, t, x)
-        slacks = [1 - jnp.sum(x[part], keepdims=True) for part in self.slacks]
-        return self._change(x, self._equations_at(t, jnp.concatenate([x, *slacks])))
+        return self._change(x, self._equations_at(t, jnp.concatenate([x, *self._gaps(x)])))
 
     def _slack_motion(self, t: Array, x: Array, y: Array) -> tuple[Array, Array]:
         """The slacks' per-capita rates and their rates of change.
@@ -261,21 +292,26 @@ class Chart:
         rounding, and their ratio is the derivative of Σẋ along x (l'Hôpital's rule). Whether the
         edge is invariant is asked afresh at each point, since a switch in the model may open it.
         """
-        eps = limits(x).eps
+        if self.many_sums:
+            change, slope = self._outward_slopes(t, x)
+            return _slack_rates(y[self.n :], 1 - self.sums_topped_up(x), change, slope)  # type: ignore[return-value]
         motions = []
         for slack, part in zip(y[self.n :], self.slacks, strict=True):
             outward = jnp.zeros_like(x).at[part].set(x[part])
             change, slope = jax.jvp(
                 lambda x, part=part: jnp.sum(self.field(t, x)[part]), (x,), (outward,)
             )
-            gap = 1 - jnp.sum(x[part])
-            near = gap < eps**0.5  # Here rounding in the ratio overtakes the error of the limit.
-            sealed = near & vanishes_towards_edge(change, slope, gap, eps)
-            divisor = jnp.where(near, jnp.maximum(slack, limits(x).tiny ** 0.5), gap)
-            motions.append(
-                jnp.where(sealed, slope * jnp.stack([1, slack]), -change / jnp.stack([divisor, 1]))
-            )
+            motions.append(_slack_rates(slack, 1 - jnp.sum(x[part]), change, slope))
         return jnp.stack(motions).T  # type: ignore[return-value]
+
+    def _outward_slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
+        """For all slacks at once, Σẋ and its derivative along x.
+
+        The blocks move outwards together. On an invariant edge Σẋ is zero whatever the other blocks
+        do, so they add no more to the derivative than the error of l'Hôpital's rule.
+        """
+        outward = pick(self.slack_of >= 0, x, 0.0)
+        return jax.jvp(lambda x: self.sums_topped_up(self.field(t, x)), (x,), (outward,))
 
     def velocity(self, t: Array, u: Array) -> Array:
         """du/dt.
@@ -289,7 +325,7 @@ class Chart:
         else:
             y = self._weights(u, floor=not self.exact_rates)
             total = self.totals(y)
-            shares = y * (1 / total) if self.simplices else y
+            shares = y * (1 / total) if self.upper.any() else y
             own, value = shares[: self.n], self._equations_at(t, shares)
         change = self._change(own, value)
         divisor = pick(self.curved[: len(own)], own, 1.0)
@@ -299,7 +335,28 @@ class Chart:
             growth, change = jnp.append(growth, slack_growth), jnp.append(change, slack_change)
         if self.root:
             growth = u * (1 / ROOT) * growth
-        return pick(self.curved, growth, change * total if self.simplices else change)
+        return pick(self.curved, growth, change * total if self.upper.any() else change)
+
+
+def _numbered(chosen: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... for the chosen entries, and -1 for the others."""
+    return np.where(chosen, np.cumsum(chosen) - 1, -1)
+
+
+def _own_sums(y: Array, group: np.ndarray) -> Array:
+    """For each entry the sum of its group, or 1 if that is -1."""
+    if (count := group.max() + 1) == 0:
+        return jnp.ones_like(y)
+    return pick(group >= 0, group_sums(y, group, count)[np.maximum(group, 0)], 1.0)
+
+
+def _slack_rates(slack: Array, gap: Array, change: Array, slope: Array) -> Array:
+    """A slack's per-capita rate and its rate of change, from 1 - Σx, Σẋ and the slope of Σẋ."""
+    eps, one = limits(slack).eps, jnp.ones_like(slack)
+    near = gap < eps**0.5  # Here rounding in the ratio overtakes the error of the limit.
+    sealed = near & vanishes_towards_edge(change, slope, gap, eps)
+    divisor = jnp.where(near, jnp.maximum(slack, limits(slack).tiny ** 0.5), gap)
+    return jnp.where(sealed, slope * jnp.stack([one, slack]), -change / jnp.stack([divisor, one]))
 
 
 def enter(

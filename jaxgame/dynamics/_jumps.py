@@ -56,10 +56,15 @@ def carried_over(
     does: a logarithm of -1000 is the state 0, from which the type could never come back.
     """
     same = after == before
-    for part in chart.slacks:
-        same = jnp.append(same, same[part].all())
-    for members in chart.simplices:  # Their weights have a common total, so all stay or none.
-        same = jnp.where(members, (same | ~members).all(), same)
+    # The weights of a simplex have a common total, so all stay or none.
+    if chart.many_sums:
+        moved = jnp.pad(~same, (0, chart.size - chart.n)).astype(old.dtype)
+        same = jnp.where(chart.upper, chart.totals(moved), moved) == 0
+    else:
+        for part in chart.slacks:
+            same = jnp.append(same, same[part].all())
+        for members in chart.simplices:
+            same = jnp.where(members, (same | ~members).all(), same)
     if chart.root:
         return jnp.where(same, old, new), plain & ~(same & (old != 0))
     return jnp.where(same & chart.curved, old, new), plain & ~(same & chart.curved)

@@ -23,13 +23,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxgame.dynamics import _chatter
-from jaxgame.dynamics._chart import limits
+from jaxgame.dynamics._chart import Chart, limits
 from jaxgame.dynamics._regime import Phase, Regime, conditions_of, margins_of, shares_of
 from jaxgame.dynamics._sliding import ROUNDING, Motion, Piece, dimension, sharing
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._branches import Sides
 from jaxgame.models._model import Model, space_of
-from jaxgame.models._space import Kind, blocks
+from jaxgame.models._space import FEW_BLOCKS, Kind, blocks, kinds
 
 # Two margins belong to one surface if they differ by less than this many eps of their terms.
 _SAME_SURFACE = 256
@@ -155,7 +155,7 @@ def _with_one_more(
     own = switches.across(t, x, old, behind)
 
     # A slide ends if the crossing moves its surface, as when a threshold is `Scheduled`.
-    moves = (branches.follows & (beyond != old)).any(1)
+    moves = branches.following(beyond != old)
     kept = motion.used & ~((regime.others != old) & moves).any(1)
     on_state = (met & branches.on_state[branches.owner]).any()
     entering = _first(~kept) & on_state
@@ -193,8 +193,13 @@ def _on_the_same_surface(
     switches, f = piece.switches, piece.vector_field(t, x)
     size = jnp.abs(x) + h * jnp.abs(f)
     direction = size * np.sqrt(np.arange(2, len(x) + 2)).astype(x.dtype)
-    for kind, part in blocks(space_of(piece)):
-        if kind == Kind.SIMPLEX:
+    simplices = [part for kind, part in blocks(space_of(piece)) if kind == Kind.SIMPLEX]
+    if len(simplices) > FEW_BLOCKS:
+        chart = Chart(piece)
+        totals = chart.totals(jnp.pad(direction, (0, chart.size - chart.n)))[: chart.n]
+        direction -= jnp.where(kinds(space_of(piece)) == Kind.SIMPLEX, x * totals, 0)
+    else:
+        for part in simplices:
             direction = direction.at[part].add(-x[part] * direction[part].sum())
     margins, changes = jax.jvp(
         lambda t, x: switches.margins(t, x, piece.sides), (t, x), (h.astype(t.dtype), direction)

@@ -46,7 +46,7 @@ class Branches:
         owner: For each margin, its switch.
         place: For each switch, the place of its decision.
         on_state: Which switches have an argument that reads the state, and not the time alone.
-        follows: [i, j] says whether the argument of switch i depends on the side of switch j.
+        follows: [i, j] says whether the argument of decision i depends on the sides of decision j.
         surfaces: The most switching surfaces that a state could lie on at once.
         partial: Whether the equations may be NaN where a side is held past its margin.
     """
@@ -78,7 +78,8 @@ class Branches:
         self.place = np.repeat(np.array(list(self.decisions), int), sizes)
         self.owner = np.repeat(np.arange(sum(sizes)), np.repeat(np.array(exits, int), sizes))
         self.on_state = np.array([_STATE in behind[place] for place in self.place], bool)
-        self.follows = np.array([np.isin(self.place, list(behind[i])) for i in self.place], bool)
+        self._decision = np.repeat(np.arange(len(sizes)), sizes)
+        self.follows = np.array([[j in behind[i] for j in behind] for i in behind], bool)
         # `x < c` and `x >= c` share a surface.
         distinct = {
             (type(d), frozenset(d.inputs)): d.surfaces
@@ -97,6 +98,23 @@ class Branches:
     def read_held(self) -> Any:
         """The same where no side is NaN, with no code for the model's own choice."""
         return jax.jit(functools.partial(self._read, free=False))
+
+    def following(self, changed: Array) -> Array:
+        """The switches whose arguments depend on the side of any that has `changed`."""
+        decisions = jnp.stack([part.any() for part in self._parts(changed).values()])
+        return (self.follows & decisions).any(1)[self._decision]
+
+    def first_beyond(self, sides: Sides, passed: Array) -> tuple[Sides, Array]:
+        """Each switch's side past the first of its margins that is `passed`, and whether any is."""
+        ends = np.cumsum([d.size * d.exits for d in self.decisions.values()])[:-1]
+        new, changed = [], []
+        pieces = jnp.split(passed, ends), jnp.split(self.beyond(sides), ends)
+        for decision, mine, beyond in zip(self.decisions.values(), *pieces, strict=True):
+            mine, beyond = (a.reshape(decision.size, decision.exits) for a in (mine, beyond))
+            new.append(jnp.sum(jnp.where(mine & (jnp.cumsum(mine, 1) == 1), beyond, 0), 1))
+            changed.append(mine.any(1))
+        turned = jnp.concatenate(changed)
+        return jnp.where(turned, jnp.concatenate(new), sides), turned
 
     def _parts(self, sides: Sides) -> dict[int, Array]:
         ends = np.cumsum([decision.size for decision in self.decisions.values()])

@@ -19,6 +19,11 @@ from jaxgame.models._space import Kind, Space, blocks
 
 # Probes for each switch, and limits on all of them. Pairs are drawn in several rounds of that many.
 _PROBES_EACH, _LEAST_PROBES, _MOST_PROBES, _ROUNDS = 16, 256, 2048, 8
+# A decision of more switches than those probes could cover applies one formula to a wide state. So
+# this many of them are probed, and stand for the rest.
+_SAMPLED = _LEAST_PROBES // _PROBES_EACH
+# All probes share one draw of a parameter with more entries than this, or they would fill memory.
+_LARGE_PARAMETER = 256
 # A threshold that is typed as a number may be in any unit, so sizes range over this many decades
 # either way. Most draws stay within the fewer.
 _DECADES = (0.5, 0.5, 3, 3, 12)
@@ -42,23 +47,36 @@ def guards(
     `parameters` are the types of the listing's inputs after t and x. A point is the row (t, x).
     """
     switches, rng = len(branches.place), np.random.default_rng(0)
-    count = int(np.clip(_PROBES_EACH * switches, _LEAST_PROBES, _MOST_PROBES))
-    dtype, batched = branches.listing.types[1].dtype, jax.jit(jax.vmap(branches.read))
+    probed = _sample(rng, branches)
+    count = int(np.clip(_PROBES_EACH * probed.sum(), _LEAST_PROBES, _MOST_PROBES))
+    shared = {
+        i: _parameter(rng, 1, kind)[0]
+        for i, kind in enumerate(parameters)
+        if kind.size > _LARGE_PARAMETER
+    }
+    own = [i for i in range(len(parameters)) if i not in shared]
+
+    def read_one(large: dict[int, Any], values: list[Any], *point: Any) -> Reading:
+        every = large | dict(zip(own, values, strict=True))
+        return branches.read([every[i] for i in sorted(every)], *point)  # type: ignore[no-any-return]
+
+    dtype = branches.listing.types[1].dtype
+    batched = jax.jit(jax.vmap(read_one, (None, 0, 0, 0, 0)))
 
     def read(values: list[np.ndarray], points: np.ndarray, sides: Any = np.nan) -> Reading:
         points, sides = points.astype(dtype), np.full((count, switches), sides, dtype)
-        found = jax.device_get(batched(values, points[:, 0], points[:, 1:], sides))
+        found = jax.device_get(batched(shared, values, points[:, 0], points[:, 1:], sides))
         return found._replace(value=found.value * points[:, 1:]) if per_capita else found
 
     with eagerly(), np.errstate(all="ignore"):
         # The last round lies outside the space, for a switch that nothing inside it can reach.
         rounds, moves = [], np.zeros(switches, bool)
         for inside in [True] * _ROUNDS + [False]:
-            values = [_parameter(rng, count, kind) for kind in parameters]
+            values = [_parameter(rng, count, parameters[i]) for i in own]
             ends = [_points(rng, count, space, inside) for _ in range(2)]
             first, second = (read(values, end) for end in ends)
             moves[branches.owner[(np.abs(first.margins) > 0).any(0)]] = True
-            rounds.append((first.sides != second.sides, *ends, *values))
+            rounds.append(((first.sides != second.sides) & probed, *ends, *values))
         differ, left, right, *values = (np.concatenate(c) for c in zip(*rounds, strict=True))
         differ[_ROUNDS * count :] &= ~differ[: _ROUNDS * count].any(0)
         if not differ.any():
@@ -66,16 +84,30 @@ def guards(
         targets = np.resize(np.flatnonzero(differ.any(0)), count)
         rows = np.array([rng.choice(np.flatnonzero(differ[:, target])) for target in targets])
         values = [value[rows] for value in values]
-        cleared = _cleared(lambda *args: read(values, *args), left[rows], right[rows], targets)
+        matters, blamed = _tried(lambda *a: read(values, *a), left[rows], right[rows], targets)
+    cleared = matters & ~blamed
     # A table of differences compares each entry with itself too, and that switch never turns.
     cleared |= ~moves & ~differ.any(0) & np.isin(branches.place, branches.place[cleared])
-    return set(branches.decisions) - set(branches.place[~cleared].tolist())
+    doubtful = ~cleared & (probed | blamed)
+    return set(branches.decisions) - set(branches.place[doubtful].tolist())
 
 
-def _cleared(
+def _sample(rng: np.random.Generator, branches: Branches) -> np.ndarray:
+    """Which switches to probe."""
+    probed = np.ones(len(branches.place), bool)
+    for place, decision in branches.decisions.items():
+        if decision.size > _MOST_PROBES // _PROBES_EACH:
+            probed[branches.place == place] = rng.permutation(decision.size) < _SAMPLED
+    return probed
+
+
+def _tried(
     read: Callable[..., Reading], start: np.ndarray, end: np.ndarray, targets: np.ndarray
-) -> np.ndarray:
-    """Which switches make no jump. Each row of `start` and `end` has its target between them."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which switches choose between different formulas, and which may make a jump.
+
+    Each row of `start` and `end` has its target between them.
+    """
     rows, left, right = np.arange(len(targets)), start, end
     side = read(start).sides[rows, targets]
     for _ in range(_HALVINGS):
@@ -100,7 +132,7 @@ def _cleared(
     matters &= ~np.isnan(gap).any(1)
     # All the switches on a surface share the blame, as `x < 0` and `x > 0` in `heaviside` must.
     blamed = (changed | (beside[0].sides != beside[1].sides))[jumps.any(1)]
-    return np.asarray(changed[matters].any(0) & ~blamed.any(0))
+    return np.asarray(changed[matters].any(0)), np.asarray(blamed.any(0))
 
 
 def _sizes(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

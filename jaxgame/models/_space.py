@@ -1,9 +1,11 @@
 """State spaces: products of blocks, each with its own edges."""
 
 import enum
+import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, Any, NamedTuple, final
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -32,6 +34,9 @@ SUM_TOLERANCE = 1e-5
 _CLEAR_OF_ZERO = 1e-300
 # What is left of a sum of 1 is a difference, so under this it keeps fewer than seven digits.
 _CLEAR_OF_ONE = 1e-9
+
+FEW_BLOCKS = 16
+"""Up to this many blocks get code of their own, which is fastest. More are handled all at once."""
 
 
 @final
@@ -114,9 +119,44 @@ def blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
         start += size
 
 
+class Partition(NamedTuple):
+    """`blocks` as arrays, for code that must not loop over them. They cannot be written to."""
+
+    kinds: np.ndarray
+    """The kind of each block."""
+    block: np.ndarray
+    """The number of each state's block."""
+
+
+@functools.lru_cache(maxsize=64)
+def partition(space: Space) -> Partition:
+    names, sizes = (np.array([block[i] for block in space._blocks]) for i in range(2))
+    found = Partition(names.astype(str), np.repeat(np.arange(len(sizes)), sizes.astype(int)))
+    for array in found:
+        array.flags.writeable = False
+    return found
+
+
 def kinds(space: Space) -> np.ndarray:
     """The kind of each state."""
-    return np.array([kind for kind, size in space._blocks for _ in range(size)])
+    parts = partition(space)
+    return parts.kinds[parts.block]
+
+
+def group_sums(x: Any, group: np.ndarray, count: int) -> Any:
+    """The sums of `count` groups along the last axis of a NumPy or JAX array.
+
+    `group` has each entry's, or -1 for an entry that is in none.
+    """
+    shape, members = (*x.shape[:-1], count), np.flatnonzero(group >= 0)
+    terms = x if len(members) == len(group) else x[..., members]
+    if np.array_equal(group[members], np.arange(count)):
+        return terms
+    if not isinstance(x, np.ndarray):
+        return jnp.zeros(shape, x.dtype).at[..., group[members]].add(terms)
+    sums = np.zeros(shape, x.dtype)
+    np.add.at(sums, (..., group[members]), terms)
+    return sums
 
 
 def bounded_above(space: Space) -> np.ndarray:
@@ -161,9 +201,23 @@ def _conditions(space: Space, x: Any) -> Iterator[tuple[Any, slice, str]]:
 
 def contains(space: Space, x: Any) -> Any:
     """Whether each state (the last axis of a NumPy or JAX array) lies in the space."""
+    if len(space._blocks) > FEW_BLOCKS:
+        return _contains_at_once(space, x)
     inside = True
     for holds, _, _ in _conditions(space, x):
         inside = holds & inside
+    return inside
+
+
+def _contains_at_once(space: Space, x: Any) -> Any:
+    """`_conditions` for all blocks together. A test holds the two against each other."""
+    parts, kind = partition(space), kinds(space)
+    holds = (abs(x) < np.inf) & ((x >= 0) | (kind == Kind.REAL))
+    inside = (holds & ((x <= 1) | (kind != Kind.UNIT))).all(-1)
+    if (summed := np.isin(parts.kinds, SUMMED)).any():
+        sums = group_sums(x, parts.block, len(summed))
+        full = (abs(sums - 1) <= SUM_TOLERANCE) | (parts.kinds != Kind.SIMPLEX)
+        inside &= (full & ((sums <= 1 + SUM_TOLERANCE) | (parts.kinds != Kind.SHARES))).all(-1)
     return inside
 
 
@@ -179,6 +233,8 @@ def off_edges(space: Space, x: np.ndarray) -> np.ndarray:
 def check_state(space: Space, states: Sequence[str], name: str, x: Any) -> None:
     """Raise `InputError` if the one state `x` lies outside the space."""
     x = np.asarray(x)
+    if contains(space, x):
+        return
     for holds, part, rule in _conditions(space, x):
         if not holds:
             given = ", ".join(f"{s} = {v:g}" for s, v in zip(states[part], x[part], strict=True))

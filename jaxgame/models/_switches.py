@@ -66,13 +66,10 @@ class Switches:
         (t, x), as the comparison in `t % 1 < 0.5` does when the remainder wraps round.
         """
         branches = self.branches
-        mine = passed & (branches.owner == np.arange(len(sides))[:, None])
-        first = mine & (jnp.cumsum(mine, 1) == 1)
-        changed = mine.any(1)
-        new = jnp.where(changed, jnp.sum(jnp.where(first, branches.beyond(sides), 0), 1), sides)
+        new, changed = branches.first_beyond(sides, passed)
         if not branches.follows.any():
             return new
-        return self.sides(t, x, jnp.where((branches.follows & changed).any(1), jnp.nan, new))
+        return self.sides(t, x, jnp.where(branches.following(changed), jnp.nan, new))
 
     def between(self, sides: Sides, other: Sides) -> Array:
         """Which margins of `sides` have `other` beyond them."""

@@ -128,8 +128,20 @@ class Cancellation:
             return None
         if node not in self._mended:
             edge = self._edge_of(node)
-            self._mended[node] = None if edge is None else self._rewritten(node, edge)
+            formula = None if edge is None else self._rewritten(node, edge)
+            # y - x vanishes where both are 0 and where both are 1. Its mended form for one of those
+            # edges must not be mended back into it for the other.
+            self._mended[node] = None if formula and self._leads_to(formula, node) else formula
         return self._mended[node]
+
+    def _leads_to(self, formula: Node, node: Node) -> bool:
+        """Whether the formula needs that node, once all that has been mended is put in place."""
+        seen, waiting = set(), [formula]
+        while waiting:
+            if (part := waiting.pop()) not in seen:
+                seen.add(part)
+                waiting += [new] if (new := self._mended.get(part)) else part.args
+        return node in seen
 
     def _edge_of(self, node: Node) -> Edge | None:
         """An edge on which the node cancels, at every size."""

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +23,7 @@ from jaxgame.models._tracing import is_built_in
 from jaxgame.models._traits import is_discrete
 
 # Trying the edges takes a time that grows with the square of this.
-_MOST_TYPES = 200
+MOST_TYPES = 200
 # The models whose plans are remembered.
 _REMEMBERED = 64
 
@@ -47,6 +48,22 @@ _RULES: dict[str, Callable[..., Array]] = {
 }
 
 
+class _Evaluator:
+    """A plan as a function. Tracing it visits every formula, so `jit` has that done only once."""
+
+    def __init__(self, plan: Plan, states: int):
+        self.plan, self._states, self.values = plan, states, jax.jit(self._values)
+
+    def _values(self, t: Array, y: Array, parameters: list[Array], types: Wide | None) -> Array:
+        """The model's function at `y`, mended; or, given `types`, the wide formulas."""
+        n, plan = self._states, self.plan
+        inputs, known = [t, y[:n], *parameters], [(plan.slacks, y[n:])]
+        if types is None or plan.wide is None:
+            return Evaluation(plan.formulas, inputs, known, _RULES, plan.replacements).outputs[0]
+        known += [(plan.mantissas, types.mantissa), (plan.exponents, types.exponent)]
+        return Evaluation(plan.formulas, inputs, known, _RULES, {}).stacked(plan.wide)
+
+
 class Equations:
     """One model's rewritten equations. `y` is an extended state, and `types` one in wide numbers.
 
@@ -55,22 +72,14 @@ class Equations:
         divisors: Groups of types. While one of each is not rare, `mended` is as good as `scaled`.
     """
 
-    def __init__(self, plan: Plan, layout: Layout, form: Form, parameters: list[Array]):
-        self._plan, self._layout, self._form, self._parameters = plan, layout, form, parameters
+    def __init__(self, code: _Evaluator, layout: Layout, form: Form, parameters: list[Array]):
+        self._code, self._layout, self._form, self._parameters = code, layout, form, parameters
+        self._plan = plan = code.plan
         self.is_wide, self.divisors = form == "map" or plan.wide is not None, plan.divisors
-
-    def _run(self, t: Any, y: Array, types: Wide | None = None) -> Evaluation:
-        """The model's function at `y`: mended, or else as written for the wide formulas to read."""
-        n, plan = self._layout.states, self._plan
-        inputs, known = [jnp.asarray(t, y.dtype), y[:n], *self._parameters], [(plan.slacks, y[n:])]
-        if types is None:
-            return Evaluation(plan.formulas, inputs, known, _RULES, plan.replacements)
-        known += [(plan.mantissas, types.mantissa), (plan.exponents, types.exponent)]
-        return Evaluation(plan.formulas, inputs, known, _RULES, {})
 
     def mended(self, t: Any, y: Array) -> Array:
         """What the model's own function gives, with no digits lost to cancellation."""
-        return self._run(t, y).outputs[0]
+        return self._code.values(jnp.asarray(t, y.dtype), y, self._parameters, None)
 
     def zero_if_absent(self, own: Array, value: Array) -> Array:
         """`value`, with the limit of x log x or x² / x for an absent type that nothing feeds.
@@ -89,7 +98,8 @@ class Equations:
 
     def _wide(self, t: Any, types: Wide) -> Array:
         assert self._plan.wide is not None, "ask `is_wide` first"
-        return self._run(t, self.as_floats(types), self._seen(types)).stacked(self._plan.wide)
+        y = self.as_floats(types)
+        return self._code.values(jnp.asarray(t, y.dtype), y, self._parameters, self._seen(types))
 
     def scaled(self, t: Any, types: Wide) -> tuple[Array, Array]:
         """Each state and its rate of change, both over 2^(its exponent).
@@ -149,7 +159,7 @@ class Equations:
 
 def equations_of(model: Model, layout: Layout, dtype: Any) -> Equations | None:
     """The model's rewritten equations, or None if it runs as it is written."""
-    if not 0 < len(layout.bounded) <= _MOST_TYPES:
+    if not 0 < len(layout.bounded) <= MOST_TYPES:
         return None
     may_be_wide = True
     if getattr(model, "holds_its_sides", False):
@@ -162,8 +172,8 @@ def equations_of(model: Model, layout: Layout, dtype: Any) -> Equations | None:
         return None
     form: Form = "map" if is_discrete(model) else "rates" if has_per_capita(model) else "field"
     closed, parameters = traced_equations(model, dtype)
-    plan = _planned(closed, layout, form, may_be_wide)
-    return plan and Equations(plan, layout, form, parameters)
+    code = _planned(closed, layout, form, may_be_wide)
+    return code and Equations(code, layout, form, parameters)
 
 
 def _key(closed: ClosedJaxpr, *others: Hashable) -> Hashable:
@@ -171,8 +181,11 @@ def _key(closed: ClosedJaxpr, *others: Hashable) -> Hashable:
 
 
 @cached(_REMEMBERED, _key)
-def _planned(closed: ClosedJaxpr, layout: Layout, form: Form, may_be_wide: bool) -> Plan | None:
+def _planned(
+    closed: ClosedJaxpr, layout: Layout, form: Form, may_be_wide: bool
+) -> _Evaluator | None:
     try:
-        return Planner(Formulas(closed), layout, form).plan(may_be_wide)
+        plan = Planner(Formulas(closed), layout, form).plan(may_be_wide)
     except (Unsupported, RecursionError):  # Too many operations, or too long a chain of them.
         return None
+    return plan and _Evaluator(plan, layout.states)

@@ -15,7 +15,7 @@ The formulas made here have operations of their own, which `_equations` evaluate
 import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,8 @@ _MODEST_LOGARITHM = {8: 40.0, 4: 10.0}
 _VAST = {8: 1e300, 4: 1e30}
 # The exponent that stands for zero in a logarithm.
 _ABSENT = -1e15
+# Up to this many terms are taken in order, so that products fuse with their sum.
+_FEW_TERMS = 16
 
 
 class Scaled(NamedTuple):
@@ -59,6 +61,16 @@ def _alone(node: Node) -> Exponent:
 def _in_order(exponent: Exponent) -> list[tuple[Node, int]]:
     """The same program must come out in every process, for the cache of kernels."""
     return sorted(exponent, key=lambda term: term[0].id)
+
+
+def _folded(combine: Callable[[Node, Node], Node], terms: list[Node]) -> Node:
+    """Many terms are combined in pairs, since all the pairs of a round are one array operation."""
+    if len(terms) <= _FEW_TERMS:
+        return functools.reduce(combine, terms)
+    while len(terms) > 1:
+        pairs = list(map(combine, terms[::2], terms[1::2]))
+        terms = pairs + terms[2 * len(pairs) :]
+    return terms[0]
 
 
 class Scaling:
@@ -194,7 +206,7 @@ class Scaling:
         signs, terms = zip(*self._terms.summands(node), strict=True)
         mantissas, exponent = self._aligned([self.scaled(term) for term in terms])
         signed = [m if sign > 0 else -m for sign, m in zip(signs, mantissas, strict=True)]
-        return Scaled(functools.reduce(operator.add, signed), exponent)
+        return Scaled(_folded(operator.add, signed), exponent)
 
     def _aligned(self, terms: list[Scaled]) -> tuple[list[Node], Exponent]:
         """The mantissas for one exponent: the largest, among the terms that are not zero."""
@@ -209,7 +221,7 @@ class Scaling:
             term.mantissa.eq(0).where(lowest, self.total(term.exponent - shared, like))
             for term in counted
         ]
-        largest = functools.reduce(lambda a, b: (a < b).where(b, a), sizes)
+        largest = _folded(lambda a, b: (a < b).where(b, a), sizes)
         exponent = _plus(shared, _alone(largest.eq(lowest).where(0, largest)))
         moved = [term._replace(exponent=_plus(term.exponent, exponent, -1)) for term in terms]
         return [self.joined(term) for term in moved], exponent
