@@ -6,8 +6,8 @@ Two *drivers* take steps until a run ends:
   fixed steps. It serves `simulate` (in `_simulate`) and `FinalState` on the diffrax engine.
 - `_integrator` takes one step at a time in plain arithmetic, so that the fused engine can compile
   it and a caller can look at every step. The other measures and `fit` are built on it, as is the
-  loop in `_final_loops`. Its methods are in `_steppers` and `_rodas`, and a map's step in
-  `_generations`.
+  loop in `_final_loops`. Its methods are in `_steppers`, `_tableaus`, `_rodas` and `_rodas_solver`,
+  and a map's step in `_generations`.
 
 They hold only their own bookkeeping, and share every rule:
 

@@ -4,27 +4,25 @@ Each function here has a test in `tests/dynamics/test_diffrax_internals.py` that
 version of diffrax breaks the assumption that its docstring states.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgame.common._preload import OnFirstUse
+from jaxgame.dynamics._tableaus import Tableau
 
-class Tableau(NamedTuple):
-    """The Butcher tableau of an explicit Runge-Kutta pair, from the second stage on."""
-
-    times: Sequence[float]
-    """c: when each stage is evaluated, as a fraction of the step."""
-    weights: Sequence[Sequence[float]]
-    """The rows of A. The last is also b, since the last stage is evaluated at the new point."""
-    error_weights: Sequence[float]
-    """b - b̂, for all stages."""
+if TYPE_CHECKING:
+    import diffrax as diffrax
+else:
+    # It is slow to load, and `Attractor` with its default solver needs none of it.
+    diffrax = OnFirstUse("diffrax")
 
 
-def is_explicit_fsal(solver: diffrax.AbstractSolver) -> bool:
+def is_explicit_fsal(solver: "diffrax.AbstractSolver") -> bool:
     """Whether this is an explicit Runge-Kutta pair whose last stage is the next step's first.
 
     Assumes the attribute `tableau.fsal` ("first same as last").
@@ -34,10 +32,12 @@ def is_explicit_fsal(solver: diffrax.AbstractSolver) -> bool:
 
 
 def tableau_of(method: Any) -> Tableau:
-    """The coefficients of a solver or its class, if `is_explicit_fsal`.
+    """The coefficients of a solver or its class, if `is_explicit_fsal`. A `Tableau` is itself.
 
     Assumes that `tableau.c` and `tableau.a_lower` leave out the first stage.
     """
+    if isinstance(method, Tableau):
+        return method
     return Tableau(method.tableau.c, method.tableau.a_lower, method.tableau.b_error)
 
 
@@ -54,10 +54,14 @@ def slope_in_state(state: Any) -> Array:
     return state[1]
 
 
-class _ForwardHalfSolver(diffrax.HalfSolver):
-    """`ForwardMode` takes a wrapped Runge-Kutta solver for a bare one, and reads this from it."""
+@functools.cache
+def _forward_half_solver() -> Any:
+    class ForwardHalfSolver(diffrax.HalfSolver):
+        """`ForwardMode` takes a wrapped Runge-Kutta solver for a bare one, and reads this."""
 
-    scan_kind: ClassVar = "lax"
+        scan_kind: ClassVar = "lax"
+
+    return ForwardHalfSolver
 
 
 def for_forward_mode(solver: Any) -> Any:
@@ -66,7 +70,7 @@ def for_forward_mode(solver: Any) -> Any:
     Assumes the hidden field `scan_kind`, whose default makes a loop for reverse mode only.
     """
     if type(solver) is diffrax.HalfSolver and isinstance(solver.solver, diffrax.AbstractRungeKutta):
-        return _ForwardHalfSolver(for_forward_mode(solver.solver))
+        return _forward_half_solver()(for_forward_mode(solver.solver))
     if issubclass(type(solver), diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         return eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
     return solver

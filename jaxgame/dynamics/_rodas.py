@@ -10,9 +10,8 @@ needs. The last stage corrects the embedded solution, and so is the error estima
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -70,7 +69,7 @@ _STAGES = (
     ),
 )
 # The stages' weights in the quadratic and the cubic term of the interpolant.
-_DENSE = (
+DENSE = (
     (
         10.12623508344586,
         -7.487995877610167,
@@ -125,43 +124,3 @@ def step(velocity: Callable[..., Array], t: Array, u: Array, h: Array) -> tuple[
         change = h * (f + stage.drift * drift if stage.drift else f)
         stages.append(solve(combine(stage.right, stages, change)))
     return new + stages[-1], stages
-
-
-class _RodasInterpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
-    terms: Array
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        s = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        start, end, second, third = self.terms
-        return (1 - s) * start + s * (end + (1 - s) * (second + s * third))
-
-
-class Rodas(diffrax.AbstractAdaptiveSolver):
-    """RODAS as a diffrax solver, for the stiff runs of the diffrax engine and of `simulate`.
-
-    The Newton iteration of diffrax's own implicit solvers often fails in logarithms, which makes
-    them many times slower. In `diffeqsolve` its tolerance also depends on the unit of time.
-    """
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _RodasInterpolation
-
-    def order(self, terms: Any) -> int:
-        return ORDER
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        y1, stages = step(lambda t, y: terms.vf(t, y, args), t0, y0, t1 - t0)
-        dense = {"terms": jnp.stack([y0, y1, *(combine(row, stages) for row in _DENSE)])}
-        return y1, stages[-1], dense, None, diffrax.RESULTS.successful

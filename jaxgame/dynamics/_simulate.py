@@ -21,7 +21,7 @@ from jaxgame.dynamics._both_modes import both_modes
 from jaxgame.dynamics._diffeqsolve import Solution, solve
 from jaxgame.dynamics._final_loops import MapLoop
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
-from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._rodas_solver import Rodas
 from jaxgame.dynamics._settings import (
     MAX_STEPS,
     TRIAL_STEPS,

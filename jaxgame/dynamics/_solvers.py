@@ -1,22 +1,25 @@
 """What a user may pass as `solver=`, and how each family of diffrax's solvers is called."""
 
+import importlib
 import inspect
 from collections.abc import Callable, Hashable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Union
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.dynamics._diffrax_internals import diffrax
 
-SolverLike: TypeAlias = diffrax.AbstractSolver | type[diffrax.AbstractSolver] | str
+SolverLike: TypeAlias = Union["diffrax.AbstractSolver", type["diffrax.AbstractSolver"], str]
 """A diffrax solver, its class, or its name, such as "Tsit5"."""
 
-# Implicit-explicit methods, which expect the field as a mild term plus a stiff one.
-SPLIT_SOLVERS = (diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.Sil3)
+
+def _is_split(solver: Any) -> bool:
+    """Whether it is an implicit-explicit method, which takes a mild term plus a stiff one."""
+    return isinstance(solver, (diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.Sil3))
 
 
 def checked_solver(solver: SolverLike | None, *, fixed_step: bool = False) -> Any:
@@ -37,7 +40,7 @@ def checked_solver(solver: SolverLike | None, *, fixed_step: bool = False) -> An
         )
     name = type(solver).__name__
     ordinary = solver.term_structure in (diffrax.AbstractTerm, diffrax.ODETerm)
-    if not (ordinary or isinstance(solver, SPLIT_SOLVERS)):
+    if not (ordinary or _is_split(solver)):
         raise InputError(
             f"{name} is for stochastic or second-order equations. "
             "Give a solver of ordinary ones, such as `diffrax.Dopri8()`."
@@ -67,31 +70,32 @@ def _needs_no_arguments(kind: Any) -> bool:
 
 def solver_named(name: str) -> Any:
     """diffrax's solver of that name, for any kind of equation, with its default settings."""
-    classes = {key: kind for key, kind in vars(diffrax).items() if _needs_no_arguments(kind)}
+    names = vars(importlib.import_module("diffrax"))
+    classes = {key: kind for key, kind in names.items() if _needs_no_arguments(kind)}
     if name not in classes:
         raise unknown("solver", name[:80], sorted(classes))
     return classes[name]()
 
 
-def is_implicit(solver: diffrax.AbstractSolver) -> bool:
+def is_implicit(solver: "diffrax.AbstractSolver") -> bool:
     """Whether the solver finds its stages by Newton's method."""
     return isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
-def terms_for(solver: diffrax.AbstractSolver, field: Callable[..., Any]) -> Any:
+def terms_for(solver: "diffrax.AbstractSolver", field: Callable[..., Any]) -> Any:
     """`field(t, y, args)` as the solver takes it. A split solver treats all of it as stiff."""
-    if not isinstance(solver, SPLIT_SOLVERS):
+    if not _is_split(solver):
         return diffrax.ODETerm(field)
     nothing = diffrax.ODETerm(lambda t, y, args: jax.tree.map(jnp.zeros_like, y))
     return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
 
 
-def error_order(solver: diffrax.AbstractSolver) -> Any:
+def error_order(solver: "diffrax.AbstractSolver") -> Any:
     """The power of the step to which the solver's error estimate is proportional."""
     return solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
 
-def solver_key(solver: diffrax.AbstractSolver) -> Hashable:
+def solver_key(solver: "diffrax.AbstractSolver") -> Hashable:
     """Equal for solvers of the same classes with the same settings."""
     leaves, structure = jax.tree.flatten(solver)
     return structure, tuple(np.asarray(a).tobytes() if eqx.is_array(a) else a for a in leaves)

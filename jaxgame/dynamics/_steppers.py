@@ -9,7 +9,6 @@ import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +19,7 @@ from jaxgame.dynamics import _rodas
 from jaxgame.dynamics._chart import limits
 from jaxgame.dynamics._rodas import combine
 from jaxgame.dynamics._solvers import error_order, is_implicit, solver_key, terms_for
+from jaxgame.dynamics._tableaus import TSIT5, TSIT5_ERROR_ORDER
 
 Velocity = Callable[[Array, Array], Array]
 """(t, u) -> du/dt."""
@@ -65,13 +65,13 @@ class Stepper(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Explicit:
-    """The Runge-Kutta pair of a diffrax solver whose last stage is the next step's first."""
+    """A Runge-Kutta pair whose last stage is the next step's first: `TSIT5` or a diffrax class."""
 
-    method: Any = diffrax.Tsit5
+    method: Any = TSIT5
 
     @property
     def error_order(self) -> int:
-        return error_order(self.method())
+        return TSIT5_ERROR_ORDER if self.method == TSIT5 else error_order(self.method())
 
     def step(
         self, velocity: Velocity, t: Array, u: Array, f: Array, h: Array, accuracy: Any = Accuracy
@@ -162,4 +162,4 @@ class DiffraxStepper:
         terms, ends = terms_for(solver, field), (jnp.zeros_like(h), jnp.ones_like(h))
         state = solver.init(terms, *ends, u, None)
         new, error, _, _, result = solver.step(terms, *ends, u, None, state, False)
-        return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        return new, jnp.where(result == internals.diffrax.RESULTS.successful, error, jnp.inf)

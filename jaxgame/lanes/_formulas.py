@@ -18,14 +18,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxgame.common._jaxpr import ClosedJaxpr, Operation, eagerly, listing
+from jaxgame.common._preload import OnFirstUse
 from jaxgame.lanes import _array_rules, _translate
 from jaxgame.lanes._array_rules import Nodes, entrywise
 from jaxgame.lanes._elementary import integer_power
 from jaxgame.lanes._graph import Graph, Node
 from jaxgame.lanes._loop import Unsupported
+
+_scipy = OnFirstUse("scipy.special")
 
 # Reading takes about a second for this many nodes.
 _MOST_NODES = 50_000
@@ -40,8 +42,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "ceil")},
     **{name: getattr(np, "arc" + name[1:]) for name in ("asin", "atan", "asinh", "atanh")},
     "pow": np.power,
-    "erfc": special.erfc,
-    "lgamma": special.gammaln,
+    "erfc": lambda x: _scipy.erfc(x),
+    "lgamma": lambda x: _scipy.gammaln(x),
     "softplus": functools.partial(np.logaddexp, 0),
     "stop_gradient": np.positive,
 }

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgame.common._preload import OnFirstUse
 from jaxgame.lanes._elementary import (
     Series,
     cospi,
@@ -26,6 +27,8 @@ from jaxgame.lanes._elementary import (
 )
 from jaxgame.lanes._graph import Node
 from jaxgame.lanes._loop import Unsupported
+
+_scipy = OnFirstUse("scipy.special")
 
 # (1 + 2x) exp(x²) erfc(x) is nearly constant, and a polynomial in (x - 4) / (x + 4) fits it well:
 # the idea is Shepherd and Laframboise's (1981). These coefficients interpolate it at Chebyshev's
@@ -51,15 +54,9 @@ _HIGHEST_ORDER = 8
 _MOST_BINOMIAL, _MOST_POISSON = 500, 250
 
 
-def _scipy(name: str) -> Any:
-    from scipy import special  # It is slow to load, and few models need it.
-
-    return getattr(special, name)
-
-
 def _lgamma_term(k: int) -> Fraction:
     """Of lgamma(2 + z) / z, by DLMF 5.7.3."""
-    return Fraction((-1) ** (k + 1) * _scipy("zetac")(k + 1) / (k + 1) if k else 1 - np.euler_gamma)
+    return Fraction((-1) ** (k + 1) * _scipy.zetac(k + 1) / (k + 1) if k else 1 - np.euler_gamma)
 
 
 # erf(x) / x in x², by DLMF 7.6.1, without its factor 2 / √π.
@@ -197,7 +194,7 @@ def _rule(function: Callable[..., Node], in_scipy: str) -> Callable[..., Node]:
     def rule(*args: Node) -> Node:
         x = args[-1]
         if all(a.op == "const" and np.isfinite(a.value) for a in args):
-            return x.like(_scipy(in_scipy)(*(float(a.value) for a in args)))
+            return x.like(getattr(_scipy, in_scipy)(*(float(a.value) for a in args)))
         return function(*(a.astype("f8") for a in args)).astype(x.dtype)
 
     return rule

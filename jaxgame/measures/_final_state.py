@@ -15,7 +15,7 @@ from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._diffeqsolve import solve
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop, final_values
 from jaxgame.dynamics._retries import Attempt
-from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._rodas_solver import Rodas
 from jaxgame.dynamics._solvers import SolverLike, checked_solver, solver_key
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.lanes._kernel import remembered

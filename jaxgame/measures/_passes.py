@@ -10,18 +10,17 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgame.dynamics._diffrax_internals import is_explicit_fsal
+from jaxgame.dynamics._diffrax_internals import diffrax, is_explicit_fsal
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
-from jaxgame.dynamics._rodas import Rodas
 from jaxgame.dynamics._sliding import may_slide_on_many
 from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Stepper
+from jaxgame.dynamics._tableaus import TSIT5
 from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._loop import Kernel, Loop
 from jaxgame.lanes._points import cast, repeated, rows_of
@@ -103,7 +102,7 @@ class Solvers:
         x0: np.ndarray,
         settings: Settings,
         *,
-        solver: diffrax.AbstractSolver | None = None,
+        solver: "diffrax.AbstractSolver | None" = None,
         **values: Any,
     ):
         """`solver` is the user's choice, from `checked_solver`.
@@ -160,6 +159,8 @@ class Solvers:
         passes, reason = self.fused_passes(make, example=example, plain=plain, **options)
         if passes is not None:
             return passes
+        from jaxgame.dynamics._rodas_solver import Rodas  # It loads diffrax.
+
         on_xla = copy.copy(self)
         on_xla.settings = dataclasses.replace(self.settings, engine="diffrax")
         first = DiffraxStepper(self.solver or diffrax.Tsit5())
@@ -177,7 +178,7 @@ class Solvers:
         example: Any = None,
         plain: bool = True,
         roots: bool = False,
-        method: Any = diffrax.Tsit5,
+        method: Any = TSIT5,
         **options: bool,
     ) -> tuple[Passes | None, str]:
         """`passes` if the fused engine is wanted and able, and the reason either way.

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from jaxgame.dynamics import _diffrax_internals as internals
 from jaxgame.dynamics._diffeqsolve import _Controller
 from jaxgame.dynamics._solvers import error_order
+from jaxgame.dynamics._tableaus import TSIT5, TSIT5_ERROR_ORDER
 
 DECAY = diffrax.ODETerm(lambda t, y, rate: -rate * y)
 ONE = jnp.ones(1)
@@ -33,6 +34,12 @@ def test_the_tableau_has_the_layout_that_we_read(method, order):
     powers = np.append(0, times[:-1]) ** np.arange(order)[:, None]
     assert_allclose(powers @ weights[-1], 1 / np.arange(1, order + 1), atol=1e-13)
     assert_allclose(np.sum(error_weights), 0, atol=1e-13)
+
+
+def test_our_default_tableau_is_diffraxs():
+    times, weights, error_weights = internals.tableau_of(diffrax.Tsit5)
+    assert (tuple(times), tuple(map(tuple, weights)), tuple(error_weights)) == TSIT5
+    assert error_order(diffrax.Tsit5()) == TSIT5_ERROR_ORDER
 
 
 @pytest.mark.parametrize(

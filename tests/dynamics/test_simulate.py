@@ -9,7 +9,7 @@ from hard_problems import PROBLEMS, START, check_events, ode, problem_names, roc
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgame as jg
-from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._rodas_solver import Rodas
 
 GAME = jg.DensityGame([[0.8, 10], [1, 9]], [1, 5])
 QUICK = ["robertson", "pushed_below_zero", "heteroclinic", "bouncing", "introduced", "map"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._rodas_solver import Rodas
 from jaxgame.dynamics._steppers import Accuracy, DiffraxStepper, Explicit, Implicit
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxgame as jg
 from jaxgame import Outcome, Status
-from jaxgame.dynamics._rodas import Rodas
+from jaxgame.dynamics._rodas_solver import Rodas
 
 
 def nicholson_bailey(t, x, p):
