@@ -75,6 +75,10 @@ def economised(series: Series, x: Node) -> Node:
     return estrin(_coefficients(series, _format(x).mantissa), x)
 
 
+def _horner(terms: Sequence[Any], x: Node) -> Any:
+    return functools.reduce(lambda total, term: term + total * x, reversed(terms))
+
+
 def estrin(terms: Sequence[Any], x: Node) -> Node:
     """A polynomial, lowest power first, by a far shorter chain of operations than Horner's."""
     while len(terms) > 1:
@@ -109,7 +113,11 @@ def _exp_parts(x: Node, offset: int, tail: Node | None = None) -> tuple[Node, No
     high, low = _parts(_LN2, x, 2)
     r = _fma(k, -low, _fma(k, -high, x))
     r = r if tail is None else r + tail
-    return r + r * r * economised(_EXP, r), shifted.view(form.bits)
+    # A solver in logarithms has many of these under way at once. Two chains, for the even and the
+    # odd powers, then beat Estrin's many, for which there are too few registers.
+    terms, square = _coefficients(_EXP, form.mantissa), r * r
+    rest = _horner(terms[0::2], square) + _horner(terms[1::2], square) * r
+    return r + square * rest, shifted.view(form.bits)
 
 
 def exp(x: Node, tail: Node | None = None) -> Node:
