@@ -1,0 +1,196 @@
+"""Evaluate a jaxpr on whole arrays. Its loops and branches stay what they are."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxgame.lanes import _scalar_rules
+from jaxgame.lanes._graph import BOOL
+from jaxgame.lanes._loop import Unsupported
+from jaxgame.lanes._translate import _CALLS as CALLS
+from jaxgame.lanes._translate import _IDENTITIES as IDENTITIES
+from jaxgame.lanes._translate import _live as live_equations
+from jaxgame.lanes._translate import supported_type
+from jaxgame.lanes.wide import _array_rules, _linear_algebra
+from jaxgame.lanes.wide._builder import Array, Builder
+from jaxgame.lanes.wide._memory import INDEX, View
+from jaxgame.lanes.wide._statements import Switch, While
+
+_RULES = _array_rules.RULES | _linear_algebra.RULES
+
+
+def evaluate(b: Builder, closed: Any, args: Sequence[Array], hoist: bool = False) -> list[Array]:
+    """The outputs of a jaxpr for these inputs.
+
+    With `hoist`, what depends on the point alone goes to the preparation, and so is computed once.
+    """
+    return [_at_hand(b, array) for array in _evaluate(b, closed, args, hoist)]
+
+
+def _at_hand(b: Builder, array: Array) -> Array:
+    return b.lasting(array) if array.fixed else array
+
+
+def _evaluate(b: Builder, closed: Any, args: Sequence[Array], hoist: bool) -> list[Array]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values: dict[Any, Array] = dict(zip(jaxpr.invars, args, strict=True))
+    for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+        values[var] = b.constant(value, supported_type(var.aval.dtype))
+
+    def read(var: Any) -> Array:
+        if isinstance(var, Literal):
+            return b.constant(var.val, supported_type(var.aval.dtype))
+        return values[var]
+
+    for eqn in live_equations(jaxpr):
+        name, given = eqn.primitive.name, [read(var) for var in eqn.invars]
+        for var in eqn.outvars:
+            supported_type(var.aval.dtype)
+        try:
+            if name in CALLS:
+                results = _evaluate(
+                    b, eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], given, hoist
+                )
+            elif hoist and all(array.fixed for array in given):
+                with b.inside(b.preparation):
+                    local = [array._replace(fixed=False) for array in given]
+                    results = [array._replace(fixed=True) for array in _apply(b, eqn, local)]
+            else:
+                results = _apply(b, eqn, [_at_hand(b, array) for array in given])
+                results = [array._replace(fixed=False) for array in results]
+        except (TypeError, KeyError, AttributeError, ValueError) as error:
+            # A primitive's parameters are not a stable interface of JAX.
+            raise Unsupported(f"`{name}` in a form that is not known ({error})") from error
+        for var, result in zip(eqn.outvars, results, strict=True):
+            if (result.shape, result.dtype) != (var.aval.shape, var.aval.dtype):
+                raise Unsupported(f"`{name}` in a form that is not known")
+            values[var] = result
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _apply(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    name, params, types = eqn.primitive.name, eqn.params, [var.aval for var in eqn.outvars]
+    if name in IDENTITIES:
+        return args
+    if name in _CONTROL:
+        return _CONTROL[name](b, eqn, args)
+    if eqn.effects or not types:
+        raise Unsupported(f"the operation `{name}`")
+    if not any(t.size for t in types):
+        return [Array(t.shape, b.graph.constant(0, t.dtype)) for t in types]
+    if name in _scalar_rules.RULES:
+        (rule, keys), shape = _scalar_rules.RULES[name], types[0].shape
+        nodes = [b.broadcast(a, shape, range(len(a.shape))).node for a in args]
+        return [Array(shape, rule(*nodes, *(params[key] for key in keys)))]
+    if name in _array_rules.COMPOSED:
+        return _traced(b, functools.partial(_array_rules.COMPOSED[name], **params), args)
+    if name in _RULES:
+        wants = {"dot_general": {"dtype": types[0].dtype}, "gather": {"shape": types[0].shape}}
+        results = _RULES[name](b, *args, **params, **wants.get(name, {}))
+        return results if eqn.primitive.multiple_results else [results]
+    return _on_constants(b, eqn, args)
+
+
+def _traced(b: Builder, function: Callable[..., Any], args: list[Array]) -> list[Array]:
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in args]
+    return evaluate(b, jax.make_jaxpr(function)(*types), args)
+
+
+def _on_constants(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    """Any operation will do if its inputs are known: JAX computes it once, now."""
+    if any(a.node.op != "const" for a in args):
+        raise Unsupported(f"the operation `{eqn.primitive.name}`")
+    with jax.ensure_compile_time_eval():
+        results = eqn.primitive.bind(*(np.full(a.shape, a.node.value) for a in args), **eqn.params)
+    results = results if eqn.primitive.multiple_results else [results]
+    return [b.constant(result, result.dtype) for result in results]
+
+
+def _computed(b: Builder, arrays: Sequence[Array]) -> list[Array]:
+    """Arrays for the inside of a loop, which would otherwise compute them again at each turn."""
+    return [a if a.node.op == "const" else b.load(b.stored(a)) for a in arrays]
+
+
+def _loaded(b: Builder, views: Sequence[View]) -> list[Array]:
+    return [b.load(view) for view in views]
+
+
+def _cond(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    index, branches = args[0].node.astype(INDEX), eqn.params["branches"]
+    if index.op == "const":
+        return evaluate(b, branches[int(index.value)], args[1:])
+    given = _computed(b, args[1:])
+    results, blocks = [b.fresh(var.aval.shape, var.aval.dtype) for var in eqn.outvars], []
+    for branch in branches:
+        with b.nested() as block:
+            for view, array in zip(results, evaluate(b, branch, given), strict=True):
+                b.store(view, array)
+        blocks.append(b.closed(block, results))
+    b.add_control(Switch(index, blocks, reads=b.footprints.buffers([index])), results)
+    return _loaded(b, results)
+
+
+def _while(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+    fixed, carry = _computed(b, args[:second]), [b.copied(a) for a in args[second:]]
+    going = b.fresh((), BOOL)
+    with b.nested() as test:
+        (flags,) = evaluate(b, eqn.params["cond_jaxpr"], fixed[:first] + _loaded(b, carry))
+        any_flag = _RULES["reduce_or"](b, flags, axes=range(len(flags.shape)))
+        b.store(going, any_flag)
+    with b.nested() as body:
+        old = _loaded(b, carry)
+        new = evaluate(b, eqn.params["body_jaxpr"], fixed[first:] + old)
+        if flags.shape:  # Under `vmap` there is a flag for each member, and one that is done waits.
+            (flags,) = evaluate(b, eqn.params["cond_jaxpr"], fixed[:first] + old)
+            for i, (before, after) in enumerate(zip(old, new, strict=True)):
+                flag = b.broadcast(flags, after.shape, range(len(flags.shape))).node
+                new[i] = Array(after.shape, flag.where(after.node, before.node))
+        b.assign(carry, new)
+    b.add_control(While(b.closed(test, [going]), going, b.closed(body, carry)), [*carry, going])
+    return _loaded(b, carry)
+
+
+def _scan(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
+    whole = sum(a.shape == aval.shape for a, aval in zip(args, body.in_avals, strict=True))
+    carried = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, body.out_avals, strict=True))
+    fixed = _computed(b, args[: whole - carried])
+    carry = [b.copied(a) for a in args[whole - carried : whole]]
+    scanned = [b.stored(a) for a in args[whole:]]
+    stacks = [b.fresh(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carried:]]
+    with b.repeat(length, carry + stacks) as turn:
+        i = length - 1 - turn if eqn.params["reverse"] else turn
+        results = evaluate(b, body, fixed + _loaded(b, [*carry, *(x.at(i) for x in scanned)]))
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            b.store(stack.at(i), result, partial=True)
+        b.assign(carry, results[:carried])
+    return _loaded(b, carry + stacks)
+
+
+def _linear_solve(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    """The primitive holds four functions for its derivatives. Its value needs only the third."""
+    lengths = eqn.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    given = args[start : start + lengths.solve] + args[sum(lengths) :]
+    return evaluate(b, eqn.params["jaxprs"].solve, given)
+
+
+def _expanded(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
+    """Newer JAX keeps `einsum`, `searchsorted` and others whole until they are lowered."""
+    return _traced(b, lambda *xs: eqn.primitive.to_lojax(*xs, **eqn.params), args)
+
+
+_CONTROL = {
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+    "custom_linear_solve": _linear_solve,
+    "call_hi_primitive": _expanded,
+}
