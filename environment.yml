@@ -9,6 +9,7 @@ dependencies:
   - numpy>=2.2
   - pandas>=2.3
   - scipy>=1.15
+  - threadpoolctl>=3.5
   - pip
   - pip:
       - -e .[test]

@@ -45,7 +45,7 @@ def _columns(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(columns)
 
 
-def _widened(array: Any, dtype: np.dtype) -> np.ndarray:
+def widened(array: Any, dtype: np.dtype) -> np.ndarray:
     """The array in the 8-byte type that a kernel reads. One that is shared stays a view."""
     array = np.asarray(array)
     if array.dtype == dtype == wide(dtype):
@@ -73,7 +73,7 @@ class CpuKernel:
         (run,) = _interrupt.results([self._code])
         leaves, _ = split(points)
         n = count_points(leaves, self._point_types)
-        arrays = [_widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]
+        arrays = [widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]
         results = jax.tree.map(lambda t: np.empty((n, *t.shape), wide(t.dtype)), self._result_types)
         table = np.full((n, *(self._table or (0, 0))), np.nan)
         inputs = np.column_stack([_columns(arrays)[self._inputs[:, 0]], self._inputs[:, 1]])

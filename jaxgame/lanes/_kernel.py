@@ -1,5 +1,6 @@
 """Choose a back end for a loop, and keep what was compiled."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -11,10 +12,11 @@ from jaxgame.common._cache import cached
 from jaxgame.common._preload import load_one
 from jaxgame.common._progress import compiling
 from jaxgame.lanes._cpu import CpuKernel
-from jaxgame.lanes._devices import cards
+from jaxgame.lanes._devices import accelerated, cards
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
 from jaxgame.lanes._portable import PortableKernel
 from jaxgame.lanes._program import translate
+from jaxgame.lanes._traced import trace_loop
 
 T = TypeVar("T")
 
@@ -24,19 +26,19 @@ _KEPT = 320
 
 
 def compile_loop(loop: Loop, example: Any, engine: str) -> Kernel:
-    """Compile `loop` for points shaped like `example`, with the engine "fused", "jax" or "auto".
+    """Compile `loop` for points shaped like `example`, with the engine "fused", "wide" or "jax".
 
     The loop is traced on every call, so a changed closure is seen; equal code compiles once.
-    "fused" raises `Unsupported` for what it cannot compile, and "auto" then takes "jax".
+    "fused" gives each point a lane, and "wide" keeps its arrays whole. Both raise `Unsupported` for
+    what they cannot compile.
     """
     if engine == "jax":
         return PortableKernel(loop, example)
-    try:
-        program = translate(loop, example)
-    except Unsupported:
-        if engine == "fused":
-            raise
-        return PortableKernel(loop, example)
+    if engine == "wide":
+        from jaxgame.lanes.wide._kernel import WideKernel
+
+        return WideKernel(trace_loop(loop, example))
+    program = translate(loop, example)
     if gpus := cards():
         from jaxgame.lanes._checked import CheckedKernel
 
@@ -58,15 +60,16 @@ def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kern
         loop: Hashable, and equal only to loops with the same code: a frozen dataclass that holds
             no lambda.
         example: One point. Only the shapes and types of its arrays count.
-        engine: As for `compile_loop`.
+        engine: As for `compile_loop`; or "auto", for the first of those that compiles the loop.
         code: A key for all the code that the point brings with it. For a point that holds a model
             it is `fingerprint(model)`, which this package may not import.
     """
     if engine == "auto":
-        try:
-            return kernel_for(loop, example, "fused", code=code)
-        except Unsupported:
-            return kernel_for(loop, example, "jax", code=code)
+        # The wide engine has no code for a GPU, and JAX has.
+        for way in ("fused",) if accelerated() else ("fused", "wide"):
+            with contextlib.suppress(Unsupported):
+                return kernel_for(loop, example, way, code=code)
+        return kernel_for(loop, example, "jax", code=code)
 
     def make() -> Kernel | Unsupported:
         try:
@@ -74,7 +77,7 @@ def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kern
         except Unsupported as error:
             # It took a trace to find this out, so it is kept too: as a copy, with no traceback.
             return copy.copy(error)
-        if engine == "fused":
+        if engine != "jax":
             load_one()  # The machine code is being made in the background.
         return kernel
 

@@ -8,7 +8,7 @@ import os
 import struct
 import threading
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -17,13 +17,22 @@ import platformdirs
 from jaxgame._version import __version__
 from jaxgame.common._cache import cached
 from jaxgame.common._files import replacing
-from jaxgame.lanes._vectorise import Module
 
 # The most kernels kept on disk, and in this process beside those still in use.
 _CACHE_FILES = 500
 _KEPT_LOADED = 256
 # The option that `_emitted` sets holds for all of LLVM, so one kernel is made at a time.
 _lock = threading.Lock()
+
+
+class Module(Protocol):
+    """LLVM text: generated functions, and the driver whose `run` calls them."""
+
+    @property
+    def arithmetic(self) -> str: ...
+
+    @property
+    def driver(self) -> str: ...
 
 
 class Target(NamedTuple):

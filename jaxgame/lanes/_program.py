@@ -3,16 +3,14 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.lanes._graph import Graph, Node, needed
-from jaxgame.lanes._loop import Loop, conform
-from jaxgame.lanes._points import split
+from jaxgame.lanes._loop import Loop
+from jaxgame.lanes._traced import TracedLoop, trace_loop
 from jaxgame.lanes._translate import evaluate, supported_type
 
 
@@ -102,48 +100,38 @@ def _flat(arrays: list[np.ndarray]) -> list[Node]:
 
 def translate(loop: Loop, example: Any) -> Program:
     """Trace a loop for points shaped like `example`. Raises `Unsupported`."""
-    graph = Graph()
-    leaves, rebuild = split(example)
-    point_types = [jax.ShapeDtypeStruct(a.shape, jnp.result_type(a)) for a in leaves]
+    return in_scalars(trace_loop(loop, example))
 
-    def unknowns(group: str, types: Any) -> list[np.ndarray]:
-        arrays = [np.empty(t.shape, object) for t in jax.tree.leaves(types)]
-        for array, t in zip(arrays, jax.tree.leaves(types), strict=True):
+
+def in_scalars(loop: TracedLoop) -> Program:
+    """Raises `Unsupported`."""
+    graph = Graph()
+
+    def unknowns(group: str, types: list[jax.ShapeDtypeStruct]) -> list[np.ndarray]:
+        arrays = [np.empty(t.shape, object) for t in types]
+        for array, t in zip(arrays, types, strict=True):
             array.flat[:] = [graph.variable(group, supported_type(t.dtype)) for _ in array.flat]
         return arrays
 
-    def run(function: Callable[..., Any], *types: Any) -> tuple[list[Node], Any]:
-        def traced(arrays: Any, *state: Any) -> Any:
-            return jax.tree.map(jnp.asarray, function(rebuild(arrays), *state))
+    def run(jaxpr: Any) -> list[Node]:
+        return _flat(evaluate(graph, jaxpr, point + state))
 
-        jaxpr, shapes = jax.make_jaxpr(traced, return_shape=True)(point_types, *types)
-        shapes = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, s.dtype), shapes)
-        return _flat(evaluate(graph, jaxpr, point + (state if types else []))), shapes
-
-    point = unknowns("point", point_types)
-    start, types = run(loop.start)
-    state = unknowns("state", types)
-    finish, result_types = run(loop.finish, types)
-
-    def transition(function: Callable[[Any, Any], Any]) -> list[Node]:
-        return run(lambda p, s: conform(function(p, s), s), types)[0]
-
-    records = getattr(loop, "records", None)
-    row, *values = run(loop.record, types)[0] if records is not None else [graph.constant(-1, int)]  # type: ignore[attr-defined]
+    point = unknowns("point", loop.point_types)
+    start = _flat(evaluate(graph, loop.start, point))
+    state = unknowns("state", loop.state_types)
+    finish = run(loop.finish)
+    row, *values = [graph.constant(-1, int)] if loop.record is None else run(loop.record)
     return Program(
         point=_flat(point),
         state=_flat(state),
         start=start,
-        step=transition(loop.step),
-        reviews=[
-            (run(wanted, types)[0][0], transition(act))
-            for wanted, act in getattr(loop, "reviews", ())
-        ],
-        done=run(loop.done, types)[0][0],
+        step=run(loop.step),
+        reviews=[(run(wanted)[0], run(act)) for wanted, act in loop.reviews],
+        done=run(loop.done)[0],
         finish=finish,
-        records=records,
+        records=loop.records,
         row=row,
         values=values,
-        point_types=point_types,
-        result_types=result_types,
+        point_types=loop.point_types,
+        result_types=loop.result_types,
     )

@@ -16,12 +16,12 @@ from jaxgame.lanes._loop import Oversized, Unsupported
 MAX_TURNS = 4096
 # Primitives that only call a jaxpr, under each name that JAX has had for them. A custom rule for a
 # derivative does not matter: any derivative was taken before this trace was made.
-_CALLS = (
+CALLS = (
     *("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"),
     *("custom_jvp_call", "custom_vjp_call"),
 )
 # These concern memory, devices or derivatives, and leave the values as they are.
-_IDENTITIES = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name")
+IDENTITIES = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name")
 _TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
 
 
@@ -48,7 +48,7 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
         dtype = var.aval.dtype
         return constants(graph, var.val, dtype) if isinstance(var, Literal) else values[var]
 
-    for eqn in _live(jaxpr):
+    for eqn in live_equations(jaxpr):
         name = eqn.primitive.name
         for var in eqn.outvars:
             supported_type(var.aval.dtype)
@@ -68,7 +68,7 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def _live(jaxpr: Any) -> list[Any]:
+def live_equations(jaxpr: Any) -> list[Any]:
     """Dead-code elimination, so that an unused operation cannot make a loop `Unsupported`.
 
     One with no outputs, such as a debug print, is there for its effect and stays.
@@ -88,9 +88,9 @@ def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
         rule, keys = _scalar_rules.RULES[name]
         settings = [params[key] for key in keys]
         return entrywise(lambda *nodes: rule(*nodes, *settings), *args)
-    if name in _CALLS:
+    if name in CALLS:
         return evaluate(graph, params.get("jaxpr") or params["call_jaxpr"], args)
-    if name in _IDENTITIES:
+    if name in IDENTITIES:
         return args if eqn.primitive.multiple_results else args[0]
     if name in _CONTROL:
         return _CONTROL[name](graph, eqn, args)
@@ -102,10 +102,8 @@ def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
         if name == "dot_general":
             params = {**params, "dtype": eqn.outvars[0].aval.dtype}
         return _array_rules.RULES[name](*args, **params)
-    if name == "platform_index":  # Any branch gives the same values. The CPU's is the plainest.
-        platforms = params["platforms"]
-        index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
-        return constants(graph, index, np.int32)
+    if name == "platform_index":
+        return constants(graph, cpu_branch(params["platforms"]), np.int32)
     if not eqn.effects and all(node.op == "const" for a in args for node in a.flat):
         return _on_constants(graph, eqn, args)
     if name == "lu":
@@ -113,7 +111,7 @@ def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
             graph, _matrix_rules.traced_lu(args[0].shape, eqn.invars[0].aval.dtype), args
         )
     if name == "custom_linear_solve":
-        return _linear_solve(graph, eqn, args)
+        return evaluate(graph, *solve_of(eqn, args))
     if name in _matrix_rules.RULES:
         with np.errstate(all="ignore"):  # Folding a constant may raise the CPU's flags.
             return _matrix_rules.RULES[name](*args, **params)
@@ -133,15 +131,29 @@ def _on_constants(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
     return constants(graph, results, results.dtype)
 
 
-def _linear_solve(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
-    """Of its four functions only `solve` gives values; the others serve derivatives.
+def cpu_branch(platforms: Sequence[Any]) -> int:
+    """Any branch of a `platform_index` gives the same values. The CPU's is the plainest."""
+    return next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
 
-    The inputs are what each of the four closes over, and then the right-hand side.
+
+def solve_of(eqn: Any, args: list[Any]) -> tuple[Any, list[Any]]:
+    """The jaxpr that gives a `custom_linear_solve` its value, and its inputs.
+
+    `args` are what each of its four functions closes over, and then the right-hand side.
     """
     counts = eqn.params["const_lengths"]
     first = counts.matvec + counts.vecmat
     own = args[first : first + counts.solve]
-    return evaluate(graph, eqn.params["jaxprs"].solve, own + args[sum(counts) :])
+    return eqn.params["jaxprs"].solve, own + args[sum(counts) :]
+
+
+def scan_inputs(eqn: Any, args: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Those that a `scan` holds fixed, those that it carries, and those that it scans."""
+    body = eqn.params["jaxpr"]
+    # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
+    whole = sum(len(a.shape) == aval.ndim for a, aval in zip(args, body.in_avals, strict=True))
+    carried = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, body.out_avals, strict=True))
+    return args[: whole - carried], args[whole - carried : whole], args[whole:]
 
 
 def _cond(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
@@ -158,10 +170,8 @@ def _scan(graph: Graph, eqn: Any, args: list[Nodes]) -> list[Nodes]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     if length > MAX_TURNS:
         raise Oversized(f"a `scan` of more than {MAX_TURNS} turns")
-    # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
-    fixed = sum(a.ndim == aval.ndim for a, aval in zip(args, body.in_avals, strict=True))
-    carried = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, body.out_avals, strict=True))
-    consts, carry, scanned = args[: fixed - carried], args[fixed - carried : fixed], args[fixed:]
+    consts, carry, scanned = scan_inputs(eqn, args)
+    carried = len(carry)
     stacks = [np.empty(var.aval.shape, object) for var in eqn.outvars[carried:]]
     for i in reversed(range(length)) if eqn.params["reverse"] else range(length):
         results = evaluate(graph, body, [*consts, *carry, *(x[i, ...] for x in scanned)])

@@ -78,7 +78,7 @@ def check(kernel, count, threads=None):
     np.testing.assert_array_equal(table[..., 0], expected)
 
 
-@pytest.mark.parametrize("engine", ["fused", "jax"])
+@pytest.mark.parametrize("engine", ["fused", "wide", "jax"])
 def test_every_point_gets_its_own_answer(engine):
     kernel = compile_loop(Collatz(), EXAMPLE, engine)
     for count, threads in [(0, None), (1, None), (7, 1), (1000, 1), (5000, 3)]:

@@ -11,10 +11,15 @@ from jax.extend.core import Literal
 from jaxgame.lanes import _scalar_rules
 from jaxgame.lanes._graph import BOOL
 from jaxgame.lanes._loop import Unsupported
-from jaxgame.lanes._translate import _CALLS as CALLS
-from jaxgame.lanes._translate import _IDENTITIES as IDENTITIES
-from jaxgame.lanes._translate import _live as live_equations
-from jaxgame.lanes._translate import supported_type
+from jaxgame.lanes._translate import (
+    CALLS,
+    IDENTITIES,
+    cpu_branch,
+    live_equations,
+    scan_inputs,
+    solve_of,
+    supported_type,
+)
 from jaxgame.lanes.wide import _array_rules, _linear_algebra
 from jaxgame.lanes.wide._builder import Array, Builder
 from jaxgame.lanes.wide._memory import INDEX, View
@@ -62,7 +67,7 @@ def _evaluate(b: Builder, closed: Any, args: Sequence[Array], hoist: bool) -> li
             else:
                 results = _apply(b, eqn, [_at_hand(b, array) for array in given])
                 results = [array._replace(fixed=False) for array in results]
-        except (TypeError, KeyError, AttributeError, ValueError) as error:
+        except (TypeError, KeyError, AttributeError, ValueError, StopIteration) as error:
             # A primitive's parameters are not a stable interface of JAX.
             raise Unsupported(f"`{name}` in a form that is not known ({error})") from error
         for var, result in zip(eqn.outvars, results, strict=True):
@@ -78,6 +83,8 @@ def _apply(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
         return args
     if name in _CONTROL:
         return _CONTROL[name](b, eqn, args)
+    if name == "platform_index":
+        return [b.constant(cpu_branch(params["platforms"]), types[0].dtype)]
     if eqn.effects or not types:
         raise Unsupported(f"the operation `{name}`")
     if not any(t.size for t in types):
@@ -122,7 +129,7 @@ def _loaded(b: Builder, views: Sequence[View]) -> list[Array]:
 def _cond(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
     index, branches = args[0].node.astype(INDEX), eqn.params["branches"]
     if index.op == "const":
-        return evaluate(b, branches[int(index.value)], args[1:])
+        return evaluate(b, branches[min(max(int(index.value), 0), len(branches) - 1)], args[1:])
     given = _computed(b, args[1:])
     results, blocks = [b.fresh(var.aval.shape, var.aval.dtype) for var in eqn.outvars], []
     for branch in branches:
@@ -158,12 +165,9 @@ def _while(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
 
 def _scan(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    # Scanned inputs and outputs come last, and have one more axis outside the body than in it.
-    whole = sum(a.shape == aval.shape for a, aval in zip(args, body.in_avals, strict=True))
-    carried = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, body.out_avals, strict=True))
-    fixed = _computed(b, args[: whole - carried])
-    carry = [b.copied(a) for a in args[whole - carried : whole]]
-    scanned = [b.stored(a) for a in args[whole:]]
+    fixed, first, whole = scan_inputs(eqn, args)
+    fixed, carry, carried = _computed(b, fixed), [b.copied(a) for a in first], len(first)
+    scanned = [b.stored(a) for a in whole]
     stacks = [b.fresh(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carried:]]
     with b.repeat(length, carry + stacks) as turn:
         i = length - 1 - turn if eqn.params["reverse"] else turn
@@ -172,14 +176,6 @@ def _scan(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
             b.store(stack.at(i), result, partial=True)
         b.assign(carry, results[:carried])
     return _loaded(b, carry + stacks)
-
-
-def _linear_solve(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
-    """The primitive holds four functions for its derivatives. Its value needs only the third."""
-    lengths = eqn.params["const_lengths"]
-    start = lengths.matvec + lengths.vecmat
-    given = args[start : start + lengths.solve] + args[sum(lengths) :]
-    return evaluate(b, eqn.params["jaxprs"].solve, given)
 
 
 def _expanded(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
@@ -191,6 +187,6 @@ _CONTROL = {
     "cond": _cond,
     "while": _while,
     "scan": _scan,
-    "custom_linear_solve": _linear_solve,
+    "custom_linear_solve": lambda b, eqn, args: evaluate(b, *solve_of(eqn, args)),
     "call_hi_primitive": _expanded,
 }

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from jaxgame.lanes import _interrupt
-from jaxgame.lanes._cpu import _widened as widened
-from jaxgame.lanes._cpu import cores
+from jaxgame.lanes._cpu import cores, widened
 from jaxgame.lanes._machine import Target, entry_point, host
 from jaxgame.lanes._points import distinct, split
 from jaxgame.lanes._program import count_points

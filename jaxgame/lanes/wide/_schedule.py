@@ -24,7 +24,7 @@ def _needed(statements: list[Statement], live: set[Buffer]) -> list[Statement]:
     for statement in reversed(statements):
         if isinstance(statement, Hold) or not live.isdisjoint(statement.writes):
             kept.append(statement)
-            live |= statement.reads
+            live |= statement.reads | statement.writes  # It may build on what is there.
     return kept[::-1]
 
 
