@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxgame.lanes import _machine
 from jaxgame.lanes._loop import Direct, Unsupported
@@ -70,6 +71,7 @@ OPERATIONS = {
     "v loop under vmap": lambda a, x: jax.vmap(halvings)(x),
     "v switch": lambda a, x: lax.switch(index(x)[0], [jnp.sin, lambda x: a @ x, jnp.flip], x),
     "v solve": lambda a, x: jnp.linalg.solve(dominant(a), x),
+    "v factor and solve": lambda a, x: lu_solve(lu_factor(dominant(a)), x, trans=1),
     "v stacked solve": lambda a, x: jnp.linalg.solve(blocks(a), a[:2, :, None]).sum((0, 2)),
     "v gradient": lambda a, x: jax.grad(lambda v: jax.nn.logsumexp(a @ v[::-1]))(x),
     "v float32": lambda a, x: (jnp.round(a).astype("f4") @ jnp.round(x).astype("f4")).astype("f8"),
@@ -102,7 +104,7 @@ def run(steps, point):
 
 
 def check(seed, n, width):
-    """Every operation once, on earlier values. Each is compared on the kernel's own inputs to it."""
+    """Every operation once, on earlier values, and compared on the kernel's own inputs to it."""
     rng, kinds, steps = random.Random(seed), {"m": [0], "v": [1]}, []
     for name in rng.sample(list(OPERATIONS), len(OPERATIONS)):
         steps.append((name, *(rng.choice(kinds[k][: rng.choice([1, None])]) for k in "mv")))

@@ -156,23 +156,32 @@ def _matrix_product(b: Builder, x: Array, y: Array) -> Array:
 
 def _lu(b: Builder, x: Array) -> list[Array]:
     *batch, rows, columns = x.shape
-    steps = min(rows, columns)
-    factors, pivots = _by_columns(b, x), b.fresh((*batch, steps), _FORTRAN_INTEGER)
-    order = b.copied(iota(b, dtype=_FORTRAN_INTEGER, shape=(*batch, rows), dimension=len(batch)))
+    factors, from_one = _by_columns(b, x), b.fresh((*batch, min(rows, columns)), _FORTRAN_INTEGER)
 
     def factor(matrix: View, pivots: View) -> None:
         info = b.fresh((), _FORTRAN_INTEGER)
         arguments = (rows, columns, matrix, _leading(matrix), pivots, info)
         _call(b, "getrf", *arguments, writes=[matrix, pivots, info])
 
+    _each_matrix(b, [factors, from_one], 2, batch, factor)
+    pivots = Array(from_one.shape, b.load(from_one).node - 1)
+    return [b.load(factors), pivots, _permutation(b, pivots, permutation_size=rows)]
+
+
+def _permutation(b: Builder, pivots: Array, *, permutation_size: int) -> Array:
+    """The order of the rows after each in turn is swapped with its pivot."""
+    *batch, steps = pivots.shape
+    shape = (*batch, permutation_size)
+    order = b.copied(iota(b, dtype=pivots.dtype, shape=shape, dimension=len(batch)))
+
     def permute(order: View, pivots: View) -> None:
         with b.repeat(steps, [order]) as i:
-            one, other = order.at(i), order.at(clamped(b.load(pivots.at(i)).node - 1, rows - 1))
+            partner = clamped(b.load(pivots.at(i)).node, permutation_size - 1)
+            one, other = order.at(i), order.at(partner)
             b.add_pass([Store(one, b.load(other).node), Store(other, b.load(one).node)])
 
-    _each_matrix(b, [factors, pivots], 2, batch, factor)
-    _each_matrix(b, [order, pivots], 1, batch, permute)
-    return [b.load(factors), Array(pivots.shape, b.load(pivots).node - 1), b.load(order)]
+    _each_matrix(b, [order, b.stored(pivots)], 1, batch, permute)
+    return b.load(order)
 
 
 def _triangular_solve(
@@ -229,6 +238,7 @@ def _cholesky(b: Builder, x: Array) -> Array:
 RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
     "lu": _lu,
+    "lu_pivots_to_permutation": _permutation,
     "triangular_solve": _triangular_solve,
     "cholesky": _cholesky,
 }
