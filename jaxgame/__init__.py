@@ -6,11 +6,15 @@ The names in `__all__` are the whole public interface; each loads on first use.
 
 import os as _os
 import sys as _sys
+import time as _time
 
 import lazy_loader as _lazy
 
 from jaxgame._version import __version__ as __version__
 from jaxgame.lanes._forks import note_forks as _note_forks
+
+# Source that has changed since then may not be what runs: see `common/_own_code.py`.
+_imported_at = _time.time()
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _os.environ["JAX_ENABLE_X64"] = "1"

@@ -86,8 +86,11 @@ def run(args: argparse.Namespace) -> Report:
     model = spec.model([*swept, "key"] if "draws" in options else swept)
     if "measure" in options:
         options["measure"] = spec.measure(options["measure"])
+    # These load while the sweep waits for LLVM or a kernel, in pieces that fit such a wait.
+    want("pandas", "xarray")
     if args.plot:
-        want("jaxgame.cli._drawing")  # matplotlib can load while the sweep compiles.
+        want("matplotlib", "matplotlib.text", "matplotlib.axes", "matplotlib.figure")
+        want("jaxgame.cli._drawing", "matplotlib.backends.backend_agg")
     if store:
         options["store"] = args.out
     if size > _MAX_LISTED and not (args.out or args.plot):

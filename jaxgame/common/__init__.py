@@ -18,10 +18,11 @@ Knowing code
     `_jaxpr` is the only file outside `lanes/` that reads a *jaxpr*, JAX's record of a traced
     function, or uses any other part of JAX that may change. `_code` hashes a jaxpr with its
     constants. That hash keys all compiled code, so that a function edited in a notebook is never
-    answered from a cache; `_cache` bounds those caches. `_decisions` lists the operations by which
-    traced code can jump.
+    answered from a cache; `_cache` bounds those caches. `_own_code` hashes the package itself, for
+    the traces that are kept on disk. `_decisions` lists the operations by which traced code can
+    jump.
 
 The machine
-    `_files` writes a file whole or not at all. `_preload` imports slow modules while Python would
-    otherwise wait for the compiler.
+    `_files` writes a file whole or not at all. `_preload` imports slow modules on first use, or
+    while Python would otherwise wait for the compiler.
 """

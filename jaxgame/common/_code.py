@@ -19,9 +19,14 @@ from jaxgame.common._jaxpr import (
     constants,
     has_derivative_rules,
     jaxpr_as_fun,
+    shows_everything,
     text,
     trace,
 )
+
+# The metadata of a model's field that holds a user's function, if `fingerprint` traces all that the
+# function does. No kernel is kept on disk for a model with a function in any other field.
+IN_FINGERPRINT = {"in_fingerprint": True}
 
 
 def digest(closed: ClosedJaxpr) -> str:
@@ -47,13 +52,16 @@ class Code:
     callbacks: tuple[int, ...]
     held: tuple[Any, ...] = dataclasses.field(compare=False)
     """What `callbacks` are the addresses of, so that nothing else can come to have them."""
+    whole: bool = dataclasses.field(default=False, compare=False)
+    """Whether the `digest` alone tells the code, even to another process."""
 
 
 def code_of(closed: ClosedJaxpr, *, differentiated: bool = True) -> Code:
     """The key of a jaxpr. Rules for derivatives count unless it will never be `differentiated`."""
     custom = differentiated and has_derivative_rules(closed)
     held = tuple(part for function in callbacks(closed) for part in _identity(function))
-    return Code(digest(closed), _rules(closed) if custom else "", tuple(map(id, held)), held)
+    rules = _rules(closed) if custom else ""
+    return Code(digest(closed), rules, tuple(map(id, held)), held, shows_everything(closed))
 
 
 def _identity(function: Callable[..., Any]) -> tuple[Any, ...]:

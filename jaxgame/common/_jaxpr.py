@@ -23,6 +23,8 @@ from jax.extend.core import jaxpr_as_fun as jaxpr_as_fun
 
 # The primitive of a call to a jitted function, which JAX has known by both names.
 _JIT_CALLS = ("jit", "pjit")
+# How the names begin of the primitives that hold Python functions.
+_HIDE_CODE = ("custom_", "call_hi_primitive", "composite")
 # The most turns of a loop that `listing` writes out.
 _MOST_TURNS = 256
 
@@ -94,6 +96,23 @@ def constants(closed: ClosedJaxpr) -> Iterator[Any]:
 def has_derivative_rules(closed: ClosedJaxpr) -> bool:
     """Whether it calls a `jax.custom_jvp` function, whose rule does not show in its `text`."""
     return any(eqn.primitive.name.startswith("custom_jvp") for eqn in equations(closed))
+
+
+def shows_everything(closed: ClosedJaxpr) -> bool:
+    """Whether its `text` and `constants` are sure to fix every other trace of the same function.
+
+    They do not show a callback or a rule for a derivative. And JAX remembers its trace of a user's
+    jitted function, branch or loop, so that may be older than a trace with other types would be.
+    """
+    _, *inner = nested(closed)
+    files = [getattr(part, "jaxpr", part).debug_info.func_filename or "" for part in inner]
+    names = {eqn.primitive.name for eqn in equations(closed)} - {"custom_linear_solve"}
+    return (
+        all(file.startswith(tuple(jax.__path__)) for file in files)
+        and not any(name.startswith(_HIDE_CODE) for name in names)
+        and not any("callback" in eqn.params for eqn in equations(closed))
+        and not any(map(is_tracer, constants(closed)))
+    )
 
 
 def has_loops(closed: ClosedJaxpr) -> bool:

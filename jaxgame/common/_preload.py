@@ -23,13 +23,14 @@ class OnFirstUse:
         return getattr(importlib.import_module(self._module), name)
 
 
-def want(module: str) -> None:
-    """Name a module that this process will need once its sweep is done."""
-    if module not in _wanted:
-        _wanted.append(module)
+def want(*modules: str) -> None:
+    """Name modules that this process will need once its sweep is done, in order."""
+    _wanted.extend(module for module in modules if module not in _wanted)
 
 
-def load_one() -> None:
-    """Import the last named that is not yet there. One takes about as long as a kernel."""
-    if missing := [module for module in _wanted if module not in sys.modules]:
-        importlib.import_module(missing[-1])
+def load_one() -> bool:
+    """Import the first of those that is not yet there, and say whether there was one."""
+    missing = next((module for module in _wanted if module not in sys.modules), None)
+    if missing:
+        importlib.import_module(missing)
+    return bool(missing)

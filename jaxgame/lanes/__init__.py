@@ -15,8 +15,9 @@ The **fused** engine is a small compiler:
     _graph        those operations, with constants folded and common subexpressions shared
     _program      the loop's four parts as such graphs, and what can be hoisted out of the steps
     _emit         a graph to LLVM instructions
-    for a CPU     _vectorise (the arithmetic), driver.ll (refilling lanes), _machine (machine code,
-                  cached on disk), _cpu (threads)
+    for a CPU     _vectorise (the arithmetic), driver.ll (refilling lanes), _machine (machine code),
+                  _cpu (threads); _saved keeps a translated loop between runs, and _machine its
+                  code, in the folder of _disk
     for a GPU     _ptx (the kernel), _gpu (buffers and launches), _cuda (NVIDIA's driver),
                   _checked (a comparison at first use, and the way back to the CPU)
 

@@ -2,19 +2,22 @@
 
 import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxgame.common._preload import load_one
 from jaxgame.lanes import _interrupt
 from jaxgame.lanes._machine import Target, entry_point, host
 from jaxgame.lanes._points import distinct, split
 from jaxgame.lanes._program import Program, count_points
-from jaxgame.lanes._vectorise import step_size, vectorise, wide
+from jaxgame.lanes._vectorise import Module, step_size, vectorise, wide
 
 # The stop flag's place among the shared words: a cache line away from the busy counter.
 _STOP = 16
+# A call that has run for so many seconds is likely to outlast much of an import.
+_LONG_CALL = 0.1
 
 
 def cores() -> int:
@@ -53,24 +56,45 @@ def widened(array: Any, dtype: np.dtype) -> np.ndarray:
     return np.broadcast_to(distinct(array).astype(dtype).astype(wide(dtype)), array.shape)
 
 
+class Blueprint(NamedTuple):
+    """All that a `CpuKernel` is made from: no graph and no trace, so it can be kept on disk."""
+
+    module: Module
+    lanes: int
+    point_types: list[jax.ShapeDtypeStruct]
+    result_types: Any
+    table: tuple[int, int] | None
+    """The rows and columns of a point's records."""
+
+
+def blueprint_of(program: Program, target: Target, copies: int | None = None) -> Blueprint:
+    copies = copies or _copies(program, target)
+    return Blueprint(
+        vectorise(program, target.width, copies),
+        target.width * copies,
+        program.point_types,
+        program.result_types,
+        None if program.records is None else (program.records, len(program.values)),
+    )
+
+
 class CpuKernel:
     """A `Kernel` in this CPU's vector instructions."""
 
-    def __init__(self, program: Program, target: Target | None = None, copies: int | None = None):
+    def __init__(
+        self, program: Program | Blueprint, target: Target | None = None, copies: int | None = None
+    ):
         target = target or host()
-        copies = copies or _copies(program, target)
-        module = vectorise(program, target.width, copies)
+        plan = program if isinstance(program, Blueprint) else blueprint_of(program, target, copies)
+        module, self._lanes, self._point_types, self._result_types, self._table = plan
         # LLVM needs no lock of Python's, so the caller can trace and import meanwhile.
         self._code = _interrupt.begin(lambda: entry_point(module, target), daemon=False)
-        self._lanes = target.width * copies
         self._words = module.memory_words
         self._inputs = np.array(module.inputs, np.int64).reshape(-1, 2)
         self._outputs = np.array(module.outputs, np.int64)
-        self._point_types, self._result_types = program.point_types, program.result_types
-        self._table = None if program.records is None else (program.records, len(program.values))
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
-        (run,) = _interrupt.results([self._code])
+        (run,) = _interrupt.results([self._code], meanwhile=load_one)
         leaves, _ = split(points)
         n = count_points(leaves, self._point_types)
         arrays = [widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]
@@ -99,7 +123,8 @@ class CpuKernel:
         buffers = (arrays, results, table, inputs, outputs, shared)
         try:
             each = functools.partial(work, *buffers)
-            _interrupt.results([_interrupt.begin(each, daemon=False) for _ in range(threads)])
+            working = [_interrupt.begin(each, daemon=False) for _ in range(threads)]
+            _interrupt.results(working, meanwhile=load_one, patience=_LONG_CALL)
         finally:
             shared[_STOP] = 1  # After Ctrl-C, this ends the threads that are still at work.
         results = jax.tree.map(

@@ -68,8 +68,12 @@ def _in_a_kept_thread(work: Callable[[], None], idle: list[queue.SimpleQueue]) -
     inbox.put(work)
 
 
-def results(futures: Sequence[Future[T]]) -> list[T]:
-    """Wait for them all."""
+def results(
+    futures: Sequence[Future[T]], *, meanwhile: Callable[[], bool] = bool, patience: float = 0.01
+) -> list[T]:
+    """Wait for them all. After `patience` seconds, call `meanwhile` for as long as it has work."""
+    while wait(futures, timeout=patience).not_done and meanwhile():
+        pass
     while wait(futures, timeout=0.1).not_done:
         pass
     return [future.result() for future in futures]

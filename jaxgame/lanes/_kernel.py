@@ -11,11 +11,13 @@ import jax
 from jaxgame.common._cache import cached
 from jaxgame.common._preload import load_one
 from jaxgame.common._progress import compiling
-from jaxgame.lanes._cpu import CpuKernel
+from jaxgame.lanes._cpu import CpuKernel, blueprint_of
 from jaxgame.lanes._devices import accelerated, cards
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
+from jaxgame.lanes._machine import host
 from jaxgame.lanes._portable import PortableKernel
 from jaxgame.lanes._program import translate
+from jaxgame.lanes._saved import Entry
 from jaxgame.lanes._traced import trace_loop
 
 T = TypeVar("T")
@@ -46,6 +48,17 @@ def compile_loop(loop: Loop, example: Any, engine: str) -> Kernel:
     return CpuKernel(program)
 
 
+def _by_way_of_the_disk(loop: Loop, example: Any, code: Hashable) -> Kernel:
+    """The fused kernel for this CPU, with no trace if an earlier process has left its own."""
+    entry = Entry(loop, example, code)
+    if (blueprint := entry.load()) is not None:
+        return CpuKernel(blueprint)
+    blueprint = blueprint_of(translate(loop, example), host())
+    kernel = CpuKernel(blueprint)  # This sets LLVM to work, so saving costs no wait.
+    entry.save(blueprint)
+    return kernel
+
+
 @cached(_KEPT, lambda key, make: key)
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gave the last time with this key. Loops go through `kernel_for`."""
@@ -54,7 +67,7 @@ def remembered(key: Hashable, make: Callable[[], T]) -> T:
 
 
 def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kernel:
-    """`compile_loop`, without even a trace for what was compiled before.
+    """`compile_loop`, without even a trace for what was compiled before, here or on disk.
 
     Args:
         loop: Hashable, and equal only to loops with the same code: a frozen dataclass that holds
@@ -73,6 +86,8 @@ def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kern
 
     def make() -> Kernel | Unsupported:
         try:
+            if engine == "fused" and not cards():
+                return _by_way_of_the_disk(loop, example, code)
             kernel = compile_loop(loop, example, engine)
         except Unsupported as error:
             # It took a trace to find this out, so it is kept too: as a copy, with no traceback.

@@ -1,25 +1,20 @@
 """LLVM text to machine code for a CPU, kept on disk between runs."""
 
-import contextlib
 import ctypes
 import functools
 import hashlib
-import os
 import struct
 import threading
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
 from jaxgame._version import __version__
 from jaxgame.common._cache import cached
-from jaxgame.common._files import replacing
+from jaxgame.lanes import _disk
 
-# The most kernels kept on disk, and in this process beside those still in use.
-_CACHE_FILES = 500
+# The most kernels kept in this process, beside those still in use.
 _KEPT_LOADED = 256
 # The option that `_emitted` sets holds for all of LLVM, so one kernel is made at a time.
 _lock = threading.Lock()
@@ -107,30 +102,10 @@ def _emitted(module: Module, target: Target, near: bool) -> bytes:
     return _emitted(module, target, False) if near and not _may_be_near(target, code) else code
 
 
-def _cache_folder() -> Path | None:
-    """`JAXGAME_CACHE` names the folder, and turns the cache off if it is empty."""
-    folder = os.environ.get("JAXGAME_CACHE", platformdirs.user_cache_dir("jaxgame"))
-    return Path(folder) if folder else None
-
-
 def _object_code(key: str, module: Module, target: Target) -> bytes:
-    """A file is its content's hash and then the code, so a damaged one is never run."""
-    folder = _cache_folder()
-    if folder:
-        with contextlib.suppress(OSError):
-            stored = (folder / f"{key}.kernel").read_bytes()
-            if hashlib.sha256(key.encode() + stored[32:]).digest() == stored[:32]:
-                return stored[32:]
-    code = _emitted(module, target, _may_be_near(target))
-    if folder:
-        with contextlib.suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The hash shows up a file torn by a loss of power, so there is no need to wait.
-            with replacing(folder / f"{key}.kernel", durable=False) as draft:
-                draft.touch(mode=0o600)
-                draft.write_bytes(hashlib.sha256(key.encode() + code).digest() + code)
-            for old in sorted(folder.glob("*.kernel"), key=os.path.getmtime)[:-_CACHE_FILES]:
-                old.unlink()
+    if (code := _disk.read(key, ".kernel")) is None:
+        code = _emitted(module, target, _may_be_near(target))
+        _disk.write(key, ".kernel", code)
     return code
 
 

@@ -6,6 +6,7 @@ from typing import Any, final
 import equinox as eqx
 from jax import Array
 
+from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._types import Numbers, Scalar
 from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._declarations import (
@@ -51,7 +52,7 @@ class Map(Model):
         [1. 2. 4. 8.]
     """
 
-    f: Function = eqx.field(static=True)
+    f: Function = eqx.field(static=True, metadata=IN_FINGERPRINT)
     states: tuple[str, ...] = eqx.field(static=True)
     params: dict[str, Array]
     space: Space = eqx.field(static=True)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxgame.common._arguments import by_name, flag
 from jaxgame.common._arrays import is_traced, scalar
+from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Numbers, Scalar, State
 from jaxgame.models._constructor_arguments import state_names
@@ -72,7 +73,7 @@ class ODE(Model):
         [0.375]
     """
 
-    f: Function = eqx.field(static=True)
+    f: Function = eqx.field(static=True, metadata=IN_FINGERPRINT)
     states: tuple[str, ...] = eqx.field(static=True)
     params: dict[str, Array]
     space: Space = eqx.field(static=True)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxgame.common._arrays import floats, is_traced
+from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Matrix, Numbers, Scalar, State, Vector
 from jaxgame.models._constructor_arguments import state_names
@@ -60,7 +61,7 @@ class Reactions(JumpModel):
         [5. 2.] [3.]
     """
 
-    f: Function = eqx.field(static=True)
+    f: Function = eqx.field(static=True, metadata=IN_FINGERPRINT)
     states: tuple[str, ...] = eqx.field(static=True)
     params: dict[str, Array]
     bound: Callable[[Float[Array, " state"], Parameters], Scalar] | None = eqx.field(static=True)

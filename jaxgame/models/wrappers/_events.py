@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxgame.common._arguments import flag
 from jaxgame.common._arrays import floats, scalar
+from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Numbers, Scalar, State, Times
 from jaxgame.models._declarations import NO_FIELD_WITH_EVENTS, Aspect, Traits, bound
@@ -47,11 +48,11 @@ class Event:
 
     name: str
     _: dataclasses.KW_ONLY
-    when: Function | None = None
+    when: Function | None = dataclasses.field(default=None, metadata=IN_FINGERPRINT)
     direction: int = 0
     at: str | Scalar | Times | None = None
     every: str | float | None = None
-    do: Function | None = None
+    do: Function | None = dataclasses.field(default=None, metadata=IN_FINGERPRINT)
     stop: bool = False
 
     def __post_init__(self) -> None:
