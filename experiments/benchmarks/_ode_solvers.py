@@ -25,18 +25,19 @@ _RUN = 64
 def _jaxgame(case: Case, variant: str, tolerance: float, side: int, threads: int) -> np.ndarray:
     import jaxgame as jg
 
-    engine = "auto" if variant == "default" else variant
+    engine = "auto" if variant in ("default", "labels") else variant
+    labels = variant == "labels"
     result = jg.sweep(
         case.model(jg),
         case.values(side),
         x0=case.x0,
-        measure=jg.FinalState(T1, rtol=tolerance),
+        measure=jg.Attractor(rtol=tolerance) if labels else jg.FinalState(T1, rtol=tolerance),
         engine=engine,
         threads=threads,
         progress=False,
     )
     _notes["engine"] = result.attrs["engine"]
-    return result.x.values.reshape(side * side, -1)
+    return result["x_mean" if labels else "x"].values.reshape(side * side, -1)
 
 
 @functools.cache

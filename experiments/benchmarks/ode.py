@@ -1,12 +1,14 @@
 """`FinalState(100)` through `jg.sweep`, beside heyoka, chunked diffrax and a SciPy loop.
 
-    python -m experiments.benchmarks.ode [equal] [headline] [growth] [--plot FILE]
+    python -m experiments.benchmarks.ode [equal] [headline] [labels] [growth] [--plot FILE]
     python -m experiments.benchmarks.ode equal --models density2 --peers heyoka --errors 1e-6
 
 A point's error is its largest over the states, relative to its largest state if that is above 1.
 The measured error is the 99th percentile on a 64 x 64 subgrid (16 x 16 for SciPy), against a Taylor
 solve at rounding level. Each solver runs down a ladder of tolerances with each of its best methods,
 and its time at a stated error is read off the best of those curves.
+
+The part `labels` holds `Attractor()`, which users mostly run, against heyoka's plain solve.
 """
 
 import argparse
@@ -18,9 +20,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.benchmarks._ode_cases import CASES
+from experiments.benchmarks._ode_cases import CASES, T1
 from experiments.benchmarks._ode_solvers import THREADS, Run, Runner, running
 
+PARTS = ("equal", "headline", "labels", "growth")
 PEERS = ("heyoka", "diffrax", "scipy")
 VARIANTS = {
     "jaxgame": ("default",),
@@ -172,6 +175,37 @@ def headline(results: dict[tuple[str, str], Result], options: Any) -> None:
     table(["solver", "error", "cold s", "warm s", "peak MB a process", "times as long"], rows)
 
 
+def labels(options: Any) -> None:
+    """`Attractor()` and heyoka's solve at an error of 1e-6, by turns, on one core and one grid.
+
+    Heyoka has only whole orders, so its time is read off between the two on either side.
+    """
+    name, error = "density2", 1e-6
+    side, alone = CASES[name].side, argparse.Namespace(threads=1, cpu=options.cpu)
+    ((variant, orders),) = measure("heyoka", name, [error], alone).curves.items()
+    with (
+        running("jaxgame", name, 1, alone.cpu) as ours,
+        running("heyoka", name, 1, alone.cpu) as theirs,
+    ):
+        jobs = [(ours, "labels", 1e-7), *((theirs, variant, s.tolerance) for s in orders)]
+        # The first round compiles.
+        rounds = [[run(*setting, side) for run, *setting in jobs] for _ in range(4)][1:]
+    label, *costs = np.min([[run.seconds for run in runs] for runs in rounds], 0) / side**2
+    solve = at_error([s._replace(cost=c) for s, c in zip(orders, costs, strict=True)], error)
+    assert solve is not None
+    undecided = np.isnan(rounds[0][0].x).any(-1).sum()
+    axes = " and ".join(f"{k} from {a:g} to {b:g}" for k, (a, b) in CASES[name].axes.items())
+    print(f"The two-strategy density game at {side} x {side}, with {axes}, on one core.\n")
+    rows = [
+        [f"jaxgame: `Attractor()`, {undecided} points undecided", label],
+        [f"heyoka ({variant}): the state at t = {T1:g}, to {error:.0e}", solve.cost],
+    ]
+    table(
+        ["job", "warm µs a point", "times as long as heyoka"],
+        ([job, figure(cost * 1e6), figure(cost / solve.cost)] for job, cost in rows),
+    )
+
+
 def growth(options: Any) -> None:
     def cells(name: str, engine: str) -> list[str]:
         side = 32 if engine == "diffrax" else 64
@@ -218,7 +252,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", help="equal, headline or growth; the default is all")
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; the default is all")
     parser.add_argument("--models", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--errors", nargs="+", type=float, default=[1e-4, 1e-6, 1e-9])
@@ -227,8 +261,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--cpu", action="store_true", help="time by CPU seconds, on a busy machine")
     parser.add_argument("--plot", type=Path, help="where to save the work-precision plot")
     options = parser.parse_args(arguments)
-    parts = options.parts or ("equal", "headline", "growth")
-    if unknown := set(parts) - {"equal", "headline", "growth"}:
+    parts = options.parts or PARTS
+    if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
     results: dict[tuple[str, str], Result] = {}
     if "equal" in parts:
@@ -237,6 +271,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             draw(results, options.plot)
     if "headline" in parts:
         headline(results, options)
+    if "labels" in parts:
+        labels(options)
     if "growth" in parts:
         growth(options)
 
