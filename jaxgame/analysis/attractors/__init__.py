@@ -16,6 +16,8 @@ So nothing branches: both sides of a choice are computed, and `where` or `choose
    - `_irregular_test`: two long stretches cover the same region, and never close;
    - `_escape_test`: the state goes to infinity, or every abundance to zero.
 
+   In the plane it leaps over most laps of a slow `_spiral`.
+
 2. `_averages` solves one stretch of the attractor again, for its ranges, means and invasion rates,
    and confirms the verdict or refutes it.
 

@@ -60,10 +60,14 @@ class Perturbation(NamedTuple):
     """Where the last whole period ended."""
     returns: Number
     """Those since."""
+    deadline: Number
+    """The count of steps by which it must be judged. It may have left, never to return."""
 
     @classmethod
     def begun(cls, origin: SolverState, t: Number) -> "Perturbation":
-        return cls(origin, t, point=jnp.full_like(origin.u, HUGE), returns=jnp.zeros(()))
+        deadline = PERTURBED_STEP_FACTOR * origin.steps + PERTURBED_EXTRA_STEPS
+        far, none = jnp.full_like(origin.u, HUGE), jnp.zeros(())
+        return cls(origin, t, far, returns=none, deadline=deadline)
 
 
 class Response(NamedTuple):
@@ -139,8 +143,3 @@ def respond(
         returns=jnp.where(whole_period, 0, perturbation.returns + 1),
     )
     return perturbation, Response(attracted=attracted, neutral=neutral, rejected=rejected)
-
-
-def is_overdue(perturbation: Perturbation, steps: Number) -> Flag:
-    """Whether the perturbed run has had its steps. It may have left, never to return."""
-    return steps > PERTURBED_STEP_FACTOR * perturbation.origin.steps + PERTURBED_EXTRA_STEPS

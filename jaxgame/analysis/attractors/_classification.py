@@ -23,6 +23,7 @@ from jaxgame.analysis.attractors._position import (
     Vector,
 )
 from jaxgame.analysis.attractors._section import Crossing, Section
+from jaxgame.analysis.attractors._spiral import Spiral
 from jaxgame.analysis.attractors._ties import Ties
 from jaxgame.analysis.attractors._verdict import Verdict
 from jaxgame.common._status import Status
@@ -40,7 +41,9 @@ class Phase(enum.IntEnum):
     PERTURBED = 2
     """A run from beside the closed orbit is followed in its place."""
     REJECTED = 3
-    """That run was neither drawn back nor neutral. No step is taken in this phase."""
+    """That run was neither drawn back nor neutral, or a leap has failed. No step is taken."""
+    LEAPT = 4
+    """The run has leapt along a `_spiral`, and its next return will tell whether that stands."""
 
 
 class Check(NamedTuple):
@@ -102,6 +105,7 @@ class Classification(NamedTuple):
     # Each of these is None, and costs nothing, where the model or the loop has no use for it.
     moved_at: Number | None
     """When the run last moved, if time or an event may set it going again."""
+    spiral: Spiral | None
     trend: Trend | None
     ties: Ties | None
     drift: Drift | None
@@ -131,7 +135,9 @@ def without_returns(run: Classification) -> Classification:
     """The run with no earlier return to compare the next one with."""
     u = run.path.u
     return run._replace(
-        reference=closure.Reference.unset(u), last_lap=heteroclinic.LastLap.unset(u)
+        reference=closure.Reference.unset(u),
+        last_lap=heteroclinic.LastLap.unset(u),
+        spiral=None if run.spiral is None else run.spiral.restarted(),
     )
 
 

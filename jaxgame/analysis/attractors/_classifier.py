@@ -8,6 +8,8 @@
 - CLOSED ends in CYCLE if the orbit has events, and in EQUILIBRIUM if it is a point under forcing.
   It goes back to SEARCHING if the orbit needs more time or the strict tolerance.
 - PERTURBED ends in CYCLE or NEUTRAL.
+- In the plane, SEARCHING and PERTURBED may leap along a `_spiral`. The first is LEAPT for the lap
+  that follows. If that lap does not bear the leap out, either is REJECTED, but not made strict.
 
 `step` only integrates, and notes crossings of the section. All else is in `reviews`, the table of
 transitions, and costs nothing on the steps that need none. Two smaller machines run inside this
@@ -27,7 +29,7 @@ from jax import Array
 
 from jaxgame.analysis.attractors import _attraction_test as attraction
 from jaxgame.analysis.attractors import _closure_test as closure
-from jaxgame.analysis.attractors import _drift, _ties
+from jaxgame.analysis.attractors import _drift, _spiral, _ties
 from jaxgame.analysis.attractors import _equilibrium_test as equilibrium
 from jaxgame.analysis.attractors import _escape_test as escape
 from jaxgame.analysis.attractors import _heteroclinic_test as heteroclinic
@@ -82,6 +84,8 @@ FIRST_CHECK = 32
 # The next check comes once the steps, or the time, have grown by these factors. So checks are a
 # small part of a long run, and a run that has come to rest goes on for at most a fifth longer.
 CHECK_STEP_FACTOR, CHECK_TIME_FACTOR = 1.2, 4
+# With up to this many coordinates, a try of Newton's method costs less than a step.
+CHEAP_CHECKS = 4
 # If the returns stall, `rtol` is divided by this, down to the least that float64 can meet.
 STALLED_RTOL_DIVISOR, LEAST_RTOL = 30, 1e-13
 # A real state whose whole range on a cycle is below this part of its scale is at zero.
@@ -123,6 +127,7 @@ class Classifier:
             (self._has_returned, self._take_return),
             (self._check_is_due, self._check_for_rest),
             (self._window_has_ended, self._end_window),
+            (self._leap_is_due, self._leap),
         ]
 
     def start(self, problem: Problem) -> Classification:
@@ -142,7 +147,10 @@ class Classifier:
         path = self.integrator.start(problem)
         chart = self.integrator.chart(problem, path)
         may_slide = regime_of(path.watch) is not None
-        may_drift = chart.size > 1 and not is_planar(chart, self.forcing)
+        planar = is_planar(chart, self.forcing)
+        may_drift = chart.size > 1 and not planar
+        # A switch may put a jump in the return map, over which a leap could pass unawares.
+        may_spiral = planar and chart.size - len(chart.simplices) == 2 and not may_slide
         u, zero = self._coordinates(problem, path), jnp.zeros(())
         return Classification(
             path=path,
@@ -165,9 +173,10 @@ class Classifier:
             last_lap=heteroclinic.LastLap.unset(u),
             window_start=WindowStart(t=zero, u=path.u, plain=path.plain),
             window_end=zero + FIRST_CHECK,
-            window=irregular.Window.empty(u),
-            previous_window=irregular.Window.empty(u),
+            window=irregular.Window.empty(u, planar),
+            previous_window=irregular.Window.empty(u, planar),
             moved_at=zero if self._is_driven else None,
+            spiral=_spiral.Spiral.unset(u) if may_spiral else None,
             trend=_drift.Trend.empty(u) if may_drift else None,
             ties=None,
             drift=None,
@@ -217,7 +226,11 @@ class Classifier:
                 trend=None if run.trend is None else run.trend.sums,
                 across_ties=jnp.zeros_like(path.u),
             )
-        return {"verdict": run.verdict, "remarks": remarks, "status": path.status}
+        status = path.status
+        if run.spiral is not None:  # A run that was seen to spiral has only grown too slow to see.
+            too_slow = run.spiral.has_leapt & (run.verdict.outcome == Outcome.NEUTRAL)
+            status = jnp.where(too_slow, Status.MAX_STEPS, status)
+        return {"verdict": run.verdict, "remarks": remarks, "status": status}
 
     # Now and then while SEARCHING: has the run diverged, or come to rest?
 
@@ -232,9 +245,10 @@ class Classifier:
         start, _ = self.integrator.enter(problem, problem.x0)
         status = jnp.where(path.t > escape.LATEST_TIME, Status.NOT_CONVERGED, RUNNING)
         status = jnp.where(escape.has_diverged(chart, path.u, start), Status.DIVERGED, status)
-        next_check = Check(
-            steps=_next_stride(CHECK_STEP_FACTOR * path.steps + 1), t=CHECK_TIME_FACTOR * path.t
-        )
+        steps = CHECK_STEP_FACTOR * path.steps + 1
+        if chart.size <= CHEAP_CHECKS:  # The stride before that count, and not the one after.
+            steps = jnp.maximum(steps - CHECK_STRIDE, path.steps + 1)
+        next_check = Check(steps=_next_stride(steps), t=CHECK_TIME_FACTOR * path.t)
         run = run._replace(path=path._replace(status=status), next_check=next_check)
         if not self.forcing.can_rest:
             return run
@@ -306,6 +320,9 @@ class Classifier:
         unusable = missed | ~self.forcing.has_settled(problem.model, t)
 
         run = self._new_lap(problem, run, path)._replace(jumps=run.jumps._replace(at_return=jumps))
+        if run.spiral is not None:
+            run = self._follow_spiral(problem, run, latest, metric, missed)
+            unusable |= run.phase == Phase.REJECTED
         searching = choose(
             unusable, without_returns(run), self._search(problem, run, latest, metric)
         )
@@ -328,6 +345,8 @@ class Classifier:
         closed = found.closed
         if self.forcing.can_rest:  # A point is left to the equilibrium test, which asks for more.
             closed &= ~closure.is_point(found.candidate, metric)
+        if run.spiral is not None:
+            closed &= run.spiral.due == 0
         if run.closes_after is not None:
             closed &= latest.t >= run.closes_after
         last_lap, is_heteroclinic = heteroclinic.follow(run.last_lap, latest, metric)
@@ -359,6 +378,66 @@ class Classifier:
             lost=last_lap.fading,
             box=latest.lap,
         )
+
+    # Along a slow spiral in the plane, whether the run's own or the perturbed one's.
+
+    def _follow_spiral(
+        self,
+        problem: Problem,
+        run: Classification,
+        latest: closure.Return,
+        metric: Metric,
+        missed: Flag,
+    ) -> Classification:
+        """Charge the last leap its steps, and plan the next; or to REJECTED, if it has failed."""
+        assert run.spiral is not None
+        path, last = run.path, run.spiral
+        charge = _next_stride(_spiral.CHARGE * last.on_trial * last.lap_steps)
+        spiral = _spiral.follow(
+            last._replace(steps=last.steps + charge),
+            latest._replace(point=jnp.where(missed, jnp.nan, latest.point)),
+            metric,
+            scales=run.candidate.scales,
+            tolerance=closure.closure_tolerance(problem.rtol, run.strict),
+            steps=path.steps + charge,
+            max_steps=problem.max_steps,
+        )
+        failed = spiral.on_trial > 0
+        audit_at = jnp.minimum(path.audit_at + charge, problem.max_steps)
+        return run._replace(
+            path=choose(failed, path, path._replace(steps=spiral.steps, audit_at=audit_at)),
+            phase=jnp.where(failed, Phase.REJECTED, run.phase),
+            spiral=spiral,
+        )
+
+    def _leap_is_due(self, problem: Problem, run: Classification) -> Flag:
+        return jnp.array(False) if run.spiral is None else is_running(run) & (run.spiral.due > 0)
+
+    def _leap(self, problem: Problem, run: Classification) -> Classification:
+        """SEARCHING to LEAPT, or PERTURBED onward, from a return. Or first, centre the section."""
+        if (spiral := run.spiral) is None:
+            return run
+        path, orbit, perturbed = run.path, run.candidate.box, run.phase == Phase.PERTURBED
+        chart = self.integrator.chart(problem, path)
+        metric = Metric.of(chart, path, problem.x0)
+        leap = _drift.Leap(jnp.array(True), spiral.due, spiral.period, spiral.change)
+        on_section = jnp.where(chart.plain, path.u, metric.coordinates(spiral.point))
+        u = chart.normalised(_drift.leapt(chart, on_section, leap, metric))
+        t = spiral.t + spiral.due * spiral.period
+        leapt = self._new_lap(problem, run, path._replace(t=t, u=u, stale=1))
+        point = metric.position(self._coordinates(problem, leapt.path))
+        deadline = path.steps + _spiral.TRIAL_LAPS * spiral.lap_steps
+        trial = attraction.Perturbation.begun(path, t)._replace(deadline=deadline)
+        leapt = leapt._replace(
+            phase=jnp.where(perturbed, Phase.PERTURBED, Phase.LEAPT),
+            perturbation=choose(perturbed, run.perturbation._replace(t=t, point=point), trial),
+            reference=closure.Reference.unset(point)._replace(t=t, lifetime=1),
+            last_lap=heteroclinic.LastLap.unset(point),
+            spiral=spiral._replace(t=t, point=point, due=0, on_trial=spiral.due, has_leapt=True),
+        )
+        section = sections.centred(run.section.axis, orbit, metric)
+        serves = perturbed | sections.is_central(run.section, orbit, metric, _spiral.CENTRAL)
+        return choose(serves, leapt, without_returns(run)._replace(section=section))
 
     # Once the orbit has closed: does it attract?
 
@@ -394,6 +473,7 @@ class Classifier:
             phase=jnp.where(perturbs, Phase.PERTURBED, Phase.SEARCHING),
             jumps=run.jumps._replace(at_reference=run.jumps.at_return),
             perturbation=attraction.Perturbation.begun(path, orbit.t),
+            spiral=None if run.spiral is None else run.spiral.restarted(),
         )
         if self.forcing.can_rest and not self.forcing.events:
             return run
@@ -422,17 +502,23 @@ class Classifier:
         return self._ended_on_orbit_if(ends, problem, run, outcome)
 
     def _perturbation_has_failed(self, problem: Problem, run: Classification) -> Flag:
-        """A perturbed run that fails, as by diverging, says nothing against the run itself."""
+        """A run that was moved and fails, as by diverging, says nothing against the run itself."""
         status = run.path.status
         stands = (status == Status.OK) | (status == Status.MAX_STEPS) | (status == STIFF)
-        gone = ~is_running(run) | attraction.is_overdue(run.perturbation, run.path.steps)
-        return ~stands & ((run.phase == Phase.REJECTED) | ((run.phase == Phase.PERTURBED) & gone))
+        gone = ~is_running(run) | (run.path.steps > run.perturbation.deadline)
+        moved = (run.phase == Phase.PERTURBED) | (run.phase == Phase.LEAPT)
+        return ~stands & ((run.phase == Phase.REJECTED) | (moved & gone))
 
     def _resume_search(self, problem: Problem, run: Classification) -> Classification:
-        """REJECTED, or a failed PERTURBED, to SEARCHING. The steps that were spent stay spent."""
+        """REJECTED, or a failed PERTURBED or LEAPT, to SEARCHING. Spent steps stay spent."""
         path = run.perturbation.origin._replace(steps=run.path.steps, audit_at=run.path.audit_at)
         jumps = self.forcing.jumps(problem.model, path)
-        run = made_strict(without_returns(self._new_lap(problem, run, path)))
+        run = without_returns(self._new_lap(problem, run, path))
+        if run.spiral is None:
+            run = made_strict(run)
+        else:  # A leap that has failed casts no doubt on an orbit.
+            barred = run._replace(spiral=run.spiral._replace(on_trial=0, barred=True))
+            run = choose(run.spiral.on_trial > 0, barred, made_strict(run))
         return run._replace(
             phase=jnp.array(Phase.SEARCHING), jumps=Jumps(at_return=jumps, at_reference=jumps)
         )
@@ -473,7 +559,7 @@ class Classifier:
         run = self._judge_window(problem, ended, chart, metric)._replace(
             window_start=WindowStart(t=path.t, u=path.u, plain=path.plain),
             window_end=_next_stride(2 * path.steps),
-            window=irregular.Window.empty(path.u),
+            window=run.window.emptied(),
             previous_window=ended.window,
         )
         if run.trend is not None:  # A run that has ended keeps its last.
@@ -488,7 +574,7 @@ class Classifier:
             section=better_section(ended, u, chart, metric),
             lap=Box.at(u),
             far_point=path.u,
-            previous_window=irregular.Window.empty(u),
+            previous_window=run.window.emptied(),
         )
         return choose(section_serves(ended, metric), run, moved)
 
@@ -496,22 +582,23 @@ class Classifier:
         self, problem: Problem, run: Classification, chart: Chart, metric: Metric
     ) -> Classification:
         path, start, window = run.path, run.window_start, run.window
-        found = irregular.compare(window, run.previous_window, metric)
         settled = self.forcing.has_settled(problem.model, start.t)
-        run = ended_if(
-            found.stationary & settled & irregular.has_waited(path.steps, problem.max_steps),
-            run,
-            outcome=Outcome.IRREGULAR,
-            t=start.t,
-            u=start.u,
-            plain=start.plain,
-            duration=path.t - start.t,
-            lost=found.fading,
-            box=window.orbit,
-            end=metric.position(self._coordinates(problem, path)),
-            scales=found.scales,
-            needs_sensitivity=~found.torus,
-        )
+        if not is_planar(chart, self.forcing):
+            found = irregular.compare(window, run.previous_window, metric)
+            run = ended_if(
+                found.stationary & settled & irregular.has_waited(path.steps, problem.max_steps),
+                run,
+                outcome=Outcome.IRREGULAR,
+                t=start.t,
+                u=start.u,
+                plain=start.plain,
+                duration=path.t - start.t,
+                lost=found.fading,
+                box=window.orbit,
+                end=metric.position(self._coordinates(problem, path)),
+                scales=found.scales,
+                needs_sensitivity=~found.torus,
+            )
         if self.forcing.events or not chart.abundance.all():  # An event might restock it.
             return run
         # The measure calls any outcome EXTINCT in which every abundance is lost. The rates of

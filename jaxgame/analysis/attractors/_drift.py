@@ -49,7 +49,7 @@ FIRST_LEAP, LONGEST_LEAP = 0.02, 0.5
 DRIFT_CHANGE = 0.3
 _LEAST_FACTOR, _MOST_FACTOR = 0.25, 2
 # An orbit of a flow that is smaller than this many units, and has not closed, is taken for a slow
-# spiral beside a Hopf point. Leaps are not tried on it.
+# spiral beside a Hopf point. These leaps are not tried on it.
 SMALLEST_DRIFTING_ORBIT = 0.2
 
 # The share of the variance of time that the positions may explain. One switch between two wings of

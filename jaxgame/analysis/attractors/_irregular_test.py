@@ -11,7 +11,7 @@ No finite run can tell a chaotic attractor from a longer chaotic transient. `has
 long a transient is outlasted.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,24 +47,31 @@ WINDOW_DECLINE = 5
 
 
 class Window(NamedTuple):
-    """What is kept of the returns within one window."""
+    """What is kept of the returns within one window.
+
+    A flow in the plane is never irregular (Poincaré-Bendixson), and has no `returns` or `bins`.
+    """
 
     size: Number
     """How many there were."""
-    returns: Box
+    returns: Any
+    """A `Box` round them."""
     orbit: Box
     """The range of the whole run, between the returns too."""
-    bins: Int[Array, ""]
+    bins: Any
     """A bit for each bin that a return has hit. They span the returns of the window before."""
 
     @classmethod
-    def empty(cls, like: Vector) -> "Window":
+    def empty(cls, like: Vector, planar: bool = False) -> "Window":
         return cls(
             size=jnp.zeros(()),
-            returns=Box.empty(like),
+            returns=None if planar else Box.empty(like),
             orbit=Box.empty(like),
-            bins=jnp.zeros((), jnp.int64),
+            bins=None if planar else jnp.zeros((), jnp.int64),
         )
+
+    def emptied(self) -> "Window":
+        return Window.empty(self.orbit.low, planar=self.returns is None)
 
 
 class Recurrence(NamedTuple):
@@ -77,16 +84,16 @@ class Recurrence(NamedTuple):
 
 
 def with_return(window: Window, previous: Window, latest: Return, metric: Metric) -> Window:
-    span = previous.returns
+    window = window._replace(size=window.size + 1, orbit=window.orbit.joined(latest.lap))
+    if (span := previous.returns) is None:
+        return window
     dying = metric.fallen(previous.orbit.high)
     axis = first_largest(jnp.where(dying, 0, span.width / metric.units))
     offset = jnp.sum(jnp.where(axis, latest.point - span.low, 0))
     place = offset / jnp.sum(jnp.where(axis, span.width, 0))
     place = jnp.where((place > 0) & (place < 1), place, 0)  # All that is outside is in one bin.
-    return Window(
-        size=window.size + 1,
+    return window._replace(
         returns=window.returns.joined(Box.at(latest.point)),
-        orbit=window.orbit.joined(latest.lap),
         bins=window.bins | (1 << (BINS * place).astype(jnp.int64)),
     )
 

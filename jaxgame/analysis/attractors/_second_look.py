@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxgame.analysis.attractors import _drift, _ties
-from jaxgame.analysis.attractors import _irregular_test as irregular
 from jaxgame.analysis.attractors._classification import (
     Classification,
     Phase,
@@ -50,7 +49,7 @@ class _Careful(Classifier):
         if drift is not None:  # A leap of no length is never made.
             drifts = search.doubted & (search.closes_after == 0)
             drift = drift._replace(length=jnp.where(drifts, drift.length, 0))
-        run = run._replace(ties=ties, drift=drift, closes_after=search.closes_after)
+        run = run._replace(ties=ties, drift=drift, spiral=None, closes_after=search.closes_after)
         return choose(search.doubted, made_strict(run), run)
 
     def step(self, problem: Problem, run: Classification) -> Classification:
@@ -81,7 +80,7 @@ class _Careful(Classifier):
         u = jnp.where(lowers, _drift.lowered(chart, path.u, fading), u)
         t = jnp.where(lowers, path.t, self._after(leap, path.t))
         moved = without_returns(self._new_lap(problem, run, path._replace(u=u, t=t, stale=1)))
-        empty = irregular.Window.empty(u)  # A window with a leap in it is no stretch of a run.
+        empty = run.window.emptied()  # A window with a leap in it is no stretch of a run.
         searching = jnp.array(Phase.SEARCHING)
         moved = moved._replace(phase=searching, window=empty, previous_window=empty)
         return choose(leaps | lowers, moved, run)

@@ -99,11 +99,11 @@ def has_missed(section: Section) -> Flag:
     return section.landing_steps >= MOST_LANDING_STEPS
 
 
-def is_central(section: Section, orbit: Box, metric: Metric) -> Flag:
-    """Whether the level is more than min(SECTION_MARGIN * range, unit) inside the orbit's range."""
+def is_central(section: Section, orbit: Box, metric: Metric, part: float = SECTION_MARGIN) -> Flag:
+    """Whether the level is more than min(part * range, unit) inside the orbit's range."""
     level = metric.position(jnp.full_like(orbit.low, section.level))
     margin = jnp.minimum(orbit.high - level, level - orbit.low)
-    return (section.axis & (margin > jnp.minimum(SECTION_MARGIN * orbit.width, metric.units))).any()
+    return (section.axis & (margin > jnp.minimum(part * orbit.width, metric.units))).any()
 
 
 def expects_slow_lap(section: Section, last_lap: Box, metric: Metric) -> Flag:
@@ -119,6 +119,10 @@ def placed(orbit: Box, first: Vector, last: Vector, unusable: Mask, metric: Metr
     """
     rise = jnp.maximum(last - orbit.low, orbit.high - first) / metric.units
     rise *= jnp.where(metric.fallen(orbit.high), FALLEN_WEIGHT, 1)
-    axis = first_largest(jnp.where(unusable, -1, rise))
+    return centred(first_largest(jnp.where(unusable, -1, rise)), orbit, metric)
+
+
+def centred(axis: Mask, orbit: Box, metric: Metric) -> Section:
+    """The section through the middle of the orbit's range along this axis."""
     middle = metric.coordinates(0.5 * (orbit.low + orbit.high))
     return Section.at(axis, level=jnp.sum(jnp.where(axis, middle, 0)))

@@ -86,4 +86,4 @@ def test_a_type_that_is_fed_will_not_keep_fading(inflow, expected):
 def test_a_perturbed_run_gets_steps_in_proportion_to_those_before_it():
     _, path = chart_and_path(jg.LotkaVolterra(1, [[1]]), [1.0])
     perturbation = attraction.Perturbation.begun(path._replace(steps=1e6), t=0.0)
-    assert attraction.is_overdue(perturbation, 9e6) and not attraction.is_overdue(perturbation, 8e6)
+    assert 8e6 < perturbation.deadline < 9e6
