@@ -22,8 +22,8 @@ from jaxgame.stochastic._invalid_rates import InvalidRate
 from jaxgame.stochastic._run_arguments import checked_cap, checked_rtol, checked_seed, concrete
 from jaxgame.stochastic.exact import _birth_death
 from jaxgame.stochastic.exact._caps import converge
-from jaxgame.stochastic.exact._elimination import Elimination, aligned, time_within
-from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Chain, Lattice, Solved
+from jaxgame.stochastic.exact._elimination import Stay, aligned
+from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, TINY, Chain, Lattice, Solved
 from jaxgame.stochastic.exact._master import Distribution, moments, summary
 from jaxgame.stochastic.exact._rare_mutation import log_invasions, time_shares
 from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, recorded, runner
@@ -244,8 +244,11 @@ def _exact(
             raise _no_long_run("ends in one of several ways")
         if not chain.counts[lasting].any():
             raise _no_long_run("dies out")
-        p, rows = np.zeros(len(lasting)), np.flatnonzero(lasting)
-        p[rows] = _balance(chain.matrix[rows][:, rows], lattice.max_states)
+        # The chain tends to stay where the drift is weakest, beside the jumps.
+        lean = abs(chain.rates @ lattice.changes).sum(1) / (chain.rates.sum(1) + TINY)
+        p = _balance(
+            chain, lasting, int(np.where(lasting, lean, np.inf).argmin()), lattice.max_states
+        )
         means, variances = moments(chain.counts, p)
         return Solved(means, chain.crowding(p), p, variances)
 
@@ -253,21 +256,36 @@ def _exact(
     return chain.counts, solved.probability, error
 
 
-def _balance(matrix: Any, max_states: int) -> np.ndarray:
-    """The time in each state between two visits to one of them, as shares."""
-    n, home = matrix.shape[0], 0
-    if n == 1:
-        return np.ones(1)
-    for last_try in (False, True):
-        away, spent, powers = np.arange(n) != home, np.ones(n), np.zeros(n, int)
-        leaving_home = matrix[[home]].toarray()[0, away]
-        spent[away], powers[away] = time_within(matrix, away, leaving_home, max_states)
-        if np.isfinite(spent).all():
-            spent = aligned(spent, powers)[0]
-            return spent / spent.sum()
-        if not last_try:  # That state is too rare. A slow leak shows where the chain stays.
-            leak = np.full(n, _LEAK * matrix.max())
-            home = int(Elimination(matrix, leak, max_states).time_spent(leak).argmax())
+def _balance(chain: Chain, lasting: np.ndarray, guess: int, max_states: int) -> np.ndarray:
+    """The time in each state between two visits to one of them, its home, as shares.
+
+    Any of the `lasting` states would do in exact arithmetic, but from a rare one the times
+    overflow. `guess` is one that may be common.
+    """
+    if lasting.sum() == 1:
+        return lasting * 1.0
+
+    def shares(home: int, time_spent: Callable[[Stay, np.ndarray], Any]) -> np.ndarray | None:
+        spent, powers = np.zeros(len(lasting)), np.zeros(len(lasting), int)
+        spent[home], away = 1, lasting & (np.arange(len(lasting)) != home)
+        found = time_spent(Stay(chain, away, max_states), chain.matrix[[home]].toarray()[0, away])
+        if found is None or not np.isfinite(found[0]).all():
+            return None
+        spent[away], powers[away] = found
+        spent = aligned(spent, powers)[0]
+        return spent / spent.sum()
+
+    if (p := shares(guess, Stay.short_time_spent)) is not None:
+        return p
+    # That state is too rare. A slow leak shows where the chain stays.
+    rows, leak = np.flatnonzero(lasting), _LEAK * chain.matrix.max()
+    factors = Stay(chain, lasting, max_states, leak).rough_factors()
+    common = rows[factors.time_spent(np.full(len(rows), leak)).argmax()]
+    del factors
+    # The leak cannot choose between modes that both outlast it, so one end is tried as well.
+    for home in (common, rows[0]):
+        if (p := shares(home, Stay.time_spent)) is not None:
+            return p
     raise SolveError(
         "The chain moves between its regions too rarely for a float (1e-308). For a Moran process, "
         "use `method='rare'`; otherwise use a smaller population."

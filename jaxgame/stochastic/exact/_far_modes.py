@@ -20,7 +20,7 @@ _WIDTHS = 3
 # The action gives only the exponent of a mode's weight. This allows for the factor before it.
 _LOG_PREFACTOR = math.log(1e9)
 # Off a line the action is only an estimate. So a mode is held, whatever its weight, if that takes
-# less than this share of `max_states`. The band of a square lattice allows little more.
+# less than this share of `max_states`, which is quick to solve even with three free counts.
 _AFFORDABLE = 0.05
 
 

@@ -13,7 +13,7 @@ from jaxgame.models._jump import JumpModel
 from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic.exact import _birth_death
 from jaxgame.stochastic.exact._caps import converge
-from jaxgame.stochastic.exact._elimination import ldexp, time_within
+from jaxgame.stochastic.exact._elimination import Stay, ldexp
 from jaxgame.stochastic.exact._markov_chain import (
     NEAR_UNDERFLOW,
     TINY,
@@ -68,7 +68,7 @@ def _passage(chain: Chain, start: np.ndarray, stop: np.ndarray, max_states: int)
     inside = visited & ~trapped
     spent = np.zeros(len(stop), chain.matrix.dtype)
     if inside.any():
-        spent[inside] = ldexp(*time_within(chain.matrix, inside, start[inside], max_states))
+        spent[inside] = ldexp(*Stay(chain, inside, max_states).time_spent(start[inside]))
     with np.errstate(all="ignore"):
         time, stopped = spent.sum(), (spent.real @ chain.blocked).sum()
     # A cap can make a trap of states that the population would grow out of.

@@ -123,6 +123,8 @@ class Chain:
     """The drift towards each cap, in the states where it stops a jump."""
     moves: Float[np.ndarray, "reaction cap"]
     """What each reaction adds to the count that each cap limits."""
+    changes: Int[np.ndarray, "jump type"]
+    """What each reaction that happens within the caps adds to the counts."""
 
     @functools.cached_property
     def matrix(self) -> Any:
@@ -275,9 +277,10 @@ class Lattice:
         check_rates(model, counts, rates)
 
         levels, moves = counts @ self.gauges, self.changes @ self.gauges
-        blocked = np.zeros_like(levels)
-        for rate, move in zip(rates.T, moves, strict=True):
-            past = levels + move > caps  # A jump that passes several caps is shared among them.
-            blocked += past * (rate / np.maximum(past.sum(1), 1))[:, None]
+        blocked, edge = np.zeros_like(levels), (levels + moves.max(0) > caps).any(1)
+        for rate, move in zip(rates[edge].T, moves, strict=True):
+            past = levels[edge] + move > caps  # A jump that passes several caps is shared out.
+            blocked[edge] += past * (rate / np.maximum(past.sum(1), 1))[:, None]
         drift = np.where(blocked > 0, rates @ moves, 0)
-        return Chain(counts, rates, targets, start[kept] * 1.0, blocked, drift, moves)
+        changes = self.changes[(targets >= 0).any(0)]
+        return Chain(counts, rates, targets, start[kept] * 1.0, blocked, drift, moves, changes)

@@ -14,7 +14,7 @@ from jaxgame.models._jump import JumpModel, checked_counts
 from jaxgame.models._model import Model
 from jaxgame.stochastic._run_arguments import checked_atol, checked_rtol, concrete, times
 from jaxgame.stochastic.exact._caps import converge
-from jaxgame.stochastic.exact._elimination import Elimination, within
+from jaxgame.stochastic.exact._elimination import Elimination, Stay
 from jaxgame.stochastic.exact._first_passage import stages
 from jaxgame.stochastic.exact._markov_chain import (
     MAX_STATES,
@@ -122,6 +122,9 @@ def distribution(
 ) -> Distribution:
     """The exact distribution of the counts at a time, or at several.
 
+    A long time, or a very fast reaction, costs little more than the time that the population takes
+    to settle.
+
     Args:
         model: A model that counts individuals.
         x0: The counts at time 0.
@@ -209,7 +212,7 @@ def quasi_stationary(
                 "quasi-stationary distribution. `jg.stationary` gives the long-run one."
             )
         p = np.zeros(len(alive))
-        factors = within(chain.matrix, alive, lattice.max_states)
+        factors = Stay(chain, alive, lattice.max_states).factors()
         p[alive], lifetime, settled = _slowest_mode(factors, chain.start[alive] + _TRACE)
         # Low caps can part the lifetimes of two equal types, so only the last chain must settle.
         means, variances = moments(chain.counts, p)
