@@ -9,10 +9,11 @@ a peak of the distribution, and the *truncation error* is what the caps leave in
 - `_far_modes` tells it which modes outside the caps must be held. `_drift` finds them, and
   `_action` weighs them.
 - `_elimination` gives the mean time spent in each state before the chain leaves a set, by Gaussian
-  elimination without subtraction. Most other answers are sums of those times.
+  elimination without subtraction. Most other answers are sums of those times. `_dissection` orders
+  the states for it, in *fronts* that are eliminated together.
 - `_first_passage` gets fixation from it, with derivatives by a complex step.
 - `_master` has the public `distribution`, by `_uniformisation` on a finite state projection, and
-  `quasi_stationary`, by inverse iteration.
+  `quasi_stationary`, by inverse iteration. For long times, `_long_steps` takes implicit steps.
 - `_birth_death` has the closed forms for a *line*: two types with a fixed total.
 - `_rare_mutation` reduces a population of fixed size to a chain among its pure states.
 """

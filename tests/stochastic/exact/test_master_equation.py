@@ -11,6 +11,7 @@ from reference import REFERENCE, assert_reference
 from scipy import linalg, sparse, stats
 
 import jaxgame as jg
+from jaxgame.stochastic.exact._dissection import banded, batches
 from jaxgame.stochastic.exact._elimination import Elimination
 
 A = [[1, 0.75], [1.25, 0.5]]
@@ -145,7 +146,8 @@ def test_elimination_against_a_dense_solve(seed, n):
     rates = rng.random((n, n)) * (rng.random((n, n)) < 3 / n) * (1 - np.eye(n))
     leaving, start = rng.random(n) + 0.01, rng.random(n)
     expected = np.linalg.solve((np.diag(rates.sum(1) + leaving) - rates).T, start)
-    spent = Elimination(sparse.csr_array(rates), leaving, 1000).time_spent(start)
+    matrix = sparse.csr_array(rates)
+    spent = Elimination(matrix, leaving, batches(matrix, banded(matrix), 1000)).time_spent(start)
     np.testing.assert_allclose(spent, expected, rtol=1e-10)
 
 
@@ -315,7 +317,7 @@ def test_one_bad_point_harms_no_other():
         (lambda: jg.fixation(SMALL, [3, 3], method="gillespie"), "runs"),
         (lambda: jax.jit(lambda m: jg.fixation(m, [3, 3]).probability)(SMALL), "jg.sweep"),
         (lambda: jg.distribution(SMALL, [3, 3], [2, 1]), "ascending"),
-        (lambda: jg.distribution(SMALL, [80, 80], 1e12), "steps over"),
+        (lambda: jg.distribution(SMALL, [80, 80], 1e12, max_states=12_000), "steps over"),
         (lambda: jg.stationary(SMALL, [3, 3]), "dies out"),
         (lambda: jg.quasi_stationary(jg.Moran(A, 20, 1), [5, 15], until="extinction"), "never"),
     ],
