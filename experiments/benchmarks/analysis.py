@@ -1,6 +1,7 @@
 """The main job, the measures beside `FinalState`, a bifurcation diagram, and thresholds.
 
     python -m experiments.benchmarks.analysis
+    python -m experiments.benchmarks.analysis wide    # only the table of random communities
 
 Every row comes from a new process with no cache of compiled code.
 """
@@ -20,6 +21,8 @@ import numpy as np
 from experiments.benchmarks._memory import peak_bytes
 
 PAYOFF, SIDE, GAMES, PEER_GAMES = [[0.8, 10], [1, 9]], 1024, 10_000, 500
+# The sizes of random communities, and the runs along the flow that `Stability` makes in each.
+SPECIES, RUNS = (8, 10, 16, 30, 100, 300, 1000), 32
 
 
 def timed(function):
@@ -141,9 +144,96 @@ def peer_thresholds():
     return seconds, seconds, *errors(*map(np.array, zip(*found, strict=True)))
 
 
+def communities(n):
+    """Random Lotka-Volterra matrices, after Bunin (2017), with one stable equilibrium as a rule."""
+    count = max(2, min(32, 1600 // n))
+    matrices = 4 / n + 0.8 * np.random.default_rng(0).normal(size=(count, n, n)) / n**0.5
+    matrices[:, range(n), range(n)] = 1
+    return matrices
+
+
+def distance_from_rest(matrices, states):
+    """The worst failure of x >= 0, 1 - Ax <= 0, and that one of the two is zero."""
+    return np.abs(np.minimum(states, np.einsum("kij,kj->ki", matrices, states) - 1)).max()
+
+
+def our_communities(n):
+    """Seconds to compile, ms a community, how many have a stable equilibrium, its error, and GB."""
+    import xarray  # noqa: F401
+
+    import jaxgame as jg
+
+    warnings.simplefilter("ignore")
+    matrices, measure = communities(n), jg.Stability(faces="uninvadable")
+    model, axes, sweep = jg.LotkaVolterra(1, matrices[0]), {"interaction": matrices}, jg.sweep
+
+    def run():
+        return sweep(model, axes, measure=measure, threads=1, progress=False)
+
+    cold, (warm, ds) = timed(run)[0], timed(run)
+    stable = ds.stable_equilibria.values > 0
+    error = distance_from_rest(matrices[stable], ds.equilibrium_x.values[stable, 0])
+    return cold - warm, 1e3 * warm / len(matrices), stable.sum(), error, peak_bytes() / 1e9
+
+
+def peer_communities(n):
+    """As many runs as our two rounds make, by `solve_ivp`; then the exact state and its spectrum.
+
+    A few runs are timed and scaled up. The spectrum is counted once, as for a single equilibrium.
+    """
+    from scipy.integrate import solve_ivp
+
+    def survivors(matrix, start):
+        run = solve_ivp(lambda t, x: x * (1 - matrix @ x), (0, 200), start, rtol=1e-3, atol=1e-9)
+        return run.y[:, -1] > 1e-3
+
+    def equilibrium(matrix, present):
+        for _ in range(50):  # Slow species have not yet shown whether they stay.
+            x = np.zeros(n)
+            x[present] = np.linalg.solve(matrix[np.ix_(present, present)], np.ones(present.sum()))
+            wrong = np.where(present, x < 0, matrix @ x < 1)
+            if not wrong.any():
+                break
+            present = present ^ wrong
+        jacobian = -(x[:, None] * matrix)[np.ix_(present, present)]
+        return x, not wrong.any() and np.linalg.eigvals(jacobian).real.max() < 0
+
+    matrices, starts = communities(n), np.random.default_rng(1).uniform(0.01, 1, (2, n))
+    running, ends = timed(lambda: [[survivors(a, x) for x in starts] for a in matrices])
+    pairs = list(zip(matrices, ends, strict=True))
+    solving, found = timed(lambda: [equilibrium(a, end[0]) for a, end in pairs])
+    states, stable = map(np.array, zip(*found, strict=True))
+    one, all_runs = (1e3 * (runs * running / 2 + solving) / len(matrices) for runs in (1, RUNS))
+    return one, all_runs, stable.sum(), distance_from_rest(matrices[stable], states[stable])
+
+
+def wide_diagram(n):
+    """Seconds at first and again, and the number of points at which a species comes or goes."""
+    import jaxgame as jg
+
+    model, options = jg.LotkaVolterra(1, communities(n)[0]), {"faces": "uninvadable"}
+    x0 = jg.equilibria(model, starts=16, **options)[0].x
+
+    def run():
+        return jg.bifurcations(model, "r1", (0.5, 1.5), x0=x0, **options)
+
+    cold, (warm, found) = timed(run)[0], timed(run)
+    return cold, warm, sum(point.kind == "transcritical" for point in found.points)
+
+
+def wide():
+    ours = "compiling s | `Stability` ms | stable | error | peak GB"
+    print(f"\n| species | {ours} | SciPy, 1 run, ms | {RUNS} runs, ms | stable | error |")
+    print("|---" * 10 + "|")
+    for n in SPECIES:
+        row = "| {} | {:.1f} | {:.1f} | {} | {:.0e} | {:.2f} | {:.1f} | {:.1f} | {} | {:.0e} |"
+        print(row.format(n, *fresh(our_communities, n), *fresh(peer_communities, n)), flush=True)
+    print("\n| `bifurcations`, species | cold s | warm s | invasions |\n|---|---|---|---|")
+    for n in (30, 100):
+        print("| {} | {:.2f} | {:.2f} | {} |".format(n, *fresh(wide_diagram, n)), flush=True)
+
+
 def main():
-    os.environ["JAXGAME_CACHE"] = ""
-    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     print("| command | seconds |\n|---|---|")
     for line in ("sweep density-game --plot density-game.png", "--help"):
         print(f"| `jaxgame {line}` | {command(*line.split()):.2f} |", flush=True)
@@ -171,4 +261,8 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    os.environ["JAXGAME_CACHE"] = ""
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    if sys.argv[1:] != ["wide"]:
+        main()
+    wide()

@@ -32,4 +32,4 @@ def run(args: argparse.Namespace) -> Report:
         with figure(args.plot) as fig:
             jg.plot.portrait(model, ax=fig.add_subplot(), **drawing)
     data = {"states": list(model.states), "equilibria": [public_fields(p) for p in found]}
-    return Report(str(found), data)
+    return Report(str(found), data | {"searched": found.searched})

@@ -122,6 +122,7 @@ def combined_plan(parts: list[Part], model: Model, x0: Any, settings: Settings) 
         code=",".join(plan.code for plan in plans if plan.code),
         coords=coords,
         random=any(plan.random for plan in plans),
+        attrs={key: text for plan in plans for key, text in plan.attrs.items()},
         log=log,
     )
 

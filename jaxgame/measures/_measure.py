@@ -119,6 +119,8 @@ class Plan:
     """Labels along the variables' own dimensions, for those that have any."""
     random: bool = False
     """Whether its results depend on the draw, through `Batch.tickets` or `Batch.seeds`."""
+    attrs: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """What the dataset must say of how its results came about."""
     log: Log = dataclasses.field(default_factory=Log)
 
 

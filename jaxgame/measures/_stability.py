@@ -7,17 +7,41 @@ from typing import Any, final
 
 import numpy as np
 
+from jaxgame.analysis.equilibria._approach import Approach, Outset
 from jaxgame.analysis.equilibria._census import Census, Finding, ranked
 from jaxgame.analysis.equilibria._face_search import STARTS, FaceSearch, Task
-from jaxgame.analysis.equilibria._faces import Bounds, Face, Faces, as_box, choose_faces, face_names
-from jaxgame.analysis.equilibria._independent_coordinates import coordinates, own_coordinates
+from jaxgame.analysis.equilibria._faces import (
+    Bounds,
+    Face,
+    Faces,
+    as_box,
+    choose_faces,
+    count_faces,
+    face_names,
+    is_searched,
+    is_wide,
+)
+from jaxgame.analysis.equilibria._independent_coordinates import (
+    Coordinates,
+    coordinates,
+    own_coordinates,
+)
 from jaxgame.analysis.equilibria._kinks import may_have_kinks
 from jaxgame.analysis.equilibria._on_switches import SwitchSearch
 from jaxgame.analysis.equilibria._spectrum import RootKind, is_stable_kind, slopes
 from jaxgame.analysis.equilibria._thorough_search import ThoroughSearch
+from jaxgame.analysis.equilibria._uninvadable import (
+    CHEAP_STATES,
+    NOT_ON_SWITCHES,
+    SEARCHED,
+    UninvadableSearch,
+    judged,
+)
 from jaxgame.analysis.equilibria._uniqueness import is_rational, prove
 from jaxgame.analysis.equilibria._verdict import Judge
+from jaxgame.analysis.equilibria._wide_kernels import wide_kernel
 from jaxgame.common._arguments import whole
+from jaxgame.common._code import Code
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
 from jaxgame.lanes._loop import Direct, Kernel, Loop, unpacked
@@ -26,6 +50,7 @@ from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._switches import has_jumps
 from jaxgame.models._tracing import fingerprint
 from jaxgame.models._traits import has_one_root_per_face
 
@@ -55,10 +80,17 @@ class Stability(Measure):
     kind and the point's status are `UNDECIDED`, and the count is a lower bound. A `CENTRE` and a
     `CONTINUUM` are not counted, though runs may stay near them.
 
+    Past 256 faces (eight types) or 32 real states, the faces are not listed. Runs from many starts
+    then seek just the equilibria that nobody can invade, and the count is a lower bound. The
+    dataset has the attribute `search`, which says so. The places are `"found 1"` onward, most
+    stable first, and any beyond them are counted but not kept. The status is `UNDECIDED` if nothing
+    is found, or there are signs that a stable one is missing.
+
     Args:
         bounds: The box to search, as for `equilibria`.
-        faces: Which faces, as for `equilibria`. The default is all, and an error past 256.
-        starts: The starts of Newton's method on a face, for each of its dimensions.
+        faces: Which faces, as for `equilibria`. "uninvadable" asks for that search.
+        starts: The starts of Newton's method on a face, for each of its dimensions; or
+            those of each round of that search.
         extra: The number of extra places. A point that needs more gets the status `TOO_LARGE`.
             The default is 6, and none for a model that declares one equilibrium to a face, as the
             matrix games do.
@@ -93,7 +125,6 @@ class Stability(Measure):
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
         require_autonomous(model)
         coords = coordinates(model)
-        table = choose_faces(coords.space, model.states, self.faces, _MAX_FACES)
         box = as_box(model.states, self.bounds)
         if not has_per_capita(model) and own_coordinates(model).size < coords.size:
             warnings.warn(
@@ -102,6 +133,9 @@ class Stability(Measure):
                 "that total, or use `jg.equilibria`.",
                 stacklevel=2,
             )
+        if is_searched(coords.space, self.faces, _MAX_FACES):
+            return self._plan_of_search(model, coords, box, settings)
+        table = choose_faces(coords.space, model.states, self.faces, _MAX_FACES)
         n, code, declared = len(model.states), fingerprint(model), has_one_root_per_face(model)
         # Stores record the number of places, so it follows from what the model declares. A proof
         # only shortens the search.
@@ -120,31 +154,12 @@ class Stability(Measure):
         example, zero = cast(model), np.zeros(())
         face = Face(table.free[0], table.full[0])
         task = Task(example, face, coords.totals(), box, scale=np.zeros(n), first=zero, starts=zero)
-        find, engine, reason = loop_kernel(search, task, settings, code=code)
-        root, differentiate = (example, np.zeros(n), np.zeros(n)), Direct(unpacked, (slopes,))
-        kernels: dict[Loop, Kernel] = {
-            search: find,
-            differentiate: loop_kernel(differentiate, root, settings, code=code)[0],
-        }
+        run = _Runner(settings, code, whole_arrays=is_wide(coords.space))
+        engine, reason = run.prepare(search, task)
+        run.prepare(Direct(unpacked, (slopes,)), (example, np.zeros(n), np.zeros(n)))
         names = face_names(coords.space, model.states, table)
         names += [f"extra {k + 1}" for k in range(extra)]
-        each: dict[str, Any] = {"dims": ("equilibrium",), "shape": (len(names),)}
-        variables = {
-            "stable_equilibria": Variable(dtype=np.int16, missing=-1),
-            "equilibrium_x": Variable(("equilibrium", "state"), (len(names), n)),
-            "equilibrium_kind": Variable(
-                **each, dtype=np.int8, missing=int(RootKind.NONE), attrs=flag_attributes(RootKind)
-            ),
-            "leading_eigenvalue": Variable(**each),
-            "leading_eigenvalue_imag": Variable(**each),
-        }
-
-        def run(loop: Loop, points: Any) -> Any:
-            """Few sweeps need any loop but the two above, so the rest compile on demand."""
-            if loop not in kernels:
-                kernels[loop] = loop_kernel(loop, point_at(points, 0), settings, code=code)[0]
-            return kernels[loop](points, threads=settings.threads)
-
+        variables = _variables(len(names), n)
         judge = Judge(coords, run, may_have_kinks(model))
         census = Census(
             judge,
@@ -159,6 +174,89 @@ class Stability(Measure):
         )
         fill = functools.partial(_run, census, variables)
         return Plan(variables, fill, engine, reason, coords={"equilibrium": names})
+
+    def _plan_of_search(
+        self, model: Model, coords: Coordinates, box: np.ndarray, settings: Settings
+    ) -> Plan:
+        """The plan that lists no faces."""
+        n, extra = len(model.states), _EXTRA if self.extra is None else self.extra
+        if n <= CHEAP_STATES:  # A round's runs are over sooner than threads could be started.
+            settings = dataclasses.replace(settings, threads=1)
+        run = _Runner(settings, fingerprint(model), whole_arrays=True)
+        outset = Outset(cast(model), coords.totals(), np.zeros(n), np.zeros(()))
+        engine, reason = run.prepare(Approach(coords), outset)
+        search = UninvadableSearch(Judge(coords, run, may_have_kinks(model)), box, self.starts)
+        if count_faces(coords.space) == 1:  # The names are those that its one face has when listed.
+            names = ["interior", *(f"extra {k + 1}" for k in range(extra))]
+        else:
+            names = [f"found {k + 1}" for k in range(extra + 1)]
+        jumps = has_jumps(model)
+        said = {"search": f"{SEARCHED} {NOT_ON_SWITCHES}" if jumps else SEARCHED}
+        variables = _variables(len(names), n, said)
+        fill = functools.partial(_run_search, search, variables, jumps)
+        return Plan(variables, fill, engine, reason, coords={"equilibrium": names}, attrs=said)
+
+
+def _variables(places: int, states: int, said: dict[str, str] | None = None) -> dict[str, Variable]:
+    each: dict[str, Any] = {"dims": ("equilibrium",), "shape": (places,)}
+    return {
+        "stable_equilibria": Variable(dtype=np.int16, missing=-1, attrs=said or {}),
+        "equilibrium_x": Variable(("equilibrium", "state"), (places, states)),
+        "equilibrium_kind": Variable(
+            **each, dtype=np.int8, missing=int(RootKind.NONE), attrs=flag_attributes(RootKind)
+        ),
+        "leading_eigenvalue": Variable(**each),
+        "leading_eigenvalue_imag": Variable(**each),
+    }
+
+
+class _Runner:
+    """Runs the loops of one model. Few sweeps need most of them, so they compile on demand."""
+
+    def __init__(self, settings: Settings, code: Code, *, whole_arrays: bool):
+        self._settings, self._code, self._whole_arrays = settings, code, whole_arrays
+        self._kernels: dict[Loop, Kernel] = {}
+
+    def prepare(self, loop: Loop, example: Any) -> tuple[str, str]:
+        """Compile a loop, and give the name of its engine and why that one runs."""
+        if self._whole_arrays:
+            only_xla = self._settings.engine == "diffrax"
+            kernel, engine, reason = wide_kernel(loop, example, self._code, only_xla=only_xla)
+        else:
+            kernel, engine, reason = loop_kernel(loop, example, self._settings, code=self._code)
+        self._kernels[loop] = kernel
+        return engine, reason
+
+    def __call__(self, loop: Loop, points: Any) -> Any:
+        if loop not in self._kernels:
+            self.prepare(loop, point_at(points, 0))
+        return self._kernels[loop](points, threads=self._settings.threads)
+
+
+def _run_search(
+    search: UninvadableSearch, variables: dict[str, Variable], jumps: bool, batch: Batch
+) -> Results:
+    coords, models = search.judge.coords, cast(batch.model)
+    totals = coords.totals(batch.x0) if coords.laws else np.zeros((len(batch), 0))
+    results = blank(variables, len(batch), Status.OK)
+    for row in range(len(batch)):
+        model = point_at(models, row)
+        outcome = search(model, totals[row])
+        if not outcome.finite:
+            results["status"][row] = Status.NOT_FINITE
+            continue
+        (_, x, kind, leading), _ = ranked(judged(search.judge, model, outcome))
+        results["stable_equilibria"][row] = stable = np.count_nonzero(is_stable_kind(kind))
+        # Unstable ones are missed as a rule, so signs of more matter only if none is stable.
+        in_doubt = outcome.lacks_stable or (outcome.lacks_some and not stable)
+        if in_doubt or jumps or (kind == RootKind.UNDECIDED).any():
+            results["status"][row] = Status.UNDECIDED
+        kept = slice(min(len(kind), results["equilibrium_kind"].shape[1]))
+        results["equilibrium_x"][row, kept] = x[kept]
+        results["equilibrium_kind"][row, kept] = kind[kept]
+        results["leading_eigenvalue"][row, kept] = leading.real[kept]
+        results["leading_eigenvalue_imag"][row, kept] = leading.imag[kept]
+    return results
 
 
 def _run(census: Census, variables: dict[str, Variable], batch: Batch) -> Results:

@@ -175,12 +175,14 @@ def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     for region in neutral:
         good = good & ~region.where
     regions = []
-    if by in (None, "survivors") and "equilibrium_kind" in data:
+    is_search = "search" in data["stable_equilibria"].attrs  # Its places are not faces.
+    if by in (None, "survivors") and "equilibrium_kind" in data and not is_search:
         regions = list(itertools.islice(_by_face(data, good, counts), _MAX_REGIONS + 1))
     if not 0 < len(regions) <= _MAX_REGIONS:
         labels = [_NONE_STABLE, "1 stable equilibrium"]
         labels += [f"{n} stable equilibria" for n in range(2, top)]
         labels.append(f"{top} or more stable equilibria")
+        labels = [f"{label} found" for label in labels] if is_search else labels
         counts = counts.clip(max=top)
         regions = [
             Region(labels[n], _COUNT_COLOURS[n], good & (counts == n))

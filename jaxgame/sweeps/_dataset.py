@@ -106,6 +106,7 @@ def attributes(job: Job) -> dict[str, Any]:
         "seed": job.settings.seed,
         **draws,
         "precision": job.settings.dtype,
+        **job.plan.attrs,
         **engine_attributes(job.plan.log.engines),
         "versions": json.dumps(versions),
     }

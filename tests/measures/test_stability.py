@@ -112,7 +112,7 @@ def test_random_replicator_games_match_linear_algebra(n):
         (GAME, {"starts": 0}, "starts"),
         (GAME, {"extra": 100}, "at most 64"),
         (GAME, {"bounds": {"y": (0, 1)}}, "Unknown state"),
-        (jg.LotkaVolterra(1, np.eye(50)), {}, "faces="),
+        (jg.LotkaVolterra(1, np.eye(50)), {"faces": "all"}, "faces="),
         (jg.ODE(lambda t, x, p: p["r1"] * t - x, "x", {"r1": 1}), {}, "depends on time"),
     ],
 )

@@ -5,7 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network
+from jaxgame.analysis.bifurcations._branch_network import (
+    FollowedBranch,
+    Network,
+    keeps_to_uninvadable,
+)
 from jaxgame.analysis.bifurcations._cycle_branches import CycleNetwork, CyclePath, CycleSpecial
 from jaxgame.analysis.bifurcations._diagram import Bifurcation, Branch, Diagram
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
@@ -62,7 +66,9 @@ def bifurcations(
         cycles: Whether to follow cycles. A list of `jg.cycle` results for this model adds
             their branches to those that are found anyway.
         bounds: Without `x0`, the box in which to look for equilibria, as for `jg.equilibria`.
-        faces: Without `x0`, the faces on which to look, as for `jg.equilibria`.
+        faces: Without `x0`, the faces on which to look, as for `jg.equilibria`. With
+            "uninvadable", branches are followed only while no absent type can invade. That is the
+            default past 1,024 faces, or with `x0` past 32 states.
 
     Returns:
         A `Diagram` with `.branches` and `.points`, which prints as a table.
@@ -116,7 +122,7 @@ def _equilibrium_network(
 ) -> Network:
     """The equilibria that are joined to `x0`, or to any that a search finds."""
     (span,) = map(np.array, setting.spans.values())
-    network = Network(setting)
+    network = Network(setting, uninvadable=keeps_to_uninvadable(setting, x0, faces))
     if x0 is None:
         seeds, network.notes = search(setting, values_to_search(span)[:, None], bounds, faces)
     else:

@@ -15,7 +15,11 @@ from jaxgame.analysis.bifurcations._boundary_curve import (
     BoundaryCurve,
 )
 from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap, Junction
-from jaxgame.analysis.bifurcations._branch_network import FollowedBranch, Network
+from jaxgame.analysis.bifurcations._branch_network import (
+    FollowedBranch,
+    Network,
+    keeps_to_uninvadable,
+)
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
 from jaxgame.analysis.bifurcations._criteria import EQUILIBRIUM_KINDS
 from jaxgame.analysis.bifurcations._multiple_curve import Multiple
@@ -79,7 +83,7 @@ def boundaries(
         kinds: Which curves: any of "hopf", "fold", "transcritical", "pitchfork", "node_focus".
         lines: How many lines to search in each direction, besides the box's sides.
         bounds: Without `x0`, the box in which to look for equilibria, as for `jg.equilibria`.
-        faces: Without `x0`, the faces on which to look, as for `jg.equilibria`.
+        faces: As for `jg.bifurcations`.
 
     Returns:
         A `BoundaryMap` with `.curves` and `.points`, which prints as a table.
@@ -163,7 +167,8 @@ class _Atlas:
                 grid[axis] = [value, *(level for level in grid[axis] if level != value)]
         setting.learn_units(np.array([x for x, _ in seeds]))
         lines = [_Line(axis, level) for axis in (0, 1) for level in grid[1 - axis]]
-        networks = {line: Network(setting.along(line.axis, line.level)) for line in lines}
+        uninvadable = keeps_to_uninvadable(setting, x0, faces)
+        networks = {line: Network(setting.along(*line), uninvadable=uninvadable) for line in lines}
         for _ in range(2):  # The second round takes up seeds that later lines gave to earlier ones.
             for line, network in networks.items():
                 paths, specials = len(network.paths), len(network.specials)

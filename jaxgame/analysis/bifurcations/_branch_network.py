@@ -6,6 +6,9 @@
 
 A branch that runs into an edge seeds the smaller face, and a multiple point seeds every branch that
 leaves it. It ends when no seed is left.
+
+Among many types, each branch crosses several others, and their number grows exponentially. Nearly
+all can be invaded, so a network may be kept to the stretches that cannot.
 """
 
 import collections
@@ -17,7 +20,7 @@ from jaxgame.analysis.bifurcations._around_multiple import as_node, suspects, ze
 from jaxgame.analysis.bifurcations._conditions import Crossing, Fold, Invasion, Pair
 from jaxgame.analysis.bifurcations._corners import AT_CORNER, beyond_corner, is_collision
 from jaxgame.analysis.bifurcations._criteria import is_complex, is_pitchfork
-from jaxgame.analysis.bifurcations._equilibrium_branch import EquilibriumCurve
+from jaxgame.analysis.bifurcations._equilibrium_branch import INVADED, EquilibriumCurve
 from jaxgame.analysis.bifurcations._multiple_points import REACH, MultiplePoint, locate_multiple
 from jaxgame.analysis.bifurcations._multiple_switching import departures
 from jaxgame.analysis.bifurcations._special import Special
@@ -29,9 +32,16 @@ from jaxgame.analysis.continuation._steps import FIRST_STEP, PROBE
 from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE, along_parameter
 from jaxgame.analysis.continuation._walk import walk_both_ways
 from jaxgame.analysis.continuation._zeros import Zero
+from jaxgame.analysis.equilibria._faces import Faces, is_searched
 from jaxgame.common._errors import SolveError
 
 AT_MULTIPLE = "reached a point where several branches meet"
+_ONLY_UNINVADABLE = (
+    "Branches are followed only while no absent type can invade. To follow all, which may be very "
+    "many, give `x0=` and `faces='all'`."
+)
+# From a guess, every branch that it leads to is followed by default up to this many states.
+_MOST_STATES_FOR_ALL = 32
 
 # A periodic model has branches without end. This many take minutes.
 _MOST_BRANCHES = 5000
@@ -72,11 +82,18 @@ class FollowedBranch:
     ends: tuple[str, str]
 
 
+def keeps_to_uninvadable(setting: Setting, x0: np.ndarray | None, faces: Faces | None) -> bool:
+    """Whether a network with these arguments leaves out what can be invaded."""
+    if x0 is not None and faces is None and setting.field.size <= _MOST_STATES_FOR_ALL:
+        return False
+    return is_searched(setting.coords.space, faces)
+
+
 class Network:
     """Follows each seed's branch, and each branch that crosses one already followed."""
 
-    def __init__(self, setting: Setting):
-        self.setting = setting
+    def __init__(self, setting: Setting, *, uninvadable: bool = False):
+        self.setting, self._uninvadable = setting, uninvadable
         self.paths: list[FollowedBranch] = []
         self.specials: list[Special] = []
         self.notes: list[str] = []
@@ -96,7 +113,7 @@ class Network:
                 "The equations jump. Equilibria that rest on a switch, and cycles that cross one, "
                 "are not followed; `jg.equilibria` and `jg.Attractor` find them."
             )
-        singular = []
+        singular, given = [], {id(x) for x, _ in seeds}
         while self._seeds:
             x, value = self._seeds.popleft()
             curve = self._curve(self.setting.pins(x))
@@ -109,7 +126,9 @@ class Network:
             if start is None:
                 continue
             if self.setting.inside(start.data.x) and not self._known(curve, start.u):
-                self._follow(curve, start)
+                # A seed that was given though it can be invaded has its whole branch followed.
+                is_whole = not self._uninvadable or (id(x) in given and start.data.is_invaded)
+                self._follow(curve if is_whole else curve.until_invaded(), start)
         # A singular seed is harmless at an end of the range, or on a branch that was found later.
         lost = [
             (curve, u)
@@ -168,8 +187,13 @@ class Network:
             nodes, last = self._finished(curve, nodes, ends[1])
             backward, first = self._finished(curve, nodes[::-1], ends[0])
             nodes, ends = backward[::-1], (first, last)
+        walked = nodes
+        if curve.ends_if_invaded:
+            nodes, zeros, ends = self._uninvaded_part(curve, nodes, zeros, ends)
+        self._followed[curve.frame.pins].add(walked)
+        if not nodes:
+            return
         self.paths.append(FollowedBranch(curve, nodes, ends))
-        self._followed[curve.frame.pins].add(nodes)
         for zero in zeros:
             if not self._at_multiple(zero.node.data):
                 self._identify(curve, zero, zeros)
@@ -180,6 +204,32 @@ class Network:
                 local = LocalDerivatives.at(self.setting, curve.frame, end.u)
                 if not self._enter_face(local) and not self._at_multiple(local):
                     self._crossing(local)
+
+    def _uninvaded_part(
+        self,
+        curve: EquilibriumCurve,
+        nodes: list[CurvePoint],
+        zeros: list[Zero],
+        ends: tuple[str, str],
+    ) -> tuple[list[CurvePoint], list[Zero], tuple[str, str]]:
+        """A branch without what its walk went on to, past a threshold at either end."""
+        points = [n.data or LocalDerivatives.at(self.setting, curve.frame, n.u) for n in nodes]
+        holds = np.flatnonzero([not point.is_invaded for point in points])
+        if len(holds) < len(nodes):
+            self._gap(_ONLY_UNINVADABLE)
+        # A seed past a threshold is on no known step, though it may lead back to known ones.
+        if not len(holds) or self._known(curve, nodes[holds[len(holds) // 2]].u):
+            return [], [], ends
+        first = INVADED if holds[0] else ends[0]
+        last = INVADED if holds[-1] < len(nodes) - 1 else ends[1]
+        kept = [zero for zero in zeros if not zero.node.data.is_invaded]
+        return nodes[holds[0] : holds[-1] + 1], kept, (first, last)
+
+    def _is_left_out(self, local: LocalDerivatives) -> bool:
+        """Whether the branches that leave a point are not to be followed."""
+        if left_out := self._uninvadable and local.is_invaded:
+            self._gap(_ONLY_UNINVADABLE)
+        return left_out
 
     def _corner(self, curve: EquilibriumCurve, end: CurvePoint, onward: int) -> None:
         """Seed whatever goes on from a corner of the field, and say what happens there."""
@@ -353,7 +403,7 @@ class Network:
         """If the state has reached a smaller face, seed its branch, which finds the crossing."""
         pins = self.setting.pins(local.x, within=_ON_EDGE)
         frame = self.setting.frame(pins)
-        if entered := pins != local.frame.pins:
+        if (entered := pins != local.frame.pins) and not self._is_left_out(local):
             self._seeds.append((frame.state(local.x[frame.free]), local.values[0]))
         return entered
 
@@ -364,16 +414,18 @@ class Network:
         """
         curve = self._curve(crossing.frame.pins)
         local = LocalDerivatives.at(self.setting, crossing.frame, u)
-        kind = "transcritical"
+        kind, left_out = "transcritical", self._is_left_out(local)
         for direction in crossing.directions(u):
             for way in (direction, -direction):
-                if (node := _probe(curve, local, way)) is None:
+                if (node := _probe(curve, local, way, keep_inside=self._uninvadable)) is None:
                     continue
                 moved = (node.u - local.u) / local.u_scale
                 if_straight = norm(moved) * way[PARAMETER] / local.u_scale[PARAMETER]
                 if abs(moved[PARAMETER]) > max(_ROUNDING, _CURVED * abs(if_straight)):
                     kind = "pitchfork"
-                if self.setting.inside(node.data.x):
+                # On a smaller face it is the branch that led here, and it is invaded or known.
+                is_old = self._uninvadable and self.setting.pins(node.data.x) != curve.frame.pins
+                if self.setting.inside(node.data.x) and not (left_out or is_old):
                     self._seeds.append((node.data.x, node.u[PARAMETER]))
         return kind
 
@@ -412,14 +464,22 @@ def _beside(curve: EquilibriumCurve, u: np.ndarray) -> CurvePoint | None:
 
 
 def _probe(
-    curve: EquilibriumCurve, local: LocalDerivatives, direction: np.ndarray
+    curve: EquilibriumCurve, local: LocalDerivatives, direction: np.ndarray, *, keep_inside: bool
 ) -> CurvePoint | None:
-    """A node a short way from a crossing, on the branch with this tangent."""
+    """A node a short way from a crossing, on the branch with this tangent.
+
+    With `keep_inside`, it stops short of any edge that the crossing is not on. That matters where
+    no other way leads to the branch.
+    """
+    edges = curve.setting.pins(local.x, within=_ON_EDGE) if keep_inside else frozenset()
+    held = np.isin(np.arange(len(local.x)), [state for state, _ in edges])
     (low,), (high,), scale = curve.setting.low, curve.setting.high, local.u_scale
     for length in _PROBES:
         guess = local.u + length * direction
         node = curve.solve(guess, direction / scale**2, CurvePoint(local.u, direction))
         if node is None or not low <= node.u[PARAMETER] <= high:
+            continue
+        if keep_inside and not curve.setting.inside(np.where(held, local.x, node.data.x)):
             continue
         if norm((node.u - guess) / scale) < _PROBE_MISS * length:
             return node

@@ -220,7 +220,7 @@ class Crossing(Condition):
 
     def hessian(self, local: LocalDerivatives, w: np.ndarray) -> np.ndarray:
         """The second derivatives of w·f in (y, p)."""
-        return local.in_unknowns(self._slopes(local, w))[:, self.columns]
+        return local.hessian(w)[np.ix_(self.columns, self.columns)]
 
     def equations(self, local: LocalDerivatives, extra: np.ndarray) -> Equations:
         w, extended = extra[self.NULL_VECTOR], local.extended[:, self.columns]

@@ -20,6 +20,7 @@ from jaxgame.analysis.continuation._setting import Frame, Setting
 from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
 
 UNBOUNDED = "the state grows without bound"
+INVADED = "an absent type invades"
 
 # A test's error, as a share of the Jacobian's size: rounding, and a multiple of the node's own
 # error. Less would take noise for bifurcations; more would lose two that lie close together.
@@ -48,7 +49,14 @@ class EquilibriumCurve(SmallCurve):
         """The number of the test that is the largest real part."""
         self.distinct = len(frame.free)
         """How many of the face's eigenvalues differ, along one branch."""
+        self.ends_if_invaded = False
         self._units = setting.units[frame.free]
+
+    def until_invaded(self) -> "EquilibriumCurve":
+        """The curve, ending at the first node past an absent type's threshold."""
+        curve = copy.copy(self)
+        curve.ends_if_invaded = True
+        return curve
 
     def along(self, nodes: list[CurvePoint]) -> "EquilibriumCurve":
         """The curve with tests that allow for the eigenvalues which these nodes all repeat."""
@@ -106,4 +114,9 @@ class EquilibriumCurve(SmallCurve):
         return values, noise
 
     def ending(self, nodes: list[CurvePoint]) -> str | None:
+        if self.ends_if_invaded and nodes[-1].data.is_invaded:
+            # A walk that starts just past a threshold must still be free to go back through it.
+            before, now = (node.data.invasion_rates for node in nodes[-2:])
+            if ((now > 0) & (now > before)).any():
+                return INVADED
         return UNBOUNDED if self.setting.runs_away(self.frame, nodes[-1].u) else None

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxgame.common._cache import cached
 from jaxgame.common._code import code_of, trace
-from jaxgame.common._jaxpr import ClosedJaxpr, jaxpr_as_fun
+from jaxgame.common._jaxpr import ClosedJaxpr, eagerly, jaxpr_as_fun
 from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._flat import flatten, with_vector
 from jaxgame.models._model import Model, field
@@ -24,6 +24,9 @@ from jaxgame.models._tracing import model_jit
 
 # Stacks of states go through in blocks of one size, so that a new mesh compiles nothing.
 _BLOCK = 128
+MOST_STATES_IF_NARROW = 32
+"""Up to so many states, it is quicker to make do with a derivative that is compiled already than to
+compile one that fits the need."""
 
 
 class _Compiled:
@@ -46,22 +49,43 @@ class _Compiled:
 
             return jax.grad(scalar)(z)
 
+        def hessian(x: Array, theta: Array, directions: Array, weights: Array) -> Array:
+            def scalar(x: Array, shifts: Array) -> Array:
+                return weights @ f(x, theta + shifts @ directions)
+
+            # Block by block, so that no column of a state carries a copy of the parameters.
+            at = (x, jnp.zeros(len(directions)))
+            in_states = jax.jacfwd(jax.grad(scalar))(*at)
+            mixed, in_parameters = jax.jacfwd(jax.grad(scalar, (0, 1)), 1)(*at)
+            return jnp.block([[in_states, mixed], [mixed.T, in_parameters]])
+
         def multilinear(x: Array, theta: Array, v: Array) -> Array:
             def first(x: Array) -> Array:
                 return jax.jvp(lambda x: f(x, theta), (x,), (v[0],))[1]
 
             return jnp.stack(jax.jvp(lambda x: jax.jvp(first, (x,), (v[1],))[1], (x,), (v[2],)))
 
+        self.value = jax.jit(f)
         self.linear = jax.jit(linear)
         self.batch = jax.jit(jax.vmap(linear, (0, None, None)))
         self.each = jax.jit(jax.vmap(linear, (0, 0, None)))
         self.pullback = jax.jit(pullback)
+        self.hessian = jax.jit(hessian)
         self.multilinear = jax.jit(multilinear)
 
 
 @cached(32, code_of)
 def _compiled(jaxpr: ClosedJaxpr) -> _Compiled:
     return _Compiled(jaxpr)
+
+
+@functools.lru_cache(8)
+def _directions(size: int, *varied: int) -> Array:
+    """A change of all `size` parameters for each of up to two that vary, kept on the device."""
+    directions = np.zeros((2, size))
+    directions[range(len(varied)), varied] = 1
+    with eagerly():
+        return jnp.asarray(directions)
 
 
 @model_jit
@@ -98,6 +122,12 @@ class Field:
         sides = in_blocks(lambda block: _sides(self.model, block, theta), x, _BLOCK)
         return bool((sides != sides[0]).any())
 
+    def value(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """f alone, at one state."""
+        if self.size <= MOST_STATES_IF_NARROW:
+            return self.linear(x, theta)[0]
+        return np.asarray(self._code.value(x, theta))
+
     def linear(
         self, x: np.ndarray, theta: np.ndarray, varied: Sequence[int] = ()
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,9 +135,7 @@ class Field:
 
         `x` may be a stack, and then so may `theta`.
         """
-        directions = np.zeros((2, theta.shape[-1]))
-        for row, index in enumerate(varied):
-            directions[row, index] = 1
+        directions = _directions(theta.shape[-1], *varied)
         if x.ndim == 1:
             out = np.asarray(self._code.linear(x, theta, directions))
         elif theta.ndim == 2:
@@ -133,6 +161,14 @@ class Field:
         else:
             both[1], direction[: len(along)] = weights, along
         return np.asarray(self._code.pullback(z, direction, both))
+
+    def hessian(
+        self, x: np.ndarray, theta: np.ndarray, varied: Sequence[int], weights: np.ndarray
+    ) -> np.ndarray:
+        """The second derivatives of weights·f, in the states and the parameters that vary."""
+        size = self.size + len(varied)
+        full = self._code.hessian(x, theta, _directions(len(theta), *varied), weights)
+        return np.asarray(full)[:size, :size]
 
     def multilinear(self, x: np.ndarray, theta: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
         """The second or third derivative in x, applied to two or three complex vectors."""

@@ -6,7 +6,11 @@ import functools
 import numpy as np
 import scipy.linalg
 
+from jaxgame.analysis.continuation._compiled_field import MOST_STATES_IF_NARROW
 from jaxgame.analysis.continuation._setting import Frame, Setting
+
+# At a located threshold, the invader's rate is below this share of the fastest.
+_NO_INVASION = 1e-8
 
 
 @dataclasses.dataclass
@@ -91,6 +95,20 @@ class LocalDerivatives:
         shift[self.setting.varied[: len(v) - k]] = v[k:]
         along = np.concatenate([self.frame.basis @ v[:k], shift])
         return self.setting.field.pullback(self.x, self.theta, self.frame.weights(w), along)
+
+    def hessian(self, w: np.ndarray) -> np.ndarray:
+        """The second derivatives of w·f in (y, parameters)."""
+        field, varied = self.setting.field, self.setting.varied
+        if field.size <= MOST_STATES_IF_NARROW:
+            return self.in_unknowns(np.array([self.slope(w, v) for v in np.eye(len(self.u))]))
+        change = scipy.linalg.block_diag(self.frame.basis, np.eye(len(varied)))
+        return change.T @ field.hessian(self.x, self.theta, varied, self.frame.weights(w)) @ change
+
+    @property
+    def is_invaded(self) -> bool:
+        """Whether some absent type grows beyond doubt, as one does not at its own threshold."""
+        size = max(np.abs(self.full.diagonal()).max(), self.parameter_rate)
+        return bool((self.invasion_rates > _NO_INVASION * size).any())
 
     def in_unknowns(self, rows: np.ndarray) -> np.ndarray:
         """Gradients in (x, theta) as gradients in (y, parameters)."""

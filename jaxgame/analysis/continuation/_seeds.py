@@ -15,7 +15,9 @@ from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._request import warn_of_total
 from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.equilibria._all_faces import Survey
-from jaxgame.analysis.equilibria._faces import as_box, choose_faces
+from jaxgame.analysis.equilibria._face_search import STARTS
+from jaxgame.analysis.equilibria._faces import as_box, choose_faces, is_searched
+from jaxgame.analysis.equilibria._uninvadable import SEARCHED
 from jaxgame.common._errors import SolveError
 from jaxgame.models._flat import with_vector
 
@@ -79,15 +81,16 @@ def with_exact_zeros(f: Callable[[Any], Any], y: Any, units: Any, xp: ModuleType
 def search(
     setting: Setting, places: np.ndarray, bounds: Any, faces: Any
 ) -> tuple[list[Seed], list[str]]:
-    """Every equilibrium at each row of parameter values, and a note if some search failed."""
+    """Every equilibrium at each row of parameter values, with notes on what may be missing."""
     warn_of_total(setting.totals, depth=6)
     model, coords, seeds, failures = setting.model, setting.coords, [], []
-    survey = Survey(model, coords, setting.totals, as_box(model.states, bounds))
-    table = choose_faces(coords.space, model.states, faces)
+    searched = is_searched(coords.space, faces)
+    survey = Survey(model, coords, setting.totals, as_box(model.states, bounds), searched=searched)
+    table = None if searched else choose_faces(coords.space, model.states, faces)
     for values in places:
         here = survey.with_values(with_vector(model, setting.theta(values)))
         try:
-            found = here.roots(table)[0]
+            found = (here.uninvadable(STARTS)[1] if table is None else here.roots(table)).roots
         except SolveError as error:
             failures.append(f"The search for equilibria failed at {setting.place(values)}. {error}")
             continue
@@ -97,7 +100,7 @@ def search(
             seeds += [(np.where(np.abs(r.x) <= np.abs(r.error), 0, r.x), values) for r in kept]
     if len(failures) == len(places):
         raise SolveError(failures[0])
-    return seeds, failures[:1]
+    return seeds, [SEARCHED] * searched + failures[:1]
 
 
 def nearest(setting: Setting, x0: np.ndarray, places: np.ndarray) -> Seed:

@@ -142,7 +142,8 @@ class Setting:
             states = from_unit_cube(self.coords.space, places, scale=self.units)
             states[:, state] = edge
             values = self.low + self.width * rng.random((_PROBES, len(self.low)))
-            rates = [self.linear(*probe)[0][state] for probe in zip(states, values, strict=True)]
+            probes = zip(states, self.theta(values), strict=True)
+            rates = [self.field.value(*probe)[state] for probe in probes]
             self._invariant[state, edge] = bool(vanishes_on_edge(np.array(rates)))
         return self._invariant[state, edge]
 

@@ -122,7 +122,7 @@ class Flow:
 
     def rate(self, t: float, z: np.ndarray) -> np.ndarray:
         x = self.chart.states(z)
-        return self.way * self.chart.velocity(x, self.chart.setting.field.linear(x, self._theta)[0])
+        return self.way * self.chart.velocity(x, self.chart.setting.field.value(x, self._theta))
 
     def slope(self, t: float, z: np.ndarray) -> np.ndarray:
         x = self.chart.states(z)

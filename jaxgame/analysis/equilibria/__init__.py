@@ -2,8 +2,9 @@
 
 The state space is cut into faces, and Newton's method runs from many starts inside each. The
 search is written for one face of one model, as a loop that `lanes/` can compile. `jg.equilibria`
-gives each start a lane; `jg.Stability` gives each point of a grid one. docs/stability.md has the
-formulas.
+gives each start a lane; `jg.Stability` gives each point of a grid one. Where the faces
+are too many to list, both seek just the equilibria that nobody can invade. docs/stability.md has
+the formulas.
 
     _equilibria, _result, _jacobian   the public functions and their results
     _faces                    which faces there are, and the arguments `faces` and `bounds`
@@ -11,10 +12,13 @@ formulas.
     _all_faces                searches one model's faces in rounds, until nothing new turns up
     _census                   searches them at many points of a grid
     _doubts                   when either of those must search again
+    _uninvadable              the search that lists no faces, in rounds
+    _wide_kernels             how the loops compile when there are many states
 
   Finding roots:
     _face_search              the loop: when a run has found a root, and when to give it up
     _thorough_search          a slower loop, for tiny shares, steep slopes and rounding's roots
+    _approach                 from any state to a root that nobody can invade, and its face
     _starts                   where their runs begin
     _newton_step              a face's equations, their rounding errors, and one step
     _uniqueness, _rational    a proof from the equations that a face has one root at most
@@ -22,7 +26,7 @@ formulas.
     _ties, _on_switches       where a field's switches meet, and the equilibria there
 
   Judging them:
-    _spectrum                 eigenvalues, and the one rule for "stable"
+    _spectrum                 eigenvalues, invasion rates, and the one rule for "stable"
     _kinks                    whether a root has a Jacobian at all
     _verdict, _nearby_runs    runs from beside a root, where eigenvalues cannot decide
     _steep_limit              the rule for an equilibrium on a switch

@@ -16,15 +16,16 @@ from jaxgame.analysis.equilibria._face_search import (
     Task,
     same_root,
 )
-from jaxgame.analysis.equilibria._faces import Face, dimension
+from jaxgame.analysis.equilibria._faces import Face, dimension, face_order, is_wide
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._kinks import may_have_kinks
 from jaxgame.analysis.equilibria._newton_step import Linearised, linearise, sizes
 from jaxgame.analysis.equilibria._non_isolated import Sheet
 from jaxgame.analysis.equilibria._on_switches import Mixture, Rests, SwitchSearch, is_apart
-from jaxgame.analysis.equilibria._spectrum import Slopes
 from jaxgame.analysis.equilibria._thorough_search import ThoroughSearch
-from jaxgame.analysis.equilibria._verdict import Judge, Stack, Verdicts
+from jaxgame.analysis.equilibria._uninvadable import UninvadableSearch
+from jaxgame.analysis.equilibria._verdict import Judge, Root, Stack
+from jaxgame.analysis.equilibria._wide_kernels import wide_kernel
 from jaxgame.common._errors import SolveError
 from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._loop import Direct, Kernel, Loop
@@ -43,19 +44,9 @@ _MOST_STARTS, _MOST_ROUNDS = 1024, 12
 _MOST_ROOTS = 500
 # Starts go to the kernel this many at a time. Each batch learns the scale from those before it.
 _BATCH = 4096
-# Past this many states, XLA compiles the step sooner than the fused engine, which unrolls it.
+# Past this many states, code for lanes takes longer to compile than it saves on one model.
 _FUSED_STATES = 5
-
-
-class Root(NamedTuple):
-    """One solution on a face."""
-
-    x: Float[np.ndarray, " state"]
-    error: Float[np.ndarray, " state"]
-    singular: bool
-    slopes: Slopes
-    verdict: Verdicts
-    """By its eigenvalues alone."""
+_NEVER_FINITE = "The model gave NaN or infinity at every start. Check its equations."
 
 
 class Found(NamedTuple):
@@ -75,14 +66,23 @@ def _linearise(coords: Coordinates, point: Any) -> Linearised:
 class Survey:
     """The searches of one checked model."""
 
-    def __init__(self, model: Model, coords: Coordinates, totals: np.ndarray, box: np.ndarray):
-        self._code = fingerprint(model)
+    def __init__(
+        self,
+        model: Model,
+        coords: Coordinates,
+        totals: np.ndarray,
+        box: np.ndarray,
+        *,
+        searched: bool = False,
+    ):
+        """`searched` says that it is for `uninvadable`, and not for `roots`."""
+        self._code, self._searched = fingerprint(model), searched
         self._model = cast(model)
         self._coords, self._totals, self._box = coords, totals, box
         # Tracing a line calls one kernel thousands of times, so it is looked up only once.
         self._kernels: dict[Loop, Kernel] = {}
         self.judge = Judge(coords, self._run, may_have_kinks(model))
-        self._switches = SwitchSearch.of(model, self.judge, box)
+        self._switches = None if searched else SwitchSearch.of(model, self.judge, box)
 
     def with_values(self, model: Model) -> "Survey":
         """The searches of the same model with other parameter values."""
@@ -92,8 +92,12 @@ class Survey:
 
     def _run(self, loop: Loop, points: Any) -> Any:
         if loop not in self._kernels:
-            engine = "auto" if len(self._coords.space) <= _FUSED_STATES else "jax"
-            self._kernels[loop] = kernel_for(loop, point_at(points, 0), engine, code=self._code)
+            example, space = point_at(points, 0), self._coords.space
+            if self._searched or len(space) > _FUSED_STATES:
+                lanes = 1 if self._searched or is_wide(space) else None
+                self._kernels[loop] = wide_kernel(loop, example, self._code, lanes=lanes).kernel
+            else:
+                self._kernels[loop] = kernel_for(loop, example, "auto", code=self._code)
         return self._kernels[loop](points, threads=1)
 
     def sheet(self, face: Face, units: np.ndarray, tie: int | None = None) -> Sheet:
@@ -114,9 +118,7 @@ class Survey:
 
     def roots(self, table: Face, starts: int | None = None) -> Found:
         """The distinct equilibria on each face."""
-        starts = starts or (
-            _STARTS if len(self._coords.space) < _MANY_STATES else _STARTS_WITH_MANY_STATES
-        )
+        starts = starts or self._default_starts()
         trusted = has_one_root_per_face(self._model)
         quick = self._rounds(FaceSearch(self._coords, slots=1), table, starts)
         if quick is not None and not self._is_in_doubt(table, quick, trusted):
@@ -130,6 +132,24 @@ class Survey:
         sure = _doubts.index_must_hold(self._coords.space, self._switches is not None)
         missing = sure and self._fails_index_test(table, thorough)
         return thorough._replace(may_lack_some=thorough.may_lack_some or missing)
+
+    def uninvadable(self, starts: int | None = None) -> tuple[Face, Found]:
+        """The faces on which a search finds equilibria that nobody invades, and those roots."""
+        search = UninvadableSearch(self.judge, self._box, starts or self._default_starts())
+        outcome = search(self._model, self._totals)
+        if not outcome.finite:
+            raise SolveError(_NEVER_FINITE)
+        by_face: dict[Any, list[Root]] = {}
+        for face, root in outcome.roots:
+            by_face.setdefault((tuple(face.free), tuple(face.full)), []).append(root)
+        keys = sorted(by_face, key=face_order)
+        table = np.array(keys, bool).reshape(len(keys), 2, len(self._coords.space))
+        roots, lacking = [by_face[key] for key in keys], outcome.lacks_some or outcome.lacks_stable
+        found = Found(roots, outcome.scale, [None] * len(keys), lacking)
+        return Face(table[:, 0], table[:, 1]), found
+
+    def _default_starts(self) -> int:
+        return _STARTS if len(self._coords.space) < _MANY_STATES else _STARTS_WITH_MANY_STATES
 
     def stack(self, x: np.ndarray, error: np.ndarray, scale: np.ndarray) -> Stack:
         """Roots of this model, for its `judge`."""
@@ -191,7 +211,7 @@ class Survey:
             if not counts.any():
                 break
         if not finite:
-            raise SolveError("The model gave NaN or infinity at every start. Check its equations.")
+            raise SolveError(_NEVER_FINITE)
         roots = [self._with_slopes(rows_of(table, k), f, scale) for k, f in enumerate(found)]
         return self._with_switches(table, Found(roots, scale, [None] * len(roots)), starts)
 

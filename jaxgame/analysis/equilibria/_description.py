@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.sparse import csgraph
 
 from jaxgame.analysis.equilibria._all_faces import Survey
 from jaxgame.analysis.equilibria._faces import Face
 from jaxgame.analysis.equilibria._non_isolated import Sheet
 from jaxgame.analysis.equilibria._on_switches import Rests
 from jaxgame.analysis.equilibria._result import NEGLIGIBLE_RATE, Equilibrium, stretches
-from jaxgame.analysis.equilibria._spectrum import RootKind, Tally, is_stable_kind, tally
+from jaxgame.analysis.equilibria._spectrum import (
+    RootKind,
+    Tally,
+    invasion_rates,
+    is_stable_kind,
+    tally,
+)
 from jaxgame.analysis.equilibria._verdict import Verdicts
 
 _VERDICTS = {RootKind.CENTRE: "neutral", RootKind.UNDECIDED: "undecided"}
@@ -125,23 +130,3 @@ def continuum(
 
 def _uninvaded(rates: Float[np.ndarray, "point state"]) -> Bool[np.ndarray, " point"]:
     return (rates <= NEGLIGIBLE_RATE * np.abs(rates).max()).all(1)
-
-
-def invasion_rates(
-    jacobian: Float[np.ndarray, "state state"], free: np.ndarray
-) -> Float[np.ndarray, " state"]:
-    """For each absent type, the leading eigenvalue among the absent types that it cycles with.
-
-    Life stages that feed each other are a strongly connected component of the Jacobian's graph.
-    Any other type is a component by itself, and its rate is the entry on the diagonal.
-    """
-    absent = np.flatnonzero(~free)
-    block = jacobian[np.ix_(absent, absent)]
-    count, labels = csgraph.connected_components(block != 0, connection="strong")
-    rates = np.zeros(len(free))
-    for group in labels == np.arange(count)[:, None]:
-        part = block[np.ix_(group, group)]
-        rates[absent[group]] = (
-            np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
-        )
-    return rates

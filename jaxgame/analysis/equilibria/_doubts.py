@@ -44,8 +44,12 @@ def may_be_false(
 
 def index_test_applies(space: Space, table: Face, box: Float[np.ndarray, "state 2"]) -> bool:
     """Whether the search covers the whole of a space of populations."""
-    everywhere = np.isinf(box).all() and len(table.free) == count_faces(space)
-    return bool(everywhere and Kind.REAL not in kinds(space))
+    return covers_a_population(space, box) and len(table.free) == count_faces(space)
+
+
+def covers_a_population(space: Space, box: Float[np.ndarray, "state 2"]) -> bool:
+    """Whether no state is real, and the box leaves nothing out."""
+    return bool(np.isinf(box).all() and Kind.REAL not in kinds(space))
 
 
 def index_must_hold(space: Space, jumps: bool) -> bool:

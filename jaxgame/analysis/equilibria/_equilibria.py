@@ -7,14 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxgame.analysis.equilibria._all_faces import Root, Survey
+from jaxgame.analysis.equilibria._all_faces import Survey
 from jaxgame.analysis.equilibria._description import continuum, isolated, on_a_switch
-from jaxgame.analysis.equilibria._faces import Bounds, Face, Faces, as_box, choose_faces
+from jaxgame.analysis.equilibria._faces import (
+    Bounds,
+    Face,
+    Faces,
+    as_box,
+    choose_faces,
+    is_searched,
+)
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.analysis.equilibria._non_isolated import Sheet
 from jaxgame.analysis.equilibria._result import Equilibria, Equilibrium
 from jaxgame.analysis.equilibria._spectrum import RootKind
 from jaxgame.analysis.equilibria._starts import NEGLIGIBLE_SCALE
+from jaxgame.analysis.equilibria._uninvadable import NOT_ON_SWITCHES, SEARCHED
+from jaxgame.analysis.equilibria._verdict import Root
 from jaxgame.common._arguments import whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
@@ -24,6 +33,7 @@ from jaxgame.lanes._points import rows_of
 from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._model import Model
 from jaxgame.models._space import bounded_above
+from jaxgame.models._switches import has_jumps
 
 _WORDS = {
     RootKind.STABLE_NODE: "node",
@@ -37,6 +47,14 @@ _WORDS = {
 _INCOMPLETE = (
     "An equilibrium may be missing: the indices of those found do not sum to 1, or the model has "
     "more switches than are searched. Try more `starts=`, or a steep smooth function for each step."
+)
+_NONE_FOUND = (
+    "The search found no equilibrium that nobody can invade. That does not show that there is "
+    "none. Try more `starts=`, or `bounds=` of the model's own size."
+)
+_MORE_EXIST = (
+    "Some equilibria are likely to be missing: the indices of those found do not sum to 1, or the "
+    "last round still found stable ones. More `starts=` may find them."
 )
 # A continuum is reported by its root that lies nearest to about half of each state's scale, in
 # logarithms. The offset keeps those finite.
@@ -68,15 +86,19 @@ def equilibria(
     Newton's method runs from many starts on each face, in rounds, until a round finds nothing
     new. That is a search, not a proof: `bounds` and more `starts` help it.
 
+    Past 1,024 faces (ten types) or 32 real states, the faces are not listed. Runs from many starts
+    then seek just the equilibria that nobody can invade, among which are all the stable ones. Some
+    can be missed, and the result's `searched` is true.
+
     Args:
         model: Any model with a vector field that does not depend on time.
         bounds: The box to search: `(low, high)` for all states, a pair for each, or pairs by
             name. Without it, starts range over many orders of magnitude.
         faces: Which faces: "all", "interior", the largest number of types present, or lists of
-            the types present. The default is all, and an error past 1,024 faces.
+            the types present; or "uninvadable", for that search at any size.
         x0: For a model that conserves a total, a state that has the total wanted.
-        starts: The number of starts on a face in each round. The default is 256, and 64
-            for five states or more.
+        starts: The number of starts in each round, on each face that is listed. The default is
+            256, and 64 for five states or more.
 
     Returns:
         A sequence of `Equilibrium`, smallest faces first, that prints as a table.
@@ -89,6 +111,12 @@ def equilibria(
         ['node', 'saddle', 'saddle', 'node']
         >>> print(found[-1].x.round(4), found[-1].eigenvalues.real.round(4))
         [0.6667 0.6667] [-0.3333 -1.    ]
+
+        Forty such competitors coexist at 1 / (1 + 39 / 2) each:
+
+        >>> found = jg.equilibria(jg.LotkaVolterra(1, 0.5 + 0.5 * np.eye(40)))
+        >>> print(found.searched, len(found), found[0].stable, found[0].x[0].round(5))
+        True 1 True 0.04878
     """
     model = checked(model)
     if is_traced((model, x0, bounds)):
@@ -100,17 +128,25 @@ def equilibria(
     starts = None if starts is None else whole("starts", starts)
     box = as_box(model.states, bounds)
     coords = own_coordinates(model)
-    chosen = choose_faces(coords.space, model.states, faces)
+    searched = is_searched(coords.space, faces)
+    listed = None if searched else choose_faces(coords.space, model.states, faces)
     totals = coords.totals(None if x0 is None else np.asarray(checked_state(model, x0)))
     note = _describe_laws(model.states, coords, totals)
     if note and x0 is None:
         warnings.warn(f"{note} Give `x0=` for another total.", stacklevel=3)
 
-    survey = Survey(model, coords, totals, box)
-    roots, scale, on_switches, may_lack_some = survey.roots(chosen, starts)
-    if may_lack_some:
-        warnings.warn(_INCOMPLETE, stacklevel=3)
-        note = f"{note}\n{_INCOMPLETE}".strip()
+    survey = Survey(model, coords, totals, box, searched=searched)
+    if listed is None:
+        chosen, (roots, scale, on_switches, may_lack_some) = survey.uninvadable(starts)
+        doubt = _NONE_FOUND if not roots else _MORE_EXIST if may_lack_some else ""
+        doubt = f"{doubt} {NOT_ON_SWITCHES}".strip() if has_jumps(model) else doubt
+        note = f"{note}\n{SEARCHED}".strip()
+    else:
+        chosen, (roots, scale, on_switches, may_lack_some) = listed, survey.roots(listed, starts)
+        doubt = _INCOMPLETE if may_lack_some else ""
+    if doubt:
+        warnings.warn(doubt, stacklevel=3)
+        note = f"{note}\n{doubt}".strip()
     found: list[Equilibrium] = []
     continua: list[_Component] = []
     for k in reversed(range(len(roots))):  # Large faces first: their continua hold smaller ones.
@@ -128,7 +164,7 @@ def equilibria(
             here += [on_a_switch(survey, sheet, rows_of(rests, j)) for j in range(len(rests.x))]
         # Rounded, so that noise in one state does not decide an order that the next should.
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
-    return Equilibria(model.states, found, note)
+    return Equilibria(model.states, found, note, searched=searched)
 
 
 def _describe_laws(states: Sequence[str], coords: Coordinates, totals: np.ndarray) -> str:

@@ -178,9 +178,7 @@ class FaceSearch:
     def start(self, point: Task) -> _SearchState:
         x, no = jnp.zeros((self.slots, len(self.coords.space))), jnp.array(False)
         roots = Roots(x=x, error=x, code=jnp.zeros(self.slots), overflow=no, finite=no)
-        first = guess(
-            self.coords.space, point.face, point.box, point.scale, jnp.asarray(point.first)
-        )
+        first = self._guess(point, point.scale, jnp.asarray(point.first))
         return _SearchState(self._begin(first), jnp.zeros(()), jnp.asarray(point.scale), roots)
 
     def done(self, point: Task, state: _SearchState) -> Array:
@@ -227,7 +225,7 @@ class FaceSearch:
         stuck = spent | (new.length <= ROUNDING)
         lost = ~in_range | (new.presses >= _MOST_PRESSES)
         ended = ~rough & (settled | stuck | lost | _homes_in(new, size, state.roots))
-        start = guess(space, face, point.box, scale, number + 1)
+        start = self._guess(point, scale, number + 1)
         if self.slots > 2:  # Room for two roots, and one between them.
             start = between_roots(roots.x, roots.code == REGULAR, face, number, start)
         return _SearchState(
@@ -237,7 +235,10 @@ class FaceSearch:
             roots=roots._replace(finite=roots.finite | finite),
         )
 
-    # The parts that the thorough search replaces.
+    # The parts that other searches replace.
+
+    def _guess(self, point: Task, scale: Any, number: Array) -> Array:
+        return guess(self.coords.space, point.face, point.box, scale, number)
 
     def _begin(self, x: Array) -> NewtonRun:
         return NewtonRun.begin(x)

@@ -24,10 +24,16 @@ from jaxgame.models._space import Kind, Space, blocks, kinds
 Bounds: TypeAlias = Vector | Matrix | Mapping[str, Vector]
 """`(low, high)` for all states, a pair for each, or pairs by name."""
 Faces: TypeAlias = str | int | Sequence[Sequence[str | int]]
-"""The word "all" or "interior", the largest number of types present, or lists of those present."""
+"""The word "all", "interior" or "uninvadable", the largest number of types present, or lists of
+those present."""
 
-# Ten types. Each further one doubles the work, so past this the user must ask.
+# Ten types. Each further one doubles the work, so past this they are listed only on request.
 MAX_FACES = 1024
+# Real states make one face. With more than this many, Newton's method from afar seldom finds a root
+# in it, and runs along the flow do.
+_MOST_REAL_STATES = 32
+# Code for lanes grows with the cube of the states, and past this many is too slow to compile.
+_MOST_IN_LANES = 10
 # Limits on what may be asked for, so that a slip gives an error and does not fill the memory.
 _MOST_IF_ALL, _MOST_BY_NUMBER = 2**20, 2**16
 
@@ -62,6 +68,19 @@ def count_faces(space: Space) -> int:
     return math.prod(counts)
 
 
+def is_wide(space: Space) -> bool:
+    """Whether even one face is best searched a run at a time, with arrays kept whole."""
+    return len(space) > _MOST_IN_LANES
+
+
+def is_searched(space: Space, faces: Faces | None, limit: int = MAX_FACES) -> bool:
+    """Whether `faces=` leaves the faces unlisted, for the search of `_uninvadable`."""
+    if faces is None:
+        wide = len(space) > _MOST_REAL_STATES and bool((kinds(space) == Kind.REAL).all())
+        return wide or count_faces(space) > limit
+    return isinstance(faces, str) and faces == "uninvadable"
+
+
 def choose_faces(
     space: Space, states: Sequence[str], faces: Faces | None, limit: int = MAX_FACES
 ) -> Face:
@@ -72,14 +91,19 @@ def choose_faces(
         most = limit if faces is None else _MOST_IF_ALL
         if count_faces(space) > most:
             raise InputError(
-                f"The model's {n} states make {count_faces(space):.4g} faces, and at most {most} "
-                "are searched. Choose some with `faces=`: 'interior', the largest number of "
+                f"The model's {n} states make over {most} faces, which is too many to list. "
+                "Choose some with `faces=`: 'interior', the largest number of "
                 f"types present (such as 2), or lists of those present, such as [[{states[0]!r}]]."
             )
         supports = [None]
     elif isinstance(faces, str):
+        if faces == "uninvadable":
+            raise InputError(
+                "Under jit, vmap or grad the faces must be listed, and not searched. Give `x0=`, "
+                "or name some with `faces=`."
+            )
         if faces != "interior":
-            raise unknown("choice of `faces`", faces, ("all", "interior"))
+            raise unknown("choice of `faces`", faces, ("all", "interior", "uninvadable"))
         return Face(np.ones((1, n), bool), (kinds(space) == Kind.SIMPLEX)[None])
     elif isinstance(faces, int | np.integer) and not isinstance(faces, bool) and faces >= 0:
         types = np.flatnonzero(kinds(space) != Kind.REAL).tolist()
@@ -93,8 +117,8 @@ def choose_faces(
         supports = [{_index(states, state) for state in face} for face in faces]
     else:
         raise InputError(
-            "`faces` must be 'all', 'interior', a number of types, or lists of the types "
-            f"present, such as [[{states[0]!r}]]; got {faces!r:.80}."
+            "`faces` must be 'all', 'interior', 'uninvadable', a number of types, or lists of the "
+            f"types present, such as [[{states[0]!r}]]; got {faces!r:.80}."
         )
     rows: dict[Any, None] = {}  # A set that keeps its order.
     for support in supports:
@@ -111,9 +135,13 @@ def choose_faces(
             rows[free, tuple(full for flags, full in choice for _ in flags)] = None
     if not rows:
         raise InputError("`faces` names no face. A simplex needs at least one type present.")
-    ordered = sorted(rows, key=lambda r: (sum(r[0]), [not f for f in r[0]]))
-    table = np.array(ordered, bool)
+    table = np.array(sorted(rows, key=face_order), bool)
     return Face(table[:, 0], table[:, 1])
+
+
+def face_order(face: Sequence[Sequence[bool]]) -> tuple[int, list[bool]]:
+    """A key for sorting (free, full): small faces first, and then those with the first types."""
+    return sum(face[0]), [not flag for flag in face[0]]
 
 
 def dimension(space: Space, face: Face) -> Int[np.ndarray, "*face"]:

@@ -5,6 +5,7 @@ samples of the field, which a singular value decomposition finds.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -32,6 +33,12 @@ _DEPENDENT = 1e-9
 _SPREAD_OF_SIZES = 3
 # Parameters are drawn from a range of this width, from 0 if their limits allow.
 _SPREAD_OF_PARAMETERS = 2
+# Each sample has its own parameter values, unless that makes more numbers than this. Then so many
+# sets of values share the samples, each with enough of them to rule out any false law alone.
+_MOST_DRAWN, _SETS_OF_VALUES = 2**18, 4
+# Squared singular values are much cheaper, but good only down to this part of the largest.
+_NULL_IF_SQUARED = 1e-12
+_SPACES_KEPT = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +116,11 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
     count = 4 * n + 16  # Well over n, since some samples may not be finite.
     states = sample_states(space, count, rng)
     limits = ranges(model)
-    values = {}
-    for name, value in parameters(model).items():
-        shape = (count, *value.shape)
+    own, values = parameters(model), {}
+    is_large = count * sum(value.size for value in own.values()) > _MOST_DRAWN
+    sets = 1 if at_these_values else _SETS_OF_VALUES if is_large else count
+    for name, value in own.items():
+        shape = (sets, *value.shape)
         if at_these_values:
             values[name] = np.broadcast_to(value, shape)
         else:
@@ -121,10 +130,10 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
             )
     example = with_whole(model, {name: value[0] for name, value in values.items()})
     with eagerly():
-        samples = _sample_field(example, values, states)
+        samples = _sample_field(example, values, states.reshape(sets, -1, n))
     if is_traced(samples):  # The model closes over a traced value.
         return Coordinates(space)
-    samples = np.asarray(samples)
+    samples = np.asarray(samples).reshape(count, n)
     samples = samples[np.isfinite(samples).all(1)]
     if len(samples) < 2 * n:  # Too few to tell a law from a coincidence.
         return Coordinates(space)
@@ -138,6 +147,9 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
     units = np.abs(samples).mean(0)
     samples = samples / units
     samples /= np.maximum(np.abs(samples).max(1, keepdims=True), np.finfo(float).tiny)
+    squares = np.linalg.eigvalsh(samples.T @ samples)
+    if (squares < _NULL_IF_SQUARED * squares[-1]).sum() <= simplices[:, moving].any(1).sum():
+        return Coordinates(space)  # The simplices' own sums are all that there can be.
     _, singular, directions = np.linalg.svd(samples, full_matrices=False)
     null = _echelon(directions[singular < _NULL * singular[0]], list(range(len(moving))))[0]
     laws: list[np.ndarray] = []
@@ -158,7 +170,12 @@ def own_coordinates(model: Model) -> Coordinates:
 
 @model_jit
 def _sample_field(model: Model, values: dict[str, Any], states: Any) -> Any:
-    return eqx.filter_vmap(lambda v, x: field(with_whole(model, v), 0.0, x))(values, states)
+    """`states` has the axes (set of values, sample, state)."""
+
+    def of_set(own: dict[str, Any], some: Array) -> Array:
+        return eqx.filter_vmap(lambda x: field(with_whole(model, own), 0.0, x))(some)
+
+    return eqx.filter_vmap(of_set)(values, states)
 
 
 def sample_states(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -170,10 +187,19 @@ def sample_states(space: Space, count: int, rng: np.random.Generator) -> np.ndar
     return x
 
 
+@functools.lru_cache(_SPACES_KEPT)
+def sums_of(space: Space, *wanted: Kind) -> Float[np.ndarray, "block state"]:
+    """A row for each block of these kinds, with 1 for its states. It is read-only."""
+    parts = [part for kind, part in blocks(space) if kind in wanted]
+    rows = np.zeros((len(parts), len(space)))
+    for row, part in zip(rows, parts, strict=True):
+        row[part] = 1
+    rows.flags.writeable = False
+    return rows
+
+
 def _simplex_sums(space: Space) -> np.ndarray:
-    eye = np.eye(len(space))
-    rows = [eye[part].sum(0) for kind, part in blocks(space) if kind == Kind.SIMPLEX]
-    return np.reshape(rows, (-1, len(space)))
+    return sums_of(space, Kind.SIMPLEX)
 
 
 def _echelon(rows: np.ndarray, order: list[int]) -> tuple[np.ndarray, list[int]]:

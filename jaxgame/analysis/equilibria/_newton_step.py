@@ -6,6 +6,7 @@ tolerance is relative to the size of the terms in an equation, so units do not m
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxtyping import Bool, Float
 
 from jaxgame.analysis.equilibria._faces import Face
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
+from jaxgame.lanes._loop import choose
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._space import SUMMED, Kind, Space, blocks, bounded_above, kinds
 
@@ -52,6 +54,10 @@ _LEAST_ROUGH_PIVOT = 0.2
 _WEIGHT_OF_TOTALS = 1e4
 # With more states, the elimination stays a loop, so that XLA compiles its body once.
 _MOST_UNROLLED = 4
+# Up to so many blocks each get their own code, which needs no gathering of states.
+_MOST_BLOCKS_APART = 10
+# With more than this, LAPACK factors the matrix, and elimination is left for one that is singular.
+_MOST_ELIMINATED = 24
 # A step that would cross an edge is reflected in it, but keeps between these parts of the old
 # distance. So a run can fall by four orders of magnitude in a step, and never lands on the edge.
 LEAST_KEPT, _MOST_KEPT = 1e-4, 0.1
@@ -70,13 +76,32 @@ class Linearised(NamedTuple):
     """Whether the whole field is small, with the rates that the equations leave out."""
 
 
-def merged_blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
+def _merged_blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
     """The space's blocks, with neighbours joined where they have no upper edge."""
     for kind, group in itertools.groupby(blocks(space), lambda block: block[0]):
         parts = [part for _, part in group]
         if kind in (Kind.REAL, Kind.NONNEGATIVE):
             parts = [slice(parts[0].start, parts[-1].stop)]
         yield from ((kind, part) for part in parts)
+
+
+def by_block(space: Space, function: Callable[..., Array], *arrays: Any) -> Array:
+    """`function(kind, *parts)` for each block's rows of the arrays, joined in the states' order.
+
+    Many blocks of one kind and size go through `vmap`, so that the code does not grow with them.
+    """
+    merged = list(_merged_blocks(space))
+    if len(merged) <= _MOST_BLOCKS_APART:
+        return jnp.concatenate([function(k, *(a[part] for a in arrays)) for k, part in merged])
+    alike: dict[tuple[Kind, int], list[range]] = {}
+    for kind, part in merged:
+        alike.setdefault((kind, part.stop - part.start), []).append(range(len(space))[part])
+    results = []
+    for (kind, _), states in alike.items():
+        parts = (jnp.asarray(a)[np.array(states)] for a in arrays)
+        results.append(jax.lax.collapse(jax.vmap(partial(function, kind))(*parts), 0, 2))
+    order = np.concatenate([np.ravel(states) for states in alike.values()])
+    return jnp.concatenate(results)[order.argsort()]
 
 
 def uneven(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
@@ -177,22 +202,25 @@ def linearise(
     hidden = _finite(jnp.abs(matrix)) @ (bounded * 1.0) if bounded.any() else 0
     at_rest = jnp.all(jnp.abs(growth) <= _AT_REST * terms + _AT_REST_IN_A_MEAN * hidden)
 
-    rows = []  # Each is the size of the terms, the residual, and then its derivatives.
-    for name, part in merged_blocks(coords.space):
-        inside = free[part]
-        row = jnp.concatenate([growth[part, None], matrix[part]], axis=1)
-        row, scale = jnp.where(inside[:, None], row, 0), jnp.where(inside, terms[part], 0)
+    def equations(name: Kind, states: Any, inside: Array, full: Array, *parts: Array) -> Array:
+        """Each row is the size of the terms, the residual, and then its derivatives."""
+        shares, own_terms, own_growth, slopes = parts
+        row = jnp.concatenate([own_growth[:, None], slopes], axis=1)
+        row, scale = jnp.where(inside[:, None], row, 0), jnp.where(inside, own_terms, 0)
         if name in SUMMED:
             # Differences of rates leave out the mean, and the commonest type's row holds the sum.
-            commonest = inside & (x[part] == jnp.max(x[part])) & face.full[part]
+            commonest = inside & (shares == jnp.max(shares)) & full
             first = commonest & (jnp.cumsum(commonest * 1.0) == 1)
             pivot = (first & per_capita) * 1.0
-            member = free * np.eye(len(kind))[part].sum(0)
+            member = free * ((every >= states[0]) & (every <= states[-1])).astype(float)
             total = jnp.concatenate([(member @ x - 1)[None], member])
             relative = jnp.where(inside[:, None], row - pivot @ row, 0)
             row = jnp.where(first[:, None], total, relative)
             scale = jnp.where(first, 1, scale + inside * (pivot @ scale))
-        rows.append(jnp.concatenate([scale[:, None], row], axis=1))
+        return jnp.concatenate([scale[:, None], row], axis=1)
+
+    every = np.arange(len(kind))
+    rows = [by_block(coords.space, equations, every, *face, x, terms, growth, matrix)]
     if coords.laws:
         weights = coords.weights
         columns = [np.abs(weights) @ size, weights @ x - totals]
@@ -220,9 +248,32 @@ def solve(
     weight = np.where(np.arange(m) < n, 1, _WEIGHT_OF_TOTALS) / jnp.where(terms > _TINY, terms, 1)
     sides = jnp.stack([-system.residual, system.noise * uneven((m,))], axis=1)
     table = jnp.concatenate([system.matrix, sides], axis=1) * weight[:, None]
-    least = jnp.where(rough, _LEAST_ROUGH_PIVOT, _LEAST_PIVOT) * jnp.max(
-        jnp.abs(table[:n, :n]), axis=0
-    )
+    largest = jnp.max(jnp.abs(table[:n, :n]), axis=0)
+    if n <= _MOST_ELIMINATED:
+        return _eliminated(table, jnp.where(rough, _LEAST_ROUGH_PIVOT, _LEAST_PIVOT) * largest, n)
+    # Among so many pivots some are always small, so no step is rough.
+    step, shift, determined, is_regular = _factored(table, _LEAST_PIVOT * largest)
+    # A loop of no turns costs nothing even under `vmap`, where `cond` would take both branches.
+    slowly = _eliminated(table, _LEAST_PIVOT * largest, jnp.where(is_regular, 0, n))
+    return choose(is_regular, (step, shift, determined), slowly)
+
+
+def _factored(table: Array, least: Array) -> tuple[Array, Array, Array, Array]:
+    """As `_eliminated`, by LAPACK; and whether it holds, which it does if no pivot is missing."""
+    n = len(least)
+    # A state that is not free has an empty row and an empty column. A 1 there keeps it still.
+    idle = jnp.all(table[:n] == 0, axis=1) & jnp.all(table[:, :n] == 0, axis=0)
+    packed, _, order = jax.lax.linalg.lu(table[:, :n] + jnp.eye(len(table), n) * idle)
+    substitute = partial(jax.lax.linalg.triangular_solve, packed[:n], left_side=True)
+    sides = substitute(substitute(table[order[:n], n:], lower=True, unit_diagonal=True))
+    is_regular = jnp.all(jnp.abs(jnp.diagonal(packed)) > least)
+    # There is nothing to gain from eliminating NaN.
+    return sides[:, 0], sides[:, 1], ~idle, is_regular | ~jnp.all(jnp.isfinite(table))
+
+
+def _eliminated(table: Array, least: Array, turns: int | Array) -> tuple[Array, Array, Array]:
+    """Both solutions of a table with two right-hand sides, and which unknowns had a pivot."""
+    m, n = len(table), len(least)
 
     def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # Lanes cannot swap rows cheaply, so `owner` notes which unknown each row was the pivot of.
@@ -241,7 +292,7 @@ def solve(
         for k in range(n):
             carry = eliminate(k, carry)
     else:
-        carry = jax.lax.fori_loop(0, n, eliminate, carry)
+        carry = jax.lax.fori_loop(0, turns, eliminate, carry)
     table, owner = carry
     owns = owner == np.arange(n)[:, None]
     step, shift = (jnp.sum(jnp.where(owns, table[:, n + k], 0), axis=1) for k in range(2))
@@ -250,14 +301,22 @@ def solve(
 
 def approach(space: Space, face: Face, x: Array, step: Array) -> Array:
     """For each edge, the part of its distance from it that a step covers; negative is away."""
-    parts = []
-    for kind, part in merged_blocks(space):
+
+    def covered(kind: Kind, free: Array, full: Array, x: Array, step: Array) -> Array:
+        """Two columns: for each state's own edge, and for its block's ceiling."""
+        own = ceiling = jnp.zeros_like(step)
         if kind != Kind.REAL:
-            parts.append(-step[part] / jnp.where(face.free[part], x[part], 1))
+            own = -step / jnp.where(free, x, 1)
         if kind in (Kind.UNIT, Kind.SHARES):
-            room = jnp.where(face.full[part.start], jnp.inf, 1 - jnp.sum(x[part]))
-            parts.append((jnp.sum(step[part]) / jnp.maximum(room, _TINY))[None])
-    return jnp.concatenate(parts) if parts else jnp.zeros(1)
+            room = jnp.where(full[0], jnp.inf, 1 - jnp.sum(x))
+            ceiling += jnp.sum(step) / jnp.maximum(room, _TINY)
+        return jnp.stack([own, ceiling], axis=1)
+
+    table, kind = by_block(space, covered, *face, x, step), kinds(space)
+    # A block with a ceiling has one entry for it.
+    has_ceiling = [part.start for k, part in blocks(space) if k in (Kind.UNIT, Kind.SHARES)]
+    edges = np.append(2 * np.flatnonzero(kind != Kind.REAL), 2 * np.array(has_ceiling, int) + 1)
+    return table.ravel()[edges] if len(edges) else jnp.zeros(1)
 
 
 def _short_of_zero(old: Array, new: Array, kept: float | Array = LEAST_KEPT) -> Array:
@@ -268,20 +327,19 @@ def advance(
     space: Space, face: Face, x: Array, step: Array, kept: float | Array = LEAST_KEPT
 ) -> Array:
     """Take the step, but stop short of any edge: each type keeps at least the part `kept`."""
-    parts, size = [], sizes(space, x)
-    for kind, part in merged_blocks(space):
-        old, new = x[part], x[part] + step[part]
+
+    def moved(kind: Kind, full: Array, size: Array, old: Array, step: Array) -> Array:
+        new = old + step
         if kind == Kind.REAL:
-            least = _ROUNDED_TO_ZERO * size[part] + _LEAST_REAL
-            parts.append(jnp.where(jnp.abs(new) < least, 0, new))
-            continue
+            return jnp.where(jnp.abs(new) < _ROUNDED_TO_ZERO * size + _LEAST_REAL, 0, new)
         new = _short_of_zero(old, new, kept)
-        if kind != Kind.NONNEGATIVE:
-            # The room left is treated likewise. A small sum is kept as it is, since 1 - (1 - sum)
-            # would lose its digits.
-            total = jnp.sum(new)
-            most = 1 - _short_of_zero(1 - jnp.sum(old), 1 - total)
-            target = jnp.where(face.full[part.start], 1, jnp.where(total < 0.5, total, most))
-            new = new / jnp.where(total > 0, total, 1) * target
-        parts.append(new)
-    return jnp.concatenate(parts)
+        if kind == Kind.NONNEGATIVE:
+            return new
+        # The room left is treated likewise. A small sum is kept as it is, since 1 - (1 - sum)
+        # would lose its digits.
+        total = jnp.sum(new)
+        most = 1 - _short_of_zero(1 - jnp.sum(old), 1 - total)
+        target = jnp.where(full[0], 1, jnp.where(total < 0.5, total, most))
+        return new / jnp.where(total > 0, total, 1) * target
+
+    return by_block(space, moved, face.full, sizes(space, x), x, step)

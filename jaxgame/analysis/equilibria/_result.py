@@ -14,6 +14,8 @@ NEGLIGIBLE_RATE = 1e-9
 # A line's ends are found to about 1e-5, so a state below this part of its largest prints as 0.
 _NEGLIGIBLE_AT_AN_END = 1e-4
 _MOST_LISTED = 5
+# A table of more states than this shows how many are not 0, and the first few.
+_MOST_COLUMNS = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,14 +81,26 @@ def stretches(marked: Bool[np.ndarray, " point"]) -> list[slice]:
 class Equilibria(Sequence[Equilibrium]):
     """A sequence of `Equilibrium` that prints as a table.
 
+    Attributes:
+        searched: Whether it holds just those that a search found and that nobody can invade. If
+            not, the faces were listed and each was gone through.
+
     Examples:
         >>> found = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))
         >>> len(found), [point.x.round(4).tolist() for point in found if point.stable]
         (4, [[0.6667, 0.6667]])
     """
 
-    def __init__(self, states: Sequence[str], found: Sequence[Equilibrium], note: str = ""):
+    def __init__(
+        self,
+        states: Sequence[str],
+        found: Sequence[Equilibrium],
+        note: str = "",
+        *,
+        searched: bool = False,
+    ):
         self._states, self._found, self._note = tuple(states), tuple(found), note
+        self.searched = searched
 
     @overload
     def __getitem__(self, index: int) -> Equilibrium: ...
@@ -101,6 +115,7 @@ class Equilibria(Sequence[Equilibrium]):
     def __repr__(self) -> str:
         rows = []
         notes = [self._note] if self._note else []
+        is_wide = len(self._states) > _MOST_COLUMNS
         for point in self:
             values = [
                 f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real + 0:.4g}"
@@ -114,10 +129,13 @@ class Equilibria(Sequence[Equilibrium]):
                 for state, x, rate in zip(self._states, point.x, point.invasion_rates, strict=True)
                 if rate > least
             ]
-            rows.append([*point.x, label(point), _listed(values), _listed(invaders)])
+            present = f"{np.count_nonzero(point.x)} of {len(point.x)}"
+            state = [present, *point.x[:_MOST_LISTED], "..."] if is_wide else point.x
+            rows.append([*state, label(point), _listed(values), _listed(invaders)])
             if point.kind in ("line", "surface"):
                 notes += _continuum_notes(point)
-        head = [*self._states, "kind", "eigenvalues", "invaded by"]
+        names = ["present", *self._states[:_MOST_LISTED], "..."] if is_wide else self._states
+        head = [*names, "kind", "eigenvalues", "invaded by"]
         return "\n".join([table(head, rows) if rows else "No equilibria found.", *notes])
 
 
@@ -127,7 +145,8 @@ def _continuum_notes(continuum: Equilibrium) -> list[str]:
     points = np.where(np.abs(points) < _NEGLIGIBLE_AT_AN_END * np.abs(points).max(0), 0, points)
 
     def span(first: np.ndarray, last: np.ndarray) -> str:
-        start, end = (", ".join(f"{x:.4g}" for x in state) for state in (first, last))
+        join = _listed if len(first) > _MOST_COLUMNS else ", ".join
+        start, end = (join([f"{x:.4g}" for x in state]) for state in (first, last))
         return f"from ({start}) to ({end})"
 
     in_part = holds.any() and not holds.all()

@@ -181,6 +181,30 @@ def tally(coords: Coordinates, free: Bool[np.ndarray, " state"], found: Slopes) 
     return Tally(*(sort.sum(0) for sort in sorts))
 
 
+def invasion_rates(
+    jacobian: Float[np.ndarray, "state state"], free: np.ndarray
+) -> Float[np.ndarray, " state"]:
+    """For each absent type, the leading eigenvalue among the absent types that it cycles with.
+
+    Life stages that feed each other are a strongly connected component of the Jacobian's graph.
+    Any other type is a component by itself, and its rate is the entry on the diagonal.
+    """
+    absent = np.flatnonzero(~free)
+    block = jacobian[np.ix_(absent, absent)]
+    rates = np.where(free, 0, np.where(np.isfinite(own := jacobian.diagonal()), own, np.nan))
+    if np.count_nonzero(block) == np.count_nonzero(block.diagonal()):
+        return rates
+    from scipy.sparse import csgraph  # It is slow to import, and few models get here.
+
+    count, labels = csgraph.connected_components(block != 0, connection="strong")
+    for group in labels == np.arange(count)[:, None]:
+        part = block[np.ix_(group, group)]
+        rates[absent[group]] = (
+            np.linalg.eigvals(part).real.max() if np.isfinite(part).all() else np.nan
+        )
+    return rates
+
+
 def _eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Real and imaginary parts, with the stack as the last axis. LAPACK is slow on 2 x 2."""
     if matrix.shape[-1] == 1:

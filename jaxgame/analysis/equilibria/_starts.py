@@ -8,6 +8,7 @@ search gives the same answer every time.
 the compiled loop, on a face and at a scale that are known only there.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxgame.analysis.equilibria._faces import Face
-from jaxgame.analysis.equilibria._newton_step import merged_blocks
+from jaxgame.analysis.equilibria._newton_step import by_block
 from jaxgame.models._space import SUMMED, Kind, Space, bounded_above, kinds, limits
 
 NEGLIGIBLE_SCALE = 1e-9
@@ -67,15 +68,13 @@ def guess(
     within = low + (high - low) * (spread / (1 + spread))
     x = jnp.where((high - low < jnp.inf) & ((number > 0) | ~real), within, x)
 
-    parts = []
-    for kind, part in merged_blocks(space):
-        free, full = face.free[part], face.full[part.start]
-        if kind in SUMMED:
-            weights, room = jnp.where(free, spread[part], 0), jnp.where(full, 0, odds[n])
-            parts.append(weights / (jnp.sum(weights) + room))
-        else:
-            parts.append(jnp.where(free, x[part], full * 1.0))
-    return jnp.concatenate(parts)
+    def placed(kind: Kind, free: Array, full: Array, x: Array, spread: Array) -> Array:
+        if kind not in SUMMED:
+            return jnp.where(free, x, full[0] * 1.0)
+        weights, room = jnp.where(free, spread, 0), jnp.where(full[0], 0, odds[n])
+        return weights / (jnp.sum(weights) + room)
+
+    return by_block(space, placed, *face, x, spread)
 
 
 def ordinary_sizes(space: Space, scale: Float[Any, "*point state"]) -> Float[Any, "*point state"]:
@@ -115,7 +114,7 @@ def _increments(n: int) -> np.ndarray:
     primes: list[int] = []
     candidate = 2
     while len(primes) < n:
-        if all(candidate % prime for prime in primes):
+        if all(candidate % prime for prime in primes[: math.isqrt(candidate)]):
             primes.append(candidate)
         candidate += 1
     return np.sqrt(primes) % 1

@@ -50,6 +50,8 @@ _ARITHMETIC: dict[str, Callable[..., Rational]] = {
 # Arithmetic on parameters alone is followed up to this many terms, so that b - 1 is seen to be
 # related to b. Anything longer, such as the series for an exponential, becomes a new variable.
 _MOST_PARAMETER_TERMS = 4
+# Reading the equations entry by entry takes seconds past this many states.
+_MOST_STATES = 32
 _ONE = Rational(Fraction(1))
 
 
@@ -107,7 +109,8 @@ def _velocity(x: Array, model: Model) -> Array:
 
 def _rational_field(model: Model, space: Space) -> list[Rational] | None:
     """Each state's rate of change, or None if one is not a rational function of the state."""
-    n = len(space)
+    if (n := len(space)) > _MOST_STATES:
+        raise TooLarge
     program = translate(Direct(unpacked, (_velocity,)), (np.zeros(n), cast(model)))
     moving = set(program.point[:n])
     # A node that is missing from these is unknown. That matters only if a rate comes to need it.

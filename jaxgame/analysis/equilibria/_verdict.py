@@ -59,6 +59,9 @@ _NO_INVASION = 1e-12
 _SAFETY = 10
 # So many runs are held in memory at a time.
 _RUNS_AT_ONCE = 2**17
+# The work of runs along every axis grows with the fourth power of the states. Past this many, none
+# are made.
+_MOST_COORDINATES = 64
 
 # The radii of a turn, as parts of the way to the nearest edge. The larger shows high orders, and
 # the smaller overrules it, since a cycle may lie between them.
@@ -116,6 +119,17 @@ class Verdicts(NamedTuple):
     jacobian: Float[np.ndarray, "root state state"]
 
 
+class Root(NamedTuple):
+    """One solution on a face."""
+
+    x: Float[np.ndarray, " state"]
+    error: Float[np.ndarray, " state"]
+    singular: bool
+    slopes: Slopes
+    verdict: Verdicts
+    """By its eigenvalues alone."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Judge:
     """Judges the roots of one model's equations."""
@@ -159,7 +173,7 @@ class Judge:
             (critical & (sorts.imaginary == 2) & (sorts.zero == 0), self._by_turns),
             (critical & (sorts.imaginary == 0) | ~smooth, self.by_excursions),
         ):
-            if rows.any():
+            if rows.any() and self.coords.size <= _MOST_COORDINATES:
                 fate[rows] = follow(face, *rows_of((roots, found), rows))
         return np.where(smooth, _OF_SMOOTH[fate], OF_NON_SMOOTH[fate * ~smooth]).astype(np.int8)
 

@@ -59,7 +59,7 @@ def threshold(
             for all equilibria, which is most of the work.
         which: 0 for the first value from the start of the range, 1 for the second, and so on;
             -1 for the last.
-        faces: Without `x0`, the faces on which to look for equilibria, as for `jg.equilibria`.
+        faces: As for `jg.bifurcations`.
 
     Returns:
         The value. Under a transformation it is NaN if there is none, with derivatives of zero, so

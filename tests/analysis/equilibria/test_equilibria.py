@@ -236,11 +236,11 @@ def test_life_stages_share_an_invasion_rate():
     np.testing.assert_allclose(full.x, [0.75, 0.5])
 
 
-def test_fifty_species_need_a_choice_of_faces():
+def test_the_faces_of_fifty_species_can_be_chosen_but_not_all_listed():
     interaction = np.eye(50) + 0.002 * np.random.default_rng(0).random((50, 50))
     model = jg.LotkaVolterra(1, interaction)
     with pytest.raises(jg.InputError, match="faces="):
-        jg.equilibria(model)
+        jg.equilibria(model, faces="all")
     (point,) = jg.equilibria(model, faces="interior")
     np.testing.assert_allclose(point.x, np.linalg.solve(interaction, np.ones(50)))
     assert point.stable

@@ -8,17 +8,17 @@ from scipy.spatial.distance import cdist
 
 import jaxgame as jg
 from jaxgame.analysis.equilibria._newton_step import Linearised, solve
-from jaxgame.lanes._linalg import lu, lu_solve
+from jaxgame.lanes._linalg import solver
 
 
-@pytest.mark.parametrize("n", [3, 5])  # Written out, and as a loop.
+@pytest.mark.parametrize("n", [3, 5, 30])  # Written out, as a loop, and by LAPACK.
 def test_the_newton_step_is_that_of_lu_and_reveals_a_lost_rank(n):
     @jax.jit
     @jax.vmap
     def both(matrix, residual):
         system = Linearised(residual, matrix, noise=jnp.full(n, 1e-14), at_rest=jnp.array(False))
         step, _, determined = solve(system, jnp.ones(n), rough=jnp.array(False))
-        return step, determined, lu_solve(lu(matrix), -residual)
+        return step, determined, solver(matrix)(-residual)
 
     rng = np.random.default_rng(n)
     matrix, residual = rng.normal(size=(100, n, n)), rng.normal(size=(100, n))
