@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 from jaxgame.lanes._kernel import kernel_for
-from jaxgame.lanes._loop import Kernel, Loop, Unsupported
+from jaxgame.lanes._loop import Kernel, Loop, Oversized, Unsupported
 from jaxgame.measures._measure import Settings
 
 _met: contextvars.ContextVar[list[Unsupported]] = contextvars.ContextVar("obstacles")
@@ -33,12 +33,18 @@ def fused_kernel(
     """The fused kernel if it is wanted and can be compiled, and the reason either way."""
     if settings.engine == "diffrax":
         return None, "asked for"
-    try:
-        kernel = kernel_for(loop, example, "fused", code=code)
-    except Unsupported as error:
-        _met.get([]).append(error)
-        return None, f"the fused engine cannot compile {error}"
-    return kernel, "asked for" if settings.engine == "fused" else "the model compiles"
+    reason, refusals = "asked for" if settings.engine == "fused" else "the model compiles", []
+    for way in settings.ways:
+        try:
+            kernel = kernel_for(loop, example, way, code=code)
+        except Unsupported as error:
+            refusals.append(error)
+        else:
+            return kernel, f"{reason}, with its arrays kept whole" if way == "wide" else reason
+    # Size is no fault if the other way would have compiled it but for some operation.
+    refusal = min(reversed(refusals), key=lambda error: isinstance(error, Oversized))
+    _met.get([]).append(refusal)
+    return None, f"the fused engine cannot compile {refusal}"
 
 
 def loop_kernel(

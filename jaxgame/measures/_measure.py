@@ -47,6 +47,8 @@ class Settings:
     """The precision to compute in. A batch comes in the model's own, and the measure casts it."""
     seed: int = 0
     has_draws: bool = False
+    ways: tuple[str, ...] = ("fused", "wide")
+    """The fused engine's back ends, in the order in which to try them. See `_ways`."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A sweep made ready: the results at any points of its grid."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxgame.common._status import Status
 from jaxgame.lanes._devices import out_of_memory
 from jaxgame.measures._combined import Part, combined_plan, status_names
 from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank, in_pieces
+from jaxgame.measures._ways import ways_for
 from jaxgame.sweeps._grid import Grid
 from jaxgame.sweeps._points import Points
 from jaxgame.sweeps._trials import tried
@@ -32,8 +34,9 @@ class Job:
         for_store: bool = False,
     ):
         self.model, self.grid, self.x0 = model, grid, x0
-        self.settings, self.strides = settings, strides
         self.points = Points(model, grid, x0, settings.seed)
+        settings = dataclasses.replace(settings, ways=ways_for(self.points.model, grid.size))
+        self.settings, self.strides = settings, strides
         self.parts = [tried(part, self.points, settings, for_store) for part in parts]
         self.plan = combined_plan(self.parts, self.points.model, self.points.x0, settings)
         self.variables = dict(self.plan.variables)

@@ -23,6 +23,10 @@ def too_large(x):
     return jax.lax.scan(lambda v, _: (v * x[0], None), x[0], length=5000)[0]
 
 
+def too_large_and_unknown(x):
+    return unknown(x + too_large(x))
+
+
 @dataclasses.dataclass(frozen=True)
 class TwoPasses(jg.Measure):
     """As a built-in measure does, it compiles its second pass only when that is needed."""
@@ -50,6 +54,7 @@ def record(model, first, later, **options):
 @pytest.mark.filterwarnings("error")
 def test_there_is_no_warning_without_a_fall():
     assert record(GAME, np.sum, np.sum) == "fused"
+    assert record(GAME, too_large, too_large) == "fused"  # With its loop kept.
     assert record(GAME, unknown, unknown, engine="diffrax") == "diffrax"
 
 
@@ -59,7 +64,7 @@ def test_there_is_no_warning_without_a_fall():
         (GAME, np.sum, unknown, "fused+diffrax", "the operation `zeta`.*built-in code, so JAX"),
         (GAME, unknown, unknown, "diffrax", "the operation `zeta`.*built-in code, so JAX"),
         (OWN, np.sum, unknown, "fused+diffrax", "the operation `zeta`.*pass it as a parameter"),
-        (GAME, too_large, too_large, "diffrax", "a `scan` of more.*shorter loops"),
+        (OWN, np.sum, too_large_and_unknown, "fused+diffrax", "the operation `zeta`"),
     ],
 )
 def test_a_fall_is_warned_of_once_with_its_cause_and_remedy(model, first, later, engine, words):

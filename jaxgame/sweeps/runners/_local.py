@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxgame.lanes._cpu import cores
 from jaxgame.lanes._devices import accelerated
 from jaxgame.measures._measure import Log, Results
 from jaxgame.sweeps._job import Job
@@ -60,7 +61,9 @@ class LocalRunner:
         first, room = _ON_GPU if accelerated() and engines <= {"fused", "diffrax"} else _ON_CPU
         if "diffrax" in engines:
             first = max(first, _PADDED)
-        self._largest = max(1, room // (job.width + job.points.width))
+        # However large its matrix, each thread gets a point.
+        threads = job.settings.threads or cores()
+        self._largest = max(threads, room // (job.width + job.points.width))
         self._size = size or min(first, self._largest)
         self._cost = math.inf
         self._spent = 0.0

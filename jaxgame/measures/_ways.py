@@ -1,0 +1,54 @@
+"""Whether a sweep ends sooner with a point in each lane, or with each point's arrays kept whole.
+
+Lanes do all arithmetic in full vectors, but their code, and so their time to compile, grows with
+the number of operations. Whole arrays compile in a fixed time, and pay for each pass over one.
+
+The choice is made once for a sweep, from its size and the model's trace and never from a clock. So
+every chunk, every worker and a resumed store round alike. Costs are counted in operations on one
+number in lanes; `experiments/benchmarks/wide.py` shows both ways on either side of the choice.
+"""
+
+import math
+from typing import Any
+
+from jaxgame.common._jaxpr import equations
+from jaxgame.lanes._checked import FEWEST
+from jaxgame.lanes._devices import accelerated
+from jaxgame.models._model import Model
+from jaxgame.models._tracing import traced_model
+
+LANES, WHOLE = "fused", "wide"
+
+# Up to these sizes lanes compile as soon as whole arrays do, and run faster.
+_FEW_STATES, _FEW_OPERATIONS = 4, 1000
+# What the solver and its coordinates add to one evaluation of the equations, for each state.
+_SOLVER_PER_STATE = 12
+# With whole arrays an evaluation costs this much to begin with, this for each equation of the
+# trace, and this for each operation, which no longer spills from the registers.
+_WHOLE_OVERHEAD, _WHOLE_PER_EQUATION, _WHOLE_PER_OPERATION = 120, 4, 0.25
+# Compiling an operation for lanes takes as long as running it for about this many points.
+_POINTS_PER_COMPILE = 12_000
+
+
+def ways_for(model: Model, points: int) -> tuple[str, ...]:
+    """The back ends to try, the faster first."""
+    if accelerated() and points >= FEWEST:  # Whole arrays stay on the CPU, while JAX fills the GPU.
+        return (LANES,)
+    trace = equations(traced_model(model))
+    operations = sum(map(_operations, trace)) + _SOLVER_PER_STATE * len(model.states)
+    if len(model.states) <= _FEW_STATES and operations <= _FEW_OPERATIONS:
+        return LANES, WHOLE
+    whole = _WHOLE_OVERHEAD + _WHOLE_PER_EQUATION * len(trace) + _WHOLE_PER_OPERATION * operations
+    lanes_repay = points * (whole - operations) > _POINTS_PER_COMPILE * operations
+    return (LANES, WHOLE) if lanes_repay else (WHOLE, LANES)
+
+
+def _operations(equation: Any) -> int:
+    """About how many operations on single numbers it comes to."""
+    results = sum(var.aval.size for var in equation.outvars)
+    if equation.primitive.name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    if equation.primitive.name.startswith("reduce"):
+        return int(equation.invars[0].aval.size)
+    return int(results)
