@@ -41,6 +41,8 @@ COMMANDS = {
 FAILED, MISTAKE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 # After Ctrl-C, Python has this long to tidy its files before the process is ended without it.
 _SECONDS_TO_UNWIND = 0.6
+# A sweep and its figure make about half as many, and little of that is garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 2_000_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -108,7 +110,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         argv = sys.argv[1:]
         _exit_soon_after_interrupt()
         # Searching the libraries for garbage, at import and at exit, would take most of a second.
-        gc.set_threshold(100_000)
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):  # A name may be outside its encoding.
             sys.stdout.reconfigure(errors="backslashreplace")

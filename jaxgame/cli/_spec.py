@@ -6,6 +6,7 @@ arguments, so a new one needs nothing here.
 
 import argparse
 import functools
+import gc
 import inspect
 import re
 import runpy
@@ -205,6 +206,8 @@ def _run_file(path: Path) -> dict[str, Any]:
     """Run a user's file. It stays out of `sys.modules`, so workers are sent its code."""
     from jaxgame.common._user_code import user_code
 
+    # The command seldom collects garbage, but a user's code may leave large arrays in cycles.
+    gc.set_threshold(min(gc.get_threshold()[0], 100_000))
     sys.path.insert(0, str(path.parent))  # As for a script, it can import the files beside it.
     try:
         with user_code(f"Loading {path.name}"):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgame.common._preload import load_one
+from jaxgame.common._progress import compiling
 from jaxgame.lanes import _interrupt
 from jaxgame.lanes._machine import Target, entry_point, host
 from jaxgame.lanes._points import distinct, split
@@ -94,7 +95,8 @@ class CpuKernel:
         self._outputs = np.array(module.outputs, np.int64)
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
-        (run,) = _interrupt.results([self._code], meanwhile=load_one)
+        with compiling():
+            (run,) = _interrupt.results([self._code], meanwhile=load_one)
         leaves, _ = split(points)
         n = count_points(leaves, self._point_types)
         arrays = [widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]

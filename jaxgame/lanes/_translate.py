@@ -97,6 +97,9 @@ def _apply(graph: Graph, eqn: Any, args: list[Nodes]) -> Any:
     if name == "iota":
         counts = np.indices(params["shape"])[params["dimension"]]
         return constants(graph, counts, np.dtype(params["dtype"]))
+    if not eqn.effects and eqn.outvars and not any(var.aval.size for var in eqn.outvars):
+        nothing = [np.empty(var.aval.shape, object) for var in eqn.outvars]
+        return nothing if eqn.primitive.multiple_results else nothing[0]
     is_empty = args and not any(a.size for a in args)
     if name in _array_rules.RULES and not is_empty:
         if name == "dot_general":
