@@ -2,7 +2,8 @@
 
 `docs/attractors.md` draws the state machine, and follows one point to its label. All that is here
 but `_matching` and `_multipliers` is a loop for one point, in plain JAX, which either engine runs.
-So nothing branches: both sides of a choice are computed, and `where` or `choose` keeps one.
+So nothing branches: both sides of a choice are computed, and `where` or `choose` keeps one. Only
+the work of order n³ in large models has real branches and loops, for arrays that are kept whole.
 
 `measures/_attractor_runs.py` takes a point through these stages:
 
@@ -10,6 +11,7 @@ So nothing branches: both sides of a choice are computed, and `where` or `choose
    `_classification` the state that they change. Each test has a file, with its thresholds on top:
 
    - `_equilibrium_test`: Newton's method, then a contraction test on the Jacobian;
+   - `_community_test`: a Lyapunov function, for many types with `_affine_rates`;
    - `_closure_test`: the returns to a Poincaré `_section` repeat;
    - `_attraction_test`: a perturbed run comes back;
    - `_heteroclinic_test`: the return times grow without bound;

@@ -105,6 +105,8 @@ class Classification(NamedTuple):
     # Each of these is None, and costs nothing, where the model or the loop has no use for it.
     moved_at: Number | None
     """When the run last moved, if time or an event may set it going again."""
+    next_proof: Number | None
+    """The count of steps at which to try `_community_test`."""
     spiral: Spiral | None
     trend: Trend | None
     ties: Ties | None

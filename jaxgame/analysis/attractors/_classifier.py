@@ -29,6 +29,7 @@ from jax import Array
 
 from jaxgame.analysis.attractors import _attraction_test as attraction
 from jaxgame.analysis.attractors import _closure_test as closure
+from jaxgame.analysis.attractors import _community_test as community
 from jaxgame.analysis.attractors import _drift, _spiral, _ties
 from jaxgame.analysis.attractors import _equilibrium_test as equilibrium
 from jaxgame.analysis.attractors import _escape_test as escape
@@ -126,6 +127,7 @@ class Classifier:
             (self._has_closed, self._perturb),
             (self._has_returned, self._take_return),
             (self._check_is_due, self._check_for_rest),
+            (self._proof_is_due, self._try_proof),
             (self._window_has_ended, self._end_window),
             (self._leap_is_due, self._leap),
         ]
@@ -151,6 +153,8 @@ class Classifier:
         may_drift = chart.size > 1 and not planar
         # A switch may put a jump in the return map, over which a leap could pass unawares.
         may_spiral = planar and chart.size - len(chart.simplices) == 2 and not may_slide
+        provable = not (self.integrator.timed or self.forcing.periodic) and path.watch is None
+        provable = provable and community.applies(chart)
         u, zero = self._coordinates(problem, path), jnp.zeros(())
         return Classification(
             path=path,
@@ -176,6 +180,7 @@ class Classifier:
             window=irregular.Window.empty(u, planar),
             previous_window=irregular.Window.empty(u, planar),
             moved_at=zero if self._is_driven else None,
+            next_proof=_next_stride(zero + community.first_try(chart)) if provable else None,
             spiral=_spiral.Spiral.unset(u) if may_spiral else None,
             trend=_drift.Trend.empty(u) if may_drift else None,
             ties=None,
@@ -263,6 +268,19 @@ class Classifier:
         return run._replace(
             rest=rest._replace(phase=jnp.where(allowed, rest.phase, RestPhase.IDLE))
         )
+
+    def _proof_is_due(self, problem: Problem, run: Classification) -> Flag:
+        if run.next_proof is None:
+            return jnp.array(False)
+        return is_free(run) & (run.path.steps >= run.next_proof)
+
+    def _try_proof(self, problem: Problem, run: Classification) -> Classification:
+        """Pass the equilibrium test at once, if a large community is sure to come to rest."""
+        if run.next_proof is None:
+            return run
+        rest = community.attempt(self.integrator.chart(problem, run.path), run.path, run.rest)
+        later = _next_stride(community.RETRY_FACTOR * run.path.steps)
+        return run._replace(rest=rest, next_proof=later)
 
     def _newton(self, problem: Problem, run: Classification) -> Classification:
         chart = self.integrator.chart(problem, run.path)

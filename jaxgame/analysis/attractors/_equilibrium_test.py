@@ -24,6 +24,7 @@ Velocities and Jacobians here are for relative changes of the state, and norms a
 """
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -52,6 +53,8 @@ from jaxgame.models._traits import is_discrete
 
 Matrix: TypeAlias = Float[Array, "coordinate coordinate"]
 
+# Beyond this many coordinates, work of order n³ costs so many steps that it pays to avoid it.
+FEW_COORDINATES = 8
 # x* must lie within this relative distance of the run. Larger ends runs sooner, but trusts one
 # sample of ΔJ over a longer way.
 NEAR = 0.02
@@ -108,6 +111,8 @@ class EquilibriumTest(NamedTuple):
     """J / ‖J‖; and from SQUARING on, the flow over 1, 2, 4, ... units of time."""
     horizon: Number
     """The longest T allowed, as a multiple of the time that `matrix` covers."""
+    checked_at: Vector | None
+    """Where the run was at the last check, if it has more than FEW_COORDINATES."""
 
     @classmethod
     def idle(cls, u: Vector) -> "EquilibriumTest":
@@ -121,6 +126,7 @@ class EquilibriumTest(NamedTuple):
             run_jacobian=square,
             matrix=square,
             horizon=zero,
+            checked_at=u if len(u) > FEW_COORDINATES else None,
         )
 
 
@@ -187,6 +193,12 @@ def begin(
     slow = jnp.abs(path.f) * h <= SLOW * _sizes(chart, path)
     ready = jnp.where(chart.plain, (path.u == 0) & (path.f == 0), slow | dying).all()
     unmoved = has_not_moved(chart, path, start) & jnp.logical_not(may_move)
+    if test.checked_at is not None:
+        # A run that was NEAR x* at the last check, and still is, has moved by no more than this. So
+        # to wait for that delays a verdict by one check, and spares Newton's method at the others.
+        stayed = jnp.abs(path.u - test.checked_at) <= 2 * NEAR * _sizes(chart, path)
+        ready &= unmoved | (stayed | dying | chart.plain).all()
+        test = test._replace(checked_at=path.u)
     phase = jnp.where(unmoved, RestPhase.PASSED, RestPhase.NEWTON)
     return test._replace(
         phase=jnp.where(ready, phase, RestPhase.IDLE),
@@ -225,15 +237,27 @@ def _restricted(jacobian: Matrix, projection: Matrix, rate: Number | float) -> M
     return projection @ jacobian @ projection - rate * (jnp.eye(len(jacobian)) - projection)
 
 
-def newton_step(jacobian: Matrix, velocity: Vector, held: Mask) -> Vector:
-    """Solve (MARGINAL * D - J) change = velocity, where D has the sizes of J's rows.
+def newton_solver(jacobian: Matrix, held: Mask) -> Callable[[Vector], Vector]:
+    """What solves (MARGINAL * D - J) change = velocity, where D has the sizes of J's rows.
 
     The shift keeps a line of equilibria from being a singularity. What is `held` does not change.
     """
     scaling = jnp.where(held, 0, 1 / (jnp.sum(jnp.abs(jacobian), 1) + TINY))
     shift = jnp.diag(jnp.where(held, 1, MARGINAL))
     system = shift - jnp.where(held[:, None], 0, jacobian) * scaling[:, None]
-    return solver(system)(jnp.where(held, 0, velocity * scaling))
+    solve = solver(system)
+    return lambda velocity: solve(jnp.where(held, 0, velocity * scaling))
+
+
+def newton_step(jacobian: Matrix, velocity: Vector, held: Mask) -> Vector:
+    return newton_solver(jacobian, held)(velocity)
+
+
+def _unless(needless: Flag, work: Callable[[], Array], instead: Array) -> Array:
+    """`work()`. A large model skips it where it is `needless`; lanes would do it all the same."""
+    if len(instead) <= FEW_COORDINATES:
+        return work()
+    return jax.lax.cond(needless, lambda: instead, work)
 
 
 def keeps_dying(
@@ -292,7 +316,11 @@ def newton(
     # What is left of their push would be magnified 1 / MARGINAL times along a line of equilibria.
     due_to_dying = jnp.abs(velocity) <= DUE_TO_DYING * jnp.abs(run_velocity)
     due_to_dying |= dying.any() & (jnp.abs(velocity) <= NEGLIGIBLE * rate)
-    change = newton_step(deflated, jnp.where(due_to_dying, 0, velocity), held=dying | dropping)
+    change = _unless(
+        dropping,
+        lambda: newton_step(deflated, jnp.where(due_to_dying, 0, velocity), held=dying | dropping),
+        instead=jnp.zeros_like(velocity),
+    )
     u = test.u + jnp.where(absent(chart, path), 0, change * sizes)
     u -= jnp.where(first & dying, DROP, 0)
 
@@ -303,11 +331,10 @@ def newton(
     )
     phase = jnp.where(converged, RestPhase.FLOW, RestPhase.NEWTON)
     while_moving = 0.0 if must_stop else horizon(jacobian, run_jacobian, rate)
-    return EquilibriumTest(
+    return test._replace(
         phase=jnp.where(failed, RestPhase.IDLE, phase),
         iteration=test.iteration + 1,
         u=u,
-        dying=dying,
         run_velocity=run_velocity,
         run_jacobian=run_jacobian,
         matrix=deflated * (1 / rate),
@@ -335,11 +362,9 @@ def square(test: EquilibriumTest) -> EquilibriumTest:
     size = norm(test.matrix)
     in_time = (test.horizon >= 1) & (size < _EXPLODED)
     phase = jnp.where(size <= 0.5, RestPhase.PASSED, RestPhase.SQUARING)
-    return test._replace(
-        phase=jnp.where(in_time, phase, RestPhase.IDLE),
-        matrix=test.matrix @ test.matrix,
-        horizon=0.5 * test.horizon,
-    )
+    phase = jnp.where(in_time, phase, RestPhase.IDLE)
+    matrix = _unless(phase != RestPhase.SQUARING, lambda: test.matrix @ test.matrix, test.matrix)
+    return test._replace(phase=phase, matrix=matrix, horizon=0.5 * test.horizon)
 
 
 def lost_states(chart: Chart, path: SolverState, test: EquilibriumTest) -> Mask:
