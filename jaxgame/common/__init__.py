@@ -20,7 +20,8 @@ Knowing code
     constants. That hash keys all compiled code, so that a function edited in a notebook is never
     answered from a cache; `_cache` bounds those caches. `_own_code` hashes the package itself, for
     the traces that are kept on disk. `_decisions` lists the operations by which traced code can
-    jump.
+    jump. `_linear` alone also reaches into JAX, for a primitive that joins a forward derivative to
+    a reverse one.
 
 The machine
     `_files` writes a file whole or not at all. `_preload` imports slow modules on first use, or

@@ -17,7 +17,8 @@ They hold only their own bookkeeping, and share every rule:
 | `rare/` | how a user's equations are rewritten, if rounding or underflow would fail a rare type |
 | `_edges` | whether an edge of the space is invariant |
 | `_step_control` | the error norm, and whether to accept a step and how long to make the next |
-| `_stiffness` | whether stability limits the step |
+| `_stiffness` | whether stability limits the step, and an implicit method would pay |
+| `sparse/` | how an implicit step of a wide model solves its linear systems |
 | `_event_location`, `_jumps` | when an event happens, and how the run goes on after it |
 | `_sliding` | the smooth piece of a model with switches, by Filippov's rule on a slide |
 | `_regime`, `_switching`, `_chatter` | which piece a run is on, and which it takes next |

@@ -26,6 +26,9 @@ from jaxgame.dynamics._edges import vanishes_towards_edge
 from jaxgame.dynamics.rare._equations import MOST_TYPES, Equations, equations_of
 from jaxgame.dynamics.rare._plan import Layout
 from jaxgame.dynamics.rare._wide import LN2, Wide
+from jaxgame.dynamics.sparse._colouring import colours
+from jaxgame.dynamics.sparse._methods import FEW_STATES
+from jaxgame.dynamics.sparse._pattern import structure_of
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._space import FEW_BLOCKS, Kind, blocks, group_sums, kinds, partition
 from jaxgame.models._traits import is_discrete, lingers_when_full, next_state
@@ -39,6 +42,8 @@ _SAFE_DIVISOR = 0.1
 # As parts of the floor's logarithm: types below the first are lifted together, up to the second.
 # The gap keeps them negligible beside the rest, and the square of a lifted type is still a float.
 _RARE, _LIFTED = 1 / 8, 1 / 4
+# Blocks of shares that need this many colours count as all acting on all.
+_MOST_COLOURS = 8
 
 Coordinates: TypeAlias = Float[Array, " size"]
 """u: one for each state, and then one for each slack."""
@@ -102,8 +107,11 @@ class Chart:
         exact_rates: Whether the model gives per-capita rates, so that none is found by division.
     """
 
-    def __init__(self, model: Model, root: bool = False, plain: Array | None = None):
-        self.model, self.root = flow_of(model), root
+    def __init__(
+        self, model: Model, root: bool = False, plain: Array | None = None, *, for_xla: bool = False
+    ):
+        """`for_xla` allows hints to XLA, which our own engines do not read."""
+        self.model, self.root, self._for_xla = flow_of(model), root, for_xla
         space = space_of(model)
         self._space, parts = space, partition(space)
         topped_up = np.isin(parts.kinds, (Kind.UNIT, Kind.SHARES)) & lingers_when_full(self.model)
@@ -124,8 +132,10 @@ class Chart:
         self.real, self.bounded = kind == Kind.REAL, kind != Kind.REAL
         self.abundance = np.isin(kind, (Kind.NONNEGATIVE, Kind.SHARES))
         self.exact_rates = has_per_capita(self.model)
-        self.plain = np.zeros(self.size, bool) if plain is None else plain & self.bounded
+        known = plain is None or self.real.all()
+        self.plain: Any = np.zeros(self.size, bool) if known else plain & self.bounded  # type: ignore[operator]
         self.curved = self.bounded & ~self.plain
+        self._slack_colours: np.ndarray | None = None
         self._equations: dict[Any, Equations | None] = {}
 
     def _slices(self, chosen: np.ndarray) -> list[slice]:
@@ -307,11 +317,25 @@ class Chart:
     def _outward_slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
         """For all slacks at once, Σẋ and its derivative along x.
 
-        The blocks move outwards together. On an invariant edge Σẋ is zero whatever the other blocks
-        do, so they add no more to the derivative than the error of l'Hôpital's rule.
+        Blocks that do not act on one another move outwards together, so a stencil takes two or
+        three derivatives. If all act on all, they all move together. On an invariant edge Σẋ is
+        zero whatever the others do, so they add no more than the error of l'Hôpital's rule.
         """
-        outward = pick(self.slack_of >= 0, x, 0.0)
-        return jax.jvp(lambda x: self.sums_topped_up(self.field(t, x)), (x,), (outward,))
+        slacks, topped_up = self.size - self.n, self.slack_of >= 0
+
+        def change(stretch: Array) -> Array:
+            factor = pick(topped_up, stretch[np.maximum(self.slack_of, 0)], 1.0)
+            return self.sums_topped_up(self.field(t, x * factor))
+
+        one = jnp.ones(slacks, x.dtype)
+        if self._slack_colours is None:
+            pattern = structure_of(change, one).pattern
+            colour = np.zeros(slacks, int) if pattern is None else colours(pattern)
+            self._slack_colours = colour * (colour.max() < _MOST_COLOURS)
+        moving = self._slack_colours == np.arange(self._slack_colours.max() + 1)[:, None]
+        along = jax.vmap(lambda v: jax.jvp(change, (one,), (v,)), out_axes=(None, 0))
+        value, slopes = along(moving.astype(x.dtype))
+        return value, jnp.sum(jnp.where(moving, slopes, 0), 0)
 
     def velocity(self, t: Array, u: Array) -> Array:
         """du/dt.
@@ -324,6 +348,9 @@ class Chart:
             shares, (own, value) = equations.as_floats(types), equations.scaled(t, types)
         else:
             y = self._weights(u, floor=not self.exact_rates)
+            if self._for_xla and self.size > FEW_STATES:
+                # XLA would take the exponential again for each neighbour that a stencil reads.
+                y = jax.lax.optimization_barrier(y)
             total = self.totals(y)
             shares = y * (1 / total) if self.upper.any() else y
             own, value = shares[: self.n], self._equations_at(t, shares)

@@ -25,12 +25,15 @@ from jaxtyping import Bool, Float, Int8
 from jaxgame.common._status import Status
 from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness, _switching
 from jaxgame.dynamics import _step_control as control
+from jaxgame.dynamics._both_modes import ignored_if_unused
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._diffrax_internals import for_forward_mode, halt_if
 from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._regime import piece_of
+from jaxgame.dynamics._rodas_solver import Rodas
+from jaxgame.dynamics._settings import MAX_STEPS
 from jaxgame.dynamics._sliding import MOST_SURFACES
-from jaxgame.dynamics._solvers import error_order, terms_for
+from jaxgame.dynamics._solvers import error_order, is_implicit, is_rodas, terms_for
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import events_of
@@ -54,7 +57,7 @@ class Solution(NamedTuple):
     x_end: Float[Array, " state"]
     status: Int8[Array, ""]
     stiff: Bool[Array, ""]
-    """Whether stability, not accuracy, limited the last step."""
+    """Whether stability, not accuracy, limited the last step, and an implicit method would pay."""
     watch: Any
 
 
@@ -112,7 +115,7 @@ def _with_displacement(velocity: Callable[..., Array]) -> Callable[..., Any]:
     def both(t: Array, state: tuple[Array, Array], args: None) -> tuple[Array, Array]:
         u, v = state
         f, change = jax.jvp(lambda u: velocity(t, u, args), (u,), (v,))
-        change /= 1 + jnp.sum((v / limits(v).huge ** 0.25) ** 2)  # It must not overflow.
+        change /= 1 + control.excess(v)  # It must not overflow.
         return f, stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
 
     return both
@@ -130,12 +133,14 @@ def solve(
     dt: Array | None = None,
     for_derivatives: bool = False,
     surfaces: int = MOST_SURFACES,
+    most_steps: Any = MAX_STEPS,
 ) -> Solution:
     """Solve from `t0`, and keep the states at the times `ts`.
 
     `dt` fixes the step; `step_limit` is the static bound an adjoint needs; `for_derivatives` keeps
     the steps short enough for derivatives to meet the tolerance too; `surfaces` is the most
-    switching surfaces that the run can slide on at once.
+    switching surfaces that the run can slide on at once. `most_steps` is the user's limit, where
+    the problem's own is a trial's. None says that no implicit method can take over.
     """
     u, plain = enter(problem.model, problem.x0, problem.all_plain)
     largest = control.largest_step(problem.model, timed, (problem.t1 - t0) / control.LEAST_STEPS)
@@ -149,6 +154,8 @@ def solve(
         step_limit=step_limit,
         dt=dt,
         for_derivatives=for_derivatives,
+        reverse_only=isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint),
+        most_steps=most_steps,
         sealed=control.sealed_at_zero(chart, t0, u),
         largest=stop_gradient(jnp.asarray(jnp.inf if largest is None else largest, u.dtype)),
     )
@@ -178,15 +185,21 @@ class _Driver:
     step_limit: int | None
     dt: Any
     for_derivatives: bool
+    reverse_only: bool
+    most_steps: Any
     sealed: Array
     largest: Array
 
     def _chart(self, run: _Progress) -> Chart:
-        return Chart(piece_of(self.problem.model, regime_of(run.pace.watch)), plain=run.plain)
+        piece = piece_of(self.problem.model, regime_of(run.pace.watch))
+        return Chart(piece, plain=run.plain, for_xla=True)
 
     def _weights(self, chart: Chart, reach: Array, *ends: Array) -> Array:
         tolerances = stop_gradient(self.problem._replace(model=None))
         return control.weights(chart, tolerances, self.sealed, reach, *stop_gradient(ends))
+
+    def _guarded(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return ignored_if_unused(function) if self.reverse_only else function
 
     def start(self, chart: Chart, t0: Array, u: Coordinates, plain: Array, watch: Any) -> _Progress:
         zero = jnp.zeros((), u.dtype)
@@ -236,9 +249,15 @@ class _Driver:
             rtol=stop_gradient(problem.rtol),
             atol=stop_gradient(jnp.where(jnp.isnan(problem.atol), problem.rtol, problem.atol)),
         )
+        solver = self.solver if self.adjoint else for_forward_mode(self.solver)
+        if is_rodas(solver):
+            weights = functools.partial(self._weights, chart, run.pace.reach)
+            solver = Rodas(lambda u: control.Accuracy(problem.rtol, weights(u)), self.reverse_only)
+        elif not is_implicit(solver):  # Newton's method takes the field's derivative forwards.
+            field = self._guarded(field)
         solution = diffrax.diffeqsolve(
-            terms_for(self.solver, field),
-            self.solver if self.adjoint else for_forward_mode(self.solver),
+            terms_for(solver, field),
+            solver,
             t0=run.t,
             t1=end,
             dt0=None,
@@ -259,7 +278,7 @@ class _Driver:
         saved = run.saved
         if ts is not None:  # Times not reached hold infinity, which would spoil derivatives.
             covered = ((ts >= run.t) & (ts <= reached))[:, None]
-            states = jax.vmap(chart.state)(jnp.where(covered, solution.ys[1], u))
+            states = jax.vmap(self._guarded(chart.state))(jnp.where(covered, solution.ys[1], u))
             saved = jnp.where(covered, states, saved)
         return _Progress(reached, u, run.plain, pace, saved)
 
@@ -412,7 +431,7 @@ class _Driver:
     def finish(self, run: _Progress) -> Solution:
         """The result, with the tests that need the velocity, which the controller lacks."""
         chart, pace, status = self._chart(run), run.pace, run.pace.status
-        x = chart.state(run.u)
+        x = self._guarded(chart.state)(run.u)
         t, u = stop_gradient((run.t, run.u))
         f, weight = stop_gradient(chart.velocity(t, u)), self._weights(chart, pace.reach, u)
 
@@ -426,11 +445,19 @@ class _Driver:
         left = _failures.pushed_out(chart, u, f) & (t >= self.problem.t1)
         status = jnp.where(left, Status.LEFT_SPACE, status)
         status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)
+        stiff = jnp.array(False)
+        if self.most_steps is not None:
+            stiff = _stiffness.is_stiff(chart, t, u, f, h=pace.h, error=pace.error, weight=weight)
+            to_go = (self.problem.t1 - t) / pace.h
+            outlook = _stiffness.Outlook(pace.h, to_go, self.most_steps - pace.steps)
+            stiff &= _stiffness.implicit_pays(
+                chart, t, u, f * weight, outlook, reach=pace.reach, rtol=self.problem.rtol
+            )
         return Solution(
             x=run.saved,
             t_end=run.t,
             x_end=x,
             status=jnp.where(status == RUNNING, Status.OK, status).astype(jnp.int8),
-            stiff=_stiffness.is_stiff(chart, t, u, f, h=pace.h, error=pace.error, weight=weight),
+            stiff=stiff,
             watch=pace.watch,
         )

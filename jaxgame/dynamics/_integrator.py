@@ -42,6 +42,7 @@ from jaxgame.dynamics._regime import Phase, piece_of
 from jaxgame.dynamics._sliding import MOST_SURFACES
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
+from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import is_discrete
 
@@ -371,6 +372,7 @@ class Integrator:
             # Near its end a stiff run is cheaper to finish than to start again.
             far = problem.t1 - path.t > STIFF_AUDITS * AUDIT_EVERY * path.h
             stiff = self.is_stiff(problem, path, _stiffness.STIFF_UNDER_WAY) & far
+            stiff &= self._implicit_pays(problem, path)
             score = jnp.where(stiff, score + 1, jnp.maximum(score - _MILD_AUDIT, 0))
             status = jnp.where((status == RUNNING) & (score >= STIFF_AUDITS), STIFF, status)
         spent = (status == RUNNING) & (path.steps >= problem.max_steps) & (path.t < problem.t1)
@@ -402,6 +404,18 @@ class Integrator:
             error=path.error,
             weight=weight,
             threshold=threshold,
+        )
+
+    def _implicit_pays(self, problem: InitialValueProblem, path: SolverState) -> Array | bool:
+        if len(path.u) <= FEW_STATES:  # It would say yes, and its arguments would cost a trace.
+            return True
+        # A run that ends when some test says so is taken to be half way.
+        open_ended = self.endless | (problem.t1 == jnp.inf)
+        needed = jnp.where(open_ended, path.steps, (problem.t1 - path.t) / path.h)
+        outlook = _stiffness.Outlook(path.h, needed, problem.max_steps - path.steps)
+        chart, rates = self.stepping_chart(problem, path), path.f * self.weights(problem, path)
+        return _stiffness.implicit_pays(
+            chart, path.t, path.u, rates, outlook, reach=path.reach, rtol=problem.rtol
         )
 
     def _needs_logarithms(self, chart: Chart, u: Coordinates, zero_is_fine: Array) -> Array:

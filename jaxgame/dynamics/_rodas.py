@@ -6,16 +6,22 @@ Ordinary Differential Equations II, section VI.4). With J = ∂f/∂u, each stag
     (I / gamma - h J) k_i = h f(t + c_i h, u + Σ a_ij k_j) + Σ c_ij k_j + d_i h² ∂f/∂t.
 
 All share one matrix and none iterates, so every step is the same arithmetic, as the fused engine
-needs. The last stage corrects the embedded solution, and so is the error estimate.
+needs. The last stage corrects the embedded solution, and so is the error estimate. A wide
+model takes the same steps, but may solve for them in the ways of `sparse/`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxgame.dynamics._step_control import Accuracy
+from jaxgame.dynamics.sparse import _krylov
+from jaxgame.dynamics.sparse._methods import FEW_STATES, methods_for
 from jaxgame.lanes._linalg import solver
 
 ORDER = 4
@@ -111,12 +117,33 @@ def _keeping_zeros(linear: Callable[[Array], Array], jacobian: Array, empty: Arr
     return solve
 
 
-def step(velocity: Callable[..., Array], t: Array, u: Array, h: Array) -> tuple[Array, list[Array]]:
-    """The new point, and the stages."""
-    f, jacobian = velocity(t, u), jax.jacfwd(velocity, 1)(t, u)
-    drift = h * jax.jvp(lambda t: velocity(t, u), (t,), (jnp.ones_like(t),))[1]
+def _dense_solver(field: Callable[[Array], Array], u: Array, f: Array, h: Array) -> Any:
+    jacobian = jax.jacfwd(field)(u)
     linear = solver(jnp.eye(len(u), dtype=u.dtype) * (1 / _GAMMA) - h * jacobian)
-    solve = _keeping_zeros(linear, jacobian, empty=(u == 0) & (f == 0))
+    return _keeping_zeros(linear, jacobian, empty=(u == 0) & (f == 0))
+
+
+def step(
+    velocity: Callable[..., Array],
+    t: Array,
+    u: Array,
+    h: Array,
+    accuracy: Callable[[], Accuracy] = Accuracy,
+    *,
+    eliminate: bool = False,
+) -> tuple[Array, list[Array]]:
+    """The new point, and the stages.
+
+    `accuracy` is called only if they are found by iteration. `eliminate` keeps that for where
+    nothing else is possible, since the iteration for a derivative has nothing to fall back on.
+    """
+    f = velocity(t, u)
+    drift = h * jax.jvp(lambda t: velocity(t, u), (t,), (jnp.ones_like(t),))[1]
+    if len(u) > FEW_STATES:
+        h = jnp.asarray(h, u.dtype)
+        stages = list(_wide_stages(velocity, t, u, h, drift, accuracy, eliminate))
+        return combine(_STAGES[-1].argument, stages, u) + stages[-1], stages
+    solve = _dense_solver(functools.partial(velocity, t), u, f, h)
     stages = [solve(h * (f + _GAMMA * drift))]
     for stage in _STAGES:
         new = combine(stage.argument, stages, u)
@@ -124,3 +151,56 @@ def step(velocity: Callable[..., Array], t: Array, u: Array, h: Array) -> tuple[
         change = h * (f + stage.drift * drift if stage.drift else f)
         stages.append(solve(combine(stage.right, stages, change)))
     return new + stages[-1], stages
+
+
+def _wide_stages(
+    velocity: Callable[..., Array],
+    t: Array,
+    u: Array,
+    h: Array,
+    drift: Array,
+    accuracy: Callable[[], Accuracy],
+    eliminate: bool,
+) -> Array:
+    """The stages as rows. They are NaN if iteration fails and no other method can take over."""
+    field = functools.partial(velocity, t)
+    methods, (f, product) = methods_for(field, u), jax.linearize(field, u)
+    stages_by = functools.partial(_stages_in_a_loop, velocity, t, u, h, drift)
+
+    def directly() -> Array:
+        if methods.band is None:
+            return stages_by(_dense_solver(field, u, f, h))
+        return stages_by(methods.band.solver(product, 1 / _GAMMA, h))
+
+    if not methods.iterations or (eliminate and methods.direct):
+        return directly()
+    rtol, weight = jax.lax.stop_gradient(accuracy())
+    stages = stages_by(
+        _krylov.solver(
+            lambda k: k * (1 / _GAMMA) - h * product(k), rtol, weight, methods.iterations
+        )
+    )
+    if not methods.direct:
+        return stages
+    return jax.lax.cond(jnp.isfinite(stages[-1]).all(), lambda: stages, directly)
+
+
+def _stages_in_a_loop(
+    velocity: Callable[..., Array], t: Array, u: Array, h: Array, drift: Array, solve: Any
+) -> Array:
+    """The stages of `step`, with the code of the field and of a solve once, and not six times."""
+    table = (_Stage(time=0.0, drift=_GAMMA, argument=(), right=()), *_STAGES)
+
+    def matrix(rows: Any) -> np.ndarray:
+        return np.array([(*row, *[0] * (len(table) - len(row))) for row in rows], u.dtype)
+
+    def following(stages: Array, row: Any) -> tuple[Array, None]:
+        number, time, weight, argument, right = row
+        f = velocity(t + time * h, u + argument @ stages)
+        new = solve(h * (f + weight * drift) + right @ stages)
+        return jax.lax.dynamic_update_index_in_dim(stages, new, number, 0), None
+
+    times, weights, arguments, rights = zip(*table, strict=True)
+    scalars = np.array([times, weights], u.dtype)
+    rows = np.arange(len(table)), *scalars, matrix(arguments), matrix(rights)
+    return jax.lax.scan(following, jnp.zeros((len(table), len(u)), u.dtype), rows)[0]

@@ -15,9 +15,10 @@ from jaxtyping import Float, Int8
 from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._jaxpr import equations
 from jaxgame.common._status import Status
 from jaxgame.common._types import Scalar, State, Times
-from jaxgame.dynamics._both_modes import both_modes
+from jaxgame.dynamics._both_modes import MANY_INPUTS, both_modes
 from jaxgame.dynamics._diffeqsolve import Solution, solve
 from jaxgame.dynamics._final_loops import MapLoop
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
@@ -29,8 +30,9 @@ from jaxgame.dynamics._settings import (
     check_tolerances,
 )
 from jaxgame.dynamics._sliding import may_slide_on_many
-from jaxgame.dynamics._solvers import SolverLike, checked_solver
+from jaxgame.dynamics._solvers import SolverLike, checked_solver, is_implicit
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
+from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
@@ -39,17 +41,26 @@ from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
 from jaxgame.models._switches import has_jumps
-from jaxgame.models._tracing import closes_over_traced, depends_on_time, model_jit
-from jaxgame.models._traits import is_discrete
+from jaxgame.models._tracing import (
+    closes_over_traced,
+    depends_on_time,
+    model_jit,
+    traced_model,
+    traced_once,
+)
+from jaxgame.models._traits import events_of, is_discrete
 from jaxgame.models.wrappers._events import event_names
 
 # By default a flow is kept at this many times, and a map at each generation up to this many.
 _DEFAULT_TIMES, _MOST_GENERATIONS = 201, 1e7
+# Reverse mode keeps this many states in all, in between these numbers of checkpoints. With k of
+# them, a run of k² / 2 steps is computed just twice.
+_CHECKPOINTED, _CHECKPOINTS = 2**17, (32, 512)
 _REASONS = {
     Status.INVALID: "a parameter or the start is outside the model's range",
     Status.DIVERGED: "the state grew without bound",
     Status.MAX_STEPS: "it ran out of steps. Raise `max_steps`, or if the problem is stiff leave "
-    "`solver` unset or pass an implicit one",
+    "`solver` unset or pass 'Rodas'",
     Status.NOT_FINITE: "the model gave NaN or infinity",
     Status.STEP_TOO_SMALL: "the step shrank to nothing, as it does at a singularity, or where "
     "several switches meet and leave no one way on. Smooth such a switch, as with `jnp.tanh`",
@@ -108,6 +119,18 @@ def _iterate(problem: InitialValueProblem, t0: Array, ts: Array) -> Solution:
     return Solution(x=found["x"][:-1], t_end=t, x_end=x, status=status, stiff=stiff, watch=None)
 
 
+def _own_adjoint(model: Model) -> Any:
+    """How to differentiate backwards through a solve, if that is possible and may be cheaper."""
+    closed, n = traced_model(model), len(model.states)
+    inputs = sum(kind.size for kind in closed.in_avals)
+    inputs += sum(value.size for value in closed.consts if is_traced(value))
+    # Reverse mode cannot go through a loop of unknown length, such as that over the events.
+    loops = any(eqn.primitive.name == "while" for eqn in equations(closed))
+    if inputs <= MANY_INPUTS or loops or is_discrete(model) or events_of(model) or has_jumps(model):
+        return None
+    return diffrax.RecursiveCheckpointAdjoint(int(np.clip(_CHECKPOINTED // n, *_CHECKPOINTS)))
+
+
 @model_jit
 def _run(
     model: Model,
@@ -124,12 +147,14 @@ def _run(
     valid &= (problem.t1 < jnp.inf) & (jnp.diff(ts, prepend=t0, append=problem.t1) >= 0).all()
     problem = problem._replace(model=model, t1=jnp.where(valid, problem.t1, t0))
 
-    def run(for_derivatives: bool = False) -> dict[str, Array]:
+    def run(for_derivatives: bool = False, **changes: Any) -> dict[str, Array]:
         if is_discrete(model):
             solution = _iterate(problem, t0, ts)
         else:
             for_derivatives &= dt is None
-            solution = solve(problem, t0, ts, dt=dt, for_derivatives=for_derivatives, **options)
+            solution = solve(
+                problem, t0, ts, dt=dt, for_derivatives=for_derivatives, **options | changes
+            )
         found = solution._asdict()
         if (watch := found.pop("watch")) is not None and len(watch.count):
             found |= {"event_time": watch.first, "event_count": watch.count}
@@ -140,7 +165,9 @@ def _run(
         return found
 
     if traced and options["adjoint"] is None:
-        found = both_modes(run, lambda: run(for_derivatives=True))
+        adjoint = None if is_implicit(options["solver"]) else _own_adjoint(model)
+        reversible = adjoint and functools.partial(run, for_derivatives=True, adjoint=adjoint)
+        found = both_modes(run, lambda: run(for_derivatives=True), reversible)
     else:
         found = run(for_derivatives=traced)
     # A loss of NaN sends NaN back as its cotangent; it stops here.
@@ -219,12 +246,13 @@ def simulate(
         atol: The absolute error allowed for real states and those that start at zero. By default
             it follows the state's own size.
         solver: Any diffrax solver, or its name. The default is Tsit5, which in a plain call gives
-            way to an implicit solver if the problem proves stiff.
+            way to an implicit solver if the problem proves stiff. Under `jit`, `vmap` or `grad`
+            it cannot, so name that solver: "Rodas".
         dt: A fixed step, in place of error control.
         max_steps: The most steps to take.
-        adjoint: A diffrax adjoint. The default works in both modes, at a cost that grows with the
-            number of parameters; with hundreds, use `diffrax.RecursiveCheckpointAdjoint()`. A
-            model with switches always takes the default.
+        adjoint: A diffrax adjoint. The default works in both modes, and a gradient by many
+            parameters costs a few solves; for a map, or with events or switches, one for each
+            parameter. A model with switches always takes the default.
 
     Returns:
         A `Trajectory`: the states `x` at the times `t`, and the events that happened.
@@ -251,25 +279,30 @@ def simulate(
     if adjoint is not None and not is_discrete(model) and has_jumps(model):
         adjoint = None  # It could not go back through the loop over the crossings.
     limit = step_limit("max_steps", max_steps)
-    traced = is_transformed(model, x0, ts, t0, t1, rtol, atol, dt) or closes_over_traced(model)
-    options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}
+    with traced_once(model):
+        traced = is_transformed(model, x0, ts, t0, t1, rtol, atol, dt) or closes_over_traced(model)
+        options: dict[str, Any] = {"timed": depends_on_time(model), "adjoint": adjoint}
+        few_surfaces = not traced and may_slide_on_many(model)
     options["step_limit"] = None if adjoint is None else limit
 
     def run(attempt: Attempt) -> dict[str, Array]:
         budget = floats("max_steps", min(attempt.steps, limit))
         problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(attempt.plain))
         method = Rodas() if attempt.implicit else chosen or diffrax.Tsit5()
-        attempted = {"solver": method, "surfaces": attempt.surfaces}
+        most = floats("max_steps", limit) if hands_over and not attempt.implicit else None
+        attempted = {"solver": method, "surfaces": attempt.surfaces, "most_steps": most}
         return _run(model, problem, t0, ts, dt, traced, **attempted, **options)
 
     # Only a plain call can look at a trial's status, and only our own solver may be replaced.
     hands_over = chosen is None and dt is None and not traced
-    trials = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS) if hands_over else ()
+    trials: tuple[int, ...] = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS)
+    if len(x0) > FEW_STATES:  # That many of a wide model's steps can take seconds.
+        trials = (TRIAL_STEPS // 8, *trials)
     retries = Retries(
         plain=plain_may_help(model),
-        trials=trials,
+        trials=trials if hands_over else (),
         max_steps=limit,
-        few_surfaces=not traced and may_slide_on_many(model),
+        few_surfaces=few_surfaces,
     )
     found = _with_retries(run, retries, hands_over=hands_over)
 

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._preload import OnFirstUse
 from jaxgame.dynamics._diffrax_internals import diffrax
 
+_rodas_solver = OnFirstUse("jaxgame.dynamics._rodas_solver")
+
 SolverLike: TypeAlias = Union["diffrax.AbstractSolver", type["diffrax.AbstractSolver"], str]
-"""A diffrax solver, its class, or its name, such as "Tsit5"."""
+"""A diffrax solver, its class, or its name, such as "Tsit5"; or "Rodas", our implicit one."""
 
 
 def _is_split(solver: Any) -> bool:
@@ -30,7 +33,7 @@ def checked_solver(solver: SolverLike | None, *, fixed_step: bool = False) -> An
     if solver is None:
         return None
     if isinstance(solver, str):
-        solver = solver_named(solver)
+        solver = _rodas_solver.Rodas() if solver == "Rodas" else solver_named(solver)
     if _needs_no_arguments(solver):
         solver = solver()  # type: ignore[operator]
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -88,6 +91,10 @@ def terms_for(solver: "diffrax.AbstractSolver", field: Callable[..., Any]) -> An
         return diffrax.ODETerm(field)
     nothing = diffrax.ODETerm(lambda t, y, args: jax.tree.map(jnp.zeros_like, y))
     return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
+
+
+def is_rodas(solver: Any) -> bool:
+    return type(solver) is _rodas_solver.Rodas
 
 
 def error_order(solver: "diffrax.AbstractSolver") -> Any:

@@ -57,6 +57,13 @@ class InitialValueProblem(NamedTuple):
     """Whether to do without logarithms, which cannot follow a type to zero in finite time."""
 
 
+class Accuracy(NamedTuple):
+    """How closely an implicit method must solve for its stages: |error * weight| <= rtol."""
+
+    rtol: Any = 1e-9
+    weight: Any = 1.0
+
+
 # The error norm.
 
 
@@ -115,6 +122,11 @@ def eased_for_depth(weight: Array, old: Coordinates, new: Coordinates) -> Array:
     Such logarithms arise on a heteroclinic cycle, where they grow geometrically.
     """
     return weight / jnp.maximum(jnp.minimum(-new, -old) * (1 / DEEP), 1)
+
+
+def excess(displacement: Array) -> Array:
+    """Nothing beside 1, unless a displacement nears the size at which its growth must be damped."""
+    return jnp.sum((displacement / limits(displacement).huge ** 0.25) ** 2)
 
 
 # The controller.

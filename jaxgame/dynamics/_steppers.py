@@ -18,7 +18,8 @@ from jaxgame.dynamics import _diffrax_internals as internals
 from jaxgame.dynamics import _rodas
 from jaxgame.dynamics._chart import limits
 from jaxgame.dynamics._rodas import combine
-from jaxgame.dynamics._solvers import error_order, is_implicit, solver_key, terms_for
+from jaxgame.dynamics._solvers import error_order, is_implicit, is_rodas, solver_key, terms_for
+from jaxgame.dynamics._step_control import Accuracy as Accuracy
 from jaxgame.dynamics._tableaus import TSIT5, TSIT5_ERROR_ORDER
 
 Velocity = Callable[[Array, Array], Array]
@@ -32,13 +33,6 @@ class Step(NamedTuple):
     f: Float[Array, " size"]
     """The velocity at `u`."""
     error: Float[Array, " size"]
-
-
-class Accuracy(NamedTuple):
-    """How closely an implicit method must solve for its stages: |error * weight| <= rtol."""
-
-    rtol: Any = 1e-9
-    weight: Any = 1.0
 
 
 class Stepper(Protocol):
@@ -94,7 +88,7 @@ class Implicit:
     def step(
         self, velocity: Velocity, t: Array, u: Array, f: Array, h: Array, accuracy: Any = Accuracy
     ) -> Step:
-        new, stages = _rodas.step(velocity, t, u, h)
+        new, stages = _rodas.step(velocity, t, u, h, accuracy)
         return Step(new, velocity(t + h, new), stages[-1])
 
 
@@ -131,6 +125,8 @@ class DiffraxStepper:
         if is_implicit(solver):
             new, error = self._implicit_step(solver, velocity, t, u, f, h, accuracy())
             return Step(new, velocity(t + h, new), error)
+        if is_rodas(solver):
+            solver = dataclasses.replace(solver, accuracy=lambda u: accuracy())
         terms = terms_for(solver, lambda s, u, args: velocity(t + s, u))
         if internals.is_explicit_fsal(solver):
             state = internals.state_with_slope(f)

@@ -1,9 +1,13 @@
-"""Whether stability, and not accuracy, limits the step of an explicit method."""
+"""Whether stability limits the step of an explicit method, and an implicit one would do better."""
+
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgame.dynamics._chart import Chart, limits
+from jaxgame.dynamics._chart import ROOT, Chart, limits
+from jaxgame.dynamics.sparse._methods import FEW_STATES, methods_for
 
 # An explicit pair is stable out to h|λ| of 3.5 (Tsit5) or 5.2 (Dopri8) on the negative real axis,
 # and a stiff run's step hovers there. One that accuracy limits mostly has h|λ| under 1. Between
@@ -15,6 +19,22 @@ from jaxgame.dynamics._chart import Chart, limits
 STIFF_WHEN_SPENT = 1.0
 # A run that is under way loses its work by a yes, and goes to a method that costs more a step.
 STIFF_UNDER_WAY = 1.5
+
+# An implicit run starts again from the beginning, and seldom ends in fewer steps than this.
+_LEAST_IMPLICIT_STEPS = 100
+# A type that has fallen to this part of its reach is dying out. Its logarithm then runs straight,
+# and limits no step however fast it falls.
+_FADED = 1e-3
+
+
+class Outlook(NamedTuple):
+    """What lies ahead of an explicit run."""
+
+    h: Array
+    needed: Array
+    """The steps that it would still take."""
+    allowed: Array
+    """Those that it may."""
 
 
 def fastest_rate(chart: Chart, t: Array, u: Array, f: Array, weight: Array, along: Array) -> Array:
@@ -53,3 +73,23 @@ def is_stiff(
     iteration from there needs only two steps.
     """
     return fastest_rate(chart, t, u, f, weight, error) * h > threshold
+
+
+def implicit_pays(
+    chart: Chart, t: Array, u: Array, rates: Array, outlook: Outlook, *, reach: Array, rtol: Array
+) -> Array | bool:
+    """Whether a stiff run should go to the implicit method. `rates` are relative rates of change.
+
+    With few states it always should. With many, an implicit step costs as much as tens of explicit
+    ones, and a grid that is mildly stiff is best left where it is. RODAS is of order 4, so one of
+    its steps changes the state by about 2 rtol^(1/4). It pays if explicit steps of the same cost
+    change it by less and the run is long, or if they could not end the run at all.
+    """
+    if chart.size <= FEW_STATES:
+        return True
+    cost = methods_for(lambda u: chart.velocity(t, u), u).cost
+    faded = u < (reach * _FADED ** (1 / ROOT) if chart.root else reach + math.log(_FADED))
+    pace = jnp.sqrt(jnp.mean(jnp.where(chart.curved & faded, 0, rates) ** 2))
+    slow = cost * outlook.h * pace < 2 * jnp.sqrt(jnp.sqrt(rtol))
+    long = outlook.needed > cost * _LEAST_IMPLICIT_STEPS
+    return (slow & long) | (outlook.needed > outlook.allowed)

@@ -1,9 +1,11 @@
 """What tracing a model tells: whether it reads the time, and whether its code has changed."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -26,6 +28,10 @@ from jaxgame.models._traits import defining_values
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+_held: contextvars.ContextVar[tuple[Model, ClosedJaxpr] | None] = contextvars.ContextVar(
+    "held", default=None
+)
 
 
 def dynamics(t: Array, x: Array, model: Any) -> Any:
@@ -72,8 +78,20 @@ def _once_if_built_in(function: Callable[[Model], T]) -> Callable[[Model], T]:
 @_once_if_built_in
 def traced_model(model: Model) -> ClosedJaxpr:
     """The trace of `dynamics`, whose inputs are the time, the state and the parameters."""
+    if (held := _held.get()) and held[0] is model:
+        return held[1]
     with user_code("The model"):
         return trace(dynamics, np.zeros(()), np.zeros(len(model.states)), model)
+
+
+@contextlib.contextmanager
+def traced_once(model: Model) -> Iterator[None]:
+    """A block within which the user cannot change this model's code, so one trace serves all."""
+    token = _held.set((model, traced_model(model)))
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 def depends_on_time(model: Model) -> bool:

@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 
 import jaxgame as jg
 from jaxgame.common._jaxpr import equations, trace
-from jaxgame.dynamics import _chart, _jumps
+from jaxgame.dynamics import _chart, _jumps, _simulate
+from jaxgame.dynamics._both_modes import ignored_if_unused
 from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._final_loops import FinalLoop, MapLoop
 from jaxgame.dynamics._integrator import Integrator
@@ -132,3 +133,40 @@ def test_a_ring_of_frequencies_fills_as_scipy_finds(n):
 def test_a_wide_decision_is_judged_from_a_sample(above, jumps):
     model = community(lambda x, M: x * (1 - M @ jnp.where(x > 0.1, above(x), 0)), 150)
     assert has_jumps(model) == jumps
+
+
+def test_a_second_run_compiles_nothing(monkeypatch):
+    """A uniform ring is logistic."""
+    model, x0 = ring(2048, population=True), np.full(2048, 0.25)
+    jg.simulate(model, x0, 5, ts=[3])
+    monkeypatch.setattr(_simulate, "solve", None)  # Any trace of a solve would call it.
+    assert_allclose(jg.simulate(model, 2 * x0, 9, ts=[2]).x, 1 / (1 + np.exp(-2)), 1e-7)
+
+
+@pytest.mark.slow
+def test_derivatives_by_many_inputs_in_both_modes():
+    """x' = k x² gives 1 / (1/x0 - k t). One of the runs blows up, and must not spoil the sum."""
+    rng, n = np.random.default_rng(0), 70
+    model = jg.ODE(lambda t, x, p: p["k"] * x**2, names(n), {"k": np.ones(n)}, population=True)
+    k, starts = rng.uniform(0.5, 1, n), rng.uniform(0.1, 0.3, (2, n))
+    starts[1, 0] = 50
+
+    def loss(k):
+        changed = model.with_parameters({"k": k})
+        runs = jax.vmap(lambda x0: jg.simulate(changed, x0, 2, ts=[1, 2]))(starts)
+        return jnp.nansum(runs.x[:, 0]) + jnp.nansum(runs.x_end)
+
+    expected = sum(t / (1 / starts[0] - k * t) ** 2 for t in (1, 2))
+    gradient = jax.jit(jax.grad(loss)).trace(k)
+    shapes = [getattr(v.aval, "shape", ()) for e in equations(gradient.jaxpr) for v in e.outvars]
+    assert max(shape.count(n) for shape in shapes) == 1  # No tangent for each input.
+    assert_allclose(gradient.lower().compile()(k), expected, rtol=1e-6)
+    assert_allclose(jax.jvp(loss, (k,), (k,))[1], expected @ k, rtol=1e-6)
+
+
+def test_a_step_that_overflowed_and_was_rejected_leaves_a_gradient_alone():
+    def kept(rate, x):
+        return jnp.where(x < 10, ignored_if_unused(lambda x: rate * jnp.exp(x))(x), 0)
+
+    slope = jax.grad(lambda rate: kept(rate, 1.0) + kept(rate, 1e3))(2.0)
+    assert slope == pytest.approx(np.e)
