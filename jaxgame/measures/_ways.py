@@ -5,7 +5,7 @@ the number of operations. Whole arrays compile in a fixed time, and pay for each
 
 The choice is made once for a sweep, from its size and the model's trace and never from a clock. So
 every chunk, every worker and a resumed store round alike. Costs are counted in operations on one
-number in lanes; `experiments/benchmarks/wide.py` shows both ways on either side of the choice.
+number in lanes, and were fitted to random communities of 4 to 30 species on an AVX2 core.
 """
 
 import math
