@@ -6,6 +6,7 @@ Those of the two workflows on finite populations are among the tests of the mast
 import runpy
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -215,6 +216,28 @@ def test_a_mutant_invades_a_cycling_resident_at_its_mean_rate_on_the_cycle():
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_each_script_ends_in_a_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script))
+    text = script.read_text(encoding="utf-8")
+    if script.stem == "random_communities":  # At its full size it takes minutes.
+        text = text.replace("n = 200", "n = 20").replace("draws=50", "draws=4")
+        assert "n = 20\n" in text
+    Path(script.name).write_text(text, encoding="utf-8")
+    runpy.run_path(script.name)
     plt.close("all")
     assert plt.imread(f"{script.stem}.png").std() > 0.05
+
+
+@pytest.mark.slow
+def test_the_share_that_survives_in_a_large_random_community():
+    """Against the cavity method's solution for infinitely many species (Bunin 2017)."""
+    n = 200
+
+    def community(sigma, key):
+        harm = 4 / n + sigma * jax.random.normal(key, (n, n)) / n**0.5
+        return jg.LotkaVolterra(1, jnp.where(jnp.eye(n), 1, harm))
+
+    options = {"x0": np.linspace(0.1, 1, n), "measure": jg.Attractor(rtol=1e-6), "draws": 20}
+    ds = jg.sweep(community, {"sigma": [0.5, 0.8, 1, 1.2]}, **options)
+    assert (ds.status == 0).all()
+    assert_allclose(
+        ds.survives.mean(("state", "draw")), [0.9587, 0.7941, 0.6811, 0.5845], atol=0.02
+    )

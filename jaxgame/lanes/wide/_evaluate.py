@@ -47,8 +47,9 @@ def _evaluate(b: Builder, closed: Any, args: Sequence[Array], hoist: bool) -> li
         values[var] = b.constant(value, supported_type(var.aval.dtype))
 
     def read(var: Any) -> Array:
+        dtype = var.aval.dtype
         if isinstance(var, Literal):
-            return b.constant(var.val, supported_type(var.aval.dtype))
+            return b.constant(var.val, supported_type(dtype))
         return values[var]
 
     for eqn in live_equations(jaxpr):
@@ -57,9 +58,8 @@ def _evaluate(b: Builder, closed: Any, args: Sequence[Array], hoist: bool) -> li
             supported_type(var.aval.dtype)
         try:
             if name in CALLS:
-                results = _evaluate(
-                    b, eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], given, hoist
-                )
+                called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+                results = _evaluate(b, called, given, hoist)
             elif hoist and all(array.fixed for array in given):
                 with b.inside(b.preparation):
                     local = [array._replace(fixed=False) for array in given]

@@ -80,7 +80,8 @@ def _each_matrix(b: Builder, views: list[View], results: int, batch: Any, act: A
 
 
 def _dot(b: Builder, x: Array, y: Array, *, dimension_numbers: Any, dtype: Any, **_: Any) -> Array:
-    stacks, shape = [], []
+    stacks: list[Array] = []
+    shape: list[int] = []
     for a, summed, batch in zip((x, y), *dimension_numbers, strict=True):
         free = [d for d in range(len(a.shape)) if d not in (*summed, *batch)]
         sizes = [math.prod(a.shape[d] for d in dims) for dims in (batch, free, summed)]
