@@ -7,8 +7,8 @@ a whole call of `jg.sweep`. Each size has a process of its own, with no cache of
 
 `Attractor(rtol=1e-6)` is held against the loop to t = 2000 at that tolerance, which gives a state
 and no label. For `FinalState(200)` each side takes its loosest tolerance, in half decades, whose
-largest error in a sample is under 1e-6, against SciPy's DOP853. The loop takes the faster of its own
-product and that of BLAS.
+largest error in a sample is under 1e-6, against SciPy's DOP853. The loop takes the faster of its
+own product and that of BLAS.
 """
 
 import argparse

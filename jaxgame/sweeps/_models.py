@@ -67,8 +67,13 @@ class Varied:
     def __call__(self, values: Columns, count: int, tickets: np.ndarray | None) -> Model:
         varied: dict[str, np.ndarray] = {}
         for name, ref in self._refs.items():
+            whole = self._whole[ref.name]
+            if values[name].shape == (count, *whole.shape) and not ref.index:
+                # The grid gives a copy already, and a second would cost a large matrix dearly.
+                varied[ref.name] = values[name].astype(whole.dtype, copy=False)
+                continue
             if ref.name not in varied:
-                varied[ref.name] = np.repeat(self._whole[ref.name][None], count, axis=0)
+                varied[ref.name] = np.repeat(whole[None], count, axis=0)
             assign(varied[ref.name], ref, values[name])
         return with_whole(repeated(self.template, count), varied)
 

@@ -1,5 +1,6 @@
 """Statements to LLVM functions of one argument, the thread's memory."""
 
+import collections
 import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -56,7 +57,7 @@ class Functions:
             name = self._products[key] = f"product{len(self._products)}"
             body = Function(self.declarations)
             product(body, *key)
-            self._texts.append(body.text(name, "ptr %out, ptr %vector, ptr %panels"))
+            self._texts.append(body.text(name, "ptr %out, ptr %vector, ptr %panels, i1 %backward"))
             self.reads_beyond(panels.shape[2])
         return self._products[key]
 
@@ -67,7 +68,7 @@ class Functions:
 class _Body(Function):
     def __init__(self, functions: Functions):
         super().__init__(functions.declarations)
-        self._functions = functions
+        self._functions, self._products = functions, collections.Counter[str]()
         self._names: dict[Node, str] = {}
         """The scalars that have been computed on every way to this point."""
 
@@ -80,7 +81,9 @@ class _Body(Function):
                     self._scalars(statement.nodes)
                 case Product():
                     name = self._functions.product(statement)
-                    self._call(f"@{name}", [statement.out, statement.vector, statement.panels])
+                    views = [statement.out, statement.vector, statement.panels]
+                    self._call(f"@{name}", views, f"i1 {self._products[name] % 2}")
+                    self._products[name] += 1
                 case Call():
                     routine = self.add(f"load ptr, ptr {self._address(statement.routine)}")
                     self._call(routine, statement.arguments)
@@ -99,8 +102,8 @@ class _Body(Function):
         yield
         self._names = outer
 
-    def _call(self, routine: str, views: Sequence[View]) -> None:
-        arguments = ", ".join(f"ptr {self._address(view)}" for view in views)
+    def _call(self, routine: str, views: Sequence[View], *others: str) -> None:
+        arguments = ", ".join([*(f"ptr {self._address(view)}" for view in views), *others])
         self.lines.append(f"call void {routine}({arguments})")
 
     def _while(self, loop: While) -> None:

@@ -15,7 +15,9 @@ def product(
 ) -> None:
     """The body of `Product`, for the pointers %out, %vector and %panels.
 
-    `shape` and `strides` are the panels', and `stride` is the vector's.
+    `shape` and `strides` are the panels', and `stride` is the vector's. The flag %backward reverses
+    the order of the panels, which changes no result. Where a matrix does not quite fit a cache,
+    each product can so begin with the part that the last one left there.
     """
     (count, columns, height), vectors = shape, shape[2] // width
     splits = max(1, min(_BUSY_SUMS // vectors, _MOST_SPLITS, columns))
@@ -29,7 +31,9 @@ def product(
             column = f.read(dtype, f.moved(matrix, dtype, k * strides[1] + i * width))
             each[1] = f.multiply_add(dtype, column, weight, each[1])
 
-    with f.vectors(width), f.counted(count) as p:
+    with f.vectors(width), f.counted(count) as turn:
+        from_end = f.add(f"sub i64 {count - 1}, {turn}")
+        p = f.add(f"select i1 %backward, i64 {from_end}, i64 {turn}")
         panel, kind = place("%panels", p, strides[0]), f.type(dtype)
         groups = [[[kind, "zeroinitializer"] for _ in range(vectors)] for _ in range(splits)]
         even = columns - columns % splits
