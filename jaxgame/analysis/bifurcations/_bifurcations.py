@@ -122,7 +122,7 @@ def _equilibrium_network(
 ) -> Network:
     """The equilibria that are joined to `x0`, or to any that a search finds."""
     (span,) = map(np.array, setting.spans.values())
-    network = Network(setting, uninvadable=keeps_to_uninvadable(setting, x0, faces))
+    network = Network(setting, uninvadable=keeps_to_uninvadable(setting.coords.space, x0, faces))
     if x0 is None:
         seeds, network.notes = search(setting, values_to_search(span)[:, None], bounds, faces)
     else:

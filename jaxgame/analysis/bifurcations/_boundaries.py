@@ -167,8 +167,9 @@ class _Atlas:
                 grid[axis] = [value, *(level for level in grid[axis] if level != value)]
         setting.learn_units(np.array([x for x, _ in seeds]))
         lines = [_Line(axis, level) for axis in (0, 1) for level in grid[1 - axis]]
-        uninvadable = keeps_to_uninvadable(setting, x0, faces)
-        networks = {line: Network(setting.along(*line), uninvadable=uninvadable) for line in lines}
+        uninvadable = keeps_to_uninvadable(setting.coords.space, x0, faces)
+        options = {"uninvadable": uninvadable, "node_focus": "node_focus" in self.kinds}
+        networks = {line: Network(setting.along(*line), **options) for line in lines}
         for _ in range(2):  # The second round takes up seeds that later lines gave to earlier ones.
             for line, network in networks.items():
                 paths, specials = len(network.paths), len(network.specials)

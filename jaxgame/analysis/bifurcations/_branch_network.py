@@ -34,6 +34,7 @@ from jaxgame.analysis.continuation._walk import walk_both_ways
 from jaxgame.analysis.continuation._zeros import Zero
 from jaxgame.analysis.equilibria._faces import Faces, is_searched
 from jaxgame.common._errors import SolveError
+from jaxgame.models._space import Space
 
 AT_MULTIPLE = "reached a point where several branches meet"
 _ONLY_UNINVADABLE = (
@@ -82,18 +83,18 @@ class FollowedBranch:
     ends: tuple[str, str]
 
 
-def keeps_to_uninvadable(setting: Setting, x0: np.ndarray | None, faces: Faces | None) -> bool:
+def keeps_to_uninvadable(space: Space, x0: object, faces: Faces | None) -> bool:
     """Whether a network with these arguments leaves out what can be invaded."""
-    if x0 is not None and faces is None and setting.field.size <= _MOST_STATES_FOR_ALL:
+    if x0 is not None and faces is None and len(space) <= _MOST_STATES_FOR_ALL:
         return False
-    return is_searched(setting.coords.space, faces)
+    return is_searched(space, faces)
 
 
 class Network:
     """Follows each seed's branch, and each branch that crosses one already followed."""
 
-    def __init__(self, setting: Setting, *, uninvadable: bool = False):
-        self.setting, self._uninvadable = setting, uninvadable
+    def __init__(self, setting: Setting, *, uninvadable: bool = False, node_focus: bool = True):
+        self.setting, self._uninvadable, self._seeks_foci = setting, uninvadable, node_focus
         self.paths: list[FollowedBranch] = []
         self.specials: list[Special] = []
         self.notes: list[str] = []
@@ -157,7 +158,8 @@ class Network:
 
     def _curve(self, pins: Pins) -> EquilibriumCurve:
         if pins not in self._curves:
-            self._curves[pins] = EquilibriumCurve(self.setting, self.setting.frame(pins))
+            frame = self.setting.frame(pins)
+            self._curves[pins] = EquilibriumCurve(self.setting, frame, node_focus=self._seeks_foci)
             self._followed[pins] = Followed(self._curves[pins])
         return self._curves[pins]
 

@@ -42,8 +42,9 @@ class EquilibriumCurve(SmallCurve):
 
     FOLD, NODE_FOCUS, FIRST_RATE = 0, 1, 2
 
-    def __init__(self, setting: Setting, frame: Frame):
-        self.setting, self.frame = setting, frame
+    def __init__(self, setting: Setting, frame: Frame, *, node_focus: bool = True):
+        """Without `node_focus` that test is always 0. With many states it has most of the zeros."""
+        self.setting, self.frame, self._node_focus = setting, frame, node_focus
         self.walls = setting.walls(frame)
         self.first_eigenvalue = self.FIRST_RATE + len(frame.pinned)
         """The number of the test that is the largest real part."""
@@ -101,7 +102,7 @@ class EquilibriumCurve(SmallCurve):
         local = node.data
         eigenvalues, rates = local.eigenvalues, local.invasion_rates
         fold, node_focus = fold_test(node.tangent / self.scale(node)), 0.0
-        if self.distinct > 1 and np.isfinite(eigenvalues).all():
+        if self._node_focus and self.distinct > 1 and np.isfinite(eigenvalues).all():
             node_focus = self.nearest_pair(local).test
         values = np.concatenate([[fold, node_focus], rates, eigenvalues.real])
 

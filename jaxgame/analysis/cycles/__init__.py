@@ -7,6 +7,7 @@ finds cycles, by running alone: that suits a million points, but reaches no unst
     _cycle           `jg.cycle` and its result
     _from_a_run      follows the flow until it nearly closes, and hands that loop to:
     _collocation     Newton's method on the boundary-value problem, and refinement of the mesh
+    _intervals       its linear equations on each interval alone, dense or banded
     _mesh            periodic piecewise polynomials
     _orbit_chart     logarithmic coordinates on a face, so that a deep dip stays smooth
     _floquet         the multipliers, and the rule for a stable cycle

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from jaxgame.analysis.continuation._arclength import newton
 from jaxgame.analysis.cycles import _mesh
+from jaxgame.analysis.cycles._intervals import solve_intervals
 from jaxgame.analysis.cycles._mesh import DEGREE, Mesh, NodeValues
 from jaxgame.analysis.cycles._orbit_chart import OrbitChart
 
@@ -154,15 +155,10 @@ class PeriodicOrbit:
         and to `forcing`.
         """
         count, _, k = self.values.shape
-        rates = self._per_interval(self.jacobian).reshape(count, DEGREE, k, 1, k)
-        # At each collocation point, slope - Jacobian * value, as a function of the nodes' values.
-        block = _mesh.SLOPE_AT_POINTS[:, None, :, None] * np.eye(k)[:, None, :]
-        block = block - rates * _mesh.AT_POINTS[:, None, :, None]
-        block = block.reshape(count, DEGREE * k, -1)
+        rates = self._per_interval(self.jacobian).reshape(count, DEGREE, k, k)
         pushes = [self.chart.velocity(self.x, f) for f in self.field[2].transpose(2, 0, 1)]
         columns = [self._per_interval(rate) for rate in (self.velocity, *pushes)]
-        right = np.concatenate([-block[..., :k], np.stack([*columns, forcing], axis=-1)], axis=-1)
-        return np.linalg.solve(block[..., k:], right).reshape(count, DEGREE, k, -1)
+        return solve_intervals(rates, np.stack([*columns, forcing], axis=-1))
 
     @functools.cached_property
     def solutions(self) -> LocalSolutions:

@@ -84,7 +84,7 @@ def is_searched(space: Space, faces: Faces | None, limit: int = MAX_FACES) -> bo
 def choose_faces(
     space: Space, states: Sequence[str], faces: Faces | None, limit: int = MAX_FACES
 ) -> Face:
-    """The faces that `faces=` asks for, smallest first."""
+    """The faces that `faces=` lists, smallest first. It must not be "uninvadable"."""
     n = len(states)
     supports: list[Any]  # Sets of the types present, or None for every set.
     if faces is None or (isinstance(faces, str) and faces == "all"):
@@ -97,11 +97,6 @@ def choose_faces(
             )
         supports = [None]
     elif isinstance(faces, str):
-        if faces == "uninvadable":
-            raise InputError(
-                "Under jit, vmap or grad the faces must be listed, and not searched. Give `x0=`, "
-                "or name some with `faces=`."
-            )
         if faces != "interior":
             raise unknown("choice of `faces`", faces, ("all", "interior", "uninvadable"))
         return Face(np.ones((1, n), bool), (kinds(space) == Kind.SIMPLEX)[None])

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgame.analysis.bifurcations._bifurcations import bifurcations
+from jaxgame.analysis.bifurcations._branch_network import keeps_to_uninvadable
 from jaxgame.analysis.bifurcations._criteria import CYCLE_KINDS, EQUILIBRIUM_KINDS
 from jaxgame.analysis.bifurcations._diagram import Bifurcation
 from jaxgame.analysis.continuation._gradient import Gradient, first_order
@@ -100,14 +101,21 @@ def threshold(
     if guess is None:
         warn_of_total(coords.totals())
     traced = functools.partial(traced_threshold, coords=coords, kind=kind, which=which, faces=faces)
-    value = traced(model, parameter, jnp.asarray(ends), guess)
-    if not _is_plainly_nan(value):
+    numbers = map_floats(jax.lax.stop_gradient, (model, ends, guess))
+    if keeps_to_uninvadable(coords.space, guess, faces) and not is_transformed(numbers):
+        value = jnp.full((), jnp.nan)  # The traced search would follow every branch.
+    elif isinstance(faces, str) and faces == "uninvadable":
+        raise InputError(
+            "`faces='uninvadable'` works under grad, but not under jit or vmap. In a sweep, call "
+            "`threshold` from `jg.Each`."
+        )
+    elif not _is_plainly_nan(value := traced(model, parameter, jnp.asarray(ends), guess)):
         return value
 
     # Under `grad` alone the numbers are at hand, so the NumPy continuer, which has no fixed
     # tables, has the last word. The defining equations then give its point its derivatives.
     try:
-        point = find(*map_floats(jax.lax.stop_gradient, (model, ends, guess)))
+        point = find(*numbers)
     except (SolveError, InputError):
         return value
     known = jnp.asarray(point.x), jnp.asarray(point.value), jnp.asarray(point.multiplicity)

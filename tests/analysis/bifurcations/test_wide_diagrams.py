@@ -1,5 +1,6 @@
 """Diagrams that keep to the equilibria which nobody can invade."""
 
+import jax
 import numpy as np
 import pytest
 from communities import interactions, only_equilibrium
@@ -55,3 +56,31 @@ def test_it_can_be_asked_of_a_small_model():
     diagram = jg.bifurcations(model, "r1", (0.2, 3), x0=[1, 1], faces="uninvadable")
     spans = sorted(branch.values[[0, -1]].tolist() for branch in diagram.branches)
     np.testing.assert_allclose(spans, [[0.2, 0.5], [0.5, 2], [2, 3]])
+
+
+@pytest.mark.slow
+def test_a_threshold_of_a_wide_model_has_a_gradient():
+    def onset(r2, **options):
+        model = jg.LotkaVolterra(1, MATRIX).with_parameters({"r2": r2})
+        return jg.threshold(model, "r1", (0.5, 1), kind="transcritical", x0=rest(1), **options)
+
+    with pytest.warns(UserWarning, match="no absent type can invade"):
+        value, slope = jax.value_and_grad(onset)(1.0)
+    # The first species invades when r1 is the crowding by the others, which is linear in r.
+    others = np.flatnonzero(rest(0.5))
+    weights = np.linalg.solve(MATRIX[np.ix_(others, others)].T, MATRIX[0, others])
+    assert others[0] == 1
+    np.testing.assert_allclose([value, slope], [weights.sum(), weights[0]], rtol=1e-8)
+    with pytest.raises(jg.InputError, match="not under jit"):
+        jax.jit(lambda r2: onset(r2, faces="uninvadable"))(1.0)
+
+
+@pytest.mark.slow
+def test_the_boundaries_of_a_wide_model_are_where_a_species_comes_or_goes():
+    spans = {"r1": (0.7, 0.9), "r2": (0.98, 1.05)}
+    found = jg.boundaries(jg.LotkaVolterra(1, MATRIX), spans, x0=rest(1), lines=1)
+    (curve,) = [curve for curve in found.curves if not curve.x[:, 0].any() and curve.stable.all()]
+    others = np.flatnonzero(rest(0.5))
+    weights = np.linalg.solve(MATRIX[np.ix_(others, others)].T, MATRIX[0, others])
+    expected = weights.sum() + weights[0] * (curve.values["r2"] - 1)
+    np.testing.assert_allclose(curve.values["r1"], expected, rtol=1e-9)
