@@ -28,8 +28,8 @@ def final_states(matrices, x0, t1, rtol, blas):
     """x' = x (1 - M x) at `t1`, for each M. `atol` is a thousandth of `rtol`, as in SciPy."""
     n = len(x0)
     ends, slopes, y = np.empty((len(matrices), n)), np.empty((7, n)), np.empty(n)
-    for point, matrix in enumerate(matrices):
-        x, t, h = x0.copy(), 0.0, 0.01
+    for point in range(len(matrices)):
+        matrix, x, t, h = matrices[point], x0.copy(), 0.0, 0.01
         _field(matrix, x, slopes[0], blas)
         while t < t1 and h > 1e-12:
             step = min(h, t1 - t)
