@@ -63,6 +63,13 @@ OPERATIONS = {
     "v running": lambda a, x: jnp.cumsum(x) + lax.cummax(x, reverse=True),
     "v sort": lambda a, x: jnp.sort(x) + jnp.argsort(jnp.round(x)) + jnp.sort(a, 0)[1],
     "v stencil": lambda a, x: jnp.diff(jnp.pad(x, 1, mode="edge"), 2) + jnp.roll(x, 2),
+    "v convolution": lambda a, x: (
+        jnp.convolve(x, a[0], "same") + jnp.correlate(x, a[1, :3], "same")
+    ),
+    "m convolution": lambda a, x: jax.scipy.signal.convolve2d(a, a[:3, :2], "same"),
+    "m dilated convolution": lambda a, x: lax.conv_general_dilated(
+        a[None], jnp.stack([a, a.T]), [2], [(2, 1)], [2], [3], ("NWC", "WOI", "NWC")
+    )[0],
     "v pad": lambda a, x: lax.pad(x, 2.0, [(-1, 3, 1)])[: len(x)],
     "v gather": lambda a, x: x[index(x)] + a.at[index(x), 1].get(mode="fill", fill_value=3.0),
     "v scatter": lambda a, x: x.at[index(x)].add(a[0]).at[1].set(4.0).at[::2].max(0.5),

@@ -108,7 +108,7 @@ def _stack(b: Builder, *xs: Array, axis: int) -> Array:
     return _concatenate(b, *(Array(shape, x.node) for x in xs), dimension=axis)
 
 
-def _pad(b: Builder, x: Array, value: Array, *, padding_config: Any) -> Array:
+def pad(b: Builder, x: Array, value: Array, *, padding_config: Any) -> Array:
     shape = tuple(
         low + high + n + max(n - 1, 0) * between
         for n, (low, high, between) in zip(x.shape, padding_config, strict=True)
@@ -264,7 +264,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "iota": iota,
     "concatenate": _concatenate,
     "stack": _stack,
-    "pad": _pad,
+    "pad": pad,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,

@@ -26,6 +26,7 @@ from jaxgame.lanes.wide._memory import INDEX, View
 from jaxgame.lanes.wide._statements import Switch, While
 
 _RULES = _array_rules.RULES | _linear_algebra.RULES
+_TOLD_THEIR_RESULT = ("dot_general", "conv_general_dilated", "gather")
 
 
 def evaluate(b: Builder, closed: Any, args: Sequence[Array], hoist: bool = False) -> list[Array]:
@@ -96,8 +97,9 @@ def _apply(b: Builder, eqn: Any, args: list[Array]) -> list[Array]:
     if name in _array_rules.COMPOSED:
         return _traced(b, functools.partial(_array_rules.COMPOSED[name], **params), args)
     if name in _RULES:
-        wants = {"dot_general": {"dtype": types[0].dtype}, "gather": {"shape": types[0].shape}}
-        results = _RULES[name](b, *args, **params, **wants.get(name, {}))
+        if name in _TOLD_THEIR_RESULT:
+            params = params | {"shape": types[0].shape, "dtype": types[0].dtype}
+        results = _RULES[name](b, *args, **params)
         return results if eqn.primitive.multiple_results else [results]
     return _on_constants(b, eqn, args)
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxgame.lanes.wide._array_rules import clamped, iota, reshape, transpose
+from jaxgame.lanes._loop import Unsupported
+from jaxgame.lanes.wide._array_rules import clamped, iota, pad, reshape, transpose
 from jaxgame.lanes.wide._builder import Array, Builder
-from jaxgame.lanes.wide._memory import INDEX, Life, View
+from jaxgame.lanes.wide._memory import INDEX, Life, Shape, View
 from jaxgame.lanes.wide._statements import Call, Product, Store
 
 # The sums that a product with a vector keeps in registers at once. AVX2 has 16 registers.
@@ -152,6 +153,30 @@ def _matrix_product(b: Builder, x: Array, y: Array) -> Array:
     return b.load(out)
 
 
+def _convolution(b: Builder, x: Array, weights: Array, *, shape: Shape, **params: Any) -> Array:
+    """A sum of shifted views, each times a weight. It is how stencils and kernels are written."""
+    if params["feature_group_count"] != 1 or params["batch_group_count"] != 1:
+        raise Unsupported("a convolution in groups")
+    # Each becomes (batch or output feature, input feature, *space).
+    x_axes, weight_axes, result_axes = params["dimension_numbers"]
+    x, weights = transpose(b, x, permutation=x_axes), transpose(b, weights, permutation=weight_axes)
+    ends = zip(params["padding"], params["lhs_dilation"], strict=True)
+    config = [(0, 0, 0)] * 2 + [(low, high, apart - 1) for (low, high), apart in ends]
+    view = b.stored(pad(b, x, Array((), x.node.like(0)), padding_config=config))
+
+    (batch, features, *space), (_, *summed) = (shape[a] for a in result_axes), weights.shape
+    along_weights, along_result = (
+        np.multiply(view.strides[2:], params[name]).tolist()
+        for name in ("rhs_dilation", "window_strides")
+    )
+    whole = (batch, features, *summed, *space)
+    strides = (view.strides[0], 0, view.strides[1], *along_weights, *along_result)
+    terms = b.load(view._replace(shape=whole, strides=strides)).node
+    terms *= b.broadcast(weights, whole, range(1, 2 + len(summed))).node
+    total = b.reduced(Array(whole, terms), range(2, 2 + len(summed)), operator.add, 0)
+    return transpose(b, total, permutation=np.argsort(result_axes).tolist())
+
+
 # Factorisations.
 
 
@@ -238,6 +263,7 @@ def _cholesky(b: Builder, x: Array) -> Array:
 
 RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
+    "conv_general_dilated": _convolution,
     "lu": _lu,
     "lu_pivots_to_permutation": _permutation,
     "triangular_solve": _triangular_solve,
