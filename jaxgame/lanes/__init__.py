@@ -21,11 +21,14 @@ The **fused** engine is a small compiler:
     for a GPU     _ptx (the kernel), _gpu (buffers and launches), _cuda (NVIDIA's driver),
                   _checked (a comparison at first use, and the way back to the CPU)
 
-What it cannot compile raises `Unsupported`, and runs on `_portable`: the same loop under `vmap`, in
-*bursts* of steps between which the host refills the lanes. Here that engine is "jax"; a sweep calls
-it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_devices` shares work among
-devices, `_interrupt` keeps Ctrl-C working, `_forks` reports the deadlock of a forked process, and
-`_linalg` has linear solves that can be fused.
+That suits a few states. For many, the folder `wide` compiles the same trace (`_traced`) with its
+arrays kept whole.
+
+What neither can compile raises `Unsupported`, and runs on `_portable`: the same loop under `vmap`,
+in *bursts* of steps between which the host refills the lanes. Here that engine is "jax"; a sweep
+calls it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_devices` shares work
+among devices, `_interrupt` keeps Ctrl-C working, `_forks` reports the deadlock of a forked process,
+and `_linalg` has linear solves that can be fused.
 `_formulas` lends the graph to a caller that does algebra on a function, and runs the result in JAX.
 
 A *review* is work that few steps need, such as a test for convergence: it runs only in the lanes

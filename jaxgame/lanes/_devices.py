@@ -14,6 +14,9 @@ from jaxgame.lanes._interrupt import together
 # A guess at what XLA holds for a point, over its inputs and results. Too small a one costs a retry.
 _WORKSPACE = 64
 _LARGEST_BLOCK = 2**16
+# On a CPU, blocks serve to spread XLA's cost for each operation. A point with more numbers than
+# this spreads it by itself, and a full block of such would leave the cache and pad a short sweep.
+_SMALL_POINT = 64
 
 
 def accelerated() -> bool:
@@ -36,11 +39,18 @@ def free_memory(device: Any) -> float:
 
 
 def block_size(arrays: Iterable[Any], on_cpu: int) -> int:
-    """How many points XLA should take at once, given one point's inputs and results."""
-    if not accelerated():
+    """How many points XLA should take at once, given one point's inputs and results.
+
+    `on_cpu` is for a small point.
+    """
+    numbers = max(1, sum(math.prod(a.shape) for a in arrays))
+    if accelerated():
+        width = _WORKSPACE * 8 * numbers
+        fit = min(_LARGEST_BLOCK, *(free_memory(device) / width for device in jax.local_devices()))
+    elif numbers <= _SMALL_POINT:
         return on_cpu
-    width = _WORKSPACE * 8 * max(1, sum(math.prod(a.shape) for a in arrays))
-    fit = min(_LARGEST_BLOCK, *(free_memory(device) / width for device in jax.local_devices()))
+    else:
+        fit = on_cpu * _SMALL_POINT / numbers
     return 1 << (int(max(fit, 1)).bit_length() - 1)  # The power of two at or below it.
 
 

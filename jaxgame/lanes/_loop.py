@@ -11,7 +11,7 @@ import jax.numpy as jnp
 class Loop(Protocol):
     """An algorithm for one point, in plain JAX.
 
-    `point` is a pytree of small arrays that does not change; `state` is a pytree of small arrays
+    `point` is a pytree of arrays that does not change; `state` is a pytree of arrays
     whose shapes and types `step` keeps. What depends on `point` alone is computed once, so there
     is no need to carry it in the state. `step` may be evaluated on a state that is done, and
     that result is thrown away.
@@ -81,7 +81,7 @@ class Unsupported(Exception):
 
 
 class Oversized(Unsupported):
-    """The loop is too large for the fused engine, which would compile it for a smaller model."""
+    """The loop is too large for lanes, which would compile it for a smaller model."""
 
 
 def conform(new: Any, old: Any) -> Any:

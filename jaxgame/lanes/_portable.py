@@ -100,9 +100,11 @@ class PortableKernel:
         self._loop, self._example = loop, example
         self._devices = devices or jax.local_devices()
         self._has_table = getattr(loop, "records", None) is not None
-        if lanes is None and accelerated():
-            lanes = block_size(jax.tree.leaves(burst_function(loop, example, 1)[1]), _LANES)
-        self._blocks = Blocks(lanes or _LANES)
+        if lanes is None:
+            # A device's memory must hold the state too, which takes a trace to find.
+            held = burst_function(loop, example, 1)[1] if accelerated() else split(example)[0]
+            lanes = block_size(jax.tree.leaves(held), _LANES)
+        self._blocks = Blocks(lanes)
         self._traces: dict[int, _Burst] = {}
         self._trace()
 

@@ -11,8 +11,9 @@ Our own measures each have a file, and give a `_plan` of their own:
     _final_state, _stability                  the state at a time, and the equilibria
     _fixation, _stationary                    finite populations, with _finite_populations
 
-They get kernels from `_engines`. Those that solve an ODE run in *passes* (`_passes`): every point
-goes to the fastest solver, and only those that it cannot finish go on to the next.
+They get kernels from `_engines`, in the way that `_ways` chooses. Those that solve an ODE run in
+*passes* (`_passes`): every point goes to the fastest solver, and only those that it cannot finish
+go on to the next.
 
 A user has three ways to write one:
 

@@ -10,7 +10,7 @@ The code is then as long for a thousand species as for ten, and a point's matrix
     _evaluate        a jaxpr to statements. The rules for JAX's primitives are in _array_rules and
                      _linear_algebra; those for single entries are the lanes' own
     _schedule        drops what is not needed, and joins passes over arrays of one shape
-    _emit            statements to LLVM; _product has the one routine that is tuned by hand
+    _emit            statements to LLVM, with _function's loops and loads; _product is tuned by hand
     _program         a loop's parts as such functions, round which driver.ll takes point after point
     _kernel          memory and threads
 
