@@ -21,23 +21,24 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*no good result")
 
 
 def rings(t, x, p):
-    """r' = -pace r tanh((r - a) / width) tanh((r - b) / width), or its opposite if pace < 0."""
+    """r' = -pace r tanh((r - a) / width) tanh((r - b) / width), times 1 + `rush` beyond b."""
     r = jnp.sqrt(x @ x + 1e-30)
     growth = -p["pace"] * jnp.tanh((r - p["a"]) / p["width"]) * jnp.tanh((r - p["b"]) / p["width"])
+    growth *= 1 + p["rush"] * (1 - jnp.sign(p["pace"]) * jnp.tanh((r - p["b"]) / p["width"])) / 2
     return [growth * x[0] - x[1], x[0] + growth * x[1]]
 
 
-RINGS = jg.ODE(rings, ["x", "y"], {"pace": 1e-3, "a": 0.6, "b": 0.5, "width": 1.0})
+RINGS = jg.ODE(rings, ["x", "y"], {"pace": 1e-3, "a": 0.6, "b": 0.5, "width": 1.0, "rush": 0.0})
 
 
-def assert_caught_by_the_first_ring(apart, width, pace):
+def assert_caught_by_the_first_ring(apart, width, pace, rush=0.0):
     """From either side, past a stable circle with an unstable one so far behind it."""
     rng = np.random.default_rng(0)
     a, side = rng.uniform(0.4, 0.8, len(apart)), rng.choice([-1, 1], len(apart))
-    table = {"a": a, "b": a - side * apart, "width": width, "pace": side * pace}
+    table = {"a": a, "b": a - side * apart, "width": width, "pace": side * pace, "rush": rush}
     ds = jg.sweep(RINGS, pd.DataFrame(table | {"x0[0]": a + 0.2 * side}), x0=[1, 0])
     assert_array_equal(ds.outcome, Outcome.CYCLE)
-    assert_allclose(ds.x_max[:, 0], a, atol=2e-3 * apart.max())
+    assert_allclose(ds.x_max[:, 0], a, atol=2e-4)
 
 
 def test_no_leap_passes_a_pair_of_cycles_about_to_merge():
@@ -46,11 +47,11 @@ def test_no_leap_passes_a_pair_of_cycles_about_to_merge():
     assert_caught_by_the_first_ring(apart, 1.0, pace=rng.uniform(1e-3, 5e-3, 200) / apart)
 
 
-def test_a_leap_into_a_cycle_that_gave_no_warning_is_taken_back():
-    """The pace is even up to 1e-3 from the cycle, and then reverses."""
+def test_a_leap_over_cycles_that_gave_no_warning_is_taken_back():
+    """The pair is narrower than a leap, and only the faster pace beyond gives it away."""
     rng = np.random.default_rng(2)
     assert_caught_by_the_first_ring(
-        rng.uniform(0.015, 0.05, 200), 3e-4, pace=rng.uniform(1e-4, 1e-3, 200)
+        rng.uniform(2e-3, 4e-3, 200), 3e-4, pace=rng.uniform(2e-4, 1e-3, 200), rush=1.0
     )
 
 
