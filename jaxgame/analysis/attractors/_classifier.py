@@ -449,9 +449,9 @@ class Classifier:
         leapt = leapt._replace(
             phase=jnp.where(perturbed, Phase.PERTURBED, Phase.LEAPT),
             perturbation=choose(perturbed, run.perturbation._replace(t=t, point=point), trial),
-            reference=closure.Reference.unset(point)._replace(t=t, lifetime=1),
+            reference=closure.Reference.unset(point)._replace(t=t, lifetime=jnp.ones(())),
             last_lap=heteroclinic.LastLap.unset(point),
-            spiral=spiral._replace(t=t, point=point, due=0, on_trial=spiral.due, has_leapt=True),
+            spiral=spiral.leapt_to(t, point),
         )
         section = sections.centred(run.section.axis, orbit, metric)
         serves = perturbed | sections.is_central(run.section, orbit, metric, _spiral.CENTRAL)
@@ -535,7 +535,7 @@ class Classifier:
         if run.spiral is None:
             run = made_strict(run)
         else:  # A leap that has failed casts no doubt on an orbit.
-            barred = run._replace(spiral=run.spiral._replace(on_trial=0, barred=True))
+            barred = run._replace(spiral=run.spiral.given_up())
             run = choose(run.spiral.on_trial > 0, barred, made_strict(run))
         return run._replace(
             phase=jnp.array(Phase.SEARCHING), jumps=Jumps(at_return=jumps, at_reference=jumps)

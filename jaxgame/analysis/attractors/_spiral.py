@@ -88,6 +88,14 @@ class Spiral(NamedTuple):
         unknown = jnp.full_like(self.point, jnp.nan)
         return self._replace(point=unknown, change=unknown, due=jnp.zeros(()))
 
+    def leapt_to(self, t: Number, point: Vector) -> "Spiral":
+        return self._replace(
+            t=t, point=point, due=jnp.zeros(()), on_trial=self.due, has_leapt=jnp.array(True)
+        )
+
+    def given_up(self) -> "Spiral":
+        return self._replace(on_trial=jnp.zeros(()), barred=jnp.array(True))
+
 
 def follow(
     spiral: Spiral,
