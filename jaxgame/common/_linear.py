@@ -28,11 +28,12 @@ def with_transpose(function: Any, transpose: Any, known: Any, x: Any, *, like: l
     a list of arrays `like` the one given. Only the function that is needed is ever traced.
     """
     (fixed, known_tree), (linear, x_tree) = jax.tree.flatten(known), jax.tree.flatten(x)
+    as_known, as_x = (functools.partial(jax.tree.unflatten, tree) for tree in (known_tree, x_tree))
     return _linear.bind(
         *fixed,
         *linear,
-        function=lambda k, v: function(known_tree.unflatten(k), x_tree.unflatten(v)),
-        transpose=lambda k, v: jax.tree.leaves(transpose(known_tree.unflatten(k), v)),
+        function=lambda k, v: function(as_known(k), as_x(v)),
+        transpose=lambda k, v: jax.tree.leaves(transpose(as_known(k), v)),
         known=len(fixed),
         types=tuple(jax.typeof(a).update(weak_type=False) for a in like),
     )

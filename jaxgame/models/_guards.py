@@ -88,7 +88,11 @@ def guards(
     cleared = matters & ~blamed
     # A table of differences compares each entry with itself too, and that switch never turns.
     cleared |= ~moves & ~differ.any(0) & np.isin(branches.place, branches.place[cleared])
-    doubtful = ~cleared & (probed | blamed)
+    doubtful = ~cleared
+    for place in np.unique(branches.place[~probed]):
+        # Where the two formulas nearly agree, a cell's larger terms often hide which was taken.
+        mine = branches.place == place
+        doubtful[mine] = blamed[mine].any() or 2 * cleared[mine & probed].sum() < _SAMPLED
     return set(branches.decisions) - set(branches.place[doubtful].tolist())
 
 
@@ -113,6 +117,8 @@ def _tried(
     for _ in range(_HALVINGS):
         middle = (left + right) / 2
         same = (read(middle).sides[rows, targets] == side)[:, None]
+        if (middle == np.where(same, left, right)).all():  # Most pairs take far fewer.
+            break
         left, right = np.where(same, middle, left), np.where(same, right, middle)
 
     at = read(left), read(right)

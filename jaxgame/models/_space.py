@@ -155,7 +155,7 @@ def group_sums(x: Any, group: np.ndarray, count: int) -> Any:
     if not isinstance(x, np.ndarray):
         return jnp.zeros(shape, x.dtype).at[..., group[members]].add(terms)
     sums = np.zeros(shape, x.dtype)
-    np.add.at(sums, (..., group[members]), terms)
+    np.add.at(sums.T, group[members], terms.T)
     return sums
 
 

@@ -173,7 +173,7 @@ def equations_of(model: Model, layout: Layout, dtype: Any) -> Equations | None:
     form: Form = "map" if is_discrete(model) else "rates" if has_per_capita(model) else "field"
     closed, parameters = traced_equations(model, dtype)
     code = _planned(closed, layout, form, may_be_wide)
-    return code and Equations(code, layout, form, parameters)
+    return None if code is None else Equations(code, layout, form, parameters)
 
 
 def _key(closed: ClosedJaxpr, *others: Hashable) -> Hashable:

@@ -74,7 +74,7 @@ class Band:
         table = jnp.zeros(n * (2 * w + 1), h.dtype).at[cells].add(-h * values)
         diagonal = np.where(np.arange(2 * w + 1) == w, a, 0).astype(h.dtype)
 
-        def eliminate(window: _Window, numbered: tuple[Array, Array]) -> tuple[_Window, Any]:
+        def eliminate(window: _Window, numbered: Any) -> tuple[_Window, Any]:
             taken = window.taken * (window.stays[:, None] * window.stays)
             taken += window.column[:, None] * window.row
             slot, line = numbered[0], numbered[1] + diagonal
