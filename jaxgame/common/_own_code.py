@@ -67,7 +67,7 @@ class Description:
                 raise Unknown("code that its trace does not show")
             return repr(value.digest)
         if isinstance(value, dict | tuple | list):
-            parts = map(self.of, value.items() if isinstance(value, dict) else value)
+            parts: Iterable[str] = map(self.of, value.items() if isinstance(value, dict) else value)
         elif dataclasses.is_dataclass(value):
             parts = self._fields(value)
         elif _root(kind.__module__) == _PACKAGE and kind.__bases__ == (object,):

@@ -13,6 +13,8 @@ from jaxgame.lanes._scalar_rules import RULES as SCALAR_RULES
 from jaxgame.lanes._scalar_rules import maximum, minimum
 
 Nodes = np.ndarray
+# NumPy's limit for a ufunc, with its result. A polynomial has an operand for each coefficient.
+_MOST_OPERANDS = 64
 
 
 def _view(index: Any) -> Any:
@@ -24,7 +26,11 @@ def entrywise(rule: Callable[..., Node], *arrays: Any) -> Nodes:
     """Apply a scalar rule, with broadcasting."""
     wrapped = [np.asarray(a, object) for a in arrays]
     with np.errstate(all="ignore"):  # Folding a constant may raise the CPU's flags.
-        return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*wrapped), object)
+        if len(arrays) < _MOST_OPERANDS:
+            return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*wrapped), object)
+        shape = np.broadcast_shapes(*{a.shape for a in wrapped})
+        rows = zip(*(np.broadcast_to(a, shape).flat for a in wrapped), strict=True)
+        return np.array([rule(*row) for row in rows], object).reshape(shape)
 
 
 def _fold(combine: Callable[[Node, Node], Node], terms: Sequence[Node]) -> Node:

@@ -172,6 +172,11 @@ def test_what_jax_builds_from_them_with_its_derivative(name):
     assert_allclose(slope, exactly(functools.partial(mpmath.diff, theirs), x), tolerance)
 
 
+def test_a_polynomial_of_high_degree():
+    x = between(-0.9, 0.9, 40).reshape(-1, 2)
+    assert_allclose(fused(lambda x: jnp.polyval(np.ones(100), x), x), (1 - x**100) / (1 - x), 1e-14)
+
+
 def test_the_binomial_law_for_any_group_size_and_at_its_ends():
     n, p = (a.ravel() for a in np.meshgrid([0.0, 1, 5, 11, 200], [0, 1e-9, 0.3, 1]))
     found = fused(functools.partial(jax_stats.binom.pmf, COUNTS), n, p)
