@@ -14,6 +14,9 @@ from jaxgame.lanes._loop import Oversized, Unsupported
 
 # The most turns of a loop that are unrolled.
 MAX_TURNS = 4096
+# Lanes read a table by testing every place in it. For a time series longer than this, the wide
+# engine, which jumps to the place, is many times faster both to compile and to run.
+MAX_LOOKUP = 100
 # Primitives that only call a jaxpr, under each name that JAX has had for them. A custom rule for a
 # derivative does not matter: any derivative was taken before this trace was made.
 CALLS = (
@@ -55,7 +58,10 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
             if var.aval.size > MAX_NODES:
                 raise Oversized(f"`{name}` on an array of {var.aval.size:,} numbers")
         try:
-            results = _apply(graph, eqn, [read(var) for var in eqn.invars])
+            inputs = [read(var) for var in eqn.invars]
+            if name in ("gather", "dynamic_slice"):
+                _check_lookup(*inputs)
+            results = _apply(graph, eqn, inputs)
         except (TypeError, KeyError, AttributeError, ValueError, StopIteration) as error:
             # A primitive's parameters are not a stable interface of JAX.
             raise Unsupported(f"`{name}` in a form that is not known ({error})") from error
@@ -66,6 +72,12 @@ def evaluate(graph: Graph, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
             if result.shape != var.aval.shape or wrong_type:
                 raise Unsupported(f"`{name}` in a form that is not known")
     return [read(var) for var in jaxpr.outvars]
+
+
+def _check_lookup(table: Nodes, *indices: Nodes) -> None:
+    varies = any(node.op != "const" for index in indices for node in index.flat)
+    if varies and table.ndim == 1 and table.size > MAX_LOOKUP:
+        raise Oversized(f"a look-up among more than {MAX_LOOKUP} numbers, as in `interp`")
 
 
 def live_equations(jaxpr: Any) -> list[Any]:

@@ -17,7 +17,8 @@ from jax import lax
 
 from jaxgame.lanes import _array_rules, _machine, _scalar_rules
 from jaxgame.lanes._cpu import CpuKernel
-from jaxgame.lanes._loop import Direct, Unsupported
+from jaxgame.lanes._kernel import kernel_for
+from jaxgame.lanes._loop import Direct, Oversized, Unsupported
 from jaxgame.lanes._program import translate
 
 POINTS = 101
@@ -225,6 +226,18 @@ def test_the_programs_use_every_rule():
     # Only some versions of JAX show these.
     newer = {"log2", "one_minus_square", "stack", "unstack", "tile", "lt_to", "le_to"}
     assert unused <= newer | {"polynomial", "fma", "fmuladd", "sinpi", "cospi"}
+
+
+def test_a_long_series_is_left_to_the_wide_engine_unless_its_places_are_known():
+    times = np.linspace(0, 9, 1000)
+    loop = Direct(lambda t: jnp.interp(t, times, np.sin(times)))
+    with pytest.raises(Oversized, match="look-up"):
+        translate(loop, np.float64(0))
+    t = np.linspace(-1, 10, 50)
+    found = kernel_for(loop, t[0], "auto", code=None)(t)
+    np.testing.assert_allclose(found, np.interp(t, times, np.sin(times)), 1e-12)
+    known = CpuKernel(translate(Direct(lambda x: x[np.array([7, 900])]), times))
+    np.testing.assert_array_equal(known(times[None]), [times[[7, 900]]])
 
 
 @pytest.mark.parametrize(
