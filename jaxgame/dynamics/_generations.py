@@ -94,15 +94,13 @@ def step(chart: Chart, problem: InitialValueProblem, path: "SolverState") -> "So
 
 
 def displaced(chart: Chart, path: "SolverState", v: Wide) -> tuple[Wide, Array]:
-    """A displacement of a rewritten map's states, one generation on, as length 1 and its logarithm.
+    """A displacement of a rewritten map's types, one generation on, as length 1 and its logarithm.
 
     Each entry has its own exponent. A type may shrink by more than floats can hold, and its
-    displacement with it, and both may come back.
+    displacement with it, and both may come back. The slacks have entries too, since that of a state
+    beside its upper edge is lost in rounding.
     """
     equations, types, old = _equations(chart, path.u), chart.wide_values(path.u)[0], v
-    for part in chart.slacks:  # A slack loses what its states gain.
-        total = Wide(-v.mantissa[part], v.exponent[part]).sum()
-        v = Wide(*(jnp.append(*pair) for pair in zip(v, total, strict=True)))
 
     def following(mantissa: Array) -> tuple[Array, Array]:
         # Dividing by the totals takes away any displacement that leads off a simplex.
@@ -120,7 +118,7 @@ def displaced(chart: Chart, path: "SolverState", v: Wide) -> tuple[Wide, Array]:
         mantissa, scale = relative.aligned()
         images.append(Wide(along(mantissa), exponent + scale).normalised())
     new = jax.vmap(Wide.sum, 1)(Wide(*map(jnp.stack, zip(*images, strict=True))))
-    new = Wide(new.mantissa[: chart.n], new.exponent[: chart.n]).normalised()
+    new = new.normalised()
 
     mantissa, scale = new.aligned()
     length = jnp.linalg.norm(mantissa)
