@@ -3,7 +3,8 @@
 - A field has its differences mended in the terms that lack their own type as a factor. It is in
   wide numbers if it takes the logarithm of a type, or divides one small thing by another.
 - Per-capita rates are in wide numbers for such a logarithm, or a difference under a division.
-- A map is in wide numbers, unless it is one state times a rational function of that state.
+- A map is in wide numbers, unless it is one state times a rational function of that state, and
+  cannot fix at 1.
 
 Per-capita rates that divide by a total of types are left in floats. There they turn NaN once the
 total underflows, which gives a status, where a field gives a wrong number.
@@ -147,6 +148,9 @@ class Planner:
     def _cannot_come_back(self) -> bool:
         """Whether it is x times a rational function of x, which underflows only as it dies out."""
         if self._layout.states > 1 or not self._terms.has_factor(self._outputs[0], self._nodes[0]):
+            return False
+        # Where 1 is a fixed point, as for an allele's frequency, the slack can be the rare type.
+        if self._slacks and self._terms.mended(1 - self._outputs[0]):
             return False
         time = self._formulas.inputs[0].item()
         return not self._terms.magnifies(self._outputs[0]) and not any(
