@@ -33,6 +33,9 @@ _WALL = 0.002
 # over 16 in place of 5. These are tuned: wider finds rarer types, at the cost of common roots.
 _ANY_SCALE_BELOW, _ANY_SCALE_POWER = 0.2, 4
 _WIDE_ABOVE, _WIDE_POWER = 0.6, 3
+# A negligible scale may be no rounding or trickle, but that of a state in much larger units than
+# the others: grams beside cells. So between these values the starts take each scale as it is.
+_OWN_SCALES = 0.35, 0.6
 # Far beyond the model's own scale, rounding hides terms and makes false roots. No start is larger
 # than the first of these plus the second times the largest known scale.
 _FARTHEST, _FARTHEST_IN_SCALES = 1e11, 1e3
@@ -55,7 +58,8 @@ def guess(
     spread = jnp.where(sort > _WIDE_ABOVE, odds[:n] ** _WIDE_POWER, odds[:n])
 
     largest = jnp.max(scale * ~bounded_above(space))
-    size = jnp.where(scale > NEGLIGIBLE_SCALE * largest, scale, largest)
+    own = (sort > _OWN_SCALES[0]) & (sort < _OWN_SCALES[1])
+    size = jnp.where(scale > jnp.where(own, 0, NEGLIGIBLE_SCALE * largest), scale, largest)
     size = jnp.where((largest > 0) & (sort > _ANY_SCALE_BELOW), size, odds[n] ** _ANY_SCALE_POWER)
     signed = (2 * cube[:n] - 1) * (1 + jnp.maximum(odds[:n], 1 / odds[:n]))
     x = size * jnp.where(real, signed, 0.5 * spread)
