@@ -36,7 +36,9 @@ STRICT_RTOL = 1e-11
 STRICT_CLOSURE = 100 * STRICT_RTOL
 # A reference lasts for this part of the returns so far, and at most for the longest period. So a
 # long period is found in the end, and a reference from the transient is soon dropped.
-REFERENCE_LIFETIME, LONGEST_PERIOD = 1 / 8, 256
+REFERENCE_LIFETIME, LONGEST_PERIOD = 1 / 8, 4096
+# After a near miss the run is closing in, and a reference that lasted longer would only delay it.
+LIFETIME_WHEN_NEAR = 256
 # A return within this many tolerances of the reference may miss it by the solver's error alone.
 NEAR_MISS = 300
 # Earlier returns must have missed by this many gaps. Larger waits longer beside a period doubling,
@@ -206,9 +208,10 @@ def compare(
     nearest = jnp.minimum(reference.nearest, gap)
     # After a near miss, a nearer return is a multiple of the period, and its gap does not count.
     best = jnp.where(reference.nearest <= NEAR_MISS * tolerance, reference.nearest, nearest)
+    longest = jnp.where(best <= NEAR_MISS * tolerance, LIFETIME_WHEN_NEAR, LONGEST_PERIOD)
     successor = Reference.unset(latest.point)._replace(
         t=latest.t,
-        lifetime=jnp.clip(REFERENCE_LIFETIME * returns, 1, LONGEST_PERIOD),
+        lifetime=jnp.clip(REFERENCE_LIFETIME * returns, 1, longest),
         previous_gap=best,
     )
     aged = reference._replace(age=age, box=box, nearest=nearest)

@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from jaxgame.analysis.attractors._closure_test import (
     LEAST_STROBOSCOPIC_SCALE,
-    LONGEST_PERIOD,
+    LIFETIME_WHEN_NEAR,
     STRICT_CLOSURE,
     Candidate,
     Reference,
@@ -137,7 +137,7 @@ def follow(drift: Drift, latest: Return, metric: Metric) -> tuple[Drift, Leap]:
     leap = Leap(due, periods, period=latest.t - drift.t, change=change * metric.units)
 
     expired = ~is_period & (drift.age + 1 >= drift.lifetime)
-    renewed, doubled = is_period | expired, jnp.minimum(2 * drift.lifetime, LONGEST_PERIOD)
+    renewed, doubled = is_period | expired, jnp.minimum(2 * drift.lifetime, LIFETIME_WHEN_NEAR)
     return drift._replace(
         t=jnp.where(renewed, latest.t, drift.t),
         point=jnp.where(due, HUGE, jnp.where(renewed, latest.point, drift.point)),

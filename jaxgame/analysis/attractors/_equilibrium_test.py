@@ -64,6 +64,8 @@ SLOW = 5 * NEAR
 LEAST_SIZE = 0.05
 # A fallen type is dying if it falls at least as fast as t^-0.1, which admits algebraic decay.
 LEAST_DECAY_EXPONENT = 0.1
+# Two such types whose rates differ by less than this part keep their ratio.
+LEAST_GAIN = 1e-6
 # From within NEAR a simple root takes three or four iterations. The last is judged more loosely,
 # for a root that is ill conditioned.
 LAST_ITERATION, CONVERGED, CONVERGED_AT_LAST = 6, 1e-7, 1e-5
@@ -275,6 +277,19 @@ def keeps_dying(
     return (steady | ~dying).all()
 
 
+def may_turn(velocity: Vector, run_velocity: Vector, run_jacobian: Matrix, dying: Mask) -> Flag:
+    """Whether a dying type that helps itself is gaining on another, both with g = 0 at x*.
+
+    Such types decline only through their effects on one another, and as their ratio shifts that
+    can reverse. So cooperators return in the public goods game with loners, even from 1e-15.
+    """
+    effects = jnp.where(dying, run_jacobian - jnp.diag(run_velocity), 0)
+    rates = jnp.sum(effects, 1)  # To first order. They keep digits that the velocities have lost.
+    marginal = dying & (jnp.abs(velocity) < jnp.abs(rates))
+    gaining = rates > (1 - LEAST_GAIN) * jnp.min(jnp.where(marginal, rates, 0))
+    return (marginal & gaining & (jnp.diagonal(effects) > LEAST_GAIN * jnp.abs(rates))).any()
+
+
 def horizon(jacobian: Matrix, run_jacobian: Matrix, rate: Number | float) -> Number:
     """T = 1 / (2 ‖ΔJ‖), in units of 1 / `rate`, and finite where ΔJ is zero."""
     return 0.5 * rate / (norm(jacobian - run_jacobian) + rate / LONGEST_HORIZON)
@@ -326,9 +341,10 @@ def newton(
 
     near = (dying | (jnp.abs(u - path.u) <= NEAR * sizes)).all()
     converged = (jnp.abs(change) <= jnp.where(last, CONVERGED_AT_LAST, CONVERGED)).all() & ~dropping
-    failed = ~near | jnp.where(
-        converged, ~keeps_dying(velocity, jacobian, dying, path.t, rate), last
-    )
+    recovers = ~keeps_dying(velocity, jacobian, dying, path.t, rate)
+    if chart.bounded.sum() > 1:
+        recovers |= may_turn(velocity, run_velocity, run_jacobian, dying)
+    failed = ~near | jnp.where(converged, recovers, last)
     phase = jnp.where(converged, RestPhase.FLOW, RestPhase.NEWTON)
     while_moving = 0.0 if must_stop else horizon(jacobian, run_jacobian, rate)
     return test._replace(

@@ -61,6 +61,11 @@ CAREFUL = (Look(STRICT_RTOL, 3e-6, phase=0.382), Look(STRICT_RTOL, 3e-6, phase=0
 # A map has no error but rounding, so its displacement can suit the narrowest window in chaos. Its
 # long periods curve sharply, which takes a formula of second order.
 OF_A_MAP = Look(STRICT_RTOL, 1e-7, phase=0.382, weights=(2.0, -0.5))
+# An orbit that looks neutral may only attract slowly, as beside a bifurcation. It does if its
+# multipliers lie within the circle by more than the first of these, and a look with other errors
+# finds the same distance to within the second part of it.
+LEAST_ATTRACTION, SAME_ATTRACTION = 1e-6, 0.2
+SECOND_OPINION = Look(STRICT_RTOL / 10, 2e-5, phase=0.854, weights=(2.0, -0.5))
 
 
 class Finding(enum.IntEnum):
@@ -111,6 +116,11 @@ def judge(
         else:
             margin = MARGIN_OF_A_MAP if forcing.discrete else MARGIN
             finding[rows], radius[rows] = read(found, some.verdict.outcome, margin)
+    inside = (finding == Finding.ALL_NEUTRAL) & (radius < 1 - LEAST_ATTRACTION)
+    if len(rows := np.flatnonzero(inside)):
+        found = monodromy(solve, rows_of(orbits, rows), SECOND_OPINION, chart, forcing)
+        miss = abs(abs(np.linalg.eigvals(found.matrix)).max(1) - radius[rows])
+        finding[rows[miss < SAME_ATTRACTION * (1 - radius[rows])]] = Finding.ATTRACTS
     return finding, radius
 
 

@@ -47,14 +47,14 @@ def test_returns_that_converge_close_after_one_lap_and_near_their_limit(multipli
     assert orbit.returns == 1 and abs(multiplier**index) < TOLERANCE
 
 
-@pytest.mark.parametrize("period", [2, 3, 7, closure.LONGEST_PERIOD])
+@pytest.mark.parametrize("period", [2, 3, 7, 256])
 def test_the_least_period_is_found(period):
     _, orbit = first_closure(K % period / period)
     assert orbit.returns == orbit.period == period
 
 
-def test_a_longer_period_never_closes_nor_does_a_spiral_however_small():
-    assert first_closure(K % (closure.LONGEST_PERIOD + 1) / 256)[0] is None
+def test_a_period_of_over_an_eighth_of_the_run_does_not_close_nor_does_a_spiral_however_small():
+    assert first_closure(K % 600 / 600)[0] is None
     assert first_closure(0.99**K, radius=0.99**K)[0] is None
 
 
