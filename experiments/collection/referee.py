@@ -7,12 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.special import expit
 
 from experiments.collection.entry import Entry, Formula, evaluate
 from experiments.collection.maths import on_side
 
 # Logarithms below this are compressed before use, so that a dying type never underflows.
 _DEEP = -300
+# A share is shown to the equations no nearer to 1 than this, so that 1 - x is never 0.
+_FULLEST = 1 - 1e-13
 # A single run is given up after this many evaluations, as where it switches ever faster.
 _MOST_CALLS = 60_000
 
@@ -64,7 +67,8 @@ def _iterate(entry: Entry, values: np.ndarray, x: np.ndarray, ts: np.ndarray) ->
 class _Flow:
     """DOP853 from each event or switch to the next, with Filippov's rule on a switch.
 
-    States that stay positive are followed in logarithms.
+    States that stay positive are followed in logarithms. Those below 1 as well are followed in
+    log(x / (1 - x)), since an orbit may pass nearer to 1 than a float can tell.
     """
 
     def __init__(self, entry: Entry, value: np.ndarray, rtol: float):
@@ -73,6 +77,7 @@ class _Flow:
         column = (-1, *[1] * np.ndim(value))
         starts_positive = np.array([low > 0 for low, _ in entry.starts.values()])
         self.logs = (entry.bounded & starts_positive).reshape(column)
+        self.odds = self.logs & (np.array(entry.spaces) == "unit").reshape(column)
         self.sizes = entry.sizes.reshape(column)
         self.calls_left = np.inf if np.ndim(value) else _MOST_CALLS
 
@@ -82,10 +87,13 @@ class _Flow:
             deep = self.logs & (u < _DEEP)
             u = np.where(deep, _DEEP - 30 * np.log1p(abs(u - _DEEP) / 30), u)
         x = np.where(self.logs, np.exp(u), u * self.sizes)
+        if self.odds.any():
+            x = np.where(self.odds, np.minimum(expit(u), _FULLEST), x)
         return x / x.sum(0) if self.entry.space == "simplex" else x
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self.logs, np.log(x), x / self.sizes).ravel()
+        odds = x / np.where(self.odds, 1 - x, 1)
+        return np.where(self.logs, np.log(odds), x / self.sizes).ravel()
 
     def level(self, formula: Formula, x: np.ndarray) -> float:
         return evaluate(formula, self.entry.named(self.value, x))
@@ -110,6 +118,8 @@ class _Flow:
         else:
             (above, down), (below, up) = self.side(True, x), self.side(False, x)
             f = (up * above - down * below) / (up - down)
+        if self.odds.any():
+            f = f / np.where(self.odds, 1 - x, 1)
         return (f / np.where(self.logs, x, self.sizes)).ravel()
 
     def mode_on_switch(self, x: np.ndarray) -> int:
