@@ -105,6 +105,12 @@ def _weights(chart: Chart, u: Array, v: Array) -> Array:
     return pick(chart.curved, jnp.maximum(_RARE / (relative * y), 1), 1.0)
 
 
+def _on_slide(piece: Piece, t: Number, x: Array, v: Array) -> Array:
+    """`v` without its drift off the surfaces. Nothing is left if they meet in a point."""
+    pinned = piece.motion(t, x).used.sum() >= dimension(piece)
+    return jnp.where(pinned, 0, piece.along(t, x, v))
+
+
 @dataclasses.dataclass(frozen=True)
 class TangentLoop:
     integrator: Integrator
