@@ -9,8 +9,7 @@ more, but cannot hold a thousand species. This looks at whole arrays.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,14 +45,15 @@ class _Polynomial(NamedTuple):
     """Whether it has the shape of x, and each entry i is a multiple of x[i]."""
 
 
-def _equations(model: Model) -> Callable[[Model, Any, Array], Array]:
-    return rates if has_per_capita(model) else field
+def _equations(x: Array, model: Model) -> Array:
+    """The per-capita rates if the model gives those, or else its field. It must not read time."""
+    return (rates if has_per_capita(model) else field)(model, jnp.zeros(()), x)
 
 
 def has_affine_rates(model: Model) -> bool:
     """Whether the per-capita rates are affine in the state, whatever the parameters' values."""
     x = np.zeros(len(model.states))
-    code = listing(trace(lambda x, model: _equations(model)(model, 0.0, x), x, model), ())
+    code = listing(trace(_equations, x, model), ())
     known, constant = {0: _Polynomial(1, has_own_factor=True)}, _Polynomial(0)
     for operation in code.operations:
         result = _result(operation, [known.get(i, constant) for i in operation.inputs])
@@ -96,7 +96,7 @@ def coefficients(model: Model) -> tuple[Array, Array]:
     """
 
     def per_capita(x: Array) -> Array:
-        value = _equations(model)(model, 0.0, x)
+        value = _equations(x, model)
         return value if has_per_capita(model) else value / x
 
     n = len(model.states)

@@ -214,7 +214,7 @@ def _balanced(harm: Matrix) -> Vector:
         ratio = (columns + _LEAST_COUPLING) / (rows + _LEAST_COUPLING)
         return log_w + 0.5 * part * jnp.log(ratio), None
 
-    return lax.scan(balance, jnp.zeros(len(harm)), np.array(_BALANCING))[0]
+    return lax.scan(balance, jnp.zeros(len(harm)), jnp.array(_BALANCING))[0]
 
 
 def least_direction(form: Matrix, start: Vector) -> tuple[Vector, Flag]:

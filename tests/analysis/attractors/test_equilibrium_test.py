@@ -142,3 +142,13 @@ def test_the_whole_test_on_two_competitors():
     assert passed and list(lost) == [False, True]
     assert_allclose(x, [1, 0], atol=1e-12)
     assert not at(0.999, [1.01, 1e-9])[0]  # It falls for now, but would grow at (1, 0).
+
+
+def test_a_large_model_tries_newtons_method_once_it_has_stayed_put_between_two_checks():
+    model = jg.LotkaVolterra(np.ones(9), np.eye(9))
+    start = chart_and_path(model, np.full(9, 0.5))[1].u
+    test, phases = EquilibriumTest.idle(start), []
+    for x in (0.9, 0.985, 0.999):  # Only the last two are both within 2% of the rest at 1.
+        test = equilibrium.begin(*chart_and_path(model, np.full(9, x)), test, start)
+        phases.append(int(test.phase))
+    assert phases == [RestPhase.IDLE, RestPhase.IDLE, RestPhase.NEWTON]
