@@ -41,7 +41,7 @@ SEARCHED = (
 """What every result of this search says of itself."""
 NOT_ON_SWITCHES = "The equations jump, and this search finds no equilibrium that rests on a switch."
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _QUIET_ROUNDS_IF_SEVERAL = 8, 3
 # Flows run side by side in blocks of this size, so that any number of starts compiles once.
 _BLOCK = 16
 CHEAP_STATES = 50
@@ -97,20 +97,21 @@ class UninvadableSearch:
     def __call__(self, model: Model, totals: Float[np.ndarray, " law"]) -> Outcome:
         """`model` holds NumPy arrays. The same model always gives the same outcome."""
         so_far = _Rounds(self, model, totals)
+        quiet = 0  # Rounds since the last new stable root.
         for number in range(_MOST_ROUNDS):
-            stable, regular = so_far.count()
+            before = so_far.count()
             so_far.add_round()
-            now_stable, now_regular = so_far.count()
-            more_stable = now_stable > stable
+            stable, regular = so_far.count()
+            quiet = 0 if stable > before[0] else quiet + 1
+            # Where several are stable, some are likely to have small basins.
+            has_waited = quiet >= (_QUIET_ROUNDS_IF_SEVERAL if stable > 1 else 1)
             # The second round is the first that knows the model's scale.
-            if (
-                number
-                and not more_stable
-                and (now_regular == regular or so_far.passes_index_test())
-            ):
+            if number and has_waited and (regular == before[1] or so_far.passes_index_test()):
                 break
         lacks_some = not so_far.found or not so_far.passes_index_test()
-        return Outcome(so_far.found, so_far.scale, so_far.finite, lacks_some, more_stable)
+        return Outcome(
+            so_far.found, so_far.scale, so_far.finite, lacks_some, lacks_stable=not quiet
+        )
 
 
 def judged(judge: Judge, model: Model, outcome: Outcome) -> Entries:
