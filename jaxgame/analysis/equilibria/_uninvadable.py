@@ -123,7 +123,7 @@ def judged(judge: Judge, model: Model, outcome: Outcome) -> Entries:
     places, final_kinds, leading = [], [], []
     for group in by_face.values():
         face, root = min(group, key=lambda found: _leading(found.root).real)
-        kind, value = root.verdict.kind, _leading(root)
+        kind, value = int(root.verdict.kind), _leading(root)
         if len(group) > 1:
             repels = tally(judge.coords, face.free, rows_of(root.slopes, None)).growing[0]
             kind, value = RootKind.CONTINUUM, value if repels else 0
@@ -262,7 +262,7 @@ class _Rounds:
         on_face = [root for other, root in self.found if np.array_equal(other, face)]
         if sum(root.singular for root in on_face) >= _MOST_SINGULAR:
             return
-        first, one = np.float64(Polish.FIRST), np.ones(())
+        first, one = np.array(Polish.FIRST, float), np.ones(())
         task = Task(self._model, face, self._totals, self._box, near, first, starts=one)
         out = self._judge.run(Polish(self._coords, slots=1), repeated(task, 1))
         x, error, code = out.x[0, 0], out.error[0, 0], out.code[0, 0]

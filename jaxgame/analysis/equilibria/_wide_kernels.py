@@ -30,7 +30,6 @@ def wide_kernel(
             return Compiled(kernel, "fused", "the model compiles")
         except Unsupported as error:
             reason = f"the fused engine cannot compile {error}"
-    kernel = remembered(
-        (wide_kernel, loop, code, lanes), lambda: PortableKernel(loop, example, lanes)
-    )
+    key: Any = (wide_kernel, loop, code, lanes)
+    kernel = remembered(key, lambda: PortableKernel(loop, example, lanes))
     return Compiled(kernel, "diffrax", reason)
