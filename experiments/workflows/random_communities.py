@@ -16,7 +16,7 @@ def community(sigma, key):
 
 
 # Past sigma = √2 many runs never settle, and each of those takes all the steps that it may.
-measure = jg.Attractor(rtol=1e-6, max_steps=4000)
+measure = jg.Attractor(rtol=1e-6, max_steps=2500)
 axes = {"sigma": np.linspace(0, 3, 13)}
 ds = jg.sweep(community, axes, x0=np.linspace(0.1, 1, n), measure=measure, draws=50)
 
