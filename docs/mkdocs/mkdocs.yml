@@ -41,6 +41,7 @@ nav:
       - Integration: integration.md
       - Performance: performance.md
       - The papers: papers.md
+      - Published models: collection.md
       - Contributing: contributing.md
 
 validation:
