@@ -83,3 +83,13 @@ def test_an_allele_that_fixes_has_the_exponent_of_its_rival(twin):
     found = sweep("overdominance", jg.Lyapunov(10_000), [-0.21, -0.01], [0.5], twin)
     assert_allclose(found.lyapunov, -np.log([1.21, 1.01]), atol=1e-4)  # An e-fold in the whole run.
     assert_allclose(sweep("overdominance", jg.Attractor(), [-0.21], [0.5], twin).x_mean, 1)
+
+
+@slow
+def test_a_branch_that_nears_an_edge_exponentially_is_followed_once_and_whole():
+    """Below eta = 1/2 the rests of logit dynamics have 2 x - 1 = tanh((2 x - 1) / (2 eta))."""
+    _, curved = Study(MODELS["logit"]).diagram.branches
+    assert_allclose(curved.values[[0, -1]], 0.01)
+    assert_allclose(np.sort(curved.x[[0, -1], 0]), [0, 1], atol=1e-12)
+    excess = 2 * curved.x[:, 0] - 1
+    assert_allclose(excess, np.tanh(excess / (2 * curved.values)), atol=1e-8)

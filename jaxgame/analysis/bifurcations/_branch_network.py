@@ -13,6 +13,7 @@ all can be invaded, so a network may be kept to the stretches that cannot.
 
 import collections
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
 from jaxgame.analysis.continuation._setting import Frame, Pins, Setting
 from jaxgame.analysis.continuation._steps import FIRST_STEP, PROBE
 from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE, along_parameter
-from jaxgame.analysis.continuation._walk import walk_both_ways
+from jaxgame.analysis.continuation._walk import passes_through, walk_both_ways
 from jaxgame.analysis.continuation._zeros import Zero
 from jaxgame.analysis.equilibria._faces import Faces, is_searched
 from jaxgame.common._errors import SolveError
@@ -179,6 +180,8 @@ class Network:
         nodes, ends = walk_both_ways(curve, start)
         if len(nodes) < 2 and self._at_range_end(start.u):
             return  # The branch only touches the range.
+        if self._completes_a_branch(curve, nodes, ends):
+            return
         zeros: list[Zero] = []
         if _is_upright(curve, nodes):
             place = self.setting.place(start.data.values)
@@ -196,6 +199,16 @@ class Network:
         if not nodes:
             return
         self.paths.append(FollowedBranch(curve, nodes, ends))
+        self._take_up(curve, nodes, zeros, ends)
+
+    def _take_up(
+        self,
+        curve: EquilibriumCurve,
+        nodes: list[CurvePoint],
+        zeros: list[Zero],
+        ends: tuple[str, str],
+    ) -> None:
+        """List a new stretch's special points, and seed what goes on from them and its ends."""
         for zero in zeros:
             if not self._at_multiple(zero.node.data):
                 self._identify(curve, zero, zeros)
@@ -206,6 +219,35 @@ class Network:
                 local = LocalDerivatives.at(self.setting, curve.frame, end.u)
                 if not self._enter_face(local) and not self._at_multiple(local):
                     self._crossing(local)
+
+    def _completes_a_branch(
+        self, curve: EquilibriumCurve, nodes: list[CurvePoint], ends: tuple[str, str]
+    ) -> bool:
+        """Whether the walk came along a known branch from beyond its end. If so, it is added to it.
+
+        A branch that nears an edge exponentially, as in logit dynamics, seems to end on it. The
+        rest can be followed only from the other side, and that walk goes on over the known part.
+        """
+        for path, side in itertools.product(self.paths, (0, -1)):
+            at_edge = path.nodes[side].data is None and len(path.nodes) > 2
+            if not at_edge or path.curve.frame is not curve.frame or curve.ends_if_invaded:
+                continue
+            old = path.nodes[:-1] if side else [node.reversed() for node in path.nodes[:0:-1]]
+            if not all(passes_through(curve, nodes, node.u) for node in (old[-1], old[-2])):
+                continue
+            # Both are turned to run out of the known part, into the new one.
+            scale = curve.scale(old[-1])
+            nearest = int(np.argmin([norm((node.u - old[-1].u) / scale) for node in nodes]))
+            if onward := nodes[nearest].tangent @ (old[-1].tangent / scale**2) > 0:
+                rest = nodes[nearest + 1 :]
+            else:
+                rest = [node.reversed() for node in nodes[:nearest][::-1]]
+            rest, zeros = self._zeros(curve, [old[-1], *rest])
+            self._followed[curve.frame.pins].add(rest)
+            path.nodes, path.ends = old[:-1] + rest, (path.ends[side + 1], ends[int(onward)])
+            self._take_up(curve, rest, zeros, ("", path.ends[1]))
+            return True
+        return False
 
     def _uninvaded_part(
         self,
