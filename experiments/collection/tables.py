@@ -5,7 +5,7 @@ import pandas as pd
 from experiments.collection.checks import DETERMINISTIC, STOCHASTIC
 from experiments.collection.models import MODELS
 
-_COUNTS = ["compared", "wrong", "undecided", "unchecked"]
+_COUNTS = ["compared", "wrong", "transient", "undecided", "unchecked"]
 
 
 def _markdown(table: pd.DataFrame) -> str:
@@ -26,7 +26,7 @@ def _summed(rows: pd.DataFrame, by: str, columns: list[str]) -> pd.DataFrame:
 def tables(results: dict[str, dict[str, dict]]) -> str:
     """From each model's verdicts, by the check's name."""
     rows = pd.DataFrame(
-        {"family": MODELS[name].kind, "model": name, "check": check} | verdict
+        {"family": MODELS[name].kind, "model": name, "check": check, "transient": 0} | verdict
         for name, verdicts in results.items()
         for check, verdict in verdicts.items()
         if verdict
@@ -38,12 +38,12 @@ def tables(results: dict[str, dict[str, dict]]) -> str:
     whole = rows.check.isin(["rest", "ending"])
     rows["models"] = (~rows.model.duplicated()).astype(int)
     rows["points"], rows["left"] = rows.asked * whole, rows.undecided * whole
-    families = _summed(rows, "family", ["models", "points", "left", "compared", "wrong"])
+    families = _summed(rows, "family", ["models", "points", "left", *_COUNTS[:3]])
     families.insert(3, "share", families.left / families.points)
-    families.columns = ["models", "points", "undecided", "share", "comparisons", "wrong"]
+    families.columns = ["models", "points", "undecided", "share", "comparisons", *_COUNTS[1:3]]
 
     order = [*DETERMINISTIC, *STOCHASTIC]
     rows = rows.assign(models=1).sort_values("check", key=lambda c: c.map(order.index))
     checks = _summed(rows, "check", ["models", *_COUNTS, "asked"]).drop("all")
-    checks.insert(4, "share", checks.undecided / checks.pop("asked"))
+    checks.insert(5, "share", checks.undecided / checks.pop("asked"))
     return f"{_markdown(families)}\n\n{_markdown(checks)}"

@@ -19,6 +19,7 @@ class Verdict:
         undecided: Points at which jaxgame gave a status or an error in place of an answer.
         unchecked: Points with an answer, but nothing to hold it against.
         wrong: The compared points that failed.
+        transient: The wrong ones at which chaos ends if it is given more steps.
         examples: A few points of each kind of failure, in words.
     """
 
@@ -26,6 +27,7 @@ class Verdict:
     wrong: int = 0
     undecided: int = 0
     unchecked: int = 0
+    transient: int = 0
     examples: tuple[str, ...] = ()
 
 
@@ -35,6 +37,7 @@ def judge(
     decided: ArrayLike,
     faults: Mapping[str, ArrayLike],
     checked: ArrayLike = True,
+    transient: ArrayLike = False,
 ) -> Verdict:
     """Counts the points `at`, given as indices or in words. Each fault marks where it occurs."""
     decided = np.broadcast_to(decided, len(at)).astype(bool)
@@ -53,7 +56,7 @@ def judge(
         for k in np.flatnonzero(where)[:_EXAMPLES]
     ]
     wrong = np.any(list(marks.values()), axis=0)
-    counts = (compared, wrong, ~decided, decided & ~compared)
+    counts = (compared, wrong, ~decided, decided & ~compared, wrong & transient)
     return Verdict(*(int(np.sum(where)) for where in counts), tuple(examples))
 
 

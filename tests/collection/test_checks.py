@@ -165,7 +165,7 @@ def test_a_spoilt_stochastic_tool_is_caught(monkeypatch, check, tool, field, fac
 def test_the_command_resumes_and_fails_on_a_wrong_answer(tmp_path, capsys):
     command = ["moran", "--checks", "ending", "--scale", "0.25", "--out", str(tmp_path)]
     assert main(command) == 0
-    assert "| ending | 1 | 4 | 0 | 0 |" in capsys.readouterr().out
+    assert "| ending | 1 | 4 | 0 | 0 | 0 |" in capsys.readouterr().out
     file = tmp_path / "scale-0.25" / "moran.json"
     saved = json.loads(file.read_text())
     saved["ending"]["wrong"] = 1

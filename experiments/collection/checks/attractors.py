@@ -17,7 +17,10 @@ BORDER = 1e-9
 # Parts of an orbit's range by which two runs may differ, as in the manual's "The same attractor".
 _SAMPLED, _IRREGULAR = 0.02, 0.25
 # In chaos, rounding may decide between attractors. So many starts, this close, show if it does.
-_NUDGES, _NUDGE = 16, 1e-9
+# A flow's must differ by the solver's error, which is ten times `rtol`, or they all share it.
+_NUDGES, _NUDGE_OF_A_MAP, _NUDGE_OF_A_FLOW = 16, 1e-9, 1e-6
+# Chaos that ends within this many times the usual steps was a transient.
+_PATIENCE = 32
 _CLOSED = [Outcome.CYCLE, Outcome.NEUTRAL]
 
 
@@ -99,7 +102,8 @@ def rest(study: Study) -> Verdict:
 
 def _nudged(study: Study, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.repeat(study.starts[at], _NUDGES, 0)
-    starts *= 1 + _NUDGE * np.random.default_rng(0).uniform(-1, 1, starts.shape)
+    size = _NUDGE_OF_A_MAP if study.entry.kind == "map" else _NUDGE_OF_A_FLOW
+    starts *= 1 + size * np.random.default_rng(0).uniform(-1, 1, starts.shape)
     return np.repeat(study.values[at], _NUDGES), starts
 
 
@@ -116,6 +120,18 @@ def _disagreement(study: Study, got: Answer, compare) -> tuple[dict, np.ndarray]
         off = np.any([*compare(beside, np.repeat(at, _NUDGES)).values()], 0) | ~beside.decided
         sensitive[at] = ~off.reshape(-1, _NUDGES).all(1)
     return faults, sensitive
+
+
+def _is_transient(study: Study, faults: dict, checked: np.ndarray, twin: bool = False):
+    """The faulty points that are `IRREGULAR` but settle in a longer run. They count as wrong."""
+    got = study.twin_attractor if twin else study.attractor
+    found = np.any([*faults.values()], 0) & checked
+    found &= got.outcome[: len(found)] == Outcome.IRREGULAR
+    if len(at := np.flatnonzero(found)):
+        patient = jg.Attractor(max_steps=_PATIENCE * jg.Attractor().max_steps)
+        later = study.sweep(patient, study.values[at], study.starts[at], twin)
+        found[at] = np.isin(later.outcome, [Outcome.EQUILIBRIUM, Outcome.CYCLE])
+    return found
 
 
 def twin(study: Study) -> Verdict:
@@ -143,7 +159,8 @@ def twin(study: Study) -> Verdict:
     at = np.arange(len(study.values))
     # The twin's units break a tie by rounding.
     checked = ~sensitive & ~starts_on_a_tie(study, at)
-    return judge(study, at, got.decided & other.decided, faults, checked)
+    transient = _is_transient(study, faults, checked) | _is_transient(study, faults, checked, True)
+    return judge(study, at, got.decided & other.decided, faults, checked, transient)
 
 
 def _settled(entry: Entry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -204,7 +221,8 @@ def long_run(study: Study) -> Verdict:
     at = np.arange(len(runs))
     got = take(study.attractor, at)
     faults, sensitive = _disagreement(study, got, compare)
-    return judge(study, at, got.decided, faults, settled & ~sensitive & ~starts_on_a_tie(study, at))
+    checked = settled & ~sensitive & ~starts_on_a_tie(study, at)
+    return judge(study, at, got.decided, faults, checked, _is_transient(study, faults, checked))
 
 
 def _exponent_limits(study: Study, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -253,4 +271,4 @@ def lyapunov(study: Study) -> Verdict | None:
         beside = study.exponents(*_nudged(study, again), longer=32)
         checked[again] = is_off(beside, np.repeat(again, _NUDGES)).reshape(-1, _NUDGES).all(1)
     faults = {f"exponent of {o.name}": off & (label.outcome == o) for o in Outcome}
-    return judge(study, at, decided, faults, checked)
+    return judge(study, at, decided, faults, checked, _is_transient(study, faults, checked))
