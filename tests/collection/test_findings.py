@@ -93,3 +93,22 @@ def test_a_branch_that_nears_an_edge_exponentially_is_followed_once_and_whole():
     assert_allclose(np.sort(curved.x[[0, -1], 0]), [0, 1], atol=1e-12)
     excess = 2 * curved.x[:, 0] - 1
     assert_allclose(excess, np.tanh(excess / (2 * curved.values)), atol=1e-8)
+
+
+@slow
+def test_a_branch_along_a_kink_is_judged_by_runs():
+    """The centre attracts just if a loss is less than a win (Berger and Hofbauer 2006)."""
+    diagram = Study(MODELS["brown_von_neumann_nash"]).diagram
+    (branch,) = diagram.branches
+    clear = abs(branch.values - 1) > 0.02
+    assert_array_equal(branch.stable[clear], branch.values[clear] < 1)
+    assert not diagram.points and "lies on a kink" in diagram.notes[-1]
+    # Just beyond, it is within a cycle so small that runs from further off seem to come home.
+    found = sweep("brown_von_neumann_nash", jg.Stability(), [1.001, 1.004], [0.5, 0.3, 0.2])
+    assert_array_equal(found.stable_equilibria, 0)
+
+
+@slow
+def test_a_cycle_is_found_where_the_units_of_real_states_differ_by_1e11():
+    found = sweep("rossler", jg.Attractor(), [2.3, 2.4], [2.5, 0, 0.5], twin=True)
+    assert_array_equal(found.outcome, jg.Outcome.CYCLE)

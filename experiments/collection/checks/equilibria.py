@@ -13,6 +13,8 @@ from experiments.collection.verdict import Verdict, differs, judge
 
 # A root is found to rounding, and a bifurcation to about 1e-10 of the range.
 _ROOT, _LOCATION = 1e-6, 1e-6
+# `Attractor`'s `rtol`. Its run is exact for a parameter off by about this part of the range.
+_SOLVERS_ERROR = 1e-7
 # A rate, times the entry's `time`, that differences can tell from zero.
 _CLEAR = 1e-4
 
@@ -184,5 +186,10 @@ def cycle(study: Study) -> Verdict | None:
             names += [f"the branch of cycles at {entry.parameter}={value}" for value in values]
             decided += [True] * len(values)
             off += list(differs(runs.period, period, ACCURACY * period))
-            checked += list(runs.decided)
+            # On a canard the period changes within less than a run's error in the parameter.
+            near = abs(values[:, None] - branch.values) < _SOLVERS_ERROR * entry.width
+            steep = (near & (abs(period[:, None] - branch.period) > ACCURACY * branch.period)).any(
+                1
+            )
+            checked += list(runs.decided & ~steep)
     return judge(study, names, decided, {"period or mean": off}, checked)

@@ -62,6 +62,8 @@ SAME_END_OF_A_MAP = 1e-4
 LEAST_STEPS = 16
 # A period that ends with an event is made longer by this part, to be sure to take the event in.
 EVENT_OVERSHOOT = 1e-8
+# A real state below this part of the largest one may hold nothing but that one's rounding.
+_OTHERS_ROUNDING = 1e-13
 # Lobatto's rule of four points on [0, 1], exact to degree 5. Its outer nodes are the step's ends.
 _INNER_NODES = (0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5)
 _WEIGHTS = (1 / 12, 5 / 12, 5 / 12, 1 / 12)
@@ -318,6 +320,8 @@ class AveragesLoop:
         signed = chart.real & ~metric.logarithmic
         largest = jnp.max(pick(chart.real, scale, 0.0))
         borrows = signed & (scale <= 10 * LEAST_UNIT * largest + TINY**0.5)
+        # One that moves by more than the others' rounding is only in other units.
+        borrows &= verdict.box.magnitude <= _OTHERS_ROUNDING * largest + TINY**0.5
         return End(
             u=jnp.where(run.invaders, 0, chart.normalised(path.u)),
             plain=chart.plain | run.invaders,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxgame.analysis.bifurcations._along_kinks import judged_by_runs
 from jaxgame.analysis.bifurcations._branch_network import (
     FollowedBranch,
     Network,
@@ -94,7 +95,7 @@ def bifurcations(
         )
     with np.errstate(all="ignore"):
         network = _equilibrium_network(setting, guess, bounds, faces)
-        branches = [_equilibrium_branch(setting, path) for path in network.paths]
+        branches = [_judged_branch(network, path) for path in network.paths]
         points = [_equilibrium_point(setting, special) for special in network.specials]
         notes = network.notes
         if given is not None:
@@ -130,6 +131,24 @@ def _equilibrium_network(
         seeds = [nearest(setting, x0, values_for_guess(own, span)[:, None])]
     setting.learn_units(np.array([x for x, _ in seeds]))
     return network.explore([(x, value) for x, (value,) in seeds])
+
+
+def _judged_branch(network: Network, path: FollowedBranch) -> Branch:
+    """Where it lies along a kink, that is noted, and the network loses its points there."""
+    branch = _equilibrium_branch(network.setting, path)
+    if not network.setting.field.has_kinks:
+        return branch
+    branch, kink = judged_by_runs(network.setting, branch)
+    if kink is not None:
+        low, high = kink
+        own = {id(node.data) for node in path.nodes if low <= node.u[PARAMETER] <= high}
+        network.specials = [point for point in network.specials if id(point.local) not in own]
+        network.notes.append(
+            f"From {network.setting.place(np.array([low]))} to {high:.9g} a branch lies on a kink "
+            "of the equations. It is `stable` where runs return to it, as in `jg.equilibria`, and "
+            "its changes of stability are not among the points."
+        )
+    return branch
 
 
 def _equilibrium_branch(setting: Setting, path: FollowedBranch) -> Branch:

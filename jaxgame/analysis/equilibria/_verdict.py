@@ -51,6 +51,8 @@ _NEAR, _FAR, _AWAY = 1e-5, 0.1, 1e-2
 _FURTHER, _WIDEST_SWING, _SWINGS = 3e-3, 3e-2, 10
 # A run that is out of steps has a trend if its distance changed by this factor in half of them.
 _TREND = 1.2
+# A smaller factor decides nothing, but this one is still too large for the solver's error.
+_CREEP = 1.001
 # Runs start along each axis, both ways, and in this many other directions.
 _OTHER_DIRECTIONS = 8
 # An invasion rate below this part of the fastest terms is zero.
@@ -230,6 +232,9 @@ class Judge:
         if (again := (fate == Fate.UNDECIDED) & (further > _NEAR)).any():
             some = rows_of((around, rate, rare, further, _SWINGS * swing * further), again)
             fate[again] = _fate(self._excursions(*some))
+            # Runs that creep outwards near by, and inwards further off, meet on a small cycle.
+            creeps = (near.end == End.OUT_OF_STEPS) & (near.later > _CREEP * near.earlier)
+            fate[again & creeps.all(1) & (fate == Fate.STABLE)] = Fate.UNDECIDED
         return fate
 
     def _excursions(
