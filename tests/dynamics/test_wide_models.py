@@ -17,6 +17,7 @@ from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._sliding import FEW_SURFACES
 from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._steppers import Explicit
+from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.models import _space
 from jaxgame.models._checks import checked
 from jaxgame.models._switches import has_jumps
@@ -76,7 +77,7 @@ def code_size(model):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_code_does_not_grow_with_the_states(name):
     wide = 2048 if name in ("stencil", "events", "switches") else 1000
-    few = 20 if name == "events" else 10
+    few = FEW_STATES + 1  # From here on an audit also asks whether the implicit method pays.
     (small, _), (large, largest) = (code_size(MODELS[name](n)) for n in (few, wide))
     assert large <= small
     assert largest <= 8 * wide
