@@ -12,7 +12,7 @@ from jaxgame.lanes._devices import Blocks, Queue, block_size
 from jaxgame.lanes._points import split
 
 # On a CPU a larger block leaves the cache, and waits longer for its slowest point.
-_CPU_BLOCK = 512
+_CPU_BLOCK, _SMALL_CPU_BLOCK = 512, 32
 
 
 def in_blocks(function: Callable[[Any], Any], points: Any, size: int | Blocks) -> Any:
@@ -70,13 +70,17 @@ def _on_every_device(
 
 
 class ChunkedKernel:
-    """A `Kernel` for a function that holds its own loops. It compiles once, on first use."""
+    """A `Kernel` for a function that holds its own loops. It compiles once, on first use.
 
-    def __init__(self, function: Callable[[Any], Any]):
+    With `for_few` its blocks on a CPU are small, for long work that few points are likely to need.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], *, for_few: bool = False):
         self.function = eqx.filter_jit(eqx.filter_vmap(function))
+        self._on_cpu = _SMALL_CPU_BLOCK if for_few else _CPU_BLOCK
         self._blocks: Blocks | None = None
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         leaves, rebuild = split(points)
-        self._blocks = self._blocks or Blocks(block_size((a[0] for a in leaves), _CPU_BLOCK))
+        self._blocks = self._blocks or Blocks(block_size((a[0] for a in leaves), self._on_cpu))
         return in_blocks(lambda block: self.function(rebuild(block)), leaves, self._blocks)

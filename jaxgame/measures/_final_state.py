@@ -128,7 +128,8 @@ def _with_diffeqsolve(solvers: Solvers) -> Callable[[InitialValueProblem], Resul
             return final_values(found.x_end, jnp.where(stiff, STIFF, found.status), found.watch)
 
         key = (solvers.key, solver_key(solver), hands_over, attempt.surfaces)
-        return remembered(key, lambda: ChunkedKernel(one))(as_attempted(problems, attempt))
+        kernel = remembered(key, lambda: ChunkedKernel(one, for_few=attempt.implicit))
+        return kernel(as_attempted(problems, attempt))
 
     # A block waits for its slowest point. So trials serve even a solver that the user chose: the
     # slow points are solved again among themselves.

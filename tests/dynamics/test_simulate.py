@@ -28,7 +28,8 @@ def test_hard_problems(name):
         if expected is not None:
             assert_allclose(run.x_end, expected, rtol=problem.rtol)
         if run.t_end == t1:
-            assert_allclose(run.x[-1], run.x_end, rtol=1e-12)
+            # The first is interpolated, with the rounding of a logarithm that may span hundreds.
+            assert_allclose(run.x[-1], run.x_end, rtol=1e-11)
         assert_array_equal(np.isnan(run.x).any(1), run.t > run.t_end)
         if i == 0:
             check_events(problem, run.event_time, run.event_count)
