@@ -75,7 +75,8 @@ def economised(series: Series, x: Node) -> Node:
     return estrin(_coefficients(series, _format(x).mantissa), x)
 
 
-def _horner(terms: Sequence[Any], x: Node) -> Any:
+def horner(terms: Sequence[Any], x: Node) -> Any:
+    """A polynomial, lowest power first."""
     return functools.reduce(lambda total, term: term + total * x, reversed(terms))
 
 
@@ -116,7 +117,7 @@ def _exp_parts(x: Node, offset: int, tail: Node | None = None) -> tuple[Node, No
     # A solver in logarithms has many of these under way at once. Two chains, for the even and the
     # odd powers, then beat Estrin's many, for which there are too few registers.
     terms, square = _coefficients(_EXP, form.mantissa), r * r
-    rest = _horner(terms[0::2], square) + _horner(terms[1::2], square) * r
+    rest = horner(terms[0::2], square) + horner(terms[1::2], square) * r
     return r + square * rest, shifted.view(form.bits)
 
 

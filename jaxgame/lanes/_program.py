@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgame.lanes._graph import Graph, Node, needed
 from jaxgame.lanes._loop import Loop
-from jaxgame.lanes._traced import TracedLoop, trace_loop
+from jaxgame.lanes._traced import trace_loop
 from jaxgame.lanes._translate import evaluate, supported_type
 
 
@@ -100,12 +100,7 @@ def _flat(arrays: list[np.ndarray]) -> list[Node]:
 
 def translate(loop: Loop, example: Any) -> Program:
     """Trace a loop for points shaped like `example`. Raises `Unsupported`."""
-    return in_scalars(trace_loop(loop, example))
-
-
-def in_scalars(loop: TracedLoop) -> Program:
-    """Raises `Unsupported`."""
-    graph = Graph()
+    traced, graph = trace_loop(loop, example), Graph()
 
     def unknowns(group: str, types: list[jax.ShapeDtypeStruct]) -> list[np.ndarray]:
         arrays = [np.empty(t.shape, object) for t in types]
@@ -116,22 +111,22 @@ def in_scalars(loop: TracedLoop) -> Program:
     def run(jaxpr: Any) -> list[Node]:
         return _flat(evaluate(graph, jaxpr, point + state))
 
-    point = unknowns("point", loop.point_types)
-    start = _flat(evaluate(graph, loop.start, point))
-    state = unknowns("state", loop.state_types)
-    finish = run(loop.finish)
-    row, *values = [graph.constant(-1, int)] if loop.record is None else run(loop.record)
+    point = unknowns("point", traced.point_types)
+    start = _flat(evaluate(graph, traced.start, point))
+    state = unknowns("state", traced.state_types)
+    finish = run(traced.finish)
+    row, *values = [graph.constant(-1, int)] if traced.record is None else run(traced.record)
     return Program(
         point=_flat(point),
         state=_flat(state),
         start=start,
-        step=run(loop.step),
-        reviews=[(run(wanted)[0], run(act)) for wanted, act in loop.reviews],
-        done=run(loop.done)[0],
+        step=run(traced.step),
+        reviews=[(run(wanted)[0], run(act)) for wanted, act in traced.reviews],
+        done=run(traced.done)[0],
         finish=finish,
-        records=loop.records,
+        records=traced.records,
         row=row,
         values=values,
-        point_types=loop.point_types,
-        result_types=loop.result_types,
+        point_types=traced.point_types,
+        result_types=traced.result_types,
     )

@@ -1,6 +1,5 @@
 """JAX's entry-by-entry primitives, on scalars."""
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -90,11 +89,6 @@ def _multiply_high(a: Node, b: Node) -> Node:
     return ((a.astype(wide) * b.astype(wide)) >> 8 * a.dtype.itemsize).astype(a.dtype)
 
 
-def _horner(x: Node, *coefficients: Node) -> Node:
-    """A polynomial, lowest power first."""
-    return functools.reduce(lambda value, term: value * x + term, reversed(coefficients))
-
-
 # name: (the rule, the primitive's parameters that it takes)
 RULES: dict[str, tuple[Any, tuple[str, ...]]] = {
     name: (rule, ())
@@ -107,7 +101,7 @@ RULES: dict[str, tuple[Any, tuple[str, ...]]] = {
         "mul": operator.mul,
         "fma": lambda a, b, c: a.call("fma", b, c),
         "fmuladd": lambda a, b, c: a * b + c,
-        "polynomial": _horner,
+        "polynomial": lambda x, *terms: _elementary.horner(terms, x),
         "mulhi": _multiply_high,
         "div": lambda a, b: _divide("div", a, b),
         "rem": lambda a, b: _divide("rem", a, b),

@@ -163,7 +163,7 @@ class Runs:
         again = problems._replace(rtol=np.where(verdict.outcome == Outcome.IRREGULAR, rtol, finer))
         solve = functools.partial(self._solve, AveragesLoop, interior)
         stretches = Stretch(again, verdict)
-        results: Any = self._second_run(stretches, interior)
+        results: Any = self._second_run(solve, stretches, interior)
         # Chaos may end where it did before by chance, above all in narrow bands.
         parted = [
             Pass([Status.NOT_CONVERGED], functools.partial(self._nudged, solve, k)) for k in NUDGES
@@ -195,12 +195,11 @@ class Runs:
         example = Stretch(self.solvers.example, point_at(stretches.verdict, 0))
         return self._passes(make, interior, example).run(stretches)
 
-    def _second_run(self, stretches: Stretch, interior: bool) -> Results:
+    def _second_run(self, solve: Solve, stretches: Stretch, interior: bool) -> Results:
         """The averages. Their solver is compiled only once a point is on the move.
 
         In the plane that solver is so small that one kernel for all the points costs less.
         """
-        solve = functools.partial(self._solve, AveragesLoop, interior)
         moving = stretches.verdict.duration > 0
         if is_planar(self.chart, self.forcing) or moving.all():
             return solve(stretches)

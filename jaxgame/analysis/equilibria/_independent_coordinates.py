@@ -59,7 +59,7 @@ class Coordinates:
     @property
     def size(self) -> int:
         """How many independent coordinates there are."""
-        return len(self.space) - len(_simplex_sums(self.space)) - len(self.laws)
+        return len(self.space) - len(sums_of(self.space, Kind.SIMPLEX)) - len(self.laws)
 
     def totals(self, x0: Any = None) -> Any:
         """Each law's value at `x0`. Without a state: 1, or 0 where weights differ in sign."""
@@ -75,7 +75,7 @@ class Coordinates:
         Each sum determines one state. The last is chosen, among those `present` if possible.
         """
         n = len(self.space)
-        sums = np.concatenate([_simplex_sums(self.space), self.weights])
+        sums = np.concatenate([sums_of(self.space, Kind.SIMPLEX), self.weights])
         order = sorted(range(n), key=lambda i: (present is not None and not present[i], -i))
         dropped = _echelon(sums, order)[1]
         kept = np.setdiff1d(np.arange(n), dropped)
@@ -109,7 +109,7 @@ def coordinates(model: Model, *, at_these_values: bool = False) -> Coordinates:
     """
     space = space_of(model)
     n = len(space)
-    simplices = _simplex_sums(space)
+    simplices = sums_of(space, Kind.SIMPLEX)
     if n - len(simplices) < 2:
         return Coordinates(space)
     rng = np.random.default_rng(0)
@@ -196,10 +196,6 @@ def sums_of(space: Space, *wanted: Kind) -> Float[np.ndarray, "block state"]:
         row[part] = 1
     rows.flags.writeable = False
     return rows
-
-
-def _simplex_sums(space: Space) -> np.ndarray:
-    return sums_of(space, Kind.SIMPLEX)
 
 
 def _echelon(rows: np.ndarray, order: list[int]) -> tuple[np.ndarray, list[int]]:
