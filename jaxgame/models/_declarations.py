@@ -24,6 +24,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._user_code import user_code
 
 if TYPE_CHECKING:
+    from jaxgame.models._game import Game
     from jaxgame.models._model import Model
 
 
@@ -59,6 +60,11 @@ class Replacement(NamedTuple):
     """The chance that an event is a mutation."""
     log_rates: Callable[[Any, Array], Array]
     """The logarithms of the reactions' rates without mutation, which cannot underflow."""
+    pair_log_fitness: Callable[[Any, Any, Array], tuple[Array, Array]]
+    """From (i, j, k), the logarithm of the fitness of `i` and of `j`, when `k` play `i` and the
+    rest `j`. The ratio of the fitnesses is that of the rates at which each gains a player."""
+    pair_log_rates: Callable[[Any, Any, Array], tuple[Array, Array]]
+    """Likewise, the logarithms of the rates at which `i` gains a player, and loses one."""
     can_stall: bool
     """Whether a rate between two types that are present can truly be zero."""
 
@@ -99,6 +105,9 @@ class Traits:
     """Each `Event`. The model that has them holds the flow between them as `.model`."""
     equations: Callable[[Any, Array], Any] | None = _trait(None, Aspect.EITHER)
     """From (t, x), all that defines a model with more than a field or a map. It is hashed."""
+
+    game: Callable[[], "Game"] | None = _trait(None, Aspect.EITHER)
+    """Gives the game that the model plays, whose strategies are its states."""
 
     counts: bool = _trait(False, Aspect.EITHER)
     """Whether it has the methods of a `JumpModel`. A wrapper keeps the deterministic limit."""

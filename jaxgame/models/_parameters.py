@@ -1,7 +1,7 @@
 """Parameters by name: `"death"`, `"payoff"`, `"payoff[1,0]"` or an alias.
 
-A model's parameters are the numbers in its pytree. The field `params` and a wrapped model's
-field `model` add nothing to a name, so a wrapper has the names of what it wraps.
+A model's parameters are the numbers in its pytree. The fields `params`, `model` (of a wrapper)
+and `_game` add nothing to a name, so a model has the names of what it wraps or plays.
 """
 
 import dataclasses
@@ -47,7 +47,7 @@ def _is_numeric(value: Any) -> bool:
 
 def _name(path: tuple[Any, ...]) -> str:
     parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
-    return ".".join([p for p in parts[:-1] if p not in ("params", "model")] + parts[-1:])
+    return ".".join([p for p in parts[:-1] if p not in ("params", "model", "_game")] + parts[-1:])
 
 
 def _is_count(model: Any, path: tuple[Any, ...]) -> bool:

@@ -22,6 +22,7 @@ from jaxgame.common._user_code import user_code
 from jaxgame.models._declarations import (
     declared,
 )
+from jaxgame.models._game import Game
 from jaxgame.models._model import Model, like_state, space_of, timing_of
 from jaxgame.models._parameters import meets_constraints
 from jaxgame.models._traits import defining_values
@@ -50,7 +51,7 @@ def dynamics(t: Array, x: Array, model: Any) -> Any:
 
 def is_built_in(model: Any) -> bool:
     """Whether it holds no user's code, and so nothing that can change behind our back."""
-    if not (isinstance(model, Model) and type(model).__module__.startswith("jaxgame.")):
+    if not (isinstance(model, Model | Game) and type(model).__module__.startswith("jaxgame.")):
         return False
     parts = (
         v for field in vars(model).values() for v in (field if type(field) is tuple else [field])

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgame.models._declarations import Replacement, declared
+from jaxgame.models._game import Game
 from jaxgame.models._model import Model, field, like_state
 
 if TYPE_CHECKING:
@@ -30,6 +31,12 @@ def next_state(model: Model, t: ArrayLike, x: Array) -> Array:
 def events_of(model: Model) -> tuple["Event", ...]:
     """The events that make the state jump or stop the run."""
     return declared(model).events
+
+
+def game_of(model: Model) -> Game | None:
+    """The game that the model plays, if its payoffs depend on the strategies' shares alone."""
+    game = declared(model).game
+    return None if game is None else game()
 
 
 def counts_individuals(model: Model) -> bool:

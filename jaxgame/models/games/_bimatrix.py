@@ -12,8 +12,10 @@ from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Matrix, Scalar
 from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models._declarations import Traits
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
+from jaxgame.models.games._payoffs import TwoPopulations
 from jaxgame.models.games._selection import advantage
 
 
@@ -52,6 +54,10 @@ class BimatrixGame(Model):
         m, n = self.row.shape
         default = (*state_names(None, m), *(f"y{j + 1}" for j in range(n)))
         self.states = default if states is None else state_names(states, m + n)
+
+    def __traits__(self) -> Traits:
+        traits = super().__traits__()
+        return traits.but(game=lambda: TwoPopulations(self.states, self.row, self.column))
 
     @property
     def space(self) -> Space:

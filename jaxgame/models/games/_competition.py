@@ -16,9 +16,15 @@ from jaxgame.models._constructor_arguments import payoff_aliases, per_type, squa
 from jaxgame.models._declarations import Constraint, Traits, bound
 from jaxgame.models._jump import JumpModel, births_and_deaths
 from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
+from jaxgame.models.games._payoffs import MatrixGame
 
 # Past this, exp(-x) leaves the range of float64.
 _LARGEST_EXPONENT = 700
+
+
+def _in_counts(traits: Traits, model: "CompetitionGame | PayoffBirthGame") -> Traits:
+    # The growth rates are linear in the counts, so a face has one isolated root at most.
+    return traits.but(one_root_per_face=True, game=lambda: MatrixGame(model.states, model.payoff))
 
 
 @final
@@ -76,8 +82,7 @@ class CompetitionGame(JumpModel):
         self.states = state_names(states, len(self.payoff))
 
     def __traits__(self) -> Traits:
-        # The growth rates are linear in the counts, so a face has one isolated root at most.
-        traits = super().__traits__().but(one_root_per_face=True)
+        traits = _in_counts(super().__traits__(), self)
         return (
             traits
             if self.link == "inverse"
@@ -171,8 +176,7 @@ class PayoffBirthGame(JumpModel):
         self.states = state_names(states, len(self.payoff))
 
     def __traits__(self) -> Traits:
-        # The growth rates are linear in the counts, so a face has one isolated root at most.
-        return super().__traits__().but(one_root_per_face=True)
+        return _in_counts(super().__traits__(), self)
 
     @property
     def aliases(self) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Density games (Novak, Chatterjee and Nowak, J. Theor. Biol. 334, 2013)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
@@ -22,6 +22,7 @@ from jaxgame.models._declarations import (
 )
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import POSITIVE, Range
+from jaxgame.models.games._payoffs import MatrixGame
 
 
 def crowding(payoff: Array, x: Array) -> Array:
@@ -32,13 +33,14 @@ def crowding(payoff: Array, x: Array) -> Array:
     return jnp.sum(x) ** 2 / (payoff @ x + offset)
 
 
-def _density_traits(vital_rates: Callable[..., tuple[Array, Array]]) -> Traits:
+def _density_traits(model: "DensityGame | BirthRateGame") -> Traits:
     return Traits(
+        game=lambda: MatrixGame(model.states, model.payoff),
         per_capita=True,
         # At rest, (Ax)_i = T² for each type that is present. So x is a multiple of the solution
         # of Ay = 1 on that face, and one positive multiple has the right total.
         one_root_per_face=True,
-        vital_rates=vital_rates,
+        vital_rates=bound(type(model)._vital_rates, model),
         vital_rates_valid=lambda: [],  # The parameters' ranges are enough.
     )
 
@@ -75,7 +77,7 @@ class DensityGame(Model):
         self.states = state_names(states, len(self.payoff))
 
     def __traits__(self) -> Traits:
-        return _density_traits(bound(type(self)._vital_rates, self))
+        return _density_traits(self)
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -125,7 +127,7 @@ class BirthRateGame(Model):
         self.states = state_names(states, len(self.payoff))
 
     def __traits__(self) -> Traits:
-        return _density_traits(bound(type(self)._vital_rates, self))
+        return _density_traits(self)
 
     @property
     def aliases(self) -> dict[str, str]:

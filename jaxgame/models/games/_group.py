@@ -1,46 +1,41 @@
 """Games in groups of any size."""
 
-import functools
-import itertools
-import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import final
+from typing import Any, final
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import state_names
-from jaxgame.models._model import Model, like_state
-from jaxgame.models._space import Space
+from jaxgame.models.games._groups import MAX_SIZE, Groups
+from jaxgame.models.games._played import Played
 from jaxgame.models.games._selection import advantage
-from jaxgame.models.user._user_arguments import Parameters, Params, user_params
-
-# These bound the table of make-ups, which is built whole and summed at every evaluation.
-MAX_SIZE = 500
-MAX_MAKEUPS = 20_000
+from jaxgame.models.user._user_arguments import Parameters, user_params
 
 
 @final
-class GroupGame(Model):
+class GroupGame(Played):
     """The replicator for a game among N players, in groups that are drawn at random.
 
     A strategy's fitness is its payoff averaged over the multinomial make-up of the other N - 1.
+    `Moran`, `Revision` and `Replicator` take it in the place of a payoff matrix.
 
     Args:
         payoffs: A `jax.numpy` function of `(counts, p)`. `counts` says how many of the whole
             group play each strategy, and `p` holds the parameters. It returns what one player of
             each strategy earns in that group. The entry of an absent strategy is not used.
+            Read N as `p["group_size"]` or `counts.sum()`, so that a sweep can vary it.
         group_size: N: a whole number up to 500, for which the others have at most 20,000
-            make-ups. A sweep cannot vary it.
+            make-ups. It can be an axis of a sweep.
         states: The strategies' names.
         params: The parameters' names and values.
+        max_group_size: Makes `group_size` a parameter that may go up to this, which `jit` and
+            `vmap` need if they vary it. Every size then costs as much as the largest. A sweep
+            sets this by itself.
 
     Examples:
         In a linear public goods game, cooperating costs 1 - r / N on balance:
@@ -52,57 +47,55 @@ class GroupGame(Model):
         [-0.0625  0.0625]
     """
 
-    payoffs: Callable[[Float[Array, " state"], Parameters], Vector] = eqx.field(static=True)
-    group_size: int = eqx.field(static=True)
-    states: tuple[str, ...] = eqx.field(static=True)
-    params: dict[str, Array]
+    _game: Groups
 
     def __init__(
         self,
         payoffs: Callable[[Float[Array, " state"], Parameters], Vector],
-        group_size: int,
+        group_size: Scalar,
         states: Sequence[str],
         params: Mapping[str, Numbers] | None = None,
+        *,
+        max_group_size: int | None = None,
     ):
         if not callable(payoffs):
             raise InputError(f"`payoffs` must be a function of (counts, p); got {payoffs!r:.80}.")
-        if not isinstance(group_size, numbers.Real) or group_size not in range(2, MAX_SIZE + 1):
-            raise InputError(
-                f"`group_size` must be a plain whole number from 2 to {MAX_SIZE}, which a sweep "
-                f"cannot vary; got {group_size!r:.80}."
-            )
-        self.payoffs, self.group_size = payoffs, int(group_size)
-        self.states, self.params = state_names(states), user_params(params)
-        if math.comb(self.group_size + len(self.states) - 2, self.group_size - 1) > MAX_MAKEUPS:
-            raise InputError(
-                f"Groups of {self.group_size} with {len(self.states)} strategies have over "
-                f"{MAX_MAKEUPS:,} make-ups. Use fewer, or write the mean payoffs in a `jg.ODE`."
+        names, values = state_names(states), user_params(params)
+        if max_group_size is None:
+            self._game = Groups(names, payoffs, values, _size("group_size", group_size))
+        else:
+            values["group_size"] = scalar("group_size", group_size)
+            self._game = Groups(
+                names, payoffs, values, _size("max_group_size", max_group_size), True
             )
 
     @property
-    def space(self) -> Space:
-        return Space.simplex(len(self.states))
+    def payoffs(self) -> Callable[[Float[Array, " state"], Parameters], Vector]:
+        """The function that gives the payoffs in one group."""
+        return self._game.function
+
+    @property
+    def group_size(self) -> Scalar:
+        """N."""
+        return self._game.players
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters by name."""
+        return self._game.params
 
     def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
-        others, ways = _makeups(self.group_size - 1, len(x))
-        # Powers by squaring: `x ** 0` has no derivative at zero in floats.
-        powers, square = jnp.ones(others.shape, x.dtype), x
-        for bit in range((self.group_size - 1).bit_length()):
-            powers, square = jnp.where(others >> bit & 1 == 1, powers * square, powers), square**2
-        chances = functools.reduce(jnp.multiply, powers.T, jnp.asarray(ways, x.dtype))
-
-        def earned(counts: Array) -> Array:
-            return like_state("`payoffs`", self.payoffs(counts, Params(self.params)), x)
-
-        groups = (others + np.eye(len(x))[:, None]).astype(x.dtype)
-        table = jnp.stack([jax.vmap(earned)(group)[:, i] for i, group in enumerate(groups)])
-        return advantage(x, table.astype(x.dtype) @ chances)
+        return advantage(x, self._game.mean_payoffs(x))
 
 
-@functools.lru_cache(maxsize=16)
-def _makeups(players: int, strategies: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every split of the players among the strategies, and its multinomial coefficient."""
-    cuts = itertools.combinations_with_replacement(range(players + 1), strategies - 1)
-    counts = np.diff([(0, *cut, players) for cut in cuts])
-    ways = [math.factorial(players) // math.prod(map(math.factorial, row)) for row in counts]
-    return counts, np.array(ways, float)
+def _size(name: str, value: Any) -> int:
+    if is_traced(value):
+        raise InputError(
+            f"`{name}` sets the size of a table, so `jit` and `vmap` need a plain bound on it. "
+            "Pass the largest that you will use as `max_group_size`."
+        )
+    if not isinstance(value, numbers.Real) or value not in range(2, MAX_SIZE + 1):
+        raise InputError(
+            f"`{name}` must be a whole number from 2 to {MAX_SIZE}; got {value!r:.80}."
+        )
+    return int(value)

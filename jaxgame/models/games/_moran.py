@@ -1,6 +1,6 @@
 """Games in a population of fixed size."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -14,19 +14,21 @@ from jaxtyping import Float, Int
 from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
-from jaxgame.common._types import Matrix, Scalar, State
-from jaxgame.models._constructor_arguments import payoff_aliases, square, state_names
+from jaxgame.common._types import Numbers, Scalar, State
 from jaxgame.models._declarations import Constraint, Replacement, Traits, bound
+from jaxgame.models._game import SymmetricGame
 from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
-from jaxgame.models._space import SUM_TOLERANCE, Space
+from jaxgame.models._space import SUM_TOLERANCE
+from jaxgame.models.games._payoffs import GameLike, as_symmetric_game
+from jaxgame.models.games._played import Played
 
 # exp(600) is 4e260, which leaves room below float64's 2e308 to multiply by it.
 _LARGEST_EXPONENT = 600
 
 
 @final
-class Moran(JumpModel):
+class Moran(Played, JumpModel):
     """A game among a fixed number of individuals, who replace or imitate one another.
 
     Each meets all the others, but not itself. Each is replaced, or reconsiders, at rate 1, so
@@ -36,8 +38,9 @@ class Moran(JumpModel):
     `a b c d`. After Traulsen, Nowak and Pacheco (2006).
 
     Args:
-        payoff: A, any real matrix. `payoff[i, j]` is what strategy `i` earns against `j`.
-        size: N, a whole number, at least 2.
+        payoff: The game, in any form that `Replicator` takes. The groups of a `GroupGame` are
+            drawn without replacement, and a function gets the shares among a player's N - 1 others.
+        size: N, a whole number, at least 2 and at least the size of a group.
         selection: β, the intensity of selection, at least 0.
         mutation: The chance that an update gives one of the other strategies, at random: other
             than the parent's under the Moran rule, and than one's own under the Fermi rule.
@@ -46,6 +49,7 @@ class Moran(JumpModel):
         fitness: Under the Moran rule, `"exponential"` for exp(β payoff), or `"linear"` for
             1 - β + β payoff.
         states: The strategies' names.
+        params: The parameters of a payoff function.
 
     Examples:
         Without selection, each strategy gains a player at the rate i (N - i) / N:
@@ -55,17 +59,16 @@ class Moran(JumpModel):
         [2.4 2.4]
     """
 
-    payoff: Float[Array, "type type"]
+    _game: SymmetricGame
     size: Float[Array, ""]
     selection: Float[Array, ""]
     mutation: Float[Array, ""]
     rule: str = eqx.field(static=True)
     fitness: str = eqx.field(static=True)
-    states: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        payoff: Matrix,
+        payoff: GameLike,
         size: Scalar,
         selection: Scalar,
         *,
@@ -73,15 +76,16 @@ class Moran(JumpModel):
         rule: str = "moran",
         fitness: str = "exponential",
         states: Sequence[str] | None = None,
+        params: Mapping[str, Numbers] | None = None,
     ):
-        self.payoff = square("payoff", payoff)
+        self._game = as_symmetric_game(payoff, "payoff", states, params)
+        self._reserve(("size", "selection", "mutation"))
         self.size = scalar("size", size)
         self.selection = scalar("selection", selection)
         self.mutation = scalar("mutation", mutation)
         self.rule = one_of("rule", rule, ("moran", "fermi"))
         self.fitness = one_of("fitness", fitness, ("exponential", "linear"))
-        self.states = state_names(states, len(self.payoff))
-        if len(self.payoff) < 2:
+        if len(self.states) < 2:
             raise InputError("`payoff` has one strategy; a Moran process needs at least two.")
         if rule == "fermi" and fitness == "linear":
             raise InputError("The Fermi rule compares payoffs, so it takes no `fitness`.")
@@ -91,9 +95,11 @@ class Moran(JumpModel):
             size=self.size,
             mutation=self.mutation,
             log_rates=bound(type(self)._log_rates, self),
+            pair_log_fitness=bound(type(self)._pair_log_fitness, self),
+            pair_log_rates=bound(type(self)._pair_log_rates, self),
             can_stall=self.fitness == "linear",
         )
-        traits = super().__traits__().constrained(bound(type(self)._constraints, self))
+        traits = super().__traits__()
         return traits.but(replacement=replacement, as_state=bound(type(self)._as_state, self))
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
@@ -101,26 +107,25 @@ class Moran(JumpModel):
             self.size == self.size.round(),
             lambda: f"`size` is {float(self.size)}, but must be a whole number.",
         )
+        enough = Constraint(
+            self.size >= self._game.players,
+            lambda: f"`size` is {float(self.size):g}, too few to fill a group. Raise it.",
+        )
+        constraints = [*self._game.constraints(), whole, enough]
         if self.fitness != "linear":
-            return [whole]
-        lowest = 1 - self.selection + self.selection * self.payoff.min((-2, -1))
+            return constraints
+        with jax.ensure_compile_time_eval():
+            lowest = 1 - self.selection + self.selection * self._game.lowest_payoff(leading_axes)
+            viable = lowest >= 0
         message = (
             "The linear fitness 1 - selection + selection * payoff is negative for the lowest "
             "payoff. Lower `selection`, or use the exponential fitness."
         )
-        return [whole, Constraint(lowest >= 0, message)]
-
-    @property
-    def space(self) -> Space:
-        return Space.simplex(len(self.states))
+        return [*constraints, Constraint(viable, message)]
 
     @property
     def aliases(self) -> dict[str, str]:
-        return payoff_aliases(len(self.states)) | {
-            "N": "size",
-            "beta": "selection",
-            "mu": "mutation",
-        }
+        return self._aliases({"N": "size", "beta": "selection", "mu": "mutation"})
 
     @property
     def ranges(self) -> dict[str, Range]:
@@ -161,22 +166,39 @@ class Moran(JumpModel):
     def _meetings(self, x: Array) -> tuple[Array, Array]:
         """The chance that a player of another strategy meets each, and each one's mean payoff."""
         each = 1 / (self.size - 1)
-        return x * each, (self.payoff @ x - jnp.diagonal(self.payoff)) * each
+        return x * each, self._game.payoffs_among(x, each)
 
     def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
         x = jnp.asarray(x) * 1.0
         flows = self._switching(*self._meetings(x)) * x
         return jnp.stack([flows[pair] for pair in self._pairs()])
 
+    def _log_fitness(self, payoffs: Array) -> Array:
+        scaled = self.selection * payoffs
+        if self.fitness == "linear":
+            return jnp.log(jnp.maximum(1 - self.selection + scaled, 0))
+        return scaled
+
+    def _pair_log_fitness(self, i: ArrayLike, j: ArrayLike, k: Array) -> tuple[Array, Array]:
+        first, second = self._game.pair_payoffs(i, j, k, self.size)
+        return self._log_fitness(first), self._log_fitness(second)
+
+    def _pair_log_rates(self, i: ArrayLike, j: ArrayLike, k: Array) -> tuple[Array, Array]:
+        first, second = self._pair_log_fitness(i, j, k)
+        these, those = jnp.log(k), jnp.log(self.size - k)
+        if self.rule == "fermi":
+            total = jnp.logaddexp(first, second) + jnp.log(self.size - 1)
+        else:
+            total = jnp.logaddexp(these + first, those + second)
+        return these + those + (first - total), these + those + (second - total)
+
     def _log_rates(self, t: ArrayLike, x: Array) -> Array:
         """The logarithms of the rates without mutation, which no selection makes underflow."""
         met, payoffs = self._meetings(x)
-        scaled = self.selection * payoffs
+        scaled = self._log_fitness(payoffs)
         if self.rule == "fermi":
             switching = jnp.log(met)[:, None] + jax.nn.log_sigmoid(scaled[:, None] - scaled)
         else:
-            if self.fitness == "linear":
-                scaled = jnp.log(jnp.maximum(1 - self.selection + scaled, 0))
             switching = jax.nn.log_softmax(jnp.log(met) + scaled)[:, None]
         flows = switching + jnp.log(x)
         return jnp.stack([flows[pair] for pair in self._pairs()])
@@ -184,7 +206,7 @@ class Moran(JumpModel):
     def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0
         shares = x / jnp.sum(x)
-        switching = self._switching(shares, self.payoff @ shares)
+        switching = self._switching(shares, self._game.mean_payoffs(shares))
         flows = jnp.where(np.eye(len(x), dtype=bool), 0, switching * x)
         return jnp.sum(flows - flows.T, axis=1)
 

@@ -1,9 +1,10 @@
 """The replicator equation, its adjusted form, and mutation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,29 +13,35 @@ from jaxtyping import Float
 from jaxgame.common._arguments import flag
 from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError
-from jaxgame.common._types import Matrix, Scalar, State
-from jaxgame.models._constructor_arguments import payoff_aliases, square, state_names
-from jaxgame.models._declarations import Constraint, Traits, bound
-from jaxgame.models._model import Model
+from jaxgame.common._types import Matrix, Numbers, Scalar, State
+from jaxgame.models._declarations import Constraint, Traits
+from jaxgame.models._game import SymmetricGame
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
-from jaxgame.models._space import SUM_TOLERANCE, Space
+from jaxgame.models._space import SUM_TOLERANCE
+from jaxgame.models.games._payoffs import GameLike, as_symmetric_game
+from jaxgame.models.games._played import Played
 
 
 @final
-class Replicator(Model):
+class Replicator(Played):
     """Frequencies on a simplex: x_i' = x_i (f_i - f̄), with f = Ax and f̄ = x·f / Σx.
 
     Aliases: `mu` for `mutation_rate`, and with two strategies `a b c d`.
 
     Args:
-        payoff: A, any real matrix. `payoff[i, j]` is what strategy `i` earns against `j`.
+        payoff: The game. In a matrix A, `payoff[i, j]` is what strategy `i` earns against `j`.
+            A `jax.numpy` function of `(x, p)`, or of `x` alone, gives f itself, and needs `states`.
+            Of a `GroupGame` or another model of a game, the payoffs and the names are taken, and
+            the dynamics are not.
         adjusted: Divide by f̄, as in the limit of a Moran process. To keep f̄ positive, the
-            diagonal of A must be positive and no entry of A + Aᵀ negative.
+            diagonal of A must be positive and no entry of A + Aᵀ negative. In a game that is
+            no matrix, every payoff must be positive.
         mutation: Mutation at birth: x_i' = Σ_j x_j f_j Q_ji - x_i f̄, with no negative payoff.
             Give Q, whose row `j` holds the chances of each type among the offspring of `j`, or
             one number: the chance that an offspring is of another type, all equally likely.
         mutation_rate: Mutation at a fixed rate μ, which adds μ (1 - n x_i) for n types.
         states: The strategies' names.
+        params: The parameters of a payoff function, which it gets as `p`.
 
     Examples:
         In a prisoner's dilemma, cooperators decline:
@@ -44,45 +51,56 @@ class Replicator(Model):
         [-0.375  0.375]
     """
 
-    payoff: Float[Array, "type type"]
+    _game: SymmetricGame
     mutation: Float[Array, "..."] | None
     mutation_rate: Float[Array, ""] | None
     adjusted: bool = eqx.field(static=True)
-    states: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        payoff: Matrix,
+        payoff: GameLike,
         *,
         adjusted: bool = False,
         mutation: Matrix | Scalar | None = None,
         mutation_rate: Scalar | None = None,
         states: Sequence[str] | None = None,
+        params: Mapping[str, Numbers] | None = None,
     ):
-        self.payoff = square("payoff", payoff)
-        self.states = state_names(states, len(self.payoff))
+        self._game = as_symmetric_game(payoff, "payoff", states, params)
         self.adjusted = flag("adjusted", adjusted)
         self.mutation = None if mutation is None else floats("mutation", mutation)
         self.mutation_rate = (
             None if mutation_rate is None else scalar("mutation_rate", mutation_rate)
         )
-        if self.mutation is not None and self.mutation.shape not in ((), self.payoff.shape):
+        self._reserve(
+            [name for name in ("mutation", "mutation_rate") if vars(self)[name] is not None]
+        )
+        square = (len(self.states),) * 2
+        if self.mutation is not None and self.mutation.shape not in ((), square):
             raise InputError(
                 f"`mutation` has shape {self.mutation.shape}; give one number, or a matrix of "
-                f"shape {self.payoff.shape}."
+                f"shape {square}."
             )
 
     def __traits__(self) -> Traits:
         # Without mutation, the strategies present at rest earn the same: a linear condition.
         plain = self._has_per_capita
-        return Traits(per_capita=plain, one_root_per_face=plain).constrained(
-            bound(type(self)._constraints, self)
-        )
+        linear = self._game.matrix is not None
+        return super().__traits__().but(per_capita=plain, one_root_per_face=plain and linear)
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
-        conditions = []
-        payoff, mutation = self.payoff, self.mutation
-        if self.adjusted:
+        conditions = self._game.constraints()
+        payoff, mutation = self._game.matrix, self.mutation
+        if payoff is None and (self.adjusted or mutation is not None):
+            with jax.ensure_compile_time_eval():
+                lowest: Any = self._game.lowest_payoff(leading_axes)
+                fertile = lowest > 0 if self.adjusted else lowest >= 0
+            message = (
+                "With `adjusted` or `mutation`, payoffs are rates of birth, so must be positive. "
+                "Add a background fitness to every payoff."
+            )
+            conditions.append(Constraint(fertile, message))
+        if payoff is not None and self.adjusted:
             both = payoff + payoff.swapaxes(-1, -2)
             positive = (both >= 0).all((-1, -2)) & (both.diagonal(0, -1, -2) > 0).all(-1)
             message = (
@@ -91,7 +109,7 @@ class Replicator(Model):
                 "for example by adding a background fitness to every entry."
             )
             conditions.append(Constraint(positive, message))
-        if mutation is not None and mutation.ndim == payoff.ndim:
+        if mutation is not None and mutation.ndim == leading_axes + 2:
             off: Any = abs(mutation.sum(-1) - 1)
             whole = (off <= SUM_TOLERANCE).all(-1)
             conditions.append(
@@ -100,17 +118,14 @@ class Replicator(Model):
         return conditions
 
     @property
-    def space(self) -> Space:
-        return Space.simplex(len(self.states))
-
-    @property
     def aliases(self) -> dict[str, str]:
-        rate = {} if self.mutation_rate is None else {"mu": "mutation_rate"}
-        return payoff_aliases(len(self.states)) | rate
+        return self._aliases({} if self.mutation_rate is None else {"mu": "mutation_rate"})
 
     @property
     def ranges(self) -> dict[str, Range]:
-        births = {} if self.mutation is None else {"payoff": NONNEGATIVE, "mutation": PROBABILITY}
+        births = {} if self.mutation is None else {"mutation": PROBABILITY}
+        if births and self._game.matrix is not None:
+            births["payoff"] = NONNEGATIVE
         return births | ({} if self.mutation_rate is None else {"mutation_rate": NONNEGATIVE})
 
     @property
@@ -119,7 +134,7 @@ class Replicator(Model):
 
     def _selection(self, x: Array) -> tuple[Array, Array]:
         """Each type's birth rate, and that less the mean."""
-        fitness = self.payoff @ x
+        fitness = self._game.mean_payoffs(x)
         total = jnp.sum(x)
         mean = x @ fitness / jnp.where(total == 0, 1, total)
         if not self.adjusted:

@@ -1,0 +1,59 @@
+"""The base of the models that apply some dynamics to a game."""
+
+from collections.abc import Collection
+
+from jax import Array
+from jaxtyping import Float
+
+from jaxgame.common._errors import InputError
+from jaxgame.models._constructor_arguments import payoff_aliases
+from jaxgame.models._declarations import Constraint, Traits, bound
+from jaxgame.models._game import Game
+from jaxgame.models._model import Model
+from jaxgame.models._parameters import parameters
+from jaxgame.models._space import Space
+
+
+class Played(Model):
+    """Shares of a game's strategies. The game's parameters are the model's, by their own names."""
+
+    _game: Game
+
+    def __traits__(self) -> Traits:
+        traits = super().__traits__().but(game=lambda: self._game)
+        return traits.constrained(bound(type(self)._constraints, self))
+
+    def _constraints(self, leading_axes: int) -> list[Constraint]:
+        return self._game.constraints()
+
+    def _reserve(self, names: Collection[str]) -> None:
+        """Refuse a game whose parameters would be confused with these of the dynamics."""
+        for name in getattr(self._game, "params", ()):
+            if name in names:
+                raise InputError(
+                    f"The game has a parameter {name!r}, and so has `jg.{type(self).__name__}`. "
+                    "Give the game's another name."
+                )
+
+    def _aliases(self, own: dict[str, str]) -> dict[str, str]:
+        """A matrix's aliases and those of the dynamics, unless the game uses the name itself."""
+        if self._game.matrix is not None:
+            return payoff_aliases(len(self.states)) | own
+        taken = parameters(self._game)
+        return {alias: path for alias, path in own.items() if alias not in taken}
+
+    @property
+    def payoff(self) -> Float[Array, "type type"]:
+        """The payoff matrix, if the game was given as one."""
+        if (matrix := self._game.matrix) is None:
+            raise AttributeError("This game was not given as a payoff matrix.")
+        return matrix
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._game.states
+
+    @property
+    def space(self) -> Space:
+        first, *rest = map(Space.simplex, self._game.populations)
+        return first * rest[0] if rest else first
