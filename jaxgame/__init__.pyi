@@ -61,6 +61,8 @@ from .models.wrappers._events import Hybrid as Hybrid
 from .models.wrappers._forced import Scheduled as Scheduled
 from .models.wrappers._forced import Seasonal as Seasonal
 from .models.wrappers._frequencies import Frequencies as Frequencies
+from .models.wrappers._patches import Patches as Patches
+from .models.wrappers._spatial import Spatial as Spatial
 from .stochastic._fixation import FixationResult as FixationResult
 from .stochastic._fixation import fixation as fixation
 from .stochastic._stationary import StationaryResult as StationaryResult

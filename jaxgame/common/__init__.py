@@ -25,5 +25,5 @@ Knowing code
 
 The machine
     `_files` writes a file whole or not at all. `_preload` imports slow modules on first use, or
-    while Python would otherwise wait for the compiler.
+    while Python would otherwise wait for the compiler. `_memory` refuses work that cannot fit.
 """

@@ -17,7 +17,7 @@ from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._jaxpr import equations
 from jaxgame.common._status import Status
-from jaxgame.common._types import Scalar, State, Times
+from jaxgame.common._types import Numbers, Scalar, Times
 from jaxgame.dynamics._both_modes import MANY_INPUTS, both_modes
 from jaxgame.dynamics._diffeqsolve import Solution, solve
 from jaxgame.dynamics._final_loops import MapLoop
@@ -36,7 +36,7 @@ from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, in_shape, size_of, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
@@ -73,7 +73,8 @@ class Trajectory(eqx.Module):
 
     Attributes:
         t: The times.
-        x: The states, as (time, state). NaN after a failure, or after an event stopped the run.
+        x: The states, as (time, state), or (time, *cells, state) for `Patches` and `Spatial`. NaN
+            after a failure, or after an event stopped the run.
         status: A `Status` code; 0 is success.
         states: The states' names.
         t_end: When the run ended: `t1`, unless it failed or an event stopped it.
@@ -94,11 +95,11 @@ class Trajectory(eqx.Module):
     """
 
     t: Float[Array, " time"]
-    x: Float[Array, "time state"]
+    x: Float[Array, "time *cell state"]
     status: Int8[Array, ""]
     states: tuple[str, ...] = eqx.field(static=True)
     t_end: Float[Array, ""]
-    x_end: Float[Array, " state"]
+    x_end: Float[Array, "*cell state"]
     event_time: dict[str, Float[Array, ""]]
     event_count: dict[str, Float[Array, ""]]
 
@@ -121,7 +122,7 @@ def _iterate(problem: InitialValueProblem, t0: Array, ts: Array) -> Solution:
 
 def _own_adjoint(model: Model) -> Any:
     """How to differentiate backwards through a solve, if that is possible and may be cheaper."""
-    closed, n = traced_model(model), len(model.states)
+    closed, n = traced_model(model), size_of(model)
     inputs = sum(kind.size for kind in closed.in_avals)
     inputs += sum(value.size for value in closed.consts if is_traced(value))
     # Reverse mode cannot go through a loop of unknown length, such as that over the events.
@@ -218,7 +219,7 @@ def _times(model: Model, t0: Any, t1: Any, ts: Any) -> tuple[Array, Array, Array
 @fork_guard
 def simulate(
     model: Model,
-    x0: State | Scalar,
+    x0: Numbers,
     t1: Scalar,
     *,
     ts: Times | None = None,
@@ -311,11 +312,11 @@ def simulate(
 
     return Trajectory(
         t=ts,
-        x=found["x"],
+        x=in_shape(model, found["x"]),
         status=found["status"],
         states=tuple(model.states),
         t_end=found["t_end"],
-        x_end=found["x_end"],
+        x_end=in_shape(model, found["x_end"]),
         event_time=by_event("event_time"),
         event_count=by_event("event_count"),
     )

@@ -20,9 +20,17 @@ from jaxgame.dynamics._solvers import SolverLike, checked_solver, solver_key
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
 from jaxgame.lanes._kernel import remembered
 from jaxgame.lanes._vmapped import ChunkedKernel
-from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
+from jaxgame.measures._measure import (
+    Batch,
+    Measure,
+    Plan,
+    Results,
+    Settings,
+    Variable,
+    state_variable,
+)
 from jaxgame.measures._passes import Passes, Solvers, as_attempted, run_with_retries
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, in_shape
 from jaxgame.models._ranges import NONNEGATIVE
 from jaxgame.models._switches import has_jumps
 from jaxgame.models._traits import is_discrete
@@ -98,9 +106,10 @@ class FinalState(Measure):
             passes = _passes(solvers, events=bool(event_names(model)))
 
         def run(batch: Batch) -> Results:
-            return passes.run(solvers.problems(batch))
+            results = passes.run(solvers.problems(batch))
+            return results | {"x": in_shape(model, results["x"])}
 
-        variables = {"x": Variable(("state",), (len(model.states),), solvers.dtype)}
+        variables = {"x": state_variable(model, solvers.dtype)}
         if names := event_names(model):
             each = Variable(("event",), (len(names),), solvers.dtype)
             variables |= {"event_time": each, "event_count": each}

@@ -12,7 +12,7 @@ from jaxgame.common._status import Status
 from jaxgame.common._types import Numbers, Vector
 from jaxgame.lanes._points import rows_of
 from jaxgame.measures._draws import tickets
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, cells_of, state_shape
 
 # The step of SplitMix64 (2**64 over the golden ratio), whose finaliser then mixes the seed.
 _SEED_STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -35,6 +35,12 @@ class Variable:
     attrs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     checked: bool = True
     """Whether `verify` counts a difference. If not, it only records the largest."""
+
+
+def state_variable(model: Model, dtype: Any = np.float64) -> Variable:
+    """A result that is a whole state: with the dimensions of the cells, if the model has any."""
+    cells = cells_of(model)
+    return Variable((*(cells.dims if cells else ()), "state"), state_shape(model), dtype)
 
 
 @dataclasses.dataclass(frozen=True)

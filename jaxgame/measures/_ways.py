@@ -14,7 +14,7 @@ from typing import Any
 from jaxgame.common._jaxpr import equations
 from jaxgame.lanes._checked import FEWEST
 from jaxgame.lanes._devices import accelerated
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, size_of
 from jaxgame.models._tracing import traced_model
 
 LANES, WHOLE = "fused", "wide"
@@ -35,8 +35,8 @@ def ways_for(model: Model, points: int) -> tuple[str, ...]:
     if accelerated() and points >= FEWEST:  # Whole arrays stay on the CPU, while JAX fills the GPU.
         return (LANES,)
     trace = equations(traced_model(model))
-    operations = sum(map(_operations, trace)) + _SOLVER_PER_STATE * len(model.states)
-    if len(model.states) <= _FEW_STATES and operations <= _FEW_OPERATIONS:
+    operations = sum(map(_operations, trace)) + _SOLVER_PER_STATE * size_of(model)
+    if size_of(model) <= _FEW_STATES and operations <= _FEW_OPERATIONS:
         return LANES, WHOLE
     whole = _WHOLE_OVERHEAD + _WHOLE_PER_EQUATION * len(trace) + _WHOLE_PER_OPERATION * operations
     lanes_repay = points * (whole - operations) > _POINTS_PER_COMPILE * operations

@@ -10,6 +10,8 @@ anything.
 - `_game` says what a *game* is: the strategies' payoffs, apart from any dynamics.
 - `_space` says where a state lives. A *space* is a product of *blocks*, each of one `Kind`. A
   *face* is the part of a space where a given set of types is present.
+- `_cells` describes a model in many places. Its state is flat inside the package, with the length
+  `size_of(model)`, and users see it as (*cells, state).
 - `_parameters` finds a parameter by its *path* (`"payoff[1,0]"`) or its *alias* (`"c"`), and
   `_flat` lays them all out as one vector. A *range* (`_ranges`) limits one parameter, and a
   *constraint* joins several. In a sweep every parameter has a *leading axis* of points, which the

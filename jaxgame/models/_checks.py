@@ -10,7 +10,7 @@ from jaxgame.common._chance import FROZEN, draws_at_random
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import written_indices
 from jaxgame.models._constructor_arguments import state_names
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, cells_of, in_shape, size_of, space_of, state_shape
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
 from jaxgame.models._tracing import depends_on_time, is_built_in, traced_model
@@ -55,13 +55,15 @@ def checked(model: Any) -> Model:
 
 
 def shaped_state(model: Model, x: Any, name: str = "x0") -> Array:
-    """One state as an array, whatever its values."""
+    """One state as a flat array, whatever its values."""
     states = tuple(model.states)
     if x is None:
         raise InputError(f"Give `{name}`: one number for each of the states {states}.")
     array = floats(name, x)
     if array.shape == () and len(states) == 1:
         array = floats(name, [array])
+    if cells_of(model):
+        return _in_every_cell(model, array, name)
     if array.shape != (len(states),):
         raise InputError(
             f"`{name}` has shape {array.shape}; give one number for each of the states {states}."
@@ -69,19 +71,34 @@ def shaped_state(model: Model, x: Any, name: str = "x0") -> Array:
     return array
 
 
+def _in_every_cell(model: Model, x: Array, name: str) -> Array:
+    shape = state_shape(model)
+    values: Any = x if is_traced(x) else np.asarray(x)
+    if shape[-1] == 1 and x.shape == shape[:-1]:  # A single state needs no axis.
+        values = values[..., None]
+    if values.shape not in (shape, shape[-1:]):
+        raise InputError(
+            f"`{name}` has shape {x.shape}; give shape {shape}, with the states "
+            f"{tuple(model.states)} last, or one number for each state, to hold in every cell."
+        )
+    return floats(name, (values * np.ones(shape, x.dtype)).ravel())
+
+
 def checked_state(model: Model, x: Any, name: str = "x0") -> Array:
     """One state as an array. Its values are checked against the space unless they are traced."""
     array = as_state(model, shaped_state(model, x, name))
     if not is_traced(array):
-        check_state(space_of(model), tuple(model.states), name, array)
+        check_state(space_of(model), tuple(model.states), name, in_shape(model, np.asarray(array)))
     return array
 
 
 def as_starts(model: Model, x0: Any) -> np.ndarray:
     """No start, one, or several, as rows."""
-    n = len(model.states)
+    n, shape = size_of(model), state_shape(model)
     starts = np.zeros((0, n)) if x0 is None else np.asarray(floats("x0", x0))
     several = starts.ndim > 1 or (n == 1 and starts.ndim == 1)
+    if cells_of(model) and starts.shape in (shape, shape[:-1]):
+        several = False
     rows = [checked_state(model, x) for x in (starts if several else [starts])]
     return np.reshape(rows, (-1, n))
 

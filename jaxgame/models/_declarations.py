@@ -22,6 +22,7 @@ from jax import Array
 from jaxgame.common._arguments import by_name, flag, one_of
 from jaxgame.common._errors import InputError
 from jaxgame.common._user_code import user_code
+from jaxgame.models._cells import Cells, Coupling
 
 if TYPE_CHECKING:
     from jaxgame.models._game import Game
@@ -77,6 +78,9 @@ NO_FIELD_WITH_EVENTS = (
     "This does not take a model with events, which works with `simulate`, `FinalState` "
     "and `Attractor`. Pass `hybrid.model` to leave the events out."
 )
+NEEDS_WELL_MIXED = (
+    "This takes a well-mixed model. Put `jg.Patches` or `jg.Spatial` round the result instead."
+)
 
 
 def _trait(default: Any, about: Aspect, *, if_lost: str = "") -> Any:
@@ -108,6 +112,11 @@ class Traits:
 
     game: Callable[[], "Game"] | None = _trait(None, Aspect.EITHER)
     """Gives the game that the model plays, whose strategies are its states."""
+
+    cells: Cells | None = _trait(None, Aspect.STATE, if_lost=NEEDS_WELL_MIXED)
+    """The patches or the grid, if the state is (*cells, state)."""
+    coupling: Callable[[Any], Coupling] | None = _trait(None, Aspect.EITHER)
+    """From the time, the model within a cell and the movement between cells."""
 
     counts: bool = _trait(False, Aspect.EITHER)
     """Whether it has the methods of a `JumpModel`. A wrapper keeps the deterministic limit."""

@@ -1,5 +1,6 @@
 """The base class of every model."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, State
+from jaxgame.models._cells import Cells
 from jaxgame.models._declarations import (
     NO_FIELD_IN_DISCRETE_TIME,
     Aspect,
@@ -188,9 +190,33 @@ def has_per_capita(model: Model) -> bool:
     return declared(model).per_capita
 
 
+def cells_of(model: Model) -> Cells | None:
+    """The patches or the grid, or None for a well-mixed model."""
+    return declared(model).cells
+
+
+def state_shape(model: Model) -> tuple[int, ...]:
+    """The shape in which users see a state: (*cells, state)."""
+    cells = cells_of(model)
+    return (*(cells.shape if cells else ()), len(model.states))
+
+
+def size_of(model: Model) -> int:
+    """The length of a state inside the package, where it is flat."""
+    return math.prod(state_shape(model))
+
+
+def in_shape(model: Model, x: Any) -> Any:
+    """Flat states, along the last axis of a NumPy or JAX array, as users see them."""
+    return x.reshape(*x.shape[:-1], *state_shape(model)) if cells_of(model) else x
+
+
 def space_of(model: Model) -> Space:
     """The model's space, which a user's subclass may have given by name."""
-    return as_space(model.space, len(model.states))
+    space = model.space
+    if isinstance(space, Space) and len(space) == len(model.states):
+        return space
+    return as_space(space, size_of(model))
 
 
 class Timing(NamedTuple):

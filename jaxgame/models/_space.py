@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, final
 
@@ -89,7 +90,7 @@ class Space:
         return _product(self._blocks + other._blocks)
 
     def __len__(self) -> int:
-        return sum(size for _, size in self._blocks)
+        return sum(map(operator.itemgetter(1), self._blocks))
 
     def __eq__(self, other: object) -> bool:
         return self._blocks == other._blocks if isinstance(other, Space) else NotImplemented
@@ -109,6 +110,12 @@ def _product(parts: Iterable[tuple[Kind, int]]) -> Space:
     space = object.__new__(Space)
     object.__setattr__(space, "_blocks", tuple(parts))
     return space
+
+
+@functools.lru_cache(maxsize=16)
+def repeated(space: Space, count: int) -> Space:
+    """The space of so many cells, one after another."""
+    return _product(space._blocks * count)
 
 
 def blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
@@ -231,10 +238,18 @@ def off_edges(space: Space, x: np.ndarray) -> np.ndarray:
 
 
 def check_state(space: Space, states: Sequence[str], name: str, x: Any) -> None:
-    """Raise `InputError` if the one state `x` lies outside the space."""
+    """Raise `InputError` if the one state `x` lies outside the space.
+
+    If it has cells, it is (*cells, state).
+    """
     x = np.asarray(x)
-    if contains(space, x):
+    if contains(space, x.ravel()):
         return
+    if x.ndim > 1:
+        count = x.size // len(states)
+        space = _product(space._blocks[: len(space._blocks) // count])
+        cell = tuple(np.argwhere(~contains(space, x))[0])
+        x, name = x[cell], f"{name}[{','.join(map(str, cell))}]"
     for holds, part, rule in _conditions(space, x):
         if not holds:
             given = ", ".join(f"{s} = {v:g}" for s, v in zip(states[part], x[part], strict=True))

@@ -21,7 +21,7 @@ from jaxgame.common._code import code_of
 from jaxgame.common._decisions import BENDING, DECIDING
 from jaxgame.models._branches import Branches, Margins, Reading, Sides
 from jaxgame.models._guards import guards
-from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
+from jaxgame.models._model import Model, field, has_per_capita, rates, size_of, space_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._tracing import depends_on_time, is_built_in, traced_model
 from jaxgame.models._traits import is_discrete, next_state
@@ -121,7 +121,7 @@ def traced_equations(model: Model, dtype: Any) -> tuple[_jaxpr.ClosedJaxpr, list
     """The equations as a function of t, x and some arrays, and those arrays."""
     equations = next_state if is_discrete(model) else rates if _gives_rates(model) else field
     model, dtype = with_arrays(model), jnp.result_type(dtype)
-    t, x = np.zeros((), dtype), np.zeros(len(model.states), dtype)
+    t, x = np.zeros((), dtype), np.zeros(size_of(model), dtype)
     closed = _jaxpr.trace(lambda t, x, model: equations(model, t, x), t, x, model)
     closed, closure = _jaxpr.with_traced_closure_as_inputs(closed)
     return closed, [*filter(eqx.is_array, jax.tree.leaves(model)), *closure]

@@ -23,12 +23,14 @@ from jaxgame.models._declarations import (
     declared,
 )
 from jaxgame.models._game import Game
-from jaxgame.models._model import Model, like_state, space_of, timing_of
+from jaxgame.models._model import Model, like_state, size_of, space_of, timing_of
 from jaxgame.models._parameters import meets_constraints
 from jaxgame.models._traits import defining_values
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+_PLAIN = str | bytes | int | None
 
 _held: contextvars.ContextVar[tuple[Model, ClosedJaxpr] | None] = contextvars.ContextVar(
     "held", default=None
@@ -53,10 +55,9 @@ def is_built_in(model: Any) -> bool:
     """Whether it holds no user's code, and so nothing that can change behind our back."""
     if not (isinstance(model, Model | Game) and type(model).__module__.startswith("jaxgame.")):
         return False
-    parts = (
-        v for field in vars(model).values() for v in (field if type(field) is tuple else [field])
-    )
-    return all(eqx.is_array(v) or isinstance(v, str | int | None) or is_built_in(v) for v in parts)
+    fields = vars(model).values()
+    parts = (v for field in fields for v in (field if isinstance(field, tuple) else [field]))
+    return all(eqx.is_array(v) or isinstance(v, _PLAIN) or is_built_in(v) for v in parts)
 
 
 def _once_if_built_in(function: Callable[[Model], T]) -> Callable[[Model], T]:
@@ -82,7 +83,7 @@ def traced_model(model: Model) -> ClosedJaxpr:
     if (held := _held.get()) and held[0] is model:
         return held[1]
     with user_code("The model"):
-        return trace(dynamics, np.zeros(()), np.zeros(len(model.states)), model)
+        return trace(dynamics, np.zeros(()), np.zeros(size_of(model)), model)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgame.models._cells import Coupling
 from jaxgame.models._declarations import Replacement, declared
 from jaxgame.models._game import Game
 from jaxgame.models._model import Model, field, like_state
@@ -37,6 +38,12 @@ def game_of(model: Model) -> Game | None:
     """The game that the model plays, if its payoffs depend on the strategies' shares alone."""
     game = declared(model).game
     return None if game is None else game()
+
+
+def coupling_of(model: Model, t: ArrayLike = 0.0) -> Coupling | None:
+    """The model within a cell and the movement between cells, if the equations are their sum."""
+    coupling = declared(model).coupling
+    return None if coupling is None else coupling(t)
 
 
 def counts_individuals(model: Model) -> bool:

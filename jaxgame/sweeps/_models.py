@@ -11,7 +11,7 @@ from jaxgame.lanes._points import map_arrays, repeated
 from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, key_of, takes_key
 from jaxgame.measures._vectorised import Vectorised
 from jaxgame.models._checks import checked
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, state_shape
 from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_whole
 from jaxgame.models._tracing import closes_over_traced
 from jaxgame.models.wrappers._builder import built, check_arguments, is_builder
@@ -50,7 +50,7 @@ class Varied:
         model = checked(model)
         self.template = map_arrays(np.asarray, model)
         self._whole = {name: np.asarray(value) for name, value in parameters(model).items()}
-        extra = {"x0": (len(model.states),)}
+        extra = {"x0": state_shape(model)}
         self._refs = ordered_refs({name: resolve(model, name, extra) for name in columns}, columns)
         self.code: dict[str, str] = {}
         self.random = False

@@ -10,7 +10,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.lanes._points import distinct, point_at
 from jaxgame.measures._draws import tickets
 from jaxgame.measures._measure import Batch
-from jaxgame.models._model import space_of
+from jaxgame.models._model import in_shape, space_of
 from jaxgame.models._parameters import (
     check_parameters,
     is_start,
@@ -99,7 +99,7 @@ def _fault(batch: Batch) -> str:
     try:
         check_parameters(model)
         if x0 is not None:
-            check_state(space_of(model), model.states, "x0", x0)
+            check_state(space_of(model), model.states, "x0", in_shape(model, x0))
     except InputError as error:
         return str(error)
     return "the parameters do not suit each other."

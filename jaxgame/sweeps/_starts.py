@@ -12,7 +12,7 @@ from jaxgame.lanes._points import shared
 from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, call, key_of, takes_key
 from jaxgame.measures._vectorised import Vectorised
 from jaxgame.models._checks import checked_state, shaped_state
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, size_of, space_of, state_shape
 from jaxgame.models._parameters import resolve
 from jaxgame.models._space import Kind, blocks
 from jaxgame.models._traits import as_state, takes_counts
@@ -26,15 +26,16 @@ class Starts:
     """A fixed start or a function of the model, with the axes' values put in."""
 
     def __init__(self, model: Model, x0: Any, columns: Columns, has_draws: bool):
-        n = len(model.states)
-        refs = {name: resolve(None, name, {"x0": (n,)}) for name in columns}
+        n, self._shape = size_of(model), state_shape(model)
+        refs = {name: resolve(None, name, {"x0": self._shape}) for name in columns}
         self._refs = ordered_refs(refs, columns)
         swept = np.zeros(n, bool)
-        swept[[ref.index[0] for ref in refs.values() if ref.index]] = True
+        for ref in refs.values():
+            swept.reshape(self._shape)[ref.index] |= bool(ref.index)
         # Where an axis sets some shares of a simplex, the others are rescaled to what is left.
         simplices = [
-            np.arange(n)[part]
-            for kind, part in blocks(space_of(model))
+            np.arange(part.start, part.stop)
+            for kind, part in (blocks(space_of(model)) if swept.any() else ())
             if kind == Kind.SIMPLEX and swept[part].any()
         ]
         self._shares = [(s[swept[s]], s[~swept[s]]) for s in simplices if not swept[s].all()]
@@ -60,7 +61,8 @@ class Starts:
             for _, others in self._shares:
                 swept[others] = len(others) == 1 and not self._counts
             if not swept.all():
-                missing = [s for s, known in zip(model.states, swept, strict=True) if not known]
+                everywhere = swept.reshape(-1, len(model.states)).all(0)
+                missing = [s for s, set_ in zip(model.states, everywhere, strict=True) if not set_]
                 raise InputError(f"Give `x0`: the axes do not set the start of {missing}.")
         self.code = {"function x0": self._function.code} if self._function else {}
 
@@ -72,14 +74,14 @@ class Starts:
         else:
             x0 = shared(self._fixed, count)
         if "x0" in self._refs:
-            assign(x0, self._refs["x0"], values["x0"])
+            assign(x0.reshape(count, *self._shape), self._refs["x0"], values["x0"])
         totals: list[Any] = [1] * len(self._shares)
         if self._counts:  # Beside a start in counts, an axis is in counts too.
             sums = [x0[:, [*swept, *others]].sum(axis=1) for swept, others in self._shares]
             totals = [np.where(total > _MOST_SHARES, total, 1) for total in sums]
         for name, ref in self._refs.items():
             if ref.index:
-                assign(x0, ref, values[name])
+                assign(x0.reshape(count, *self._shape), ref, values[name])
         for (swept, others), total in zip(self._shares, totals, strict=True):
             _rescale(x0, swept, others, total)
         with np.errstate(all="ignore"):

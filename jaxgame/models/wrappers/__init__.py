@@ -3,6 +3,8 @@
 - `_forced`: `Seasonal` and `Scheduled` multiply some parameters by a function of time.
 - `_events`: `Hybrid` adds events to a *flow*, the motion between them.
 - `_frequencies`: `Frequencies` changes coordinates, to composition and total.
+- `_patches`, `_spatial`: `Patches` and `Spatial` put a model in each cell of a `_network` or a
+  grid. `_coupled` is what they share.
 - `_builder`: a *builder* is a user's function from numbers to a model. `Tied` makes those numbers
   the parameters, so that continuation can vary them.
 

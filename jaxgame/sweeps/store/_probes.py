@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.measures._vectorised import Vectorised
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, size_of, space_of
 from jaxgame.models._parameters import parameters
 from jaxgame.models._space import Space, blocks
 from jaxgame.models._traits import defining_values
@@ -53,7 +53,7 @@ def _columns(arrays: list[Any]) -> np.ndarray:
 
 def probe_values(job: Job) -> dict[str, np.ndarray]:
     """The values of the model's equations, and of any builder and `x0` function."""
-    numbers = spread(_PROBES, len(job.points.model.states) + 2)
+    numbers = spread(_PROBES, size_of(job.points.model) + 2)
     batch = job.points.batch((numbers[:, 0] * job.grid.size).astype(np.int64))
     t = 10 ** (4 * numbers[:, 1] - 1)
     x = _states(space_of(job.points.model), numbers[:, 2:], batch.x0)
