@@ -53,6 +53,7 @@ from .models.games._lotka_volterra import LotkaVolterra as LotkaVolterra
 from .models.games._moran import Moran as Moran
 from .models.games._public_goods import PublicGoods as PublicGoods
 from .models.games._replicator import Replicator as Replicator
+from .models.games._revision import Revision as Revision
 from .models.user._map import Map as Map
 from .models.user._ode import ODE as ODE
 from .models.user._reactions import Reactions as Reactions

@@ -133,6 +133,9 @@ class Traits:
     lingers_when_full: bool = _trait(True, Aspect.STATE)
     """Whether shares can stay near a sum of 1, so that the free space needs relative accuracy."""
 
+    has_corners: bool = _trait(False, Aspect.NOTHING)
+    """Whether built-in equations have kinks or jumps. A user's are always searched for them."""
+
     constraints: tuple[Constraints, ...] = _trait((), Aspect.NOTHING)
     claims: tuple[str, ...] = _trait((), Aspect.NOTHING)
     """Which declarations a user made. The class's name does not tell, so cache keys hold these."""

@@ -20,6 +20,7 @@ from jaxgame.common._cache import cached
 from jaxgame.common._code import code_of
 from jaxgame.common._decisions import BENDING, DECIDING
 from jaxgame.models._branches import Branches, Margins, Reading, Sides
+from jaxgame.models._declarations import declared
 from jaxgame.models._guards import guards
 from jaxgame.models._model import Model, field, has_per_capita, rates, size_of, space_of
 from jaxgame.models._parameters import with_arrays
@@ -77,12 +78,19 @@ class Switches:
         return (other[owner] == self.branches.beyond(sides)) & (other != sides)[owner]
 
 
+def is_known_smooth(model: Model) -> bool:
+    """Whether it is built in, and declares no kink or jump within its space.
+
+    Such a model may hold guards, and probing them would cost a compilation. A test probes them.
+    """
+    return is_built_in(model) and not declared(model).has_corners
+
+
 def switches_of(model: Model, dtype: Any = float) -> Switches | None:
     """The switches at which the equations jump, for states of this type. Works under `jit`."""
     model = flow_of(model)
-    # No game of ours jumps, and probing would cost each a compilation. A test probes them.
     if getattr(model, "holds_its_sides", False) or (
-        is_built_in(model) and not depends_on_time(model)
+        is_known_smooth(model) and not depends_on_time(model)
     ):
         return None
     if not _jaxpr.reads_floats_with(traced_model(model), DECIDING):

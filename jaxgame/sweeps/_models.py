@@ -14,6 +14,12 @@ from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, state_shape
 from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_whole
 from jaxgame.models._tracing import closes_over_traced
+from jaxgame.models.games._group_sizes import (
+    UnboundedGroups,
+    groups_of_up_to,
+    largest_built,
+    with_room_for,
+)
 from jaxgame.models.wrappers._builder import built, check_arguments, is_builder
 
 Columns = Mapping[str, np.ndarray]
@@ -48,6 +54,8 @@ class Varied:
 
     def __init__(self, model: Model, columns: Columns):
         model = checked(model)
+        if "group_size" in columns:
+            model = with_room_for(model, columns["group_size"])
         self.template = map_arrays(np.asarray, model)
         self._whole = {name: np.asarray(value) for name, value in parameters(model).items()}
         extra = {"x0": state_shape(model)}
@@ -107,9 +115,26 @@ class Built:
                 )
             return model
 
-        self._build = Vectorised("The builder function", build, example)
+        try:
+            self._build = Vectorised("The builder function", build, example)
+        except UnboundedGroups:
+            # It sets the size of a game's groups. Models with the least table show how large.
+            with groups_of_up_to(2):
+                self._build = Vectorised("The builder function", build, example)
+            with groups_of_up_to(self._largest_group(columns)):
+                self._build = Vectorised("The builder function", build, example)
         self.template = self._build.example
         self.code = {"builder function": self._build.code}
+
+    def _largest_group(self, columns: Columns) -> int:
+        """Among points that take each value of each axis, and all their greatest at once.
+
+        A point with a larger group still, which only several axes together can make, is invalid.
+        """
+        rows = np.arange(max(map(len, columns.values()), default=0))
+        values = {k: np.concatenate([v[rows % len(v)], [v.max(0)]]) for k, v in columns.items()}
+        count = len(rows) + 1
+        return largest_built(self(values, count, np.tile(EXAMPLE_TICKET, (count, 1))))
 
     def __call__(self, values: Columns, count: int, tickets: np.ndarray | None) -> Model:
         arguments: dict[str, Any] = {name: values[name] for name in self._names}

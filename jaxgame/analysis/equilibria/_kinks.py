@@ -17,8 +17,7 @@ from jaxtyping import Bool, Float
 from jaxgame.analysis.equilibria._faces import Face
 from jaxgame.analysis.equilibria._newton_step import ABSENT, uneven
 from jaxgame.models._model import Model, field
-from jaxgame.models._switches import has_kinks
-from jaxgame.models._tracing import is_built_in
+from jaxgame.models._switches import has_kinks, is_known_smooth
 
 # The shorter way, in units of each state: at least this, and so many times the root's error.
 _SHORT, _ERRORS = 1e-10, 4
@@ -32,8 +31,8 @@ _BELOW_ONE = 1 - 2.0**-52
 
 
 def may_have_kinks(model: Model) -> bool:
-    """Our own games hold guards, as against an empty population, but no kink in their space."""
-    return not is_built_in(model) and has_kinks(model)
+    """Most of our games hold guards, as against an empty population, but no kink in their space."""
+    return not is_known_smooth(model) and has_kinks(model)
 
 
 def just_inside(face: Face, x: Any, xp: Any = np) -> Any:

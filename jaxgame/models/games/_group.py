@@ -1,6 +1,5 @@
 """Games in groups of any size."""
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
@@ -11,6 +10,7 @@ from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models.games._group_sizes import bound_on_traced_size
 from jaxgame.models.games._groups import MAX_SIZE, Groups
 from jaxgame.models.games._played import Played
 from jaxgame.models.games._selection import advantage
@@ -61,13 +61,12 @@ class GroupGame(Played):
         if not callable(payoffs):
             raise InputError(f"`payoffs` must be a function of (counts, p); got {payoffs!r:.80}.")
         names, values = state_names(states), user_params(params)
-        if max_group_size is None:
+        if max_group_size is None and not is_traced(group_size):
             self._game = Groups(names, payoffs, values, _size("group_size", group_size))
-        else:
-            values["group_size"] = scalar("group_size", group_size)
-            self._game = Groups(
-                names, payoffs, values, _size("max_group_size", max_group_size), True
-            )
+            return
+        largest = bound_on_traced_size() if max_group_size is None else max_group_size
+        values["group_size"] = scalar("group_size", group_size)
+        self._game = Groups(names, payoffs, values, _size("max_group_size", largest), varies=True)
 
     @property
     def payoffs(self) -> Callable[[Float[Array, " state"], Parameters], Vector]:
@@ -89,13 +88,8 @@ class GroupGame(Played):
 
 
 def _size(name: str, value: Any) -> int:
-    if is_traced(value):
+    if is_traced(value) or float(scalar(name, value)) not in range(2, MAX_SIZE + 1):
         raise InputError(
-            f"`{name}` sets the size of a table, so `jit` and `vmap` need a plain bound on it. "
-            "Pass the largest that you will use as `max_group_size`."
-        )
-    if not isinstance(value, numbers.Real) or value not in range(2, MAX_SIZE + 1):
-        raise InputError(
-            f"`{name}` must be a whole number from 2 to {MAX_SIZE}; got {value!r:.80}."
+            f"`{name}` must be a plain whole number from 2 to {MAX_SIZE}; got {value!r:.80}."
         )
     return int(value)

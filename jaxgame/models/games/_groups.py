@@ -22,6 +22,11 @@ MAX_SIZE = 500
 MAX_MAKEUPS = 20_000
 
 
+def can_be_listed(size: int, strategies: int) -> bool:
+    """Whether groups of this size are within those bounds."""
+    return 2 <= size <= MAX_SIZE and math.comb(size + strategies - 2, size - 1) <= MAX_MAKEUPS
+
+
 @final
 class Groups(UsersGame):
     """`function(counts, p)` gives each strategy's payoff in a group of that make-up."""
@@ -32,7 +37,7 @@ class Groups(UsersGame):
     """Whether the size is a parameter, which is then `params["group_size"]`."""
 
     def __check_init__(self) -> None:
-        if math.comb(self.largest + len(self.states) - 2, self.largest - 1) > MAX_MAKEUPS:
+        if not can_be_listed(self.largest, len(self.states)):
             raise InputError(
                 f"Groups of {self.largest} with {len(self.states)} strategies have over "
                 f"{MAX_MAKEUPS:,} make-ups. Use fewer, or give the mean payoffs as a function of "

@@ -1,17 +1,21 @@
 """The base of the models that apply some dynamics to a game."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Self
 
 from jax import Array
 from jaxtyping import Float
 
+from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers
 from jaxgame.models._constructor_arguments import payoff_aliases
 from jaxgame.models._declarations import Constraint, Traits, bound
 from jaxgame.models._game import Game
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
 from jaxgame.models._space import Space
+from jaxgame.models.games._group_sizes import with_room_for
 
 
 class Played(Model):
@@ -25,6 +29,12 @@ class Played(Model):
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
         return self._game.constraints()
+
+    def with_parameters(self, values: Mapping[str, Numbers]) -> Self:
+        """A copy with new values, such as `{"payoff[0,1]": 8}`. Works under `jit`."""
+        if "group_size" in values and not is_traced(size := values["group_size"]):
+            return Model.with_parameters(with_room_for(self, floats("group_size", size)), values)
+        return super().with_parameters(values)
 
     def _reserve(self, names: Collection[str]) -> None:
         """Refuse a game whose parameters would be confused with these of the dynamics."""
