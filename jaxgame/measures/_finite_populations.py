@@ -1,5 +1,6 @@
 """What the measures of finite populations share."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from jaxgame.common._errors import SolveError
 from jaxgame.common._status import Status
+from jaxgame.lanes._loop import Loop
 from jaxgame.lanes._points import cast, rows_of
 from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank
+from jaxgame.measures._ways import LANES, WHOLE
 from jaxgame.models._jump import JumpModel, as_counts
 from jaxgame.models._tracing import fingerprint
 from jaxgame.stochastic._invalid_rates import InvalidRate
@@ -21,6 +24,26 @@ from jaxgame.stochastic.runs._batches import example_run
 from jaxgame.stochastic.runs._gillespie import loop_for
 
 EXACT = ("master equation", "it is exact, and needs no runs")
+# Lanes write out every pair of strategies and every step of the elimination. Past so many
+# strategies, whole arrays fill the vectors as well, and compile sooner.
+_MOST_IN_LANES = 4
+
+
+def line_kernel(
+    loop: Loop, model: JumpModel, example: Any, settings: Settings
+) -> tuple[Callable[[Any], Any], str, str]:
+    """What runs a loop along a line as the sweep asks, the engine's name, and why that one."""
+    ways = (LANES, WHOLE) if len(model.states) <= _MOST_IN_LANES else (WHOLE,)
+    kernel, engine, reason = loop_kernel(
+        loop, cast(example), dataclasses.replace(settings, ways=ways), code=fingerprint(model)
+    )
+    return lambda points: kernel(points, threads=settings.threads), engine, reason
+
+
+def fill(results: Results, rows: np.ndarray, found: Mapping[str, Any]) -> None:
+    """Set some points of each variable that `results` has."""
+    for name, values in results.items():
+        values[rows] = found[name]
 
 
 def gillespie(

@@ -7,12 +7,21 @@ import numpy as np
 
 from jaxgame.common._arguments import flag, whole
 from jaxgame.common._errors import InputError
-from jaxgame.measures._finite_populations import EXACT, countable, gillespie, point_by_point
-from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
+from jaxgame.common._status import Status
+from jaxgame.measures._finite_populations import (
+    EXACT,
+    countable,
+    fill,
+    gillespie,
+    line_kernel,
+    point_by_point,
+)
+from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model
-from jaxgame.stochastic._fixation import MAX_EVENTS, exact_results, one_mutant
+from jaxgame.stochastic._fixation import MAX_EVENTS, exact_results, line_results, one_mutant
 from jaxgame.stochastic._run_arguments import checked_rtol
+from jaxgame.stochastic.exact._birth_death import Absorption, is_line
 from jaxgame.stochastic.exact._first_passage import exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
 from jaxgame.stochastic.runs._fixation_by_runs import RunBudget, checked_budget, tally
@@ -23,7 +32,8 @@ from jaxgame.stochastic.runs._fixation_by_runs import RunBudget, checked_budget,
 class Fixation(Measure):
     """Which type is left in the end, as `fixation` finds it: exact, unless runs are asked for.
 
-    A Moran process of two strategies needs no `x0`: the default is one mutant of the first.
+    A Moran process of two strategies needs no `x0`: the default is one mutant of the first. The
+    exact answer for it, as for any two types of a fixed total, runs on the fused engine.
 
     Variables:
 
@@ -107,7 +117,7 @@ class Fixation(Measure):
         variables = dict.fromkeys(("probability", "probability_low", "probability_high"), each)
         variables |= dict.fromkeys(times, Variable())
         if self._is_exact:
-            return self._exact(model, variables | {"truncation_error": Variable()})
+            return self._exact(model, variables | {"truncation_error": Variable()}, settings)
 
         variables |= {f"{name}_error": Variable() for name in times}
         variables |= dict.fromkeys(("runs", "cut_off"), Variable(dtype=np.int64, missing=-1))
@@ -117,18 +127,32 @@ class Fixation(Measure):
             results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
             if len(rows):
                 seeds = batch.seeds(settings.seed)[rows]
-                found = tally(kernel, models, starts, seeds, self._budget())
-                for name, values in results.items():
-                    values[rows] = found[name]
+                fill(results, rows, tally(kernel, models, starts, seeds, self._budget()))
             return results
 
         return Plan(variables, run, engine, reason, random=True)
 
-    def _exact(self, model: JumpModel, variables: dict[str, Variable]) -> Plan:
+    def _exact(self, model: JumpModel, variables: dict[str, Variable], settings: Settings) -> Plan:
         lattice = Lattice(model, int(self.max_states))
 
         def solve(model: JumpModel, x0: np.ndarray, _seed: int) -> dict[str, Any]:
             values, error, _ = exact_fixation(lattice, model, x0, self.rtol, self.extinction)
             return exact_results(values, error)
 
-        return Plan(variables, point_by_point(variables, solve), *EXACT)
+        in_general, log = point_by_point(variables, solve), Log()
+        if not is_line(model):
+            return Plan(variables, in_general, *EXACT)
+        loop = Absorption(lattice.max_states)
+        kernel, engine, reason = line_kernel(loop, model, (model, np.ones(2)), settings)
+
+        def run(batch: Batch) -> Results:
+            results, (rows, models, starts) = blank(variables, len(batch)), countable(batch)
+            if len(rows):
+                found = kernel((models, starts))
+                fill(results, rows, found | line_results(found))
+                if len(left := rows[found["status"] != Status.OK]):
+                    fill(results, left, in_general(batch.take(left)))
+                    log.engines[EXACT] = None
+            return results
+
+        return Plan(variables, run, engine, reason, log=log)

@@ -1,12 +1,21 @@
 """The long-run mean of a finite population, at each point of a sweep."""
 
 import dataclasses
+import functools
 from typing import Any, final
 
 import numpy as np
 
-from jaxgame.measures._finite_populations import EXACT, gillespie, point_by_point
-from jaxgame.measures._measure import Measure, Plan, Settings, Variable
+from jaxgame.common._status import Status
+from jaxgame.measures._finite_populations import (
+    EXACT,
+    countable,
+    fill,
+    gillespie,
+    line_kernel,
+    point_by_point,
+)
+from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model
 from jaxgame.stochastic._stationary import (
@@ -15,8 +24,10 @@ from jaxgame.stochastic._stationary import (
     check_suits,
     checked_request,
     long_run,
+    takes_rare_limit,
 )
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
+from jaxgame.stochastic.exact._rare_mutation import RareMutation
 
 
 @final
@@ -27,6 +38,9 @@ class Stationary(Measure):
     Variables: `x_mean` and `x_variance` (state); and `x_mean_error` (state) if simulated, or
     else `truncation_error`. A population that dies out, or ends in one of several ways, is
     `INVALID`; runs that have not forgotten their start are `NOT_CONVERGED`.
+
+    The limit of rare mutation runs on the fused engine, and the size may be an axis. A point whose
+    long run depends on the start is then `NOT_FINITE`.
 
     Args:
         method: `"exact"`, `"rare"` or `"gillespie"`. The default is exact unless `t1` is given.
@@ -68,19 +82,55 @@ class Stationary(Measure):
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
         model, request = counting(model), self._request()
         check_suits(model, request)
-        lattice = Lattice(model, request.max_states)
         each = Variable(("state",), (len(model.states),))
-        variables = {"x_mean": each, "x_variance": each}
-        if request.method == "gillespie":
-            kernel, engine, reason = gillespie(model, settings, SNAPSHOTS)
-            variables["x_mean_error"] = each
-        else:
-            kernel, (engine, reason) = None, EXACT
-            variables["truncation_error"] = Variable()
+        simulated = request.method == "gillespie"
+        error = {"x_mean_error": each} if simulated else {"truncation_error": Variable()}
+        variables = {"x_mean": each, "x_variance": each} | error
+        # Each way is prepared when a point first needs it: the whole chain of many strategies has
+        # too many reactions even to list.
+        rare, whole = (
+            functools.cache(functools.partial(plan, model, variables, request, settings))
+            for plan in (_rare_limit, _whole_chain)
+        )
+        first, log = rare() if takes_rare_limit(model, request) else whole(), Log()
 
-        def solve(model: JumpModel, x0: np.ndarray | None, seed: int) -> dict[str, Any]:
-            found = vars(long_run(lattice, kernel, model, x0, seed, request))
-            return {name: 0.0 if found[name] is None else found[name] for name in variables}
+        def run(batch: Batch) -> Results:
+            results = blank(variables, len(batch))
+            is_rare = np.broadcast_to(takes_rare_limit(counting(batch.model), request), len(batch))
+            for prepare, chosen in ((rare, is_rare), (whole, ~is_rare)):
+                if chosen.any():
+                    plan, rows = prepare(), np.flatnonzero(chosen)
+                    fill(results, rows, plan.run(batch if chosen.all() else batch.take(rows)))
+                    log.engines[plan.engine, plan.reason] = None
+            return results
 
-        run = point_by_point(variables, solve, settings.seed)
-        return Plan(variables, run, engine, reason, random=kernel is not None)
+        return Plan(variables, run, first.engine, first.reason, random=simulated, log=log)
+
+
+def _rare_limit(
+    model: JumpModel, variables: dict[str, Variable], request: Request, settings: Settings
+) -> Plan:
+    kernel, engine, reason = line_kernel(RareMutation(request.max_states), model, model, settings)
+
+    def run(batch: Batch) -> Results:
+        results, (rows, models, _) = blank(variables, len(batch)), countable(batch)
+        if len(rows):
+            found = kernel(models)
+            zero = np.where(found["status"] == Status.OK, 0, np.nan)
+            fill(results, rows, found | {"truncation_error": zero, "x_mean_error": zero[:, None]})
+        return results
+
+    return Plan(variables, run, engine, reason)
+
+
+def _whole_chain(
+    model: JumpModel, variables: dict[str, Variable], request: Request, settings: Settings
+) -> Plan:
+    lattice = Lattice(model, request.max_states)
+    simulated = request.method == "gillespie"
+    kernel, engine, reason = gillespie(model, settings, SNAPSHOTS) if simulated else (None, *EXACT)
+
+    def solve(model: JumpModel, x0: np.ndarray | None, seed: int) -> dict[str, Any]:
+        return vars(long_run(lattice, kernel, model, x0, seed, request))
+
+    return Plan(variables, point_by_point(variables, solve, settings.seed), engine, reason)

@@ -59,13 +59,12 @@ class Replacement(NamedTuple):
     size: Any
     mutation: Any
     """The chance that an event is a mutation."""
-    log_rates: Callable[[Any, Array], Array]
-    """The logarithms of the reactions' rates without mutation, which cannot underflow."""
     pair_log_fitness: Callable[[Any, Any, Array], tuple[Array, Array]]
     """From (i, j, k), the logarithm of the fitness of `i` and of `j`, when `k` play `i` and the
     rest `j`. The ratio of the fitnesses is that of the rates at which each gains a player."""
     pair_log_rates: Callable[[Any, Any, Array], tuple[Array, Array]]
-    """Likewise, the logarithms of the rates at which `i` gains a player, and loses one."""
+    """Likewise, the logarithms of the rates at which `i` gains a player, and loses one,
+    without mutation. No selection makes them underflow."""
     can_stall: bool
     """Whether a rate between two types that are present can truly be zero."""
 

@@ -19,19 +19,25 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
+from jaxgame.models._checks import shaped_state
 from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
 from jaxgame.models._model import Model
-from jaxgame.models._traits import replacement_of
+from jaxgame.models._traits import as_state, replacement_of
 from jaxgame.stochastic._invalid_rates import InvalidRate, broken_bound, check_rates
 from jaxgame.stochastic._run_arguments import checked_rtol, checked_seed, concrete
+from jaxgame.stochastic.exact._birth_death import Absorption, is_line
 from jaxgame.stochastic.exact._first_passage import Exact, exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
+from jaxgame.stochastic.exact._one_model import known_status, run_loop
 from jaxgame.stochastic.runs._batches import explain, one_point, runner
 from jaxgame.stochastic.runs._fixation_by_runs import STOPS, RunBudget, checked_budget, tally
 
 MAX_EVENTS = 10**7
 # So many runs try for extinction first, since it is often out of reach.
 _PILOT = 16
+
+# A traced count this near to whole, beside the total, is meant to be: it may come from a share.
+_WHOLE = 1e-12
 
 # Under `jax.grad` the exact results are traced.
 _PerType: TypeAlias = Float[np.ndarray | Array, " state"]
@@ -53,7 +59,7 @@ class FixationResult:
         absorption_time_error: Its standard error, 0 if exact.
         runs: How many runs were made, 0 if exact.
         cut_off: How many of them were stopped by a limit.
-        status: `OK`, or why runs were cut off.
+        status: `OK`, or why runs were cut off; or under `jit` or `vmap`, why the results are NaN.
         truncation_error: If exact, an estimate of the largest relative error in the results from
             leaving out high counts; 0 if none were left out.
 
@@ -114,7 +120,8 @@ def fixation(
 
     A type fixes when it is first the only one left. Absorption is the first fall in the number of
     types, and extinction the loss of all. The exact results can be differentiated with respect to
-    the parameters by `jax.grad`, `jacrev` or `jacfwd`, outside `jit`.
+    the parameters by `jax.grad`, `jacrev` or `jacfwd`. For two types of a fixed total, as in a
+    Moran process of two strategies, they can also be had under `jit` and `vmap`.
 
     Args:
         model: A model that counts individuals.
@@ -170,11 +177,35 @@ def fixation(
     def solve(model: JumpModel) -> Exact:
         return exact_fixation(lattice, model, _start(model, x0), rtol)
 
+    if is_line(model):
+        found = run_loop(Absorption(lattice.max_states), model, _start_on_line(model, x0))
+        status = known_status(found)
+        if status in (None, Status.OK):
+            return _exact_result(
+                model, line_results(found), found["status"] if status is None else status
+            )
     values, error = _differentiable(solve, model) if is_traced(model) else solve(model)[:2]
-    found = exact_results(values, error)
+    return _exact_result(model, exact_results(values, error), Status.OK)
+
+
+def _exact_result(model: JumpModel, found: dict[str, Any], status: Any) -> FixationResult:
     # Unlike a lambda, this can be pickled.
     extinction: Any = functools.partial(tuple, (found.pop("extinction_time"), 0.0))
-    return FixationResult(states=tuple(model.states), **found, _extinction=extinction)
+    return FixationResult(
+        states=tuple(model.states), **found, status=status, _extinction=extinction
+    )
+
+
+def line_results(found: dict[str, Any]) -> dict[str, Any]:
+    """What `Absorption` has found, by the names of `exact_results`. It may have leading axes."""
+    return {
+        **dict.fromkeys(
+            ("probability", "probability_low", "probability_high"), found["probability"]
+        ),
+        "absorption_time": found["absorption_time"][()],
+        "extinction_time": np.inf,
+        "truncation_error": 0.0,
+    }
 
 
 def exact_results(values: Any, error: Any) -> dict[str, Any]:
@@ -189,16 +220,31 @@ def exact_results(values: Any, error: Any) -> dict[str, Any]:
     }
 
 
-def one_mutant(model: Any) -> np.ndarray | None:
+def one_mutant(model: Any) -> Any:
     """The default start, for a model that has one. The model may have leading axes."""
     if (replacement := replacement_of(model)) is None or len(model.states) != 2:
         return None
-    size = np.asarray(replacement.size)
-    return np.stack([np.ones(size.shape), size - 1], axis=-1)
+    xp = jnp if is_traced(replacement.size) else np
+    size = xp.asarray(replacement.size)
+    return xp.stack([xp.ones(size.shape), size - 1], axis=-1)
 
 
 def _start(model: JumpModel, x0: Any) -> np.ndarray:
     return checked_counts(model, one_mutant(model) if x0 is None else x0)
+
+
+def _start_on_line(model: JumpModel, x0: Any) -> Any:
+    """`_start`, where it or the size may be traced. Then one that is invalid becomes NaN."""
+    replacement = replacement_of(model)
+    size = None if replacement is None else replacement.size
+    if not is_traced((x0, size)):
+        return _start(model, x0)
+    counts = shaped_state(model, one_mutant(model) if x0 is None else x0)
+    if size is not None:
+        counts = as_state(model, counts) * size
+    whole = counts.round()
+    valid = ((whole >= 0) & (abs(counts - whole) <= _WHOLE * whole.sum())).all()
+    return jnp.where(valid & (size is None or whole.sum() == size), whole, jnp.nan)
 
 
 def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tuple[Any, Any]:
@@ -216,7 +262,8 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
         if is_traced(parameters):
             raise InputError(
                 "`jg.fixation` chooses its states from the parameters' values, so it takes first "
-                "derivatives but not `jit` or `vmap`. For many values, use `jg.sweep`."
+                "derivatives but not `jit` or `vmap`, except for two types of a fixed total. For "
+                "many values, use `jg.sweep`."
             )
         # Traced values passed the checks unseen, so they are checked here.
         plain = changed(leaves, dict(zip(moving, parameters, strict=True)))

@@ -5,16 +5,18 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csgraph
 
 from jaxgame.common._arguments import one_of, positive, whole
+from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._status import Status
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
-from jaxgame.models._jump import JumpModel, checked_counts
+from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time
 from jaxgame.models._traits import replacement_of
@@ -23,9 +25,18 @@ from jaxgame.stochastic._run_arguments import checked_cap, checked_rtol, checked
 from jaxgame.stochastic.exact import _birth_death
 from jaxgame.stochastic.exact._caps import converge
 from jaxgame.stochastic.exact._elimination import Stay, aligned
-from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, TINY, Chain, Lattice, Solved
+from jaxgame.stochastic.exact._markov_chain import (
+    MAX_STATES,
+    RTOL,
+    TINY,
+    Chain,
+    Lattice,
+    Solved,
+    check_size,
+)
 from jaxgame.stochastic.exact._master import Distribution, moments, summary
-from jaxgame.stochastic.exact._rare_mutation import log_invasions, time_shares
+from jaxgame.stochastic.exact._one_model import known_status, run_loop
+from jaxgame.stochastic.exact._rare_mutation import RareMutation
 from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, recorded, runner
 from jaxgame.stochastic.runs._philox import keys
 
@@ -125,6 +136,18 @@ def check_suits(model: JumpModel, request: Request) -> None:
         )
 
 
+def takes_rare_limit(model: JumpModel, request: Request) -> Any:
+    """Whether the answer is the limit of rare mutation. The model may have leading axes."""
+    if (replacement := replacement_of(model)) is None or request.method == "rare":
+        return replacement is not None
+    if is_traced(replacement.mutation):
+        raise InputError(
+            "Of the methods of `jg.stationary`, only `method='rare'` runs under `jit`, `vmap` or "
+            "`grad`. Ask for it by name, since `mutation` is traced here."
+        )
+    return np.asarray(replacement.mutation) == 0
+
+
 @fork_guard
 def stationary(
     model: Model,
@@ -141,6 +164,9 @@ def stationary(
     max_states: int = MAX_STATES,
 ) -> StationaryResult:
     """The long-run distribution under mutation or immigration, with its mean `x_mean`.
+
+    The limit of rare mutation runs under `jit`, `vmap` and `grad`. Under the first two, a model
+    that is invalid or has no answer gives NaN.
 
     Args:
         model: A model that counts individuals.
@@ -164,7 +190,8 @@ def stationary(
 
     Raises:
         InputError: The population dies out, ends in one of several ways, or has too many states.
-        SolveError: The runs were cut off, or were too short to forget their start.
+        SolveError: The runs were cut off, or were too short to forget their start; or under rare
+            mutation, the long run depends on the start.
 
     Examples:
         Immigration and death give a Poisson distribution:
@@ -174,7 +201,7 @@ def stationary(
         >>> print(np.round(found.x_mean, 6), np.round(found.x_variance, 6))
         [5.] [5.]
     """
-    model = concrete(model, "stationary")
+    model = checked_jumps(model)
     request = checked_request(
         method=method,
         runs=runs,
@@ -185,28 +212,48 @@ def stationary(
         max_states=max_states,
     )
     check_suits(model, request)
-    start = None if x0 is None else checked_counts(model, x0)
+    seed = checked_seed(seed)
+    # The limit of rare mutation needs no start, and a traced size cannot be held against one.
+    start = None if x0 is None or is_traced(model) else checked_counts(model, x0)
+    if takes_rare_limit(model, request):
+        return _rare_limit(model, request.max_states)
+    model = concrete(model, "stationary")
     run = runner(model, threads, SNAPSHOTS) if request.method == "gillespie" else None
-    return long_run(
-        Lattice(model, request.max_states), run, model, start, checked_seed(seed), request
+    return long_run(Lattice(model, request.max_states), run, model, start, seed, request)
+
+
+def _rare_limit(model: JumpModel, max_states: int) -> StationaryResult:
+    found = run_loop(RareMutation(max_states, with_invasions=True), model, reversible=True)
+    status, size = known_status(found), model._unit()
+    if status == Status.INVALID:
+        raise InputError("A parameter is outside its range. Without `grad`, the error names it.")
+    if status == Status.TOO_LARGE:
+        check_size(np.inf, max_states)
+    if status == Status.NOT_FINITE:
+        raise SolveError(
+            "Some strategies can never be invaded or never be lost, so there is no one long run. "
+            "Lower `selection`, so that no fitness is zero, and see that every payoff is finite."
+        )
+    xp = jnp if is_traced(size) else np
+    return StationaryResult(
+        states=tuple(model.states),
+        counts=np.eye(len(model.states), dtype=np.int64) * xp.asarray(size).astype(np.int64),
+        probability=found["x_mean"],
+        x_mean=found["x_mean"],
+        x_variance=found["x_variance"],
+        truncation_error=0.0,
+        method="rare",
+        invasion=found["invasion"],
     )
 
 
 def long_run(
     lattice: Lattice, run: Any, model: JumpModel, x0: np.ndarray | None, seed: int, request: Request
 ) -> StationaryResult:
-    """`stationary` for checked arguments. `run` is a kernel that records `SNAPSHOTS` rows."""
+    """The whole chain's answer. `run` is a kernel that records `SNAPSHOTS` rows, to simulate it."""
     starts = np.zeros((1, len(model.states))) if x0 is None else x0[None]
     if (replacement := replacement_of(model)) is not None:
         starts = np.eye(len(model.states)) * float(replacement.size)
-        if request.method == "rare" or replacement.mutation == 0:
-            logs = log_invasions(lattice, model, float(replacement.size))
-            return StationaryResult(
-                **summary(model, starts, time_shares(logs)),
-                truncation_error=0.0,
-                method="rare",
-                invasion=np.where(np.eye(len(logs), dtype=bool), np.nan, np.exp(logs)),
-            )
     if request.method == "gillespie":
         return _simulated(run, model, starts, seed, request)
     counts, probability, error = _exact(lattice, model, starts[0], request.rtol)
@@ -226,8 +273,10 @@ def _exact(
     lattice: Lattice, model: JumpModel, x0: np.ndarray, rtol: float
 ) -> tuple[Any, Any, float]:
     """The states, their stationary probabilities, and the truncation error."""
-    if lattice.is_line and replacement_of(model) is not None:
-        counts = lattice.line(x0.sum())
+    if replacement_of(model) is not None and _birth_death.is_line(model):
+        check_size(x0.sum() + 1, lattice.max_states)
+        first = np.arange(x0.sum() + 1)
+        counts = np.stack([first, first[::-1]], axis=1)
         up, down = lattice.rates(model, counts).T
         if up[:-1].all() and down[1:].all():
             return counts, _birth_death.balance(up[:-1], down[1:]), 0.0

@@ -94,7 +94,6 @@ class Moran(Played, JumpModel):
         replacement = Replacement(
             size=self.size,
             mutation=self.mutation,
-            log_rates=bound(type(self)._log_rates, self),
             pair_log_fitness=bound(type(self)._pair_log_fitness, self),
             pair_log_rates=bound(type(self)._pair_log_rates, self),
             can_stall=self.fitness == "linear",
@@ -134,12 +133,12 @@ class Moran(Played, JumpModel):
     @property
     def changes(self) -> Int[np.ndarray, "reaction state"]:
         one = np.eye(len(self.states), dtype=int)
-        return np.array([one[i] - one[j] for i, j in self._pairs()])
+        gains, loses = self._pairs()
+        return one[gains] - one[loses]
 
-    def _pairs(self) -> list[tuple[int, int]]:
+    def _pairs(self) -> tuple[np.ndarray, ...]:
         """For each reaction, the strategy that gains a player and the one that loses one."""
-        n = len(self.states)
-        return [(i, j) for i in range(n) for j in range(n) if i != j]
+        return np.nonzero(~np.eye(len(self.states), dtype=bool))
 
     def _switching(self, met: Array, payoffs: Array) -> Array:
         """The rate at which one player of the column's strategy gives way to the row's."""
@@ -168,10 +167,22 @@ class Moran(Played, JumpModel):
         each = 1 / (self.size - 1)
         return x * each, self._game.payoffs_among(x, each)
 
-    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
+    def _flows(self, x: State) -> Float[Array, "type type"]:
+        """The rate at which the row's strategy gains a player from the column's."""
         x = jnp.asarray(x) * 1.0
-        flows = self._switching(*self._meetings(x)) * x
-        return jnp.stack([flows[pair] for pair in self._pairs()])
+        return self._switching(*self._meetings(x)) * x
+
+    def rates(self, t: Scalar, x: State) -> Float[Array, " reaction"]:
+        return self._flows(x)[self._pairs()]
+
+    def diffusion(
+        self, t: Scalar, x: State
+    ) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
+        # Without `changes`, whose size is the cube of the number of strategies.
+        own = np.eye(len(self.states), dtype=bool)
+        flows = jnp.where(own, 0, self._flows(x))
+        trades = flows + flows.T
+        return jnp.sum(flows - flows.T, axis=1), jnp.where(own, trades.sum(1), -trades)
 
     def _log_fitness(self, payoffs: Array) -> Array:
         scaled = self.selection * payoffs
@@ -191,17 +202,6 @@ class Moran(Played, JumpModel):
         else:
             total = jnp.logaddexp(these + first, those + second)
         return these + those + (first - total), these + those + (second - total)
-
-    def _log_rates(self, t: ArrayLike, x: Array) -> Array:
-        """The logarithms of the rates without mutation, which no selection makes underflow."""
-        met, payoffs = self._meetings(x)
-        scaled = self._log_fitness(payoffs)
-        if self.rule == "fermi":
-            switching = jnp.log(met)[:, None] + jax.nn.log_sigmoid(scaled[:, None] - scaled)
-        else:
-            switching = jax.nn.log_softmax(jnp.log(met) + scaled)[:, None]
-        flows = switching + jnp.log(x)
-        return jnp.stack([flows[pair] for pair in self._pairs()])
 
     def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0

@@ -1,4 +1,4 @@
-"""Answers from the master equation, in NumPy and SciPy, each accurate relative to its own size.
+"""Answers from the master equation, each accurate relative to its own size.
 
 Here a *state* is one combination of counts. `_markov_chain` lists those that can be reached. A
 `Lattice` knows a kind of model's conservation laws, and builds a `Chain` for given parameters
@@ -14,6 +14,11 @@ a peak of the distribution, and the *truncation error* is what the caps leave in
 - `_first_passage` gets fixation from it, with derivatives by a complex step.
 - `_master` has the public `distribution`, by `_uniformisation` on a finite state projection, and
   `quasi_stationary`, by inverse iteration. For long times, `_long_steps` takes implicit steps.
-- `_birth_death` has the closed forms for a *line*: two types with a fixed total.
+
+Those are in NumPy and SciPy. The rest is in JAX, as `Loop`s that pass once along a *line*: the
+states of two types with a fixed total. A sweep compiles them, and they have derivatives.
+
+- `_birth_death` gives fixation on a line.
 - `_rare_mutation` reduces a population of fixed size to a chain among its pure states.
+- `_one_model` runs either for one model, under `jit`, `vmap` and `grad` if need be.
 """

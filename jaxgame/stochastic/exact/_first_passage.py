@@ -11,18 +11,9 @@ from scipy import sparse
 from jaxgame.common._errors import SolveError
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._traits import replacement_of
-from jaxgame.stochastic.exact import _birth_death
 from jaxgame.stochastic.exact._caps import converge
 from jaxgame.stochastic.exact._elimination import Stay, ldexp
-from jaxgame.stochastic.exact._markov_chain import (
-    NEAR_UNDERFLOW,
-    TINY,
-    Chain,
-    Crowding,
-    Lattice,
-    Solved,
-    reached,
-)
+from jaxgame.stochastic.exact._markov_chain import TINY, Chain, Crowding, Lattice, Solved, reached
 
 # The greatest relative change that a complex step makes in a rate. Its error is the square of this.
 _COMPLEX_STEP = 1e-14
@@ -122,48 +113,10 @@ def _step(relative: np.ndarray) -> float:
     return _COMPLEX_STEP / max(float(abs(relative).max(initial=0)), 1e-200)
 
 
-def _on_line(lattice: Lattice, model: JumpModel, x0: np.ndarray) -> Exact | None:
-    """The closed form for two types of a fixed total, if it applies."""
-    if not lattice.is_line or not x0.all():
-        return None
-    counts = lattice.line(x0.sum())[1:-1]
-    directions = np.stack([lattice.changes[:, 0] == 1, lattice.changes[:, 0] == -1], axis=1) * 1.0
-    rates = lattice.rates(model, counts)
-    if not ((rates >= 0) & (rates < np.inf)).all():
-        return None
-    rates = rates @ directions
-    if underflow := rates.min() < NEAR_UNDERFLOW:
-        replacement = replacement_of(model)
-        if replacement is None or replacement.mutation != 0:
-            return None
-    logs = lattice.rates(model, counts, log=True) if underflow else np.log(rates)
-    if not np.isfinite(logs).all():
-        return None
-
-    def derivative(tangent: Any) -> np.ndarray:
-        if underflow:
-            relative = lattice.rates(model, counts, tangent, log=True)
-        else:
-            relative = lattice.rates(model, counts, tangent) @ directions / rates
-        step = _step(relative)
-        moved = logs + 1j * step * relative
-        slopes = _birth_death.absorption(moved[:, 0], moved[:, 1], int(x0[0])).imag / step
-        with np.errstate(all="ignore"):
-            return np.append(values[:3] * slopes, 0)
-
-    with np.errstate(over="ignore"):
-        values = np.append(
-            np.exp(_birth_death.absorption(logs[:, 0], logs[:, 1], int(x0[0]))), np.inf
-        )
-    return Exact(values, 0.0, derivative)
-
-
 def exact_fixation(
     lattice: Lattice, model: JumpModel, x0: np.ndarray, rtol: float, extinction: bool = True
 ) -> Exact:
     """Solve for one model and start. Without `extinction`, its time may be left as NaN."""
-    if (closed := _on_line(lattice, model, x0)) is not None:
-        return closed
     immortal = lattice.conserved and x0.any()
 
     def solve(chain: Chain) -> Solved:

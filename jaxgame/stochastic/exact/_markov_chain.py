@@ -17,7 +17,6 @@ from jaxgame.common._errors import InputError
 from jaxgame.lanes._vmapped import in_blocks
 from jaxgame.models._jump import JumpModel
 from jaxgame.models._tracing import depends_on_time, fingerprint
-from jaxgame.models._traits import replacement_of
 from jaxgame.stochastic._invalid_rates import check_rates
 
 MAX_STATES = 1_000_000
@@ -53,16 +52,6 @@ class TooLarge(InputError):
         )
 
 
-def _rates(model: Any, x: Any) -> Any:
-    return model.rates(0.0, x)
-
-
-def _log_rates(model: Any, x: Any) -> Any:
-    replacement = replacement_of(model)
-    assert replacement is not None
-    return replacement.log_rates(0.0, x)
-
-
 class _Frame(NamedTuple):
     """A model without its arrays. `eqx.filter_jit` splits it so too, but slowly for one point."""
 
@@ -73,12 +62,12 @@ class _Frame(NamedTuple):
     """The leaves that are no arrays, such as a user's `int` field, with None for each array."""
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(frame: _Frame, function: Any, arrays: Any, tangents: Any, counts: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(frame: _Frame, arrays: Any, tangents: Any, counts: Any) -> Any:
     def table(arrays: Any) -> Any:
         leaves = [other if a is None else a for a, other in zip(arrays, frame.others, strict=True)]
         model = jax.tree.unflatten(frame.structure, leaves)
-        return jax.vmap(lambda x: function(model, x))(counts)
+        return jax.vmap(lambda x: model.rates(0.0, x))(counts)
 
     return table(arrays) if tangents is None else eqx.filter_jvp(table, (arrays,), (tangents,))[1]
 
@@ -172,6 +161,12 @@ class Solved(NamedTuple):
     """The most types with which a run can leave the caps and grow for ever. `converge` sets it."""
 
 
+def check_size(states: float, max_states: int) -> None:
+    """Raise `TooLarge` if the states are too many."""
+    if states > max_states:
+        raise TooLarge(f"more than {max_states:,} states")
+
+
 class Lattice:
     """Builds chains for one kind of model, at any values of its parameters.
 
@@ -187,8 +182,6 @@ class Lattice:
             )
         self.changes, self.max_states = model.changes, max_states
         self.conserved = not self.changes.sum(1).any()
-        self.is_line = self.conserved and len(model.states) == 2 and abs(self.changes).max() == 1
-        """Whether two types of a fixed total trade one individual at a time."""
         self._code = fingerprint(model)
         # The free counts are a largest set whose changes are linearly independent.
         self.free: list[int] = []
@@ -201,27 +194,17 @@ class Lattice:
         self.gauges = np.vstack([free, free.sum(0)]).T
         """`counts @ gauges` is what the caps limit: each free count, and then their sum."""
 
-    def rates(
-        self, model: JumpModel, counts: np.ndarray, tangent: Any = None, *, log: bool = False
-    ) -> np.ndarray:
+    def rates(self, model: JumpModel, counts: np.ndarray, tangent: Any = None) -> np.ndarray:
         """The rates at many states, or their derivatives along a tangent of the model.
 
         A `tangent` is a list with an entry for each of the model's leaves: None if it is fixed.
-        `log` asks for the logarithms of the rates without mutation, which a `Replacement` has.
         """
-        function = _log_rates if log else _rates
         leaves, structure = jax.tree.flatten(model)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         frame = _Frame(self._code, structure, others)
-        evaluate = functools.partial(_evaluate, frame, function, arrays, tangent)
+        evaluate = functools.partial(_evaluate, frame, arrays, tangent)
         return in_blocks(evaluate, counts, CHUNK)
-
-    def line(self, total: float) -> np.ndarray:
-        """Every split of `total` between two types, by the count of the first."""
-        self._check_size(total + 1)
-        first = np.arange(total + 1)
-        return np.stack([first, total - first], axis=1)
 
     def first_caps(self, x0: np.ndarray) -> np.ndarray:
         """Caps to start from."""
@@ -230,10 +213,6 @@ class Lattice:
         # The states number about the margin to the power of the free counts.
         margin = 16 if len(self.free) < 4 else 4
         return x0 @ self.gauges + margin + abs(self.changes).max()
-
-    def _check_size(self, states: float) -> None:
-        if states > self.max_states:
-            raise TooLarge(f"more than {self.max_states:,} states")
 
     def _points(self, x0: np.ndarray, caps: np.ndarray) -> np.ndarray:
         """The counts within the caps that keep the conservation laws, in lexical order."""
@@ -245,7 +224,7 @@ class Lattice:
             for k in np.flatnonzero((step < 0) & (self.basis[j:] <= 0).all(0)):
                 top = np.minimum(top, points[:, k] / -step[k])
             sizes = np.maximum(np.floor(top + _WHOLE) + 1, 0)
-            self._check_size(sizes.sum())
+            check_size(sizes.sum(), self.max_states)
             sizes = sizes.astype(int)
             along = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
             points = np.repeat(points, sizes, axis=0) + along[:, None] * step
