@@ -129,6 +129,9 @@ class Traits:
 
     one_root_per_face: bool = _trait(False, Aspect.EITHER)
     """Whether the search of a face may stop at its first isolated equilibrium."""
+    rest_conditions: Callable[[Array, Array], Array] | None = _trait(None, Aspect.EITHER)
+    """From which types are present and x, a value for each type. All are zero just where the model
+    rests, and those of the types present are smooth, so Newton's method prefers them."""
     lingers_when_full: bool = _trait(True, Aspect.STATE)
     """Whether shares can stay near a sum of 1, so that the free space needs relative accuracy."""
 

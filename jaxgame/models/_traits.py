@@ -3,6 +3,7 @@
 `_declarations.py` says what each declaration means, and how wrappers pass it on.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jax import Array
@@ -59,6 +60,11 @@ def replacement_of(model: Model) -> Replacement | None:
 def has_one_root_per_face(model: Model) -> bool:
     """Whether no face of the space has two isolated equilibria, as in matrix games."""
     return declared(model).one_root_per_face
+
+
+def rest_conditions_of(model: Model) -> Callable[[Array, Array], Array] | None:
+    """Equations for the equilibria that are easier to solve than the field, if there are any."""
+    return declared(model).rest_conditions
 
 
 def lingers_when_full(model: Model) -> bool:

@@ -21,6 +21,7 @@ from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.lanes._loop import choose
 from jaxgame.models._model import Model, field, has_per_capita, rates, space_of
 from jaxgame.models._space import SUMMED, Kind, Space, blocks, bounded_above, kinds
+from jaxgame.models._traits import rest_conditions_of
 
 ROUNDING = 1e-14
 """The rounding error of a rate, relative to the size of its terms: some fifty roundings."""
@@ -177,13 +178,19 @@ def linearise(
 
     Without `per_capita` they are the field itself, which is nearly linear beside an edge that a
     weak inflow, such as mutation, keeps a state from. `absent` is from `least_stand_in`, and
-    without it absent types are at `ABSENT`.
+    without it absent types are at `ABSENT`. A model's `rest_conditions` stand in for its rates.
     """
     kind = kinds(coords.space)
     free = face.free
     at = on_face(coords.space, face, x, ABSENT if absent is None else absent)
+    per_capita = True if rest_conditions_of(model) else per_capita
     size, divided = jnp.where(free, jnp.abs(x), 0), free & per_capita
-    matrix, growth = jax.jacfwd(lambda y: (_growth(model, divided, y),) * 2, has_aux=True)(at)
+
+    def values(model: Model, y: Array) -> Array:
+        conditions = rest_conditions_of(model)
+        return _growth(model, divided, y) if conditions is None else conditions(free, y)
+
+    matrix, growth = jax.jacfwd(lambda y: (values(model, y),) * 2, has_aux=True)(at)
     if absent is None:
         floor = FROM_ABSENT * jnp.any(~free)
         least = jnp.where(free, floor, TRICKLE)
@@ -196,7 +203,7 @@ def linearise(
     growth = jnp.where(jnp.abs(growth) < least, 0, growth)
     matrix = jnp.where(free & ~(jnp.abs(matrix) < floor), matrix, 0)
     # The size of each rate's terms, from how it moves with the states and with the parameters.
-    terms = _finite(jnp.abs(matrix)) @ size + sensitivity(model, lambda m: _growth(m, divided, at))
+    terms = _finite(jnp.abs(matrix)) @ size + sensitivity(model, lambda m: values(m, at))
     # The commonest type's rate is a difference from the mean, whose terms show only in the slopes.
     bounded = bounded_above(coords.space)
     hidden = _finite(jnp.abs(matrix)) @ (bounded * 1.0) if bounded.any() else 0

@@ -3,7 +3,7 @@
 The protocols are as in Sandholm, Population Games and Evolutionary Dynamics (2010).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import final
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, State
-from jaxgame.models._declarations import Traits
+from jaxgame.models._declarations import Traits, bound
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models.games._bimatrix import BimatrixGame
 from jaxgame.models.games._payoffs import GameLike, TwoPopulations, as_game
@@ -86,7 +86,14 @@ class Revision(Played):
         self._reserve(() if noise is None else ("noise",))
 
     def __traits__(self) -> Traits:
-        return super().__traits__().but(has_corners=self.protocol != "logit")
+        traits = super().__traits__()
+        if self.protocol == "logit":
+            return traits
+        return traits.but(
+            has_corners=True,
+            rest_conditions=bound(type(self)._nash_conditions, self),
+            one_root_per_face=self._game.matrix is not None,
+        )
 
     @property
     def game(self) -> GameLike:
@@ -105,10 +112,21 @@ class Revision(Played):
         return {} if self.noise is None else {"noise": POSITIVE}
 
     def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
-        x = jnp.asarray(x) * 1.0
+        return self._in_each_population(self._change, jnp.asarray(x) * 1.0)
+
+    def _nash_conditions(self, present: Array, x: Array) -> Array:
+        """The strategies in use earn the mean, and the others no more.
+
+        On the field itself Newton's method misses equilibria, since each lies where pieces meet.
+        """
+        excess = self._in_each_population(advantage, x)
+        return jnp.where(present, excess, jnp.maximum(excess, 0))
+
+    def _in_each_population(self, function: Callable[[Array, Array], Array], x: Array) -> Array:
+        """`function(shares, payoffs)` for one population after another."""
         payoffs, ends = self._game.mean_payoffs(x), np.cumsum([0, *self._game.populations])
         parts = map(slice, ends[:-1], ends[1:])
-        return jnp.concatenate([self._change(x[part], payoffs[part]) for part in parts])
+        return jnp.concatenate([function(x[part], payoffs[part]) for part in parts])
 
     def _change(self, x: Array, payoffs: Array) -> Array:
         """The field within one population."""
@@ -116,7 +134,8 @@ class Revision(Played):
             gains = jnp.maximum(payoffs[:, None] - payoffs, 0)
             return gains @ x - x * gains.sum(0)
         if self.protocol == "bnn":
-            excess = jnp.maximum(advantage(x, payoffs), 0)
+            # f_i - x·f would round to zero beside a corner, and bring a run to rest there.
+            excess = jnp.maximum((payoffs[:, None] - payoffs) @ x, 0)
             return excess - x * excess.sum()
         if self.noise is not None:
             return jax.nn.softmax(payoffs / self.noise) - x

@@ -86,7 +86,9 @@ class Tied(Model):
         # built model checks its own constraints.
         inner = declared(model)
         traits = inner.passed_on(Aspect.EQUATIONS).but(
-            one_root_per_face=inner.one_root_per_face, constraints=()
+            one_root_per_face=inner.one_root_per_face,
+            rest_conditions=inner.rest_conditions,
+            constraints=(),
         )
         bound = tuple(name for name, value in vars(traits).items() if callable(value))
         self._plain_traits, self._bound_traits = traits.but(**dict.fromkeys(bound)), bound
