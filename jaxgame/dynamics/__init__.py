@@ -7,13 +7,14 @@ Two *drivers* take steps until a run ends:
 - `_integrator` takes one step at a time in plain arithmetic, so that the fused engine can compile
   it and a caller can look at every step. The other measures and `fit` are built on it, as is the
   loop in `_final_loops`. Its methods are in `_steppers`, `_tableaus`, `_rodas` and `_rodas_solver`,
-  and a map's step in `_generations`.
+  a grid's in `_stabilised`, and a map's step in `_generations`. `_grid_run` lends it to `simulate`
+  for a grid.
 
 They hold only their own bookkeeping, and share every rule:
 
 | file | what it decides |
 |---|---|
-| `_chart` | the coordinates in which a state is integrated |
+| `_chart`, `_cell_chart` | the coordinates in which a state is integrated; those of many cells |
 | `rare/` | how a user's equations are rewritten, if rounding or underflow would fail a rare type |
 | `_edges` | whether an edge of the space is invariant |
 | `_step_control` | the error norm, and whether to accept a step and how long to make the next |

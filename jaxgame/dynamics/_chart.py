@@ -181,6 +181,21 @@ class Chart:
             found |= (u[np.array(types)] < np.exp(limits(u).floor * _SAFE_DIVISOR / ROOT)).all()
         return found
 
+    def by_state(self, mask: Any) -> Any:
+        """A mask of the coordinates, in the order of the states."""
+        return mask[: self.n]
+
+    def with_floor_of_empty(self, floor: Array, size: Array) -> Array:
+        """The error norm's `floor`, with any that the chart gives to states that began at zero."""
+        return floor
+
+    def pushed_past_edge(self, u: Array, f: Array) -> Array:
+        """Whether the field drives a state on past the edge of its space: u < 0 and du/dt < 0.
+
+        Only a plain coordinate can be there. Rounding alone may leave one just below zero.
+        """
+        return jnp.any(self.plain & (u < 0) & (f < 0))
+
     def extend(self, x: Array) -> Array:
         """The state and its slacks."""
         return jnp.concatenate([x, *(jnp.maximum(gap, 0) for gap in self._gaps(x))])

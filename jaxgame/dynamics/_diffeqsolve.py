@@ -26,6 +26,7 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics import _event_location, _failures, _jumps, _stiffness, _switching
 from jaxgame.dynamics import _step_control as control
 from jaxgame.dynamics._both_modes import ignored_if_unused
+from jaxgame.dynamics._cell_chart import CellChart
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._diffrax_internals import for_forward_mode, halt_if
 from jaxgame.dynamics._event_location import regime_of
@@ -36,6 +37,7 @@ from jaxgame.dynamics._sliding import MOST_SURFACES
 from jaxgame.dynamics._solvers import error_order, is_implicit, is_rodas, terms_for
 from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
 from jaxgame.lanes._loop import choose, conform
+from jaxgame.models._model import cells_of
 from jaxgame.models._traits import events_of
 
 # A step's length is the difference of its rounded ends. Under this part of the planned length, it
@@ -121,6 +123,18 @@ def _with_displacement(velocity: Callable[..., Array]) -> Callable[..., Any]:
     return both
 
 
+def _chart(model: Any, plain: Array, for_xla: bool = False) -> Chart:
+    return (
+        CellChart(model, plain) if cells_of(model) else Chart(model, plain=plain, for_xla=for_xla)
+    )
+
+
+def _enter(problem: InitialValueProblem, x: Array) -> tuple[Coordinates, Array]:
+    if cells_of(problem.model):
+        return CellChart(problem.model).entered(x, problem.all_plain)
+    return enter(problem.model, x, problem.all_plain)
+
+
 def solve(
     problem: InitialValueProblem,
     t0: Array,
@@ -142,10 +156,10 @@ def solve(
     switching surfaces that the run can slide on at once. `most_steps` is the user's limit, where
     the problem's own is a trial's. None says that no implicit method can take over.
     """
-    u, plain = enter(problem.model, problem.x0, problem.all_plain)
+    u, plain = _enter(problem, problem.x0)
     largest = control.largest_step(problem.model, timed, (problem.t1 - t0) / control.LEAST_STEPS)
     watch = _event_location.begin(problem.model, t0, problem.x0, surfaces)
-    chart = Chart(piece_of(problem.model, regime_of(watch)), plain=plain)
+    chart = _chart(piece_of(problem.model, regime_of(watch)), plain)
     driver = _Driver(
         problem=problem,
         ts=ts,
@@ -192,7 +206,7 @@ class _Driver:
 
     def _chart(self, run: _Progress) -> Chart:
         piece = piece_of(self.problem.model, regime_of(run.pace.watch))
-        return Chart(piece, plain=run.plain, for_xla=True)
+        return _chart(piece, run.plain, for_xla=True)
 
     def _weights(self, chart: Chart, reach: Array, *ends: Array) -> Array:
         tolerances = stop_gradient(self.problem._replace(model=None))
@@ -321,7 +335,7 @@ class _Driver:
             )
 
         # A controller is not given the velocity, so the step's change stands for it.
-        left = kept & _failures.pushed_out(chart, u, new - u * (1 + _STILL_FALLING))
+        left = kept & chart.pushed_past_edge(u, new - u * (1 + _STILL_FALLING))
         t, u = jnp.where(kept, end, t), stop_gradient(jnp.where(kept, new, u))
         spent = (pace.steps + 1 >= problem.max_steps) & (t < problem.t1)
         status = jnp.where(spent, Status.MAX_STEPS, RUNNING)
@@ -413,7 +427,7 @@ class _Driver:
             watch=pace.watch,
             status=pace.status,
         )
-        into_chart = functools.partial(enter, model, all_plain=self.problem.all_plain)
+        into_chart = functools.partial(_enter, self.problem)
         new, x = _jumps.fire(model, self._chart(run), into_chart, t, old)
         if pace.watch.regime is not None:
             anew = conform(_event_location.moved(model, new.watch, t, x), new.watch)
@@ -442,7 +456,7 @@ class _Driver:
         if (regime := regime_of(pace.watch)) is not None:
             stuck &= ~regime.lost
         status = jnp.where(stuck, _failures.why_stuck(chart, t, u, f, weight, pace.reach), status)
-        left = _failures.pushed_out(chart, u, f) & (t >= self.problem.t1)
+        left = chart.pushed_past_edge(u, f) & (t >= self.problem.t1)
         status = jnp.where(left, Status.LEFT_SPACE, status)
         status = jnp.where((jnp.abs(x) >= limits(u).huge).any(), Status.DIVERGED, status)
         stiff = jnp.array(False)

@@ -129,7 +129,7 @@ def watched_state(watch: Watch, chart: Chart, u: Array, plain: Array) -> Array:
     x = chart.state(u)
     if watch.regime is None:
         return x
-    return jnp.where((chart.bounded & ~plain)[: chart.n] & (x == 0), limits(x).tiny, x)
+    return jnp.where(chart.by_state(chart.bounded & ~plain) & (x == 0), limits(x).tiny, x)
 
 
 def moved(model: Any, watch: Watch, t: Array, x: Array) -> Watch:

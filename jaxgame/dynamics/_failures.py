@@ -13,14 +13,6 @@ from jaxgame.models._space import contains
 _DRIVING = 1e-3
 
 
-def pushed_out(chart: Chart, u: Array, f: Array) -> Array:
-    """Whether the field drives a state on past the edge of its space: u < 0 and du/dt < 0.
-
-    Only a plain coordinate can be there. Rounding alone may leave one just below zero.
-    """
-    return jnp.any(chart.plain & (u < 0) & (f < 0))
-
-
 def overflowing(chart: Chart, u: Array) -> Array:
     """Whether the state is so large that a product of three entries may overflow.
 

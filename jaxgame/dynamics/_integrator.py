@@ -8,6 +8,7 @@ All that is rare is a *review*, which the loop runs after `start` and after each
 |---|---|---|
 | fire | an event is due | applies it, which makes the velocity stale |
 | refresh | the velocity is stale | evaluates it, and chooses a first step if there is none |
+| gauge | a stabilised step may need more stages | bounds the spectrum of the Jacobian |
 | hop | the step has shrunk to nothing | crosses a jump of the field, or gives up |
 | audit | 512 steps have passed | looks for overflow, stiffness and the limit on steps |
 
@@ -36,10 +37,12 @@ from jaxgame.dynamics import (
     _switching,
 )
 from jaxgame.dynamics import _step_control as control
+from jaxgame.dynamics._cell_chart import CellChart
 from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._regime import Phase, piece_of
 from jaxgame.dynamics._sliding import MOST_SURFACES
+from jaxgame.dynamics._stabilised import MOST_DEGREE, Stabilised, degree_for, reach, work_of
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
 from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
 from jaxgame.dynamics.sparse._methods import FEW_STATES
@@ -56,9 +59,20 @@ STIFF_AUDITS, _MILD_AUDIT = 3, 0.5
 _ENDLESS_SPAN, _ENDLESS_LARGEST_STEP = 1e6, 1
 # In `Integrator.chart`, a slide's surfaces draw a state back at this rate for each step's length.
 _PULL = 0.5
+# The spectrum is gauged after a rejected step, and else after this many steps for each type, which
+# costs about 5% of them. It may grow by the second factor in between.
+_GAUGE_EVERY, _GAUGE_MARGIN = 8, 1.02
 
 Review = tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]
 """(wanted, act), each a function of the problem and the state."""
+
+
+class Spectrum(NamedTuple):
+    """What a stabilised method knows of the Jacobian."""
+
+    radius: Float[Array, ""]
+    due_at: Float[Array, ""]
+    """The count of steps at which to gauge it again."""
 
 
 class SolverState(NamedTuple):
@@ -91,6 +105,8 @@ class SolverState(NamedTuple):
     status: Float[Array, ""]
     watch: Any
     """A `Watch` if the model has events or switches, and else None."""
+    spectrum: Any = None
+    """A `Spectrum` if the method is `Stabilised`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +126,8 @@ class Integrator:
     """Whether no state starts on an edge or is put there. A step then needs no plain coordinate."""
     surfaces: int = MOST_SURFACES
     """The most switching surfaces that a run can slide on at once."""
+    linear: bool = False
+    """Whether to hold a model with cells in a `CellChart`, and not in logarithms."""
 
     # The coordinates.
 
@@ -119,6 +137,8 @@ class Integrator:
         return self.root or self.interior
 
     def _chart(self, model: Any, plain: Array) -> Chart:
+        if self.linear:
+            return CellChart(model, plain)
         return Chart(model, self.root, None if self._all_curved else plain)
 
     def chart(self, problem: InitialValueProblem, path: SolverState) -> Chart:
@@ -137,6 +157,8 @@ class Integrator:
 
     def enter(self, problem: InitialValueProblem, x: Array) -> tuple[Coordinates, Array]:
         """The coordinates of a state, and which of them are plain."""
+        if self.linear:
+            return CellChart(problem.model).entered(x, problem.all_plain)
         return enter(
             problem.model, x, problem.all_plain, root=self.root, all_curved=self._all_curved
         )
@@ -155,6 +177,8 @@ class Integrator:
 
     def straightened(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         """The same point with logarithms for the types that have filled, and `reach` up to date."""
+        if self.linear:
+            return path
         chart = self.chart(problem, path)
         if self.root:
             return path._replace(reach=jnp.maximum(path.reach, path.u))
@@ -193,6 +217,7 @@ class Integrator:
             stale=zero + 1,
             status=zero + RUNNING,
             watch=watch,
+            spectrum=Spectrum(zero, zero) if isinstance(self.stepper, Stabilised) else None,
         )
 
     def step(
@@ -223,7 +248,8 @@ class Integrator:
         # Take the step.
         h, end = _next_interval(path, stop, aim)
         velocity = self.velocity(problem, path)
-        u, f, error = self.stepper.step(velocity, path.t, path.u, path.f, h, accuracy)
+        stages = {} if path.spectrum is None else {"radius": path.spectrum.radius}
+        u, f, error = self.stepper.step(velocity, path.t, path.u, path.f, h, accuracy, **stages)
 
         # Judge its error.
         weight = self.weights(problem, path, u)
@@ -240,8 +266,10 @@ class Integrator:
             h=jnp.abs(h),
             planned=path.h,
             cut_short=jnp.abs(h) < path.h if often_cut else None,
-            # The estimate of `Explicit` holds `f`, and so is not finite unless that is.
-            finite=None if isinstance(self.stepper, Explicit) else jnp.isfinite(f).all(),
+            # Their estimates hold `f`, and so are not finite unless that is.
+            finite=None
+            if isinstance(self.stepper, Explicit | Stabilised)
+            else jnp.isfinite(f).all(),
         )
 
         # An event may reject it too.
@@ -260,12 +288,16 @@ class Integrator:
         t, u, f = choose(kept, (end, u, f), (path.t, path.u, path.f))
         status = path.status
         if not self.root:  # Roots are never plain.
-            left = _failures.pushed_out(chart, u, f)
+            left = chart.pushed_past_edge(u, f)
             if watch is not None:  # An event or a switch at the edge may yet hold the state.
                 left &= ~watch.interrupts
             status = jnp.where(left, Status.LEFT_SPACE, status)
         if (regime := regime_of(watch)) is not None:
             path = path._replace(stale=jnp.where(regime.choosing, 1, path.stale))
+        if (spectrum := path.spectrum) is not None:
+            following = _within_reach(following, spectrum.radius)
+            due_at = jnp.where(kept, spectrum.due_at, 0)
+            path = path._replace(spectrum=spectrum._replace(due_at=due_at))
         return path._replace(
             t=t,
             u=u,
@@ -301,7 +333,9 @@ class Integrator:
         audit = while_running(lambda path: path.steps >= path.audit_at, self._audit)
         if discrete:  # A map has no step size to tend.
             return [audit]
-        return [fire, refresh, hop, audit] if events else [refresh, hop, audit]
+        gauge = while_running(lambda path: path.steps >= path.spectrum.due_at, self._gauge)
+        gauges = [gauge] if isinstance(self.stepper, Stabilised) else []
+        return [*([fire] if events else []), refresh, *gauges, hop, audit]
 
     def _fire(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
         old = _jumps.Firing(**{name: getattr(path, name) for name in _jumps.Firing._fields})
@@ -342,6 +376,13 @@ class Integrator:
         unfed = chart.exact_rates & (jnp.arange(chart.size) < chart.n)
         status = jnp.where(self._needs_logarithms(chart, path.u, unfed), NEEDS_LOGARITHMS, status)
         return path._replace(f=f, h=h, stale=0, status=status)
+
+    def _gauge(self, problem: InitialValueProblem, path: SolverState) -> SolverState:
+        chart = self.stepping_chart(problem, path)
+        assert isinstance(chart, CellChart)
+        radius = _GAUGE_MARGIN * chart.spectral_radius(path.t, path.u)
+        spectrum = Spectrum(radius, path.steps + _GAUGE_EVERY * len(problem.model.states))
+        return path._replace(h=_within_reach(path.h, radius), spectrum=spectrum)
 
     def _is_stuck(self, path: SolverState) -> Array:
         """Whether the step is too short to move time on, in a run where that matters."""
@@ -413,6 +454,8 @@ class Integrator:
         open_ended = self.endless | (problem.t1 == jnp.inf)
         needed = jnp.where(open_ended, path.steps, (problem.t1 - path.t) / path.h)
         outlook = _stiffness.Outlook(path.h, needed, problem.max_steps - path.steps)
+        if path.spectrum is not None:
+            outlook = outlook._replace(work=work_of(degree_for(path.h * path.spectrum.radius)))
         chart, rates = self.stepping_chart(problem, path), path.f * self.weights(problem, path)
         return _stiffness.implicit_pays(
             chart, path.t, path.u, rates, outlook, reach=path.reach, rtol=problem.rtol
@@ -438,6 +481,11 @@ class Integrator:
     def final_status(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """The status of a path that has ended, or `RUNNING` if nothing went wrong."""
         return jnp.where(path.status == RUNNING, self.failure(problem, path), path.status)
+
+
+def _within_reach(h: Array, radius: Array) -> Array:
+    """A step no longer than the most stages can keep stable."""
+    return jnp.minimum(h, reach(MOST_DEGREE) / radius)
 
 
 def _event_is_due(path: SolverState) -> Array:

@@ -16,11 +16,13 @@ from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import floats, is_traced, is_transformed
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._jaxpr import equations
+from jaxgame.common._memory import require_memory
 from jaxgame.common._status import Status
 from jaxgame.common._types import Numbers, Scalar, Times
 from jaxgame.dynamics._both_modes import MANY_INPUTS, both_modes
 from jaxgame.dynamics._diffeqsolve import Solution, solve
 from jaxgame.dynamics._final_loops import MapLoop
+from jaxgame.dynamics._grid_run import run_on_grid
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._rodas_solver import Rodas
 from jaxgame.dynamics._settings import (
@@ -48,7 +50,7 @@ from jaxgame.models._tracing import (
     traced_model,
     traced_once,
 )
-from jaxgame.models._traits import events_of, is_discrete
+from jaxgame.models._traits import events_of, is_discrete, on_a_grid
 from jaxgame.models.wrappers._events import event_names
 
 # By default a flow is kept at this many times, and a map at each generation up to this many.
@@ -181,12 +183,11 @@ def _with_retries(
 ) -> dict[str, Array]:
     """The last attempt's result, or `SolveError`. A traced status can lead to neither."""
     found = run(attempt := retries.first)
-    while not is_traced(found["status"]) and (status := Status(int(found["status"]))):
-        stiff = hands_over and not attempt.implicit and found["stiff"]
-        following = retries.after(
-            attempt, STIFF if stiff and status == Status.MAX_STEPS else status
-        )
+    while not is_traced(found["status"]) and (code := int(found["status"])):
+        stiff = hands_over and not attempt.implicit and found.get("stiff", False)
+        following = retries.after(attempt, STIFF if stiff and code == Status.MAX_STEPS else code)
         if following is None:
+            status = Status(code)
             when = "" if is_traced(found["t_end"]) else f" at t = {float(found['t_end']):.6g}"
             raise SolveError(f"The solve ended{when} with {status.name}: {_REASONS[status]}.")
         found = run(attempt := following)
@@ -248,7 +249,8 @@ def simulate(
             it follows the state's own size.
         solver: Any diffrax solver, or its name. The default is Tsit5, which in a plain call gives
             way to an implicit solver if the problem proves stiff. Under `jit`, `vmap` or `grad`
-            it cannot, so name that solver: "Rodas".
+            it cannot, so name that solver: "Rodas". In a plain call `Spatial` takes stabilised
+            steps, which diffusion does not keep short.
         dt: A fixed step, in place of error control.
         max_steps: The most steps to take.
         adjoint: A diffrax adjoint. The default works in both modes, and a gradient by many
@@ -269,6 +271,9 @@ def simulate(
     model = checked(model)
     x0 = checked_state(model, x0)
     t0, t1, ts = _times(model, t0, t1, ts)
+    # The states are held as coordinates and as results, each with a copy.
+    size, what = 4 * len(ts) * x0.size * x0.dtype.itemsize, f"A run kept at {len(ts):,} times"
+    require_memory(size, what, "it needs", "Give fewer times as `ts`.")
     rtol, atol = check_tolerances(rtol, atol, x0.dtype)
     dt = None if dt is None else check_setting("dt", dt, POSITIVE)
     chosen = checked_solver(solver, fixed_step=dt is not None)
@@ -289,6 +294,10 @@ def simulate(
     def run(attempt: Attempt) -> dict[str, Array]:
         budget = floats("max_steps", min(attempt.steps, limit))
         problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(attempt.plain))
+        if fused:
+            from_zero = problem._replace(model=model, t1=t1 - t0)
+            found = run_on_grid(from_zero, ts - t0, attempt, timed=options["timed"])
+            return found | {"t_end": jnp.where(found["t_end"] < t1 - t0, found["t_end"] + t0, t1)}
         method = Rodas() if attempt.implicit else chosen or diffrax.Tsit5()
         most = floats("max_steps", limit) if hands_over and not attempt.implicit else None
         attempted = {"solver": method, "surfaces": attempt.surfaces, "most_steps": most}
@@ -296,12 +305,15 @@ def simulate(
 
     # Only a plain call can look at a trial's status, and only our own solver may be replaced.
     hands_over = chosen is None and dt is None and not traced
+    # The integrator's runs begin at the time 0, to which only a model with no clock can be moved.
+    fused = hands_over and adjoint is None and on_a_grid(model)
+    fused = fused and (float(t0) == 0 or not (options["timed"] or events_of(model)))
     trials: tuple[int, ...] = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS)
     if len(x0) > FEW_STATES:  # That many of a wide model's steps can take seconds.
         trials = (TRIAL_STEPS // 8, *trials)
     retries = Retries(
         plain=plain_may_help(model),
-        trials=trials if hands_over else (),
+        trials=trials if hands_over and not fused else (),
         max_steps=limit,
         few_surfaces=few_surfaces,
     )

@@ -91,10 +91,12 @@ def weights(
     That is 1 for a logarithm, 64 / u for a 64th root, and otherwise 1 / (|u| + floor), with |u| the
     larger at the one or two `ends` of a step. The floor is atol / rtol if the user gave `atol`.
     If not, it is a thousandth of `reach` for a real state that is not sealed, and else zero.
+    An empty cell has a floor too (`_cell_chart`).
     """
     size = jnp.abs(ends[0]) if len(ends) == 1 else jnp.maximum(*map(jnp.abs, ends))
     scale = jnp.maximum(reach, _FLOOR_OF_OTHERS * jnp.max(pick(chart.real, reach, 0.0)))
     floor = pick(chart.real, jnp.where(sealed, 0, _FLOOR_OF_REACH * scale), 0.0)
+    floor = chart.with_floor_of_empty(floor, size)
     floor = jnp.where(jnp.isnan(problem.atol), floor, problem.atol / problem.rtol)
     tiny = limits(size).tiny
     straight = rough_reciprocal(size + floor + tiny)

@@ -35,6 +35,8 @@ class Outlook(NamedTuple):
     """The steps that it would still take."""
     allowed: Array
     """Those that it may."""
+    work: Array | float = 1.0
+    """The cost of each, in steps of Tsit5."""
 
 
 def fastest_rate(chart: Chart, t: Array, u: Array, f: Array, weight: Array, along: Array) -> Array:
@@ -87,7 +89,7 @@ def implicit_pays(
     """
     if chart.size <= FEW_STATES:
         return True
-    cost = methods_for(lambda u: chart.velocity(t, u), u).cost
+    cost = methods_for(lambda u: chart.velocity(t, u), u).cost / outlook.work
     faded = u < (reach * _FADED ** (1 / ROOT) if chart.root else reach + math.log(_FADED))
     pace = jnp.sqrt(jnp.mean(jnp.where(chart.curved & faded, 0, rates) ** 2))
     slow = cost * outlook.h * pace < 2 * jnp.sqrt(jnp.sqrt(rtol))

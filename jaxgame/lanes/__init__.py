@@ -30,6 +30,7 @@ calls it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_de
 among devices, `_interrupt` keeps Ctrl-C working, `_forks` reports the deadlock of a forked process,
 and `_linalg` has linear solves that can be fused.
 `_formulas` lends the graph to a caller that does algebra on a function, and runs the result in JAX.
+`_entrywise` runs such formulas at many places at once, as for a model in each cell of a grid.
 
 A *review* is work that few steps need, such as a test for convergence: it runs only in the lanes
 that ask for it. A *record* is a row that a point writes to its own table as it goes.

@@ -87,6 +87,18 @@ _REWRITTEN: dict[str, Callable[..., Node]] = {
 }
 
 
+def is_rewritten(operation: Operation) -> bool:
+    """Whether its formula is an identity, which may round or overflow as the function does not."""
+    return operation.name.lstrip("_") in (*_REWRITTEN, "logaddexp")
+
+
+def rule_for(node: Node) -> Callable[..., Array]:
+    """JAX's function for a node's operation, on arguments of one shape."""
+    if node.op == "convert":
+        return functools.partial(lax.convert_element_type, new_dtype=node.dtype)
+    return _ARITHMETIC.get(node.op) or getattr(lax, node.op)
+
+
 def slope(name: str, a: Node) -> Node:
     """The derivative of one of the `FUNCTIONS` at a node."""
     return a.graph.make(_SLOPE + name, (a,), a.dtype)

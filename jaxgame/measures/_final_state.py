@@ -30,7 +30,7 @@ from jaxgame.measures._measure import (
     state_variable,
 )
 from jaxgame.measures._passes import Passes, Solvers, as_attempted, run_with_retries
-from jaxgame.models._model import Model, in_shape
+from jaxgame.models._model import Model, cells_of, in_shape
 from jaxgame.models._ranges import NONNEGATIVE
 from jaxgame.models._switches import has_jumps
 from jaxgame.models._traits import is_discrete
@@ -119,7 +119,8 @@ class FinalState(Measure):
 
 def _passes(solvers: Solvers, *, events: bool) -> Passes:
     make = functools.partial(FinalLoop, events=events)
-    passes, reason = solvers.fused_passes(make, roots=True, method=_fastest(solvers, events))
+    linear, method = cells_of(solvers.example.model) is not None, _fastest(solvers, events)
+    passes, reason = solvers.fused_passes(make, roots=not linear, method=method, linear=linear)
     return passes or Passes(_with_diffeqsolve(solvers), "diffrax", reason)
 
 

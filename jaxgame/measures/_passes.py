@@ -18,6 +18,7 @@ from jaxgame.dynamics._diffrax_internals import diffrax, is_explicit_fsal
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._sliding import may_slide_on_many
+from jaxgame.dynamics._stabilised import Stabilised
 from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Stepper
 from jaxgame.dynamics._tableaus import TSIT5
@@ -28,6 +29,7 @@ from jaxgame.measures._engines import fused_kernel, loop_kernel
 from jaxgame.measures._measure import Batch, Results, Settings
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time, fingerprint
+from jaxgame.models._traits import on_a_grid
 
 
 class Passes(NamedTuple):
@@ -154,7 +156,7 @@ class Solvers:
             example: One point, if the loop's points are not `InitialValueProblem`s.
             plain: Whether a point that fails in logarithms may run again in plain coordinates.
                 For that the points must be `InitialValueProblem`s.
-            options: For `Integrator`.
+            options: For `Integrator`. With `linear`, a grid takes stabilised steps.
         """
         passes, reason = self.fused_passes(make, example=example, plain=plain, **options)
         if passes is not None:
@@ -189,7 +191,9 @@ class Solvers:
             if self.settings.engine == "diffrax":
                 return None, "asked for"
             return None, f"the fused engine cannot compile the solver {type(self.solver).__name__}"
-        first = Explicit(method if self.solver is None else type(self.solver))
+        first: Stepper = Explicit(method if self.solver is None else type(self.solver))
+        if self.solver is None and options.get("linear") and on_a_grid(self.example.model):
+            first = Stabilised()
         retries = self.retries(plain=plain, roots=roots)
         loop = make(self._integrator(first, retries.first, options))
         point = self.example if example is None else example

@@ -16,6 +16,7 @@ from jaxgame.lanes._checked import FEWEST
 from jaxgame.lanes._devices import accelerated
 from jaxgame.models._model import Model, size_of
 from jaxgame.models._tracing import traced_model
+from jaxgame.models._traits import on_a_grid
 
 LANES, WHOLE = "fused", "wide"
 
@@ -32,6 +33,8 @@ _POINTS_PER_COMPILE = 12_000
 
 def ways_for(model: Model, points: int) -> tuple[str, ...]:
     """The back ends to try, the faster first."""
+    if on_a_grid(model):  # Lanes cannot take a step whose stages vary in number.
+        return WHOLE, LANES
     if accelerated() and points >= FEWEST:  # Whole arrays stay on the CPU, while JAX fills the GPU.
         return (LANES,)
     trace = equations(traced_model(model))

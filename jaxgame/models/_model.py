@@ -240,9 +240,10 @@ def like_state(what: str, value: Any, x: Array) -> Array:
     """What a user's function returned, checked to hold one real number for each state."""
     array = jnp.asarray(value)
     if (array.shape or (1,)) != x.shape or jnp.iscomplexobj(array):
+        count = f"{len(x)} states" if x.ndim == 1 else f"states of shape {x.shape}"
         raise InputError(
             f"{what} returns {array.dtype} values of shape {array.shape}, but there are "
-            f"{len(x)} states. Return one real number for each."
+            f"{count}. Return one real number for each."
         )
     return array.reshape(x.shape)
 

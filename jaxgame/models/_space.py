@@ -118,6 +118,11 @@ def repeated(space: Space, count: int) -> Space:
     return _product(space._blocks * count)
 
 
+def in_one_cell(space: Space, count: int) -> Space:
+    """The space of which this is `repeated`."""
+    return _product(space._blocks[: len(space._blocks) // count])
+
+
 def blocks(space: Space) -> Iterator[tuple[Kind, slice]]:
     """Each block's kind and the states in it. Only a simplex or shares hold more than one."""
     start = 0
@@ -246,8 +251,7 @@ def check_state(space: Space, states: Sequence[str], name: str, x: Any) -> None:
     if contains(space, x.ravel()):
         return
     if x.ndim > 1:
-        count = x.size // len(states)
-        space = _product(space._blocks[: len(space._blocks) // count])
+        space = in_one_cell(space, x.size // len(states))
         cell = tuple(np.argwhere(~contains(space, x))[0])
         x, name = x[cell], f"{name}[{','.join(map(str, cell))}]"
     for holds, part, rule in _conditions(space, x):

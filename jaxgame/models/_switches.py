@@ -22,7 +22,7 @@ from jaxgame.common._decisions import BENDING, DECIDING
 from jaxgame.models._branches import Branches, Margins, Reading, Sides
 from jaxgame.models._declarations import declared
 from jaxgame.models._guards import guards
-from jaxgame.models._model import Model, field, has_per_capita, rates, size_of, space_of
+from jaxgame.models._model import Model, cells_of, field, has_per_capita, rates, size_of, space_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._tracing import depends_on_time, is_built_in, traced_model
 from jaxgame.models._traits import is_discrete, next_state
@@ -30,6 +30,9 @@ from jaxgame.models.wrappers._events import flow_of
 
 # The models whose switches are remembered.
 _REMEMBERED = 64
+# With cells, each has switches of its own, and the work of following them grows with the square of
+# their number. Beyond this many states the equations are taken as written, under error control.
+_MOST_STATES_IN_CELLS = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,6 +95,8 @@ def switches_of(model: Model, dtype: Any = float) -> Switches | None:
     if getattr(model, "holds_its_sides", False) or (
         is_known_smooth(model) and not depends_on_time(model)
     ):
+        return None
+    if cells_of(model) and size_of(model) > _MOST_STATES_IN_CELLS:
         return None
     if not _jaxpr.reads_floats_with(traced_model(model), DECIDING):
         return None

@@ -41,6 +41,12 @@ def game_of(model: Model) -> Game | None:
     return None if game is None else game()
 
 
+def on_a_grid(model: Model) -> bool:
+    """Whether the model's states diffuse on a line or a plane."""
+    cells = declared(model).cells
+    return cells is not None and cells.is_grid
+
+
 def coupling_of(model: Model, t: ArrayLike = 0.0) -> Coupling | None:
     """The model within a cell and the movement between cells, if the equations are their sum."""
     coupling = declared(model).coupling

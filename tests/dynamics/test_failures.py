@@ -34,7 +34,7 @@ def test_why_a_run_is_stuck(u, f, expected):
 )
 def test_only_a_plain_state_that_goes_on_falling_is_pushed_out(plain, f, expected):
     chart = Chart(MODEL, plain=np.array([plain, True]))
-    assert _failures.pushed_out(chart, jnp.array([-1e-9, -1]), jnp.array([f, -1.0])) == expected
+    assert chart.pushed_past_edge(jnp.array([-1e-9, -1]), jnp.array([f, -1.0])) == expected
 
 
 @pytest.mark.parametrize(

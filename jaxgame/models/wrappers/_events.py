@@ -17,7 +17,7 @@ from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Numbers, Scalar, State, Times
 from jaxgame.models._declarations import NO_FIELD_WITH_EVENTS, Aspect, Traits, bound
-from jaxgame.models._model import Model, Wrapper, like_state
+from jaxgame.models._model import Model, Wrapper, in_shape, like_state
 from jaxgame.models._parameters import aliases, get, parameters, ranges
 from jaxgame.models._ranges import FINITE, POSITIVE, Range
 from jaxgame.models._tracing import dynamics
@@ -80,7 +80,7 @@ class Hybrid(Wrapper):
     """A model with events. It runs in `simulate`, `FinalState` and `Attractor`.
 
     A discrete mode, such as a dose that is on or off, is a state whose rate of change is zero and
-    which events set.
+    which events set. With patches or a grid, their functions get `x` as (*cells, state).
 
     Args:
         model: What happens between events.
@@ -142,7 +142,7 @@ class Hybrid(Wrapper):
 
     def _conditions(self, t: ArrayLike, x: Array) -> Array:
         """Each event's condition; a scheduled event's is constant."""
-        p = self._values()
+        p, x = self._values(), in_shape(self, x)
         values = [jnp.asarray(e.when(t, x, p) if e.when else 1.0) for e in self.events]
         for event, value in zip(self.events, values, strict=True):
             if value.size != 1 or value.dtype == bool:
@@ -153,8 +153,9 @@ class Hybrid(Wrapper):
         return jnp.stack([value.reshape(()) for value in values]).astype(x.dtype)
 
     def _after(self, event: Event, t: ArrayLike, x: Array) -> Array:
-        new = x if event.do is None else event.do(t, x, self._values())
-        return like_state(f"`do` of event {event.name!r}", new, x).astype(x.dtype)
+        seen = in_shape(self, x)
+        new = seen if event.do is None else event.do(t, seen, self._values())
+        return like_state(f"`do` of event {event.name!r}", new, seen).astype(x.dtype).ravel()
 
     def _timing(self, value: Any) -> Array:
         return self._values()[value] if isinstance(value, str) else jnp.asarray(value, float)

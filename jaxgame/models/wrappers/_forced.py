@@ -16,7 +16,7 @@ from jaxgame.common._arrays import floats, is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Scalar, State, Times, Vector
 from jaxgame.models._checks import checked
-from jaxgame.models._declarations import Aspect, Constraint, Traits, bound
+from jaxgame.models._declarations import Aspect, Constraint, Traits, bound, declared
 from jaxgame.models._model import Model, Wrapper, field, rates
 from jaxgame.models._parameters import (
     aliases,
@@ -29,7 +29,7 @@ from jaxgame.models._parameters import (
 )
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._tracing import depends_on_time
-from jaxgame.models._traits import events_of, is_discrete
+from jaxgame.models._traits import coupling_of, events_of, is_discrete
 
 
 class Forced(Wrapper):
@@ -39,7 +39,13 @@ class Forced(Wrapper):
     _alters: ClassVar[Aspect] = Aspect.EQUATIONS
 
     def __traits__(self) -> Traits:
-        return super().__traits__().constrained(bound(type(self)._constraints, self))
+        traits, own = super().__traits__(), type(self)
+        if declared(self.model).coupling is not None:
+            traits = traits.but(coupling=bound(own._coupling, self))
+        return traits.constrained(bound(own._constraints, self))
+
+    def _coupling(self, t: ArrayLike) -> Any:
+        return coupling_of(self._scaled(self._factor(t)), t)
 
     @abc.abstractmethod
     def _factor(self, t: ArrayLike) -> Array: ...
