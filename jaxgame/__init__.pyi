@@ -57,13 +57,16 @@ from .models.games._revision import Revision as Revision
 from .models.user._map import Map as Map
 from .models.user._ode import ODE as ODE
 from .models.user._reactions import Reactions as Reactions
+from .models.user._sde import SDE as SDE
 from .models.wrappers._events import Event as Event
 from .models.wrappers._events import Hybrid as Hybrid
 from .models.wrappers._forced import Scheduled as Scheduled
 from .models.wrappers._forced import Seasonal as Seasonal
 from .models.wrappers._frequencies import Frequencies as Frequencies
+from .models.wrappers._noisy import Noisy as Noisy
 from .models.wrappers._patches import Patches as Patches
 from .models.wrappers._spatial import Spatial as Spatial
+from .models.wrappers._switching import Switching as Switching
 from .stochastic._fixation import FixationResult as FixationResult
 from .stochastic._fixation import fixation as fixation
 from .stochastic._stationary import StationaryResult as StationaryResult

@@ -15,6 +15,7 @@ from jaxgame.measures._each import Each, Trial
 from jaxgame.measures._engines import obstacles
 from jaxgame.measures._function import Function
 from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, Variable
+from jaxgame.models._checks import leave_chance_out
 from jaxgame.models._model import Model
 from jaxgame.models._tracing import is_built_in
 
@@ -90,6 +91,8 @@ def combined_plan(parts: list[Part], model: Model, x0: Any, settings: Settings) 
                 f"{type(part.measure).__name__} needs a start. Give `x0`: one number for each of "
                 f"the states {tuple(model.states)}."
             )
+    if not all(part.measure._takes_chance for part in parts):
+        leave_chance_out(model)
     plans, met = [], []
     for part in parts:
         with obstacles() as own:

@@ -74,6 +74,8 @@ class Each(Measure):
         as_answer(by_name("like", self.like))
         checked_dims(self.dims)
 
+    _takes_chance = True  # Each tool that the function calls speaks for itself.
+
     def _needs_start(self, model: Model) -> bool:
         return False
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -204,6 +204,9 @@ class Measure:
         return {}
 
     # The rest is between a sweep and our own measures, which give a `_plan` of their own.
+
+    _takes_chance: ClassVar[bool] = False
+    """Whether it runs noise and random environments, or says itself what it does with them."""
 
     def _needs_start(self, model: Model) -> bool:
         """Whether the sweep must be given `x0`. A user's measure is left to find that out."""

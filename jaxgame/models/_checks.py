@@ -1,5 +1,7 @@
 """The checks of a model and of a state with which every public function begins."""
 
+import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,12 @@ from jaxgame.common._chance import FROZEN, draws_at_random
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import written_indices
 from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models._declarations import NO_DRIFT_WHEN_SWITCHING
 from jaxgame.models._model import Model, cells_of, in_shape, size_of, space_of, state_shape
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
 from jaxgame.models._tracing import depends_on_time, is_built_in, traced_model
-from jaxgame.models._traits import as_state
+from jaxgame.models._traits import as_state, environment_of, noise_of
 
 
 def _check_indices(model: Model) -> None:
@@ -31,15 +34,37 @@ def _check_no_draws(model: Model) -> None:
         raise InputError(
             f"The model {FROZEN} one draw would hold for all time. For chance in births and "
             "deaths, use `jg.sample` on `jg.Reactions` or `jg.Individuals`. For a noisy "
-            "environment, draw a series first, and read it with `jnp.interp(t, times, noise)` or "
-            "`jg.Scheduled`. Draw random constants outside the function."
+            "environment, use `jg.Noisy`, `jg.SDE` or `jg.Switching`; or draw a series first, and "
+            "read it with `jnp.interp(t, times, noise)`. Draw random constants outside "
+            "the function."
         )
 
 
-def checked(model: Any) -> Model:
+def leave_chance_out(model: Model) -> None:
+    """For a tool that knows no chance: say that it uses the drift, or refuse if there is none.
+
+    A model of individuals passes, since its vector field is the limit of a large population.
+    """
+    if environment_of(model) is not None:
+        raise InputError(NO_DRIFT_WHEN_SWITCHING)
+    if noise_of(model) is None:
+        return
+    # Tools get here by ways of any length, and the warning belongs to the user's line.
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxgame":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        "This knows no chance, so it uses the drift of the model and leaves its noise out. For "
+        "runs with noise, use `jg.sample` or `jg.Ensemble`. For no warning, pass its `.model`.",
+        stacklevel=level,
+    )
+
+
+def checked(model: Any, *, chance: bool = False) -> Model:
     """The model ready for use: parameters as arrays, and its code known to trace.
 
-    Every public function that takes a model calls this first.
+    Every public function that takes a model calls this first. One that runs noise and random
+    environments, or passes them on, says so with `chance`.
     """
     if not isinstance(model, Model):
         raise InputError(
@@ -51,6 +76,8 @@ def checked(model: Any) -> Model:
     model = with_arrays(model)
     _check_indices(model)
     _check_no_draws(model)
+    if not chance:
+        leave_chance_out(model)
     return model
 
 

@@ -69,6 +69,33 @@ class Replacement(NamedTuple):
     """Whether a rate between two types that are present can truly be zero."""
 
 
+CALCULI = ("ito", "stratonovich")
+
+
+class Noise(NamedTuple):
+    """White noise in the equations, whose vector field is then the drift."""
+
+    size: Callable[[Any, Array], Array]
+    """From (t, x), a number for each state, or a matrix with a column for each Wiener process."""
+    stratonovich: bool
+    per_capita: bool = False
+    """Whether `size` multiplies the state. It is then a vector, and does not depend on x."""
+    mix: Callable[[Array], Array] = lambda z: z
+    """For `per_capita` noise, the linear map that correlates independent increments."""
+
+
+class Environment(NamedTuple):
+    """A Markov chain that sets some of the parameters."""
+
+    count: int  # type: ignore[assignment]
+    at: Callable[[Any], "Model"]
+    """The model in the environment of that number."""
+    rates: Callable[[], Any]
+    """The rates of its jumps, from row to column, with zeros on the diagonal."""
+    start: int | None
+    """The first environment, unless it is drawn from the stationary distribution."""
+
+
 NO_FIELD_IN_DISCRETE_TIME = (
     "A model in discrete time, such as a `Map`, has no vector field, which this needs. It works "
     "with `simulate`, `FinalState`, `Attractor` and `Lyapunov`."
@@ -76,6 +103,15 @@ NO_FIELD_IN_DISCRETE_TIME = (
 NO_FIELD_WITH_EVENTS = (
     "This does not take a model with events, which works with `simulate`, `FinalState` "
     "and `Attractor`. Pass `hybrid.model` to leave the events out."
+)
+NO_DRIFT_WHEN_SWITCHING = (
+    "This does not take a model in a random environment, which has other equations in each. Run it "
+    "with `jg.sample` or `jg.Ensemble`, or study one environment: "
+    "`switching.model.with_parameters(...)`."
+)
+CHANCE_OUTERMOST = (
+    "This wrapper would lose the model's noise or random environment. Put `jg.Noisy` or "
+    "`jg.Switching` round the result instead, or write it all as one `jg.SDE`."
 )
 NEEDS_WELL_MIXED = (
     "This takes a well-mixed model. Put `jg.Patches` or `jg.Spatial` round the result instead."
@@ -117,6 +153,9 @@ class Traits:
     coupling: Callable[[Any], Coupling] | None = _trait(None, Aspect.EITHER)
     """From the time, the model within a cell and the movement between cells."""
 
+    noise: Noise | None = _trait(None, Aspect.EITHER, if_lost=CHANCE_OUTERMOST)
+    environment: Environment | None = _trait(None, Aspect.EITHER, if_lost=CHANCE_OUTERMOST)
+    """Counts and noise are then declared by the model in each environment, and not by this one."""
     counts: bool = _trait(False, Aspect.EITHER)
     """Whether it has the methods of a `JumpModel`. A wrapper keeps the deterministic limit."""
     replacement: Replacement | None = _trait(None, Aspect.EITHER)

@@ -82,7 +82,13 @@ def births_and_deaths(n: int) -> np.ndarray:
 
 def counting(model: Model) -> JumpModel:
     """The model, if it counts individuals and they can be counted exactly."""
-    if not declared(model).counts:
+    traits = declared(model)
+    if traits.noise is not None or traits.environment is not None:
+        raise InputError(
+            "This takes individuals in a fixed environment. Run a model with noise or a random "
+            "environment with `jg.sample` or `jg.Ensemble`."
+        )
+    if not traits.counts:
         raise InputError(
             f"{type(model).__name__} is deterministic. Use a model that counts individuals: "
             "`CompetitionGame`, `PayoffBirthGame`, `Moran`, `Reactions`, or "
@@ -95,7 +101,7 @@ def counting(model: Model) -> JumpModel:
 
 def checked_jumps(model: Any) -> JumpModel:
     """`checked`, for the functions that need individuals."""
-    model = counting(checked(model))
+    model = counting(checked(model, chance=True))
     check_parameters(model)
     return model
 

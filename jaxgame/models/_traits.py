@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgame.models._cells import Coupling
-from jaxgame.models._declarations import Replacement, declared
+from jaxgame.models._declarations import Environment, Noise, Replacement, declared
 from jaxgame.models._game import Game
 from jaxgame.models._model import Model, field, like_state
 
@@ -56,6 +56,34 @@ def coupling_of(model: Model, t: ArrayLike = 0.0) -> Coupling | None:
 def counts_individuals(model: Model) -> bool:
     """Whether the model gives reactions and their rates, for the stochastic tools."""
     return declared(model).counts
+
+
+def noise_of(model: Model) -> Noise | None:
+    """The white noise in the model's equations."""
+    return declared(model).noise
+
+
+def environment_of(model: Model) -> Environment | None:
+    """The random environment that sets some of the model's parameters."""
+    return declared(model).environment
+
+
+def steady(model: Model) -> Any:
+    """The model without its random environment, to ask what kind it is: as in the first."""
+    environment = environment_of(model)
+    return model if environment is None else environment.at(0)
+
+
+def in_each_environment(model: Model) -> list[Any]:
+    """The model as it is in each of its environments; or just itself."""
+    environment = environment_of(model)
+    return [model] if environment is None else [*map(environment.at, range(environment.count))]
+
+
+def has_chance(model: Model) -> bool:
+    """Whether two runs can differ: by births and deaths, noise, or a random environment."""
+    traits = declared(model)
+    return traits.counts or traits.noise is not None or traits.environment is not None
 
 
 def replacement_of(model: Model) -> Replacement | None:

@@ -1,13 +1,18 @@
 """The arguments that the stochastic functions share, and their limits."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxgame.common._arguments import between, whole
 from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
+from jaxgame.models._checks import checked
 from jaxgame.models._jump import LARGEST_COUNT, JumpModel, checked_jumps
+from jaxgame.models._model import Model
+from jaxgame.models._parameters import check_parameters
+
+M = TypeVar("M", bound=Model)
 
 # With a tolerance above this, an "exact" answer need not have one right digit.
 _LOOSEST = 0.1
@@ -15,7 +20,17 @@ _LOOSEST = 0.1
 
 def concrete(model: Any, function: str) -> JumpModel:
     """`checked_jumps`, for a function that decides what to do from the parameters' values."""
-    model = checked_jumps(model)
+    return _not_traced(checked_jumps(model), function)
+
+
+def concrete_chance(model: Any, function: str) -> Model:
+    """The same for any model with chance. `process_of` refuses one without."""
+    model = checked(model, chance=True)
+    check_parameters(model)
+    return _not_traced(model, function)
+
+
+def _not_traced(model: M, function: str) -> M:
     if is_traced(model):
         raise InputError(
             f"`jg.{function}` cannot run under `jit`, `vmap` or `grad`. "

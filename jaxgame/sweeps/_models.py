@@ -53,7 +53,7 @@ class Varied:
     """One model, some of whose parameters take their values from the axes."""
 
     def __init__(self, model: Model, columns: Columns):
-        model = checked(model)
+        model = checked(model, chance=True)
         if "group_size" in columns:
             model = with_room_for(model, columns["group_size"])
         self.template = map_arrays(np.asarray, model)

@@ -14,7 +14,7 @@ from jaxgame.common._chance import warn_of_draws
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Scalar, State
 from jaxgame.common._user_code import user_code
-from jaxgame.models._checks import checked
+from jaxgame.models._checks import checked, leave_chance_out
 from jaxgame.models._declarations import Aspect, Traits, declared
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
@@ -53,10 +53,10 @@ def built(builder: Callable[..., Any], values: Mapping[str, Any]) -> Model:
         raise InputError(
             f"The function in the model's place must return a model; got {model!r:.80}."
         )
-    model = checked(model)
+    model = checked(model, chance=True)
 
     def again() -> Any:
-        return (other := checked(builder(**values))), traced_model(other)
+        return (other := checked(builder(**values), chance=True)), traced_model(other)
 
     warn_of_draws("The builder function", again)
     return model
@@ -81,10 +81,11 @@ class Tied(Model):
         self.build = build
         self.params = {name: floats(name, v) for name, v in (numbers | dict(starts)).items()}
         model = built(build, self.params)
+        leave_chance_out(model)
         self.states, self.space = tuple(model.states), space_of(model)
         # Only the vector field is passed through, so this counts as a change of equations. The
         # built model checks its own constraints.
-        inner = declared(model)
+        inner = declared(model).but(noise=None)
         traits = inner.passed_on(Aspect.EQUATIONS).but(
             one_root_per_face=inner.one_root_per_face,
             rest_conditions=inner.rest_conditions,

@@ -1,25 +1,35 @@
-"""Batches of exact runs: making them, running them, and saying why some stopped early."""
+"""Batches of runs: making them, running them, and saying why some stopped early."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxgame.common._arguments import whole
 from jaxgame.common._status import Status
+from jaxgame.dynamics._chart import Chart
 from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._points import cast, map_arrays, point_at, repeated, shared
-from jaxgame.models._jump import LARGEST_COUNT, JumpModel
+from jaxgame.models._jump import LARGEST_COUNT
+from jaxgame.models._model import Model, size_of
 from jaxgame.models._tracing import fingerprint
-from jaxgame.stochastic.runs._gillespie import Run, Stop, loop_for
+from jaxgame.models._traits import counts_individuals, steady
+from jaxgame.stochastic.runs._environment import first_clocks
+from jaxgame.stochastic.runs._processes import Process, process_of
+from jaxgame.stochastic.runs._run import Event, Run, Stop
+from jaxgame.stochastic.runs._run import resumed as resumed
+
+M = TypeVar("M", bound=Model)
 
 # The default `max_count`. A run that explodes needs this many events or more to be stopped.
 _LEAST_CAP = 1e6
 _CAP_OVER_START = 100
+# The default for states that are no counts. A product of three does not overflow.
+_LARGEST_STATE = 1e100
 
 
-def one_point(model: JumpModel) -> JumpModel:
+def one_point(model: M) -> M:
     """The model as a batch of one."""
     return repeated(cast(model), 1)
 
@@ -32,58 +42,81 @@ def default_cap(starts: np.ndarray, max_count: float | None) -> np.ndarray:
 
 
 def new_runs(
-    models: JumpModel,
+    models: Any,
     keys: np.ndarray,
     starts: np.ndarray,
     numbers: np.ndarray,
     *,
     max_events: int,
     max_count: float | None,
+    dt: np.ndarray | float | None = None,
+    t1: float = np.inf,
 ) -> Run:
-    """The runs with these `numbers` at each of some points, a point's runs side by side."""
-    size = len(starts) * len(numbers)
+    """The runs with these `numbers` at each of some points, a point's runs side by side.
+
+    `dt` is one step, or one for each point. `t1` is the last time that will be asked for.
+    """
+    size, inner = len(starts) * len(numbers), steady(point_at(models, 0))
 
     def spread(array: np.ndarray) -> np.ndarray:
-        same = (array == array[:1]).all()
+        same = array.strides[0] == 0 or (array == array[:1]).all()
         return shared(array[0], size) if same else np.repeat(array, len(numbers), axis=0)
 
-    # A total that never changes cannot explode, however large it is.
-    cap = default_cap(starts, max_count if models.changes.sum(1).any() else np.inf)
+    if counts_individuals(inner):
+        # A total that never changes cannot explode, however large it is.
+        cap, coordinates = (
+            default_cap(starts, max_count if inner.changes.sum(1).any() else np.inf),
+            0,
+        )
+    else:
+        cap, coordinates = default_cap(starts, max_count or _LARGEST_STATE), Chart(inner).size
     return Run(
         model=map_arrays(spread, models),
         key=spread(keys),
         number=np.tile(numbers.astype(np.int64), len(starts)),
         x=spread(starts),
+        u=shared(np.full(coordinates, np.nan), size),
         t=shared(0.0, size),
         events=shared(np.int64(0), size),
+        status=shared(np.int64(Status.OK), size),
+        environment=first_clocks(models, keys, numbers),
         until=shared(np.inf, size),
         spacing=shared(0.0, size),
+        t1=shared(float(t1), size),
+        dt=spread(np.broadcast_to(np.asarray(np.nan if dt is None else dt, float), len(starts))),
+        coarse=shared(False, size),
         fewest=shared(0.0, size),
         max_events=shared(np.int64(max_events), size),
         max_count=spread(cap),
     )
 
 
-def resumed(runs: Run, stop: Stop) -> Run:
-    """The same runs, from where they stopped."""
-    return runs._replace(x=stop.x, t=stop.t, events=stop.events)
-
-
-def example_run(model: JumpModel) -> Run:
+def example_run(model: Model, process: Process | None = None) -> Run:
     """A run of the right shapes and types to compile for."""
-    starts = np.zeros((1, len(model.states)))
+    starts = np.zeros((1, size_of(model)))
     runs = new_runs(
         one_point(model), np.zeros(1, np.uint64), starts, np.zeros(1), max_events=1, max_count=None
     )
     return point_at(runs, 0)
 
 
-def runner(model: JumpModel, threads: Any, records: int | None = None) -> Callable[..., Any]:
-    """What runs a `Run` with a leading axis: the fused kernel, if the model can be compiled."""
+def runner(
+    model: Model,
+    threads: Any,
+    records: int | None = None,
+    *,
+    process: Process | None = None,
+    event: Event | None = None,
+    code: Hashable = None,
+) -> Callable[..., Any]:
+    """What runs a `Run` with a leading axis: the fused kernel, if the model can be compiled.
+
+    `code` is a key for any user's code in the `event`.
+    """
     threads = None if threads is None else whole("threads", threads)
-    kernel = kernel_for(
-        loop_for(model, records), example_run(model), "auto", code=fingerprint(model)
-    )
+    process = process or process_of(model)
+    code = fingerprint(model) if code is None else (fingerprint(model), code)
+    kernel = kernel_for(process.loop(records, event), example_run(model), process.engine, code=code)
     return functools.partial(kernel, threads=threads)
 
 
@@ -93,6 +126,9 @@ _WHY = {
     Status.INVALID_RATE: "met a rate that is negative, not finite, above its `bound`, or positive "
     "where its reaction would take a count below zero",
     Status.STEP_TOO_SMALL: "needed a step too small to move the time",
+    Status.NOT_FINITE: "met NaN or infinity in the equations",
+    Status.LEFT_SPACE: "were pushed out of the model's space, by drift or noise that does not "
+    "vanish on its edge",
 }
 
 
@@ -103,7 +139,32 @@ def explain(counts: Mapping[Any, int], runs: int) -> str:
 
 
 def recorded(run: Callable[[Run], Any], runs: Run, ts: np.ndarray) -> tuple[Stop, np.ndarray]:
-    """The counts at evenly spaced times, from a `Recording` kernel with a row for each."""
+    """The states, and after them any environment, at as many even times as `run` has records."""
     spacing = (ts[-1] - ts[0]) / (len(ts) - 1)
     count = len(runs.t)
     return run(runs._replace(until=shared(ts[0], count), spacing=shared(spacing, count)))
+
+
+def _is_even(ts: np.ndarray) -> bool:
+    """Whether there are several times that differ, evenly spaced to within rounding."""
+    even = np.linspace(ts[0], ts[-1], len(ts))
+    return ts[0] < ts[-1] and abs(ts - even).max() <= 1e-14 * ts[-1]
+
+
+def states_at(
+    model: Model, runs: Run, ts: np.ndarray, *, process: Process, threads: Any = None
+) -> tuple[Stop, np.ndarray, np.ndarray | None]:
+    """Where the runs stopped, and their states and environments at any times, by run and time."""
+    n = runs.x.shape[1]
+    if _is_even(ts):
+        stop, table = recorded(runner(model, threads, len(ts), process=process), runs, ts)
+    else:
+        # A loop holds no list of times, so the runs resume after each.
+        run = runner(model, threads, process=process)
+        table = np.empty((len(runs.t), len(ts), n + process.switching))
+        for row, time in enumerate(ts):
+            stop = run(runs._replace(until=shared(time, len(table))))
+            values = np.column_stack([stop.x, *(stop.environment or ())[:1]])
+            table[:, row] = np.where(stop.status[:, None] == Status.OK, values, np.nan)
+            runs = resumed(runs, stop)
+    return stop, table[..., :n], table[..., n] if process.switching else None

@@ -1,36 +1,40 @@
-"""The diffusion that has a model's drift and covariance, stepped by a diffrax solver."""
+"""The diffusion that has a model's drift and covariance, as a loop of Euler's steps.
 
-from collections.abc import Callable
-from typing import Any
+It is stepped in counts and not in the logarithms of `_sde_steps`, since a count reaches zero.
+"""
 
-import diffrax
-import jax
+import dataclasses
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
-from jaxgame.lanes._interrupt import interruptible
-from jaxgame.lanes._vmapped import in_blocks
-from jaxgame.models._jump import JumpModel
-from jaxgame.models._tracing import model_jit
+from jaxgame.stochastic.runs._environment import model_now
+from jaxgame.stochastic.runs._gillespie import is_idle
 from jaxgame.stochastic.runs._philox import exponential, uniforms
+from jaxgame.stochastic.runs._run import Clock, Run
+from jaxgame.stochastic.runs._sde_steps import diffrax_step
+from jaxgame.stochastic.runs._stepped import Stepped, step_end
 
 # By default, the expected number of events for each individual in a step; and the fewest steps.
 _TURNOVER = 0.005
 _STEPS = 1000
 
 
-def ito_solver(solver: Any) -> Any:
-    """Check the user's solver."""
-    solver = diffrax.Euler() if solver is None else solver
-    if not isinstance(solver, diffrax.Euler | diffrax.ItoMilstein):
-        raise InputError(
-            "The diffusion is an Itô equation, so `solver` must be `diffrax.Euler()` or "
-            f"`diffrax.ItoMilstein()`; got {solver!r:.80}."
-        )
-    return solver
+class State(NamedTuple):
+    """A run between two steps."""
+
+    t: Array
+    x: Array
+    events: Array
+    row: Array
+    environment: Clock | None
+    fired: Array
+    status: Array
+    before: tuple[Array, Array]
+    """The time and the counts at which the last step took its rates."""
 
 
 def _directions(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,98 +53,89 @@ def _absorbed(x: Array, covariance: Array, total: Array | None) -> Array:
     return x if total is None else x * jnp.where(total > 0, total / jnp.sum(x), 1)
 
 
-def path(
-    model: JumpModel,
-    x0: Array,
-    ts: Array,
-    normals: Callable[[Array, int], Array],
-    solver: Any,
-    dt: Array | None,
-    max_steps: Any,
-    max_count: Any,
-) -> tuple[Array, Array, Array]:
-    """One run's counts at `ts`, status and steps. `normals(step, n)` gives a step's noise."""
-    changes = model.changes * 1.0
-    directions, members = _directions(model.changes)
-    total = None if changes.sum(1).any() else jnp.sum(x0)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Diffusion(Stepped):
+    """A `coarse` run keeps each even step's rates for the next, which doubles Euler's step."""
 
-    def rates(t: Any, x: Any) -> Array:
-        return jnp.maximum(model.rates(t, x), 0)  # Between whole counts, x (x - 1) is negative.
+    solver: Any = None
+    thinned: bool = False
+    """Whether the rates depend on time."""
 
-    def noise(t: Any, x: Any, _: Any) -> Array:
-        variances = rates(t, x) @ members
-        live = variances > 0  # Milstein's method differentiates the root, so keep it off zero.
-        return directions.T * jnp.where(live, jnp.sqrt(jnp.where(live, variances, 1)), 0)
+    def _x(self, run: Run, state: State) -> Array:
+        return state.x
 
-    def step(carried: Any) -> Any:
-        t, x, steps, _, target = carried
+    def _failure(self, run: Run, state: State) -> Array:
+        return state.status
+
+    def _idle(self, run: Run, state: State) -> Array:
+        return jnp.asarray(False) if self.thinned else is_idle(run, state.t, state.x, thinned=False)
+
+    def start(self, run: Run) -> State:
+        state = State(
+            t=run.t,
+            x=run.x,
+            events=run.events,
+            row=jnp.zeros(()),
+            environment=run.environment,
+            fired=jnp.asarray(False),
+            status=jnp.where(run.status == Status.MAX_STEPS, Status.OK, run.status) * 1.0,
+            before=(run.t, run.x),
+        )
+        return state._replace(fired=self._fired_at_start(run, state))
+
+    def _normals(self, run: Run, step: Array, n: int) -> Array:
+        """The Box-Muller transform. `normals` wastes fewer bits, but this stream is released."""
+        (u, _), (v, _) = uniforms(run.key, run.number, step * n + jnp.arange(n))
+        return jnp.sqrt(2 * exponential(u)) * jnp.cos(2 * np.pi * v)
+
+    def step(self, run: Run, state: State) -> State:
+        state, stop = self._heading(run, state)
+        model = model_now(run, state.environment)
+        changes = model.changes * 1.0
+        directions, members = _directions(model.changes)
+
+        def rates(t: Array, x: Array) -> Array:
+            return jnp.maximum(model.rates(t, x), 0)  # Between whole counts, x (x - 1) is negative.
+
+        def drift(t: Array, x: Array) -> Array:
+            return rates(t, x) @ changes
+
+        def noise(t: Array, x: Array) -> Array:
+            variances = rates(t, x) @ members
+            live = variances > 0  # Milstein's method differentiates the root, so keep it off zero.
+            return directions.T * jnp.where(live, jnp.sqrt(jnp.where(live, variances, 1)), 0)
+
+        # Old rates would move a type that has just died out.
+        keep = run.coarse & (state.events & 1 == 1) & ((state.x > 0) | (state.before[1] == 0)).all()
+        t, x = jnp.where(keep, state.before[0], state.t), jnp.where(keep, state.before[1], state.x)
         now = rates(t, x)
         turnover = jnp.max(now @ abs(changes) / jnp.maximum(x, 1))
-        size = jnp.minimum(_TURNOVER / turnover, ts[-1] / _STEPS) if dt is None else dt
-        # Stretch a step that would stop a rounding error short of the target.
-        end = jnp.where(t + size * (1 + 1e-9) >= target, target, t + size)
-        kick = jnp.sqrt(end - t) * normals(steps, len(directions))
-        terms: Any = diffrax.MultiTerm(
-            diffrax.ODETerm(lambda t, x, _: rates(t, x) @ changes),
-            diffrax.ControlTerm(noise, lambda *_: kick),
+        size = jnp.where(
+            jnp.isnan(run.dt), jnp.minimum(_TURNOVER / turnover, run.t1 / _STEPS), run.dt
         )
-        moved = solver.step(terms, t, end, x, None, solver.init(terms, t, end, x, None), False)[0]
-        valid = jnp.isfinite(moved).all() & jnp.isfinite(now).all()
+        end = step_end(state.t, size, stop)
+        h = end - state.t
+        dw = jnp.sqrt(h) * self._normals(run, state.events, len(directions))
+        if self.solver is None:
+            change = h * drift(t, x) + noise(t, x) @ dw
+        else:
+            change = diffrax_step(self.solver, drift, noise, t, x, h, dw) - x
+        valid = jnp.isfinite(change).all() & jnp.isfinite(now).all()
         if not model._rates_always_valid:
             valid &= (model.rates(t, jnp.round(x)) >= 0).all()
-        x = _absorbed(moved, (changes.T * now) @ changes, total)
-        status = jnp.select(
-            [~valid, jnp.sum(x) > max_count, steps >= max_steps, end == t],
-            [Status.INVALID_RATE, Status.DIVERGED, Status.MAX_STEPS, Status.STEP_TOO_SMALL],
-            Status.OK,
+        total = None if changes.sum(1).any() else jnp.sum(run.x)
+        counts = _absorbed(state.x + change, (changes.T * now) @ changes, total)
+        status = jnp.where(h == 0, Status.STEP_TOO_SMALL, Status.OK)
+        status = jnp.where(jnp.sum(counts) > run.max_count, Status.DIVERGED, status)
+        state = state._replace(
+            t=end,
+            x=counts,
+            events=state.events + 1,
+            status=jnp.where(valid, status, Status.INVALID_RATE),
+            before=(t, x),
         )
-        return end, x, steps + 1, status, target
-
-    def leg(carried: Any, target: Array) -> Any:
-        carried = jax.lax.while_loop(
-            lambda c: (c[0] < c[4]) & (c[3] == 0), step, (*carried, target)
-        )
-        return carried[:4], jnp.where(carried[3] == 0, carried[1], jnp.nan)
-
-    zero = jnp.zeros((), int)
-    (_, _, steps, status), xs = jax.lax.scan(leg, (jnp.zeros(()), x0, zero, zero), ts)
-    return xs, status, steps
-
-
-@model_jit
-def _paths(model: JumpModel, x0: Any, ts: Any, key: Any, numbers: Any, *rest: Any) -> Any:
-    def one(number: Array) -> Any:
-        def normals(step: Array, n: int) -> Array:
-            # The Box-Muller transform.
-            (u, _), (v, _) = uniforms(key, number, step * n + jnp.arange(n))
-            return jnp.sqrt(2 * exponential(u)) * jnp.cos(2 * np.pi * v)
-
-        return path(model, x0, ts, normals, *rest)
-
-    return jax.vmap(one)(numbers)
-
-
-def diffuse(
-    model: JumpModel,
-    x0: np.ndarray,
-    ts: np.ndarray,
-    key: Any,
-    *,
-    runs: int,
-    solver: Any,
-    dt: float | None,
-    max_steps: int,
-    max_count: float,
-) -> tuple[np.ndarray, ...]:
-    """`path` for many runs."""
-    # As arrays, so that new values do not compile again.
-    step = None if dt is None else np.asarray(dt)
-    settings = (solver, step, np.asarray(max_steps), np.asarray(max_count))
-
-    def block(numbers: np.ndarray) -> Any:
-        return interruptible(
-            lambda: jax.device_get(_paths(model, x0, ts, np.asarray(key), numbers, *settings))
-        )
-
-    # Two sizes bound the compilations, and a few runs do not pay for the padding of many.
-    return in_blocks(block, np.arange(runs), 16 if runs <= 64 else 256)
+        if self.event is None:
+            return state
+        kicks = jnp.sqrt(h) * noise(end, counts)
+        crossed = self._crossed(run, state, lambda z: counts + kicks @ z, len(directions))
+        return state._replace(fired=crossed)

@@ -10,29 +10,13 @@ from jax import Array
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.models._jump import JumpModel
+from jaxgame.models._model import Model
 from jaxgame.models._tracing import depends_on_time
+from jaxgame.models._traits import in_each_environment, steady
 from jaxgame.stochastic._invalid_rates import BOUND_ROUNDING
+from jaxgame.stochastic.runs._environment import model_now, rates_from
 from jaxgame.stochastic.runs._philox import exponential, uniforms
-
-
-class Run(NamedTuple):
-    """A run, and when to stop it. Event k always gets the same draws, so a run can resume."""
-
-    model: JumpModel
-    key: Any
-    number: Any
-    """Which of its point's runs this is. With the `key`, it picks the random stream."""
-    x: Any
-    t: Any
-    events: Any
-    until: Any
-    """The run stops before its first event after this time."""
-    spacing: Any
-    """The time between recorded rows, of which the first is at `until`."""
-    fewest: Any
-    """The run stops once fewer types than this are left."""
-    max_events: Any
-    max_count: Any
+from jaxgame.stochastic.runs._run import Clock, Event, Run, Stop
 
 
 class State(NamedTuple):
@@ -47,17 +31,15 @@ class State(NamedTuple):
     """It is invalid."""
     row: Array
     """The row that a `Recording` saves next."""
+    environment: Clock | None
 
 
-class Stop(NamedTuple):
-    """Where a run stopped. `t` is the time of its last event."""
-
-    x: Any
-    t: Any
-    events: Any
-    status: Any
-    idle: Any
-    """No reaction is possible."""
+def is_idle(run: Run, t: Array, x: Array, *, thinned: bool) -> Array:
+    """Whether no reaction is possible, in any environment."""
+    totals = [
+        m._bound(x) if thinned else jnp.sum(m.rates(t, x)) for m in in_each_environment(run.model)
+    ]
+    return (jnp.stack(totals) == 0).all()
 
 
 def _checked_time(now: Array, event: Array, until: Array, draw: Array) -> Array:
@@ -75,34 +57,58 @@ class Gillespie:
     """Two events a step, since a block of random bits serves two.
 
     Rates that depend on time are `thinned`: events are drawn at the model's bound, and those
-    that fall outside the true rates do nothing (Lewis and Shedler, 1979).
+    that fall outside the true rates do nothing (Lewis and Shedler, 1979). A jump of the
+    environment is one more kind of event.
     """
 
     thinned: bool = False
+    event: Event | None = None
 
     def start(self, run: Run) -> State:
         no = jnp.asarray(False)
-        return State(x=run.x, t=run.t, events=run.events, halted=no, broken=no, row=jnp.zeros(()))
+        return State(
+            x=run.x,
+            t=run.t,
+            events=run.events,
+            halted=no,
+            broken=no,
+            row=jnp.zeros(()),
+            environment=run.environment,
+        )
 
     def _until(self, run: Run, state: State) -> Array:
         return run.until
 
-    def _too_few(self, run: Run, x: Array) -> Any:
-        return jnp.sum(jnp.minimum(x, 1)) < run.fewest
+    def _fired(self, run: Run, state: State) -> Array:
+        if self.event is None:
+            return jnp.asarray(False)
+        return self.event(state.t, state.x, model_now(run, state.environment)) <= 0
+
+    def _ended(self, run: Run, state: State) -> Any:
+        """Whether what the run was waiting for has come."""
+        return (jnp.sum(jnp.minimum(state.x, 1)) < run.fewest) | self._fired(run, state)
 
     def _next(self, run: Run, state: State, wait: Array, pick: Array) -> tuple[Any, Any, Any]:
-        """The next event's time and change, and whether the rates behind it are valid."""
-        model, x = run.model, state.x
-        changes = list(model.changes * 1.0)
+        """The next event's time and change, and whether the rates behind it are valid.
+
+        If there is an environment, the change has one more entry, for its number.
+        """
+        model, x, clock = model_now(run, state.environment), state.x, state.environment
+        changes: list[Any] = list(model.changes * 1.0)
+        jumps = jnp.zeros(0)
+        if clock is not None:
+            jumps = rates_from(run, clock.now)
+            moves = [jnp.append(np.zeros(len(x)), k - clock.now) for k in range(len(jumps))]
+            changes = moves + [np.append(change, 0) for change in changes]
         change: Any
         if self.thinned:
-            total: Any = model._bound(x)
+            total: Any = model._bound(x) if clock is None else model._bound(x) + jnp.sum(jumps)
             t = state.t + exponential(wait) / jnp.abs(total)
             rates = model.rates(_checked_time(state.t, t, self._until(run, state), pick), x)
-            sums, change = jnp.cumsum(rates), np.zeros(len(x))
+            sums, change = jnp.cumsum(jnp.append(jumps, rates)), np.zeros(len(changes[0]))
         else:
             rates = model.rates(state.t, x)
-            sums, change = jnp.cumsum(rates), changes.pop()
+            sums, change = jnp.cumsum(jnp.append(jumps, rates)), changes.pop()
             total = sums[-1]
             t = state.t + exponential(wait) / (
                 total if model._rates_always_valid else jnp.abs(total)
@@ -115,7 +121,7 @@ class Gillespie:
         valid = total < jnp.inf
         if not model._rates_always_valid:
             late = ~(t < self._until(run, state))
-            valid &= (total >= 0) & (late | (x + change >= 0).all())
+            valid &= (total >= 0) & (late | (x + change[: len(x)] >= 0).all())
             fits = (rates >= 0).all()
             if self.thinned:
                 fits &= sums[-1] <= total * (1 + BOUND_ROUNDING)
@@ -129,33 +135,46 @@ class Gillespie:
             # A run that halted between the two events resumes with the second.
             due = (state.events & 1) == half
             if half:
-                due &= jnp.logical_not(self._too_few(run, state.x))
+                due &= jnp.logical_not(self._ended(run, state))
             happens = due & valid & (t < self._until(run, state))
             broken |= due & ~valid
+            change, clock = jnp.where(happens, change, 0), state.environment
             state = state._replace(
-                x=state.x + jnp.where(happens, change, 0),
+                x=state.x + change[: len(state.x)],
+                environment=clock and clock._replace(now=clock.now + change[-1]),
                 t=jnp.where(happens, t, state.t),
                 events=state.events + jnp.where(happens, 1, 0),
             )
         return state._replace(halted=~happens, broken=broken)
 
     def _arrived(self, run: Run, state: State) -> Array:
-        return state.halted | self._too_few(run, state.x)
+        arrived = state.halted | self._ended(run, state)
+        if state.environment is None:
+            return arrived
+        # The environment would jump for ever round a run that waits in vain.
+        waiting = (run.fewest > 0) | (self.event is not None)
+        return arrived | (waiting & is_idle(run, state.t, state.x, thinned=self.thinned))
 
     def done(self, run: Run, state: State) -> Array:
         limited = (state.events >= run.max_events) | (jnp.sum(state.x) > run.max_count)
         return self._arrived(run, state) | state.broken | limited
 
     def finish(self, run: Run, state: State) -> Stop:
-        model, x = run.model, state.x
-        total = model._bound(x) if self.thinned else jnp.sum(model.rates(state.t, x))
+        x = state.x
         status = jnp.where(
             jnp.sum(x) > run.max_count, Status.DIVERGED.value, Status.MAX_STEPS.value
         )
         status = jnp.where(self._arrived(run, state), Status.OK.value, status)
         status = jnp.where(state.broken, Status.INVALID_RATE.value, status)
         return Stop(
-            x=x, t=state.t, events=state.events, status=status, idle=(total == 0) & ~state.broken
+            x=x,
+            u=run.u,
+            t=state.t,
+            events=state.events,
+            status=status,
+            environment=state.environment,
+            idle=is_idle(run, state.t, x, thinned=self.thinned) & ~state.broken,
+            fired=self._fired(run, state),
         )
 
 
@@ -168,7 +187,7 @@ class Recording(Gillespie):
     def _until(self, run: Run, state: State) -> Array:
         return run.until + state.row * run.spacing
 
-    def _too_few(self, run: Run, x: Array) -> Any:
+    def _ended(self, run: Run, state: State) -> Any:
         return False
 
     def step(self, run: Run, state: State) -> State:
@@ -176,18 +195,25 @@ class Recording(Gillespie):
 
     def record(self, run: Run, state: State) -> tuple[Array, Array]:
         saved = state.halted & ~state.broken
-        return jnp.where(saved, state.row, -1).astype(jnp.int32), state.x
+        clock = state.environment
+        values = state.x if clock is None else jnp.append(state.x, clock.now)
+        return jnp.where(saved, state.row, -1).astype(jnp.int32), values
 
     def _arrived(self, run: Run, state: State) -> Array:
         return state.halted & (state.row >= self.records - 1)
 
 
-def loop_for(model: JumpModel, records: int | None = None) -> Gillespie:
-    """The loop that suits the model."""
-    thinned = depends_on_time(model)
+def check_bound(model: JumpModel, thinned: bool) -> None:
+    """Refuse rates that depend on time and have no bound."""
     if thinned and not model._has_bound:
         raise InputError(
             "The rates depend on time, so exact runs need a limit on their sum. Give "
             "`jg.Reactions` a `bound=lambda x, p: ...` that the sum never exceeds at the counts x."
         )
-    return Gillespie(thinned) if records is None else Recording(thinned, records)
+
+
+def loop_for(model: Model, records: int | None = None) -> Gillespie:
+    """The loop that suits the model."""
+    thinned = depends_on_time(model)
+    check_bound(steady(model), thinned)
+    return Gillespie(thinned) if records is None else Recording(thinned, records=records)

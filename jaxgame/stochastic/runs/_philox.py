@@ -4,6 +4,7 @@ Each 32-bit word sits in the low half of a uint64, whose high half may hold anyt
 round is two 32 x 32 -> 64 bit products, which vector units have as single instructions.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -67,6 +68,27 @@ def exponential(u: Array) -> Array:
     for k in range(13, 0, -2):
         series = series * (s * s) + 2 / k
     return s * series - e * np.log(2)
+
+
+def normals(key: Array, run: Array, draw: Array, count: int) -> Array:
+    """A run's `draw`-th set of so many standard normal numbers, by Box and Muller's transform."""
+    blocks = -(-count // 4)
+    found: list[Array] = []
+    for u, v in uniforms(key, run, draw * blocks + np.arange(blocks)):
+        # The sine of a quarter of the angle, to 11 digits; and then the angle is doubled twice.
+        angle = (v - 0.5) * (np.pi / 2)
+        series: Any = -1 / math.factorial(11)
+        for k in range(9, 0, -2):
+            series = series * (angle * angle) + (-1) ** (k // 2) / math.factorial(k)
+        sine = angle * series
+        square = sine * sine
+        sine, cosine = (
+            sine * jnp.sqrt(1 - square),
+            0.5 - square,
+        )  # Half of each, for half the angle.
+        radius = jnp.sqrt(128 * exponential(u))
+        found += [radius * (sine * cosine), radius * (0.125 - sine * sine)]
+    return jnp.concatenate(found)[:count]
 
 
 def _mix(word: np.ndarray) -> np.ndarray:

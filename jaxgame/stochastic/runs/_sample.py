@@ -3,35 +3,30 @@
 import dataclasses
 import warnings
 from collections import Counter
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxgame.common._arguments import between, one_of, positive, whole
+from jaxgame.common._arguments import between, positive, whole
+from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.common._types import State, Times
+from jaxgame.dynamics._solvers import SolverLike
 from jaxgame.lanes._forks import fork_guard
-from jaxgame.models._jump import JumpModel, checked_counts
-from jaxgame.models._model import Model
+from jaxgame.lanes._points import shared
+from jaxgame.models._checks import checked_state
+from jaxgame.models._jump import checked_counts
+from jaxgame.models._model import Model, in_shape
+from jaxgame.models._traits import in_each_environment, steady
 from jaxgame.stochastic._invalid_rates import BOUND_RULE, broken_bound, check_rates
-from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete, times
-from jaxgame.stochastic.runs._batches import (
-    default_cap,
-    explain,
-    new_runs,
-    one_point,
-    recorded,
-    resumed,
-    runner,
-)
-from jaxgame.stochastic.runs._gillespie import Run, Stop
+from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete_chance, times
+from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, states_at
 from jaxgame.stochastic.runs._philox import keys
-
-if TYPE_CHECKING:
-    import diffrax
+from jaxgame.stochastic.runs._processes import Process, process_of
+from jaxgame.stochastic.runs._run import Run
+from jaxgame.stochastic.runs._step_size import bias_of, chosen_steps, pilot_runs
 
 _TIMES = 101
 # The most floats in a result, which is 4 GB.
@@ -44,13 +39,18 @@ class Sample:
 
     Attributes:
         t: The times.
-        x: The counts by run, time and state, as floats. A run that stopped early is NaN from
+        x: The states by run, time and state, as floats. A run that stopped early is NaN from
             then on.
         status: A `Status` for each run.
-        events: How many events each run took, or steps for the diffusion.
+        events: How many events each run took, or steps. Jumps of an environment count as events.
         states: The types' names.
         model: The model.
-        x0: The counts at time 0.
+        x0: The state at time 0.
+        environment: For `Switching`, the environment's number by run and time; else None.
+        dt: The step; or None for exact runs, and where it follows the state.
+        bias: By how much the step makes `x.mean(0)` too large, by time and state. It is found by
+            making some runs again, with the same noise and twice the step. Exact runs have none.
+        bias_error: The standard error of `bias`.
 
     Examples:
         Ten individuals that only die are gone after ten events:
@@ -62,33 +62,27 @@ class Sample:
     """
 
     t: Float[np.ndarray, " time"]
-    x: Float[np.ndarray, "run time state"]
+    x: Float[np.ndarray, "run time *cell state"]
     status: Int[np.ndarray, " run"]
     events: Int[np.ndarray, " run"]
     states: tuple[str, ...]
-    model: JumpModel
-    x0: Float[np.ndarray, " state"]
+    model: Model
+    x0: Float[np.ndarray, "*cell state"]
+    environment: Float[np.ndarray, "run time"] | None
+    dt: float | None
+    bias: Float[np.ndarray, "time *cell state"]
+    bias_error: Float[np.ndarray, "time *cell state"]
 
     def __repr__(self) -> str:
+        step = "" if self.dt is None else f"; step {self.dt:.3g}"
+        if np.nan_to_num(self.bias).any():
+            worst = np.nanargmax(abs(self.bias))
+            bias, error = self.bias.flat[worst], self.bias_error.flat[worst]
+            step += f"; largest bias of a mean {bias:.2g} ± {error:.1g}"
         return (
             f"Sample({len(self.x):,} runs of {self.states} at {len(self.t):,} times to "
-            f"{self.t[-1]:g}; {np.count_nonzero(self.status):,} stopped early)"
+            f"{self.t[-1]:g}; {np.count_nonzero(self.status):,} stopped early{step})"
         )
-
-
-def _is_even(ts: np.ndarray) -> bool:
-    """Whether there are several times, evenly spaced to within rounding."""
-    return len(ts) > 1 and abs(ts - np.linspace(ts[0], ts[-1], len(ts))).max() <= 1e-14 * ts[-1]
-
-
-def _in_legs(run: Callable[[Run], Stop], runs: Run, ts: np.ndarray) -> tuple[Stop, np.ndarray]:
-    """The counts at any times. A loop holds no list of them, so the runs resume after each."""
-    x = np.empty((len(runs.t), len(ts), runs.x.shape[1]))
-    for row, time in enumerate(ts):
-        stop = run(runs._replace(until=np.broadcast_to(time, runs.t.shape)))
-        x[:, row] = np.where(stop.status[:, None] == Status.OK, stop.x, np.nan)
-        runs = resumed(runs, stop)
-    return stop, x
 
 
 @fork_guard
@@ -105,7 +99,7 @@ def sample(
     max_count: float | None = None,
     threads: int | None = None,
     dt: float | None = None,
-    solver: "diffrax.Euler | diffrax.ItoMilstein | None" = None,
+    solver: SolverLike | None = None,
 ) -> Sample:
     """Independent stochastic runs from time 0 to `t1`.
 
@@ -114,24 +108,31 @@ def sample(
     early get a status and a warning.
 
     Args:
-        model: A model that counts individuals.
-        x0: The counts at time 0. They must be whole, except for the diffusion.
+        model: A model with chance: one that counts individuals, `Noisy`, `SDE` or `Switching`.
+        x0: The state at time 0. Counts must be whole, except for the diffusion.
         t1: The last time.
         runs: How many runs.
-        ts: Ascending times at which to save the counts. The default is 101, evenly spaced.
+        ts: Ascending times at which to save the state. The default is 101, evenly spaced.
         seed: A whole number from 0 to 2**64 - 1.
-        method: `"gillespie"` is exact. `"diffusion"` solves the Itô equation with the same drift
-            and covariance, in which a count that reaches zero stays there unless it is fed.
+        method: For individuals. `"gillespie"` is exact. `"diffusion"` solves the Itô equation with
+            the same drift and covariance, in which a count that reaches zero stays there unless it
+            is fed. Other models have one method, and need none named.
         max_events: A run that needs this many events, or steps, gets the status `MAX_STEPS`.
-        max_count: A run whose total passes this gets the status `DIVERGED`. The default is a
-            million, or 100 times the start if that is more.
-        threads: How many threads Gillespie's method uses. The default is one for each core.
-        dt: The diffusion's step. By default it follows the state, so that each individual takes
-            part in 0.005 events a step, and is at most a thousandth of the run.
-        solver: For the diffusion, `diffrax.Euler()` (the default) or `diffrax.ItoMilstein()`.
+        max_count: A run whose total count passes this gets the status `DIVERGED`. The default is a
+            million, or 100 times the start if that is more. In other models it limits each state,
+            by default to 1e100.
+        threads: How many threads to use. The default is one for each core.
+        dt: The longest step. For `Noisy` and `SDE`, pilot runs choose it so that the bias of a mean
+            is about a thousandth of a standard deviation, or less. The diffusion's default follows
+            the state: each individual takes part in 0.005 events a step, and there are a thousand
+            steps or more.
+        solver: A diffrax solver or its name, in place of the fused engine, which is far faster. The
+            diffusion takes `Euler` or `ItoMilstein`. White noise of either calculus also takes
+            `Heun`, `EulerHeun`, `Midpoint`, `Ralston` or `StratonovichMilstein`. Between the jumps
+            of `Switching` any of `simulate`'s will do, such as `"Rodas"` for stiff equations.
 
     Returns:
-        The counts by run, time and state, and a status for each run.
+        The states by run, time and state, a status for each run, and the bias that the step leaves.
 
     Examples:
         The mean of many runs halves with each half-life:
@@ -141,9 +142,9 @@ def sample(
         >>> print(runs.x[:, -1].mean().round())
         4.0
     """
-    model = concrete(model, "sample")
-    exact = one_of("method", method, ("gillespie", "diffusion")) == "gillespie"
-    start, t1 = checked_counts(model, x0, whole=exact), between("t1", t1, 0, 1e300)
+    model = concrete_chance(model, "sample")
+    process = process_of(model, method, solver)
+    start, t1 = _checked_start(model, process, x0), between("t1", t1, 0, 1e300)
     ts = np.linspace(0, t1, _TIMES) if ts is None else times("ts", ts, t1)
     runs, max_events = whole("runs", runs), whole("max_events", max_events)
     max_count = checked_cap(max_count)
@@ -152,57 +153,73 @@ def sample(
             f"{runs:,} runs at {len(ts):,} times would take {numbers * 8e-9:,.1f} GB. Save fewer "
             "`ts`, or split the runs over several seeds."
         )
-    if exact and not (dt is None and solver is None):
-        raise InputError("`dt` and `solver` are for `method='diffusion'`; exact runs have no step.")
-    nearest = start.round()[None]
-    check_rates(model, nearest, np.asarray(model.rates(0.0, nearest[0]))[None])
+    if dt is not None and process.order is None:
+        raise InputError(
+            "`dt` is for white noise and for `method='diffusion'`; these runs have no fixed step."
+        )
     models, starts = one_point(model), start[None]
     key = keys(checked_seed(seed), models, starts)
-
-    broken = None
-    if exact:
-        fresh = new_runs(
-            models, key, starts, np.arange(runs), max_events=max_events, max_count=max_count
-        )
-        if _is_even(ts):
-            stop, x = recorded(runner(model, threads, len(ts)), fresh, ts)
-        else:
-            stop, x = _in_legs(runner(model, threads), fresh, ts)
-        status, events = stop.status, stop.events
-        if (broken := broken_bound(model, start, ts[-1])) is not None:
-            # The runs that did not meet the fault have missed events all the same.
-            status, x[:, ts > 0] = np.full(runs, Status.INVALID_RATE), np.nan
+    options: Any = {"process": process, "threads": threads}
+    if dt is None:
+        steps = chosen_steps(model, models, key, starts, ts[-1], max_count=max_count, **options)
+        dt = None if steps is None else steps.item()
     else:
-        from jaxgame.stochastic.runs._diffusion import (  # diffrax is slow to load.
-            diffuse,
-            ito_solver,
-        )
+        dt = positive("dt", dt)
 
-        x, status, events = diffuse(
-            model,
-            start,
-            ts,
-            key[0],
-            runs=runs,
-            solver=ito_solver(solver),
-            dt=None if dt is None else positive("dt", dt),
-            max_steps=max_events,
-            max_count=default_cap(starts, max_count)[0],
+    def fresh(count: int) -> Run:
+        limits: Any = {"max_events": max_events, "max_count": max_count}
+        return new_runs(models, key, starts, np.arange(count), dt=dt, t1=ts[-1], **limits)
+
+    pilots = 0 if process.order is None else pilot_runs(runs, len(start))
+    stop, x, environment = states_at(model, fresh(max(runs, pilots)), ts, **options)
+    bias = bias_error = np.zeros(x.shape[1:])
+    if pilots:
+        coarse = states_at(
+            model, fresh(pilots)._replace(coarse=shared(True, pilots)), ts, **options
         )
-    if status.any():
-        why = explain(Counter(status.tolist()), runs)
-        why = f"{why} They are NaN from then on."
-        if broken is not None:
-            why = f"{broken} Every run is NaN."
-        elif exact and model._has_bound and (status == Status.INVALID_RATE).any():
-            why = f"{why} {BOUND_RULE} If it is not, the other runs are wrong too."
-        warnings.warn(why, stacklevel=3)
-    return Sample(
+        bias, bias_error = bias_of(x[:pilots], coarse[1], process.order)
+    found = Sample(
         t=ts,
-        x=x,
-        status=status.astype(np.int8),
-        events=events,
+        x=in_shape(model, x[:runs]),
+        status=stop.status[:runs].astype(np.int8),
+        events=stop.events[:runs],
         states=tuple(model.states),
         model=model,
-        x0=start,
+        x0=in_shape(model, start),
+        environment=None if environment is None else environment[:runs],
+        dt=dt,
+        bias=in_shape(model, bias),
+        bias_error=in_shape(model, bias_error),
     )
+    _report_failures(found, process)
+    return found
+
+
+def _checked_start(model: Model, process: Process, x0: Any) -> np.ndarray:
+    """The start, which for individuals must suit the model in each of its environments."""
+    if not process.counts:
+        if is_traced(x0):
+            raise InputError("`jit`, `vmap` and `grad` cannot vary the `x0` of `jg.sample`.")
+        return np.asarray(checked_state(model, x0))
+    start = checked_counts(steady(model), x0, whole=process.name == "gillespie")
+    nearest = start.round()[None]
+    for each in in_each_environment(model):
+        checked_counts(each, start, whole=False)
+        check_rates(each, nearest, np.asarray(each.rates(0.0, nearest[0]))[None])
+    return start
+
+
+def _report_failures(found: Sample, process: Process) -> None:
+    """Warn of the runs that stopped early. A `bound` that is seen to be too low spoils them all."""
+    thinned = process.name == "gillespie" and process.timed
+    for each in in_each_environment(found.model) if thinned else ():
+        if (broken := broken_bound(each, found.x0, found.t[-1])) is not None:
+            # The runs that did not meet the fault have missed events all the same.
+            found.status[:], found.x[:, found.t > 0] = Status.INVALID_RATE, np.nan
+            warnings.warn(f"{broken} Every run is NaN.", stacklevel=4)
+            return
+    if found.status.any():
+        why = f"{explain(Counter(found.status.tolist()), len(found.x))} They are NaN from then on."
+        if thinned and (found.status == Status.INVALID_RATE).any():
+            why = f"{why} {BOUND_RULE} If it is not, the other runs are wrong too."
+        warnings.warn(why, stacklevel=4)

@@ -12,8 +12,8 @@ from scipy import linalg, stats
 import jaxgame as jg
 from jaxgame.lanes._kernel import compile_loop
 from jaxgame.lanes._loop import Direct
-from jaxgame.stochastic.runs._diffusion import path
-from jaxgame.stochastic.runs._philox import exponential, philox, uniforms
+from jaxgame.stochastic.runs._batches import one_point
+from jaxgame.stochastic.runs._philox import exponential, keys, philox, uniforms
 
 A = [[1, 0.75], [1.25, 0.5]]
 SMALL = jg.CompetitionGame(A, 0.6, 0.1, 20)
@@ -292,20 +292,17 @@ GEOMETRIC = jg.Reactions(
 START = 1000.0
 
 
-@pytest.mark.parametrize(("solver", "order"), [(diffrax.Euler(), 0.5), (diffrax.ItoMilstein(), 1)])
+@pytest.mark.parametrize(("solver", "order"), [(None, 0.5), (diffrax.ItoMilstein(), 1)])
 def test_the_strong_order_of_the_diffusion(solver, order):
-    @jax.jit
-    def ends(normals, steps):
-        def one(row):
-            x0, ts = jnp.array([START]), jnp.ones(1)
-            return path(GEOMETRIC, x0, ts, lambda k, n: row[k, None], solver, 1 / steps, 999, 1e9)
-
-        return jax.vmap(one)(normals)[0][:, 0, 0] / START
-
-    normals, errors = np.random.default_rng(0).standard_normal((2000, 512)), []
+    """The exact solution is driven by the released stream, so this holds that too."""
+    (key,) = keys(0, one_point(GEOMETRIC), np.array([[START]]))
+    (u, _), (v, _) = uniforms(key, np.arange(1000)[:, None], np.arange(512))
+    normals, errors = np.sqrt(-2 * np.log(u)) * np.cos(2 * np.pi * np.asarray(v)), []
+    options = {"method": "diffusion", "ts": [1], "solver": solver, "max_count": 1e9}
     for steps in (32, 128, 512):
         exact = np.exp(3 / 8 + normals[:, :steps].sum(1) / np.sqrt(steps) / 2)
-        errors.append(abs(ends(normals, steps) - exact).mean())
+        x = jg.sample(GEOMETRIC, START, 1, runs=1000, dt=1 / steps, **options).x
+        errors.append(abs(x.ravel() / START - exact).mean())
     assert -np.polyfit([5, 7, 9], np.log2(errors), 1)[0] == pytest.approx(order, abs=0.1)
 
 

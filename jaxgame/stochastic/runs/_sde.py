@@ -1,0 +1,95 @@
+"""Runs of an equation with white noise as a loop, one run to a lane."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgame.common._status import Status
+from jaxgame.dynamics._chart import Chart
+from jaxgame.lanes._loop import choose
+from jaxgame.models._traits import steady
+from jaxgame.stochastic.runs._environment import model_now
+from jaxgame.stochastic.runs._philox import normals
+from jaxgame.stochastic.runs._run import Clock, Run
+from jaxgame.stochastic.runs._sde_steps import Equation, by_diffrax, heun
+from jaxgame.stochastic.runs._stepped import Stepped, logarithms, step_end, too_large
+
+
+class State(NamedTuple):
+    """A run between two pairs of steps."""
+
+    t: Array
+    u: Array
+    events: Array
+    row: Array
+    environment: Clock | None
+    fired: Array
+    escaped: Array
+    """The equation has left its space."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WhiteNoise(Stepped):
+    """Two equal steps at a time. A `coarse` run takes them as one, and then one of no length."""
+
+    solver: Any = None
+
+    def _chart(self, run: Run) -> Chart:
+        return Chart(steady(run.model))
+
+    def _x(self, run: Run, state: State) -> Array:
+        return self._chart(run).state(state.u)
+
+    def _u(self, run: Run, state: State) -> Array:
+        return state.u
+
+    def _failure(self, run: Run, state: State) -> Array:
+        status = jnp.where(jnp.isnan(state.u).any(), Status.NOT_FINITE, Status.DIVERGED)
+        status = jnp.where(
+            too_large(self._chart(run), state.u, run.max_count).any(), status, Status.OK
+        )
+        return jnp.where(state.escaped, Status.LEFT_SPACE, status)
+
+    def start(self, run: Run) -> State:
+        state = State(
+            t=run.t,
+            u=logarithms(self._chart(run), run),
+            events=run.events,
+            row=jnp.zeros(()),
+            environment=run.environment,
+            fired=jnp.asarray(False),
+            escaped=run.status == Status.LEFT_SPACE,
+        )
+        return state._replace(fired=self._fired_at_start(run, state))
+
+    def step(self, run: Run, state: State) -> State:
+        state, stop = self._heading(run, state)
+        equation = Equation(model_now(run, state.environment))
+        end = step_end(state.t, 2 * run.dt, stop)
+        half = (end - state.t) / 2
+        draws = normals(run.key, run.number, state.events, 2 * equation.sources)
+        early, late = jnp.sqrt(half) * draws.reshape(2, -1)
+        moved = jnp.where(run.coarse, late, 0)
+        middle = jnp.where(run.coarse, end, state.t + half)
+
+        state = state._replace(events=state.events + 2)
+        first = self._advance(run, equation, state, middle, early + moved)
+        second = self._advance(run, equation, first, end, late - moved)
+        state = second if self.event is None else choose(first.fired, first, second)
+        return state._replace(u=equation.chart.normalised(state.u))
+
+    def _advance(self, run: Run, equation: Equation, state: State, end: Array, dw: Array) -> State:
+        method = heun if self.solver is None else functools.partial(by_diffrax, self.solver)
+        h = end - state.t
+        u, noise, escaped = method(equation, state.t, state.u, h, dw)
+        state = state._replace(t=end, u=u, escaped=state.escaped | escaped)
+        if self.event is None:
+            return state
+
+        def shaken(z: Array) -> Array:
+            return equation.shaken(u, noise.kick(jnp.sqrt(h) * z))
+
+        return state._replace(fired=self._crossed(run, state, shaken, equation.sources))

@@ -1,0 +1,229 @@
+"""One step of an equation with white noise, in the logarithms of a `Chart`.
+
+The noise is frozen at the start of the step, and then solved exactly: it multiplies a bounded state
+by E = exp(g·ΔW - |g|² h / 2), where g is the state's noise divided by the state. Heun's method
+takes the drift f, with E as an integrating factor (a stochastic Lawson method):
+
+    ŷ = E (y + h f(y)),    y' = E (y + h f(y) / 2) + h f(ŷ) / 2.
+
+Where the model gives per-capita rates, Heun's method is applied to log y, in which the noise adds.
+For `Noisy`, g is constant, and the orders are 2 (weak) and 1 (strong). For an `SDE` they are 1 and
+1/2, unless its noise is constant in these coordinates too.
+
+A type that is absent has the logarithm -inf. Simplices are held as weights of any total, so they
+need no constraint.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgame.common._errors import InputError
+from jaxgame.dynamics._chart import Chart, limits, pick
+from jaxgame.dynamics._diffrax_internals import diffrax
+from jaxgame.dynamics._solvers import solver_named
+from jaxgame.models._model import Model
+from jaxgame.models._space import group_sums
+from jaxgame.models._traits import noise_of
+
+# The drift changes a logarithm by no more than this in one step. A step that is accurate stays far
+# below it, and one that is far too long then neither overflows nor rounds a type to zero.
+_MOST_CHANGE = 4.0
+# A type whose logarithm falls by this much in one step has reached zero, in finite time.
+_COLLAPSE = 100.0
+# A user's noise is read no nearer than this to an edge of a simplex, where 1 - x keeps few digits.
+_LEAST_SHARE = 1e-8
+# On such an edge, noise under this is the root of a rounding error.
+_ROUNDED_NOISE = 1e-7
+# diffrax's solvers that need nothing of the noise but its increments, by their calculus.
+_ITO_SOLVERS = ("Euler", "ItoMilstein")
+_STRATONOVICH_SOLVERS = ("EulerHeun", "Heun", "Midpoint", "Ralston", "StratonovichMilstein")
+
+
+class Frozen(NamedTuple):
+    """The noise at one state, for each coordinate: relative to the state, unless it adds to it."""
+
+    kick: Callable[[Array], Array]
+    """What the increments of the Wiener processes do, which is linear in them."""
+    drag: Array
+    """Itô's term in the drift of a logarithm: half the variance of a kick in unit time."""
+    escapes: Any
+    """Whether the noise moves a type that is absent."""
+
+
+class Equation:
+    """A model's drift and noise in its chart."""
+
+    def __init__(self, model: Model):
+        noise = noise_of(model)
+        assert noise is not None
+        self.model, self.noise, self.chart = model, noise, Chart(model)
+        size = jax.eval_shape(lambda x: noise.size(0.0, x), np.zeros(self.chart.n))
+        self.sources: int = size.shape[-1]
+        """How many Wiener processes there are."""
+
+    def absent(self, u: Array) -> Array:
+        return self.chart.bounded & (u == -jnp.inf)
+
+    def _readable(self, u: Array) -> Array:
+        """The extended state, with rare types lifted to where a function can be divided by them."""
+        least = np.where(self.chart.upper, np.log(_LEAST_SHARE), limits(u).floor)
+        lifted = jnp.where(self.absent(u), u, jnp.maximum(u, least))
+        return self.chart.values(pick(self.chart.bounded, lifted, u))
+
+    def _relative(self, y: Array, change: Array) -> tuple[Array, Array]:
+        """Columns of changes in x, with rows for the slacks; and those over each bounded state."""
+        chart = self.chart
+        if chart.size > chart.n:
+            taken = group_sums(change.T, chart.slack_of, chart.size - chart.n).T
+            change = jnp.concatenate([change, -taken])
+        inverse = pick(chart.bounded, jnp.where(y > 0, 1 / y, 0), 1.0)
+        return change, change * inverse[:, None]
+
+    def frozen(self, t: Array, u: Array) -> Frozen:
+        chart, noise = self.chart, self.noise
+        if noise.per_capita:
+            size, slacks = noise.size(t, u[: chart.n]), (0, chart.size - chart.n)
+            drag = jnp.pad(0 * size if noise.stratonovich else size**2 / 2, slacks)
+            return Frozen(lambda dw: jnp.pad(size * noise.mix(dw), slacks), drag, False)
+        y = self._readable(u)
+        size = noise.size(t, y[: chart.n])
+        if size.ndim == 1 and chart.size > chart.n:  # A slack gets the noise of all its states.
+            size = jnp.diag(size)
+        whole, relative = self._relative(y, size.reshape(chart.n, -1))
+        moved = (jnp.abs(whole) > chart.upper[:, None] * _ROUNDED_NOISE).any(1)
+        return Frozen(
+            lambda dw: relative[:, 0] * dw if size.ndim == 1 else relative @ dw,
+            pick(chart.bounded, jnp.sum(relative**2, 1) / 2, 0.0),
+            (moved & self.absent(u)).any(),
+        )
+
+    def velocity(self, t: Array, u: Array) -> Array:
+        """The drift of Itô's form: per capita for a bounded type that is present, else in full."""
+        absent = self.absent(u)
+        velocity = Chart(self.model, plain=absent).velocity(t, jnp.where(absent, 0, u))
+        if self.noise.per_capita or not self.noise.stratonovich:
+            return velocity
+        y = self._readable(u)
+        induced = _induced_drift(lambda x: self.noise.size(t, x), y[: self.chart.n])
+        # The slope of a root is not finite at zero, where it multiplies no noise.
+        induced = jnp.where(jnp.isnan(induced) & absent.any(), 0, induced)
+        return velocity + self._relative(y, induced[:, None])[1][:, 0]
+
+    def shaken(self, u: Array, kick: Array) -> Array:
+        """The state after a small kick, to first order."""
+        scale = pick(self.chart.real, u, 1.0) if self.noise.per_capita else 1.0
+        return self.chart.values(u + scale * kick)[: self.chart.n]
+
+
+def _induced_drift(size: Callable[[Array], Array], x: Array) -> Array:
+    """What Itô's drift has over Stratonovich's: half the slope of each column along itself."""
+    columns, slopes = size(x), jax.jacfwd(size)(x)
+    if columns.ndim == 1:
+        return columns * jnp.diagonal(slopes) / 2
+    return jnp.sum(slopes * columns.T, (1, 2)) / 2
+
+
+def heun(equation: Equation, t: Array, u: Array, h: Array, dw: Array) -> tuple[Array, Frozen, Any]:
+    """The end of a step, its noise, and whether the equation leaves its space there."""
+    chart, noise = equation.chart, equation.frozen(t + h / 2, u)
+    kick = noise.kick(dw) - h * noise.drag
+    in_logarithms = chart.exact_rates and equation.noise.per_capita and chart.size == chart.n
+    if in_logarithms and chart.bounded.all() and chart.equations(u) is None:
+        first = h * chart.velocity(t, u)
+        second = h * chart.velocity(t + h, u + kick + _limited(first))
+        return u + kick + _limited((first + second) / 2), noise, False
+
+    absent = equation.absent(u)
+    if not equation.noise.per_capita:
+        kick = jnp.where(chart.bounded & (kick < -_COLLAPSE), -jnp.inf, kick)
+    factor, shift = (jnp.exp(kick), 0) if equation.noise.per_capita else (1, kick)
+
+    def bounded(growth: Array) -> Array:
+        """The logarithm of a type that has grown by this factor, or to this size from nothing."""
+        rise = jnp.log(growth)
+        return jnp.where(absent, rise, jnp.where(rise < -_COLLAPSE, -jnp.inf, u + rise)) + kick
+
+    first = h * equation.velocity(t, u)
+    growth = _positive(first, absent)
+    ahead = pick(chart.real, factor * (u + first) + shift, bounded(growth))
+    second = h * equation.velocity(t + h, ahead)
+    growth = _positive((first + second * jnp.where(growth > 0, growth, 1)) / 2, absent)
+    end = pick(chart.real, factor * (u + first / 2) + second / 2 + shift, bounded(growth))
+    return end, noise, noise.escapes | (absent & (first < 0)).any()
+
+
+def _limited(change: Array) -> Array:
+    return jnp.clip(change, -_MOST_CHANGE, _MOST_CHANGE)
+
+
+def _positive(change: Array, absent: Array) -> Array:
+    """1 + change, bent smoothly away from zero once half is lost; or what an absent type gains."""
+    present = jnp.where(change < -0.5, -0.25 / change, 1 + change)
+    return jnp.where(absent, jnp.maximum(change, 0), present)
+
+
+def checked_sde_solver(solver: Any, *, ito_only: bool = False) -> Any:
+    """The diffrax solver that the user means, or None for our own method."""
+    if solver is None:
+        return None
+    solver = solver_named(solver) if isinstance(solver, str) else solver
+    names = _ITO_SOLVERS if ito_only else _ITO_SOLVERS + _STRATONOVICH_SOLVERS
+    if not isinstance(solver, tuple(getattr(diffrax, name) for name in names)):
+        reason = "The diffusion is an Itô equation" if ito_only else "The model has white noise"
+        listed = ", ".join(f"`diffrax.{name}()`" for name in names)
+        raise InputError(f"{reason}, so `solver` must be one of {listed}; got {solver!r:.80}.")
+    return solver
+
+
+def diffrax_step(
+    solver: Any,
+    drift: Callable[[Array, Array], Array],
+    noise: Callable[[Array, Array], Array],
+    t: Array,
+    y: Array,
+    h: Array,
+    dw: Array,
+) -> Array:
+    """A step of any of those solvers on the Itô equation dy = drift dt + noise dW."""
+
+    def own_drift(t: Array, y: Array, _: Any) -> Array:
+        if isinstance(solver, tuple(getattr(diffrax, name) for name in _ITO_SOLVERS)):
+            return drift(t, y)
+        return drift(t, y) - _induced_drift(lambda y: noise(t, y), y)
+
+    terms: Any = diffrax.MultiTerm(
+        diffrax.ODETerm(own_drift), diffrax.ControlTerm(lambda t, y, _: noise(t, y), lambda *_: dw)
+    )
+    return solver.step(terms, t, t + h, y, None, solver.init(terms, t, t + h, y, None), False)[0]
+
+
+def by_diffrax(
+    solver: Any, equation: Equation, t: Array, u: Array, h: Array, dw: Array
+) -> tuple[Array, Frozen, Any]:
+    """`heun`'s work by a diffrax solver, on the equation of the logarithms. None can leave -inf."""
+    real = equation.chart.real & equation.noise.per_capita
+
+    def drift(t: Array, u: Array) -> Array:
+        drag = equation.frozen(t, u).drag
+        if (
+            equation.noise.per_capita
+        ):  # A real state is held as it is, so has what a logarithm lacks.
+            size = jnp.pad(
+                equation.noise.size(t, u[: equation.chart.n]), (0, len(u) - equation.chart.n)
+            )
+            drag = jnp.where(real, u * (drag - size**2 / 2), drag)
+        return equation.velocity(t, u) - drag
+
+    def noise(t: Array, u: Array) -> Array:
+        columns = jax.vmap(equation.frozen(t, u).kick, out_axes=1)(np.eye(equation.sources))
+        return columns * jnp.where(real, u, 1)[:, None]
+
+    frozen = equation.frozen(t, u)
+    fed = (equation.absent(u) & (equation.velocity(t, u) != 0)).any()
+    end = diffrax_step(solver, drift, noise, t, u, h, dw)
+    return jnp.where(fed, jnp.nan, jnp.where(equation.absent(u), u, end)), frozen, frozen.escapes

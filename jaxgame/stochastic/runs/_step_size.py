@@ -1,0 +1,175 @@
+"""The step for an equation with white noise, and the bias that a step leaves.
+
+Both come from *pilot* runs, each made twice with the same noise: at the step, and `coarse`, at
+twice the step. If a bias goes as the step to the power p, their difference is 2^p - 1 times that of
+the first (Talay and Tubaro, 1990).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxgame.common._status import Status
+from jaxgame.dynamics._step_control import LEAST_STEPS, largest_step
+from jaxgame.lanes._points import cast, map_arrays, rows_of
+from jaxgame.models._model import Model
+from jaxgame.stochastic.runs._batches import new_runs, runner
+from jaxgame.stochastic.runs._processes import Process
+from jaxgame.stochastic.runs._run import Run, Stop, resumed
+
+# A step will do unless it is seen to bias a mean or a standard deviation by more than this share of
+# the state's spread. That is the sampling error of a million runs.
+_BIAS = 1e-3
+# Pilots drift apart under chaos, and then show no bias. So two steps must also agree with one to
+# this share of the spread, by weak order. For linear decay these leave about the same bias.
+_LOCAL_ERROR = {1: 2e-3, 2: 1e-2}
+# The chance that pilots show a bias that is not there.
+_FALSE_ALARM = 0.01
+# Where there is little noise, the spread is this share of how far the mean moves; or of its size.
+_SHARE_OF_MOTION, _SHARE_OF_SIZE = 1e-2, 1e-9
+# Pilots are compared at these shares of their length. The early ones see a fast start.
+_LEGS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+# The longest step gives a pair of steps between two of `sample`'s default times.
+_FEWEST_STEPS = 200
+# Pilots are cut to this many steps, so that a very long run does not pay for many like it.
+_MOST_STEPS = 200 * 2**9
+# A failure within fewer steps than this may be the step's doing.
+_STEPS_TO_TRUST_FAILURE = 4096
+# By now the step is a rounding error of the run's length.
+_MOST_HALVINGS = 44
+# Pilots for one point: the most, the fewest, and how many states they may have between them.
+_PILOTS, _FEWEST_PILOTS, _PILOT_STATES = 64, 6, 4096
+# Of many runs, one in so many is made again to find the bias.
+_RUNS_FOR_A_PILOT = 32
+# The most states of pilots that are held at once.
+_HELD = 2**17
+# Pilots that choose the step have numbers from here on, so that the choice favours no run's noise.
+_FIRST_PILOT = 2**62
+
+
+def pilot_runs(runs: int, states: int) -> int:
+    """How many runs to make at both steps, to find the bias of so many."""
+    least = int(np.clip(_PILOT_STATES // states, _FEWEST_PILOTS, _PILOTS))
+    return max(least, runs // _RUNS_FOR_A_PILOT)
+
+
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """The mean over the runs that have not failed; NaN if all have."""
+    with np.errstate(all="ignore"):
+        return np.nansum(values, axis, keepdims=True) / (~np.isnan(values)).sum(axis, keepdims=True)
+
+
+def bias_of(
+    fine: np.ndarray, coarse: np.ndarray, order: int | None, axis: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bias of the mean of `fine` over the runs along `axis`, and its standard error."""
+    with np.errstate(all="ignore"):
+        each = np.zeros(fine.shape) if order is None else (coarse - fine) / (2**order - 1)
+        bias, count = _mean(each, axis), (~np.isnan(each)).sum(axis, keepdims=True)
+        error = np.sqrt(_mean((each - bias) ** 2, axis) / (count - 1))
+    return bias.squeeze(axis), error.squeeze(axis)
+
+
+def chosen_steps(
+    model: Model,
+    models: Any,
+    keys: np.ndarray,
+    starts: np.ndarray,
+    t1: float,
+    *,
+    process: Process,
+    threads: Any = None,
+    max_count: float | None = None,
+    run: Callable[[Run], Stop] | None = None,
+) -> np.ndarray | None:
+    """A step for each point, which depends on no other point; or None if the process needs none.
+
+    `model` is one of the `models`. `run` is the kernel of `process.loop()`, if the caller has it.
+    """
+    if process.name != "sde":
+        return None
+    if t1 == 0:
+        return np.ones(len(starts))
+    run = run or runner(model, threads, process=process)
+    pilots = pilot_runs(1, starts.shape[1])
+    dt, size = _longest_steps(model, models, len(starts), t1, process), _HELD // starts[0].size
+    for rows in np.array_split(
+        np.arange(len(dt)), min(len(dt), 1 + len(dt) * pilots // max(size, 1))
+    ):
+        for _ in range(_MOST_HALVINGS):
+            runs = new_runs(
+                rows_of(models, rows),
+                keys[rows],
+                starts[rows],
+                _FIRST_PILOT + np.tile(np.arange(pilots), 2),
+                max_events=2**62,
+                max_count=max_count,
+                dt=dt[rows],
+            )
+            runs = runs._replace(coarse=np.tile(np.repeat([False, True], pilots), len(rows)))
+            rows = rows[
+                ~_will_do(run, runs, np.minimum(t1, _MOST_STEPS * runs.dt), pilots, process)
+            ]
+            if not len(rows):
+                break
+            dt[rows] /= 2
+    return dt
+
+
+def _longest_steps(
+    model: Model, models: Any, points: int, t1: float, process: Process
+) -> np.ndarray:
+    """The first steps to try: short enough to see all that the model does in time."""
+    first = np.full(points, t1 / _FEWEST_STEPS)
+    if largest_step(model, process.timed, 1.0) is None:
+        return first
+
+    def limit(model: Model) -> Any:
+        return jax.numpy.asarray(largest_step(model, process.timed, t1 / LEAST_STEPS), float)
+
+    # A coarse step must keep to the limit too.
+    limits = np.asarray(jax.vmap(limit)(map_arrays(jax.numpy.asarray, cast(models)))) / 2
+    return first / np.maximum(np.ceil(first / limits), 1)
+
+
+def _will_do(
+    run: Callable[[Run], Stop], runs: Run, end: np.ndarray, pilots: int, process: Process
+) -> np.ndarray:
+    """For each point, whether its step is short enough. Its fine pilots precede its coarse ones."""
+
+    def states(stop: Stop) -> np.ndarray:
+        x = np.where(stop.status[:, None] == Status.OK, stop.x, np.nan)
+        return x.reshape(-1, 2, pilots, x.shape[1])
+
+    each = np.arange(len(runs.t))
+    own_fine = each - pilots * runs.coarse
+    paths, pairs, start = [], [], runs.x[:: 2 * pilots]
+    for share in _LEGS:
+        # One pair of steps, fine and coarse, from where the fine pilots are.
+        here = rows_of(runs, own_fine)._replace(coarse=runs.coarse)
+        pairs.append(states(run(here._replace(until=here.t + 2 * here.dt))))
+        stop = run(runs._replace(until=share * end))
+        paths.append(states(stop))
+        runs = resumed(runs, stop)
+
+    failed = (stop.status != Status.OK).reshape(-1, 2 * pilots).any(1)
+    doubtful = failed & (stop.events.reshape(-1, 2 * pilots).max(1) < _STEPS_TO_TRUST_FAILURE)
+    # From here the axes are (leg, point, pilot, state).
+    (fine, coarse), (two, one) = (np.moveaxis(np.array(a), 2, 0) for a in (paths, pairs))
+    with np.errstate(all="ignore"):
+        mean = _mean(fine, 2)
+        sizes = np.sqrt(_mean((fine - mean) ** 2, 2)), abs(mean - start[:, None]), abs(mean)
+        deviation, motion, size = (np.nan_to_num(a).max(0) for a in sizes)
+        spread = deviation + _SHARE_OF_MOTION * motion + _SHARE_OF_SIZE * size
+        rough = _mean(abs(two - one), 2) > _LOCAL_ERROR[process.order or 1] * spread
+        # The bias of the second is that of the standard deviation.
+        fine, coarse = (
+            np.concatenate([(x - mean) / spread, ((x - mean) / spread) ** 2 / 2])
+            for x in (fine, coarse)
+        )
+    bias, error = bias_of(fine, coarse, process.order, axis=2)
+    luck = special.stdtrit(pilots - 1, 1 - _FALSE_ALARM / (2 * bias[:, 0].size))
+    return ~(doubtful | rough.any((0, 2, 3)) | (abs(bias) - luck * error > _BIAS).any((0, 2)))
