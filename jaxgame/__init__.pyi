@@ -54,6 +54,7 @@ from .models.games._moran import Moran as Moran
 from .models.games._public_goods import PublicGoods as PublicGoods
 from .models.games._replicator import Replicator as Replicator
 from .models.games._revision import Revision as Revision
+from .models.user._equations import Equations as Equations
 from .models.user._map import Map as Map
 from .models.user._ode import ODE as ODE
 from .models.user._reactions import Reactions as Reactions

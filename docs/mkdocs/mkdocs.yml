@@ -16,6 +16,7 @@ nav:
   - Start:
       - A first phase diagram: first-diagram.md
       - Your own model: your-model.md
+      - Equations as text: equations.md
       - Switches: switches.md
       - Workflows: workflows.md
       - Gallery: gallery.md

@@ -14,8 +14,9 @@ numerics of its own.
 - `_diagnosis` holds the checks that `jaxgame doctor` runs.
 
 A *spec* is a TOML file with a model, axes and each command's *keys*. Keys are mostly read from the
-signature of the function or class that takes them, by name and never by type, so a new argument or
-model needs nothing here. A *reference*, "file.py:name", stands for something in a user's Python
+signature of the function or class that takes them, so a new argument or model needs nothing here.
+`models/text/` makes the model, and reads any text in its arguments.
+A *reference*, "file.py:name", stands for something in a user's Python
 file. A *report* is a command's result, on standard output as text or JSON. A *note* is anything
 else that it says, on standard error.
 """

@@ -141,8 +141,7 @@ def _run(args: argparse.Namespace) -> Report:
     if args.model.lower().endswith(".toml"):
         spec = Spec(args.model)
         options = spec.options("fit", optional=accepted) | options
-        # A builder whose arguments are guessed or bounded is what `fit` gets, uncalled.
-        model = spec.model([*options.get("guess", ()), *options.get("bounds", ())])
+        model = _from_spec(spec, options)
     else:
         model = _by_name(args.model, data, options)
     fit = jg.fit(model, data, **options)
@@ -156,6 +155,30 @@ def _run(args: argparse.Namespace) -> Report:
             if legend := jg.plot.residuals(fit, bottom).get_legend():
                 legend.remove()
     return _report(fit, args, options.get("seed", 0))
+
+
+def _from_spec(spec: Spec, options: dict[str, Any]) -> Any:
+    """The model, or a builder: of the named parameters, or one whose arguments have guesses."""
+    from jaxgame.models._parameters import get
+    from jaxgame.models.text._recipe import Recipe, passed_to
+
+    named = spec.params()
+    model = spec.model([*named, *options.get("guess", ()), *options.get("bounds", ())])
+    if isinstance(model, Recipe):
+        # A builder's parameters are those that have a guess. The model's own join when asked for.
+        keys = ("free", "fixed", "guess", "bounds", "tie", "schedule")
+        asked = [options.get(key, ()) for key in keys]
+        listed = [name for names in asked for name in ([names] if type(names) is str else names)]
+        wholes = [*named, *(str(name).partition("[")[0] for name in listed)]
+        passed = passed_to(model.call.maker, options.get("guess", ()))
+        example = model(**{name: options["guess"][name] for name in passed})
+        own = {
+            name: get(example, name)
+            for name in wholes
+            if name not in ("x0", *passed) and not model.needs_building(name)
+        }
+        options["guess"] = named | own | options.get("guess", {})
+    return model
 
 
 def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:

@@ -3,11 +3,12 @@
 import argparse
 import contextlib
 import json
+import textwrap
 from typing import Any
 
 from jaxgame.cli._report import Report, counted
 from jaxgame.cli._store_argument import add_store_argument
-from jaxgame.common._text import columns
+from jaxgame.common._text import columns, printable
 
 # A large model's parameters would otherwise fill the screen.
 _MAX_WIDTH = 200
@@ -42,7 +43,18 @@ def run(args: argparse.Namespace) -> Report:
         columns([("variable", "type", "dimensions"), *shapes]),
         columns((name, _shortened(str(value))) for name, value in ds.attrs.items() if value != ""),
     ]
+    if equations := _equations(attrs.get("recipe")):
+        parts.append("\n".join(["equations", *(f"  {printable(line)}" for line in equations)]))
     return Report("\n\n".join(parts), data)
+
+
+def _equations(recipe: Any) -> list[str]:
+    """The lines of any `Equations` in a recipe."""
+    if not isinstance(recipe, dict):
+        return []
+    if isinstance(text := recipe.get("text"), str):
+        return textwrap.dedent(text).strip().splitlines()
+    return [line for part in recipe.values() for line in _equations(part)]
 
 
 def _extent(values: Any) -> dict[str, Any]:

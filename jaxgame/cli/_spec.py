@@ -13,16 +13,19 @@ import runpy
 import sys
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxgame as jg
 from jaxgame.cli._toml import read_toml
 from jaxgame.common._errors import InputError, unknown
 
+if TYPE_CHECKING:
+    from jaxgame.models.text._recipe import Call
+
 EXAMPLES = Path(jg.__file__).with_name("examples")
 # Besides these, a spec may have a table for each command, which overrides [run].
 _COMMAND_TABLES = ("sweep", "simulate", "equilibria", "bifurcations", "fixation", "fit")
-_TABLES = ("model", "axes", "run", *_COMMAND_TABLES)
+_TABLES = ("model", "params", "axes", "run", *_COMMAND_TABLES)
 # Keys of [run] that a command passes over if it has no use for them, so one spec serves several.
 _SHARED = ("x0", "t1", "measure", "engine", "seed")
 _REFERENCE = re.compile(r"(.+\.py):(\w+)")
@@ -94,10 +97,27 @@ class Spec:
         return {key: self._loaded(value) for key, value in given.items()}
 
     def model(self, swept: Collection[str] = ()) -> Any:
-        """The model. A user's function that takes one of the `swept` names is left uncalled."""
+        """The model, or a builder if the model alone cannot vary the `swept` names."""
+        from jaxgame.models.text._recipe import Recipe, passed_to
+
         if "model" not in self._tables:
             raise InputError(f'{self.path} needs a [model] table, with name = "DensityGame", say.')
-        return self._model(self.table("model"), "[model]", swept)
+        call = self._model(self.table("model"), "[model]", swept)
+        recipe = Recipe(call, self.params())
+        recipe.check_used()
+        passed = passed_to(call.maker, swept)
+        if not any(map(recipe.needs_building, swept)):
+            return functools.partial(call.maker, **recipe.arguments()) if passed else recipe()
+        return (lambda key, **values: recipe(key=key, **values)) if "key" in passed else recipe
+
+    def params(self) -> dict[str, Any]:
+        """The named parameters, checked."""
+        from jaxgame.models._ranges import FINITE
+        from jaxgame.models.user._user_arguments import user_params
+
+        for name, value in user_params(self.table("params")).items():
+            FINITE.check(name, value)
+        return self.table("params")
 
     def measure(self, value: Any) -> Any:
         """A measure from its name, a table or a user's function; or a list of them."""
@@ -112,31 +132,33 @@ class Spec:
             return value
         table = value if isinstance(value, dict) else {"name": value}
         maker, arguments = self._named(table, "`measure`", "measure", Measure)
+        arguments = {key: self._made(item) for key, item in arguments.items()}
         if isinstance(maker, type):
             return _call(maker, arguments, f"the measure {maker.__name__}")
         return functools.partial(maker, **arguments) if arguments else maker
 
-    def _model(self, table: Mapping[str, Any], where: str, swept: Collection[str] = ()) -> Any:
+    def _model(self, table: Mapping[str, Any], where: str, swept: Collection[str] = ()) -> "Call":
+        from jaxgame.models.text._recipe import Call, passed_to
+
         maker, arguments = self._named(table, where, "model", jg.Model)
+        where = f"{where} ({table['name']})"
         if isinstance(maker, jg.Model):
-            return maker.with_parameters(arguments)
+            return Call(maker, arguments, where)
         if not callable(maker):
             raise InputError(f"{table['name']} is neither a model nor a function that makes one.")
-        if list(inspect.signature(maker).parameters)[:2] == ["t", "x"]:
+        accepted = inspect.signature(maker).parameters
+        if list(accepted)[:2] == ["t", "x"]:
             raise InputError(
                 f'{table["name"]} is an equation, not a model. Write name = "ODE" and '
                 f'f = "{table["name"]}", with `states` and `params`.'
             )
-        where = f"{where} ({table['name']})"
-        accepted = inspect.signature(maker).parameters
-        swept = [name for name in swept if name != "key" or name in accepted]  # A key is optional.
-        if not isinstance(maker, type) and set(swept) & set(accepted):
-            _check_arguments(maker, [*arguments, *swept], where)
-            return functools.partial(maker, **arguments)
-        model = _call(maker, arguments, where)
-        if not isinstance(model, jg.Model):
-            raise InputError(f"{table['name']} returned {model!r:.80}, which is not a model.")
-        return model
+        if "params" in arguments and "params" not in accepted and isinstance(maker, type):
+            raise InputError(f"{where} takes no `params`. Name them in a table [params] instead.")
+        given = [*arguments]
+        if passed_to(maker, swept):  # A key is optional, and named parameters go to the formulas.
+            given += [n for n in swept if n in accepted or n not in ("key", *self.table("params"))]
+        _check_arguments(maker, given, where)
+        return Call(maker, arguments, where)
 
     def _named(
         self, table: Mapping[str, Any], where: str, what: str, base: type
@@ -153,14 +175,23 @@ class Spec:
 
     def _argument(self, key: str, value: Any) -> Any:
         """An argument, in which a table may stand for a wrapped model or for an event."""
+        from jaxgame.models.text._recipe import Call
+
         if key == "events" and isinstance(value, list):
             return [self._argument("event", item) for item in value]
         if not isinstance(value, dict):
             return self._loaded(value)
         if key == "event":
-            return _call(jg.Event, {k: self._loaded(v) for k, v in value.items()}, "an event")
+            _check_arguments(jg.Event, value, "an event")
+            return Call(jg.Event, {k: self._loaded(v) for k, v in value.items()}, "an event")
         wrapped = key == "model" or isinstance(value.get("name"), str)
         return self._model(value, f"`{key:.80}`") if wrapped else value
+
+    def _made(self, argument: Any) -> Any:
+        """A measure's argument, which is made now if it is a model."""
+        from jaxgame.models.text._recipe import Call
+
+        return argument(**self.params()) if isinstance(argument, Call) else argument
 
     def _loaded(self, value: Any) -> Any:
         """What "file.py:name" stands for. Any other value is itself."""

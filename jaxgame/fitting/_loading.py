@@ -34,8 +34,8 @@ def load_fit(
 ) -> Fit:
     """Open a fit written by `Fit.save` or `jaxgame fit`. No code in the file is run.
 
-    The results can always be read and drawn. A file holds no functions, so to predict, profile or
-    bootstrap with a model or a function of your own, pass it again.
+    The results can always be read and drawn. A file holds a model that was written as text, but no
+    Python, so to predict, profile or bootstrap with a function of your own, pass it again.
 
     Args:
         path: The JSON file.
@@ -68,10 +68,11 @@ def load_fit(
                 f"{path} has version {document['version']} of the format, but this jaxgame reads "
                 f"up to {VERSION}. Upgrade jaxgame."
             )
-        return _version_1(document, {"model": model, "x0": x0, "observe": observe})
+        return _restored(document, {"model": model, "x0": x0, "observe": observe})
 
 
-def _version_1(document: dict[str, Any], given: dict[str, Any]) -> Fit:
+def _restored(document: dict[str, Any], given: dict[str, Any]) -> Fit:
+    """The fit in either version of the format, since version 2 only allows more in `problem`."""
     results, fitted, recipe = document["results"], document["fitted"], document["problem"]
     if missing := {"model", "constructor", "builder", "options", "data"} - set(recipe):
         raise KeyError(min(missing))

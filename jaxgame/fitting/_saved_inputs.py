@@ -1,18 +1,17 @@
 """A fit's model, data and options as plain values, and the way back from them.
 
-Only the package's own models are rebuilt from a file, so opening one runs no one's code.
+Only the package's own models and those written as text are rebuilt from a file, so
+opening one runs no one's code.
 """
 
 import contextlib
 import functools
-import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-import jaxgame
 from jaxgame.common._errors import InputError
 from jaxgame.dynamics._solvers import checked_solver
 from jaxgame.fitting.problem._effort import SolveEffort
@@ -22,8 +21,7 @@ from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, describe
-from jaxgame.models._tracing import fingerprint
-from jaxgame.models._traits import events_of
+from jaxgame.models.text._records import recipe_from, record_of
 
 FUNCTION = {"function": True}
 """What stands in a file for a user's function."""
@@ -76,8 +74,8 @@ class Live:
         }
         return {
             "model": describe(self.model),
-            "constructor": _constructor(self.model),
-            "builder": family.is_built,
+            "constructor": record_of(self.model),
+            "builder": family.is_built and (record_of(family.source) or True),
             "options": settings,
             "data": {
                 "series": series.labels,
@@ -97,7 +95,7 @@ class Restored:
         self._loss, self._dispersion = float(results["loss"]), results["dispersion"]
         self.settings = recipe["options"]
         self._needs = [name for name, value in self.settings.items() if value == FUNCTION]
-        if recipe["builder"] or recipe["constructor"] is None:
+        if recipe["builder"] is True or not (recipe["builder"] or recipe["constructor"]):
             self._needs.append("model")
         self.lacks_code = any(given[name] is None for name in self._needs)
 
@@ -107,7 +105,7 @@ class Restored:
         """The fitted model."""
         given = self._given["model"]
         if self.recipe["constructor"] is not None:
-            return _construct(self.recipe["constructor"])
+            return recipe_from(self.recipe["constructor"])()
         if isinstance(given, Model):
             return checked(given).with_parameters(self.recipe["model"]["parameters"])
         return self.optimum.problem.model(self.optimum.z)
@@ -122,7 +120,10 @@ class Restored:
                 f"again: `jg.load_fit(path, {', '.join(f'{name}=...' for name in self._needs)})`."
             )
         own = {name: self._given[name] for name in self._needs}
-        source = own.pop("model") if "model" in own else self.model
+        if "model" in own:
+            source = own.pop("model")
+        else:
+            source = recipe_from(self.recipe["builder"]) if self.recipe["builder"] else self.model
         settings = self.settings | own
         saved = self.recipe["data"]
         data = xr.Dataset(
@@ -153,39 +154,3 @@ def _solver_name(solver: Any) -> str | None:
         return name if type(checked_solver(name)) is type(solver) else None
     except InputError:
         return None
-
-
-def _arguments(model: Model) -> dict[str, Any]:
-    """The model's class and its constructor's arguments, read back from its attributes."""
-    if events_of(model):
-        raise TypeError("An event cannot be saved.")
-    arguments: dict[str, Any] = {}
-    for name in inspect.signature(type(model).__init__).parameters:
-        value = getattr(model, name, None)
-        if isinstance(value, Model):
-            arguments[name] = _arguments(value)
-        elif callable(value):
-            raise TypeError("A function cannot be saved.")
-        elif value is not None:
-            arguments[name] = np.asarray(value).tolist()
-    return {"name": type(model).__name__, "arguments": arguments}
-
-
-def _constructor(model: Model) -> dict[str, Any] | None:
-    """The call that makes this model, if it is ours and the call is seen to give it back."""
-    try:
-        call = _arguments(model)
-        again = checked(_construct(call))
-    except (InputError, TypeError, ValueError):
-        return None
-    same = describe(again) == describe(model) and fingerprint(again) == fingerprint(model)
-    return call if same else None
-
-
-def _construct(call: Mapping[str, Any]) -> Model:
-    name = call["name"]
-    maker = getattr(jaxgame, name) if name in jaxgame.__all__ else None
-    if not (isinstance(maker, type) and issubclass(maker, Model)):
-        raise InputError(f"The saved model {name!r:.80} is not one of this version of jaxgame.")
-    arguments = call["arguments"].items()
-    return maker(**{k: _construct(v) if isinstance(v, dict) else v for k, v in arguments})

@@ -5,7 +5,7 @@ names, and its *equations* are pure JAX functions of the time and the state. Not
 anything.
 
 - `games/` holds the published models, `user/` makes models from users' functions, and `wrappers/`
-  makes models from other models.
+  makes models from other models. `text/` reads equations, and whole models, from plain data.
 - `_model` is the base class, and `_jump` adds reactions for models that count individuals.
 - `_game` says what a *game* is: the strategies' payoffs, apart from any dynamics.
 - `_space` says where a state lives. A *space* is a product of *blocks*, each of one `Kind`. A

@@ -119,6 +119,16 @@ class Model(eqx.Module):
         check_parameters(model)
         return model
 
+    @staticmethod
+    def from_recipe(recipe: str, values: Mapping[str, Numbers] | None = None) -> "Model":
+        """The model that was written as text, from a result's or a store's `attrs["recipe"]`.
+
+        No code is run. `values` replaces some parameters, which may be those that a spec named.
+        """
+        from jaxgame.models.text._records import model_from_json  # It is built on this class.
+
+        return model_from_json(recipe, values or {})
+
 
 def _check_complete(model: Model) -> None:
     """Refuse a model that lacks states or equations, or has equations of two kinds."""

@@ -17,6 +17,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.measures._measure import Measure
 from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import with_arrays
+from jaxgame.models.text._records import recipe_attribute
 from jaxgame.sweeps._job import Job
 
 if TYPE_CHECKING:
@@ -100,6 +101,7 @@ def attributes(job: Job) -> dict[str, Any]:
     return {
         "kind": "sweep",
         "model": json.dumps(model),
+        **recipe_attribute(job.model),
         "axes": json.dumps(list(job.grid.columns)),
         "x0": json.dumps(plain(job.x0)),
         "measure": json.dumps([plain(part.measure) for part in job.parts]),

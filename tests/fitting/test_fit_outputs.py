@@ -64,7 +64,7 @@ def test_your_own_model_is_passed_again_and_checked():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 3', "Upgrade"),
         ('"results"', '"other"', "damaged"),
         ('{"format"', "[" * 100_000, "damaged"),
         ('"DensityGame"', '"sweep"', "not one of this version"),

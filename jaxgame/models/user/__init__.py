@@ -1,6 +1,7 @@
 """Models made from a user's function of (t, x, p), where `p` holds the parameters by name.
 
 - `_ode`: the function gives rates of change, or per-capita growth rates.
+- `_equations`: an `ODE` whose function is text, which `../text/` reads.
 - `_map`: it gives the next generation.
 - `_reactions`: it gives the rates of events among individuals.
 

@@ -83,6 +83,9 @@ class Map(Model):
     def __declare__(self) -> dict[str, Any]:
         return as_declarations(self._options, self.params)
 
+    def __arguments__(self) -> dict[str, Any]:
+        return dict(self._options)
+
     @property
     def ranges(self) -> dict[str, Range]:
         return dict(self._ranges)

@@ -1,7 +1,7 @@
 """Users' own models, given as a function."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,7 +34,6 @@ from jaxgame.models.user._user_arguments import (
 )
 
 
-@final
 class ODE(Model):
     """A user's differential equation x' = f(t, x, p), written with `jax.numpy`.
 
@@ -131,6 +130,9 @@ class ODE(Model):
 
     def __declare__(self) -> dict[str, Any]:
         return as_declarations(self._options, self.params)
+
+    def __arguments__(self) -> dict[str, Any]:
+        return dict(self._options, per_capita=self._has_per_capita, forcing_period=self._period)
 
     @property
     def ranges(self) -> dict[str, Range]:

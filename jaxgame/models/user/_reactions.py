@@ -94,6 +94,9 @@ class Reactions(JumpModel):
     def __declare__(self) -> dict[str, Any]:
         return as_declarations(self._options, self.params)
 
+    def __arguments__(self) -> dict[str, Any]:
+        return dict(self._options, rates=self.f)
+
     @property
     def _rates_always_valid(self) -> bool:
         return False

@@ -1,6 +1,8 @@
 """The arguments that users' own models share: a function, parameters, a space and ranges."""
 
 import functools
+import operator
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -58,8 +60,20 @@ def user_space(space: Space | str | Sequence[str] | None, population: bool, n: i
     """The space that `space=` or `population=` asks for."""
     if flag("population", population) and space is not None:
         raise InputError("Give `space` or `population=True`, not both.")
+    if isinstance(space, str) and "(" in space:
+        space = functools.reduce(operator.mul, (_factor(part, n) for part in space.split("*")))
     default = Kind.NONNEGATIVE if population else Kind.REAL
     return as_space(default if space is None else space, n)
+
+
+def _factor(text: str, n: int) -> Space:
+    """One factor of a space of `n` states that is written as "simplex(3) * unit(1)"."""
+    match = re.fullmatch(r"(\w+)\(([0-9]{1,9})\)", text.strip())
+    if not match or int(match[2]) > n:
+        raise InputError(
+            f'Write `space` as "simplex(3) * unit(1)", for {n} states in all; got {text!r:.80}.'
+        )
+    return as_space(match[1], int(match[2]))
 
 
 def user_ranges(ranges: Limits | None, params: Mapping[str, Any]) -> tuple[tuple[str, Range], ...]:

@@ -10,6 +10,7 @@ import xarray as xr
 from jaxgame._version import __version__
 from jaxgame.common._status import Status, flag_attributes
 from jaxgame.models._model import Model, describe
+from jaxgame.models.text._records import recipe_attribute
 from jaxgame.sweeps._dataset import plain
 
 if TYPE_CHECKING:
@@ -49,5 +50,6 @@ def _origin(kind: str, model: Model, settings: Mapping[str, Any]) -> dict[str, s
     return {
         "kind": kind,
         "model": json.dumps(describe(model)),
+        **recipe_attribute(model),
         "settings": json.dumps(plain(settings)),
     }
