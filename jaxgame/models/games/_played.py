@@ -1,7 +1,7 @@
 """The base of the models that apply some dynamics to a game."""
 
 from collections.abc import Collection, Mapping
-from typing import Self
+from typing import Any, Self
 
 from jax import Array
 from jaxtyping import Float
@@ -16,6 +16,8 @@ from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
 from jaxgame.models._space import Space
 from jaxgame.models.games._group_sizes import with_room_for
+from jaxgame.models.games._groups import Groups
+from jaxgame.models.games._payoffs import FunctionGame
 
 
 class Played(Model):
@@ -26,6 +28,23 @@ class Played(Model):
     def __traits__(self) -> Traits:
         traits = super().__traits__().but(game=lambda: self._game)
         return traits.constrained(bound(type(self)._constraints, self))
+
+    def __arguments__(self) -> dict[str, Any]:
+        from jaxgame.models.games._group import GroupGame  # It is built on this class.
+
+        game, names = self._game, ("payoff", "game")
+        if isinstance(game, FunctionGame):
+            return {**dict.fromkeys(names, game.function), "params": game.params}
+        if not isinstance(game, Groups):
+            return {}
+        group: dict[str, Any] = {
+            "payoffs": game.function,
+            "group_size": game.players,
+            "states": game.states,
+            "params": {k: v for k, v in game.params.items() if k != "group_size"},
+            "max_group_size": game.largest if game.varies else None,
+        }
+        return group if isinstance(self, GroupGame) else dict.fromkeys(names, GroupGame(**group))
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
         return self._game.constraints()

@@ -29,6 +29,8 @@ from jaxgame.models.wrappers._events import Event
 
 Record = dict[str, Any]
 _TEXT = TextFunction | TextConstraints
+# A sparse matrix is written out in full, which up to this many entries takes about a megabyte.
+_MOST_DENSE = 500**2
 
 
 class _NotData(Exception):
@@ -37,13 +39,12 @@ class _NotData(Exception):
 
 def record_of(source: Any) -> Record | None:
     """What makes this model or builder again, if plain values can."""
+    named: dict[str, Any] = dict(source.params) if isinstance(source, Recipe) else {}
     with contextlib.suppress(_NotData):
+        record = _plain(source.call if isinstance(source, Recipe) else source, named)
+        record |= {"params": _plain(named, {})} if named else {}
         if isinstance(source, Recipe):
-            return _plain(source.call) | {"params": _plain(source.params)}
-        named = {
-            k: v for part in _parts(source) if type(part) is Tied for k, v in part.params.items()
-        }
-        record = _plain(source) | ({"params": _plain(named)} if named else {})
+            return record
         # The arguments were read from attributes, which need not be what the constructor was given.
         with contextlib.suppress(ValueError, TypeError):
             if _is_same(recipe_from(record)(), source):
@@ -112,8 +113,10 @@ def _public(name: Any) -> type | None:
     return maker if isinstance(maker, type) and issubclass(maker, Model | Event | Range) else None
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, named: dict[str, Any]) -> Any:
+    """The value as JSON holds it. Any named parameters that a model holds go into `named`."""
     if isinstance(value, Tied):
+        named |= value.params
         value = value.build
     elif isinstance(value, Model | Event | Range):
         value = Call(type(value), _arguments(value), "")
@@ -121,15 +124,17 @@ def _plain(value: Any) -> Any:
         name = getattr(value.maker, "__name__", "")
         if _public(name) is not value.maker:
             raise _NotData
-        return {"name": name, "arguments": _plain(value.arguments)}
+        return {"name": name, "arguments": _plain(value.arguments, named)}
     if isinstance(value, _TEXT):
-        return _plain(value.text)
+        value = value.text
     if isinstance(value, Space):
         return repr(value).replace("Space.", "")
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, named) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_plain, value))
+        return [_plain(item, named) for item in value]
+    if hasattr(value, "toarray") and math.prod(value.shape) <= _MOST_DENSE:
+        value = value.toarray()
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return np.asarray(value).tolist()
     if not isinstance(value, str | int | float | None):

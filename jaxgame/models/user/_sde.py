@@ -119,6 +119,11 @@ class SDE(Wrapper):
         noise = Noise(size=bound(SDE._size, self), stratonovich=self.calculus == "stratonovich")
         return super().__traits__().but(noise=noise, equations=bound(SDE._equations, self))
 
+    def __arguments__(self) -> dict[str, Any]:
+        drift = self.model
+        own = {"drift": drift.f, "params": drift.params, "max_step": drift.max_step}
+        return drift.__arguments__() | own
+
     def _size(self, t: Any, x: Array) -> Array:
         size = jnp.asarray(self.noise(t, x, Params(self.model.params)))
         if not size.ndim:

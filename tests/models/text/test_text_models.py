@@ -12,7 +12,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxgame as jg
+from jaxgame.models._model import describe
 from jaxgame.models._tracing import fingerprint
+from jaxgame.models.text._functions import text_function
 from jaxgame.models.text._records import recipe_attribute, record_of
 
 LOGISTIC = "n' = r*n*(1 - n/K)  # κ <b>"
@@ -97,3 +99,36 @@ def test_a_saved_fit_gives_its_model_back(tmp_path):
     again = jg.load_fit(tmp_path / "fit.json")
     assert again.model.text == LOGISTIC
     assert_allclose(again.predict([9]).value.item(), logistic(9), 1e-4)
+
+
+def population():
+    return jg.Equations(LOGISTIC, {"r": 1, "K": 10}, population=True, ranges={"K": (0, None)})
+
+
+def groups(**options):
+    payoffs = text_function("payoffs", ["r*C/group_size - 1", "r*C/group_size"], ["C", "D"])
+    return jg.GroupGame(payoffs, 4, ["C", "D"], {"r": 3}, **options)
+
+
+def of_n(text):
+    return text_function("f", text, ["n"])
+
+
+WRAPPED = {
+    "groups": lambda: groups(max_group_size=6),
+    "Moran": lambda: jg.Moran(groups(), 10, 0.5, rule="fermi"),
+    "Revision": lambda: jg.Revision(
+        text_function("game", ["v*b", "a"], "ab"), "smith", states=["a", "b"], params={"v": 2}
+    ),
+    "SDE": lambda: jg.SDE(of_n("-n"), of_n(["s"]), "n", {"s": 1}, max_step=0.5, forcing_period="s"),
+    "Patches": lambda: jg.Patches(population(), [[0, 1], [2, 0]], 0.5, {"K": [1, 4]}),
+    "nested": lambda: jg.Switching(
+        jg.Noisy(jg.Spatial(population(), 1, (3, 2), 0.5, periodic=True), 0.3), {"K": [1, 4]}, 2
+    ),
+}
+
+
+@pytest.mark.parametrize("make", WRAPPED.values(), ids=WRAPPED)
+def test_any_model_round_text_comes_back(make):
+    again = jg.Model.from_recipe(recipe_attribute(model := make())["recipe"])
+    assert (fingerprint(again), describe(again)) == (fingerprint(model), describe(model))
