@@ -33,6 +33,16 @@ def line_status(values: Array, total: Array, max_states: int) -> Array:
     return jnp.where(total < max_states, computed, Status.TOO_LARGE).astype(jnp.int8)
 
 
+def above_zero(x: Any) -> Array:
+    """The positive part. At 0, as under neutral drift, `below_zero` takes the whole derivative."""
+    return jnp.where(x > 0, x, 0)
+
+
+def below_zero(x: Any) -> Array:
+    """The negative part."""
+    return jnp.where(x > 0, 0, x)
+
+
 class _Climb(NamedTuple):
     """What is known once the states below `count` are eliminated. The rest are logarithms."""
 
@@ -71,7 +81,7 @@ class Absorption:
         # A step down either comes back, which changes nothing, or ends at 0. So the odds of
         # falling against rising are these. Both chances share one logarithm, and neither cancels.
         odds = down - up + state.falls
-        above, below = jnp.where(odds > 0, odds, 0), jnp.where(odds > 0, 0, odds)
+        above, below = above_zero(odds), below_zero(odds)
         rest = jnp.log1p(jnp.exp(below - above))
         falls, rises = below - rest, -above - rest
         leaving = jnp.where(odds > 0, down + state.falls, up) + rest

@@ -108,7 +108,7 @@ def _last_state(point: Any, loop: Loop) -> Any:
 def _reversible(point: Any, loop: Loop) -> Any:
     """`_last_state` for reverse mode, which JAX lacks for a loop whose length is traced.
 
-    The loop's start must not depend on the point, and its state's `count` rises by 1 at each step.
+    The loop's start must not depend on the point, and its state must count its `steps`.
     """
     return _last_state(point, loop)
 
@@ -116,7 +116,7 @@ def _reversible(point: Any, loop: Loop) -> Any:
 @_reversible.def_fwd
 def _forward(perturbed: Any, point: Any, loop: Loop) -> tuple[Any, Array]:
     last = _last_state(point, loop)
-    return last, last.count
+    return last, last.steps
 
 
 @_reversible.def_bwd
@@ -139,17 +139,17 @@ def _backward(end: Array, sent: Any, perturbed: Any, point: Any, loop: Loop) -> 
 
         def halve(kept: Any) -> Any:
             stack, top = kept
-            middle = (stack.count[top] + end) // 2
+            middle = (stack.steps[top] + end) // 2
             state = jax.lax.while_loop(
-                lambda state: state.count < middle, functools.partial(step, moving), at(stack, top)
+                lambda state: state.steps < middle, functools.partial(step, moving), at(stack, top)
             )
             return jax.tree.map(lambda a, new: a.at[top + 1].set(new), stack, state), top + 1
 
-        stack, top = jax.lax.while_loop(lambda k: k[0].count[k[1]] < end - 1, halve, (stack, top))
+        stack, top = jax.lax.while_loop(lambda k: k[0].steps[k[1]] < end - 1, halve, (stack, top))
         change, sent = jax.vjp(step, moving, at(stack, top))[1](sent)
         return end - 1, stack, top - 1, sent, jax.tree.map(jnp.add, total, change)
 
     sent = jax.tree.map(lambda a, b: jnp.zeros_like(a) if b is None else b, first, sent)
     stack = jax.tree.map(lambda a: jnp.broadcast_to(a, (_MOST_HALVINGS, *a.shape)), first)
     carry = (end, stack, 0, sent, jax.tree.map(jnp.zeros_like, moving))
-    return jax.lax.while_loop(lambda carry: carry[0] > first.count, undo_step, carry)[-1]
+    return jax.lax.while_loop(lambda carry: carry[0] > first.steps, undo_step, carry)[-1]

@@ -14,36 +14,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxgame.common._status import Status
 from jaxgame.models._declarations import Replacement
 from jaxgame.models._jump import JumpModel
-from jaxgame.models._traits import replacement_of
-from jaxgame.stochastic.exact._birth_death import line_status, more_to_come
+from jaxgame.models._traits import game_of, replacement_of
+from jaxgame.stochastic.exact._birth_death import above_zero, below_zero, line_status, more_to_come
 
 # A step of the elimination costs the whole matrix, so this is cut to its live part each time that
 # half is gone. From this size down, the cut would save less than it costs to compile.
 _UNCUT = 8
+# The most counts in one step along the line. Rounding in their products grows as its square.
+_LONGEST_STRETCH = 16
+# Within a stretch, the logarithm of a resistance may bulge this far from the straight line between
+# the ends. Then all that matters in it lies well within the range of floats.
+_BULGE = 100
+# It stands for the logarithm of a rate of zero, where two infinities would make NaN.
+_NEVER = -1e300
 
 
 class _Resistances(NamedTuple):
-    """For each pair of strategies, the resistances below `count`, of which the first is 1."""
+    """For each pair of strategies, the resistances so far, of which the first is 1."""
 
+    steps: Any
     count: Any
+    """The number of mutants at which the next step begins."""
     peak: Array
-    """The logarithm of the largest."""
+    """The logarithm of the largest that has ended or begun a stretch."""
     last: Array
-    """The logarithm of the last, relative to the largest."""
+    """The logarithm of the last, relative to that one."""
     total: Array
-    """Their sum, relative to the largest."""
+    """Their sum, relative to that one."""
+
+
+class _Stretch(NamedTuple):
+    """The resistances that one step adds, for each pair."""
+
+    length: Any
+    gap: Array
+    """The logarithm of the first over the one before it."""
+    climb: Any
+    """The logarithm of the last over the first."""
+    total: Any
+    """Their sum, relative to the higher of those two."""
 
 
 @dataclasses.dataclass(frozen=True)
 class RareMutation:
     """The `Loop` that gives the time in each strategy. A point is a model with a `Replacement`.
 
-    A step adds one more mutant in every pair of strategies. It keeps no table along the line, so
-    each point of a sweep may have a size of its own. The status is `NOT_FINITE` where the long
+    A step adds a *stretch* of counts in every pair of strategies. It keeps no table along the line,
+    so each point of a sweep may have a size of its own. The status is `NOT_FINITE` where the long
     run depends on the start, or two strategies coexist for ever.
     """
 
@@ -53,25 +75,17 @@ class RareMutation:
 
     def start(self, model: JumpModel) -> _Resistances:
         zeros = jnp.zeros(len(_pairs(model)[0]))
-        return _Resistances(1.0, zeros, zeros, zeros + 1)
+        return _Resistances(0.0, 1.0, zeros, zeros, zeros + 1)
 
     def step(self, model: JumpModel, state: _Resistances) -> _Resistances:
-        replacement = _replacement(model)
-        each_pair = jax.vmap(replacement.pair_log_fitness, (0, 0, None), out_axes=1)
-        (mutant,), (resident,) = each_pair(*_pairs(model), state.count[None])
-        new = state.last + (resident - mutant)
-        if replacement.can_stall:
-            # Where neither has any fitness, they drift. Where one has none, the resistance is zero
-            # or infinite, as it should be. A stretch between two such walls gives NaN.
-            new = jnp.where(jnp.maximum(mutant, resident) == -jnp.inf, state.last, new)
-        # With `where`, since the derivatives of `max` and `abs` do not agree at a tie.
-        is_peak = new > 0
-        small = jnp.exp(jnp.where(is_peak, -new, new))
+        stretch = (_long_stretch if _has_affine_gaps(model) else _one_count)(model, state.count)
+        higher_end = state.last + stretch.gap + above_zero(stretch.climb)
         return _Resistances(
-            state.count + 1,
-            peak=state.peak + jnp.where(is_peak, new, 0),
-            last=jnp.where(is_peak, 0, new),
-            total=jnp.where(is_peak, state.total * small + 1, state.total + small),
+            state.steps + 1,
+            state.count + stretch.length,
+            peak=state.peak + above_zero(higher_end),
+            last=below_zero(higher_end) + below_zero(stretch.climb),
+            total=_rescaled_sum(state.total, higher_end, stretch.total),
         )
 
     def done(self, model: JumpModel, state: _Resistances) -> Array:
@@ -103,6 +117,57 @@ def _pairs(model: JumpModel) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(len(model.states), 1)
 
 
+def _gaps(model: JumpModel, counts: Array) -> Float[Array, "count pair"]:
+    """The logarithm of the residents' fitness over the mutants', at these counts of mutants."""
+    replacement = _replacement(model)
+    each_pair = jax.vmap(replacement.pair_log_fitness, (0, 0, None), out_axes=1)
+    mutant, resident = each_pair(*_pairs(model), counts)
+    if not replacement.can_stall:
+        return resident - mutant
+    # Where neither has any fitness, they drift. Where one has none, the resistance is zero or
+    # infinite, as it should be. Counts that lie between two such walls give NaN.
+    return jnp.where(jnp.maximum(mutant, resident) == -jnp.inf, 0, resident - mutant)
+
+
+def _one_count(model: JumpModel, count: Array) -> _Stretch:
+    return _Stretch(1, _gaps(model, count[None])[0], climb=0.0, total=1.0)
+
+
+def _has_affine_gaps(model: JumpModel) -> bool:
+    """So it is in a matrix game, unless fitness is linear in the payoff."""
+    game = game_of(model)
+    return game is not None and game.matrix is not None and not _replacement(model).can_stall
+
+
+def _long_stretch(model: JumpModel, count: Array) -> _Stretch:
+    """Affine gaps are summed by products, which cost far less than an exponential for each."""
+    size = _replacement(model).size
+    lowest, highest = _gaps(model, jnp.stack([1, size - 1]))
+    slope = (highest - lowest) / jnp.maximum(size - 2, 1)
+    # Over a length L, a parabola bulges by its second difference times L² / 8.
+    longest = jnp.sqrt(8 * _BULGE / jax.lax.stop_gradient(abs(slope).max()))
+    length = jnp.minimum(jnp.floor(longest).clip(1, _LONGEST_STRETCH), size - count)
+    gap = lowest + (count - 1) * slope
+    last_gap = gap + (length - 1) * slope
+    climb = (length - 1) * (gap + slope + last_gap) / 2
+    # From the higher end the terms cannot overflow. The limits act only on a stretch of one, which
+    # uses neither factor.
+    ratio = jnp.exp(jnp.minimum(jnp.where(climb > 0, -last_gap, gap + slope), 3 * _BULGE))
+    change = jnp.exp(jnp.minimum(slope, 3 * _BULGE))
+    term = total = jnp.ones_like(gap)
+    for place in range(1, _LONGEST_STRETCH):
+        ratio *= (place < length) * (change if place > 1 else 1)
+        term *= ratio
+        total += term
+    return _Stretch(length, gap, climb, total)
+
+
+def _rescaled_sum(total: Array, log: Array, weight: Any = 1.0) -> Array:
+    """`total + weight * exp(log)`, over exp(log) if that is above 1. It takes no logarithm."""
+    small = jnp.exp(jnp.where(log > 0, -log, log))
+    return jnp.where(log > 0, total * small + weight, total + small * weight)
+
+
 def _by_resident(model: JumpModel, of_mutant: Array, of_resident: Array) -> Array:
     """Each pair's two values as a matrix, with the invader as the column. The diagonal is void."""
     mutant, resident = _pairs(model)
@@ -122,12 +187,15 @@ def _log_weights(logs: Array) -> Array:
         return jnp.zeros(1)
     kept, states = n // 2 if n > _UNCUT else 1, np.arange(n)
 
-    @jax.checkpoint  # For reverse mode, this keeps one matrix for each step and not several.
-    def eliminate(logs: Array, k: Array) -> tuple[Array, Array]:
+    @jax.checkpoint  # For reverse mode, this keeps each step's rates and nothing more.
+    def eliminate(rates: tuple[Array, Array], k: Array) -> tuple[Any, Array]:
         """A jump to k becomes a jump to wherever the chain goes next."""
-        outward = jnp.where(states < k, logs[k], -jnp.inf)
-        leaving, inward = jax.nn.logsumexp(outward), logs[:, k]
-        return jnp.logaddexp(logs, inward[:, None] + (outward - leaving)), inward - leaving
+        logs, factors = rates  # A rate is the factor times exp(log).
+        outward = jnp.where(states < k, logs[k] + jnp.log(factors[k]), -jnp.inf)
+        leaving, inward = jax.nn.logsumexp(outward), logs[:, k] + jnp.log(factors[:, k])
+        new = inward[:, None] + (outward - leaving)
+        excess = new - logs
+        return (jnp.where(excess > 0, new, logs), _rescaled_sum(factors, excess)), inward - leaving
 
     def restore(weights: Array, eliminated: tuple[Array, Array]) -> tuple[Array, None]:
         k, inward = eliminated
@@ -135,8 +203,10 @@ def _log_weights(logs: Array) -> Array:
         # The common states stay near 0, where logarithms have the most digits.
         return weights - jax.lax.stop_gradient(weights.max()), None
 
-    logs, inward = jax.lax.scan(eliminate, logs, states[kept:], reverse=True)
-    weights = jnp.concatenate([_log_weights(logs[:kept, :kept]), jnp.full(n - kept, -jnp.inf)])
+    rates = logs, jnp.ones_like(logs)
+    (logs, factors), inward = jax.lax.scan(eliminate, rates, states[kept:], reverse=True)
+    live = logs[:kept, :kept] + jnp.log(factors[:kept, :kept])
+    weights = jnp.concatenate([_log_weights(live), jnp.full(n - kept, -jnp.inf)])
     return jax.lax.scan(restore, weights, (states[kept:], inward))[0]
 
 
@@ -149,4 +219,5 @@ def _log_weights_with_gaps(logs: Array) -> Array:
     is_home = leads.all(0)
     home = jnp.argmax(is_home)
     swapped = jnp.where(states == 0, home, jnp.where(states == home, 0, states))
-    return jnp.where(is_home.any(), _log_weights(logs[swapped][:, swapped])[swapped], jnp.nan)
+    logs = jnp.maximum(logs, _NEVER)[swapped][:, swapped]
+    return jnp.where(is_home.any(), _log_weights(logs)[swapped], jnp.nan)

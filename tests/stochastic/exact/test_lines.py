@@ -87,11 +87,11 @@ def assert_relative(found, expected, rtol=1e-10):
 
 
 @pytest.mark.parametrize("rule", RULES)
-@settings(max_examples=12)
-@given(seed=st.integers(0, 10**6), size=st.integers(2, 25), strength=st.integers(0, 3))
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), size=st.integers(2, 40), strength=st.integers(0, 4))
 def test_the_rare_limit_at_any_selection(rule, seed, size, strength):
     a = np.random.default_rng(seed).integers(1, 7, (4, 4)).tolist()
-    beta = ([0, 0.01, 0.5, 1] if rule == "linear" else [0, 0.01, 1, 30])[strength]
+    beta = ([0, 0.01, 0.5, 0.9, 1] if rule == "linear" else [0, 0.01, 1, 30, 500])[strength]
     found, rho = (
         jg.stationary(jg.Moran(a, size, beta, **RULES[rule])),
         invasions(a, size, beta, rule),
@@ -166,6 +166,23 @@ def test_a_group_game():
     ds = jg.sweep(jg.Moran(game, 100, 0.25, rule="fermi"), {"r": [3]}, measure=jg.Stationary())
     assert ds.attrs["engine"] == "fused"
     assert_allclose(ds.x_mean[0], [0.342409809, 0.155781194, 0.501808997], 1e-8)
+
+
+def test_strides_agree_with_single_steps_at_every_curvature():
+    """A matrix takes up to 16 counts at a step, and the same game as a function takes one."""
+    rng = np.random.default_rng(3)
+    games = rng.normal(size=(400, 2, 2)) * 10 ** rng.uniform(-2, 4, (400, 1, 1))
+    function = jg.Moran(lambda x, p: p["a"] @ x, 2, 1, states=["x", "y"], params={"a": games[0]})
+
+    def chances(model):
+        return jg.stationary(model, method="rare").invasion
+
+    for size in (3, 17, 18, 200):
+        short = jax.vmap(lambda a, n=size: chances(jg.Moran(a, n, 1)))(games)
+        long = jax.vmap(lambda a, n=size: chances(function.with_parameters({"a": a, "N": n})))(
+            games
+        )
+        assert_relative(short, np.asarray(long), 1e-9)
 
 
 def test_a_payoff_function():
