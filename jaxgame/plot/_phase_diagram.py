@@ -4,7 +4,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.plot._regions import DETAILS, attractor_regions, draw_regions, stability_regions
+from jaxgame.plot._regions import (
+    DETAILS,
+    abundance_regions,
+    attractor_regions,
+    draw_regions,
+    stability_regions,
+)
 from jaxgame.plot._style import axes, side_legend
 from jaxgame.plot._view import At, View, view
 
@@ -12,6 +18,9 @@ from jaxgame.plot._view import At, View, view
 LABELS = ("outcome", "stable_equilibria")
 # What `Stability` says of each equilibrium.
 _OF_EACH = ("equilibrium_kind", "leading_eigenvalue")
+# The variables that can say which state is the most abundant, the better first.
+_ABUNDANCES = ("x_mean", "x")
+_WAYS = (*DETAILS, "abundance")
 
 
 def phase_diagram(
@@ -24,7 +33,7 @@ def phase_diagram(
     by: str | None = None,
     legend: bool = True,
 ) -> Axes:
-    """Colour a sweep's points by their outcome and by who survives.
+    """Colour a sweep's points by their outcome and who survives, or by who is most abundant.
 
     Points that are undecided, invalid, failed or not yet computed have colours of their own.
     An axis with more than 2,048 values is thinned to that many, so a store of any size can be
@@ -32,13 +41,14 @@ def phase_diagram(
 
     Args:
         ds: A sweep with `Attractor`; or with `Stability`, to colour by which equilibria are
-            stable.
+            stable; or with `Stationary`, to colour by the most abundant state.
         ax: Where to draw. The default is a new figure.
         x: The axis, or the table's column, to draw across. The default is the first.
         y: The one to draw upwards. The default is the next.
         at: A value for each further axis, such as `{"a": 0.8}`. The nearest is taken.
         by: Split each outcome by its `"survivors"`, by their `"count"`, or not at all
             (`"outcome"`). The default is the first of these that gives at most 12 regions.
+            `"abundance"` colours any sweep that has `x_mean` or `x` by its largest state.
         legend: Whether to add the legend.
 
     Returns:
@@ -51,33 +61,57 @@ def phase_diagram(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['equilibrium: both survive', 'equilibrium: x1 only', 'equilibrium: x2 only']
     """
-    return draw_phases(phase_view(ds, x, y, at), ax, by, legend)
+    return draw_phases(phase_view(ds, x, y, at, by), ax, by, legend)
 
 
 def phase_view(
-    ds: xr.Dataset, x: str | None = None, y: str | None = None, at: At | None = None
+    ds: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    at: At | None = None,
+    by: str | None = None,
 ) -> View:
     """The labels that a phase diagram shows."""
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected the result of `jg.sweep`; got {type(ds).__name__}.")
-    if "status" not in ds or not any(name in ds.data_vars for name in LABELS):
+    if by is not None and by not in _WAYS:
+        raise unknown("value of `by`:", by, _WAYS)
+    has_labels = any(name in ds.data_vars for name in LABELS)
+    if by == "abundance" or (by is None and not has_labels and "x_mean" in ds):
+        return _abundance_view(ds, x, y, at)
+    if "status" not in ds or not has_labels:
         raise InputError(
             "A phase diagram needs `status` and the labels from `jg.Attractor()` or "
             f"`jg.Stability()`, but this result has {', '.join(map(str, ds.data_vars))}. "
-            "`jg.plot.heatmap` draws any variable."
+            "`by='abundance'` shows the largest state, and `jg.plot.heatmap` any variable."
         )
     labels = ["outcome", "survives"] if "outcome" in ds else [*LABELS, *_OF_EACH]
     return view(ds, labels, x, y, at)
 
 
+def _abundance_view(ds: xr.Dataset, x: str | None, y: str | None, at: At | None) -> View:
+    for name in _ABUNDANCES:
+        if "status" in ds and name in ds.data_vars:
+            shown = view(ds, [name, f"{name}_error"], x, y, at)
+            if set(shown.data[name].dims) == {*shown.data["status"].dims, "state"}:
+                return shown
+    raise InputError(
+        "A map of the most abundant state needs `status`, and `x_mean` or `x` with one value for "
+        f"each state, but this result has {', '.join(map(str, ds.data_vars))}. Hold any further "
+        "dimension fixed with `at`."
+    )
+
+
 def draw_phases(shown: View, ax: Axes | None, by: str | None = None, legend: bool = True) -> Axes:
     """Draw what `phase_view` has read."""
-    if by is not None and by not in DETAILS:
-        raise unknown("value of `by`:", by, DETAILS)
-    regions = (attractor_regions if "outcome" in shown.data else stability_regions)(shown.data, by)
+    data, title = shown.data, None
+    if abundance := next((name for name in _ABUNDANCES if name in data.data_vars), None):
+        regions, title = abundance_regions(data, abundance), "most abundant"
+    else:
+        regions = (attractor_regions if "outcome" in data else stability_regions)(data, by)
     ax = axes(ax, figsize=(7.5, 4.8 if len(shown.axes) == 2 else 2.4))
     shown.label(ax)
     handles = draw_regions(ax, shown, regions)
     if legend:
-        side_legend(ax, handles)
+        side_legend(ax, handles, title=title, alignment="left")
     return ax

@@ -32,6 +32,9 @@ _NONE_STABLE = "no stable equilibrium"
 _MAX_NAMED_STATES = 8
 # Each region must have a colour of its own, even if all are spare ones.
 _MAX_REGIONS = len(_SPARE_COLOURS)
+# Abundances within this part of one another are tied: a run's mean has about so many digits. A
+# simulated one is also tied within so many standard errors of the difference.
+_TIED_WITHIN, _TIED_ERRORS = 1e-6, 2
 _NAMES = {
     Outcome.NEUTRAL: "neutral orbit",
     Outcome.HETEROCLINIC: "heteroclinic cycle",
@@ -230,6 +233,36 @@ def _by_face(data: xr.Dataset, good: np.ndarray, counts: np.ndarray) -> Iterator
             yield Region(f"stable: {names}", colours.get(names), where)
         else:
             yield Region(_NONE_STABLE, _COUNT_COLOURS[0], where)
+
+
+def abundance_regions(data: xr.Dataset, variable: str) -> list[Region]:
+    """Regions by the state that has the most. The smallest share one, if there are too many."""
+    status, states = statuses(data), [str(name) for name in data["state"].values]
+    values = data[variable].transpose(..., "state").values
+    good, first = status == Status.OK, values.argmax(-1)
+    most = values.max(-1, keepdims=True)
+    margin = _TIED_WITHIN * abs(most)
+    if f"{variable}_error" in data:
+        errors = data[f"{variable}_error"].transpose(..., "state").values
+        # Their sum bounds the error of the difference, however the two are correlated.
+        margin = margin + _TIED_ERRORS * (errors + np.take_along_axis(errors, first[..., None], -1))
+    with np.errstate(invalid="ignore"):
+        leaders = (values >= most - margin).sum(-1)
+    won, empty = good & (leaders == 1) & values.any(-1), good & ~values.any(-1)
+    areas = np.bincount(first[won], minlength=len(states))
+    palette = style.STATE_COLOURS
+    named = sorted(i for i in np.argsort(-areas, kind="stable")[: len(palette)] if areas[i])
+    # A state has the colour that it has in other pictures, unless two would then share one.
+    own = [style.state_colour(i) for i in named]
+    colours = own if len(set(own)) == len(own) else palette
+    regions = [
+        *(Region(states[i], c, won & (first == i)) for i, c in zip(named, colours, strict=False)),
+        Region("another", style.YELLOW, won & ~np.isin(first, named)),
+        Region("too close to call", style.UNDECIDED, good & (leaders > 1) & ~empty),
+        Region(_NAMES[Outcome.EXTINCT], style.OUTCOME_COLOURS[Outcome.EXTINCT], empty),
+        Region("no value", style.GREY, good & (leaders == 0)),
+    ]
+    return [*(region for region in regions if region.where.any()), *failures(status, ~good)]
 
 
 def draw_regions(ax: Axes, view: View, regions: Sequence[Region]) -> list[Patch]:
