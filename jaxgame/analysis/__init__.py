@@ -14,6 +14,8 @@ gets what a built-in one gets. Each folder may import those above it in this lis
 `cycles/`
     One periodic orbit, solved as a boundary-value problem, with its Floquet multipliers. Unlike a
     run, this reaches unstable cycles.
+`patterns/`
+    Diffusion in space: how fast waves grow on a uniform state, and what a run on cells comes to.
 `bifurcations/`
     Branches of equilibria and cycles over one parameter, and curves of bifurcations over two.
 `threshold/`

@@ -65,6 +65,30 @@ class Outcome(enum.IntEnum):
     """Not decided; the status says why."""
 
 
+class PatternKind(enum.IntEnum):
+    """What the cells of a `Spatial` model come to. A code that `Outcome` has too means the like.
+
+    Examples:
+        >>> jg.PatternKind(9).name, jg.PatternKind.EXTINCT == jg.Outcome.EXTINCT
+        ('FIXED', True)
+    """
+
+    UNIFORM = 1
+    """All cells rest in one state, on which no wave that they can hold grows."""
+    OSCILLATING = 2
+    """The cells repeat themselves in time: all together, or as standing or travelling waves."""
+    IRREGULAR = 5
+    """They keep moving, and never repeat."""
+    EXTINCT = 6
+    """Every type tends to zero in every cell."""
+    UNRESOLVED = 8
+    """Not decided. With the status `NOT_CONVERGED`, the run was too short to tell."""
+    FIXED = 9
+    """A pattern that stands still."""
+    TOO_COARSE = 10
+    """There is a pattern, but its waves or fronts are too fine for the cells."""
+
+
 def flag_attributes(codes: type[enum.IntEnum]) -> dict[str, object]:
     """The CF attributes that name each code."""
     return {

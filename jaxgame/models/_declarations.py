@@ -152,6 +152,8 @@ class Traits:
     """The patches or the grid, if the state is (*cells, state)."""
     coupling: Callable[[Any], Coupling] | None = _trait(None, Aspect.EITHER)
     """From the time, the model within a cell and the movement between cells."""
+    diffusion: Callable[[], Array] | None = _trait(None, Aspect.STATE)
+    """Each state's coefficient, if the model stands for the uniform states of a `Spatial` one."""
 
     noise: Noise | None = _trait(None, Aspect.EITHER, if_lost=CHANCE_OUTERMOST)
     environment: Environment | None = _trait(None, Aspect.EITHER, if_lost=CHANCE_OUTERMOST)

@@ -42,6 +42,13 @@ def dynamics(t: Array, x: Array, model: Any) -> Any:
     traits = declared(model)
     if traits.refusal:
         raise InputError(traits.refusal)
+    if traits.diffusion is not None:
+        return _equations(t, x, model), traits.diffusion()
+    return _equations(t, x, model)
+
+
+def _equations(t: Array, x: Array, model: Any) -> Any:
+    traits = declared(model)
     if traits.equations is not None or traits.next_state is not None:
         return defining_values(model, t, x)
     # Some tools read the per-capita rates and others the field, so a class's own of each counts.

@@ -53,6 +53,18 @@ def coupling_of(model: Model, t: ArrayLike = 0.0) -> Coupling | None:
     return None if coupling is None else coupling(t)
 
 
+def has_diffusion(model: Model) -> bool:
+    """Whether the model is one cell of a uniform state, on which waves may grow."""
+    return declared(model).diffusion is not None
+
+
+def diffusion_of(model: Model) -> Array:
+    """Each state's coefficient of diffusion."""
+    diffusion = declared(model).diffusion
+    assert diffusion is not None, "ask `has_diffusion` first"
+    return diffusion()
+
+
 def counts_individuals(model: Model) -> bool:
     """Whether the model gives reactions and their rates, for the stochastic tools."""
     return declared(model).counts

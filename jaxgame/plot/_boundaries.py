@@ -22,6 +22,8 @@ _DASHES: dict[str, Any] = {
     "transcritical": (0, (1, 1.2)),
     "pitchfork": (0, (4, 1.2, 1, 1.2, 1, 1.2)),
     "node-focus": (0, (1, 4)),
+    "Turing": (0, (8, 1.5, 2.5, 1.5)),
+    "wave": (0, (2.5, 1.5)),
 }
 
 

@@ -16,6 +16,8 @@ MARKS = {
     "transcritical": ("transcritical", "D", style.GREEN),
     "pitchfork": ("pitchfork", "^", style.INDIGO),
     "node_focus": ("node-focus", ".", style.GREY),
+    "turing": ("Turing", "h", style.OLIVE),
+    "wave": ("wave", "X", style.SKY),
     "cycle_fold": ("fold of cycles", "s", style.ORANGE),
     "period_doubling": ("period doubling", "v", style.PURPLE),
     "torus": ("torus", "P", style.WINE),

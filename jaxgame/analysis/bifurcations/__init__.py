@@ -12,6 +12,7 @@ What a bifurcation is, for the traced continuer of `threshold/` too:
     `_equilibrium_branch`, `_branch_network`   one branch of equilibria; all that seeds lead to
     `_special`, `_corners`                     a point found on a branch; getting past a kink
     `_along_kinks`                             the stability of a branch that stays on one
+    `_onsets`                                  where uniform states give way to patterns in space
     `_cycle_curve`, `_cycle_branches`          the same for cycles
 In symmetric models:
     `_multiple_points`      locate a point at which several eigenvalues are zero

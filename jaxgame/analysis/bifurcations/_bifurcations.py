@@ -1,6 +1,7 @@
 """Bifurcation diagrams in one parameter."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxgame.analysis.bifurcations._branch_network import (
 from jaxgame.analysis.bifurcations._cycle_branches import CycleNetwork, CyclePath, CycleSpecial
 from jaxgame.analysis.bifurcations._diagram import Bifurcation, Branch, Diagram
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
+from jaxgame.analysis.bifurcations._onsets import Onset, resists_waves
 from jaxgame.analysis.bifurcations._special import Special
 from jaxgame.analysis.continuation._gradient import Gradient, without_own
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
@@ -39,6 +41,10 @@ from jaxgame.models._model import Model
 _ERROR_AT_NODE, _ERROR_ON_BRANCH, _ERROR_AT_END = 1e-10, 1e-14, 1e-9
 # A Hopf point's parameter is uncertain by this share of its scale, and l1 by what that moves it.
 _ERROR_OF_HOPF = 1e-13
+_UNIFORM_CYCLES = (
+    "The cycles are uniform ones. They are `stable` if they attract when well mixed, though "
+    "diffusion may yet break them up; `jg.Pattern` tells."
+)
 
 
 @fork_guard
@@ -56,6 +62,9 @@ def bifurcations(
 
     Branches are continued round folds, and on to every branch that crosses them. Points of
     equilibria are located to about 1e-10 of the range, and those of cycles to about 1e-8.
+
+    For a `Spatial` model the branches are its uniform states, on an unbounded domain. They are
+    stable only if every wave decays, and their points include those at which patterns begin.
 
     Args:
         model: Any model with a vector field that does not depend on time, or a function that
@@ -106,6 +115,8 @@ def bifurcations(
             branches += [_cycle_branch(setting, path) for path in found.paths]
             points += [_cycle_point(setting, special) for special in found.specials]
             notes = notes + found.notes
+            if found.paths and setting.field.has_diffusion:
+                notes.append(_UNIFORM_CYCLES)
     start, _ = spans[parameter]
     points.sort(key=lambda point: abs(point.value - start))
     return Diagram(
@@ -160,12 +171,15 @@ def _equilibrium_branch(setting: Setting, path: FollowedBranch) -> Branch:
     largest = np.abs(eigenvalues).max(axis=1, initial=0)
     floor = np.where([node.data is None for node in nodes], _ERROR_AT_END, _ERROR_ON_BRANCH)
     error = np.fmax(_ERROR_AT_NODE * largest, floor * largest.max())
+    stable = is_stable(eigenvalues, error[:, None])
+    if setting.field.has_diffusion:
+        stable[stable] = [resists_waves(points[row]) for row in np.flatnonzero(stable)]
     x = setting.tidy(np.array([point.x for point in points]))
     return Branch(
         kind="equilibrium",
         values=np.array([node.u[PARAMETER] for node in nodes]),
         x=x,
-        stable=is_stable(eigenvalues, error[:, None]),
+        stable=stable,
         x_min=x,
         x_max=x,
         ends=ends,
@@ -183,12 +197,18 @@ def _equilibrium_point(setting: Setting, special: Special) -> Bifurcation:
         invader=special.invader_names,
         multiplicity=special.multiplicity,
     )
+    if isinstance(special.condition, Onset):
+        point = dataclasses.replace(point, wavenumber=special.condition.wavenumber(special.u))
     if frequency is None:
+        return point
+    point = dataclasses.replace(
+        point, frequency=float(frequency), period=2 * math.pi / float(frequency)
+    )
+    if special.kind == "wave":
         return point
     # Several pairs give birth to several kinds of cycle, and no one coefficient describes them.
     l1 = _clear_lyapunov(local, frequency) if special.multiplicity == 1 else np.nan
-    period = float(2 * np.pi / frequency)
-    return dataclasses.replace(point, l1=l1, frequency=float(frequency), period=period)
+    return dataclasses.replace(point, l1=l1)
 
 
 def _clear_lyapunov(local: LocalDerivatives, frequency: float) -> float:

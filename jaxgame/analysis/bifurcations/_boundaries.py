@@ -21,14 +21,15 @@ from jaxgame.analysis.bifurcations._branch_network import (
     keeps_to_uninvadable,
 )
 from jaxgame.analysis.bifurcations._conditions import Condition, Crossing, Fold, Invasion, Pair
-from jaxgame.analysis.bifurcations._criteria import EQUILIBRIUM_KINDS
+from jaxgame.analysis.bifurcations._criteria import EQUILIBRIUM_KINDS, ONSET_KINDS
 from jaxgame.analysis.bifurcations._multiple_curve import Multiple
 from jaxgame.analysis.bifurcations._multiple_points import MultiplePoint
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
+from jaxgame.analysis.bifurcations._onsets import Onset, is_onset
 from jaxgame.analysis.bifurcations._special import Special
 from jaxgame.analysis.continuation._arclength import CurvePoint, norm
 from jaxgame.analysis.continuation._local_derivatives import LocalDerivatives
-from jaxgame.analysis.continuation._request import checked_request, require_plain
+from jaxgame.analysis.continuation._request import checked_request, require_diffusion, require_plain
 from jaxgame.analysis.continuation._seeds import Seed, nearest, search, spread
 from jaxgame.analysis.continuation._setting import Setting
 from jaxgame.analysis.continuation._unknowns import (
@@ -47,9 +48,11 @@ from jaxgame.common._types import State, Vector
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
+from jaxgame.models._traits import has_diffusion
 
-# How many eigenvalues lie on the imaginary axis along each kind of curve.
-_CRITICAL = {"hopf": 2, "fold": 1, "transcritical": 1, "pitchfork": 1, "node_focus": 0}
+# How many eigenvalues lie on the imaginary axis along a curve, for the kinds that have any.
+_CRITICAL = {"hopf": 2, "fold": 1, "transcritical": 1, "pitchfork": 1}
+_USUAL_KINDS = ("hopf", "fold", "transcritical", "pitchfork")
 # A junction found from two curves agrees with itself, or with an edge, to this in scaled units.
 _SAME_JUNCTION = 1e-6
 # A singular value below this share of the parameters' effect on the rates is zero.
@@ -64,7 +67,7 @@ def boundaries(
     spans: Mapping[str, Vector],
     *,
     x0: State | None = None,
-    kinds: Sequence[str] = ("hopf", "fold", "transcritical", "pitchfork"),
+    kinds: Sequence[str] = _USUAL_KINDS,
     lines: int = 3,
     bounds: Bounds | None = None,
     faces: Faces | None = None,
@@ -81,6 +84,8 @@ def boundaries(
         x0: A guess at the equilibrium to follow, at the model's own parameter values or at a
             corner of the box. Without it, all equilibria are followed.
         kinds: Which curves: any of "hopf", "fold", "transcritical", "pitchfork", "node_focus".
+            A `Spatial` model also has "turing" and "wave", which join the default: the curves on
+            which its uniform states give way to patterns, on an unbounded domain.
         lines: How many lines to search in each direction, besides the box's sides.
         bounds: Without `x0`, the box in which to look for equilibria, as for `jg.equilibria`.
         faces: As for `jg.bifurcations`.
@@ -104,10 +109,14 @@ def boundaries(
         )
     model, box = checked_request(model, spans)
     require_plain("boundaries", model, box, x0)
+    if kinds is _USUAL_KINDS and has_diffusion(model):
+        kinds = (*kinds, *ONSET_KINDS)
     kinds = list(kinds) if isinstance(kinds, list | tuple | set) else [str(kinds)]
     for kind in kinds:
-        if kind not in EQUILIBRIUM_KINDS:
-            raise unknown("kind of curve", kind, EQUILIBRIUM_KINDS)
+        if kind in ONSET_KINDS:
+            require_diffusion(f"A {kind} curve", model)
+        elif kind not in EQUILIBRIUM_KINDS:
+            raise unknown("kind of curve", kind, (*EQUILIBRIUM_KINDS, *ONSET_KINDS))
     lines = whole("lines", lines)
     guess = None if x0 is None else np.asarray(checked_state(model, x0))
     with np.errstate(all="ignore"):
@@ -312,7 +321,15 @@ def _boundary(curve: BoundaryCurve, nodes: list[CurvePoint], ends: tuple[str, st
     points = [n.data.local if n.data else LocalDerivatives.at(setting, frame, n.u) for n in nodes]
     values = setting.rounded(np.array([point.values for point in points])).T
     eigenvalues = np.array([point.all_eigenvalues for point in points])
-    l1 = frequency = None
+    critical = _CRITICAL.get(curve.kind, 0) * curve.condition.multiplicity
+    stable = is_stable(eigenvalues, critical=critical)
+    if setting.field.has_diffusion:
+        stable[stable] = [is_onset(points[row]) for row in np.flatnonzero(stable)]
+    l1 = frequency = wavenumber = None
+    if isinstance(onset := curve.condition, Onset):
+        wavenumber = np.array([onset.wavenumber(node.u) for node in nodes])
+        if onset.oscillates:
+            frequency = np.array([onset.frequency(node.u) for node in nodes])
     if curve.kind == "hopf":
         frequency = np.sqrt(np.maximum([node.u[SQUARED_FREQUENCY] for node in nodes], 0))
         l1 = np.array([_lyapunov(*pair) for pair in zip(nodes, frequency, strict=True)])
@@ -320,13 +337,12 @@ def _boundary(curve: BoundaryCurve, nodes: list[CurvePoint], ends: tuple[str, st
         kind=curve.kind,
         values=dict(zip(setting.spans, values, strict=True)),
         x=setting.tidy(np.array([point.x for point in points])),
-        stable=is_stable(
-            eigenvalues, critical=_CRITICAL[curve.kind] * curve.condition.multiplicity
-        ),
+        stable=stable,
         ends=ends,
         l1=l1,
         frequency=frequency,
         multiplicity=curve.condition.multiplicity,
+        wavenumber=wavenumber,
     )
 
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgame.analysis.bifurcations._conditions import Condition
+from jaxgame.analysis.bifurcations._criteria import ONSET_KINDS
 from jaxgame.analysis.bifurcations._equilibrium_branch import ERROR_OF_TESTS, UNBOUNDED
+from jaxgame.analysis.bifurcations._onsets import is_onset
 from jaxgame.analysis.bifurcations._test_functions import (
     bautin_test,
     bogdanov_takens_test,
@@ -78,7 +80,13 @@ class BoundaryCurve(SmallCurve):
         error = _ROUNDING + ERROR_OF_TESTS * node.error
         return values, error * np.array([local.parameter_rate, 1])
 
+    def stuck(self, nodes: list[CurvePoint]) -> str:
+        # Past a Hopf curve, the peak of the dispersion relation sinks into a complex pair.
+        if self.kind in ONSET_KINDS and not is_onset(nodes[-1].data.local):
+            return self.condition.why_ended
+        return super().stuck(nodes)
+
     def ending(self, nodes: list[CurvePoint]) -> str | None:
         if not self.condition.holds(nodes[-1].u):
-            return PARTED if self.condition.multiplicity > 1 else "the branches no longer cross"
+            return PARTED if self.condition.multiplicity > 1 else self.condition.why_ended
         return UNBOUNDED if self.setting.runs_away(self.frame, nodes[-1].u) else None

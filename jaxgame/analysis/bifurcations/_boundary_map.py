@@ -15,15 +15,16 @@ class Boundary:
     """A curve of one kind of bifurcation. Every array has a row for each step along it.
 
     Attributes:
-        kind: "hopf", "fold", "transcritical", "pitchfork" or "node_focus".
+        kind: "hopf", "fold", "transcritical", "pitchfork", "node_focus", "turing" or "wave".
         values: Each of the two parameters' values, by name.
         x: The equilibria that bifurcate.
         stable: Whether the other eigenvalues are all stable, so that an attractor changes there.
         ends: Why the curve ends, at its first row and at its last.
         l1: On a Hopf curve, the first Lyapunov coefficient; NaN at an end where it has no value,
             and if several pairs cross at once.
-        frequency: On a Hopf curve, ω.
+        frequency: On a Hopf or a wave curve, ω.
         multiplicity: How many eigenvalues or pairs cross at once, as in a symmetric model.
+        wavenumber: On a Turing or a wave curve, as for a `Bifurcation`.
 
     Examples:
         At a fold of x' = a + b x - x³, the slope b - 3 x² is zero.
@@ -42,6 +43,7 @@ class Boundary:
     l1: Float[np.ndarray, " step"] | None = None
     frequency: Float[np.ndarray, " step"] | None = None
     multiplicity: int = 1
+    wavenumber: Float[np.ndarray, " step"] | None = None
 
     def __repr__(self) -> str:
         return f"<{self.kind} curve from {_place(self, 0)} to {_place(self, -1)}>"

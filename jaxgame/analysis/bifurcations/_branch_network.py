@@ -24,6 +24,7 @@ from jaxgame.analysis.bifurcations._criteria import is_complex, is_pitchfork
 from jaxgame.analysis.bifurcations._equilibrium_branch import INVADED, EquilibriumCurve
 from jaxgame.analysis.bifurcations._multiple_points import REACH, MultiplePoint, locate_multiple
 from jaxgame.analysis.bifurcations._multiple_switching import departures
+from jaxgame.analysis.bifurcations._onsets import find_onsets
 from jaxgame.analysis.bifurcations._special import Special
 from jaxgame.analysis.continuation._arclength import STUCK, CurvePoint, norm
 from jaxgame.analysis.continuation._followed import Followed
@@ -308,7 +309,22 @@ class Network:
                 if not self._at_multiple(near) and (point := locate_multiple(near, neutral)):
                     self._take_multiple(point)
             if len(self._multiple) == known:
-                return nodes, zeros
+                return self._with_onsets(curve, nodes), zeros
+
+    def _with_onsets(self, curve: EquilibriumCurve, nodes: list[CurvePoint]) -> list[CurvePoint]:
+        """The nodes with those at which patterns begin, if the model diffuses. They are listed."""
+        if not self.setting.field.has_diffusion:
+            return nodes
+        nodes, found = find_onsets(curve, nodes)
+        for local, condition, u in found:
+            if condition is None:
+                self._unlocated(local)
+            elif self.setting.low[0] < u[PARAMETER] < self.setting.high[0]:
+                frequency = condition.frequency(u) or None
+                self._add(
+                    Special("wave" if frequency else "turing", local, condition, u, frequency)
+                )
+        return nodes
 
     def _at_multiple(self, local: LocalDerivatives) -> bool:
         return any(point.distance(local) < 2 * point.radius for point in self._multiple)

@@ -45,6 +45,8 @@ class Condition(abc.ABC):
 
     multiplicity = 1
     """How many real eigenvalues, or pairs, meet the condition at once."""
+    why_ended = "the branches no longer cross"
+    """What to say of a curve on which it ceases to hold."""
 
     def __init__(self, setting: Setting, frame: Frame):
         self.setting, self.frame = setting, frame

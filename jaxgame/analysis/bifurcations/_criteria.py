@@ -4,6 +4,8 @@
     hopf                        f = 0 and two eigenvalues have the sum 0 and a positive product
     node_focus                  f = 0 and two eigenvalues are equal
     transcritical, pitchfork    f = 0 and [J, df/dp] has a left null vector
+    turing, wave                f = 0, J is stable, and the peak over q of the leading real part of
+                                J - q D is zero; that eigenvalue is real, or else complex
 
 The functions are plain arithmetic, so they take NumPy or JAX arrays. `_conditions` solves them with
 LAPACK's null vectors and the model's compiled derivatives, since a residual in JAX would have to
@@ -14,6 +16,7 @@ differentiate to any order.
 from typing import Any
 
 EQUILIBRIUM_KINDS = ("hopf", "fold", "transcritical", "pitchfork", "node_focus")
+ONSET_KINDS = ("turing", "wave")
 CYCLE_KINDS = ("cycle_fold", "period_doubling", "torus")
 
 # Rounding splits a double real eigenvalue by about 1e-8 of the matrix's size, perhaps into a
@@ -25,6 +28,8 @@ _LEAST_DETERMINANT = 1e-14
 _LARGEST_GAP = 1e-13
 # A coefficient of a normal form below this share of the others is zero.
 _VANISHING = 1e-7
+# The test for growing waves is zero within this share of the reactions' rate.
+_NEUTRAL_WAVE = 1e-9
 
 
 def trace_and_determinant(block: Any) -> tuple[Any, Any]:
@@ -64,6 +69,16 @@ def crossing_residual(f: Any, extended: Any, *, mu: Any, w: Any, push: Any) -> t
 def branches_meet(mu: Any, curvature: Any) -> Any:
     """Whether a solution of Moore's system is a true crossing, given the size of w·f''."""
     return abs(mu) < _LARGEST_GAP * curvature
+
+
+def waves_grow(test: Any, rate: Any) -> Any:
+    """Whether some wave grows beyond doubt, given `Waves.onset_test` and `Waves.rate`."""
+    return test > _NEUTRAL_WAVE * rate
+
+
+def waves_decay(test: Any, rate: Any) -> Any:
+    """Whether they all decay beyond doubt."""
+    return test < -_NEUTRAL_WAVE * rate
 
 
 def is_pitchfork(quadratic: Any, cubic: Any, size: Any) -> Any:

@@ -21,7 +21,8 @@ class Bifurcation:
 
     Attributes:
         kind: "hopf", "fold", "transcritical", "pitchfork" or "node_focus" for an equilibrium;
-            "cycle_fold", "period_doubling" or "torus" for a cycle.
+            "cycle_fold", "period_doubling" or "torus" for a cycle; "turing" or "wave" where a
+            uniform state of a `Spatial` model gives way to standing or to oscillating waves.
         value: The parameter's value.
         x: The equilibrium, or one state on the cycle.
         gradient: The derivative of `value` with respect to each parameter, by name, path or
@@ -31,13 +32,16 @@ class Bifurcation:
             It is Re(c1) / ω for the normal form z' = iωz + c1 z|z|², with x - x* = zq + z̄q̄
             and q an eigenvector of unit length in the model's own states. It is NaN if several
             pairs cross at once.
-        frequency: At a Hopf point, ω.
-        period: The cycle's period; at a Hopf point, 2π / ω.
+        frequency: At a Hopf or a wave point, ω.
+        period: The cycle's period; at a Hopf or a wave point, 2π / ω.
         invader: The name of the absent type whose growth rate passes zero, if one does. If
             several do, their names are joined by commas.
         cycle: For a bifurcation of cycles, the `Cycle`.
         multiplicity: How many eigenvalues, pairs or multipliers cross at once, as in a symmetric
             model.
+        wavenumber: At a Turing or a wave point, the k of the wave that grows first. It is infinite
+            if types that do not diffuse are unstable on their own, and may be 0 if a total is
+            conserved.
 
     Examples:
         The two equilibria of x' = a - b - x² meet at a = b.
@@ -58,6 +62,7 @@ class Bifurcation:
     invader: str | None = None
     cycle: Cycle | None = dataclasses.field(default=None, repr=False)
     multiplicity: int = 1
+    wavenumber: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -168,7 +173,8 @@ def _stability(branch: Branch) -> str:
 
 def _remark(point: Bifurcation) -> str:
     repeats = f"multiplicity {point.multiplicity}" if point.multiplicity > 1 else ""
-    return ", ".join(filter(None, [repeats, _details(point)]))
+    wave = "" if point.wavenumber is None else f"wavenumber {point.wavenumber:.6g}"
+    return ", ".join(filter(None, [repeats, wave, _details(point)]))
 
 
 def _details(point: Bifurcation) -> str:

@@ -21,6 +21,7 @@ from jaxgame.models._model import Model, field
 from jaxgame.models._parameters import parameters
 from jaxgame.models._switches import has_jumps, has_kinks, switches_of
 from jaxgame.models._tracing import model_jit
+from jaxgame.models._traits import diffusion_of, has_diffusion
 
 # Stacks of states go through in blocks of one size, so that a new mesh compiles nothing.
 _BLOCK = 128
@@ -116,6 +117,30 @@ class Field:
     @functools.cached_property
     def has_kinks(self) -> bool:
         return has_kinks(self.model)
+
+    @functools.cached_property
+    def has_diffusion(self) -> bool:
+        return has_diffusion(self.model)
+
+    @functools.cached_property
+    def _diffusion(self) -> _Compiled:
+        """As a field of theta alone, so that it needs no compiled code of another kind."""
+        return _compiled(
+            trace(
+                lambda _, theta: diffusion_of(with_vector(self.model, theta)),
+                np.zeros(self.size),
+                self.theta,
+            )
+        )
+
+    def diffusion(self, theta: np.ndarray) -> np.ndarray:
+        """Each state's coefficient, for a model that has them."""
+        return np.asarray(self._diffusion.value(np.zeros(self.size), theta))
+
+    def diffusion_slope(self, theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient in (x, theta) of weights·diffusion."""
+        z, both = np.append(np.zeros(self.size), theta), np.array([weights, 0 * weights])
+        return np.asarray(self._diffusion.pullback(z, 0 * z, both))
 
     def crosses_switch(self, x: np.ndarray, theta: np.ndarray) -> bool:
         """For a model that has jumps, whether one lies between some two rows of `x`."""

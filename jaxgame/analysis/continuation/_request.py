@@ -13,20 +13,25 @@ from jaxgame.models._checks import checked, require_autonomous
 from jaxgame.models._flat import position
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import ranges, resolve
+from jaxgame.models._traits import has_diffusion
 from jaxgame.models.wrappers._builder import Tied, is_builder
+from jaxgame.models.wrappers._uniform import UniformBuilder, kept_uniform
 
 # A range narrower than this share of its ends has too few floats in it to step through.
 _NARROWEST = 1e-12
 
 
 def checked_request(model: Any, spans: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
-    """The checked model, and each range as a pair. Traced ranges are not checked."""
+    """The checked model, and each range as a pair. Traced ranges are not checked.
+
+    Of a model that diffuses, only the uniform states are followed.
+    """
     pairs = {name: _pair(name, span) for name, span in spans.items()}
     if is_builder(model):
         starts, stops = ({name: pair[i] for name, pair in pairs.items()} for i in (0, 1))
-        Tied(model, stops)  # Both ends must make a valid model.
-        model = Tied(model, starts)
-    model = checked(model)
+        Tied(UniformBuilder(model), stops)  # Both ends must make a valid model.
+        model = Tied(UniformBuilder(model), starts)
+    model = checked(kept_uniform(model))
     require_autonomous(model)
     for name, pair in pairs.items():
         ref = resolve(model, name)
@@ -42,6 +47,9 @@ def checked_request(model: Any, spans: Mapping[str, Any]) -> tuple[Model, dict[s
                 f"The range of {name!r} is ({pair[0]:g}, {pair[1]:g}), but `{ref.name}` must be "
                 f"{limits}. Keep both ends within that."
             )
+        if ref.name == "diffusion" and has_diffusion(model):  # Frequencies must share theirs.
+            for end in pair:
+                model.with_parameters({name: end})
     if len({position(model, name) for name in pairs}) < len(pairs):
         raise InputError(f"{' and '.join(map(repr, pairs))} are one parameter. Give two.")
     return model, pairs
@@ -61,6 +69,15 @@ def _pair(name: Any, span: Any) -> tuple[Any, Any]:
             f"The range of {name!r} is ({start:g}, {stop:g}); give two different, finite ends."
         )
     return start, stop
+
+
+def require_diffusion(what: str, model: Model) -> None:
+    """Refuse a model from `checked_request` that has no waves to speak of."""
+    if not has_diffusion(model):
+        raise InputError(
+            f"{what} needs a model that diffuses on a line or a plane: "
+            "`jg.Spatial(model, diffusion, shape, spacing)`."
+        )
 
 
 def require_plain(what: str, *values: Any) -> None:

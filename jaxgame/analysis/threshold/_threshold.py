@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 from jaxgame.analysis.bifurcations._bifurcations import bifurcations
 from jaxgame.analysis.bifurcations._branch_network import keeps_to_uninvadable
-from jaxgame.analysis.bifurcations._criteria import CYCLE_KINDS, EQUILIBRIUM_KINDS
+from jaxgame.analysis.bifurcations._criteria import CYCLE_KINDS, EQUILIBRIUM_KINDS, ONSET_KINDS
 from jaxgame.analysis.bifurcations._diagram import Bifurcation
 from jaxgame.analysis.continuation._gradient import Gradient, first_order
-from jaxgame.analysis.continuation._request import checked_request, warn_of_total
+from jaxgame.analysis.continuation._request import checked_request, require_diffusion, warn_of_total
 from jaxgame.analysis.equilibria._faces import Faces
 from jaxgame.analysis.equilibria._independent_coordinates import coordinates
 from jaxgame.analysis.threshold._traced_threshold import SAME_VALUE, traced_threshold
@@ -55,7 +55,9 @@ def threshold(
         parameter: The name, path or alias of one number.
         span: Its range, `(start, stop)`. It may descend.
         kind: "hopf", "fold", "transcritical", "pitchfork", "node_focus", "cycle_fold",
-            "period_doubling" or "torus".
+            "period_doubling" or "torus". For a `Spatial` model also "turing" or "wave": where, on
+            an unbounded domain, a uniform state that is stable when well mixed gives way to
+            standing or to oscillating waves. `jg.bifurcations` gives their wavenumber.
         x0: A guess at the equilibrium to follow, as for `jg.bifurcations`. It saves the search
             for all equilibria, which is most of the work.
         which: 0 for the first value from the start of the range, 1 for the second, and so on;
@@ -82,7 +84,9 @@ def threshold(
     """
     model, spans = checked_request(model, {parameter: span})
     ends = spans[parameter]
-    kind = one_of("kind", kind, (*EQUILIBRIUM_KINDS, *CYCLE_KINDS))
+    kind = one_of("kind", kind, (*EQUILIBRIUM_KINDS, *ONSET_KINDS, *CYCLE_KINDS))
+    if kind in ONSET_KINDS:
+        require_diffusion(f"A {kind} point", model)
     which = whole("which", which, -(2**62))
     guess = None if x0 is None else checked_state(model, x0)
     if closes_over_traced(model):
@@ -120,9 +124,9 @@ def threshold(
         return value
     known = jnp.asarray(point.x), jnp.asarray(point.value), jnp.asarray(point.multiplicity)
     value = traced(model, parameter, jnp.asarray(ends), guess, known=known)
-    if _is_plainly_nan(value) and not coords.laws:
+    if _is_plainly_nan(value) and not (coords.laws and is_transformed(guess)):
         # They are singular there, as where several patches fold at once. The point's own gradient
-        # will do, unless there is a conserved total: it has no derivative in that.
+        # will do, unless `x0` moves a conserved total: it has no derivative in that.
         return first_order(model, lambda _: _value_and_gradient(point), f"{what} at this point")
     return value
 
@@ -165,4 +169,6 @@ def _find(
         raise SolveError(f"`which={which}` asks for more than the {len(points)} {kind} {where}.")
     others = ", ".join(f"{p.kind} at {p.value:.6g}" for p in diagram.points[:_LISTED])
     found = f"Found: {others}." if others else "There is no other bifurcation either."
+    if kind in ONSET_KINDS:
+        found += " Such a point needs a uniform state that is stable when well mixed."
     raise SolveError(" ".join([f"There is no {kind} point {where}.", found, *diagram.notes]))

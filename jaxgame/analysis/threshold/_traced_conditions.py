@@ -7,7 +7,6 @@ every order. The unknowns are z = (extra, v), where v is (y, p), each over its s
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,21 +15,23 @@ import numpy as np
 from jax import Array
 
 from jaxgame.analysis.bifurcations._criteria import (
+    ONSET_KINDS,
     branches_meet,
+    is_complex,
     is_neutral_saddle,
     is_pitchfork,
     pair_residual,
     trace_and_determinant,
+    waves_grow,
 )
-from jaxgame.analysis.bifurcations._test_functions import census, fold_test, pair_test
+from jaxgame.analysis.bifurcations._test_functions import Census, census, fold_test, pair_test
 from jaxgame.analysis.continuation._steps import LONGEST_STEP
 from jaxgame.analysis.continuation._unknowns import STATE, along_parameter
+from jaxgame.analysis.patterns._waves import Waves
 from jaxgame.analysis.threshold._traced_kernel import Kernel, last, leftover
 from jaxgame.analysis.threshold._traced_newton import length, linearised
-from jaxgame.analysis.threshold._traced_walk import Reading, WalkPoint
+from jaxgame.analysis.threshold._traced_walk import Field, Reading, WalkPoint
 from jaxgame.lanes._linalg import factor
-
-Field = Callable[[Array], Array]
 
 # A test is read one Newton step short of its node. Below this share of its size it has no sign.
 _NOISE = 1e-10
@@ -56,6 +57,10 @@ def _eigenvalues(matrix: Array) -> Array:
     square = (a - d) ** 2 + 4 * b * c
     root = jnp.sqrt(jnp.abs(square)) * jnp.where(square < 0, 1j, 1)
     return (a + d + root * np.array([1, -1])) / 2
+
+
+def _waves(field: Field, u: Array) -> Waves:
+    return Waves(*field.linear(u), jnp, jnp.vectorize(_eigenvalues, signature="(n,n)->(n)"))
 
 
 class Start(NamedTuple):
@@ -88,6 +93,10 @@ class TracedCondition(abc.ABC):
     def solve(self, matrix: Array, b: Array) -> Array:
         """Solve with the residual's Jacobian."""
         return factor(matrix)[0](b)
+
+    def step_length(self, step: Array) -> Array:
+        """That of a step of Newton's method, by which it is judged to have converged."""
+        return length(self.split(step)[1])
 
     def holds(self, field: Field, z: Array, start: Start) -> Array:
         """Whether a solution has the multiplicity that was supposed."""
@@ -272,8 +281,68 @@ class TracedCrossing(_LossOfRank):
         return branches_meet(length(w @ f), size) & (pitchfork == (self.kind == "pitchfork"))
 
 
-def condition_for(kind: str, size: int) -> TracedCondition | None:
+@dataclasses.dataclass(frozen=True)
+class TracedOnset(_LossOfRank):
+    """f = 0, J - q D has the eigenvalue λ = iω, and Re dλ/dq = 0.
+
+    The extra unknowns are log q and ω, which comes out as zero at a Turing point. An onset at
+    q = 0 or at infinity solves no such equations, and leaves the search undecided.
+    """
+
+    field: Field
+    """The one that the walk follows."""
+
+    def test(self, point: WalkPoint) -> Reading:
+        assert point.u is not None
+        counts = self._census(point.extended)
+        value = _waves(self.field, point.u).onset_test().score
+        return Reading(jnp.where(counts.unstable > 0, jnp.nan, value), counts)
+
+    def _census(self, extended: Array) -> Census:
+        return census(_eigenvalues(extended[:, STATE]), jnp.abs(extended).max())
+
+    def start(self, field: Field, v: Array, most: Array) -> Start:
+        waves = _waves(field, v)
+        q = waves.onset_test().q
+        value = waves.leading(q) / waves.rate
+        left, _, right = jnp.linalg.svd(
+            waves.matrix(q) / waves.rate - value * jnp.eye(len(waves.diffusion))
+        )
+        kernel = Kernel(left.conj().T, right.conj(), drop=jnp.ones((), int))
+        return Start(jnp.array([jnp.log(q), value.imag]), (kernel, waves.rate))
+
+    def residual(self, field: Field, z: Array, start: Start) -> Array:
+        (log_q, omega), v = self.split(z)
+        (kernel, rate), waves = start.fixed, _waves(field, v)
+
+        def singular(at: Array) -> Array:
+            """Zero just where λ is an eigenvalue. `at` is (log q, Re λ)."""
+            shift = (at[1] + 1j * omega) * jnp.eye(len(waves.diffusion))
+            return leftover(waves.matrix(jnp.exp(at[0])) / rate - shift, kernel)[-1, -1]
+
+        value, (by_q, by_lambda) = linearised(singular, jnp.array([log_q, 0]))
+        miss, slope = value / by_lambda, by_q / by_lambda
+        return jnp.append(field(v), jnp.array([miss.real, miss.imag, slope.real]))
+
+    def step_length(self, step: Array) -> Array:
+        """At a peak the parameter hardly moves with q, so it would not show q's error."""
+        return length(step)
+
+    def holds(self, field: Field, z: Array, start: Start) -> Array:
+        """Whether no other wave grows, as one would if this were not the bracketed zero."""
+        waves = _waves(field, self.split(z)[1])
+        return ~waves_grow(waves.onset_test().score, waves.rate)
+
+    def genuine(self, field: Field, z: Array, start: Start) -> Array:
+        (_, omega), v = self.split(z)
+        stable_if_mixed = self._census(linearised(field, v)[1]).unstable == 0
+        return stable_if_mixed & (is_complex(1j * omega, size=1) == (self.kind == "wave"))
+
+
+def condition_for(kind: str, size: int, field: Field) -> TracedCondition | None:
     """The condition of a kind among so many coordinates, unless they are too few for it."""
+    if kind in ONSET_KINDS:
+        return None if size < 1 else TracedOnset(kind, size, field)
     if kind in ("hopf", "node_focus"):
         return None if size < 2 else (TracedPlanarPair if size == 2 else TracedPair)(kind, size)
     return None if size < 1 else (TracedFold if kind == "fold" else TracedCrossing)(kind, size)

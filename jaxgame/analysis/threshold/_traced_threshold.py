@@ -17,7 +17,6 @@ from jaxgame.analysis.continuation._unknowns import PARAMETER, STATE
 from jaxgame.analysis.equilibria._faces import Faces
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.threshold._traced_conditions import (
-    Field,
     Start,
     TracedCondition,
     condition_for,
@@ -26,6 +25,7 @@ from jaxgame.analysis.threshold._traced_newton import TOLERANCE, length, lineari
 from jaxgame.analysis.threshold._traced_seeds import Seeds, everywhere, near_guess
 from jaxgame.analysis.threshold._traced_walk import (
     Brackets,
+    Field,
     Walker,
     WalkProblem,
     goes_on,
@@ -40,6 +40,7 @@ from jaxgame.models._parameters import get, in_range, replace
 from jaxgame.models._space import Kind, contains, kinds
 from jaxgame.models._switches import has_kinks
 from jaxgame.models._tracing import model_jit
+from jaxgame.models._traits import diffusion_of
 
 SAME_VALUE = 1e-9
 """Bifurcations closer than this share of the range count as one."""
@@ -102,15 +103,24 @@ def traced_threshold(
     The derivatives of NaN are zero if there is no such point, and NaN if that is undecided. The
     point's state, value and multiplicity, if they are `known`, take the place of the search.
     """
-    if (condition := condition_for(kind, coords.size)) is None:
-        return jnp.full((), jnp.nan)
 
     def field_of(model: Model, x0: Array | None) -> Field:
         totals = coords.totals(x0)
-        return lambda u: coords.field(replace(model, {name: u[PARAMETER]}), u[STATE], totals)
+
+        def at(u: Array) -> Model:
+            return replace(model, {name: u[PARAMETER]})
+
+        def linear(u: Array) -> tuple[Array, Array]:
+            across, here = Coordinates(coords.space), at(u)  # Conserved totals differ in space.
+            y = across.reduce(coords.expand(u[STATE], totals))
+            return jax.jacfwd(lambda y: across.field(here, y))(y), across.reduce(diffusion_of(here))
+
+        return Field(lambda u: coords.field(at(u), u[STATE], totals), linear)
 
     fixed, span, guess = map_floats(jax.lax.stop_gradient, (model, span, x0))
     field = field_of(fixed, guess)
+    if (condition := condition_for(kind, coords.size, field)) is None:
+        return jnp.full((), jnp.nan)
     if known is not None:
         x, value, multiplicity = known
         u = jnp.append(coords.reduce(x), value)
@@ -171,22 +181,18 @@ def _problem(
     return WalkProblem(field, inside, coords.reduce(units), span.min(), span.max(), **traits)
 
 
-def _scaled(field: Field, scale: Array) -> Field:
-    return lambda v: field(v * scale) / scale[STATE]
-
-
 def _refine(
     problem: WalkProblem, condition: TracedCondition, u: Array, most: Array
 ) -> tuple[_Solution, Array]:
     """The solution from `u`, of multiplicity `most` or less, and whether it converged nearby."""
     scale = problem.scale(u)
-    field = _scaled(problem.field, scale)
+    field = problem.field.scaled(scale)
     start = condition.start(field, u / scale, most)
 
     def update(z: Array, previous: Array) -> tuple[Array, Array]:
         residual, matrix = linearised(lambda z: condition.residual(field, z, start), z)
         step = condition.solve(matrix, -residual)
-        size = length(condition.split(step)[1])
+        size = condition.step_length(step)
         touches = (size < _SHORT_STEP) & (size > _SLOW_RATE * previous)
         return z + step, jnp.where(touches, jnp.nan, size)
 
@@ -257,7 +263,7 @@ def _solve_brackets(
         solution, converged = _refine(problem, condition, start, most)
         again = ~converged & (solution.start.multiplicity > 1)
         u = condition.split(solution.z)[1] * solution.scale
-        field = _scaled(problem.field, solution.scale)
+        field = problem.field.scaled(solution.scale)
         counts = converged & condition.genuine(field, solution.z, solution.start)
         counts &= problem.inside(u) & (problem.low < u[PARAMETER]) & (u[PARAMETER] < problem.high)
         place, places = place_of(u), nearest.places
@@ -278,7 +284,7 @@ def _solve_brackets(
 
 def _implicit(condition: TracedCondition, field: Field, solution: _Solution) -> Array:
     """The solution's parameter value, as a function of whatever `field` closes over."""
-    scaled = _scaled(field, solution.scale)
+    scaled = field.scaled(solution.scale)
 
     def solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:
         return condition.solve(jax.jacfwd(apply)(jnp.zeros_like(b)), b)

@@ -24,6 +24,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxgame.analysis.bifurcations._criteria import ONSET_KINDS
 from jaxgame.analysis.bifurcations._test_functions import Census
 from jaxgame.analysis.continuation._scales import (
     parameter_floor,
@@ -72,11 +73,26 @@ _TIGHT = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
+class Field:
+    """f as a function of the unknowns (y, p)."""
+
+    rates: Callable[[Array], Array]
+    linear: Callable[[Array], tuple[Array, Array]]
+    """For a model that diffuses, the Jacobian and the diffusion of `Waves`."""
+
+    def __call__(self, u: Array) -> Array:
+        return self.rates(u)
+
+    def scaled(self, scale: Array) -> "Field":
+        """As a function of v, in the same units."""
+        return Field(lambda v: self(v * scale) / scale[STATE], lambda v: self.linear(v * scale))
+
+
+@dataclasses.dataclass(frozen=True)
 class WalkProblem:
     """Equilibria in one parameter, between `low` and `high`."""
 
-    field: Callable[[Array], Array]
-    """f as a function of u."""
+    field: Field
     inside: Callable[[Array], Array]
     """Whether the state of u lies in the space."""
     units: Array
@@ -100,6 +116,8 @@ class WalkPoint(NamedTuple):
     tangent: Float[Array, " unknown"]
     determinant: Float[Array, ""]
     """That of `extended` bordered by the tangent. It changes sign where another branch crosses."""
+    u: Float[Array, " unknown"] | None = None
+    """The point itself, which is not scaled."""
 
 
 class Reading(NamedTuple):
@@ -166,7 +184,7 @@ def start_walker(seeds: Array, valid: Array, test: Test, *, most_crossings: int)
     task = jnp.pad(jnp.where(valid, _FORWARD, _DONE), (0, probes)).astype(int)
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     vector = jnp.zeros(size)
-    reading = jax.eval_shape(test, WalkPoint(jnp.zeros((size - 1, size)), vector, zero))
+    reading = jax.eval_shape(test, WalkPoint(jnp.zeros((size - 1, size)), vector, zero, vector))
     blank = _Node(vector, vector, jax.tree.map(jnp.zeros_like, reading), zero, across=vector)
     return Walker(
         queue=_Queue(u, jnp.broadcast_to(along_parameter(size)[:, None], u.shape), task),
@@ -225,7 +243,7 @@ def _turn(problem: WalkProblem, test: Test, walker: Walker, *, kind: str) -> Wal
     corrected, solved = _correct(
         problem, guess, jnp.where(lands, range_end, tangent / scale), scale
     )
-    reached, point = corrected.u, corrected.point
+    reached, point = corrected.u, corrected.point._replace(u=corrected.u)
     new = _Node(reached, point.tangent * scale, test(point), point.determinant, corrected.across)
 
     # Accept the step, or the start of a walk.
@@ -237,7 +255,13 @@ def _turn(problem: WalkProblem, test: Test, walker: Walker, *, kind: str) -> Wal
         smooth |= (step < _TIGHT) & (moved < _TIGHT)
     zeros, several = _together(walker.node, new, kind)
     branches_off = zeros & ~lands & problem.from_guess
-    accepted = ~idle & solved & smooth & (~(several | branches_off) | (step < _TIGHT))
+    narrows = several | branches_off
+    if kind in ONSET_KINDS:
+        # This test is NaN where the well-mixed state is unstable, and an onset may lie just short
+        # of there. It also has corners, so only a short step brackets the right wave.
+        old, now = walker.node.test.value, new.test.value
+        narrows |= ((old < 0) != (now < 0)) | ((old > 0) != (now > 0))
+    accepted = ~idle & solved & smooth & (~narrows | (step < _TIGHT))
     started = idle & solved & within & (moved < _FARTHEST_START)
 
     # Locate and switch.
@@ -303,6 +327,8 @@ def _together(old: _Node, new: _Node, kind: str) -> tuple[Array, Array]:
     zeros = (change.unstable > 1) & (change.unstable_and_real > 1)
     if kind in _CROSSINGS:
         return zeros, zeros
+    if kind in ONSET_KINDS:
+        return zeros, never
     return zeros, (change.unstable if kind == "hopf" else change.complex) > 2
 
 

@@ -5,6 +5,7 @@
 - `_frequencies`: `Frequencies` changes coordinates, to composition and total.
 - `_patches`, `_spatial`: `Patches` and `Spatial` put a model in each cell of a `_network` or a
   grid. `_coupled` is what they share.
+- `_uniform`: `Uniform` is one cell of a `Spatial` model that knows its diffusion, for continuation.
 - `_builder`: a *builder* is a user's function from numbers to a model. `Tied` makes those numbers
   the parameters, so that continuation can vary them.
 
