@@ -9,7 +9,8 @@ towards them at the rate at which the spiral was shrinking. That leaves out only
 error is no larger than the spiral, and shrinks with it.
 
 A spiral that leads outward has no first crossing, so a run that starts at its centre gets nowhere.
-It is given *leeway*: it may overrun its surfaces once, for a time too short to matter.
+It is given *leeway*: it may overrun its surfaces once, for a time too short to matter. One that
+comes back even so is drawn to the meeting, although a surface by itself may repel it.
 """
 
 from typing import NamedTuple
@@ -63,6 +64,11 @@ class Chatter(NamedTuple):
     def leeway(self, margins: int, t: Array, h: Array) -> Array:
         """For how long the run may overrun its next surface."""
         return jnp.where(self.close == _limit(margins), _LEEWAY * moment(t, h), 0)
+
+    def has_come_back(self, margins: int) -> Array:
+        """Whether the run is caught once more, after leeway that should have let it go."""
+        limit = _limit(margins)
+        return (self.leeways > 0) & (2 * self.close > limit) & (self.close < limit)
 
     def is_endless(self, margins: int) -> Array:
         return (self.close > _limit(margins)) | (self.leeways > _MOST_LEEWAYS)

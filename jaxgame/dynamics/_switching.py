@@ -88,7 +88,7 @@ def settle(model: Model, regime: Regime, t: Array, x: Array, h: Array, rtol: Arr
         crossed=jnp.zeros_like(regime.crossed),
         entering=jnp.zeros_like(regime.entering),
     )
-    holds = ~crossed & _holds(piece, motion)
+    holds = ~crossed & _holds(piece, motion, regime.chatter.has_come_back(len(offset)))
     new = choose(holds, conform(chosen, regime), _with_one_less(regime, piece, motion))
     f = piece.vector_field(t, x)
     chatter = _chatter.after_crossing(regime.chatter, len(offset), t=t, x=x, f=f, h=h, rtol=rtol)
@@ -106,11 +106,12 @@ def shifted(u: Array, f: Array, shift: Array) -> Array:
     return u + jnp.where(jnp.isfinite(f), shift * f, 0)
 
 
-def _holds(piece: Piece, motion: Motion) -> Array:
+def _holds(piece: Piece, motion: Motion, has_come_back: Array) -> Array:
     """Whether the weights are those of a mixture, and the surfaces draw the run back."""
     shares = shares_of(piece, motion.used, motion.weights)
     mixture = (shares >= -ROUNDING / 2 * limits(shares).eps).all()
-    return mixture & (motion.determinant > 0) & ~_repelling(motion).any()
+    draws_in = ~_repelling(motion).any() | has_come_back & (motion.used.sum() > 1)
+    return mixture & (motion.determinant > 0) & draws_in
 
 
 def _repelling(motion: Motion) -> Array:
