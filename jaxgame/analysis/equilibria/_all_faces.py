@@ -21,7 +21,7 @@ from jaxgame.analysis.equilibria._independent_coordinates import Coordinates
 from jaxgame.analysis.equilibria._kinks import may_have_kinks
 from jaxgame.analysis.equilibria._newton_step import Linearised, linearise, sizes
 from jaxgame.analysis.equilibria._non_isolated import Sheet
-from jaxgame.analysis.equilibria._on_switches import Mixture, Rests, SwitchSearch, is_apart
+from jaxgame.analysis.equilibria._on_switches import Located, Mixture, Rests, SwitchSearch, is_apart
 from jaxgame.analysis.equilibria._thorough_search import ThoroughSearch
 from jaxgame.analysis.equilibria._uninvadable import UninvadableSearch
 from jaxgame.analysis.equilibria._verdict import Judge, Root, Stack
@@ -222,13 +222,16 @@ class Survey:
         model, totals, scale = repeated((self._model, self._totals, found.scale), 1)
         complete = self._switches.complete
         for k, roots in enumerate(found.roots):
+            shape = (len(roots), len(found.scale))
+            x, error = (np.reshape([root[i] for root in roots], shape) for i in range(2))
+            ordinary = Located(np.zeros(len(roots), int), x, error)
+            regular = rows_of(ordinary, np.array([not root.singular for root in roots], bool))
             rests, overflow = self._switches.on_face(
-                rows_of(table, k), model, totals, scale, starts
+                rows_of(table, k), model, totals, scale, starts, regular
             )
             found.on_switches[k], complete = rests, complete and not overflow.any()
             if rests is not None and roots:
-                x, error = np.array([r.x for r in roots]), np.array([r.error for r in roots])
-                apart = is_apart(self._coords.space, rests, np.zeros(len(x), int), x, error)
+                apart = is_apart(self._coords.space, rests, *ordinary)
                 found.roots[k] = list(itertools.compress(roots, apart))
         return found._replace(may_lack_some=not complete)
 

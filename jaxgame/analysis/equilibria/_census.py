@@ -20,7 +20,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxgame.analysis.equilibria import _doubts
 from jaxgame.analysis.equilibria._face_search import CONTINUUM, REGULAR, FaceSearch, Task
 from jaxgame.analysis.equilibria._faces import Face, dimension
-from jaxgame.analysis.equilibria._on_switches import Rests, SwitchSearch, is_apart
+from jaxgame.analysis.equilibria._on_switches import Located, Rests, SwitchSearch, is_apart
 from jaxgame.analysis.equilibria._spectrum import RootKind, Slopes, is_stable_kind, tally
 from jaxgame.analysis.equilibria._verdict import Judge, Stack, Verdicts
 from jaxgame.common._status import Status
@@ -164,7 +164,7 @@ class Census:
             attempt.scale = np.maximum(attempt.scale, np.abs(found.x[:, 0]) * regular)
             # From here on, arrays have an entry for each root. `rows` says whose point it is.
             rows, slots = np.nonzero(found.code)
-            if (rests := self._search_switches(attempt, k, starts)) is not None:
+            if (rests := self._search_switches(attempt, k, starts, found)) is not None:
                 empty[rests.rows] = False
                 new = is_apart(space, rests, rows, found.x[rows, slots], found.error[rows, slots])
                 rows, slots = rows[new], slots[new]
@@ -191,11 +191,13 @@ class Census:
         attempt.status[~finite] = Status.NOT_FINITE
         return attempt
 
-    def _search_switches(self, attempt: _Attempt, k: int, starts: int) -> Rests | None:
+    def _search_switches(self, attempt: _Attempt, k: int, starts: int, found: Any) -> Rests | None:
         if self.switches is None:
             return None
         point = (attempt.model, attempt.totals, attempt.scale)
-        rests, overflow = self.switches.on_face(self._face(k), *point, starts)
+        where = np.nonzero(found.code == REGULAR)
+        regular = Located(where[0], found.x[where], found.error[where])
+        rests, overflow = self.switches.on_face(self._face(k), *point, starts, regular)
         attempt.status[overflow] = Status.TOO_LARGE
         if rests is not None:
             attempt.on_switches[k] = rests

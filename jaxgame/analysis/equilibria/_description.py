@@ -74,6 +74,11 @@ class _Samples(NamedTuple):
     verdicts: Verdicts
     sorts: Tally
 
+    @property
+    def repels(self) -> Bool[np.ndarray, " point"]:
+        """On a kink the slopes are those of whichever side rounding takes, and show nothing."""
+        return (self.sorts.growing > 0) & (self.verdicts.kind != RootKind.NON_SMOOTH)
+
 
 def continuum(
     survey: Survey,
@@ -90,20 +95,20 @@ def continuum(
         slopes, verdicts = survey.judge.by_eigenvalues(face, survey.stack(x, _ERROR * x, scale))
         return _Samples(verdicts, tally(sheet.coords, face.free, slopes))
 
-    repels = examine(points).sorts.growing > 0
+    repels = examine(points).repels
     for k in np.flatnonzero(np.diff(repels))[::-1] if shape == "line" else ():
         holding, repelling = points[[k + 1, k] if repels[k] else [k, k + 1]]
         for _ in range(_HALVINGS):
             if (between := sheet.project((holding + repelling) / 2)) is None:
                 break
-            if examine(between[None]).sorts.growing[0]:
+            if examine(between[None]).repels[0]:
                 repelling = between
             else:
                 holding = between
         points = np.insert(points, k + 1, holding, axis=0)
 
-    verdicts, sorts = examine(points)
-    repels = sorts.growing > 0
+    samples = examine(points)
+    (verdicts, sorts), repels = samples, samples.repels
     rates = np.array([invasion_rates(jacobian, face.free) for jacobian in verdicts.jacobian])
     best = ~repels if not repels.all() else _uninvaded(rates)
     k = int(np.abs(points - middle).sum(1).argmin())
@@ -116,6 +121,7 @@ def continuum(
     # Zero eigenvalues belong to the continuum's own directions. Any more leave it open.
     own = 1 if shape == "line" else len(sheet.tangents(points[k]))
     holds = sorts.zero[k] <= own and not sorts.imaginary[k]
+    holds &= verdicts.kind[k] != RootKind.NON_SMOOTH
     return Equilibrium(
         x=points[k],
         eigenvalues=verdicts.eigenvalues[k],

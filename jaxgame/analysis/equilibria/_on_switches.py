@@ -37,6 +37,7 @@ from jaxgame.models._declarations import Aspect
 from jaxgame.models._model import Model, Wrapper, has_per_capita, space_of
 from jaxgame.models._space import Space
 from jaxgame.models._switches import switches_of
+from jaxgame.models._traits import rest_conditions_of
 
 # A weight w is held as the state u = (w + 1) / 3 in [0, 1]. So w = 0 and w = 1, where the root is
 # also that of one piece, are no edges to the search.
@@ -110,6 +111,14 @@ def _examine(mixture: Mixture, x: Array, weights: Array) -> tuple[Feedback, Arra
     return Feedback(slopes[0], found.jumps, slopes[1], weights), found.holds, additive
 
 
+class Located(NamedTuple):
+    """Roots on one face. `rows` says whose point each is."""
+
+    rows: Int[np.ndarray, " root"]
+    x: Float[np.ndarray, "root state"]
+    error: Float[np.ndarray, "root state"]
+
+
 class Rests(NamedTuple):
     """Equilibria on the switches of one face. `rows` says whose point each is, and never falls."""
 
@@ -133,14 +142,18 @@ class SwitchSearch:
     box: Float[np.ndarray, "state 2"]
     ties: list[Tie]
     complete: bool
-    """Whether `ties` are all that there are."""
+    """Whether no equilibrium can lie on a tie that is not listed, and so be missed."""
+    only_judges: bool
+    """Whether the ordinary search finds them all, by the model's `rest_conditions`."""
 
     @classmethod
     def of(cls, model: Model, judge: Judge, box: np.ndarray) -> "SwitchSearch | None":
         """None for a model whose field is continuous."""
         if not judge.kinked or (switches := switches_of(model)) is None:
             return None
-        return cls(judge, box, *ties_of(switches, judge.coords))
+        ties, complete = ties_of(switches, judge.coords)
+        only_judges = rest_conditions_of(model) is not None
+        return cls(judge, box, ties, complete or only_judges, only_judges)
 
     def widened(self, face: Face, tie: int) -> tuple[Coordinates, Face, np.ndarray]:
         """The coordinates, the face and the box of a tie's `Mixture`."""
@@ -153,10 +166,21 @@ class SwitchSearch:
         )
 
     def on_face(
-        self, face: Face, model: Model, totals: np.ndarray, scale: np.ndarray, starts: int
+        self,
+        face: Face,
+        model: Model,
+        totals: np.ndarray,
+        scale: np.ndarray,
+        starts: int,
+        regular: Located,
     ) -> tuple[Rests | None, Bool[np.ndarray, " point"]]:
-        """The distinct equilibria of a stack of points, if any, and which points had too many."""
+        """The distinct equilibria of a stack of points, if any, and which points had too many.
+
+        `regular` are the regular roots that the ordinary search found on this face.
+        """
         parts, overflow = [], np.zeros(len(scale), bool)
+        if self.only_judges and not len(regular.rows):
+            return None, overflow
         single, n = point_at(model, 0), scale.shape[1]
         for number, tie in enumerate(self.ties):
             if tie.rivals.diagonal().sum() > dimension(self.judge.coords.space, face):
@@ -170,7 +194,7 @@ class SwitchSearch:
             found = self.judge.run(
                 search, Task(mixture, faces, totals, boxes, scales, first, tries)
             )
-            overflow |= found.overflow
+            overflow |= found.overflow & (not self.only_judges)
             rows, slots = np.nonzero(found.code)
             if len(rows):
                 x, u = np.hsplit(found.x[rows, slots], [n])
@@ -181,7 +205,13 @@ class SwitchSearch:
         every = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         # A root at which a weight is zero is also that of a smaller tie, which comes later.
         every = rows_of(every, np.argsort(every.rows, kind="stable"))
-        return rows_of(every, ~_repeats(self.judge.coords.space, *every[:3])), overflow
+        space = self.judge.coords.space
+        if self.only_judges:
+            is_known = ~is_apart(space, regular, *every[:3])
+            if not (is_known := is_known & (every.verdicts.kind != RootKind.CONTINUUM)).any():
+                return None, overflow
+            every = rows_of(every, is_known)
+        return rows_of(every, ~_repeats(space, *every[:3])), overflow
 
     def _judged(
         self,
@@ -219,11 +249,20 @@ class SwitchSearch:
 
 
 def is_apart(
-    space: Space, rests: Rests, rows: Int[np.ndarray, " root"], x: np.ndarray, error: np.ndarray
+    space: Space,
+    known: Located | Rests,
+    rows: Int[np.ndarray, " root"],
+    x: np.ndarray,
+    error: np.ndarray,
 ) -> Bool[np.ndarray, " root"]:
-    """Which of these ordinary roots are not among `rests`, whose verdicts allow for the switch."""
-    x, error = np.vstack([rests.x, x]), np.vstack([rests.error, error])
-    return ~_repeats(space, np.append(rests.rows, rows), x, error)[len(rests.rows) :]
+    """Which of these roots are not among the `known`, whose rows must never fall."""
+    first, last = (np.searchsorted(known.rows, rows, side) for side in ("left", "right"))
+    apart = np.ones(len(rows), bool)
+    for offset in range((last - first).max(initial=0)):
+        other = np.minimum(first + offset, len(known.rows) - 1)
+        same = same_root(sizes(space, x), x, error, known.x[other], known.error[other])
+        apart &= ~(same & (first + offset < last))
+    return apart
 
 
 def _repeats(

@@ -98,7 +98,7 @@ class Moran(Played, JumpModel):
             pair_log_rates=bound(type(self)._pair_log_rates, self),
             can_stall=self.fitness == "linear",
         )
-        traits = super().__traits__()
+        traits = self._preferring_rates(super().__traits__(), self.selection)
         return traits.but(replacement=replacement, as_state=bound(type(self)._as_state, self))
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
@@ -206,9 +206,31 @@ class Moran(Played, JumpModel):
     def vector_field(self, t: Scalar, x: State) -> Float[Array, " state"]:
         x = jnp.asarray(x) * 1.0
         shares = x / jnp.sum(x)
+        if self._game.matrix is None:
+            return jnp.sum(x) * self._net_change(shares, self._game.mean_payoffs(shares))
         switching = self._switching(shares, self._game.mean_payoffs(shares))
         flows = jnp.where(np.eye(len(x), dtype=bool), 0, switching * x)
         return jnp.sum(flows - flows.T, axis=1)
+
+    def _net_change(self, shares: Array, payoffs: Array) -> Array:
+        """The same field, with the flows between each two strategies set off beforehand.
+
+        A user's game needs this form. The guards of `_switching` would pass for switches in it,
+        and where its payoffs tie at a corner, the flows would round to false rest points.
+        """
+        n, mu, scaled = len(shares), self.mutation, self.selection * payoffs
+        if self.rule == "fermi":
+            growth = jnp.tanh((scaled[:, None] - scaled) / 2) @ shares
+            return (1 - mu) * shares * growth + mu / (n - 1) * (1 - n * shares)
+        tiny = jnp.finfo(shares.dtype).tiny
+        if self.fitness == "linear":
+            fitness = 1 - self.selection + scaled + tiny
+        else:  # Relative to the strategy that has the most offspring in all.
+            most = jnp.max(scaled + jnp.log(jnp.maximum(shares, tiny)))
+            fitness = jnp.exp(scaled - jax.lax.stop_gradient(most))
+        mean = shares @ fitness
+        selected = (shares[:, None] * (fitness[:, None] - fitness)) @ shares / mean
+        return selected + mu / (n - 1) * (1 - n * shares * fitness / mean)
 
     def _unit(self) -> Any:
         return self.size

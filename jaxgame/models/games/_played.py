@@ -3,7 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxgame.common._arrays import floats, is_traced
@@ -48,6 +50,22 @@ class Played(Model):
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
         return self._game.constraints()
+
+    def _preferring_rates(self, traits: Traits, selection: ArrayLike = 1) -> Traits:
+        """For selection with mutation in a user's game: seek equilibria by the per-capita rates.
+
+        Where payoffs tie at a corner, rounding gives the field itself false roots beside it.
+        """
+
+        def conditions(present: Array, x: Array) -> Array:
+            # The search reads rounding from slopes, in which payoffs that tie have cancelled. This
+            # term is zero on the simplex, and its slope is the size of those payoffs.
+            size = selection * jnp.max(jnp.abs(self._game.mean_payoffs(x)))
+            hint = jnp.where(present, (jnp.sum(x) - 1) * size, 0)
+            return self.vector_field(0, x) / jnp.where(present, x, 1) + hint
+
+        needed = self._game.matrix is None and not traits.per_capita
+        return traits.but(rest_conditions=conditions) if needed else traits
 
     def with_parameters(self, values: Mapping[str, Numbers]) -> Self:
         """A copy with new values, such as `{"payoff[0,1]": 8}`. Works under `jit`."""

@@ -86,7 +86,8 @@ class Replicator(Played):
         # Without mutation, the strategies present at rest earn the same: a linear condition.
         plain = self._has_per_capita
         linear = self._game.matrix is not None
-        return super().__traits__().but(per_capita=plain, one_root_per_face=plain and linear)
+        traits = super().__traits__().but(per_capita=plain, one_root_per_face=plain and linear)
+        return self._preferring_rates(traits)
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
         conditions = self._game.constraints()

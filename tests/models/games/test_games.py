@@ -167,3 +167,12 @@ def sweep_of_linear_fitness():
 def test_mistakes_are_named(make, message):
     with pytest.raises(jg.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("options", [{}, {"rule": "fermi"}, {"fitness": "linear"}])
+def test_the_two_forms_of_morans_field_agree(options):
+    field = jax.jit(lambda model, x: model.vector_field(0, x))
+    by_matrix = jg.Moran(A, 9, 0.2, mutation=0.1, **options)
+    by_function = jg.Moran(lambda x: A @ x, 9, 0.2, mutation=0.1, states=NAMES, **options)
+    for x in np.array([[0.2, 0.5, 0.3], [0, 1, 0], [2, 0, 7]]):
+        np.testing.assert_allclose(field(by_function, x), field(by_matrix, x), atol=1e-14)

@@ -1,5 +1,7 @@
 """Revision protocols, against their definitions written out in loops and against closed forms."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,3 +83,44 @@ def test_hawk_dove_has_one_rest_point_and_it_is_no_corner(protocol):
 def test_mistakes_are_named(make, message):
     with pytest.raises(jg.InputError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_best_response_stays_at_a_tie_of_three_that_attracts_though_a_tie_of_two_repels():
+    # The first two strategies by themselves are a coordination game. Even so, Euler's method with
+    # short steps ends beside the interior equilibrium, where all earn the same.
+    game = np.array([[-0.205, -1.043, 0.613], [-0.2, -0.437, 0.52], [-0.477, 1.389, 0.351]])
+    equal = np.linalg.solve(game, np.ones(3))
+    ds = jg.sweep(
+        revision(game, "best_response"), {"x0": [[0.5, 0.3, 0.2]]}, measure=jg.FinalState(40)
+    )
+    assert_allclose(ds.x[0], equal / equal.sum(), atol=1e-6)
+
+
+def by_supports(game):
+    """The Nash equilibria of a generic game, by solving for equal payoffs on each support."""
+    for used in map(np.array, itertools.product([False, True], repeat=len(game))):
+        x = np.zeros(len(game))
+        x[used] = np.linalg.solve(game[np.ix_(used, used)], np.ones(used.sum()))
+        if used.any() and (x[used] * x.sum() > 0).all() and used[(game @ x / x.sum()).argmax()]:
+            yield x / x.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("protocol", ["bnn", "best_response"])
+def test_the_rest_points_of_random_games_are_their_nash_equilibria(protocol):
+    games = np.random.default_rng(0).normal(size=(60, 3, 3))
+    ds = jg.sweep(revision(games[0], protocol), {"payoff": games}, measure=jg.Stability())
+    assert not ds.status.any()
+    for game, found in zip(games, ds.equilibrium_x.values, strict=True):
+        found = found[~np.isnan(found[:, 0])]
+        assert_allclose(sorted(found.tolist()), sorted(map(list, by_supports(game))), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_best_response_lists_each_line_of_equilibria_once():
+    # The first two tie against x3 = 0, and all three against x2 = 1/2.
+    found = jg.equilibria(revision([[1, 1, 0], [1, 1, 0], [2, 0, 1]], "best_response"))
+    lines = [rest for rest in found if rest.kind == "line"]
+    ends = sorted(sorted(line.points[[0, -1]].round(3).tolist()) for line in lines)
+    assert ends == [[[0, 0.5, 0.5], [0.5, 0.5, 0]], [[0, 1, 0], [0.5, 0.5, 0]]]
