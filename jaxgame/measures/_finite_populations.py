@@ -16,6 +16,7 @@ from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank
 from jaxgame.measures._ways import LANES, WHOLE
 from jaxgame.models._jump import JumpModel, as_counts
+from jaxgame.models._model import Model
 from jaxgame.models._tracing import fingerprint
 from jaxgame.stochastic._invalid_rates import InvalidRate
 from jaxgame.stochastic._stationary import NoLongRun, Unfinished
@@ -47,7 +48,7 @@ def fill(results: Results, rows: np.ndarray, found: Mapping[str, Any]) -> None:
 
 
 def gillespie(
-    model: JumpModel, settings: Settings, records: int | None = None
+    model: Model, settings: Settings, records: int | None = None
 ) -> tuple[Callable[..., Any], str, str]:
     """What runs Gillespie's method as the sweep asks, the engine's name, and why that one."""
     loop = loop_for(model, records)

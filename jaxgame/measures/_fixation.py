@@ -19,6 +19,7 @@ from jaxgame.measures._finite_populations import (
 from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._jump import JumpModel, counting
 from jaxgame.models._model import Model
+from jaxgame.models._traits import steady
 from jaxgame.stochastic._fixation import MAX_EVENTS, exact_results, line_results, one_mutant
 from jaxgame.stochastic._run_arguments import checked_rtol
 from jaxgame.stochastic.exact._birth_death import Absorption, is_line
@@ -34,6 +35,8 @@ class Fixation(Measure):
 
     A Moran process of two strategies needs no `x0`: the default is one mutant of the first. The
     exact answer for it, as for any two types of a fixed total, runs on the fused engine.
+
+    With runs, the model may be under `Switching`. Its environment is no type.
 
     Variables:
 
@@ -76,6 +79,8 @@ class Fixation(Measure):
     rtol: float = RTOL
     max_states: int = MAX_STATES
 
+    _takes_chance = True
+
     def __post_init__(self) -> None:
         self._budget()
         checked_rtol(self.rtol)
@@ -100,10 +105,11 @@ class Fixation(Measure):
         return dataclasses.replace(budget, extinction=self.extinction)
 
     def _needs_start(self, model: Model) -> bool:
-        return one_mutant(counting(model)) is None
+        return one_mutant(counting(steady(model))) is None
 
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
-        plan = self._from_start(counting(model), settings)
+        counting(steady(model))
+        plan = self._from_start(model, settings)
 
         def run(batch: Batch) -> Results:
             start = one_mutant(batch.model) if batch.x0 is None else batch.x0
@@ -111,13 +117,14 @@ class Fixation(Measure):
 
         return dataclasses.replace(plan, run=run)
 
-    def _from_start(self, model: JumpModel, settings: Settings) -> Plan:
+    def _from_start(self, model: Model, settings: Settings) -> Plan:
         each = Variable(("state",), (len(model.states),))
         times = ["absorption_time", "extinction_time"] if self.extinction else ["absorption_time"]
         variables = dict.fromkeys(("probability", "probability_low", "probability_high"), each)
         variables |= dict.fromkeys(times, Variable())
         if self._is_exact:
-            return self._exact(model, variables | {"truncation_error": Variable()}, settings)
+            variables["truncation_error"] = Variable()
+            return self._exact(counting(model), variables, settings)
 
         variables |= {f"{name}_error": Variable() for name in times}
         variables |= dict.fromkeys(("runs", "cut_off"), Variable(dtype=np.int64, missing=-1))

@@ -14,6 +14,7 @@ from jaxgame.models._checks import checked, shaped_state
 from jaxgame.models._declarations import Traits, bound, declared
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import check_parameters
+from jaxgame.models._traits import in_each_environment, steady
 
 # Counts are kept in floats, which hold every whole number up to here.
 LARGEST_COUNT = 2.0**52
@@ -86,7 +87,8 @@ def counting(model: Model) -> JumpModel:
     if traits.noise is not None or traits.environment is not None:
         raise InputError(
             "This takes individuals in a fixed environment. Run a model with noise or a random "
-            "environment with `jg.sample` or `jg.Ensemble`."
+            "environment with `jg.sample` or `jg.Ensemble`. For fixation in a random environment, "
+            "give a number of `runs`."
         )
     if not traits.counts:
         raise InputError(
@@ -106,9 +108,13 @@ def checked_jumps(model: Any) -> JumpModel:
     return model
 
 
-def as_counts(model: JumpModel, x: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Starts as counts, and whether each is valid. The model and `x` may have leading axes."""
-    counts = model._as_counts(np.asarray(x, float))
+def as_counts(model: Model, x: Any, whole: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Starts as counts, and whether each is valid. The model and `x` may have leading axes.
+
+    Under `Switching`, the population must have room for them in every environment.
+    """
+    each = in_each_environment(model)
+    counts = each[0]._as_counts(np.asarray(x, float))
     valid = (counts >= 0) & (counts <= LARGEST_COUNT)
     if whole:
         # A count computed as 0.07 * 100 is meant to be whole. The relative term allows a few
@@ -117,18 +123,22 @@ def as_counts(model: JumpModel, x: Any, whole: bool = True) -> tuple[np.ndarray,
         with np.errstate(invalid="ignore"):
             valid &= np.abs(counts - rounded) <= 1e-8 + 1e-15 * rounded
         counts = rounded
-    return counts + 0.0, valid.all(-1) & np.asarray(model._holds(counts))
+    valid = valid.all(-1)
+    for there in each:
+        valid = valid & np.asarray(there._holds(counts))
+    return counts + 0.0, valid
 
 
-def checked_counts(model: JumpModel, x0: Any, whole: bool = True) -> np.ndarray:
+def checked_counts(model: Model, x0: Any, whole: bool = True) -> np.ndarray:
     """One start as counts, or an error that says what is wrong with it."""
     if is_traced(x0):
         raise InputError("`x0` counts individuals, so `jit`, `vmap` and `grad` cannot vary it.")
-    given = np.asarray(shaped_state(model, x0))
+    given = np.asarray(shaped_state(steady(model), x0))
     counts, valid = as_counts(model, given, whole)
     if not valid:
         kind = "whole numbers" if whole else "numbers"
-        room = f", and {model._room()}" if model._room() else ""
+        rooms = dict.fromkeys(each._room() for each in in_each_environment(model))
+        room = "".join(f", and {room}" for room in rooms if room)
         raise InputError(
             f"`x0` is {given.tolist()}, but it counts individuals. "
             f"The counts must be {kind} from 0 to 2**52{room}."

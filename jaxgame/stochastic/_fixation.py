@@ -20,11 +20,11 @@ from jaxgame.common._status import Status
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import shaped_state
-from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps
+from jaxgame.models._jump import JumpModel, checked_counts, checked_jumps, counting
 from jaxgame.models._model import Model
-from jaxgame.models._traits import as_state, replacement_of
+from jaxgame.models._traits import as_state, in_each_environment, replacement_of, steady
 from jaxgame.stochastic._invalid_rates import InvalidRate, broken_bound, check_rates
-from jaxgame.stochastic._run_arguments import checked_rtol, checked_seed, concrete
+from jaxgame.stochastic._run_arguments import checked_rtol, checked_seed, concrete, concrete_chance
 from jaxgame.stochastic.exact._birth_death import Absorption, is_line
 from jaxgame.stochastic.exact._first_passage import Exact, exact_fixation
 from jaxgame.stochastic.exact._markov_chain import MAX_STATES, RTOL, Lattice
@@ -124,7 +124,8 @@ def fixation(
     Moran process of two strategies, they can also be had under `jit` and `vmap`.
 
     Args:
-        model: A model that counts individuals.
+        model: A model that counts individuals. To simulate, it may be under `Switching`, whose
+            environment is no type.
         x0: The counts at the start. For a Moran process of two strategies, the default is one
             mutant of the first.
         method: `"exact"` solves the master equation, and `"gillespie"` simulates. The default is
@@ -167,7 +168,9 @@ def fixation(
     if one_of("method", method, ("exact", "gillespie")) == "gillespie":
         if not counted:
             raise InputError("To simulate, give a number of `runs` or a wanted `precision`.")
-        return _simulated(concrete(model, "fixation"), x0, checked_seed(seed), budget, threads)
+        return _simulated(
+            concrete_chance(model, "fixation"), x0, checked_seed(seed), budget, threads
+        )
     if counted or t1 is not None:
         raise InputError("`runs`, `precision` and `t1` are for `method='gillespie'`.")
 
@@ -222,14 +225,14 @@ def exact_results(values: Any, error: Any) -> dict[str, Any]:
 
 def one_mutant(model: Any) -> Any:
     """The default start, for a model that has one. The model may have leading axes."""
-    if (replacement := replacement_of(model)) is None or len(model.states) != 2:
+    if (replacement := replacement_of(steady(model))) is None or len(model.states) != 2:
         return None
     xp = jnp if is_traced(replacement.size) else np
     size = xp.asarray(replacement.size)
     return xp.stack([xp.ones(size.shape), size - 1], axis=-1)
 
 
-def _start(model: JumpModel, x0: Any) -> np.ndarray:
+def _start(model: Model, x0: Any) -> np.ndarray:
     return checked_counts(model, one_mutant(model) if x0 is None else x0)
 
 
@@ -292,11 +295,17 @@ def _differentiable(solve: Callable[[JumpModel], Exact], model: JumpModel) -> tu
 
 
 def _simulated(
-    model: JumpModel, x0: Any, seed: int, budget: RunBudget, threads: int | None
+    model: Model, x0: Any, seed: int, budget: RunBudget, threads: int | None
 ) -> FixationResult:
+    changes, each = counting(steady(model)).changes, in_each_environment(model)
     start, run = _start(model, x0), runner(model, threads)
-    if (broken := broken_bound(model, start, budget.t1)) is not None:
-        raise InvalidRate(broken)
+
+    def check_bounds(counts: np.ndarray) -> None:
+        for there in each:
+            if (broken := broken_bound(there, counts, budget.t1)) is not None:
+                raise InvalidRate(broken)
+
+    check_bounds(start)
 
     def simulate(budget: RunBudget) -> dict[str, Any]:
         found = {
@@ -305,10 +314,10 @@ def _simulated(
         stopped = dict(zip(STOPS, found.pop("stopped").tolist(), strict=True))
         counts, found["why"] = found.pop("invalid_at"), explain(stopped, found["runs"])
         if found["status"] == Status.INVALID_RATE:
-            if not model._has_bound:  # Otherwise the rates depend on a time that is unknown here.
-                check_rates(model, counts[None], np.asarray(model.rates(0.0, counts))[None])
-            elif (broken := broken_bound(model, counts, budget.t1)) is not None:
-                raise InvalidRate(broken)
+            check_bounds(counts)
+            for there in each:
+                if not there._has_bound:  # Otherwise the rates depend on a time unknown here.
+                    check_rates(there, counts[None], np.asarray(there.rates(0.0, counts))[None])
             raise InvalidRate(f"{found['why']} One was at the counts {counts.tolist()}.")
         return found
 
@@ -318,7 +327,7 @@ def _simulated(
 
     @functools.cache
     def extinction() -> tuple[float, float]:
-        if start.any() and not model.changes.sum(1).any():  # The total never changes.
+        if start.any() and not changes.sum(1).any():  # The total never changes.
             return np.inf, 0.0
         for runs in sorted({min(_PILOT, found["runs"]), found["runs"]}):
             more = simulate(dataclasses.replace(budget, runs=runs, precision=None, extinction=True))

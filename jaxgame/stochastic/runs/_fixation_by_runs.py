@@ -11,12 +11,12 @@ from jaxgame.common._arguments import between, whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.lanes._points import rows_of
-from jaxgame.models._jump import JumpModel
+from jaxgame.models._model import Model
 from jaxgame.stochastic._run_arguments import checked_cap
 from jaxgame.stochastic.exact._first_passage import stages
-from jaxgame.stochastic.runs._batches import new_runs, resumed
-from jaxgame.stochastic.runs._gillespie import Run, Stop
+from jaxgame.stochastic.runs._batches import new_runs
 from jaxgame.stochastic.runs._philox import keys
+from jaxgame.stochastic.runs._run import Run, Stop, resumed
 
 # The most runs in memory at once.
 _BATCH = 2**16
@@ -99,7 +99,7 @@ def _mean_and_error(sums: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.
 
 def tally(
     run: Callable[[Run], Stop],
-    models: JumpModel,
+    models: Model,
     starts: np.ndarray,
     seed: int | np.ndarray,
     budget: RunBudget,
