@@ -1,7 +1,8 @@
-"""A distribution over counts."""
+"""A distribution over counts, or of the states of many runs."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,20 +11,24 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxgame.common._arguments import indices, whole
 from jaxgame.common._errors import InputError
+from jaxgame.plot._runs import holds_counts, is_sample, mean_over_cells
 from jaxgame.plot._style import SEQUENTIAL, axes, plain, side_legend, state_colour
 
 if TYPE_CHECKING:
     from jaxgame.stochastic._stationary import StationaryResult
     from jaxgame.stochastic.exact._master import Distribution
+    from jaxgame.stochastic.runs._sample import Sample
 
 # About the pixels across a picture. A wider range of counts shares bins.
 _MAX_BINS = 500
+# Values that agree to this share of their size differ by rounding alone.
+_ALIKE = 1e-9
 # Counts that are this much rarer than the commonest are left off, on a linear and a log scale.
 _FAINT, _FAINT_IN_LOG = 1e-4, 1e-12
 
 
 def distribution(
-    result: "Distribution | StationaryResult",
+    result: "Distribution | StationaryResult | Sample",
     ax: Axes | None = None,
     *,
     states: Sequence[str] | str | None = None,
@@ -32,8 +37,12 @@ def distribution(
 ) -> Axes:
     """Draw a distribution: a map of two types' counts, or else each type's own as a curve.
 
+    Of runs it draws a histogram for each state, or for its mean over any cells. The title counts
+    the runs that have stopped early, which are in no bin.
+
     Args:
-        result: What `jg.quasi_stationary`, `jg.stationary` or `jg.distribution` returned.
+        result: What `jg.quasi_stationary`, `jg.stationary`, `jg.distribution` or `jg.sample`
+            returned.
         ax: Where to draw. The default is a new figure.
         states: The types to draw. The default is all, less the last if their total is fixed.
         log: Whether the probability is on a logarithmic scale, which shows the tails.
@@ -48,10 +57,48 @@ def distribution(
         >>> ax.patches[0].get_data().values[:3].round(3).tolist()
         [0.135, 0.271, 0.271]
     """
+    if is_sample(result):
+        return _of_runs(result, ax, states, log, time_index)
+    return _of_counts(result, ax, states, log, time_index)
+
+
+def _of_runs(sample: Any, ax: Axes | None, states: Any, log: bool, time_index: int) -> Axes:
+    names, row = (
+        list(sample.states),
+        whole("time_index", time_index, -len(sample.t), len(sample.t) - 1),
+    )
+    x, columns = mean_over_cells(sample.x[:, row], 1), indices("state", states, names)
+    going = x[~np.isnan(x).any(1)]
+    if not len(going):
+        raise InputError("Every run has stopped by this time. Choose an earlier `time_index`.")
+    are_counts, ax = holds_counts(sample), axes(ax)
+    # Rice's rule, whose bins balance the noise in each against the detail that it hides.
+    bins = min(math.ceil(2 * len(going) ** (1 / 3)), _MAX_BINS)
+    for i in columns:
+        values = going[:, i]
+        edges = _edges(values.round(), bins) if are_counts else _even_edges(values, bins)
+        density = np.histogram(values, edges)[0] / np.diff(edges) / len(x)
+        ax.stairs(
+            density, edges, color=state_colour(i), label=plain(names[i]), fill=len(columns) == 1
+        )
+    several = "individuals" if are_counts else "state"
+    ax.set(
+        xlabel=plain(names[columns[0]]) if len(columns) == 1 else several,
+        ylabel="probability" if are_counts else "probability density",
+        yscale="log" if log else "linear",
+    )
+    if len(columns) > 1:
+        side_legend(ax)
+    if stopped := len(x) - len(going):
+        ax.set_title(f"{stopped:,} of {len(x):,} runs stopped early", fontsize="medium")
+    return ax
+
+
+def _of_counts(result: Any, ax: Axes | None, states: Any, log: bool, time_index: int) -> Axes:
     if not all(hasattr(result, name) for name in ("counts", "probability", "states")):
         raise InputError(
-            "Expected the result of `jg.quasi_stationary`, `jg.stationary` or `jg.distribution`; "
-            f"got {type(result).__name__}."
+            "Expected the result of `jg.quasi_stationary`, `jg.stationary`, `jg.distribution` or "
+            f"`jg.sample`; got {type(result).__name__}."
         )
     names, counts, rows = list(result.states), result.counts, np.atleast_2d(result.probability)
     p = rows[whole("time_index", time_index, -len(rows), len(rows) - 1)]
@@ -96,7 +143,15 @@ def distribution(
     return ax
 
 
-def _edges(counts: np.ndarray) -> np.ndarray:
+def _edges(counts: np.ndarray, most: int = _MAX_BINS) -> np.ndarray:
     """Bins of equal whole widths that cover the counts."""
-    width = np.ptp(counts) // _MAX_BINS + 1
+    width = np.ptp(counts) // most + 1
     return np.arange(counts.min(), counts.max() + width + 1, width) - 0.5
+
+
+def _even_edges(values: np.ndarray, bins: int) -> np.ndarray:
+    """So many bins that cover the values; or one that is wide enough to see, if they are alike."""
+    low, high = values.min(), values.max()
+    if high - low > _ALIKE * abs(high):
+        return np.linspace(low, high, bins + 1)
+    return high + np.array([-1, 1]) * (abs(high) or 1) / bins
