@@ -29,6 +29,7 @@ from .fitting.design._design import design as design
 from .measures._attractor import Attractor as Attractor
 from .measures._basins import Basins as Basins
 from .measures._each import Each as Each
+from .measures._ensemble import Ensemble as Ensemble
 from .measures._final_state import FinalState as FinalState
 from .measures._fixation import Fixation as Fixation
 from .measures._lyapunov import Lyapunov as Lyapunov

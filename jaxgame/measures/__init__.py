@@ -10,6 +10,7 @@ Our own measures each have a file, and give a `_plan` of their own:
     _attractor, _basins, _lyapunov, _orbit    the long run (_naming puts attractors into words)
     _final_state, _stability                  the state at a time, and the equilibria
     _fixation, _stationary                    finite populations, with _finite_populations
+    _ensemble                                 statistics of runs, with _run_functions for a user's
 
 They get kernels from `_engines`, in the way that `_ways` chooses. Those that solve an ODE run in
 *passes* (`_passes`): every point goes to the fastest solver, and only those that it cannot finish

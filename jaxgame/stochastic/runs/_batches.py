@@ -145,7 +145,7 @@ def recorded(run: Callable[[Run], Any], runs: Run, ts: np.ndarray) -> tuple[Stop
     return run(runs._replace(until=shared(ts[0], count), spacing=shared(spacing, count)))
 
 
-def _is_even(ts: np.ndarray) -> bool:
+def is_even(ts: np.ndarray) -> bool:
     """Whether there are several times that differ, evenly spaced to within rounding."""
     even = np.linspace(ts[0], ts[-1], len(ts))
     return ts[0] < ts[-1] and abs(ts - even).max() <= 1e-14 * ts[-1]
@@ -156,7 +156,7 @@ def states_at(
 ) -> tuple[Stop, np.ndarray, np.ndarray | None]:
     """Where the runs stopped, and their states and environments at any times, by run and time."""
     n = runs.x.shape[1]
-    if _is_even(ts):
+    if is_even(ts):
         stop, table = recorded(runner(model, threads, len(ts), process=process), runs, ts)
     else:
         # A loop holds no list of times, so the runs resume after each.

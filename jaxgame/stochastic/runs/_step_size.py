@@ -47,7 +47,7 @@ _RUNS_FOR_A_PILOT = 32
 # The most states of pilots that are held at once.
 _HELD = 2**17
 # Pilots that choose the step have numbers from here on, so that the choice favours no run's noise.
-_FIRST_PILOT = 2**62
+FIRST_PILOT = 2**62
 
 
 def pilot_runs(runs: int, states: int) -> int:
@@ -84,17 +84,19 @@ def chosen_steps(
     threads: Any = None,
     max_count: float | None = None,
     run: Callable[[Run], Stop] | None = None,
+    most_pilots: int = _PILOTS,
 ) -> np.ndarray | None:
     """A step for each point, which depends on no other point; or None if the process needs none.
 
     `model` is one of the `models`. `run` is the kernel of `process.loop()`, if the caller has it.
+    With few runs at each of many points, pilots would be nearly all the work but for `most_pilots`.
     """
     if process.name != "sde":
         return None
     if t1 == 0:
         return np.ones(len(starts))
     run = run or runner(model, threads, process=process)
-    pilots = pilot_runs(1, starts.shape[1])
+    pilots = min(pilot_runs(1, starts.shape[1]), max(most_pilots, _FEWEST_PILOTS))
     dt, size = _longest_steps(model, models, len(starts), t1, process), _HELD // starts[0].size
     for rows in np.array_split(
         np.arange(len(dt)), min(len(dt), 1 + len(dt) * pilots // max(size, 1))
@@ -104,7 +106,7 @@ def chosen_steps(
                 rows_of(models, rows),
                 keys[rows],
                 starts[rows],
-                _FIRST_PILOT + np.tile(np.arange(pilots), 2),
+                FIRST_PILOT + np.tile(np.arange(pilots), 2),
                 max_events=2**62,
                 max_count=max_count,
                 dt=dt[rows],
