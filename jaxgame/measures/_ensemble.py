@@ -100,8 +100,8 @@ class Ensemble(Measure):
         extinct_below: A type is present unless it is 0 or below this. For all but whole counts the
             default is a millionth of 1, or of the largest state in `x0` if that is less.
         method: As in `sample`.
-        dt: As in `sample`. By default, pilot runs choose a step at each point, and a shorter one
-            for an event that comes early.
+        dt: As in `sample`. By default, pilot runs choose a step at each point, and any shorter one
+            that an event or an invader needs.
         solver: As in `sample`.
         max_events: A run that needs this many events, or steps, is cut off.
         max_count: A run that grows past this is cut off, as in `sample`.
@@ -261,6 +261,7 @@ class _Planner:
             t1=self.measure.t1,
             transient=self.measure.transient,
             order=self.process.order,
+            shortens=self.chooses_step,
         )
 
     def _variables(self, sources: list[Source]) -> dict[str, Variable]:

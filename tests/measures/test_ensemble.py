@@ -218,9 +218,9 @@ def test_crossings_between_steps_are_counted_or_reported():
 
 
 def test_an_early_event_gets_a_step_of_its_own():
-    """The same law, of mean 2 and variance 8. The step that suits the state is longer than that."""
+    """The same law, of mean 2 and variance 8. The state needs no step as short as that."""
     model, law = jg.Noisy(GROWING, 1), stats.invgauss(mu=2, scale=1)
-    measure = jg.Ensemble(1e5, 4000, ts=[0], first=reaches_e, quantiles=0.5)
+    measure = jg.Ensemble(500, 4000, ts=[0], first=reaches_e, quantiles=0.5)
     ds = one(model, [1], measure)
     assert_near(ds, "event_time_mean", law.mean())
     assert_near(ds, "event_time_quantile", law.median())
@@ -254,6 +254,13 @@ def test_invasion_on_a_simplex_feels_the_noise_of_the_resident():
     model = jg.Noisy(jg.Replicator([[3, 1], [0, 2]]), [0.5, 1.5])
     ds = one(model, [0.9, 0.1], jg.Ensemble(20, 400, invasion=True, transient=0))
     assert_near(ds, "invasion_rate", [(1 - 0.125) - (2 - 1.125), (0 - 1.125) - (3 - 0.125)])
+
+
+def test_an_invader_with_a_fast_rate_gets_a_step_of_its_own():
+    """It is absent from the runs that choose the step. The resident's mean is 1 - σ²/2."""
+    model = jg.Noisy(jg.LotkaVolterra([1, 1], [[1, 0], [400, 1]]), 0.2)
+    ds = one(model, [1, 0], jg.Ensemble(40, 64, ts=[0], invasion="x2"))
+    assert_near(ds.sel(state="x2"), "invasion_rate", 0.98 - 400 * 0.98)
 
 
 @pytest.mark.slow
