@@ -59,8 +59,9 @@ class Attractor(Measure):
             do not change.
         rtol: The solver's tolerance. Ranges, means and periods are good to about ten times this,
             and less beside a bifurcation.
-        max_steps: The steps after which a point is `UNRESOLVED`. No point is called `IRREGULAR`
-            before an eighth of them, so more steps also outlast a longer chaotic transient.
+        max_steps: The steps after which a point is `UNRESOLVED`. A flow is called `IRREGULAR`
+            only after half of them, as a rule. So more steps outlast a longer chaotic transient,
+            and fewer label chaos sooner.
             A point whose verdict fails its last test runs again with eight times as many.
         solver: A diffrax solver for every point, such as `diffrax.Kvaerno5()`. By default Tsit5
             runs, and stiff points go to an implicit method. The fused engine takes Tsit5, Dopri5,

@@ -3,7 +3,8 @@
 1. The classifier gives a verdict. A point that starts with ties gets it from the second look.
 2. A run over the attractor gives the averages, and may refute the verdict.
 3. Beyond the plane, a closed orbit must pass its multipliers, and irregular motion have no trend.
-4. A point that was refuted, or that drifts, goes through all of that again with more steps.
+4. A point that was refuted, or that drifts, goes through all of that again with more steps. So
+   does chaos in narrow bands across a kink, and with a finer tolerance.
 """
 
 import dataclasses
@@ -30,6 +31,7 @@ from jaxgame.analysis.attractors._multipliers import Finding, Solve, judge
 from jaxgame.analysis.attractors._second_look import Search, SecondLook
 from jaxgame.analysis.attractors._ties import TIED
 from jaxgame.analysis.attractors._verdict import Remarks, Verdict, is_planar
+from jaxgame.analysis.equilibria._kinks import may_have_kinks
 from jaxgame.common._code import Code
 from jaxgame.common._status import Outcome, Status
 from jaxgame.dynamics._chart import Chart
@@ -50,6 +52,9 @@ AVERAGES_STEP_FACTOR = 8
 # A refuted verdict may be a slow transient taken for chaos. With this many times the steps,
 # no point is called IRREGULAR before the whole of the first `max_steps`.
 RERUN_STEP_FACTOR = 8
+# A step across a kink can err by far more than its estimate. That keeps a cycle from closing, and
+# shifts its phase enough to pass for chaos. This much finer a tolerance tells the two apart.
+KINK_RTOL_DIVISOR = 1000
 # The test of sensitivity is repeated from starts that are so many more of its nudges away.
 NUDGES = (1, 2, 3)
 # A run beside an unstable orbit has left it once this many e-folds have magnified its distance,
@@ -61,6 +66,8 @@ TIES_KEPT = 1e-6
 _REFUTED, _DRIFTING = TIED + 1, TIED + 2
 # The status of a point whose second run has steps to take.
 _MOVING = TIED + 3
+# That of chaos which may be a cycle and the solver's error.
+_BLURRED = TIED + 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,9 +121,12 @@ class Runs:
         return results
 
     def _run_alike(self, batch: Batch, interior: bool) -> Results:
-        def again(searches: Search, doubted: bool) -> Results:
+        def again(searches: Search, doubted: bool = False, finer: float = 1) -> Results:
             problems = searches.problem
-            longer = problems._replace(max_steps=RERUN_STEP_FACTOR * problems.max_steps)
+            longer = problems._replace(
+                max_steps=RERUN_STEP_FACTOR * problems.max_steps,
+                rtol=np.maximum(problems.rtol / finer, LEAST_RTOL),
+            )
             if self.forcing.discrete:  # It costs a map nothing, and parts returns that lie close.
                 longer = longer._replace(rtol=np.minimum(longer.rtol, STRICT_RTOL))
             return self._attempt(longer, interior, searches.closes_after if doubted else None)
@@ -124,8 +134,9 @@ class Runs:
         problems = self.solvers.problems(batch)
         results = self._attempt(problems, interior)
         passes = [
-            Pass([Status.NOT_CONVERGED], functools.partial(again, doubted=False)),
+            Pass([Status.NOT_CONVERGED], again),
             Pass([_REFUTED, _DRIFTING], functools.partial(again, doubted=True)),
+            Pass([_BLURRED], functools.partial(again, finer=KINK_RTOL_DIVISOR)),
         ]
         run_passes(Search(problems, None, results["closes_after"]), results, passes)
         del results["closes_after"]
@@ -160,7 +171,8 @@ class Runs:
         if closes_after is not None:  # A type may be losing by too little for that to show.
             finer = min(finer, STRICT_RTOL)
         problems = problems._replace(max_steps=AVERAGES_STEP_FACTOR * problems.max_steps)
-        again = problems._replace(rtol=np.where(verdict.outcome == Outcome.IRREGULAR, rtol, finer))
+        irregular = verdict.outcome == Outcome.IRREGULAR
+        again = problems._replace(rtol=np.where(irregular, problems.rtol, finer))
         solve = functools.partial(self._solve, AveragesLoop, interior)
         stretches = Stretch(again, verdict)
         results: Any = self._second_run(solve, stretches, interior)
@@ -178,6 +190,7 @@ class Runs:
         if (end := results.pop("end")) is not None:
             self._test_closed_orbits(results, solve, Stretch(problems, verdict), remarks, end)
             _test_irregular_motion(results, verdict, remarks, end)
+            self._doubt_banded_chaos(results, Stretch(problems, verdict), remarks)
             if remarks.trend is not None:
                 spent = found["status"] == Status.MAX_STEPS
                 results["status"][spent & remarks.may_drift] = _DRIFTING
@@ -246,6 +259,16 @@ class Runs:
         results["outcome"][rows[periodic & (finding == Finding.ATTRACTS)]] = Outcome.CYCLE
         if self.forcing.events or self.forcing.discrete:  # These may have had no other test.
             results["outcome"][rows[periodic & (finding == Finding.ALL_NEUTRAL)]] = Outcome.NEUTRAL
+
+    def _doubt_banded_chaos(self, results: Results, stretches: Stretch, remarks: Remarks) -> None:
+        """Mark it for a finer run if the flow has kinks, unless this is that run."""
+        problems, verdict = stretches
+        rtol = float(self.solvers.values["rtol"])
+        if self.forcing.discrete or rtol <= LEAST_RTOL:
+            return
+        banded = verdict.needs_sensitivity & remarks.banded & (results["status"] == Status.OK)
+        if (doubted := banded & (problems.rtol >= rtol)).any() and may_have_kinks(self.chart.model):
+            results["status"][doubted] = _BLURRED
 
     def _survivors(self, results: Results) -> np.ndarray:
         """Those that `extinct_below` leaves."""

@@ -26,6 +26,17 @@ def test_an_orbit_with_events_that_attracts_slowly_is_a_cycle():
 
 
 @slow
+def test_a_cycle_across_kinks_is_not_taken_for_chaos():
+    """SciPy at an `rtol` of 1e-11 shows that the run repeats. No answer is better than chaos."""
+    alpha, start = 8.779256571783693, [0.25771676473538857, 0.05356249738444954, -0.385008447707]
+    found = sweep("chua", jg.Attractor(), alpha + 1e-12 * np.arange(16), start, twin=True)
+    assert np.isin(found.outcome, [jg.Outcome.CYCLE, jg.Outcome.UNRESOLVED]).all()
+    times = 1500 + np.array([0, np.nanmedian(found.period)])
+    (run,) = referee.paths(MODELS["chua"], np.array([alpha]), np.array([start]), times, 1e-11)
+    assert_allclose(run[1], run[0], atol=1e-3)
+
+
+@slow
 def test_a_cycle_of_hundreds_of_generations_is_not_irregular():
     cpa, start = np.array([0.1183539696142124, 0.1140861652908246]), [100, 50, 50]
     late = np.arange(20_000, 20_400)

@@ -228,6 +228,7 @@ class Classifier:
                 may_drift=_drift.may_drift(
                     run.reference, run.candidate, metric, self.forcing.stroboscopic
                 ),
+                banded=~irregular.fills_a_curve(run.previous_window.bins),
                 trend=None if run.trend is None else run.trend.sums,
                 across_ties=jnp.zeros_like(path.u),
             )
@@ -603,8 +604,9 @@ class Classifier:
         settled = self.forcing.has_settled(problem.model, start.t)
         if not is_planar(chart, self.forcing):
             found = irregular.compare(window, run.previous_window, metric)
+            waited = irregular.has_waited(window, path.steps, problem.max_steps)
             run = ended_if(
-                found.stationary & settled & irregular.has_waited(path.steps, problem.max_steps),
+                found.stationary & settled & waited,
                 run,
                 outcome=Outcome.IRREGULAR,
                 t=start.t,

@@ -30,6 +30,9 @@ from jaxgame.analysis.attractors._position import (
 
 # No verdict comes before this part of `max_steps`. Windows double, so two or three more still fit.
 LEAST_WAIT = 1 / 8
+# A transient's length goes by laps, and that wait gives a flow only a few hundred, which transients
+# often outlast. So a window with fewer returns than this must be the last that `max_steps` allows.
+AMPLE_RETURNS, LAST_WINDOW = 1024, 1 / 2
 # Fewer returns say little about a region. The window before, half as long, needs half as many.
 LEAST_RETURNS = 64
 # The ends of the two ranges may differ, in all, by this part of their width. Chaos visits its
@@ -98,8 +101,8 @@ def with_return(window: Window, previous: Window, latest: Return, metric: Metric
     )
 
 
-def has_waited(steps: Number, max_steps: Number) -> Flag:
-    return steps >= LEAST_WAIT * max_steps
+def has_waited(window: Window, steps: Number, max_steps: Number) -> Flag:
+    return steps >= jnp.where(window.size >= AMPLE_RETURNS, LEAST_WAIT, LAST_WINDOW) * max_steps
 
 
 def ranges_agree(new: Box, old: Box, within: float, flat: Vector, fading: Mask) -> Flag:

@@ -64,6 +64,8 @@ class Remarks(NamedTuple):
     """Whether the search had turned strict."""
     may_drift: Flag | None = None
     """Whether leaps might help a run that has spent its steps."""
+    banded: Flag | None = None
+    """Whether the last window's returns kept to a few narrow bands, as those of a cycle do."""
     trend: Array | None = None
     """The sums of the last window's `Trend`."""
     across_ties: Vector | None = None

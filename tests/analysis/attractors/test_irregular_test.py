@@ -62,4 +62,7 @@ def test_ranges_agree_to_a_part_of_their_union():
 def test_bins_and_steps_are_counted():
     assert irregular.fills_a_curve(np.int64(2**20 - 1) << 28)
     assert not irregular.fills_a_curve(np.int64(2**19 - 1))
-    assert irregular.has_waited(25_000, 200_000) and not irregular.has_waited(24_999, 200_000)
+    for returns, wait in [(1024, 25_000), (1023, 100_000)]:
+        window = irregular.Window.empty(np.zeros(3))._replace(size=returns)
+        assert irregular.has_waited(window, wait, 200_000)
+        assert not irregular.has_waited(window, wait - 1, 200_000)
