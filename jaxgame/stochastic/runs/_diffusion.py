@@ -64,6 +64,9 @@ class Diffusion(Stepped):
     def _x(self, run: Run, state: State) -> Array:
         return state.x
 
+    def _failed(self, run: Run, state: State) -> Array:
+        return state.status != Status.OK
+
     def _failure(self, run: Run, state: State) -> Array:
         return state.status
 

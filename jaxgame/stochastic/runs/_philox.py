@@ -4,6 +4,7 @@ Each 32-bit word sits in the low half of a uint64, whose high half may hold anyt
 round is two 32 x 32 -> 64 bit products, which vector units have as single instructions.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -70,25 +71,25 @@ def exponential(u: Array) -> Array:
     return s * series - e * np.log(2)
 
 
-def normals(key: Array, run: Array, draw: Array, count: int) -> Array:
-    """A run's `draw`-th set of so many standard normal numbers, by Box and Muller's transform."""
+def normals(key: Array, run: Array, draw: Array, count: int, variance: Any = 1.0) -> Array:
+    """A run's `draw`-th set of so many normal numbers, by Box and Muller's transform."""
     blocks = -(-count // 4)
     found: list[Array] = []
     for u, v in uniforms(key, run, draw * blocks + np.arange(blocks)):
-        # The sine of a quarter of the angle, to 11 digits; and then the angle is doubled twice.
+        # A quarter of the angle, whose series are short. Doubling it leaves half of the new sine
+        # and cosine, so doubling twice leaves an eighth, for which the radius makes up.
         angle = (v - 0.5) * (np.pi / 2)
-        series: Any = -1 / math.factorial(11)
-        for k in range(9, 0, -2):
-            series = series * (angle * angle) + (-1) ** (k // 2) / math.factorial(k)
-        sine = angle * series
-        square = sine * sine
-        sine, cosine = (
-            sine * jnp.sqrt(1 - square),
-            0.5 - square,
-        )  # Half of each, for half the angle.
-        radius = jnp.sqrt(128 * exponential(u))
+        sine, cosine = angle * _taylor(-angle * angle, 1), _taylor(-angle * angle, 0)
+        sine, cosine = sine * cosine, 0.5 - sine * sine
+        radius = jnp.sqrt((2 * 8**2 * variance) * exponential(u))
         found += [radius * (sine * cosine), radius * (0.125 - sine * sine)]
     return jnp.concatenate(found)[:count]
+
+
+def _taylor(y: Array, first: int) -> Array:
+    """The sum of y^k / (2 k + first)!. For |y| up to (π/4)², it has nine digits or so."""
+    terms = [1 / math.factorial(k) for k in range(first, 11, 2)]
+    return functools.reduce(lambda total, term: total * y + term, reversed(terms))
 
 
 def _mix(word: np.ndarray) -> np.ndarray:

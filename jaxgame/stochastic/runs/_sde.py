@@ -14,7 +14,7 @@ from jaxgame.models._traits import steady
 from jaxgame.stochastic.runs._environment import model_now
 from jaxgame.stochastic.runs._philox import normals
 from jaxgame.stochastic.runs._run import Clock, Run
-from jaxgame.stochastic.runs._sde_steps import Equation, by_diffrax, heun
+from jaxgame.stochastic.runs._sde_steps import Equation, Position, by_diffrax, heun
 from jaxgame.stochastic.runs._stepped import Stepped, logarithms, step_end, too_large
 
 
@@ -22,7 +22,7 @@ class State(NamedTuple):
     """A run between two pairs of steps."""
 
     t: Array
-    u: Array
+    position: Position
     events: Array
     row: Array
     environment: Clock | None
@@ -41,22 +41,24 @@ class WhiteNoise(Stepped):
         return Chart(steady(run.model))
 
     def _x(self, run: Run, state: State) -> Array:
-        return self._chart(run).state(state.u)
+        return self._chart(run).state(state.position.u)
 
     def _u(self, run: Run, state: State) -> Array:
-        return state.u
+        return state.position.u
+
+    def _failed(self, run: Run, state: State) -> Array:
+        return state.escaped | too_large(self._chart(run), state.position.u, run.max_count).any()
 
     def _failure(self, run: Run, state: State) -> Array:
-        status = jnp.where(jnp.isnan(state.u).any(), Status.NOT_FINITE, Status.DIVERGED)
-        status = jnp.where(
-            too_large(self._chart(run), state.u, run.max_count).any(), status, Status.OK
-        )
+        status = jnp.where(jnp.isnan(state.position.u).any(), Status.NOT_FINITE, Status.DIVERGED)
         return jnp.where(state.escaped, Status.LEFT_SPACE, status)
 
     def start(self, run: Run) -> State:
+        equation = Equation(steady(run.model))
+        u = logarithms(equation.chart, run)
         state = State(
             t=run.t,
-            u=logarithms(self._chart(run), run),
+            position=equation.position(u) if self.solver is None else Position(u),
             events=run.events,
             row=jnp.zeros(()),
             environment=run.environment,
@@ -70,8 +72,8 @@ class WhiteNoise(Stepped):
         equation = Equation(model_now(run, state.environment))
         end = step_end(state.t, 2 * run.dt, stop)
         half = (end - state.t) / 2
-        draws = normals(run.key, run.number, state.events, 2 * equation.sources)
-        early, late = jnp.sqrt(half) * draws.reshape(2, -1)
+        draws = normals(run.key, run.number, state.events, 2 * equation.sources, half)
+        early, late = draws.reshape(2, -1)
         moved = jnp.where(run.coarse, late, 0)
         middle = jnp.where(run.coarse, end, state.t + half)
 
@@ -79,17 +81,17 @@ class WhiteNoise(Stepped):
         first = self._advance(run, equation, state, middle, early + moved)
         second = self._advance(run, equation, first, end, late - moved)
         state = second if self.event is None else choose(first.fired, first, second)
-        return state._replace(u=equation.chart.normalised(state.u))
+        return state._replace(position=equation.normalised(state.position))
 
     def _advance(self, run: Run, equation: Equation, state: State, end: Array, dw: Array) -> State:
         method = heun if self.solver is None else functools.partial(by_diffrax, self.solver)
         h = end - state.t
-        u, noise, escaped = method(equation, state.t, state.u, h, dw)
-        state = state._replace(t=end, u=u, escaped=state.escaped | escaped)
+        position, noise, escapes = method(equation, state.t, state.position, h, dw)
+        state = state._replace(t=end, position=position, escaped=state.escaped | escapes)
         if self.event is None:
             return state
 
         def shaken(z: Array) -> Array:
-            return equation.shaken(u, noise.kick(jnp.sqrt(h) * z))
+            return equation.shaken(position.u, noise.kick(jnp.sqrt(h) * z))
 
         return state._replace(fired=self._crossed(run, state, shaken, equation.sources))

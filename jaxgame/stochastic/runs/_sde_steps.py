@@ -26,7 +26,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.dynamics._chart import Chart, limits, pick
 from jaxgame.dynamics._diffrax_internals import diffrax
 from jaxgame.dynamics._solvers import solver_named
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, rates
 from jaxgame.models._space import group_sums
 from jaxgame.models._traits import noise_of
 
@@ -55,6 +55,23 @@ class Frozen(NamedTuple):
     """Whether the noise moves a type that is absent."""
 
 
+class Position(NamedTuple):
+    """A state."""
+
+    u: Array
+    weights: Array | None = None
+    """exp(u), or nearly, where the method carries that from step to step."""
+
+
+class Step(NamedTuple):
+    """Where a step ends."""
+
+    position: Position
+    noise: Frozen
+    escapes: Any
+    """Whether the equation leaves its space there."""
+
+
 class Equation:
     """A model's drift and noise in its chart."""
 
@@ -65,6 +82,21 @@ class Equation:
         size = jax.eval_shape(lambda x: noise.size(0.0, x), np.zeros(self.chart.n))
         self.sources: int = size.shape[-1]
         """How many Wiener processes there are."""
+
+    def position(self, u: Array) -> Position:
+        """The start of `heun`'s steps, which are in logarithms alone if nothing feeds any type."""
+        chart = self.chart
+        unfed = chart.exact_rates and chart.size == chart.n and chart.bounded.all()
+        suits = unfed and self.noise.per_capita and chart.equations(u) is None
+        return Position(u, jnp.exp(u) if suits else None)
+
+    def normalised(self, position: Position) -> Position:
+        """The same state with weights that sum to 1, lest they wander out of range."""
+        u, weights = position
+        if weights is None or not self.chart.upper.any():
+            return Position(self.chart.normalised(u), weights)
+        total = self.chart.totals(weights)
+        return Position(u - jnp.log(total), weights * (1 / total))
 
     def absent(self, u: Array) -> Array:
         return self.chart.bounded & (u == -jnp.inf)
@@ -128,16 +160,36 @@ def _induced_drift(size: Callable[[Array], Array], x: Array) -> Array:
     return jnp.sum(slopes * columns.T, (1, 2)) / 2
 
 
-def heun(equation: Equation, t: Array, u: Array, h: Array, dw: Array) -> tuple[Array, Frozen, Any]:
-    """The end of a step, its noise, and whether the equation leaves its space there."""
-    chart, noise = equation.chart, equation.frozen(t + h / 2, u)
+def heun(equation: Equation, t: Array, position: Position, h: Array, dw: Array) -> Step:
+    """The step at the top of this file, in the form that suits the position."""
+    noise = equation.frozen(t + h / 2, position.u)
     kick = noise.kick(dw) - h * noise.drag
-    in_logarithms = chart.exact_rates and equation.noise.per_capita and chart.size == chart.n
-    if in_logarithms and chart.bounded.all() and chart.equations(u) is None:
-        first = h * chart.velocity(t, u)
-        second = h * chart.velocity(t + h, u + kick + _limited(first))
-        return u + kick + _limited((first + second) / 2), noise, False
+    if position.weights is not None:
+        return Step(_in_logarithms(equation, t, position, h, kick), noise, False)
+    u, pushed_out = _with_integrating_factor(equation, t, position.u, h, kick)
+    return Step(Position(u), noise, noise.escapes | pushed_out)
 
+
+def _in_logarithms(
+    equation: Equation, t: Array, position: Position, h: Array, kick: Array
+) -> Position:
+    def change(t: Array, weights: Array) -> Array:
+        return h * rates(equation.model, t, weights * (1 / equation.chart.totals(weights)))
+
+    assert position.weights is not None
+    first = _limited(change(t, position.weights))
+    ahead = position.u + kick + first
+    weights = jnp.exp(ahead)
+    correction = (_limited(change(t + h, weights)) - first) / 2
+    # The correction is of order h^1.5, so three terms of its series can spare an exponential.
+    return Position(ahead + correction, weights * (1 + correction * (1 + correction / 2)))
+
+
+def _with_integrating_factor(
+    equation: Equation, t: Array, u: Array, h: Array, kick: Array
+) -> tuple[Array, Array]:
+    """The end of the step, and whether the drift takes from a type that is absent."""
+    chart = equation.chart
     absent = equation.absent(u)
     if not equation.noise.per_capita:
         kick = jnp.where(chart.bounded & (kick < -_COLLAPSE), -jnp.inf, kick)
@@ -154,7 +206,7 @@ def heun(equation: Equation, t: Array, u: Array, h: Array, dw: Array) -> tuple[A
     second = h * equation.velocity(t + h, ahead)
     growth = _positive((first + second * jnp.where(growth > 0, growth, 1)) / 2, absent)
     end = pick(chart.real, factor * (u + first / 2) + second / 2 + shift, bounded(growth))
-    return end, noise, noise.escapes | (absent & (first < 0)).any()
+    return end, (absent & (first < 0)).any()
 
 
 def _limited(change: Array) -> Array:
@@ -203,27 +255,24 @@ def diffrax_step(
 
 
 def by_diffrax(
-    solver: Any, equation: Equation, t: Array, u: Array, h: Array, dw: Array
-) -> tuple[Array, Frozen, Any]:
-    """`heun`'s work by a diffrax solver, on the equation of the logarithms. None can leave -inf."""
-    real = equation.chart.real & equation.noise.per_capita
+    solver: Any, equation: Equation, t: Array, position: Position, h: Array, dw: Array
+) -> Step:
+    """A diffrax solver's step for the logarithms, where no absent type can fill."""
+    # Per-capita noise multiplies a real state, which is held as it is and not as a logarithm.
+    multiplied, u = equation.chart.real & equation.noise.per_capita, position.u
+
+    def kicks(t: Array, u: Array) -> Array:
+        return jax.vmap(equation.frozen(t, u).kick, out_axes=1)(np.eye(equation.sources))
 
     def drift(t: Array, u: Array) -> Array:
         drag = equation.frozen(t, u).drag
-        if (
-            equation.noise.per_capita
-        ):  # A real state is held as it is, so has what a logarithm lacks.
-            size = jnp.pad(
-                equation.noise.size(t, u[: equation.chart.n]), (0, len(u) - equation.chart.n)
-            )
-            drag = jnp.where(real, u * (drag - size**2 / 2), drag)
+        drag = pick(multiplied, u * (drag - jnp.sum(kicks(t, u) ** 2, 1) / 2), drag)
         return equation.velocity(t, u) - drag
 
     def noise(t: Array, u: Array) -> Array:
-        columns = jax.vmap(equation.frozen(t, u).kick, out_axes=1)(np.eye(equation.sources))
-        return columns * jnp.where(real, u, 1)[:, None]
+        return kicks(t, u) * jnp.where(multiplied, u, 1)[:, None]
 
-    frozen = equation.frozen(t, u)
-    fed = (equation.absent(u) & (equation.velocity(t, u) != 0)).any()
-    end = diffrax_step(solver, drift, noise, t, u, h, dw)
-    return jnp.where(fed, jnp.nan, jnp.where(equation.absent(u), u, end)), frozen, frozen.escapes
+    absent, frozen = equation.absent(u), equation.frozen(t, u)
+    end = jnp.where(absent, u, diffrax_step(solver, drift, noise, t, u, h, dw))
+    fed = absent & (equation.velocity(t, u) != 0)
+    return Step(Position(jnp.where(fed, jnp.nan, end)), frozen, frozen.escapes)

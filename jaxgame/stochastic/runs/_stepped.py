@@ -37,8 +37,12 @@ class Stepped:
         """The model's state."""
         raise NotImplementedError
 
+    def _failed(self, run: Run, state: Any) -> Array:
+        """Whether the run cannot go on."""
+        raise NotImplementedError
+
     def _failure(self, run: Run, state: Any) -> Array:
-        """The status of a run that cannot go on, or `OK`."""
+        """Its status, if so."""
         raise NotImplementedError
 
     @property
@@ -79,7 +83,7 @@ class Stepped:
         return level <= jnp.where(spread < jnp.inf, _OVERSHOOT * spread, 0)
 
     def record(self, run: Run, state: Any) -> tuple[Array, Array]:
-        saved = (state.t >= self._target(run, state)) & (self._failure(run, state) == Status.OK)
+        saved = (state.t >= self._target(run, state)) & ~self._failed(run, state)
         x = self._x(run, state)
         values = jnp.append(x, state.environment.now) if self.switching else x
         return jnp.where(saved, state.row, -1).astype(jnp.int32), values
@@ -91,8 +95,8 @@ class Stepped:
         )
 
     def done(self, run: Run, state: Any) -> Array:
-        failed = self._failure(run, state) != Status.OK
-        return self._arrived(run, state) | failed | (state.events >= run.max_events)
+        spent = state.events >= run.max_events
+        return self._arrived(run, state) | self._failed(run, state) | spent
 
     def _u(self, run: Run, state: Any) -> Array:
         return run.u
@@ -101,14 +105,14 @@ class Stepped:
         return jnp.asarray(False)
 
     def finish(self, run: Run, state: Any) -> Stop:
-        status = self._failure(run, state)
-        cut_off = (status == Status.OK) & ~self._arrived(run, state)
+        status = jnp.where(self._arrived(run, state), Status.OK, Status.MAX_STEPS)
+        status = jnp.where(self._failed(run, state), self._failure(run, state), status)
         return Stop(
             x=self._x(run, state),
             u=self._u(run, state),
             t=state.t,
             events=state.events.astype(jnp.int64),
-            status=jnp.where(cut_off, Status.MAX_STEPS, status).astype(jnp.int64),
+            status=status.astype(jnp.int64),
             environment=state.environment,
             idle=self._idle(run, state),
             fired=state.fired,

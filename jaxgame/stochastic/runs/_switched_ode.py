@@ -67,11 +67,12 @@ class SwitchedOde(Stepped):
         u = chart.normalised(state.path.u)
         return pick(chart.plain, jnp.log(jnp.maximum(u, 0)), u)
 
+    def _failed(self, run: Run, state: State) -> Array:
+        large = too_large(Chart(steady(run.model)), state.path.u, run.max_count)
+        return (state.path.status != RUNNING) | large.any()
+
     def _failure(self, run: Run, state: State) -> Array:
-        path = state.path
-        large = (too_large(Chart(steady(run.model)), path.u, run.max_count) & ~path.plain).any()
-        status = jnp.where(large, Status.DIVERGED, Status.OK)
-        return jnp.where(path.status == RUNNING, status, path.status)
+        return jnp.where(state.path.status == RUNNING, Status.DIVERGED, state.path.status)
 
     @property
     def reviews(self) -> list[Any]:
