@@ -41,7 +41,7 @@ def euler_maruyama(generator, growth, harm, sigma, start, steps, dt, runs):
         x, y = start
         for _ in range(steps):
             if generator is None:
-                u, v = np.random.standard_normal(), np.random.standard_normal()  # noqa: NPY002
+                u, v = np.random.standard_normal(), np.random.standard_normal()
             else:
                 u, v = generator.standard_normal(), generator.standard_normal()
             x, y = (

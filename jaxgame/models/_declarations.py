@@ -27,6 +27,7 @@ from jaxgame.models._cells import Cells, Coupling
 if TYPE_CHECKING:
     from jaxgame.models._game import Game
     from jaxgame.models._model import Model
+    from jaxgame.models._parameters import Ref
 
 
 class Aspect(enum.Flag):
@@ -80,8 +81,8 @@ class Noise(NamedTuple):
     stratonovich: bool
     per_capita: bool = False
     """Whether `size` multiplies the state. It is then a vector, and does not depend on x."""
-    mix: Callable[[Array], Array] = lambda z: z
-    """For `per_capita` noise, the linear map that correlates independent increments."""
+    mix: Callable[[Any, Array], Array] = lambda t, z: z
+    """For `per_capita` noise, from (t, independent increments), the correlated ones."""
 
 
 class Environment(NamedTuple):
@@ -94,6 +95,8 @@ class Environment(NamedTuple):
     """The rates of its jumps, from row to column, with zeros on the diagonal."""
     start: int | None
     """The first environment, unless it is drawn from the stationary distribution."""
+    check_free: Callable[[str, "Ref"], None]
+    """Refuses a parameter that it sets, whose own value is never read."""
 
 
 NO_FIELD_IN_DISCRETE_TIME = (

@@ -14,6 +14,7 @@ from jaxgame.models._checks import checked
 from jaxgame.models._model import Model, state_shape
 from jaxgame.models._parameters import Ref, parameters, ranges, resolve, with_whole
 from jaxgame.models._tracing import closes_over_traced
+from jaxgame.models._traits import environment_of
 from jaxgame.models.games._group_sizes import (
     UnboundedGroups,
     groups_of_up_to,
@@ -62,8 +63,10 @@ class Varied:
         self._refs = ordered_refs({name: resolve(model, name, extra) for name in columns}, columns)
         self.code: dict[str, str] = {}
         self.random = False
-        limits = ranges(model)
+        limits, environment = ranges(model), environment_of(model)
         for name, ref in self._refs.items():
+            if environment is not None:
+                environment.check_free(name, ref)
             values = columns[name].reshape(len(columns[name]), -1)
             inside = limits[ref.name].contains(values)
             if not inside.all(axis=1).any():

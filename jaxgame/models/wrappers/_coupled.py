@@ -120,7 +120,7 @@ class Coupled(Wrapper):
 
 def model_within(wrapper: str, model: Any, own: Collection[str]) -> Model:
     """The model to put in each cell, checked. `own` are the names of the wrapper's parameters."""
-    model = checked(model)
+    model = checked(model, chance=True)
     if cells_of(model):
         raise InputError(f"`{wrapper}` takes a well-mixed model, and this one has cells already.")
     if is_discrete(model):

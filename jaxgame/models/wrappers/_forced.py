@@ -28,8 +28,8 @@ from jaxgame.models._parameters import (
     with_whole,
 )
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
-from jaxgame.models._tracing import depends_on_time
-from jaxgame.models._traits import coupling_of, events_of, is_discrete
+from jaxgame.models._tracing import depends_on_time, dynamics
+from jaxgame.models._traits import coupling_of, environment_of, events_of, is_discrete, noise_of
 
 
 class Forced(Wrapper):
@@ -40,9 +40,22 @@ class Forced(Wrapper):
 
     def __traits__(self) -> Traits:
         traits, own = super().__traits__(), type(self)
-        if declared(self.model).coupling is not None:
+        inner = declared(self.model)
+        if inner.coupling is not None:
             traits = traits.but(coupling=bound(own._coupling, self))
+        if inner.noise is not None:
+            noise = inner.noise._replace(
+                size=lambda t, x: self._noise(t).size(t, x),
+                mix=lambda t, z: self._noise(t).mix(t, z),
+            )
+            traits = traits.but(noise=noise, equations=bound(own._equations, self), refusal="")
         return traits.constrained(bound(own._constraints, self))
+
+    def _noise(self, t: ArrayLike) -> Any:
+        return noise_of(self._scaled(self._factor(t)))
+
+    def _equations(self, t: Array, x: Array) -> Any:
+        return dynamics(t, x, self._scaled(self._factor(t)))
 
     def _coupling(self, t: ArrayLike) -> Any:
         return coupling_of(self._scaled(self._factor(t)), t)
@@ -99,7 +112,9 @@ def _wrapped(model: Any, names: Any, own: Sequence[str]) -> tuple[Model, tuple[s
     """The model and the names of the parameters to force, checked. `own` are the wrapper's."""
     if isinstance(model, Model) and events_of(model):
         raise InputError("Force the model first, and then give it events with `jg.Hybrid`.")
-    model = checked(model)
+    model = checked(model, chance=True)
+    if environment_of(model) is not None:
+        raise InputError("Force the model first, and then put `jg.Switching` round it.")
     if is_discrete(model) or depends_on_time(model):
         raise InputError(
             "Only a model in continuous time that does not yet depend on time can be forced. "

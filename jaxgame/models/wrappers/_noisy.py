@@ -1,7 +1,7 @@
 """Any differential equation, with white noise in its growth rates."""
 
 import math
-from typing import Any, ClassVar, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -17,7 +17,6 @@ from jaxgame.common._types import Matrix, Numbers, Scalar, State
 from jaxgame.models._checks import checked
 from jaxgame.models._declarations import (
     CALCULI,
-    Aspect,
     Constraint,
     Noise,
     Traits,
@@ -66,8 +65,6 @@ class Noisy(Wrapper):
     correlation: Float[Array, "..."] | None
     calculus: str = eqx.field(static=True)
     _shape: tuple[int, ...] = eqx.field(static=True)
-    # All that the model declares stays true of the drift, which deterministic tools use.
-    _alters: ClassVar[Aspect] = Aspect.NOTHING
 
     def __init__(
         self,
@@ -106,7 +103,8 @@ class Noisy(Wrapper):
             per_capita=True,
             stratonovich=self.calculus == "stratonovich",
         )
-        traits = super().__traits__().constrained(bound(Noisy._constraints, self))
+        # What the model declares stays true of the drift, which deterministic tools use.
+        traits = declared(self.model).constrained(bound(Noisy._constraints, self))
         traits = traits.but(
             equations=bound(Noisy._equations, self),
             vital_rates=None,
@@ -151,7 +149,7 @@ class Noisy(Wrapper):
     def _size(self, t: Any, x: Array) -> Array:
         return jnp.broadcast_to(self.sigma, self._shape).ravel()
 
-    def _mix(self, z: Array) -> Array:
+    def _mix(self, t: Any, z: Array) -> Array:
         """Correlated normal numbers from independent ones."""
         if self.correlation is None:
             return z
@@ -166,7 +164,7 @@ class Noisy(Wrapper):
 
     def _equations(self, t: Array, x: Array) -> Any:
         calculus = np.array(CALCULI.index(self.calculus))
-        return dynamics(t, x, self.model), self._size(t, x) * self._mix(x), calculus
+        return dynamics(t, x, self.model), self._size(t, x) * self._mix(t, x), calculus
 
     def per_capita(self, t: Scalar, x: Float[Array, " state"]) -> Float[Array, " state"]:
         return rates(self.model, t, jnp.asarray(x) * 1.0)

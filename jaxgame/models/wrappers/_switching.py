@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -100,6 +100,7 @@ class Switching(Wrapper):
             at=bound(Switching._at, self),
             rates=bound(Switching._rates, self),
             start=self.start,
+            check_free=bound(Switching._check_free, self),
         )
         # Noise is not lost: it is asked of the model in each environment.
         traits = declared(self.model).but(noise=None).passed_on(self._alters)
@@ -120,6 +121,24 @@ class Switching(Wrapper):
                 new: Any = np.array(old)
                 new[part], whole[ref.name] = value, new
         return with_whole(self.model, whole)
+
+    def _check_free(self, name: str, asked: Ref) -> None:
+        for key, ref in self._refs:
+            if (asked.name, asked.index[: len(ref.index)]) == (ref.name, ref.index):
+                raise InputError(
+                    f"The environment sets {key!r}, so a value for {name!r} would change nothing. "
+                    f"Its value in the first environment is 'values.{key}[0]', and so on."
+                )
+
+    def with_parameters(self, values: Mapping[str, Numbers]) -> Self:
+        """A copy with new values, such as `{"rate": 3, "values.K[0]": 40}`. Works under `jit`."""
+        new = super().with_parameters(values)
+        for name in values:
+            # A model's own values pass, so that all of them can be read and put back.
+            before, after = self.parameter(name), new.parameter(name)
+            if is_traced((before, after)) or not np.array_equal(before, after):
+                self._check_free(name, resolve(self, name))
+        return new
 
     def _rates(self) -> Any:
         others = 1 - np.eye(self._count)

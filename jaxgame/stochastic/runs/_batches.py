@@ -1,5 +1,6 @@
 """Batches of runs: making them, running them, and saying why some stopped early."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
@@ -9,7 +10,9 @@ import numpy as np
 from jaxgame.common._arguments import whole
 from jaxgame.common._status import Status
 from jaxgame.dynamics._chart import Chart
+from jaxgame.lanes._devices import accelerated
 from jaxgame.lanes._kernel import kernel_for
+from jaxgame.lanes._loop import Unsupported
 from jaxgame.lanes._points import cast, map_arrays, point_at, repeated, shared
 from jaxgame.models._jump import LARGEST_COUNT
 from jaxgame.models._model import Model, size_of
@@ -19,14 +22,16 @@ from jaxgame.stochastic.runs._environment import first_clocks
 from jaxgame.stochastic.runs._processes import Process, process_of
 from jaxgame.stochastic.runs._run import Event, Run, Stop
 from jaxgame.stochastic.runs._run import resumed as resumed
+from jaxgame.stochastic.runs._stepped import LARGEST_STATE
 
 M = TypeVar("M", bound=Model)
 
 # The default `max_count`. A run that explodes needs this many events or more to be stopped.
 _LEAST_CAP = 1e6
 _CAP_OVER_START = 100
-# The default for states that are no counts. A product of three does not overflow.
-_LARGEST_STATE = 1e100
+# Past this, lanes take seconds to compile and run no faster than whole arrays. The number of runs
+# has no say, since the two round differently and a run must not depend on how many there are.
+_MOST_STATES_IN_LANES = 12
 
 
 def one_point(model: M) -> M:
@@ -69,7 +74,7 @@ def new_runs(
             0,
         )
     else:
-        cap, coordinates = default_cap(starts, max_count or _LARGEST_STATE), Chart(inner).size
+        cap, coordinates = default_cap(starts, max_count or LARGEST_STATE), Chart(inner).size
     return Run(
         model=map_arrays(spread, models),
         key=spread(keys),
@@ -116,8 +121,14 @@ def runner(
     threads = None if threads is None else whole("threads", threads)
     process = process or process_of(model)
     code = fingerprint(model) if code is None else (fingerprint(model), code)
-    kernel = kernel_for(process.loop(records, event), example_run(model), process.engine, code=code)
-    return functools.partial(kernel, threads=threads)
+    compiled = functools.partial(
+        kernel_for, process.loop(records, event), example_run(model), code=code
+    )
+    wide = size_of(model) > _MOST_STATES_IN_LANES and not (process.counts or accelerated())
+    if wide and process.engine == "auto":
+        with contextlib.suppress(Unsupported):
+            return functools.partial(compiled("wide"), threads=threads)
+    return functools.partial(compiled(process.engine), threads=threads)
 
 
 _WHY = {

@@ -10,10 +10,11 @@ from jaxgame.common._arrays import require_float64
 from jaxgame.common._errors import InputError
 from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._solvers import checked_solver, is_rodas
+from jaxgame.dynamics._stabilised import Stabilised
 from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Stepper
 from jaxgame.lanes._points import point_at
 from jaxgame.models._jump import as_counts
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, cells_of, space_of
 from jaxgame.models._space import contains
 from jaxgame.models._tracing import depends_on_time
 from jaxgame.models._traits import (
@@ -22,6 +23,7 @@ from jaxgame.models._traits import (
     environment_of,
     has_chance,
     noise_of,
+    on_a_grid,
     steady,
 )
 from jaxgame.stochastic.runs._diffusion import Diffusion
@@ -43,7 +45,7 @@ class Process:
     timed: bool
     switching: bool
     solver: Any = None
-    """The user's choice among diffrax's. For "ode" it is a `Stepper`."""
+    """The user's choice among diffrax's. For "ode" it is the `Integrator`."""
 
     @property
     def counts(self) -> bool:
@@ -52,7 +54,9 @@ class Process:
     @property
     def engine(self) -> str:
         """As `kernel_for` takes it."""
-        return "auto" if self.solver in (None, Explicit(), Implicit()) else "jax"
+        if self.name == "ode":
+            return "jax" if isinstance(self.solver.stepper, DiffraxStepper) else "auto"
+        return "auto" if self.solver is None else "jax"
 
     def starts(self, models: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Starts in the units of the runs, and whether each is valid. The first axis is points."""
@@ -69,8 +73,7 @@ class Process:
         if self.name == "diffusion":
             return Diffusion(solver=self.solver, thinned=self.timed, **common)
         if self.name == "ode":
-            integrator = Integrator(self.solver, self.timed, hands_over=False)
-            return SwitchedOde(integrator=integrator, **common)
+            return SwitchedOde(integrator=self.solver, **common)
         if records is None:
             return Gillespie(self.timed, event)
         return Recording(self.timed, records=records)
@@ -102,12 +105,14 @@ def process_of(model: Model, method: str | None = None, solver: Any = None) -> P
             "`method='diffusion'` is for models that count individuals. Leave `method` out."
         )
     if noise is None:
-        return Process("ode", None, timed, switching, _stepper(solver))
+        return Process("ode", None, timed, switching, _integrator(inner, timed, solver))
     order = 2 if noise.per_capita and solver is None else 1
     return Process("sde", order, timed, switching, checked_sde_solver(solver))
 
 
-def _stepper(solver: Any) -> Stepper:
-    if (solver := checked_solver(solver)) is None:
-        return Explicit()
-    return Implicit() if is_rodas(solver) else DiffraxStepper(solver)
+def _integrator(model: Model, timed: bool, solver: Any) -> Integrator:
+    """What takes differential equations from one jump of the environment to the next."""
+    stepper: Stepper = Stabilised() if on_a_grid(model) else Explicit()
+    if (solver := checked_solver(solver)) is not None:
+        stepper = Implicit() if is_rodas(solver) else DiffraxStepper(solver)
+    return Integrator(stepper, timed, hands_over=False, linear=cells_of(model) is not None)

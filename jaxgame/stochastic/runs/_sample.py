@@ -75,10 +75,10 @@ class Sample:
 
     def __repr__(self) -> str:
         step = "" if self.dt is None else f"; step {self.dt:.3g}"
-        if np.nan_to_num(self.bias).any():
-            worst = np.nanargmax(abs(self.bias))
-            bias, error = self.bias.flat[worst], self.bias_error.flat[worst]
-            step += f"; largest bias of a mean {bias:.2g} ± {error:.1g}"
+        if (last := np.nan_to_num(self.bias[-1])).any():
+            worst = abs(last).argmax()
+            bias, error = last.flat[worst], self.bias_error[-1].flat[worst]
+            step += f"; the last means have a bias of up to {bias:.2g} ± {error:.1g}"
         return (
             f"Sample({len(self.x):,} runs of {self.states} at {len(self.t):,} times to "
             f"{self.t[-1]:g}; {np.count_nonzero(self.status):,} stopped early{step})"

@@ -15,7 +15,7 @@ from jaxgame.stochastic.runs._environment import model_now
 from jaxgame.stochastic.runs._philox import normals
 from jaxgame.stochastic.runs._run import Clock, Run
 from jaxgame.stochastic.runs._sde_steps import Equation, Position, by_diffrax, heun
-from jaxgame.stochastic.runs._stepped import Stepped, logarithms, step_end, too_large
+from jaxgame.stochastic.runs._stepped import Stepped, logarithms, step_end, within
 
 
 class State(NamedTuple):
@@ -47,7 +47,7 @@ class WhiteNoise(Stepped):
         return state.position.u
 
     def _failed(self, run: Run, state: State) -> Array:
-        return state.escaped | too_large(self._chart(run), state.position.u, run.max_count).any()
+        return state.escaped | ~within(self._chart(run), state.position.u, run.max_count).all()
 
     def _failure(self, run: Run, state: State) -> Array:
         status = jnp.where(jnp.isnan(state.position.u).any(), Status.NOT_FINITE, Status.DIVERGED)

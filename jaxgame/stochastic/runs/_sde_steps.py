@@ -29,6 +29,7 @@ from jaxgame.dynamics._solvers import solver_named
 from jaxgame.models._model import Model, rates
 from jaxgame.models._space import group_sums
 from jaxgame.models._traits import noise_of
+from jaxgame.stochastic.runs._stepped import LARGEST_STATE, beyond
 
 # The drift changes a logarithm by no more than this in one step. A step that is accurate stays far
 # below it, and one that is far too long then neither overflows nor rounds a type to zero.
@@ -51,8 +52,8 @@ class Frozen(NamedTuple):
     """What the increments of the Wiener processes do, which is linear in them."""
     drag: Array
     """Itô's term in the drift of a logarithm: half the variance of a kick in unit time."""
-    escapes: Any
-    """Whether the noise moves a type that is absent."""
+    escapes: Callable[[Array], Any]
+    """Whether the noise would move any of these types, were they absent."""
 
 
 class Position(NamedTuple):
@@ -107,31 +108,46 @@ class Equation:
         lifted = jnp.where(self.absent(u), u, jnp.maximum(u, least))
         return self.chart.values(pick(self.chart.bounded, lifted, u))
 
-    def _relative(self, y: Array, change: Array) -> tuple[Array, Array]:
-        """Columns of changes in x, with rows for the slacks; and those over each bounded state."""
-        chart = self.chart
-        if chart.size > chart.n:
-            taken = group_sums(change.T, chart.slack_of, chart.size - chart.n).T
-            change = jnp.concatenate([change, -taken])
-        inverse = pick(chart.bounded, jnp.where(y > 0, 1 / y, 0), 1.0)
-        return change, change * inverse[:, None]
+    def _with_slacks(self, change: Array) -> Array:
+        """One or more columns of changes in x as a matrix, with rows for the slacks."""
+        chart, change = self.chart, change.reshape(self.chart.n, -1)
+        if chart.size == chart.n:
+            return change
+        taken = group_sums(change.T, chart.slack_of, chart.size - chart.n).T
+        return jnp.concatenate([change, -taken])
+
+    def _relative(self, y: Array, change: Array) -> Array:
+        """The same, with each bounded coordinate's row divided by its value `y`."""
+        inverse = pick(self.chart.bounded, jnp.where(y > 0, 1 / y, 0), 1.0)
+        return self._with_slacks(change) * inverse[:, None]
 
     def frozen(self, t: Array, u: Array) -> Frozen:
         chart, noise = self.chart, self.noise
         if noise.per_capita:
             size, slacks = noise.size(t, u[: chart.n]), (0, chart.size - chart.n)
             drag = jnp.pad(0 * size if noise.stratonovich else size**2 / 2, slacks)
-            return Frozen(lambda dw: jnp.pad(size * noise.mix(dw), slacks), drag, False)
+            return Frozen(
+                lambda dw: jnp.pad(size * noise.mix(t, dw), slacks), drag, lambda _: False
+            )
         y = self._readable(u)
-        size = noise.size(t, y[: chart.n])
-        if size.ndim == 1 and chart.size > chart.n:  # A slack gets the noise of all its states.
-            size = jnp.diag(size)
-        whole, relative = self._relative(y, size.reshape(chart.n, -1))
-        moved = (jnp.abs(whole) > chart.upper[:, None] * _ROUNDED_NOISE).any(1)
+
+        def columns(y: Array) -> Array:
+            size = noise.size(t, y[: chart.n])
+            if size.ndim == 1 and chart.size > chart.n:  # A slack gets all its states' noise.
+                return jnp.diag(size)
+            return size
+
+        def escapes(absent: Array) -> Array:
+            edge = jnp.where(absent, 0, y)
+            whole = self._with_slacks(columns(edge * (1 / chart.totals(edge))))
+            return ((jnp.abs(whole) > chart.upper[:, None] * _ROUNDED_NOISE).any(1) & absent).any()
+
+        size = columns(y)
+        relative = self._relative(y, size)
         return Frozen(
             lambda dw: relative[:, 0] * dw if size.ndim == 1 else relative @ dw,
             pick(chart.bounded, jnp.sum(relative**2, 1) / 2, 0.0),
-            (moved & self.absent(u)).any(),
+            escapes,
         )
 
     def velocity(self, t: Array, u: Array) -> Array:
@@ -144,7 +160,7 @@ class Equation:
         induced = _induced_drift(lambda x: self.noise.size(t, x), y[: self.chart.n])
         # The slope of a root is not finite at zero, where it multiplies no noise.
         induced = jnp.where(jnp.isnan(induced) & absent.any(), 0, induced)
-        return velocity + self._relative(y, induced[:, None])[1][:, 0]
+        return velocity + self._relative(y, induced)[:, 0]
 
     def shaken(self, u: Array, kick: Array) -> Array:
         """The state after a small kick, to first order."""
@@ -166,8 +182,7 @@ def heun(equation: Equation, t: Array, position: Position, h: Array, dw: Array) 
     kick = noise.kick(dw) - h * noise.drag
     if position.weights is not None:
         return Step(_in_logarithms(equation, t, position, h, kick), noise, False)
-    u, pushed_out = _with_integrating_factor(equation, t, position.u, h, kick)
-    return Step(Position(u), noise, noise.escapes | pushed_out)
+    return _with_integrating_factor(equation, t, position.u, h, noise, kick)
 
 
 def _in_logarithms(
@@ -186,37 +201,42 @@ def _in_logarithms(
 
 
 def _with_integrating_factor(
-    equation: Equation, t: Array, u: Array, h: Array, kick: Array
-) -> tuple[Array, Array]:
-    """The end of the step, and whether the drift takes from a type that is absent."""
-    chart = equation.chart
-    absent = equation.absent(u)
-    if not equation.noise.per_capita:
-        kick = jnp.where(chart.bounded & (kick < -_COLLAPSE), -jnp.inf, kick)
+    equation: Equation, t: Array, u: Array, h: Array, noise: Frozen, kick: Array
+) -> Step:
+    """A bounded type's change is reckoned as a share of itself, or in full while it is absent."""
+    chart, absent = equation.chart, equation.absent(u)
     factor, shift = (jnp.exp(kick), 0) if equation.noise.per_capita else (1, kick)
 
-    def bounded(growth: Array) -> Array:
-        """The logarithm of a type that has grown by this factor, or to this size from nothing."""
-        rise = jnp.log(growth)
-        return jnp.where(absent, rise, jnp.where(rise < -_COLLAPSE, -jnp.inf, u + rise)) + kick
-
     first = h * equation.velocity(t, u)
-    growth = _positive(first, absent)
-    ahead = pick(chart.real, factor * (u + first) + shift, bounded(growth))
-    second = h * equation.velocity(t + h, ahead)
-    growth = _positive((first + second * jnp.where(growth > 0, growth, 1)) / 2, absent)
-    end = pick(chart.real, factor * (u + first / 2) + second / 2 + shift, bounded(growth))
-    return end, (absent & (first < 0)).any()
+    growth = jnp.where(absent, jnp.maximum(first, 0), _positive(first))
+    origin = jnp.where(absent, 0, u) + kick
+    rise = jnp.log(growth)
+    collapses = (rise if equation.noise.per_capita else rise + kick) < -_COLLAPSE
+    ahead = jnp.where(collapses & ~absent, -jnp.inf, origin + rise)
+    ahead = pick(chart.real, factor * (u + first) + shift, ahead)
+
+    second, gone = h * equation.velocity(t + h, ahead), equation.absent(ahead)
+    # A type that has just filled is measured against what it gained, and one that is gone has only
+    # what it is fed.
+    change = jnp.where(absent, second - 1, first + second * growth) / 2
+    growth = jnp.where(absent, growth, 1) * _positive(change)
+    end = jnp.where(gone, 0, origin) + jnp.log(jnp.where(gone, jnp.maximum(second / 2, 0), growth))
+    end = pick(chart.real, factor * (u + first / 2) + second / 2 + shift, end)
+
+    # NaN is put down to growth if that has come near overflow.
+    vast = beyond(chart, u, LARGEST_STATE) | beyond(chart, ahead, LARGEST_STATE)
+    end = jnp.where(vast.any() & jnp.isnan(end), jnp.inf, end)
+    pushed = (absent & (first < 0)) | (gone & (second < 0))
+    return Step(Position(end), noise, pushed.any() | noise.escapes(absent | gone))
 
 
 def _limited(change: Array) -> Array:
     return jnp.clip(change, -_MOST_CHANGE, _MOST_CHANGE)
 
 
-def _positive(change: Array, absent: Array) -> Array:
-    """1 + change, bent smoothly away from zero once half is lost; or what an absent type gains."""
-    present = jnp.where(change < -0.5, -0.25 / change, 1 + change)
-    return jnp.where(absent, jnp.maximum(change, 0), present)
+def _positive(change: Array) -> Array:
+    """1 + change, bent smoothly away from zero once half is lost."""
+    return jnp.where(change < -0.5, -0.25 / change, 1 + change)
 
 
 def checked_sde_solver(solver: Any, *, ito_only: bool = False) -> Any:
@@ -275,4 +295,4 @@ def by_diffrax(
     absent, frozen = equation.absent(u), equation.frozen(t, u)
     end = jnp.where(absent, u, diffrax_step(solver, drift, noise, t, u, h, dw))
     fed = absent & (equation.velocity(t, u) != 0)
-    return Step(Position(jnp.where(fed, jnp.nan, end)), frozen, frozen.escapes)
+    return Step(Position(jnp.where(fed, jnp.nan, end)), frozen, frozen.escapes(absent))

@@ -1,6 +1,7 @@
 """What the loops that take steps share: where a step must end, their records, and events."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics._chart import Chart
+from jaxgame.dynamics._chart import Chart, pick
 from jaxgame.stochastic.runs._environment import jumped, model_now
 from jaxgame.stochastic.runs._run import Event, Run, Stop
 
+LARGEST_STATE = 1e100
+"""The default cap on states that are no counts. A product of three does not overflow."""
 # A step is stretched by up to this share, if it would stop a rounding error short of its target.
 _STRETCH = 1e-9
 # A path that is seen only at steps misses crossings between them. Moving the level nearer by this
@@ -129,8 +132,16 @@ def logarithms(chart: Chart, run: Run) -> Array:
     return jnp.where(jnp.isnan(run.u), chart.coordinates(chart.extend(run.x)), run.u)
 
 
-def too_large(chart: Chart, u: Array, max_count: Array) -> Array:
-    """Which coordinates have passed the cap on a state, or are NaN."""
-    real = np.asarray(chart.real)
-    limit = jnp.where(real, max_count, jnp.where(chart.upper, jnp.inf, jnp.log(max_count)))
-    return ~(jnp.where(real, jnp.abs(u), u) <= limit)
+def _against_cap(chart: Chart, u: Array, cap: Any) -> tuple[Array, Array]:
+    limit = pick(chart.real, cap, pick(chart.upper, jnp.inf, jnp.log(cap)))
+    return pick(chart.real, jnp.abs(u), u), limit
+
+
+def beyond(chart: Chart, u: Array, cap: Any) -> Array:
+    """Which states are larger than the cap."""
+    return operator.gt(*_against_cap(chart, u, cap))
+
+
+def within(chart: Chart, u: Array, cap: Any) -> Array:
+    """Which are not, nor NaN."""
+    return operator.le(*_against_cap(chart, u, cap))

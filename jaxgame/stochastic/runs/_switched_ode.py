@@ -14,7 +14,7 @@ from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import steady
 from jaxgame.stochastic.runs._environment import model_now
 from jaxgame.stochastic.runs._run import Clock, Run
-from jaxgame.stochastic.runs._stepped import Stepped, logarithms, too_large
+from jaxgame.stochastic.runs._stepped import Stepped, logarithms, within
 
 # The default of `simulate`, which is far below the sampling error of any number of runs.
 _RTOL = 1e-8
@@ -57,19 +57,26 @@ class SwitchedOde(Stepped):
         )
 
     def _chart(self, run: Run, state: State) -> Chart:
-        return Chart(steady(run.model), plain=state.path.plain)
+        return self.integrator.stepping_chart(self._problem(run, state.environment), state.path)
 
     def _x(self, run: Run, state: State) -> Array:
         return self._chart(run, state).state(state.path.u)
 
     def _u(self, run: Run, state: State) -> Array:
+        if self.integrator.linear:
+            chart = Chart(steady(run.model))
+            return chart.coordinates(chart.extend(self._x(run, state)))
         chart = self._chart(run, state)
         u = chart.normalised(state.path.u)
         return pick(chart.plain, jnp.log(jnp.maximum(u, 0)), u)
 
     def _failed(self, run: Run, state: State) -> Array:
-        large = too_large(Chart(steady(run.model)), state.path.u, run.max_count)
-        return (state.path.status != RUNNING) | large.any()
+        path = state.path
+        large = ~(jnp.abs(path.u) <= run.max_count)
+        if not self.integrator.linear:
+            curved = ~within(Chart(steady(run.model)), path.u, run.max_count)
+            large = jnp.where(path.plain, large, curved)
+        return (path.status != RUNNING) | large.any()
 
     def _failure(self, run: Run, state: State) -> Array:
         return jnp.where(state.path.status == RUNNING, Status.DIVERGED, state.path.status)
@@ -88,24 +95,21 @@ class SwitchedOde(Stepped):
 
     def _jump(self, run: Run, state: State) -> State:
         state = super()._jump(run, state)
-        fired = self._fired_at_start(run, state)
-        return state._replace(path=state.path._replace(stale=1), fired=fired)
+        spectrum = state.path.spectrum and state.path.spectrum._replace(due_at=0)
+        path = state.path._replace(stale=1, spectrum=spectrum)
+        return state._replace(path=path, fired=self._fired_at_start(run, state))
 
     def start(self, run: Run) -> State:
         chart = Chart(steady(run.model))
         u = logarithms(chart, run)
         problem = self._problem(run, run.environment)._replace(x0=chart.state(u))
-        plain = jnp.where(chart.real, u == 0, u == -jnp.inf)
-        u = jnp.where(plain, 0, u)
         path = self.integrator.start(problem, run.t)
         failed = (run.status != Status.OK) & (run.status != Status.MAX_STEPS)
-        own = path._replace(
-            u=u,
-            plain=plain,
-            reach=jnp.where(chart.real, jnp.abs(u), u),
-            steps=run.events,
-            status=jnp.where(failed, run.status, RUNNING),
-        )
+        own = path._replace(steps=run.events, status=jnp.where(failed, run.status, RUNNING))
+        if not self.integrator.linear:  # The logarithms hold types that are too rare for x.
+            plain = jnp.where(chart.real, u == 0, u == -jnp.inf)
+            u = jnp.where(plain, 0, u)
+            own = own._replace(u=u, plain=plain, reach=jnp.where(chart.real, jnp.abs(u), u))
         assert run.environment is not None
         no, never = jnp.asarray(False), jnp.asarray(jnp.inf, float)
         state = State(conform(own, path), jnp.zeros(()), run.environment, no, never)
