@@ -13,10 +13,13 @@ from .analysis.equilibria._equilibria import equilibria as equilibria
 from .analysis.equilibria._jacobian import jacobian as jacobian
 from .analysis.equilibria._result import Equilibria as Equilibria
 from .analysis.equilibria._result import Equilibrium as Equilibrium
+from .analysis.patterns._dispersion import Dispersion as Dispersion
+from .analysis.patterns._dispersion import dispersion as dispersion
 from .analysis.threshold._threshold import threshold as threshold
 from .common._errors import InputError as InputError
 from .common._errors import SolveError as SolveError
 from .common._status import Outcome as Outcome
+from .common._status import PatternKind as PatternKind
 from .common._status import Status as Status
 from .data._read import read_series as read_series
 from .dynamics._simulate import Trajectory as Trajectory
@@ -35,6 +38,7 @@ from .measures._fixation import Fixation as Fixation
 from .measures._lyapunov import Lyapunov as Lyapunov
 from .measures._measure import Measure as Measure
 from .measures._orbit import Orbit as Orbit
+from .measures._pattern import Pattern as Pattern
 from .measures._stability import Stability as Stability
 from .measures._stationary import Stationary as Stationary
 from .models._model import Model as Model
