@@ -9,6 +9,7 @@ layers below: a plot that is given a model or a fit asks those for what it shows
 | runs | `_trajectory _runs _distribution _invasion` | |
 | a model's flow | `_portrait _simplex`, and `_explore` with `_sliders` | `_plane` |
 | bifurcations | `_bifurcation _boundaries` | `_marks` |
+| space | `_snapshots _network _dispersion` | `_shading` |
 | fits | `_fit _profiles _confidence` | |
 
 `_style` has the colours, legends and escaping of labels for all of them.

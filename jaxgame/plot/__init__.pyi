@@ -2,6 +2,7 @@ from ._basins import basins as basins
 from ._bifurcation import bifurcation_diagram as bifurcation_diagram
 from ._boundaries import boundaries as boundaries
 from ._confidence import confidence_region as confidence_region
+from ._dispersion import dispersion as dispersion
 from ._distribution import distribution as distribution
 from ._explore import explore as explore
 from ._fit import fit as fit
@@ -10,10 +11,14 @@ from ._fixation import fixation as fixation
 from ._heatmap import heatmap as heatmap
 from ._invasibility import invasibility as invasibility
 from ._invasion import invasion_graph as invasion_graph
+from ._network import network as network
 from ._orbit import orbit_diagram as orbit_diagram
 from ._phase_diagram import phase_diagram as phase_diagram
 from ._portrait import portrait as portrait
 from ._profiles import profiles as profiles
 from ._runs import runs as runs
 from ._simplex import simplex as simplex
+from ._snapshots import animate as animate
+from ._snapshots import snapshots as snapshots
+from ._snapshots import space_time as space_time
 from ._trajectory import trajectory as trajectory

@@ -7,9 +7,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxgame.analysis.bifurcations._diagram import Diagram
-from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._errors import InputError
 from jaxgame.plot import _style as style
 from jaxgame.plot._marks import mark, stretches
+from jaxgame.plot._shading import state_index
 from jaxgame.plot._style import axes, plain, side_legend
 
 # The heights of branches are read where they cross this many even divisions of the span. The
@@ -41,10 +42,7 @@ def bifurcation_diagram(
     """
     if not isinstance(diagram, Diagram):
         raise InputError(f"Expected the result of `jg.bifurcations`; got {type(diagram).__name__}.")
-    if isinstance(state, str) and state in diagram.states:
-        state = diagram.states.index(state)
-    if not isinstance(state, int | np.integer) or state not in range(len(diagram.states)):
-        raise unknown("state", state, diagram.states)
+    state = state_index(state, diagram.states)
     ax = axes(ax, figsize=style.WITH_LEGEND)
     handles: dict[str, Artist] = {}
     for branch in diagram.branches:
@@ -70,7 +68,7 @@ def bifurcation_diagram(
         handles |= mark(ax, point.kind, [point.value] * 2, [heights.min(), heights.max()])
     ax.set(xlim=sorted(diagram.span), xlabel=plain(diagram.parameter))
     ax.set_ylabel(plain(diagram.states[state]))
-    _leave_out_runaways(ax, diagram, int(state))
+    _leave_out_runaways(ax, diagram, state)
     if legend and handles:
         side_legend(ax, list(handles.values()))
     return ax

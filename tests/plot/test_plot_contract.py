@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import sparse
 
 import jaxgame as jg
 
@@ -60,12 +61,23 @@ def run_of_a_million_times():
     return type("Run", (), {"t": t, "x": x, "states": STATES})
 
 
+def run_on_cells(*shape):
+    x = np.random.default_rng(0).random((4, *shape, 2))
+    return type("Run", (), {"t": np.arange(4.0), "x": x, "states": STATES})
+
+
+def ring(count):
+    return jg.Patches(GAME, sparse.eye(count, k=1) + sparse.eye(count, k=1 - count), 1)
+
+
 # Each plot's arguments. Those in `COSTLY` need an analysis that is slow to compile.
 CASES = {
+    "animate": lambda: ([run_on_cells(64, 64), "run.gif"], {}),
     "basins": lambda: ([starts()], {}),
     "bifurcation_diagram": lambda: ([jg.bifurcations(GAME, "growth[0]", (0.2, 3))], {}),
     "boundaries": lambda: ([jg.boundaries(GAME, {"r1": (0.2, 3), "r2": (0.5, 2)})], {}),
     "confidence_region": lambda: ([fitted(), "k", "x0[0]"], {"runs": 50}),
+    "dispersion": lambda: ([jg.dispersion(jg.Spatial(GAME, [1, 3], 8, 1), [2 / 3] * 2)], {}),
     "distribution": lambda: ([jg.stationary(MORAN.with_parameters({"mu": 0.1}))], {}),
     "explore": lambda: ([GAME, {"r1": (0.5, 2)}], {"x0": [0.1, 0.2], "t1": 3}),
     "fit": lambda: ([fitted()], {}),
@@ -73,6 +85,7 @@ CASES = {
     "heatmap": lambda: ([million(), "invasion_rate"], {"state": STATES[0]}),
     "invasibility": lambda: ([million()], {"resident": STATES[0], "mutant": STATES[1]}),
     "invasion_graph": lambda: ([MORAN], {}),
+    "network": lambda: ([ring(3000), run_on_cells(3000).x[0]], {}),
     "orbit_diagram": lambda: ([million().isel(q=0)], {}),
     "phase_diagram": lambda: ([million()], {}),
     "portrait": lambda: ([GAME], {"cycles": False}),
@@ -80,6 +93,8 @@ CASES = {
     "residuals": lambda: ([fitted()], {}),
     "runs": lambda: ([jg.sample(MORAN, [5, 5], 5, runs=2500)], {"deterministic": False}),
     "simplex": lambda: ([jg.Replicator(-np.eye(3), states=[*STATES, "c"])], {"cycles": False}),
+    "snapshots": lambda: ([run_on_cells(512, 512)], {}),
+    "space_time": lambda: ([run_on_cells(20_000)], {}),
     "trajectory": lambda: ([run_of_a_million_times()], {}),
 }
 COSTLY = {"bifurcation_diagram", "boundaries", "confidence_region", "fit", "profiles", "residuals"}
@@ -94,7 +109,8 @@ def test_every_plot_has_a_case_and_an_optional_ax():
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in COSTLY)) for n in CASES]
 )
-def test_a_plot_draws_on_its_ax_alone_and_saves_small(name):
+def test_a_plot_draws_on_its_ax_alone_and_saves_small(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     arguments, options = CASES[name]()
     before = dict.copy(mpl.rcParams), plt.get_fignums()
     ax = Figure().add_subplot()

@@ -1,0 +1,135 @@
+"""Patches on their network, coloured by their state."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap
+from scipy.sparse import csgraph, triu
+
+from jaxgame.common._arrays import floats
+from jaxgame.common._errors import InputError
+from jaxgame.common._types import Numbers
+from jaxgame.models._model import Model, state_shape
+from jaxgame.plot import _style as style
+from jaxgame.plot._shading import shading, state_index
+from jaxgame.plot._style import axes, plain, side_legend
+
+if TYPE_CHECKING:
+    from jaxgame.dynamics._simulate import Trajectory
+
+# The layout starts from the distances to so many patches (Brandes and Pich's pivot scaling).
+_PIVOTS = 50
+# Up to so many patches it is then relaxed, in so many rounds of stress majorisation.
+_MOST_RELAXED, _ROUNDS = 500, 100
+# In square points: the area that all patches share, and the limits for one.
+_INK, _AREAS = 12_000, (4, 300)
+
+
+def network(
+    patches: Model,
+    x: "Trajectory | Numbers",
+    ax: Axes | None = None,
+    *,
+    state: str | int | None = None,
+    positions: Numbers | None = None,
+    cmap: str | Colormap | None = None,
+) -> Axes:
+    """Draw the patches and their links, with each patch coloured by its state.
+
+    Args:
+        patches: A `Patches` model.
+        x: A state, as (patch, state); or what `jg.simulate` returned, for its last state.
+        ax: Where to draw. The default is a new figure.
+        state: The name or index of a state to show on a scale of colour. The default shows which
+            type is the most abundant in each patch, or the only state.
+        positions: Each patch's place, as (patch, 2). The default keeps linked patches close.
+        cmap: A matplotlib colour map, for the scale.
+
+    Returns:
+        The axes, with a legend or a colour bar.
+
+    Examples:
+        >>> pair = jg.Patches(jg.LotkaVolterra(1, [[1, 2], [2, 1]]), [[0, 1], [1, 0]], 0.01)
+        >>> ax = jg.plot.network(pair, [[1, 0.1], [0.1, 1]])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['x1', 'x2']
+    """
+    links = _links(patches)
+    shape, states = state_shape(patches), list(patches.states)
+    values = np.asarray(floats("x", getattr(x, "x_end", x)))
+    if values.shape != shape:
+        raise InputError(f"`x` has shape {values.shape}, but these patches' state has {shape}.")
+    places = _layout(links) if positions is None else np.asarray(floats("positions", positions))
+    if places.shape != (shape[0], 2) or not np.isfinite(places).all():
+        raise InputError(
+            f"`positions` must be finite, of shape {(shape[0], 2)}; got {places.shape}."
+        )
+    index = None if state is None and len(states) > 1 else state_index(state or 0, states)
+
+    ax = axes(ax, figsize=(6.4, 4.8))
+    segments = places[np.column_stack(triu(links).nonzero())]
+    many = len(segments) + len(places) > style.RASTER_ABOVE
+    ax.add_collection(
+        LineCollection(
+            list(segments), colors=style.GREY, linewidths=0.6, alpha=0.6, rasterized=many
+        )
+    )
+    area = np.clip(_INK / len(places), *_AREAS)
+    looks: dict[str, Any] = {"s": area, "zorder": 3, "rasterized": many, "clip_on": False}
+    if index is None:
+        for label, colour, where in _by_abundance(values, states):
+            ax.scatter(*places[where].T, color=colour, label=plain(label), **looks)
+        side_legend(ax, title="most abundant", markerscale=(60 / area) ** 0.5)
+    else:
+        shade = shading(values[:, index], cmap)
+        ax.scatter(*places.T, c=shade.to_rgba(np.ma.masked_invalid(values[:, index])), **looks)
+        ax.figure.colorbar(shade, ax=ax, label=plain(states[index]))
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def _links(model: Any) -> Any:
+    """Which patches are linked, either way, in the model or in one that it wraps."""
+    inner = model
+    while isinstance(inner, Model) and not hasattr(inner, "network"):
+        inner = getattr(inner, "model", None)
+    if not isinstance(inner, Model):
+        raise InputError(f"Expected a `jg.Patches` model; got {type(model).__name__}.")
+    weights = inner.network  # type: ignore[attr-defined]
+    return (weights + weights.T) > 0
+
+
+def _by_abundance(values: np.ndarray, states: list[str]) -> list[tuple[str, str, np.ndarray]]:
+    """The groups of patches that occur, each with its label and colour."""
+    failed = ~np.isfinite(values).all(1)
+    empty = ~values.any(1)
+    leader = np.where(failed | empty, -1, values.argmax(1))
+    groups = [(name, style.state_colour(i), leader == i) for i, name in enumerate(states)]
+    groups += [("none: empty", style.LIGHT_GREY, empty), ("failed", style.FAILED, failed)]
+    return [group for group in groups if group[2].any()]
+
+
+def _layout(links: Any) -> np.ndarray:
+    """Places whose distances are near to the numbers of links between the patches."""
+    count = links.shape[0]
+    relaxed = count <= _MOST_RELAXED
+    pivots = np.arange(count) if relaxed else np.linspace(0, count - 1, _PIVOTS).astype(int)
+    steps = csgraph.shortest_path(links, unweighted=True, indices=pivots).T
+    steps[np.isinf(steps)] = steps[np.isfinite(steps)].max() + 1
+    squares = steps**2 - (steps**2).mean(0)
+    left, sizes, _ = np.linalg.svd(squares - squares.mean(1, keepdims=True), full_matrices=False)
+    places = np.zeros((count, 2))
+    places[:, : min(count, 2)] = left[:, :2] * sizes[:2] ** 0.5
+    # Patches with the same distances to all others would fall on one another.
+    places += np.random.default_rng(0).normal(0, 1e-3, places.shape)
+    if relaxed and count > 1:
+        weights = np.divide(1, steps**2, out=np.zeros_like(steps), where=steps > 0)
+        solve = np.linalg.pinv(np.diag(weights.sum(1)) - weights)
+        for _ in range(_ROUNDS):
+            apart = np.hypot(*(part[:, None] - part for part in places.T))
+            pull = np.divide(weights * steps, apart, out=np.zeros_like(apart), where=apart > 0)
+            places = solve @ (pull.sum(1)[:, None] * places - pull @ places)
+    return places
