@@ -15,6 +15,11 @@ from .analysis.equilibria._result import Equilibria as Equilibria
 from .analysis.equilibria._result import Equilibrium as Equilibrium
 from .analysis.patterns._dispersion import Dispersion as Dispersion
 from .analysis.patterns._dispersion import dispersion as dispersion
+from .analysis.strategies._nash import nash as nash
+from .analysis.strategies._nash_result import NashEquilibria as NashEquilibria
+from .analysis.strategies._nash_result import NashEquilibrium as NashEquilibrium
+from .analysis.strategies._singular_result import SingularStrategies as SingularStrategies
+from .analysis.strategies._singular_result import SingularStrategy as SingularStrategy
 from .analysis.threshold._threshold import threshold as threshold
 from .common._errors import InputError as InputError
 from .common._errors import SolveError as SolveError
@@ -29,6 +34,8 @@ from .fitting._loading import load_fit as load_fit
 from .fitting._result import Fit as Fit
 from .fitting.design._design import Design as Design
 from .fitting.design._design import design as design
+from .measures._adaptive_dynamics import AdaptiveDynamics as AdaptiveDynamics
+from .measures._adaptive_dynamics import singular_strategies as singular_strategies
 from .measures._attractor import Attractor as Attractor
 from .measures._basins import Basins as Basins
 from .measures._each import Each as Each
@@ -37,6 +44,7 @@ from .measures._final_state import FinalState as FinalState
 from .measures._fixation import Fixation as Fixation
 from .measures._lyapunov import Lyapunov as Lyapunov
 from .measures._measure import Measure as Measure
+from .measures._nash import Nash as Nash
 from .measures._orbit import Orbit as Orbit
 from .measures._pattern import Pattern as Pattern
 from .measures._stability import Stability as Stability

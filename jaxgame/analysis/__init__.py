@@ -3,6 +3,8 @@
 All of it works from the model's equations alone, with derivatives by autodiff, so a user's model
 gets what a built-in one gets. Each folder may import those above it in this list.
 
+`matrix_games/`
+    The Nash equilibria and ESSs of payoff matrices, ties included. It knows no model.
 `equilibria/`
     Every equilibrium at fixed parameters, by Newton's method on each *face* of the state space (a
     set of types present, with the rest at zero), and the one rule for whether it is stable.
@@ -21,7 +23,10 @@ gets what a built-in one gets. Each folder may import those above it in this lis
 `threshold/`
     The one parameter value at which a bifurcation occurs, as a function that JAX can compile, map
     and differentiate.
+`strategies/`
+    The Nash equilibria of any game, and the singular strategies of a trait that evolves.
 
-The first two are written for one point, as loops that `lanes/` runs over a grid; `measures/` wraps
-them for sweeps. The next three are driven from Python, one model at a time.
+`equilibria/` and `attractors/` are written for one point, as loops that `lanes/` runs over a grid;
+`measures/` wraps them for sweeps. Continuation and what builds on it are driven from Python, one
+model at a time.
 """

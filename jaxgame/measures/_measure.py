@@ -212,6 +212,10 @@ class Measure:
         """Whether the sweep must be given `x0`. A user's measure is left to find that out."""
         return type(self)._plan is not Measure._plan
 
+    def _as_model(self, given: Any, axes: Mapping[str, Any]) -> Any:
+        """The model or builder, from what a sweep was given. `axes` has each one's first value."""
+        return given
+
     def _tightened(self, settings: Settings) -> "Measure":
         """The measure that `verify` checks this one by: itself if it has no tolerance.
 

@@ -55,7 +55,7 @@ from jaxgame.models._tracing import fingerprint
 from jaxgame.models._traits import has_one_root_per_face
 
 # Eight types. Every point stores a state for each face, so this is lower than in `equilibria`.
-_MAX_FACES = 256
+MAX_FACES = 256
 # Places for a face's further roots. Each is a slot in the search, which every Newton step visits.
 _EXTRA, _MOST_EXTRA = 6, 64
 
@@ -133,9 +133,9 @@ class Stability(Measure):
                 "that total, or use `jg.equilibria`.",
                 stacklevel=2,
             )
-        if is_searched(coords.space, self.faces, _MAX_FACES):
+        if is_searched(coords.space, self.faces, MAX_FACES):
             return self._plan_of_search(model, coords, box, settings)
-        table = choose_faces(coords.space, model.states, self.faces, _MAX_FACES)
+        table = choose_faces(coords.space, model.states, self.faces, MAX_FACES)
         n, code, declared = len(model.states), fingerprint(model), has_one_root_per_face(model)
         # Stores record the number of places, so it follows from what the model declares. A proof
         # only shortens the search.
@@ -154,7 +154,7 @@ class Stability(Measure):
         example, zero = cast(model), np.zeros(())
         face = Face(table.free[0], table.full[0])
         task = Task(example, face, coords.totals(), box, scale=np.zeros(n), first=zero, starts=zero)
-        run = _Runner(settings, code, whole_arrays=is_wide(coords.space))
+        run = Runner(settings, code, whole_arrays=is_wide(coords.space))
         engine, reason = run.prepare(search, task)
         run.prepare(Direct(unpacked, (slopes,)), (example, np.zeros(n), np.zeros(n)))
         names = face_names(coords.space, model.states, table)
@@ -182,7 +182,7 @@ class Stability(Measure):
         n, extra = len(model.states), _EXTRA if self.extra is None else self.extra
         if n <= CHEAP_STATES:  # A round's runs are over sooner than threads could be started.
             settings = dataclasses.replace(settings, threads=1)
-        run = _Runner(settings, fingerprint(model), whole_arrays=True)
+        run = Runner(settings, fingerprint(model), whole_arrays=True)
         outset = Outset(cast(model), coords.totals(), np.zeros(n), np.zeros(()))
         engine, reason = run.prepare(Approach(coords), outset)
         search = UninvadableSearch(Judge(coords, run, may_have_kinks(model)), box, self.starts)
@@ -210,7 +210,7 @@ def _variables(places: int, states: int, said: dict[str, str] | None = None) -> 
     }
 
 
-class _Runner:
+class Runner:
     """Runs the loops of one model. Few sweeps need most of them, so they compile on demand."""
 
     def __init__(self, settings: Settings, code: Code, *, whole_arrays: bool):

@@ -1,44 +1,66 @@
 """Pairwise invasibility plots."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from jaxgame.analysis.strategies._fitness import Fitness, advantages
+from jaxgame.analysis.strategies._singular_result import SingularStrategy
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome, Status
+from jaxgame.common._types import Vector
+from jaxgame.lanes._forks import fork_guard
+from jaxgame.measures._adaptive_dynamics import as_span, singular_strategies
 from jaxgame.plot import _style as style
+from jaxgame.plot._marks import mark
 from jaxgame.plot._regions import Region, draw_regions, failures, statuses
-from jaxgame.plot._view import At, nearest, view
+from jaxgame.plot._view import At, Axis, View, nearest, view
 
 _NEEDED = ("outcome", "survives", "invasion_rate", "x_max")
+# A fitness is drawn from this many residents and as many mutants: about one to a pixel.
+_TRAITS = 512
+# The parts of the largest rate that count as zero. A fitness has no solver's error.
+_NEUTRAL_IN_A_SWEEP, _NEUTRAL_IN_A_FITNESS = 1e-6, 1e-13
+_FAILS = "#CCEEFF"
 
 
+@fork_guard
 def invasibility(
-    ds: xr.Dataset,
+    ds: xr.Dataset | Fitness,
     ax: Axes | None = None,
     *,
-    resident: str,
-    mutant: str,
+    resident: str | None = None,
+    mutant: str | None = None,
     x: str | None = None,
     y: str | None = None,
     at: At | None = None,
-    neutral: float = 1e-6,
+    neutral: float | None = None,
+    span: Vector | None = None,
+    singular: Sequence[SingularStrategy] | None = None,
 ) -> Axes:
     """Draw where a rare mutant grows on the resident's attractor, be that a point or a cycle.
 
     Args:
         ds: A sweep with `Attractor` over the resident's trait and the mutant's, from a start at
-            which the mutant is exactly 0.
+            which the mutant is exactly 0. Or a fitness, as for `singular_strategies`, with `span`.
         ax: Where to draw. The default is a new figure.
-        resident: The resident's state. Where it dies out alone, no invasion is shown.
+        resident: In a sweep, the resident's state. Where it dies out alone, no invasion is shown.
         mutant: The mutant's state.
         x: The axis of the resident's trait. The default is the first.
         y: That of the mutant's. The default is the next.
         at: A value for each further axis.
-        neutral: A growth rate counts as zero below this part of the largest in the picture.
+        neutral: A growth rate counts as zero below this part of the largest in the picture. The
+            default is 1e-6 for a sweep, and 1e-13 for a fitness.
+        span: For a fitness, the lowest and the highest trait.
+        singular: What `singular_strategies` gave, to be marked on the diagonal. For a fitness, the
+            default is to find them.
 
     Returns:
-        The axes, with the regions named in their legend.
+        The axes, with the regions and the marks named in their legend.
 
     Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
@@ -46,9 +68,81 @@ def invasibility(
         >>> ax = jg.plot.invasibility(ds, resident="x1", mutant="x2")
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['invades a steady resident', 'fails against a steady resident']
+
+        >>> ax = jg.plot.invasibility(lambda x, y: -(y**2), span=(-1, 1))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['the mutant invades', 'the mutant fails', 'neutral', 'continuously stable']
     """
+    if isinstance(ds, xr.Dataset) or not callable(ds):
+        if span is not None:
+            raise InputError("`span` goes with a fitness. A sweep is drawn over its own axes.")
+        zero = _NEUTRAL_IN_A_SWEEP if neutral is None else neutral
+        shown, regions = _of_sweep(ds, resident, mutant, x, y, at, zero)
+    else:
+        if any(given is not None for given in (resident, mutant, x, y, at)):
+            raise InputError(
+                "A fitness takes `span`, and no `resident`, `mutant`, `x`, `y` or `at`."
+            )
+        ends = as_span(span)
+        shown, regions = _of_fitness(
+            ds, ends, _NEUTRAL_IN_A_FITNESS if neutral is None else neutral
+        )
+        singular = singular_strategies(ds, ends) if singular is None else singular
+    if singular is not None and not (
+        np.iterable(singular) and all(isinstance(each, SingularStrategy) for each in singular)
+    ):
+        raise InputError(
+            f"`singular` takes what `jg.singular_strategies` gave; got {singular!r:.80}."
+        )
+    ax = style.axes(ax, figsize=(8, 4.8))
+    shown.label(ax)
+    handles = draw_regions(ax, shown, [r for r in regions if r.where.any()])
+    style.side_legend(ax, [*handles, *_marks(ax, singular or ()).values()])
+    return ax
+
+
+def _marks(ax: Axes, singular: Sequence[SingularStrategy]) -> dict[str, Artist]:
+    """Mark those that lie in the picture. A neutral range is also drawn along the diagonal."""
+    entries: dict[str, Artist] = {}
+    ax.autoscale(False)
+    for each in singular:
+        if all(min(limits) <= each.x <= max(limits) for limits in (ax.get_xlim(), ax.get_ylim())):
+            ax.plot(each.span, each.span, color=style.BLACK, lw=2)
+            entries |= mark(ax, each.kind, each.x, each.x, markersize=10)
+    return entries
+
+
+def _of_fitness(
+    fitness: Fitness, span: tuple[float, float], neutral: float
+) -> tuple[View, list[Region]]:
+    traits = np.linspace(*span, _TRAITS)
+    gain = advantages(fitness, traits)
+    zero = neutral * abs(gain[np.isfinite(gain)]).max(initial=0)
+    shown = View(xr.Dataset(), (Axis("resident", traits), Axis("mutant", traits)), {}, False)
+    return shown, [
+        Region("the mutant invades", style.BLUE, gain > zero),
+        Region("the mutant fails", _FAILS, gain < -zero),
+        Region("neutral", style.GREY, abs(gain) <= zero),
+        Region("no value", style.INVALID, np.isnan(gain)),
+    ]
+
+
+def _of_sweep(
+    ds: Any,
+    resident: str | None,
+    mutant: str | None,
+    x: str | None,
+    y: str | None,
+    at: At | None,
+    neutral: float,
+) -> tuple[View, list[Region]]:
     if not all(name in getattr(ds, "data_vars", ()) for name in _NEEDED):
-        raise InputError("Expected the result of `jg.sweep` with the measure `jg.Attractor()`.")
+        raise InputError(
+            "Expected the result of `jg.sweep` with the measure `jg.Attractor()`, or a function "
+            "`fitness(resident, mutant)`."
+        )
+    if resident is None or mutant is None:
+        raise InputError("Name the two states, with `resident=` and `mutant=`.")
     old, new = (nearest("state", ds["state"].values, name) for name in (resident, mutant))
     shown = view(ds, _NEEDED, x, y, at)
     outcome, survives, rate, most = (shown.data[name].values for name in _NEEDED)
@@ -65,9 +159,9 @@ def invasibility(
     zero = neutral * abs(rate[known]).max(initial=0)
     grows, shrinks = known & (rate > zero), known & (rate < -zero)
     steady = outcome == Outcome.EQUILIBRIUM
-    regions = [
+    return shown, [
         Region("invades a steady resident", style.BLUE, grows & steady),
-        Region("fails against a steady resident", "#CCEEFF", shrinks & steady),
+        Region("fails against a steady resident", _FAILS, shrinks & steady),
         Region("invades a fluctuating resident", style.VERMILION, grows & ~steady),
         Region("fails against a fluctuating resident", "#FFE0B0", shrinks & ~steady),
         Region("neutral", style.GREY, known & ~grows & ~shrinks),
@@ -75,7 +169,3 @@ def invasibility(
         Region("unresolved", style.BLACK, (status == Status.OK) & ~known & (living | ~settled)),
         *failures(status, status != Status.OK),
     ]
-    ax = style.axes(ax, figsize=(8, 4.8))
-    shown.label(ax)
-    style.side_legend(ax, draw_regions(ax, shown, [r for r in regions if r.where.any()]))
-    return ax

@@ -1,4 +1,4 @@
-"""What bifurcation diagrams and boundary curves share: marks, and stretches of one style."""
+"""The marks of special points, and the stretches of a curve that have one style."""
 
 import itertools
 from collections.abc import Iterator
@@ -24,6 +24,11 @@ MARKS = {
     "bautin": ("Bautin", "o", style.YELLOW),
     "cusp": ("cusp", "^", style.SKY),
     "bogdanov_takens": ("Bogdanov-Takens", "s", style.WHITE),
+    "css": ("continuously stable", "o", style.GREEN),
+    "branching": ("branching point", "v", style.YELLOW),
+    "garden_of_eden": ("Garden of Eden", "s", style.PURPLE),
+    "repeller": ("repeller", "X", style.VERMILION),
+    "degenerate": ("degenerate", "D", style.GREY),
 }
 
 
@@ -36,7 +41,7 @@ def stretches(labels: Any) -> Iterator[tuple[Any, slice]]:
         start += count
 
 
-def mark(ax: Axes, kind: str, x: Any, y: Any) -> dict[str, Artist]:
+def mark(ax: Axes, kind: str, x: Any, y: Any, **more: Any) -> dict[str, Artist]:
     """Mark a special point, and give its entry for the legend."""
     label, marker, colour = MARKS[kind]
     edge = style.BLACK if marker != "." else colour
@@ -45,5 +50,6 @@ def mark(ax: Axes, kind: str, x: Any, y: Any) -> dict[str, Artist]:
         "color": colour,
         "markeredgecolor": edge,
         "markeredgewidth": 0.7,
+        **more,
     }
     return {label: ax.plot(x, y, linestyle="", label=label, zorder=5, clip_on=False, **looks)[0]}

@@ -11,11 +11,12 @@ from jaxgame.plot._regions import (
     draw_regions,
     stability_regions,
 )
+from jaxgame.plot._strategy_regions import NASH, SINGULAR, strategy_regions, strategy_variables
 from jaxgame.plot._style import axes, side_legend
 from jaxgame.plot._view import At, View, view
 
-# The variables that a phase diagram can show: those of `Attractor`, and of `Stability`.
-LABELS = ("outcome", "stable_equilibria")
+# The variables that a phase diagram can show: one for each measure that gives labels.
+LABELS = ("outcome", "stable_equilibria", NASH[0], SINGULAR[0])
 # What `Stability` says of each equilibrium.
 _OF_EACH = ("equilibrium_kind", "leading_eigenvalue")
 # The variables that can say which state is the most abundant, the better first.
@@ -41,7 +42,8 @@ def phase_diagram(
 
     Args:
         ds: A sweep with `Attractor`; or with `Stability`, to colour by which equilibria are
-            stable; or with `Stationary`, to colour by the most abundant state.
+            stable; or with `Stationary`, to colour by the most abundant state; or with `Nash` or
+            `AdaptiveDynamics`, to colour by the strategies that they find.
         ax: Where to draw. The default is a new figure.
         x: The axis, or the table's column, to draw across. The default is the first.
         y: The one to draw upwards. The default is the next.
@@ -85,8 +87,10 @@ def phase_view(
             f"`jg.Stability()`, but this result has {', '.join(map(str, ds.data_vars))}. "
             "`by='abundance'` shows the largest state, and `jg.plot.heatmap` any variable."
         )
-    labels = ["outcome", "survives"] if "outcome" in ds else [*LABELS, *_OF_EACH]
-    return view(ds, labels, x, y, at)
+    if "outcome" in ds:
+        return view(ds, ["outcome", "survives"], x, y, at)
+    labels = ["stable_equilibria", *_OF_EACH] if "stable_equilibria" in ds else None
+    return view(ds, labels or strategy_variables(ds), x, y, at)
 
 
 def _abundance_view(ds: xr.Dataset, x: str | None, y: str | None, at: At | None) -> View:
@@ -107,6 +111,8 @@ def draw_phases(shown: View, ax: Axes | None, by: str | None = None, legend: boo
     data, title = shown.data, None
     if abundance := next((name for name in _ABUNDANCES if name in data.data_vars), None):
         regions, title = abundance_regions(data, abundance), "most abundant"
+    elif strategy_variables(data):
+        regions = strategy_regions(data, by)
     else:
         regions = (attractor_regions if "outcome" in data else stability_regions)(data, by)
     ax = axes(ax, figsize=(7.5, 4.8 if len(shown.axes) == 2 else 2.4))

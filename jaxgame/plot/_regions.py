@@ -31,7 +31,7 @@ _NONE_STABLE = "no stable equilibrium"
 # With more survivors than this, a label names the lost types if they are fewer.
 _MAX_NAMED_STATES = 8
 # Each region must have a colour of its own, even if all are spare ones.
-_MAX_REGIONS = len(_SPARE_COLOURS)
+MAX_REGIONS = len(_SPARE_COLOURS)
 # Abundances within this part of one another are tied: a run's mean has about so many digits. A
 # simulated one is also tied within so many standard errors of the difference.
 _TIED_WITHIN, _TIED_ERRORS = 1e-6, 2
@@ -56,7 +56,7 @@ def _present(codes: np.ndarray, among: np.ndarray) -> list[int]:
     return np.flatnonzero(np.bincount(codes[among])).tolist()
 
 
-def _codes(variable: xr.DataArray) -> np.ndarray:
+def codes_of(variable: xr.DataArray) -> np.ndarray:
     """Small whole numbers, which xarray may have read as floats."""
     codes = variable.values
     return (codes if codes.dtype.kind in "iu" else np.nan_to_num(codes).astype(np.intp)).clip(0)
@@ -65,7 +65,7 @@ def _codes(variable: xr.DataArray) -> np.ndarray:
 def statuses(data: xr.Dataset) -> np.ndarray:
     """Each point's status."""
     status = data["status"]
-    return _codes(status.fillna(int(Status.PENDING)) if status.dtype.kind == "f" else status)
+    return codes_of(status.fillna(int(Status.PENDING)) if status.dtype.kind == "f" else status)
 
 
 def undecided(status: np.ndarray) -> np.ndarray:
@@ -104,18 +104,18 @@ def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray) -> list[Patc
 
 def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by outcome, split as `by` says, or else as finely as a legend can bear."""
-    status, outcome = statuses(data), _codes(data["outcome"])
+    status, outcome = statuses(data), codes_of(data["outcome"])
     shown = (status == Status.OK) | (undecided(status) & (outcome == Outcome.UNRESOLVED))
     # Divergence can be an outcome or a status. Both make one region, listed with the failures.
     status = np.where(shown & (outcome == Outcome.DIVERGED), Status.DIVERGED, status)
     shown &= status != Status.DIVERGED
     for detail in [by] if by else DETAILS:
         found = _split(data, outcome, shown, detail if "survives" in data else "outcome")
-        regions = list(itertools.islice(found, _MAX_REGIONS + 1))
-        if len(regions) <= _MAX_REGIONS:
+        regions = list(itertools.islice(found, MAX_REGIONS + 1))
+        if len(regions) <= MAX_REGIONS:
             return [*regions, *failures(status, ~shown)]
     raise InputError(
-        f"Split by {by} there are over {_MAX_REGIONS} regions, too many to tell apart by colour. "
+        f"Split by {by} there are over {MAX_REGIONS} regions, too many to tell apart by colour. "
         "Leave out `by`, or draw a part of the sweep."
     )
 
@@ -172,7 +172,7 @@ def _who(states: Sequence[str], alive: np.ndarray) -> str:
 
 def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by the faces that hold the stable equilibria, or else by how many there are."""
-    status, counts = statuses(data), _codes(data["stable_equilibria"])
+    status, counts = statuses(data), codes_of(data["stable_equilibria"])
     good, top = status == Status.OK, len(_COUNT_COLOURS) - 1
     neutral = list(_without_a_count(data, good & (counts == 0)))
     for region in neutral:
@@ -180,8 +180,8 @@ def stability_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     regions = []
     is_search = "search" in data["stable_equilibria"].attrs  # Its places are not faces.
     if by in (None, "survivors") and "equilibrium_kind" in data and not is_search:
-        regions = list(itertools.islice(_by_face(data, good, counts), _MAX_REGIONS + 1))
-    if not 0 < len(regions) <= _MAX_REGIONS:
+        regions = list(itertools.islice(_by_face(data, good, counts), MAX_REGIONS + 1))
+    if not 0 < len(regions) <= MAX_REGIONS:
         labels = [_NONE_STABLE, "1 stable equilibrium"]
         labels += [f"{n} stable equilibria" for n in range(2, top)]
         labels.append(f"{top} or more stable equilibria")

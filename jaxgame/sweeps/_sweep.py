@@ -72,7 +72,8 @@ def sweep(
     One warning counts such points.
 
     Args:
-        model: A model, or a `jax.numpy` function that builds one from the axes' values.
+        model: A model, or a `jax.numpy` function that builds one from the axes' values. For
+            `AdaptiveDynamics` it may be an invasion fitness.
         axes: Names and their values, whose product is the grid; or a DataFrame with a point in
             each row. A name is a parameter's path or alias, `"x0[i]"`, `"x0"`, or an argument
             of the function in the model's place. A stack of arrays is one axis.
@@ -133,6 +134,7 @@ def sweep(
 
     want("xarray")
     parts = as_parts(measure)
+    model = parts[0].measure._as_model(model, {k: c.values[0] for k, c in grid.columns.items()})
     if path is not None and not overwrite:
         parts = _as_stored(parts, path)
     job = Job(model, grid, x0, parts, settings, strides, for_store=path is not None)

@@ -18,6 +18,7 @@ from jaxgame.analysis.equilibria._faces import (
     is_searched,
 )
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
+from jaxgame.analysis.equilibria._nash_marks import plays_a_game, with_marks
 from jaxgame.analysis.equilibria._non_isolated import Sheet
 from jaxgame.analysis.equilibria._result import Equilibria, Equilibrium
 from jaxgame.analysis.equilibria._spectrum import RootKind
@@ -101,7 +102,8 @@ def equilibria(
             256, and 64 for five states or more.
 
     Returns:
-        A sequence of `Equilibrium`, smallest faces first, that prints as a table.
+        A sequence of `Equilibrium`, smallest faces first, that prints as a table. For a model of
+        a game, each says whether it is a Nash equilibrium, strict, or evolutionarily stable.
 
     Examples:
         Two competitors, which coexist at 2/3 each with the eigenvalues -1/3 and -1:
@@ -164,6 +166,8 @@ def equilibria(
             here += [on_a_switch(survey, sheet, rows_of(rests, j)) for j in range(len(rests.x))]
         # Rounded, so that noise in one state does not decide an order that the next should.
         found = sorted(here, key=lambda p: [float(f"{x:.8g}") for x in p.x]) + found
+    if plays_a_game(model):
+        found = with_marks(model, found, survey.judge.run)
     return Equilibria(model.states, found, note, searched=searched)
 
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import overload
+from typing import TypeVar, overload
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxgame.common._text import table
+
+T = TypeVar("T")
 
 NEGLIGIBLE_RATE = 1e-9
 """For tables and pictures, a rate below this part of the largest is zero."""
@@ -38,6 +40,10 @@ class Equilibrium:
         verdict: "stable", "unstable", "neutral" or "undecided". It is neutral if runs stay near
             but do not return: round a centre, or beside a part of a line or a surface.
         repels: For each of `points`, whether runs leave it, as when an absent type invades.
+        nash: Whether it is a Nash equilibrium of the model's game, or for a line or a surface,
+            whether a part is. It is None unless the states are the shares of a game's strategies.
+        strict: Likewise, whether it is a strict Nash equilibrium.
+        ess: Likewise, whether it is evolutionarily stable, whatever these dynamics make of it.
 
     Examples:
         The first of two competitors on its own. The second grows there at the rate 1 - 0.5.
@@ -57,6 +63,23 @@ class Equilibrium:
     repels: Bool[np.ndarray, " point"] = dataclasses.field(
         default_factory=lambda: np.zeros(1, bool), repr=False
     )
+    nash: bool | None = dataclasses.field(default=None, kw_only=True)
+    strict: bool | None = dataclasses.field(default=None, kw_only=True)
+    ess: bool | None = dataclasses.field(default=None, kw_only=True)
+    _is_nash: Bool[np.ndarray, " point"] | None = dataclasses.field(
+        default=None, kw_only=True, repr=False
+    )
+
+
+def nash_label(strict: bool | None, ess: bool | None) -> str:
+    """The marks of a Nash equilibrium in words."""
+    return "strict Nash, ESS" if strict else "Nash, ESS" if ess else "Nash"
+
+
+def _in_the_game(point: Equilibrium) -> str:
+    if point._is_nash is None or not point.nash:
+        return ""
+    return nash_label(point.strict, point.ess) if point._is_nash.all() else "Nash in part"
 
 
 def label(point: Equilibrium) -> str:
@@ -78,7 +101,23 @@ def stretches(marked: Bool[np.ndarray, " point"]) -> list[slice]:
     return [slice(*pair) for pair in changes.reshape(-1, 2).tolist()]
 
 
-class Equilibria(Sequence[Equilibrium]):
+class Listing(Sequence[T]):
+    """The base of results that are a sequence of findings."""
+
+    _found: tuple[T, ...]
+
+    @overload
+    def __getitem__(self, index: int) -> T: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[T]: ...
+    def __getitem__(self, index: int | slice) -> T | Sequence[T]:
+        return self._found[index]
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+
+class Equilibria(Listing[Equilibrium]):
     """A sequence of `Equilibrium` that prints as a table.
 
     Attributes:
@@ -102,20 +141,11 @@ class Equilibria(Sequence[Equilibrium]):
         self._states, self._found, self._note = tuple(states), tuple(found), note
         self.searched = searched
 
-    @overload
-    def __getitem__(self, index: int) -> Equilibrium: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Equilibrium]: ...
-    def __getitem__(self, index: int | slice) -> Equilibrium | Sequence[Equilibrium]:
-        return self._found[index]
-
-    def __len__(self) -> int:
-        return len(self._found)
-
     def __repr__(self) -> str:
         rows = []
         notes = [self._note] if self._note else []
         is_wide = len(self._states) > _MOST_COLUMNS
+        is_game = any(point.nash is not None for point in self)
         for point in self:
             values = [
                 f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real + 0:.4g}"
@@ -131,11 +161,12 @@ class Equilibria(Sequence[Equilibrium]):
             ]
             present = f"{np.count_nonzero(point.x)} of {len(point.x)}"
             state = [present, *point.x[:_MOST_LISTED], "..."] if is_wide else point.x
-            rows.append([*state, label(point), _listed(values), _listed(invaders)])
+            marks = [_in_the_game(point)] if is_game else []
+            rows.append([*state, label(point), _listed(values), _listed(invaders), *marks])
             if point.kind in ("line", "surface"):
                 notes += _continuum_notes(point)
         names = ["present", *self._states[:_MOST_LISTED], "..."] if is_wide else self._states
-        head = [*names, "kind", "eigenvalues", "invaded by"]
+        head = [*names, "kind", "eigenvalues", "invaded by", *(["in the game"] * is_game)]
         return "\n".join([table(head, rows) if rows else "No equilibria found.", *notes])
 
 
