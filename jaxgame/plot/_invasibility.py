@@ -23,8 +23,6 @@ from jaxgame.plot._view import At, Axis, View, nearest, view
 _NEEDED = ("outcome", "survives", "invasion_rate", "x_max")
 # A fitness is drawn from this many residents and as many mutants: about one to a pixel.
 _TRAITS = 512
-# The parts of the largest rate that count as zero. A fitness has no solver's error.
-_NEUTRAL_IN_A_SWEEP, _NEUTRAL_IN_A_FITNESS = 1e-6, 1e-13
 _FAILS = "#CCEEFF"
 
 
@@ -38,7 +36,7 @@ def invasibility(
     x: str | None = None,
     y: str | None = None,
     at: At | None = None,
-    neutral: float | None = None,
+    neutral: float = 1e-6,
     span: Vector | None = None,
     singular: Sequence[SingularStrategy] | None = None,
 ) -> Axes:
@@ -53,8 +51,7 @@ def invasibility(
         x: The axis of the resident's trait. The default is the first.
         y: That of the mutant's. The default is the next.
         at: A value for each further axis.
-        neutral: A growth rate counts as zero below this part of the largest in the picture. The
-            default is 1e-6 for a sweep, and 1e-13 for a fitness.
+        neutral: In a sweep, a growth rate counts as zero below this part of the largest in it.
         span: For a fitness, the lowest and the highest trait.
         singular: What `singular_strategies` gave, to be marked on the diagonal. For a fitness, the
             default is to find them.
@@ -76,17 +73,14 @@ def invasibility(
     if isinstance(ds, xr.Dataset) or not callable(ds):
         if span is not None:
             raise InputError("`span` goes with a fitness. A sweep is drawn over its own axes.")
-        zero = _NEUTRAL_IN_A_SWEEP if neutral is None else neutral
-        shown, regions = _of_sweep(ds, resident, mutant, x, y, at, zero)
+        shown, regions = _of_sweep(ds, resident, mutant, x, y, at, neutral)
     else:
         if any(given is not None for given in (resident, mutant, x, y, at)):
             raise InputError(
                 "A fitness takes `span`, and no `resident`, `mutant`, `x`, `y` or `at`."
             )
         ends = as_span(span)
-        shown, regions = _of_fitness(
-            ds, ends, _NEUTRAL_IN_A_FITNESS if neutral is None else neutral
-        )
+        shown, regions = _of_fitness(ds, ends)
         singular = singular_strategies(ds, ends) if singular is None else singular
     if singular is not None and not (
         np.iterable(singular) and all(isinstance(each, SingularStrategy) for each in singular)
@@ -112,17 +106,14 @@ def _marks(ax: Axes, singular: Sequence[SingularStrategy]) -> dict[str, Artist]:
     return entries
 
 
-def _of_fitness(
-    fitness: Fitness, span: tuple[float, float], neutral: float
-) -> tuple[View, list[Region]]:
+def _of_fitness(fitness: Fitness, span: tuple[float, float]) -> tuple[View, list[Region]]:
     traits = np.linspace(*span, _TRAITS)
     gain = advantages(fitness, traits)
-    zero = neutral * abs(gain[np.isfinite(gain)]).max(initial=0)
     shown = View(xr.Dataset(), (Axis("resident", traits), Axis("mutant", traits)), {}, False)
     return shown, [
-        Region("the mutant invades", style.BLUE, gain > zero),
-        Region("the mutant fails", _FAILS, gain < -zero),
-        Region("neutral", style.GREY, abs(gain) <= zero),
+        Region("the mutant invades", style.BLUE, gain > 0),
+        Region("the mutant fails", _FAILS, gain < 0),
+        Region("neutral", style.GREY, gain == 0),
         Region("no value", style.INVALID, np.isnan(gain)),
     ]
 

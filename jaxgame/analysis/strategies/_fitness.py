@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxgame.analysis.equilibria._newton_step import ROUNDING
 from jaxgame.analysis.strategies._derivatives import Slopes, slopes_of
 from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._errors import InputError
@@ -86,7 +87,9 @@ def advantages(fitness: Fitness, traits: np.ndarray) -> Float[np.ndarray, "mutan
 
 def _advantage(point: tuple[Any, Array, Array]) -> Array:
     model, resident, mutant = point
-    return _fitness(resident, mutant, model) - _fitness(resident, resident, model)
+    own = _fitness(resident, resident, model)
+    gain = _fitness(resident, mutant, model) - own
+    return jnp.where(jnp.abs(gain) < ROUNDING * jnp.abs(own), 0, gain)
 
 
 def check_smooth(slopes: Callable[[Any, Any], Slopes], span: tuple[float, float]) -> None:
