@@ -220,6 +220,8 @@ def test_each_script_ends_in_a_picture(script, tmp_path, monkeypatch):
     if script.stem == "random_communities":  # At its full size it takes minutes.
         text = text.replace("n = 200", "n = 20").replace("draws=50", "draws=4")
         assert "n = 20\n" in text
+    if script.stem in ("noisy_environment", "feast_and_famine"):
+        text = text.replace(", 25)", ", 4)").replace("Fixation(4000)", "Fixation(100)")
     if script.stem == "memory_one":
         text = text.replace("128", "16")
     Path(script.name).write_text(text, encoding="utf-8")

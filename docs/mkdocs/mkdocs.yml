@@ -26,6 +26,7 @@ nav:
       - Stability: stability.md
       - Bifurcations: bifurcations.md
       - Finite populations: finite-populations.md
+      - Ensembles: ensembles.md
       - Fitting: fitting.md
       - Plots: plots.md
   - Sweeps:
