@@ -62,7 +62,7 @@ def invasion_graph(
     n, size = len(kept), result.counts.max()
     in_full, ratio = n <= _MOST_IN_FULL, np.asarray(result.invasion)[np.ix_(kept, kept)] * size
     arrows = (n if in_full else _ARROWS) if arrows is None else whole("arrows", arrows)
-    ax = axes(ax, **({} if in_full else {"figsize": (8.5, 6.4)}))
+    ax = axes(ax, **({} if in_full else {"figsize": (9, 6), "layout": "compressed"}))
     nodes = _discs(ax, [result.states[i] for i in kept], result.x_mean[kept], in_full)
 
     neutral, favoured = abs(ratio - 1) < _NEUTRAL_WITHIN, ratio > 1 + _NEUTRAL_WITHIN
@@ -94,7 +94,7 @@ def invasion_graph(
         time = 100 * result.x_mean[kept].sum()
         notes.append(f"{n} of {len(result.states)} strategies,\nwith {time:.3g}% of the time")
     if (shown != (neutral | favoured)).any():
-        notes.append(f"the likeliest {arrows} of\neach one's invaders")
+        notes.append(f"the likeliest {arrows} of\neach one's invaders here")
     if notes or not in_full:
         key = [] if in_full else _key_to_widths(ratio[shown & favoured], size)
         side_legend(ax, key, title="\n\n".join(notes), alignment="left")

@@ -1,6 +1,7 @@
 """The long-run distribution of a population that mutation or immigration keeps going."""
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,7 @@ from jaxgame.stochastic.exact._markov_chain import (
     Chain,
     Lattice,
     Solved,
+    TooLarge,
     check_size,
 )
 from jaxgame.stochastic.exact._master import Distribution, moments, summary
@@ -256,6 +258,13 @@ def long_run(
         starts = np.eye(len(model.states)) * float(replacement.size)
     if request.method == "gillespie":
         return _simulated(run, model, starts, seed, request)
+    if replacement is not None:
+        others = len(model.states) - 1
+        if math.comb(int(replacement.size) + others, others) > lattice.max_states:
+            raise TooLarge(
+                f"more than {lattice.max_states:,} states",
+                "If mutation is rare, use `method='rare'`, which needs only the pure states.",
+            )
     counts, probability, error = _exact(lattice, model, starts[0], request.rtol)
     fields = summary(model, counts, probability)
     return StationaryResult(**fields, truncation_error=error, method="exact")
@@ -274,7 +283,6 @@ def _exact(
 ) -> tuple[Any, Any, float]:
     """The states, their stationary probabilities, and the truncation error."""
     if replacement_of(model) is not None and _birth_death.is_line(model):
-        check_size(x0.sum() + 1, lattice.max_states)
         first = np.arange(x0.sum() + 1)
         counts = np.stack([first, first[::-1]], axis=1)
         up, down = lattice.rates(model, counts).T

@@ -31,6 +31,9 @@ TINY = 1e-300
 
 # Counts are worked out from the conservation laws in floats. This near to whole, they are whole.
 _WHOLE = 1e-4
+# With more reactions than this, as among many strategies, the conservation laws are found from the
+# Gram matrix of the changes, whose columns depend on one another in the same way.
+_MANY_REACTIONS = 1000
 FAR_TOO_LOW = 1e-4
 """The share of jumps, or of probability, lost at a cap that calls for a large rise in it."""
 LARGE_RISE = 1.5
@@ -185,10 +188,12 @@ class Lattice:
         self._code = fingerprint(model)
         # The free counts are a largest set whose changes are linearly independent.
         self.free: list[int] = []
+        table = self.changes * 1.0
+        table = table.T @ table if len(table) > _MANY_REACTIONS else table
         for i in range(len(model.states)):
-            if np.linalg.matrix_rank(self.changes[:, [*self.free, i]]) > len(self.free):
+            if np.linalg.matrix_rank(table[:, [*self.free, i]]) > len(self.free):
                 self.free.append(i)
-        self.basis = (np.linalg.pinv(self.changes[:, self.free]) @ self.changes).round(12)
+        self.basis = (np.linalg.pinv(table[:, self.free]) @ table).round(12)
         """How all counts change when one free count rises by 1 and the other free ones stay."""
         free = np.eye(len(model.states))[self.free]
         self.gauges = np.vstack([free, free.sum(0)]).T

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxgame as jg
+from jaxgame.stochastic.exact._markov_chain import Lattice
 
 RARE = jg.Stationary(method="rare")
 RULES = {"moran": {}, "fermi": {"rule": "fermi"}, "linear": {"fitness": "linear"}}
@@ -168,7 +169,7 @@ def test_a_group_game():
     assert_allclose(ds.x_mean[0], [0.342409809, 0.155781194, 0.501808997], 1e-8)
 
 
-def test_strides_agree_with_single_steps_at_every_curvature():
+def test_stretches_agree_with_single_steps_at_every_curvature():
     """A matrix takes up to 16 counts at a step, and the same game as a function takes one."""
     rng = np.random.default_rng(3)
     games = rng.normal(size=(400, 2, 2)) * 10 ** rng.uniform(-2, 4, (400, 1, 1))
@@ -303,6 +304,15 @@ def test_what_cannot_be_traced_is_explained():
         jg.stationary(model, max_states=10)
     with pytest.raises(jg.InputError, match="selection"):
         jax.grad(lambda beta: jg.fixation(jg.Moran(HAWK_DOVE, 10, beta)).probability[0])(-1.0)
+
+
+def test_the_whole_chain_of_many_strategies():
+    """Its one conservation law is the total. It is refused, with the way out."""
+    model = jg.Moran(np.ones((33, 33)), 100, 0, mutation=0.1)
+    with pytest.raises(jg.InputError, match="use `method='rare'`"):
+        jg.stationary(model)
+    assert Lattice(model).free == list(range(32))
+    assert (Lattice(model).basis == np.c_[np.eye(32), -np.ones(32)]).all()
 
 
 def test_a_million_individuals():
