@@ -118,7 +118,7 @@ def _log_rates(model: JumpModel, counts: Array) -> Array:
     if replacement is not None and replacement.can_stall:
         return _log_of_rate(rates)
     underflow = rates.min() < NEAR_UNDERFLOW
-    instead = jnp.nan
+    instead: Any = jnp.nan
     if replacement is not None:
         logs = jnp.concatenate(replacement.pair_log_rates(0, 1, counts[:1]))
         instead = jnp.where(replacement.mutation == 0, logs, jnp.nan)

@@ -74,9 +74,8 @@ def _with_derivatives(
     status, replacement = found.pop("status").astype(jnp.int8), replacement_of(model)
     zero = 0.0 if replacement is None else _without_derivative(replacement.size)
     # A loss of NaN sends NaN back as its cotangent; it stops here.
-    return {k: choose(jnp.isnan(v), jnp.nan, v + zero) for k, v in found.items()} | {
-        "status": status
-    }
+    found = {k: choose(jnp.isnan(v), jnp.nan, v + zero) for k, v in found.items()}
+    return found | {"status": status}
 
 
 @jax.custom_jvp

@@ -197,7 +197,7 @@ def _log_weights(logs: Array) -> Array:
         excess = new - logs
         return (jnp.where(excess > 0, new, logs), _rescaled_sum(factors, excess)), inward - leaving
 
-    def restore(weights: Array, eliminated: tuple[Array, Array]) -> tuple[Array, None]:
+    def restore(weights: Array, eliminated: tuple[Any, Array]) -> tuple[Array, None]:
         k, inward = eliminated
         weights = jnp.where(states == k, jax.nn.logsumexp(weights + inward), weights)
         # The common states stay near 0, where logarithms have the most digits.
