@@ -9,6 +9,8 @@ Our own measures each have a file, and give a `_plan` of their own:
 
     _attractor, _basins, _lyapunov, _orbit    the long run (_naming puts attractors into words)
     _final_state, _stability                  the state at a time, and the equilibria
+    _nash, _adaptive_dynamics                 Nash equilibria, and singular strategies from the
+                                              slopes that _selection_gradients gives
     _pattern                                  what the cells of a line or a plane come to
     _fixation, _stationary                    finite populations, with _finite_populations
     _ensemble                                 statistics of runs, with _run_functions for a user's

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from jaxgame.analysis.equilibria._newton_step import ROUNDING
 from jaxgame.analysis.equilibria._result import NEGLIGIBLE_RATE, Equilibrium
 from jaxgame.analysis.matrix_games._arithmetic import Referee, as_rounded, as_typed, uncertainty
+from jaxgame.analysis.matrix_games._cone import TooMany
 from jaxgame.analysis.matrix_games._ess import is_ess
 from jaxgame.lanes._loop import Direct, Loop
 from jaxgame.lanes._points import cast, repeated, rows_of
@@ -59,9 +60,13 @@ def with_marks(model: Model, found: Sequence[Equilibrium], run: Run) -> list[Equ
     marked = []
     for point in found:
         alone = np.full(len(point.points), point.kind not in ("line", "surface"))
-        nash, strict, ess = marks_of(model, point.points, alone, run)
-        flags = {"nash": bool(nash.any()), "strict": bool(strict.all()), "ess": bool(ess.all())}
-        marked.append(dataclasses.replace(point, _is_nash=nash, **flags))  # type: ignore[arg-type]
+        try:
+            nash, strict, stable = marks_of(model, point.points, alone, run)
+            ess = bool(stable.all())
+        except TooMany:  # Of best replies. That must not cost the user the rest points.
+            (nash, strict, _), ess = marks_of(model, point.points, ~alone, run), None
+        flags: Any = {"nash": bool(nash.any()), "strict": bool(strict.all()), "ess": ess}
+        marked.append(dataclasses.replace(point, _is_nash=nash, **flags))
     return marked
 
 

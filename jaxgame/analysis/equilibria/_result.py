@@ -44,6 +44,7 @@ class Equilibrium:
             whether a part is. It is None unless the states are the shares of a game's strategies.
         strict: Likewise, whether it is a strict Nash equilibrium.
         ess: Likewise, whether it is evolutionarily stable, whatever these dynamics make of it.
+            It is also None if dozens of strategies tie as best replies, too many to go through.
 
     Examples:
         The first of two competitors on its own. The second grows there at the rate 1 - 0.5.
@@ -73,6 +74,8 @@ class Equilibrium:
 
 def nash_label(strict: bool | None, ess: bool | None) -> str:
     """The marks of a Nash equilibrium in words."""
+    if ess is None:
+        return "Nash, ESS undecided"
     return "strict Nash, ESS" if strict else "Nash, ESS" if ess else "Nash"
 
 

@@ -73,12 +73,12 @@ class NashEquilibria(Listing[NashEquilibrium]):
     def __repr__(self) -> str:
         rows = []
         for found in self:
-            kind = nash_label(found.strict, found.ess)
-            if (count := len(found.points)) > 1:
-                kind = f"a set of Nash equilibria, from here through {count - 1} more:"
-            rows.append([*self._cells(found.points[0]), kind])
-            shown = found.points[1:] if count <= _MOST_POINTS else found.points[-1:]
-            rows += [[*self._cells(x), "  ..." if count > _MOST_POINTS else "  and"] for x in shown]
+            if (count := len(found.points)) == 1:
+                rows.append([*self._cells(found.x), nash_label(found.strict, found.ess)])
+                continue
+            for k in range(count) if count <= _MOST_POINTS else (0, count - 1):
+                kind = f"{'  its point' if k else 'Nash set, point'} {k + 1} of {count}"
+                rows.append([*self._cells(found.points[k]), kind])
         names = self._states if len(self._states) <= _MOST_COLUMNS else ["strategies"]
         text = table([*names, "kind"], rows) if rows else "No Nash equilibrium was found."
         return f"{text}\n{self._note}".strip()

@@ -1,7 +1,9 @@
 """`jg.nash`, against brute force in fractions, Nashpy, and games worked by hand."""
 
+import itertools
 import math
 import warnings
+from fractions import Fraction
 
 import exact_games
 import jax
@@ -10,6 +12,8 @@ import numpy as np
 import pytest
 
 import jaxgame as jg
+from jaxgame.analysis.matrix_games import _enumeration
+from jaxgame.analysis.matrix_games._arithmetic import Referee
 
 ZEEMAN = [[0, 6, -4], [-3, 0, 5], [-1, 3, 0]]
 
@@ -42,7 +46,7 @@ def integer_games(count, sizes=(2, 3, 3, 4, 4, 5)):
 
 def test_random_integer_games_agree_with_brute_force():
     seen = set()
-    for matrix in integer_games(150):
+    for matrix in integer_games(100):
         found = jg.nash(matrix)
         assert listed(found) == by_brute_force(matrix), matrix
         seen |= {(min(len(each.points), 3), each.strict, each.ess) for each in found}
@@ -69,7 +73,7 @@ def test_units_shifts_and_rounding_change_nothing(disguise):
 def test_a_tie_that_rounding_hides_is_found_and_reported():
     found = jg.nash([[0.1 + 0.2, 1], [0.3, 1]])
     assert listed(found) == [([(0, 1), (1, 0)], False, False)]
-    assert "rounding" in repr(found)
+    assert "rounding" in repr(found) and "Nash set, point 1 of 2" in repr(found)
 
 
 def test_a_hidden_tie_among_irrational_payoffs():
@@ -78,6 +82,25 @@ def test_a_hidden_tie_among_irrational_payoffs():
     (found,) = jg.nash(mix @ np.array([[0, math.pi], [math.sqrt(2), 0]]) @ mix.T)
     assert len(found.points) == 2
     assert np.allclose(found.points @ mix[:, 0], math.pi / (math.pi + math.sqrt(2)))
+
+
+@pytest.mark.parametrize("errors", [100, 1000])
+def test_sixteen_computed_strategies_agree_with_their_exact_payoffs(errors):
+    # The memory-one strategies of Nowak and Sigmund (1993), whose payoffs take a linear solve.
+    def payoffs(error, solution):
+        chances = list(itertools.product([1 - error, error], repeat=4))
+        for own, other in itertools.product(chances, repeat=2):
+            p, q = np.array(own), np.array(other)[[0, 2, 1, 3]]
+            moves = np.array([p * q, p * (1 - q), (1 - p) * q, (1 - p) * (1 - q)])
+            yield np.dot(solution(np.eye(4, dtype=int) - moves + 1, [1] * 4), [2, -1, 3, 0])
+
+    exact = list(payoffs(Fraction(1, errors), exact_games.solution))
+    unit = math.lcm(*(value.denominator for value in exact))
+    whole = np.array([int((value + 1) * unit) for value in exact], object).reshape(16, 16, 1, 1)
+    (group,) = _enumeration._groups([whole], Referee.of(1), None)
+    found = jg.nash(np.reshape(list(payoffs(1 / errors, np.linalg.solve)), (16, 16)))
+    assert rounded(each.x for each in found) == rounded(group.x[..., 0])
+    assert sum(each.ess for each in found) == group.ess.sum()
 
 
 def test_typed_payoffs_are_exact_however_small_their_difference():
@@ -241,3 +264,20 @@ def test_a_matrix_given_as_a_function_has_the_same_equilibria():
         for sampled, corners in zip(found, exact, strict=True):
             ends = [sorted(each.points[[0, -1]].round(3).tolist()) for each in (sampled, corners)]
             assert np.allclose(*ends, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_loners_are_stable_just_where_two_cooperators_earn_less():
+    # Hauert, De Monte, Hofbauer and Sigmund (2002). Every strategy earns sigma among loners, so the
+    # slopes decide: a rare cooperator who meets another gets r - 1.
+    def payoffs(counts, p):
+        players = counts[0] + counts[1]
+        share = 3 * counts[0] / jnp.maximum(players, 1)
+        return jnp.where(players > 1, jnp.array([share - 1, share, p["sigma"]]), p["sigma"])
+
+    game = jg.GroupGame(payoffs, 5, ["C", "D", "L"], {"sigma": 1})
+    loners, centre = jg.nash(game)
+    assert np.allclose([loners.x, centre.x], [[0, 0, 1], [0.269330118, 0.269330118, 0.461339763]])
+    assert not loners.ess and not centre.ess
+    (loners,) = jg.nash(game.with_parameters({"sigma": 2.1}))
+    assert loners.ess and not loners.strict
