@@ -2,8 +2,8 @@
 
 Run with `python -m experiments.benchmarks.strategies`. Times are processor time after a warm-up.
 Nashpy has no search for symmetric equilibria, so it lists those of (A, Aᵀ), and its symmetric ones
-are counted. SciPy gets the selection gradient and the curvature in closed form, and as many nodes as
-the sweep. It does not look for close pairs or double zeros.
+are counted. SciPy gets the selection gradient and the curvature in closed form, and as many nodes
+as the sweep. It does not look for close pairs or double zeros.
 """
 
 import time

@@ -246,7 +246,7 @@ def singular_strategies(
         )
     start = None if traits is None else np.asarray(checked_state(model, x0))
     gradients = measure._gradients(model, start, Settings(ways=ways_for(model, steps)))
-    survey = measure._survey(gradients, Batch(*repeated((cast(model), start), 1), np.zeros(1, int)))
+    survey = measure._survey(gradients, Batch(*repeated((cast(model), start, np.array(0)), 1)))
     if np.isnan(survey.gradient).all():
         raise SolveError(f"{gradients.no_value} at every trait that was tried. Check `span`.")
     if survey.in_doubt[0]:

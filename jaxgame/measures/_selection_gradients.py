@@ -1,6 +1,5 @@
 """The selection gradient at many traits of many points, from a fitness or from a model."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,7 +89,7 @@ class OfResidents:
 
         code, example = fingerprint(model), (cast(model), np.array(np.mean(span)), x0)
         faults = loop_kernel(Direct(Invasion.faults, (invasion,)), example, settings, code=code)[0]
-        _check_roles(*faults(repeated(example, 1)), traits)
+        _check_roles(traits, *faults(repeated(example, 1)))
         at_rest = Direct(Invasion.at_rest, (invasion,))
         self._at_rest = loop_kernel(at_rest, (*example, x0), settings, code=code)[0]
         # With several stages, the rate on a cycle is a Floquet exponent, and no mean.
@@ -102,8 +101,8 @@ class OfResidents:
         model, x0, index = _rows((cast(batch.model), batch.x0, batch.index), rows)
         whole = {ref.name: np.array(parameters(model)[ref.name]) for ref in self._refs}
         for ref in self._refs:
-            whole[ref.name][:, *ref.index] = trait
-        residents = dataclasses.replace(batch, model=with_whole(model, whole), x0=x0, index=index)
+            np.moveaxis(whole[ref.name], 0, -1)[ref.index] = trait
+        residents = Batch(with_whole(model, whole), x0, index)
         runs = self._plan.run(residents)
         done = runs["status"] == Status.OK
         runs["gone"] = done & ~runs["survives"][:, self._resident].any(1)
@@ -147,7 +146,7 @@ class OfResidents:
             return Slopes(gradient, slope, curvature, error, error / apart, _ERROR_OF_MEANS * bend)
 
 
-def _check_roles(arises: np.ndarray, has_effect: np.ndarray, traits: tuple[str, str]) -> None:
+def _check_roles(traits: tuple[str, str], arises: np.ndarray, has_effect: np.ndarray) -> None:
     if arises.any():
         raise InputError(
             "The mutant arises where it is absent, so it has no rate of invasion. Leave mutation "

@@ -107,7 +107,7 @@ def nash(
 
 
 def _is_matrix(given: Any) -> bool:
-    return np.iterable(given) and len(given) > 0 and all(map(np.iterable, given))
+    return np.iterable(given) and any(map(np.iterable, given))
 
 
 def check_size(game: Game, most_used: int | None) -> None:

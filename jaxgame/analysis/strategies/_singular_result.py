@@ -87,7 +87,7 @@ def described(survey: Survey, no_value: str) -> SingularStrategies:
     for low, high in (each.span for each in found):
         if high - low >= nodes[1] - nodes[0]:
             notes.append(f"The selection gradient is zero all the way from {low:g} to {high:g}.")
-    gaps = [nodes[part] for part in stretches(np.isnan(gradient))]
-    if gaps := [f"from {gap[0]:g} to {gap[-1]:g}" for gap in gaps if len(gap) > 1]:
+    void = [nodes[part] for part in stretches(np.isnan(gradient))]
+    if gaps := [f"from {gap[0]:g} to {gap[-1]:g}" for gap in void if len(gap) > 1]:
         notes.append(f"{no_value} {' and '.join(gaps)}.")
     return SingularStrategies(found, "\n".join(notes + [IN_DOUBT] * bool(in_doubt)))

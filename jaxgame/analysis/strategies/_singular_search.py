@@ -116,7 +116,7 @@ def search(
 
     def visit(model: np.ndarray, x: np.ndarray) -> Slopes:
         slopes = evaluate(model, x)
-        zero = _signs(slopes) == 0
+        zero = np.flatnonzero(np.abs(slopes.gradient) <= slopes.gradient_error)
         flat.append(_Spans(model[zero], x[zero], x[zero]))
         return slopes
 
@@ -163,7 +163,7 @@ def search(
 def _first_steps(
     model: np.ndarray, x: np.ndarray, slopes: Slopes, longest: float
 ) -> tuple[_Steps, Bool[np.ndarray, " model"]]:
-    """The steps between the nodes that are known, and the models for which those do not reach."""
+    """The steps between known nodes that may hold a zero, and the models that have a long gap."""
     unknown, in_doubt = np.isinf(slopes.gradient_error), np.zeros(model[-1] + 1, bool)
     if unknown.any():
         in_doubt[model[unknown & ((x == x[0]) | (x == x[-1]))]] = True
@@ -172,23 +172,36 @@ def _first_steps(
     kept = within & (np.diff(x) <= longest)
     in_doubt[model[1:][within & ~kept]] = True
     left, right = rows_of(slopes, slice(-1)), rows_of(slopes, slice(1, None))
-    return rows_of(_Steps(model[1:], x[:-1], x[1:], left, right), kept), in_doubt
+    steps = _Steps(model[1:], x[:-1], x[1:], left, right)
+    return rows_of(steps, np.flatnonzero(kept & ~_is_empty(steps))), in_doubt
 
 
-def _is_settled(steps: _Steps, both_zero: np.ndarray) -> Bool[np.ndarray, " step"]:
-    """Whether the gradient keeps its sign over each step, or is monotonic on it.
+def _bulge(steps: _Steps) -> Float[np.ndarray, " step"]:
+    """How far a tangent at one end passes from the value at the other.
 
-    The *bulge* is how far a tangent at one end passes from the value at the other. A cubic strays
-    from its chord by a quarter of that at most, which leaves room for the gradient to be no cubic.
+    A cubic strays from its chord by a quarter of that at most, which leaves room for the gradient
+    to be no cubic.
     """
     left, right, length = steps.left, steps.right, steps.high - steps.low
     rise = right.gradient - left.gradient
-    bulge = np.maximum(np.abs(length * left.slope - rise), np.abs(length * right.slope - rise))
+    return np.maximum(np.abs(length * left.slope - rise), np.abs(length * right.slope - rise))
+
+
+def _is_empty(steps: _Steps) -> Bool[np.ndarray, " step"]:
+    """Whether the gradient stays clear of zero, as it does on most steps."""
+    left, right = steps.left, steps.right
+    margin = _bulge(steps) + np.maximum(left.gradient_error, right.gradient_error)
+    above = np.minimum(left.gradient, right.gradient) > margin
+    return above | (np.maximum(left.gradient, right.gradient) < -margin)
+
+
+def _is_settled(steps: _Steps, both_zero: np.ndarray) -> Bool[np.ndarray, " step"]:
+    """Whether the ends tell all: the step is empty, monotonic, or straight but for rounding."""
+    left, right, bulge = steps.left, steps.right, _bulge(steps)
     error = left.gradient_error + right.gradient_error
-    error += both_zero * length * np.maximum(left.slope_error, right.slope_error)
-    least = np.minimum(np.abs(left.gradient), np.abs(right.gradient))
-    keeps_sign = (np.sign(left.gradient) == np.sign(right.gradient)) & (least > bulge)
-    return keeps_sign | (2 * bulge < np.abs(rise)) | (bulge <= error)
+    error += both_zero * (steps.high - steps.low) * np.maximum(left.slope_error, right.slope_error)
+    is_monotonic = 2 * bulge < np.abs(right.gradient - left.gradient)
+    return _is_empty(steps) | is_monotonic | (bulge <= error)
 
 
 def _meets_zero(steps: _Steps, before: np.ndarray, after: np.ndarray) -> Bool[np.ndarray, " step"]:
