@@ -92,7 +92,7 @@ def solve(
     count = matrices[0].shape[-1]
     groups, tied, unsolved = [], np.zeros(count, bool), np.ones(count, bool)
     for game in [0] if count == 1 else np.flatnonzero(np.any(list(map(_is_delicate, matrices)), 0)):
-        typed = [found for m in matrices if (found := as_typed(m[..., game])) is not None]
+        typed = [each for m in matrices if (each := as_typed(m[..., game])) is not None]
         if len(typed) == len(matrices):
             exact = _groups(typed, Referee.of(1), most_used)
             groups += [group._replace(games=np.array([game])) for group in exact]
