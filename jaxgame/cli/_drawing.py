@@ -1,18 +1,23 @@
 """The figure for a stored or fresh result, with defaults that suit any result."""
 
+import json
 import math
-from collections.abc import Mapping
+import types
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from matplotlib.figure import Figure
 
 import jaxgame as jg
-from jaxgame.cli._outputs import figure
+from jaxgame.cli._outputs import FILMS, NO_FILM, figure
 from jaxgame.cli._report import note
-from jaxgame.common._errors import unknown
+from jaxgame.common._errors import InputError, unknown
+from jaxgame.common._text import printable
 from jaxgame.plot._heatmap import default_variable
 from jaxgame.plot._phase_diagram import LABELS
+from jaxgame.plot._snapshots import CELL_DIMS
 from jaxgame.plot._view import choose_axes, describe_point, grid_dims, table_columns
 
 # Two rows of panels fit on a page.
@@ -29,6 +34,7 @@ def draw_sweep(
     y: str | None = None,
     at: Mapping[str, Any] | None = None,
     log: bool = False,
+    by: str | None = None,
 ) -> None:
     """Save a phase diagram if there are labels, else a heat map with a panel for each state."""
     at = dict(at or {})
@@ -40,16 +46,18 @@ def draw_sweep(
     others = [] if table_columns(ds) else [dim for dim in free if dim not in drawn]
     # Axes that are neither drawn nor given in `at` are held at their middles.
     held = {dim: ds[dim].values.tolist()[free[dim] // 2] for dim in others}
-    if variable is None and any(name in ds.data_vars for name in LABELS):
+    if variable is None and (by or any(name in ds.data_vars for name in LABELS)):
         with figure(path, (7.5, 4.8 if len(drawn) == 2 else 2.4)) as fig:
-            jg.plot.phase_diagram(ds, fig.add_subplot(), x=x, y=y, at=at | held)
+            jg.plot.phase_diagram(ds, fig.add_subplot(), x=x, y=y, at=at | held, by=by)
     else:
         variable = default_variable(ds) if variable is None else variable
         if variable not in ds.data_vars:
             raise unknown("variable", variable, map(str, ds.data_vars))
-        # Of the variable's own dimensions, the last gets panels and the others their first entry.
+        ds = _over_cells(ds, variable, at)
+        # Of the variable's own dimensions, the last gets panels. The others are held at their first
+        # entry, but time at its end.
         own = [str(dim) for dim in ds[variable].dims if dim not in (*free, *at)]
-        held |= {dim: ds[dim].values.tolist()[0] for dim in own[:-1]}
+        held |= {dim: ds[dim].values.tolist()[-1 if dim == "time" else 0] for dim in own[:-1]}
         panels: list[dict[str, Any]] = [{}]
         if own and len(drawn) == 2:
             panels = [{own[-1]: label} for label in ds[own[-1]].values.tolist()[:_MAX_PANELS]]
@@ -65,13 +73,57 @@ def draw_sweep(
         note(f"The figure is at {describe_point(held)}. `jaxgame plot --at` draws other slices.")
 
 
-def draw_simulation(result: Any, path: Path, log: bool = False) -> None:
-    """Save one trajectory, or stochastic runs. `result` has `.t`, `.x` and `.states`."""
+def _over_cells(ds: xr.Dataset, variable: str, at: Mapping[str, Any]) -> xr.Dataset:
+    """The result with one variable averaged over those axes of cells that `at` does not hold."""
+    cells = [d for d in ds[variable].dims if d in CELL_DIMS and d not in (*at, *grid_dims(ds))]
+    if not cells:
+        return ds
+    note(f"The figure shows the mean over the cells. `jaxgame plot --at {cells[0]}=0` picks some.")
+    return ds.assign({variable: ds[variable].mean(cells, skipna=False)})
+
+
+def draw_simulation(ds: xr.Dataset, path: Path, log: bool = False, result: Any = None) -> None:
+    """Save a trajectory, a run on cells or stochastic runs. A fresh `result` can show more."""
+    cells, has_runs = [dim for dim in ds["x"].dims if dim in CELL_DIMS], "run" in ds.dims
+    if path.suffix.lower() in FILMS and (has_runs or not cells):
+        raise InputError(NO_FILM)
+    if result is None:
+        fields = {"t": ds["time"].values, "x": ds["x"].values, "status": ds["status"].values}
+        result = types.SimpleNamespace(**fields, states=tuple(ds["state"].values.tolist()))
+    if cells and not has_runs:
+        if log:
+            note("Cells are drawn on a linear scale, so --log does not apply.")
+        spacing = json.loads(ds.attrs["model"])["parameters"].get("spacing")
+        _draw_cells(result, path, cells, None if cells == ["patch"] else spacing)
+        return
     with figure(path) as fig:
         ax = fig.add_subplot()
-        if result.x.ndim == 3:
+        if has_runs:
             jg.plot.runs(result, ax)
         else:
             jg.plot.trajectory(result, ax)
         if log:
             ax.set_yscale("log")
+
+
+def _draw_cells(run: Any, path: Path, dims: Sequence[Hashable], spacing: float | None) -> None:
+    """For each state a strip of a plane's snapshots, or else the cells against time."""
+    if path.suffix.lower() in FILMS:
+        ax = Figure(figsize=(5.2, 4.2), layout="constrained").add_subplot()
+        jg.plot.animate(run, path, ax, spacing=spacing)
+        note(f"Wrote {path}, which shows {printable(run.states[0])}")
+        return
+    count = min(len(run.states), _PANELS_ACROSS)
+    if len(run.states) > count:
+        note(f"The figure shows the first {count} states.")
+    is_plane = len(dims) == 2
+    with figure(path, (11.5, 2.6 * count) if is_plane else (4.8 * count, 4.2)) as fig:
+        for state in range(count):
+            if is_plane:
+                ax = fig.add_subplot(count, 1, state + 1)
+                jg.plot.snapshots(run, ax, state=state, spacing=spacing)
+            else:
+                ax = fig.add_subplot(1, count, state + 1)
+                jg.plot.space_time(run, ax, state=state, spacing=spacing)
+                if spacing is None:
+                    ax.set_xlabel(str(dims[0]))

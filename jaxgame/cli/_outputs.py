@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 FILES = (".csv", ".nc")
 FIGURES = (".png", ".pdf", ".svg")
+FILMS = (".gif", ".mp4")
+NO_FILM = "A film shows a simulation on cells without chance. Draw this as .png, .pdf or .svg."
 _DPI = 200
 
 

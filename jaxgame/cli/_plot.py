@@ -1,10 +1,11 @@
 """`jaxgame plot`."""
 
 import argparse
-import types
 
 from jaxgame.cli._outputs import (
     FIGURES,
+    FILMS,
+    NO_FILM,
     add_output_arguments,
     add_target_argument,
     check_output,
@@ -17,8 +18,12 @@ from jaxgame.common._errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_store_argument(parser)
-    add_target_argument(parser, "FIGURE", "the file to write: PNG, PDF or SVG", "--out", "--plot")
-    parser.add_argument("--variable", metavar="NAME", help="draw this, not the phase diagram")
+    add_target_argument(
+        parser, "FIGURE", "the file to write: PNG, PDF or SVG, or for cells GIF", "--out", "--plot"
+    )
+    shown = parser.add_mutually_exclusive_group()
+    shown.add_argument("--variable", metavar="NAME", help="draw this, not the phase diagram")
+    shown.add_argument("--by", help="what the phase diagram's colours show, such as abundance")
     parser.add_argument("--x", metavar="AXIS", help="the axis to draw across")
     parser.add_argument("--y", metavar="AXIS", help="the axis to draw upwards")
     parser.add_argument(
@@ -34,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Report:
     path = target(args)
-    check_output(path, FIGURES, args.force)
+    check_output(path, (*FIGURES, *FILMS), args.force)
     for pair in args.at:
         if "=" not in pair:
             raise InputError(f"--at takes NAME=VALUE, such as --at r2=5; got {pair!r}.")
@@ -44,11 +49,20 @@ def run(args: argparse.Namespace) -> Report:
 
     with reading(args.store) as ds:
         if ds.attrs.get("kind") != "simulation":
-            draw_sweep(ds, path, variable=args.variable, x=args.x, y=args.y, at=at, log=args.log)
-        elif args.variable or args.x or args.y or at:
+            if path.suffix.lower() in FILMS:
+                raise InputError(NO_FILM)
+            draw_sweep(
+                ds,
+                path,
+                variable=args.variable,
+                x=args.x,
+                y=args.y,
+                at=at,
+                log=args.log,
+                by=args.by,
+            )
+        elif args.variable or args.by or args.x or args.y or at:
             raise InputError(f"{args.store} holds a simulation, for which only --log applies.")
         else:
-            fields = {"t": ds["time"].values, "x": ds["x"].values, "status": ds["status"].values}
-            states = tuple(ds["state"].values.tolist())
-            draw_simulation(types.SimpleNamespace(**fields, states=states), path, args.log)
+            draw_simulation(ds, path, args.log)
     return Report("", {"plot": path})

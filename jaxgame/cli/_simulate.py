@@ -8,6 +8,8 @@ from jaxgame.cli._axes import read_values
 from jaxgame.cli._outputs import (
     FIGURES,
     FILES,
+    FILMS,
+    NO_FILM,
     add_output_arguments,
     check_file,
     check_output,
@@ -16,23 +18,28 @@ from jaxgame.cli._outputs import (
 )
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
+from jaxgame.common._errors import InputError
 from jaxgame.common._text import columns
 
 # The default number of saved times: about one for each pixel across a figure, at round values.
 _TIMES = 2001
+# On cells each time is a whole picture, and a film of a few seconds needs no more.
+_TIMES_ON_CELLS = 101
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_spec_argument(parser)
     add_output_arguments(
-        parser, out="write every time and state (.csv, .nc or .zarr)", plot="draw the states"
+        parser,
+        out="write every time and state (.csv, .nc or .zarr)",
+        plot="draw the states, or film cells as .gif",
     )
     parser.add_argument("--log", action="store_true", help="draw the states on a log scale")
 
 
 def run(args: argparse.Namespace) -> Report:
     spec = Spec(args.spec)
-    check_output(args.plot, FIGURES, args.force)
+    check_output(args.plot, (*FIGURES, *FILMS), args.force)
     if is_store_path(args.out):
         from jaxgame.sweeps.store._opening import check_target, write_dataset
 
@@ -41,48 +48,57 @@ def run(args: argparse.Namespace) -> Report:
         check_file(args.out, args.force, (".zarr", *FILES))
     model = spec.model()
 
-    from jaxgame.models._traits import counts_individuals, is_discrete
+    from jaxgame.models._model import cells_of
+    from jaxgame.models._traits import counts_individuals, has_chance, is_discrete
 
-    random = "runs" in spec.table("run") | spec.table("simulate")
+    asked = "runs" in spec.table("run") | spec.table("simulate")
+    # Only a model of individuals has a deterministic limit. Any other with chance gets one run.
+    random = asked or (has_chance(model) and not counts_individuals(model))
     if not random and counts_individuals(model):
         note("This is the model's deterministic limit. Set `runs` for stochastic runs.")
+    if args.plot and args.plot.suffix.lower() in FILMS and (random or not cells_of(model)):
+        raise InputError(NO_FILM)
     function: Any = jg.sample if random else jg.simulate
     keys = [key for key in keywords(function) if key != "adjoint"]  # A command takes no gradient.
     options = spec.options("simulate", ("x0", "t1"), keys)
-    options["x0"] = start_for(model, options["x0"])
+    options |= {"runs": 1} if random and not asked else {}
     settings = {key: value for key, value in options.items() if key != "ts"}
+    options["x0"] = start_for(model, options["x0"])
+    if not cells_of(model):
+        settings["x0"] = options["x0"]
     if "ts" in options:
         options["ts"] = read_values("`ts`", options["ts"])
     elif not random and not is_discrete(model):
-        options["ts"] = _smooth_times(options.get("t0", 0), options["t1"])
+        count = _TIMES_ON_CELLS if cells_of(model) else _TIMES
+        options["ts"] = _smooth_times(options.get("t0", 0), options["t1"], count)
     if isinstance(options.get("solver"), str):
         from jaxgame.dynamics._solvers import solver_named  # Exact runs need not load diffrax.
 
         options["solver"] = solver_named(options["solver"])
     result = function(model, **options)
 
-    if args.out:
+    if args.out or args.plot:
         from jaxgame.sweeps.export._datasets import simulation_dataset
 
         ds = simulation_dataset(result, model, settings)
-        if is_store_path(args.out):
-            write_dataset(ds, args.out, overwrite=args.force)
-            note(f"Wrote {args.out}")
-        else:
-            write_file(ds, args.out)
+    if is_store_path(args.out):
+        write_dataset(ds, args.out, overwrite=args.force)
+        note(f"Wrote {args.out}")
+    elif args.out:
+        write_file(ds, args.out)
     if args.plot:
         from jaxgame.cli._drawing import draw_simulation
 
-        draw_simulation(result, args.plot, args.log)
+        draw_simulation(ds, args.plot, args.log, result)
     return _report(result)
 
 
-def _smooth_times(t0: Any, t1: Any) -> Any:
+def _smooth_times(t0: Any, t1: Any, count: int) -> Any:
     """Enough times for a picture; none where the span is a mistake for `simulate` to name."""
     import numpy as np
 
     usable = all(type(t) in (int, float) for t in (t0, t1)) and 0 < t1 - t0 < np.inf
-    return np.linspace(t0, t1, _TIMES) if usable else None
+    return np.linspace(t0, t1, count) if usable else None
 
 
 def _report(result: Any) -> Report:
@@ -90,16 +106,38 @@ def _report(result: Any) -> Report:
 
     t, x, status = np.asarray(result.t), np.asarray(result.x), np.asarray(result.status)
     data = {"states": result.states, "t": t, "x": x, "status": status}
-    if x.ndim == 2:
-        data |= {k: getattr(result, k) for k in ("t_end", "x_end", "event_time", "event_count")}
-        rows = zip(result.states, result.x_end.tolist(), strict=True)
-        text = columns([("state", f"at t = {float(result.t_end):g}"), *rows])
-        events = [(k, int(n), float(result.event_time[k])) for k, n in result.event_count.items()]
-        text += f"\n\n{columns([('event', 'count', 'first at'), *events])}" if events else ""
-        return Report(text, data)
-    last = x[:, -1].astype(float)
-    spread = last.std(0, ddof=1) if len(last) > 1 else np.full(last.shape[1], np.nan)
-    table = zip(result.states, last.mean(0), spread, (last == 0).sum(0), strict=True)
-    header = ("state", "mean", "deviation", "runs at 0")
-    title = f"{len(last):,} {'run' if len(last) == 1 else 'runs'} at t = {t[-1]:g}"
-    return Report(f"{title}\n{columns([header, *table])}", data)
+    if status.ndim:
+        data |= {k: v for k in ("environment", "dt") if (v := getattr(result, k)) is not None}
+        data |= {k: getattr(result, k) for k in ("bias", "bias_error") if result.dt is not None}
+        return Report(_runs_text(result), data)
+    data |= {k: getattr(result, k) for k in ("t_end", "x_end", "event_time", "event_count")}
+    end, when = np.asarray(result.x_end), f"at t = {float(result.t_end):g}"
+    if end.ndim == 1:
+        text = columns([("state", when), *zip(result.states, end.tolist(), strict=True)])
+    else:
+        end = end.reshape(-1, end.shape[-1])
+        rows = zip(result.states, end.mean(0), end.min(0), end.max(0), strict=True)
+        text = f"{len(end):,} cells {when}\n"
+        text += columns([("state", "mean", "least", "greatest"), *rows])
+    events = [(k, int(n), float(result.event_time[k])) for k, n in result.event_count.items()]
+    text += f"\n\n{columns([('event', 'count', 'first at'), *events])}" if events else ""
+    return Report(text, data)
+
+
+def _runs_text(result: Any) -> str:
+    """The last state of stochastic runs. Cells are averaged first."""
+    import numpy as np
+
+    runs, types = len(result.x), len(result.states)
+    cells = result.x[:, -1].astype(float).reshape(runs, -1, types)
+    last = cells.mean(1)
+    spread = last.std(0, ddof=1) if runs > 1 else np.full(types, np.nan)
+    table = {"mean": last.mean(0), "deviation": spread, "runs at 0": (last == 0).sum(0)}
+    title = f"{runs:,} {'run' if runs == 1 else 'runs'} at t = {result.t[-1]:g}"
+    if cells.shape[1] > 1:
+        title += f", each averaged over {cells.shape[1]:,} cells"
+    if result.dt is not None:
+        title += f", in steps of {result.dt:.3g}"
+        table["bias of the mean"] = result.bias[-1].reshape(-1, types).mean(0)
+    rows = zip(result.states, *table.values(), strict=True)
+    return f"{title}\n{columns([('state', *table), *rows])}"

@@ -94,7 +94,14 @@ class Spec:
         check_keys(f"[{command}]", self.table(command), (), known)
         given = {k: v for k, v in (self.table("run") | self.table(command)).items() if k in known}
         check_keys(f"[run] or [{command}]", given, required, optional)
-        return {key: self._loaded(value) for key, value in given.items()}
+        options = {key: self._loaded(value) for key, value in given.items()}
+        if isinstance(x0 := options.get("x0"), list) and str in map(type, x0):
+            from jaxgame.common._arguments import whole
+            from jaxgame.models.text._of_model import TextStart
+
+            seed = (self.table("run") | self.table(command)).get("seed", 0)
+            options["x0"] = TextStart(tuple(x0), whole("seed", seed, 0, 2**64 - 1))
+        return options
 
     def model(self, swept: Collection[str] = ()) -> Any:
         """The model, or a builder if the model alone cannot vary the `swept` names."""
@@ -132,7 +139,7 @@ class Spec:
             return value
         table = value if isinstance(value, dict) else {"name": value}
         maker, arguments = self._named(table, "`measure`", "measure", Measure)
-        arguments = {key: self._made(item) for key, item in arguments.items()}
+        arguments = {key: self._setting(maker, key, item) for key, item in arguments.items()}
         if isinstance(maker, type):
             return _call(maker, arguments, f"the measure {maker.__name__}")
         return functools.partial(maker, **arguments) if arguments else maker
@@ -187,11 +194,20 @@ class Spec:
         wrapped = key == "model" or isinstance(value.get("name"), str)
         return self._model(value, f"`{key:.80}`") if wrapped else value
 
-    def _made(self, argument: Any) -> Any:
-        """A measure's argument, which is made now if it is a model."""
-        from jaxgame.models.text._recipe import Call
+    def _setting(self, measure: Any, key: str, value: Any) -> Any:
+        """A measure's argument, in which a table may be a model, a function or a range of times."""
+        from jaxgame.cli._axes import read_values
+        from jaxgame.models.text._of_model import TextQuantities
+        from jaxgame.models.text._recipe import Call, argument_kinds
 
-        return argument(**self.params()) if isinstance(argument, Call) else argument
+        if isinstance(value, Call):
+            return value(**self.params())
+        if not (isinstance(value, dict) and callable(measure)):
+            return value
+        kinds = argument_kinds(measure, key)
+        if Callable in kinds:
+            return TextQuantities(tuple((name, str(text)) for name, text in value.items()))
+        return read_values(f"`{key}`", value) if kinds == {float} else value
 
     def _loaded(self, value: Any) -> Any:
         """What "file.py:name" stands for. Any other value is itself."""

@@ -45,6 +45,8 @@ _KEYS = (
 _FLAGS = ("engine", "threads", "refine", "verify")
 # A sweep of up to this many points is printed whole: a few screens at most.
 _MAX_LISTED = 100
+# But not a variable with more entries than this at each point, such as the state of a grid.
+_MAX_COLUMNS = 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -154,5 +156,9 @@ def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Repor
     if size <= _MAX_LISTED and not args.out:
         table = {name: column.tolist() for name, column in as_columns(ds)}
         data["results"] = table
-        lines += ["", columns([list(table), *zip(*table.values(), strict=True)])]
+        wide = [str(n) for n, v in ds.data_vars.items() if v.size > _MAX_COLUMNS * size]
+        shown = {n: column for n, column in table.items() if n.partition("[")[0] not in wide}
+        lines += ["", columns([list(shown), *zip(*shown.values(), strict=True)])]
+        if wide:
+            note(f"Too wide to list: {', '.join(wide)}. Add --out or --json to keep everything.")
     return Report("\n".join(lines), data)

@@ -28,7 +28,7 @@ _SNAPSHOTS, _MOST_SNAPSHOTS = 5, 12
 _PANEL = 2.0
 # A longer run is thinned to so many frames: twenty seconds at the usual rate.
 _MOST_FRAMES = 300
-_CELL_DIMS = ("row", "column", "cell", "patch")
+CELL_DIMS = ("row", "column", "cell", "patch")
 
 
 class _Frames(NamedTuple):
@@ -75,7 +75,7 @@ def _frames(run: Any) -> _Frames:
 
 
 def _frames_of_sweep(x: xr.DataArray) -> _Frames:
-    cells = [dim for dim in _CELL_DIMS if dim in x.dims]
+    cells = [dim for dim in CELL_DIMS if dim in x.dims]
     others = [str(dim) for dim in x.dims if dim not in (*cells, "state")]
     if not cells or "state" not in x.dims:
         raise InputError(f"This needs states on cells, but these have the dimensions {x.dims}.")

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 import jaxgame as jg
 from jaxgame.cli._spec import Spec, examples
 from jaxgame.models._tracing import fingerprint
-from jaxgame.models.text._records import recipe_attribute
+from jaxgame.models._traits import environment_of, noise_of
+from jaxgame.models.text._of_model import TextStart
+from jaxgame.models.text._records import recipe_attribute, record_of
 
 DONATION = """
 params = { b = 3, c = 1 }
@@ -157,3 +159,40 @@ def test_bifurcations_and_fits_vary_named_parameters(cli):
     assert_allclose(estimates["birth"], 1.3, 1e-4)
     assert json.loads(Path("fit.json").read_text())["problem"]["builder"]["params"]["K"] == 8
     assert_allclose(jg.load_fit("fit.json").predict([30]).value.item(), 10, 1e-4)
+
+
+def test_a_named_parameter_switches_beneath_noise_but_not_in_it(model_of):
+    wrappers = """
+    [model]
+    name = "Switching"
+    values = { c = [2, 4] }
+    rate = 1
+    [model.model]
+    name = "Noisy"
+    sigma = 0.1
+    [model.model.model]
+    """
+    spec = DONATION.replace("[model]", wrappers)
+    second = environment_of(model_of(spec)).at(1)
+    assert noise_of(second) is not None
+    assert_allclose(second.vector_field(0, [0.5, 0.5]), [-1, 1])  # x (1 - x) c
+    with pytest.raises(jg.InputError, match=r"cannot vary 'c' through a formula in .*Noisy"):
+        model_of(spec.replace("0.1", '"c/10"'))
+
+
+@pytest.mark.parametrize("name", examples())
+def test_every_examples_model_comes_back_from_its_record(name):
+    model = Spec(name).model()
+    again = jg.Model.from_recipe(json.dumps(record_of(model), allow_nan=False))
+    assert fingerprint(again) == fingerprint(model)
+
+
+def test_a_start_as_formulas_of_the_cell_and_the_parameters():
+    plane = jg.Spatial(jg.LotkaVolterra([2, 3], np.eye(2)), 1, (2, 3), 1)
+    start = TextStart(("growth[1]*(column > row)", 7), seed=0)(plane)
+    assert_allclose(np.moveaxis(start, -1, 0), [[[0, 3, 3], [0, 0, 3]], np.full((2, 3), 7)])
+    shares = TextStart(("random", "1 - random"), seed=0)(plane)
+    assert len(np.unique(shares)) == 12
+    assert_allclose(shares.sum(-1), 1)
+    with pytest.raises(jg.InputError, match=r"`x0\[0\]`, line 1, column 1: .* mean 'row'"):
+        TextStart(("rows", 1), seed=0)(plane)

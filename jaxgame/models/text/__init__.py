@@ -9,6 +9,7 @@ so a store or a saved fit from anyone may hold it. `docs/equations.md` describes
     _operations   what each operator and function computes
     _program      the statements in order, checked, with their constants worked out
     _functions    a text in the place of a user's function of (t, x, p), or of a number
+    _of_model     a text in the place of a function of the model: a start, or a measure's quantities
     _recipe       a model from calls of constructors, whose arguments may be text
     _records      a recipe as JSON, and the recipe of a model that is at hand
 

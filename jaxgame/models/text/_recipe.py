@@ -18,10 +18,12 @@ import numpy as np
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._user_code import user_code
+from jaxgame.models._checks import checked
 from jaxgame.models._constructor_arguments import state_names
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, cells_of
 from jaxgame.models._parameters import resolve
-from jaxgame.models._traits import counts_individuals
+from jaxgame.models._tracing import depends_on_time
+from jaxgame.models._traits import events_of, has_chance, is_discrete
 from jaxgame.models.text._functions import entry_label, formula, is_text, text_function
 from jaxgame.models.text._program import program
 from jaxgame.models.user._equations import Equations, read_equations
@@ -96,130 +98,129 @@ def passed_to(maker: Any, names: Collection[str]) -> list[str]:
 class _Making:
     """One making of a model, at given values of the named parameters.
 
+    A model *holds* a named parameter if that is among its own, as when its functions read it.
+
     Attributes:
-        derived: The names that formulas have read.
-        held: How many models have each name for a parameter, since their functions read it.
+        derived: The names that formulas have read, and that the model therefore cannot vary.
+        held: How many of the models hold each name.
     """
 
-    def __init__(self, params: Mapping[str, Any]):
+    def __init__(self, params: Mapping[str, Any], varied: Collection[str] = ()):
         self._params = params
+        self._varied = set(varied)  # Those that a wrapper further out names, and so must be held.
+        self._states: tuple[str, ...] = ()
+        self._in_functions: set[str] = set()
+        self._in_formulas: set[str] = set()
         self.derived: set[str] = set()
         self.held: collections.Counter[str] = collections.Counter()
 
     def model(self, call: Call, passed: Mapping[str, Any] | None = None) -> Model:
-        made = self._made(call, self.arguments(call) | dict(passed or {}))
+        made = _made(call, self.arguments(call) | dict(passed or {}))
         if not isinstance(made, Model):
             raise InputError(f"{call.where} returned {made!r:.80}, which is not a model.")
+        for name in self._varied & self._in_formulas:
+            return self._tied(call, made, name)
         return made
 
     def arguments(self, call: Call) -> dict[str, Any]:
         """The wrapped models come first, since text in the other arguments uses their states."""
         takes_params = "params" in _parameters(call.maker)
         mentioned = set(_mentions(call)) & self._params.keys()
-        held_before = self.held.copy()
         models = {
-            key: self._tied(value, call) if mentioned and not takes_params else self.model(value)
+            key: self._wrapped(value, () if takes_params else mentioned)
             for key, value in call.arguments.items()
             if isinstance(value, Call)
         }
-        states = _states(call, list(models.values()))
-        read = set(mentioned)
-        if call.maker is Equations:
-            read |= read_equations(call.arguments.get("text")).names
-        arguments = self._others(call, models, states, read)
+        self._states = _states(call, list(models.values()))
+        arguments = self._others(call, models)
+        self.derived |= self._in_formulas
         if takes_params:
-            own = arguments.get("params") or {}
-            inside = self.held - held_before  # A wrapper's functions get the wrapped model's too.
-            shared = {k: v for k, v in self._params.items() if k in read and k not in inside}
-            if isinstance(own, dict):
-                for name in own.keys() & self._params.keys():
-                    raise InputError(f"{name!r} is in both [params] and `params`. Keep one.")
-                self.held.update(shared.keys())
-                arguments |= {"params": own | shared} if shared else {}
+            if call.maker is Equations:
+                mentioned |= read_equations(call.arguments.get("text")).names
+            arguments |= self._with_named(arguments.get("params", {}), mentioned)
+        for name in (mentioned & self._params.keys()) - self.held.keys() if models else ():
+            raise InputError(f"{call.where} names {name!r}, which its model does not use.")
         return arguments
 
-    def _others(
-        self, call: Call, models: Mapping[str, Model], states: tuple[str, ...], read: set[str]
-    ) -> dict[str, Any]:
-        """All the arguments, given the `models`. The names in their functions go into `read`."""
+    def _wrapped(self, call: Call, varied: Collection[str]) -> Model:
+        inner = _Making(self._params, self._varied.union(varied))
+        model = inner.model(call)
+        self.derived |= inner.derived
+        self.held += inner.held
+        return model
+
+    def _with_named(self, own: Any, mentioned: set[str]) -> dict[str, Any]:
+        """The argument `params`, with the named parameters that the call's functions read."""
+        if not isinstance(own, dict):
+            return {}
+        for name in own.keys() & self._params.keys():
+            raise InputError(f"{name!r} is in both [params] and `params`. Keep one.")
+        # A wrapper's functions get those of the wrapped model too.
+        read = (mentioned | self._in_functions) - self.held.keys()
+        named = {name: value for name, value in self._params.items() if name in read}
+        self.held.update(named.keys())
+        return {"params": own | named} if named else {}
+
+    def _others(self, call: Call, models: Mapping[str, Model]) -> dict[str, Any]:
+        """All the arguments, given those that are models."""
         arguments: dict[str, Any] = dict(models)
         for key, value in call.arguments.items():
             if key in models:
                 continue
-            kinds = _kinds(call.maker, key)
-            if _is_function(value, kinds, set(states) - self._params.keys()):
-                arguments[key] = text_function(key, value, states)
-                read |= arguments[key].names
+            kinds = argument_kinds(call.maker, key)
+            if _is_function(value, kinds, set(self._states) - self._params.keys()):
+                arguments[key] = text_function(key, value, self._states)
+                self._in_functions |= arguments[key].names
             else:
-                arguments[key] = self._value(value, key, (), kinds, states, read)
+                arguments[key] = self._value(value, kinds, key, ())
         return arguments
 
-    def _value(
-        self,
-        value: Any,
-        key: str,
-        place: tuple[int, ...],
-        kinds: set[Any],
-        states: tuple[str, ...],
-        read: set[str],
-    ) -> Any:
+    def _value(self, value: Any, kinds: set[Any], key: str, place: tuple[int, ...]) -> Any:
         if isinstance(value, Call):  # An event or a range.
-            return self._made(value, self._others(value, {}, states, read))
+            return _made(value, self._others(value, {}))
         if isinstance(value, dict):
-            return {
-                k: self._value(v, f"{key}.{k}", (), kinds, states, read) for k, v in value.items()
-            }
+            return {k: self._value(v, kinds, f"{key}.{k}", ()) for k, v in value.items()}
         if isinstance(value, list):
-            entries = enumerate(value)
-            return [self._value(v, key, (*place, i), kinds, states, read) for i, v in entries]
+            return [self._value(v, kinds, key, (*place, i)) for i, v in enumerate(value)]
         if not isinstance(value, str) or str in kinds:
             return value
-        label = entry_label(f"`{key:.80}`", place)
         if not kinds and not set() < _names(value) <= self._params.keys():
             return value  # With no annotation to go by, only text in named parameters is a formula.
+        label = entry_label(f"`{key:.80}`", place)
         names = program(value, label).names
-        self.derived |= names & self._params.keys()
+        self._in_formulas |= names & self._params.keys()
         try:
             return formula(value, label, self._params)
         except InputError as error:
-            if names <= self._params.keys():
-                raise
-            raise InputError(
-                f"{error}\nA formula takes its names from the table [params]."
-            ) from None
+            advice = "\nA formula takes its names from the table [params]."
+            raise InputError(f"{error}{advice * bool(names - self._params.keys())}") from None
 
-    def _tied(self, call: Call, wrapper: Call) -> Model:
-        """The model with its named parameters for its own, so that a wrapper can vary them."""
-        inner = _Making(self._params)
-        model = inner.model(call)
-        self.held += inner.held
-        if not inner.derived.intersection(_mentions(wrapper)):
-            for name in set(_mentions(wrapper)) & self._params.keys() - inner.held.keys():
-                raise InputError(f"{wrapper.where} names {name!r}, which its model does not use.")
-            self.derived |= inner.derived
-            return model
-        if counts_individuals(model):
+    def _tied(self, call: Call, model: Model, name: str) -> Model:
+        """The model as a function of its named parameters, which it then holds."""
+        # `Tied` passes on a vector field, and nothing more.
+        is_more = has_chance(model) or cells_of(model) or is_discrete(model) or events_of(model)
+        if is_more or depends_on_time(checked(model)):
             raise InputError(
-                f"{wrapper.where} cannot vary a parameter of [params] in a model of individuals. "
-                "Name the model's own parameters, such as `payoff[0,1]`."
+                f"A wrapper cannot vary {name!r} through a formula in {call.where}, which has "
+                "chance, cells, events or time in it. Name that model's own parameters instead."
             )
-        self.held.update(inner.derived - inner.held.keys())
-        used = {k: v for k, v in self._params.items() if k in inner.derived or k in inner.held}
+        used = {k: v for k, v in self._params.items() if k in self.derived or k in self.held}
+        self.derived, self.held = set(), collections.Counter(used.keys())
         return Tied(call, used)
 
-    @staticmethod
-    def _made(call: Call, arguments: Mapping[str, Any]) -> Any:
-        if isinstance(call.maker, Model):
-            return call.maker.with_parameters(arguments)
-        with user_code(f"Making {call.where}"):
-            return call.maker(**arguments)
+
+def _made(call: Call, arguments: Mapping[str, Any]) -> Any:
+    if isinstance(call.maker, Model):
+        return call.maker.with_parameters(arguments)
+    with user_code(f"Making {call.where}"):
+        return call.maker(**arguments)
 
 
 def _parameters(maker: Any) -> Mapping[str, inspect.Parameter]:
     return {} if isinstance(maker, Model) else inspect.signature(maker).parameters
 
 
-def _kinds(maker: Any, key: str) -> set[Any]:
+def argument_kinds(maker: Any, key: str) -> set[Any]:
     """Which of `str`, `Callable` and `float` an argument takes, at any depth; none if unknown."""
 
     def kinds(annotation: Any) -> set[Any]:
@@ -264,7 +265,9 @@ def _mentions(call: Call) -> Iterator[str]:
         for entry in value if isinstance(value, list | dict) else [value]:
             if isinstance(entry, Call):
                 yield from _mentions(entry)
-            elif isinstance(entry, str) and (type(value) is dict or str in _kinds(call.maker, key)):
+            elif isinstance(entry, str) and (
+                type(value) is dict or str in argument_kinds(call.maker, key)
+            ):
                 yield entry.partition("[")[0]
 
 
@@ -272,7 +275,7 @@ def _states(call: Call, models: list[Model]) -> tuple[str, ...]:
     """The names that stand for the state in the call's functions."""
     if call.maker is Equations:
         return read_equations(call.arguments.get("text")).states
-    takes_function = any(Callable in _kinds(call.maker, key) for key in call.arguments)
+    takes_function = any(Callable in argument_kinds(call.maker, key) for key in call.arguments)
     if takes_function and "states" in call.arguments:
         return state_names(call.arguments["states"])
     return tuple(models[0].states) if models else ()

@@ -121,8 +121,8 @@ class SDE(Wrapper):
 
     def __arguments__(self) -> dict[str, Any]:
         drift = self.model
-        own = {"drift": drift.f, "params": drift.params, "max_step": drift.max_step}
-        return drift.__arguments__() | own
+        own = {name: getattr(drift, name) for name in ("params", "ranges", "max_step")}
+        return drift.__arguments__() | own | {"drift": drift.f}
 
     def _size(self, t: Any, x: Array) -> Array:
         size = jnp.asarray(self.noise(t, x, Params(self.model.params)))

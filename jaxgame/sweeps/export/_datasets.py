@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxgame._version import __version__
 from jaxgame.common._status import Status, flag_attributes
-from jaxgame.models._model import Model, describe
+from jaxgame.models._model import Model, cells_of, describe
 from jaxgame.models.text._records import recipe_attribute
 from jaxgame.sweeps._dataset import plain
 
@@ -21,13 +21,18 @@ if TYPE_CHECKING:
 def simulation_dataset(
     result: "Trajectory | Sample", model: Model, settings: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The states over (time, state), or over (run, time, state) for stochastic runs."""
-    runs = ("run",) if result.x.ndim == 3 else ()
-    data = {
-        "x": ((*runs, "time", "state"), np.asarray(result.x)),
+    """The states over (time, *cells, state), with a first dimension `run` for stochastic runs."""
+    runs = ("run",) if np.ndim(result.status) else ()
+    cells = cells_of(model)
+    sizes = dict(zip(cells.dims, cells.shape, strict=True)) if cells else {}
+    data: dict[str, Any] = {
+        "x": ((*runs, "time", *sizes, "state"), np.asarray(result.x)),
         "status": (runs, np.asarray(result.status, np.int8), flag_attributes(Status)),
     }
+    if (environment := getattr(result, "environment", None)) is not None:
+        data["environment"] = (("run", "time"), environment)
     coords = {"time": np.asarray(result.t), "state": np.array(result.states, object)}
+    coords |= {dim: np.arange(size) for dim, size in sizes.items()}
     versions = {"versions": json.dumps({"jaxgame": __version__})}
     return xr.Dataset(data, coords, _origin("simulation", model, settings) | versions)
 
