@@ -96,7 +96,7 @@ def new_runs(
     )
 
 
-def example_run(model: Model, process: Process | None = None) -> Run:
+def example_run(model: Model) -> Run:
     """A run of the right shapes and types to compile for."""
     starts = np.zeros((1, size_of(model)))
     runs = new_runs(

@@ -61,7 +61,7 @@ class Process:
     def starts(self, models: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Starts in the units of the runs, and whether each is valid. The first axis is points."""
         if self.counts:
-            return as_counts(steady(models), x, whole=self.name == "gillespie")
+            return as_counts(models, x, whole=self.name == "gillespie")
         x = np.asarray(as_state(models, x), float)
         return x, np.asarray(contains(space_of(point_at(models, 0)), x))
 

@@ -19,14 +19,14 @@ from jaxgame.lanes._points import shared
 from jaxgame.models._checks import checked_state
 from jaxgame.models._jump import checked_counts
 from jaxgame.models._model import Model, in_shape
-from jaxgame.models._traits import in_each_environment, steady
+from jaxgame.models._traits import in_each_environment
 from jaxgame.stochastic._invalid_rates import BOUND_RULE, broken_bound, check_rates
 from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete_chance, times
-from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, states_at
+from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, runner, states_at
 from jaxgame.stochastic.runs._philox import keys
 from jaxgame.stochastic.runs._processes import Process, process_of
 from jaxgame.stochastic.runs._run import Run
-from jaxgame.stochastic.runs._step_size import bias_of, chosen_steps, pilot_runs
+from jaxgame.stochastic.runs._step_size import bias_of, chosen_steps, is_far_too_long, pilot_runs
 
 _TIMES = 101
 # The most floats in a result, which is 4 GB.
@@ -165,6 +165,16 @@ def sample(
         dt = None if steps is None else steps.item()
     else:
         dt = positive("dt", dt)
+        # No step passes a time that is saved. diffrax's solvers would take long to compile again.
+        longest, ours = min(dt, np.diff(ts, prepend=0).max() / 2), process.engine == "auto"
+        if process.name == "sde" and ours and longest:
+            run = runner(model, threads, process=process)
+            if is_far_too_long(run, models, key, starts, longest):
+                warnings.warn(
+                    f"The step {dt:g} is far too long for this model, so neither the runs nor "
+                    "their `bias` can be trusted. Leave `dt` out to have it chosen.",
+                    stacklevel=3,
+                )
 
     def fresh(count: int) -> Run:
         limits: Any = {"max_events": max_events, "max_count": max_count}
@@ -201,10 +211,9 @@ def _checked_start(model: Model, process: Process, x0: Any) -> np.ndarray:
         if is_traced(x0):
             raise InputError("`jit`, `vmap` and `grad` cannot vary the `x0` of `jg.sample`.")
         return np.asarray(checked_state(model, x0))
-    start = checked_counts(steady(model), x0, whole=process.name == "gillespie")
+    start = checked_counts(model, x0, whole=process.name == "gillespie")
     nearest = start.round()[None]
     for each in in_each_environment(model):
-        checked_counts(each, start, whole=False)
         check_rates(each, nearest, np.asarray(each.rates(0.0, nearest[0]))[None])
     return start
 

@@ -7,8 +7,8 @@ takes the drift f, with E as an integrating factor (a stochastic Lawson method):
     ŷ = E (y + h f(y)),    y' = E (y + h f(y) / 2) + h f(ŷ) / 2.
 
 Where the model gives per-capita rates, Heun's method is applied to log y, in which the noise adds.
-For `Noisy`, g is constant, and the orders are 2 (weak) and 1 (strong). For an `SDE` they are 1 and
-1/2, unless its noise is constant in these coordinates too.
+For `Noisy`, g is constant, the *drag* |g|² / 2 moves from E into f, and the orders are 2 (weak) and
+1 (strong). For an `SDE` they are 1 and 1/2, unless its noise is constant in these coordinates too.
 
 A type that is absent has the logarithm -inf. Simplices are held as weights of any total, so they
 need no constraint.
@@ -34,8 +34,10 @@ from jaxgame.stochastic.runs._stepped import LARGEST_STATE, beyond
 # The drift changes a logarithm by no more than this in one step. A step that is accurate stays far
 # below it, and one that is far too long then neither overflows nor rounds a type to zero.
 _MOST_CHANGE = 4.0
-# A type whose logarithm falls by this much in one step has reached zero, in finite time.
+# A type whose logarithm the drift lowers by this much in one step has reached zero.
 _COLLAPSE = 100.0
+# Up to this variance of a logarithm in one step, noise in proportion to a state is solved exactly.
+_MILD = 0.25
 # A user's noise is read no nearer than this to an edge of a simplex, where 1 - x keeps few digits.
 _LEAST_SHARE = 1e-8
 # On such an edge, noise under this is the root of a rounding error.
@@ -179,43 +181,55 @@ def _induced_drift(size: Callable[[Array], Array], x: Array) -> Array:
 def heun(equation: Equation, t: Array, position: Position, h: Array, dw: Array) -> Step:
     """The step at the top of this file, in the form that suits the position."""
     noise = equation.frozen(t + h / 2, position.u)
-    kick = noise.kick(dw) - h * noise.drag
     if position.weights is not None:
-        return Step(_in_logarithms(equation, t, position, h, kick), noise, False)
-    return _with_integrating_factor(equation, t, position.u, h, noise, kick)
+        return Step(_in_logarithms(equation, t, position, h, noise, dw), noise, False)
+    return _with_integrating_factor(equation, t, position.u, h, noise, dw)
 
 
 def _in_logarithms(
-    equation: Equation, t: Array, position: Position, h: Array, kick: Array
+    equation: Equation, t: Array, position: Position, h: Array, noise: Frozen, dw: Array
 ) -> Position:
     def change(t: Array, weights: Array) -> Array:
-        return h * rates(equation.model, t, weights * (1 / equation.chart.totals(weights)))
+        x = weights * (1 / equation.chart.totals(weights))
+        return jnp.clip(h * (rates(equation.model, t, x) - noise.drag), -_MOST_CHANGE, _MOST_CHANGE)
 
     assert position.weights is not None
-    first = _limited(change(t, position.weights))
-    ahead = position.u + kick + first
+    first = change(t, position.weights)
+    ahead = position.u + noise.kick(dw) + first
     weights = jnp.exp(ahead)
-    correction = (_limited(change(t + h, weights)) - first) / 2
+    correction = (change(t + h, weights) - first) / 2
     # The correction is of order h^1.5, so three terms of its series can spare an exponential.
     return Position(ahead + correction, weights * (1 + correction * (1 + correction / 2)))
 
 
 def _with_integrating_factor(
-    equation: Equation, t: Array, u: Array, h: Array, noise: Frozen, kick: Array
+    equation: Equation, t: Array, u: Array, h: Array, noise: Frozen, dw: Array
 ) -> Step:
     """A bounded type's change is reckoned as a share of itself, or in full while it is absent."""
-    chart, absent = equation.chart, equation.absent(u)
-    factor, shift = (jnp.exp(kick), 0) if equation.noise.per_capita else (1, kick)
+    chart, absent, kick = equation.chart, equation.absent(u), noise.kick(dw)
+    if equation.noise.per_capita:
+        # In the drift, the drag cannot turn slow growth into decline, however long the step.
+        drag, factor, shift, swamped = noise.drag, jnp.exp(kick), 0.0, np.zeros(len(u), bool)
+    else:
+        variance = 2 * h * noise.drag
+        drag, factor, shift, swamped = 0.0, 1.0, kick, variance > 1
+        kick = _tempered(kick, variance)
 
-    first = h * equation.velocity(t, u)
+    def drift(t: Array, u: Array) -> Array:
+        return h * (equation.velocity(t, u) - drag * pick(chart.real, u, ~equation.absent(u)))
+
+    first = drift(t, u)
     growth = jnp.where(absent, jnp.maximum(first, 0), _positive(first))
     origin = jnp.where(absent, 0, u) + kick
     rise = jnp.log(growth)
-    collapses = (rise if equation.noise.per_capita else rise + kick) < -_COLLAPSE
-    ahead = jnp.where(collapses & ~absent, -jnp.inf, origin + rise)
-    ahead = pick(chart.real, factor * (u + first) + shift, ahead)
+    # Drift or noise may take a type to zero in finite time, where its logarithm falls ever faster.
+    unreadable = origin + rise < np.where(chart.upper, 2 * np.log(_LEAST_SHARE), limits(u).floor)
+    collapses = ~absent & ((rise < -_COLLAPSE) | (swamped & unreadable))
+    ahead = pick(
+        chart.real, factor * (u + first) + shift, jnp.where(collapses, -jnp.inf, origin + rise)
+    )
 
-    second, gone = h * equation.velocity(t + h, ahead), equation.absent(ahead)
+    second, gone = drift(t + h, ahead), equation.absent(ahead)
     # A type that has just filled is measured against what it gained, and one that is gone has only
     # what it is fed.
     change = jnp.where(absent, second - 1, first + second * growth) / 2
@@ -227,11 +241,18 @@ def _with_integrating_factor(
     vast = beyond(chart, u, LARGEST_STATE) | beyond(chart, ahead, LARGEST_STATE)
     end = jnp.where(vast.any() & jnp.isnan(end), jnp.inf, end)
     pushed = (absent & (first < 0)) | (gone & (second < 0))
-    return Step(Position(end), noise, pushed.any() | noise.escapes(absent | gone))
+    return Step(Position(end), noise, pushed.any() | noise.escapes(absent | gone | swamped))
 
 
-def _limited(change: Array) -> Array:
-    return jnp.clip(change, -_MOST_CHANGE, _MOST_CHANGE)
+def _tempered(kick: Array, variance: Array) -> Array:
+    """log E, for a kick whose variance, as a share of the state squared, may be vast near zero.
+
+    The variance of E is exp(variance) - 1, so its mean of 1 would then rest on jumps too rare to be
+    seen, and runs would lose what flows in. So past `_MILD` it is made to grow only linearly.
+    """
+    tamed = _MILD + jnp.log(1 + jnp.clip(variance - _MILD, 0, limits(kick).huge))
+    wild = variance > _MILD
+    return jnp.where(wild, kick * jnp.sqrt(tamed / variance) - tamed / 2, kick - variance / 2)
 
 
 def _positive(change: Array) -> Array:

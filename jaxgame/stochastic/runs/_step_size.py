@@ -6,7 +6,7 @@ the first (Talay and Tubaro, 1990).
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import special
 
 from jaxgame.common._status import Status
 from jaxgame.dynamics._step_control import LEAST_STEPS, largest_step
-from jaxgame.lanes._points import cast, map_arrays, rows_of
+from jaxgame.lanes._points import cast, map_arrays, rows_of, shared
 from jaxgame.models._model import Model
 from jaxgame.stochastic.runs._batches import new_runs, runner
 from jaxgame.stochastic.runs._processes import Process
@@ -26,6 +26,11 @@ _BIAS = 1e-3
 # Pilots drift apart under chaos, and then show no bias. So two steps must also agree with one to
 # this share of the spread, by weak order. For linear decay these leave about the same bias.
 _LOCAL_ERROR = {1: 2e-3, 2: 1e-2}
+# A step that kills a type, or lets it explode, leaves no spread to judge by. So two steps and one
+# must also agree to this share of the state itself, wherever that is above a share of its most.
+_GROWTH_ERROR, _COMMON = 5e-3, 1e-3
+# If they differ by this share, the runs have little to do with the equation.
+_HOPELESS = 0.25
 # The chance that pilots show a bias that is not there.
 _FALSE_ALARM = 0.01
 # Where there is little noise, the spread is this share of how far the mean moves; or of its size.
@@ -97,28 +102,35 @@ def chosen_steps(
         return np.ones(len(starts))
     run = run or runner(model, threads, process=process)
     pilots = min(pilot_runs(1, starts.shape[1]), max(most_pilots, _FEWEST_PILOTS))
-    dt, size = _longest_steps(model, models, len(starts), t1, process), _HELD // starts[0].size
-    for rows in np.array_split(
-        np.arange(len(dt)), min(len(dt), 1 + len(dt) * pilots // max(size, 1))
-    ):
+    dt = _longest_steps(model, models, len(starts), t1, process)
+    size = max(_HELD // (pilots * starts.shape[1]), 1)
+    for first in range(0, len(dt), size):
+        rows = np.arange(len(dt))[first : first + size]
         for _ in range(_MOST_HALVINGS):
-            runs = new_runs(
-                rows_of(models, rows),
-                keys[rows],
-                starts[rows],
-                FIRST_PILOT + np.tile(np.arange(pilots), 2),
-                max_events=2**62,
-                max_count=max_count,
-                dt=dt[rows],
-            )
-            runs = runs._replace(coarse=np.tile(np.repeat([False, True], pilots), len(rows)))
-            rows = rows[
-                ~_will_do(run, runs, np.minimum(t1, _MOST_STEPS * runs.dt), pilots, process)
-            ]
+            runs = _paired(rows_of(models, rows), keys[rows], starts[rows], dt[rows], pilots)
+            if max_count is not None:
+                runs = runs._replace(max_count=shared(max_count, len(runs.t)))
+            rows = rows[~_will_do(_flown(run, runs, t1, pilots), process.order or 1)]
             if not len(rows):
                 break
             dt[rows] /= 2
     return dt
+
+
+def is_far_too_long(
+    run: Callable[[Run], Stop], models: Any, key: Any, start: Any, dt: float
+) -> bool:
+    """Whether a user's step fails at the start of one point, so that no bias can be told."""
+    pilots = pilot_runs(1, start.shape[1])
+    two, one = _one_pair(run, _paired(models, key, start, dt, pilots), pilots)
+    return bool((_growth_error(two, one, start[:, None] != 0) > _HOPELESS).any())
+
+
+def _paired(models: Any, keys: np.ndarray, starts: np.ndarray, dt: Any, pilots: int) -> Run:
+    """For each point its fine pilots, and then the same ones coarse."""
+    numbers = FIRST_PILOT + np.tile(np.arange(pilots), 2)
+    runs = new_runs(models, keys, starts, numbers, max_events=2**62, max_count=None, dt=dt)
+    return runs._replace(coarse=np.tile(np.repeat([False, True], pilots), len(starts)))
 
 
 def _longest_steps(
@@ -137,41 +149,73 @@ def _longest_steps(
     return first / np.maximum(np.ceil(first / limits), 1)
 
 
-def _will_do(
-    run: Callable[[Run], Stop], runs: Run, end: np.ndarray, pilots: int, process: Process
-) -> np.ndarray:
-    """For each point, whether its step is short enough. Its fine pilots precede its coarse ones."""
+def _states(stop: Stop, pilots: int) -> np.ndarray:
+    """By fine or coarse, point, pilot and state; NaN for a pilot that has failed."""
+    x = np.where(stop.status[:, None] == Status.OK, stop.x, np.nan)
+    return x.reshape(-1, 2, pilots, x.shape[1]).swapaxes(0, 1)
 
-    def states(stop: Stop) -> np.ndarray:
-        x = np.where(stop.status[:, None] == Status.OK, stop.x, np.nan)
-        return x.reshape(-1, 2, pilots, x.shape[1])
 
-    each = np.arange(len(runs.t))
-    own_fine = each - pilots * runs.coarse
-    paths, pairs, start = [], [], runs.x[:: 2 * pilots]
+def _one_pair(run: Callable[[Run], Stop], runs: Run, pilots: int) -> np.ndarray:
+    """The states after two steps, and after the same as one, from where the fine pilots are."""
+    here = rows_of(runs, np.arange(len(runs.t)) - pilots * runs.coarse)
+    return _states(run(here._replace(until=here.t + 2 * here.dt, coarse=runs.coarse)), pilots)
+
+
+class _Flight(NamedTuple):
+    """What pilots did. The states are by leg, point, pilot and state."""
+
+    before: np.ndarray
+    """The fine pilots at the start of each leg."""
+    two: np.ndarray
+    """Two steps on from there."""
+    one: np.ndarray
+    """The same two steps taken as one."""
+    fine: np.ndarray
+    """The fine pilots at the end of each leg."""
+    coarse: np.ndarray
+    failed_early: np.ndarray
+    """For each point, whether pilots failed in so few steps that the step may be to blame."""
+
+
+def _flown(run: Callable[[Run], Stop], runs: Run, t1: float, pilots: int) -> _Flight:
+    start = runs.x.reshape(1, -1, 2, pilots, runs.x.shape[1])[:, :, 0]
+    pairs, paths = [], []
     for share in _LEGS:
-        # One pair of steps, fine and coarse, from where the fine pilots are.
-        here = rows_of(runs, own_fine)._replace(coarse=runs.coarse)
-        pairs.append(states(run(here._replace(until=here.t + 2 * here.dt))))
-        stop = run(runs._replace(until=share * end))
-        paths.append(states(stop))
+        pairs.append(_one_pair(run, runs, pilots))
+        stop = run(runs._replace(until=share * np.minimum(t1, _MOST_STEPS * runs.dt)))
+        paths.append(_states(stop, pilots))
         runs = resumed(runs, stop)
-
+    (two, one), (fine, coarse) = np.stack(pairs, 1), np.stack(paths, 1)
     failed = (stop.status != Status.OK).reshape(-1, 2 * pilots).any(1)
-    doubtful = failed & (stop.events.reshape(-1, 2 * pilots).max(1) < _STEPS_TO_TRUST_FAILURE)
-    # From here the axes are (leg, point, pilot, state).
-    (fine, coarse), (two, one) = (np.moveaxis(np.array(a), 2, 0) for a in (paths, pairs))
+    few_steps = stop.events.reshape(-1, 2 * pilots).max(1) < _STEPS_TO_TRUST_FAILURE
+    return _Flight(np.concatenate([start, fine[:-1]]), two, one, fine, coarse, failed & few_steps)
+
+
+def _growth_error(two: np.ndarray, one: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """By what share one step typically misses two, among the pilots along the last axis but one.
+
+    Steps that take a state straight to zero have missed it altogether.
+    """
     with np.errstate(all="ignore"):
-        mean = _mean(fine, 2)
-        sizes = np.sqrt(_mean((fine - mean) ** 2, 2)), abs(mean - start[:, None]), abs(mean)
+        error = np.where(two == 0, 1, np.nan_to_num(one / two - 1))
+        return abs(np.median(np.where(counted, error, 0), axis=-2))
+
+
+def _will_do(flight: _Flight, order: int) -> np.ndarray:
+    """For each point, whether its step is short enough."""
+    start = flight.before[0, :, :1]
+    with np.errstate(all="ignore"):
+        mean = _mean(flight.fine, 2)
+        sizes = np.sqrt(_mean((flight.fine - mean) ** 2, 2)), abs(mean - start), abs(mean)
         deviation, motion, size = (np.nan_to_num(a).max(0) for a in sizes)
         spread = deviation + _SHARE_OF_MOTION * motion + _SHARE_OF_SIZE * size
-        rough = _mean(abs(two - one), 2) > _LOCAL_ERROR[process.order or 1] * spread
-        # The bias of the second is that of the standard deviation.
-        fine, coarse = (
-            np.concatenate([(x - mean) / spread, ((x - mean) / spread) ** 2 / 2])
-            for x in (fine, coarse)
-        )
-    bias, error = bias_of(fine, coarse, process.order, axis=2)
-    luck = special.stdtrit(pilots - 1, 1 - _FALSE_ALARM / (2 * bias[:, 0].size))
-    return ~(doubtful | rough.any((0, 2, 3)) | (abs(bias) - luck * error > _BIAS).any((0, 2)))
+        rough = _mean(abs(flight.two - flight.one), 2) > _LOCAL_ERROR[order] * spread
+        # The bias of the second of these is that of the standard deviation.
+        scores = [(x - mean) / spread for x in (flight.fine, flight.coarse)]
+        fine, coarse = (np.concatenate([z, z**2 / 2]) for z in scores)
+        bias, error = bias_of(fine, coarse, order, axis=2)
+        luck = special.stdtrit(fine.shape[2] - 1, 1 - _FALSE_ALARM / (2 * bias[:, 0].size))
+        biased = abs(bias) - luck * error > _BIAS
+    common = abs(flight.before) > _COMMON * np.maximum(size, abs(start))
+    misgrown = _growth_error(flight.two, flight.one, common) > _GROWTH_ERROR
+    return ~(flight.failed_early | (rough[:, :, 0] | misgrown).any((0, 2)) | biased.any((0, 2)))

@@ -127,6 +127,22 @@ def test_the_chosen_step_follows_the_model(speed):
     assert_mean(runs.x[:, -1], 0.875)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        jg.Noisy(LOGISTIC, 1),
+        jg.Noisy(FED_FORM, 1),
+        jg.SDE(lambda t, x, p: x * (1 - x), lambda t, x, p: x, "n", population=True),
+    ],
+)
+def test_a_long_step_is_not_taken_for_extinction(model):
+    """The first steps that pilots try kill every run, fine and coarse alike. The mean is 1/2."""
+    runs = jg.sample(model, 1, 3e4, runs=2)
+    assert_mean(runs.x[:, 1:].ravel(), 0.5)
+    with pytest.warns(UserWarning, match="far too long"):
+        jg.sample(model, 1, 3e4, runs=2, dt=100)
+
+
 def test_a_run_does_not_depend_on_the_others():
     model = jg.Noisy(PAIR, [0.3, 0.4])
     few, many = (jg.sample(model, [1, 1], 5, runs=n, threads=k) for n, k in ((3, 1), (500, 2)))
@@ -149,6 +165,7 @@ def test_correlated_noise(correlation):
     assert_mean(z[:, :, None] * z[:, None], expected)
 
 
+@pytest.mark.filterwarnings("ignore:The step")
 @pytest.mark.parametrize("dt", [0.5, 50])
 @pytest.mark.parametrize(
     ("model", "x0"),
@@ -183,6 +200,14 @@ def test_square_root_noise_fills_from_zero_and_reaches_it():
     """Feller (1951): a gamma law with inflow; and without, a known chance of reaching zero."""
     assert stats.kstest(final(ROOT, 0, 8, 3000)[:, 0], stats.gamma(2, scale=0.5).cdf).pvalue > 1e-3
     assert_mean(final(ROOT.with_parameters({"a": 0}), 1, 1, 3000) == 0, np.exp(-2 / np.expm1(1)))
+
+
+@pytest.mark.parametrize("inflow", [0.1, 0.01])
+def test_a_type_that_keeps_touching_zero_loses_no_inflow(inflow):
+    """The drift is linear, so the mean stays at the inflow. The law is a gamma of shape 2 a."""
+    runs = jg.sample(ROOT.with_parameters({"a": inflow}), inflow, 10, runs=3000, dt=0.005)
+    assert_mean(runs.x.mean(1), inflow)
+    assert_mean((runs.x[:, 50:] > 0.1).mean(1), stats.gamma(2 * inflow, scale=0.5).sf(0.1))
 
 
 def test_a_matrix_of_noise():
@@ -276,7 +301,7 @@ def test_cells_have_their_own_noise_and_keep_their_total():
     still = jg.LotkaVolterra([0, 0], np.zeros((2, 2)))
     line = jg.Spatial(still, 0, 20, 1.0)
     model = jg.Noisy(line, [1, 2], correlation=0.6)
-    z = (np.log(final(model, [1, 1], 1, 2000, dt=0.5)) + np.array([0.5, 2])) / [1, 2]
+    z = (np.log(final(model, [1, 1], 1, 2000, dt=0.05)) + np.array([0.5, 2])) / [1, 2]
     assert_mean(z[:, 0, 0] * z[:, 0, 1], 0.6)
     assert_mean(z[:, 0, 0] * z[:, 1, 0], 0)
     x0 = np.eye(20)[:, [3, 10]]
