@@ -22,7 +22,7 @@ from jaxgame.stochastic._invalid_rates import InvalidRate
 from jaxgame.stochastic._stationary import NoLongRun, Unfinished
 from jaxgame.stochastic.exact._markov_chain import TooLarge
 from jaxgame.stochastic.runs._batches import example_run
-from jaxgame.stochastic.runs._gillespie import loop_for
+from jaxgame.stochastic.runs._processes import process_of
 
 EXACT = ("master equation", "it is exact, and needs no runs")
 # Lanes write out every pair of strategies and every step of the elimination. Past so many
@@ -51,7 +51,7 @@ def gillespie(
     model: Model, settings: Settings, records: int | None = None
 ) -> tuple[Callable[..., Any], str, str]:
     """What runs Gillespie's method as the sweep asks, the engine's name, and why that one."""
-    loop = loop_for(model, records)
+    loop = process_of(model).loop(records)
     kernel, engine, reason = loop_kernel(
         loop, example_run(model), settings, code=fingerprint(model)
     )

@@ -1,8 +1,10 @@
-"""Finite populations, in which chance decides: models that count individuals.
+"""Populations in which chance decides: by births and deaths, white noise, or a random environment.
 
-Such a model (`models/_jump.py`) is a continuous-time Markov chain. Each *reaction* adds its row of
-`changes` to the counts, at a rate that depends on them. There are two ways to an answer, and the
-tests hold each against the other:
+`runs/` simulates any of them, and `ensemble/` reduces many runs to statistics, for `Ensemble`.
+
+A model that counts individuals (`models/_jump.py`) is a continuous-time Markov chain. Each
+*reaction* adds its row of `changes` to the counts, at a rate that depends on them. There are two
+ways to an answer, and the tests hold each against the other:
 
 - `runs/` simulates the chain. It serves any size, and its answers have a sampling error.
 - `exact/` solves the *master equation*, for the probability of every combination of counts. It

@@ -2,6 +2,7 @@
 
 - `_ode`: the function gives rates of change, or per-capita growth rates.
 - `_equations`: an `ODE` whose function is text, which `../text/` reads.
+- `_sde`: an `ODE` with a second function, for its noise.
 - `_map`: it gives the next generation.
 - `_reactions`: it gives the rates of events among individuals.
 

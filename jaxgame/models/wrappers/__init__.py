@@ -6,6 +6,8 @@
 - `_patches`, `_spatial`: `Patches` and `Spatial` put a model in each cell of a `_network` or a
   grid. `_coupled` is what they share.
 - `_uniform`: `Uniform` is one cell of a `Spatial` model that knows its diffusion, for continuation.
+- `_noisy`, `_switching`: `Noisy` adds white noise to growth rates, and `Switching` lets a random
+  *environment* set some parameters.
 - `_builder`: a *builder* is a user's function from numbers to a model. `Tied` makes those numbers
   the parameters, so that continuation can vary them.
 

@@ -1,13 +1,24 @@
-"""Simulated runs of a model that counts individuals.
+"""Simulated runs of any model with chance.
 
-- `_gillespie` is Gillespie's direct method as a loop for `lanes/`, with one run to a lane. Rates
-  that depend on time are *thinned*: events are drawn at a bound on their sum, and some rejected.
+Every kind is a loop for `lanes/`, with one run to a lane, from a `Run` to a `Stop` (`_run`). A run
+can resume where it stopped, so a caller may go in *legs* from one time to the next. `_processes`
+says which loop suits a model:
+
+- `_gillespie` is Gillespie's direct method, for individuals. Rates that depend on time are
+  *thinned*: events are drawn at a bound on their sum, and some rejected.
 - `_diffusion` steps the Itô equation with the same drift and covariance (the chemical Langevin
-  equation), with a diffrax solver.
-- `_philox` gives both their random numbers. It is *counter-based*: a draw is a function of a key,
-  the run's number and the event's number, and has no state. So a run can stop and resume, and does
-  not depend on threads or chunks. A point's *key* comes from the seed and the point's own values.
-  Stores rely on these streams, so they must not change.
+  equation).
+- `_sde` runs `Noisy` and `SDE`, by the methods of `_sde_steps`.
+- `_switched_ode` runs differential equations between the jumps of an environment.
+
+`_stepped` is what the last three share, and `_environment` has the jumps of `Switching` for all.
+A *coarse* run takes two steps as one, with the same noise. From such *pilots*, `_step_size` chooses
+the step and finds its bias.
+
+- `_philox` gives the random numbers. It is *counter-based*: a draw is a function of a key, the
+  run's number and the event's number, and has no state. So a run does not depend on threads or
+  chunks. A point's *key* comes from the seed and the point's own values. Stores rely on these
+  streams, so they must not change.
 - `_batches` makes many runs into one pytree and finds the kernel for them.
 - `_sample` is the public `sample`, and `_fixation_by_runs` reduces runs to fixation statistics.
 

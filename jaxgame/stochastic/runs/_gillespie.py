@@ -10,9 +10,7 @@ from jax import Array
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
 from jaxgame.models._jump import JumpModel
-from jaxgame.models._model import Model
-from jaxgame.models._tracing import depends_on_time
-from jaxgame.models._traits import in_each_environment, steady
+from jaxgame.models._traits import in_each_environment
 from jaxgame.stochastic._invalid_rates import BOUND_ROUNDING
 from jaxgame.stochastic.runs._environment import model_now, rates_from
 from jaxgame.stochastic.runs._philox import exponential, uniforms
@@ -210,10 +208,3 @@ def check_bound(model: JumpModel, thinned: bool) -> None:
             "The rates depend on time, so exact runs need a limit on their sum. Give "
             "`jg.Reactions` a `bound=lambda x, p: ...` that the sum never exceeds at the counts x."
         )
-
-
-def loop_for(model: Model, records: int | None = None) -> Gillespie:
-    """The loop that suits the model."""
-    thinned = depends_on_time(model)
-    check_bound(steady(model), thinned)
-    return Gillespie(thinned) if records is None else Recording(thinned, records=records)

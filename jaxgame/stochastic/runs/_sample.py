@@ -169,7 +169,7 @@ def sample(
         longest, ours = min(dt, np.diff(ts, prepend=0).max() / 2), process.engine == "auto"
         if process.name == "sde" and ours and longest:
             run = runner(model, threads, process=process)
-            if is_far_too_long(run, models, key, starts, longest):
+            if is_far_too_long(run, models, key, starts, longest).item():
                 warnings.warn(
                     f"The step {dt:g} is far too long for this model, so neither the runs nor "
                     "their `bias` can be trusted. Leave `dt` out to have it chosen.",

@@ -101,11 +101,9 @@ def chosen_steps(
     if t1 == 0:
         return np.ones(len(starts))
     run = run or runner(model, threads, process=process)
-    pilots = min(pilot_runs(1, starts.shape[1]), max(most_pilots, _FEWEST_PILOTS))
+    pilots = _pilots(starts, most_pilots)
     dt = _longest_steps(model, models, len(starts), t1, process)
-    size = max(_HELD // (pilots * starts.shape[1]), 1)
-    for first in range(0, len(dt), size):
-        rows = np.arange(len(dt))[first : first + size]
+    for rows in _groups(starts, pilots):
         for _ in range(_MOST_HALVINGS):
             runs = _paired(rows_of(models, rows), keys[rows], starts[rows], dt[rows], pilots)
             if max_count is not None:
@@ -118,12 +116,33 @@ def chosen_steps(
 
 
 def is_far_too_long(
-    run: Callable[[Run], Stop], models: Any, key: Any, start: Any, dt: float
-) -> bool:
-    """Whether a user's step fails at the start of one point, so that no bias can be told."""
-    pilots = pilot_runs(1, start.shape[1])
-    two, one = _one_pair(run, _paired(models, key, start, dt, pilots), pilots)
-    return bool((_growth_error(two, one, start[:, None] != 0) > _HOPELESS).any())
+    run: Callable[[Run], Stop],
+    models: Any,
+    keys: np.ndarray,
+    starts: np.ndarray,
+    dt: float,
+    *,
+    most_pilots: int = _PILOTS,
+) -> np.ndarray:
+    """For each point, whether a user's step fails at once, so that no bias can be told."""
+    pilots, found = _pilots(starts, most_pilots), np.empty(len(starts), bool)
+    for rows in _groups(starts, pilots):
+        runs = _paired(rows_of(models, rows), keys[rows], starts[rows], dt, pilots)
+        errors = _growth_errors(*_one_pair(run, runs, pilots), starts[rows, None] != 0)
+        found[rows] = (np.median(abs(errors), axis=1) > _HOPELESS).any(1)
+    return found
+
+
+def _pilots(starts: np.ndarray, most: int) -> int:
+    return min(pilot_runs(1, starts.shape[1]), max(most, _FEWEST_PILOTS))
+
+
+def _groups(starts: np.ndarray, pilots: int) -> list[np.ndarray]:
+    """The rows of the points, as many at a time as there is room for the pilots of."""
+    size = max(_HELD // (pilots * starts.shape[1]), 1)
+    return (
+        np.split(np.arange(len(starts)), np.arange(size, len(starts), size)) if len(starts) else []
+    )
 
 
 def _paired(models: Any, keys: np.ndarray, starts: np.ndarray, dt: Any, pilots: int) -> Run:
@@ -191,14 +210,11 @@ def _flown(run: Callable[[Run], Stop], runs: Run, t1: float, pilots: int) -> _Fl
     return _Flight(np.concatenate([start, fine[:-1]]), two, one, fine, coarse, failed & few_steps)
 
 
-def _growth_error(two: np.ndarray, one: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """By what share one step typically misses two, among the pilots along the last axis but one.
-
-    Steps that take a state straight to zero have missed it altogether.
-    """
+def _growth_errors(two: np.ndarray, one: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """By what share one step misses two. Those that take a state straight to zero miss it all."""
     with np.errstate(all="ignore"):
-        error = np.where(two == 0, 1, np.nan_to_num(one / two - 1))
-        return abs(np.median(np.where(counted, error, 0), axis=-2))
+        errors = np.where(two == 0, 1, np.clip(np.nan_to_num(one / two - 1), -1, 1))
+    return np.where(counted, errors, 0)
 
 
 def _will_do(flight: _Flight, order: int) -> np.ndarray:
@@ -217,5 +233,6 @@ def _will_do(flight: _Flight, order: int) -> np.ndarray:
         luck = special.stdtrit(fine.shape[2] - 1, 1 - _FALSE_ALARM / (2 * bias[:, 0].size))
         biased = abs(bias) - luck * error > _BIAS
     common = abs(flight.before) > _COMMON * np.maximum(size, abs(start))
-    misgrown = _growth_error(flight.two, flight.one, common) > _GROWTH_ERROR
+    errors = _growth_errors(flight.two, flight.one, common)
+    misgrown = abs(np.median(errors, axis=2)) > _GROWTH_ERROR
     return ~(flight.failed_early | (rough[:, :, 0] | misgrown).any((0, 2)) | biased.any((0, 2)))
