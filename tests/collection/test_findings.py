@@ -26,6 +26,14 @@ def test_an_orbit_with_events_that_attracts_slowly_is_a_cycle():
 
 
 @slow
+def test_a_cycle_in_a_narrow_window_of_chaos_is_not_neutral():
+    """Rössler's flow contracts volume and conserves nothing, so its closed orbits are isolated."""
+    start = [1.8749976699468922, -1.8872073314146467, 0.7994712675583896]
+    found = sweep("rossler", jg.Attractor(), [5.557068325240293], start, twin=True)
+    assert_array_equal(found.outcome, jg.Outcome.CYCLE)
+
+
+@slow
 def test_a_cycle_across_kinks_is_not_taken_for_chaos():
     """SciPy at an `rtol` of 1e-11 shows that the run repeats. No answer is better than chaos."""
     alpha, start = 8.779256571783693, [0.25771676473538857, 0.05356249738444954, -0.385008447707]

@@ -54,18 +54,20 @@ class Look(NamedTuple):
     """Of the runs that are one, two, ... displacements away, in the formula for the slope."""
 
 
+# The return map of a narrow window in chaos curves so sharply that a slope of first order can be
+# off by more than the multiplier itself.
+_SECOND_ORDER = (2.0, -0.5)
 # Each is taken only if those before it leave a doubt. Differences can be far too large where an
 # orbit jumps or all but stops, so it must look unstable from two places to be called so.
 QUICK = Look(rtol=1e-7, displacement=1e-4, phase=0.0307)
-CAREFUL = (Look(STRICT_RTOL, 3e-6, phase=0.382), Look(STRICT_RTOL, 3e-6, phase=0.854))
-# A map has no error but rounding, so its displacement can suit the narrowest window in chaos. Its
-# long periods curve sharply, which takes a formula of second order.
-OF_A_MAP = Look(STRICT_RTOL, 1e-7, phase=0.382, weights=(2.0, -0.5))
+CAREFUL = tuple(Look(STRICT_RTOL, 3e-6, phase, _SECOND_ORDER) for phase in (0.382, 0.854))
+# A map has no error but rounding, so its displacement can suit the narrowest window.
+OF_A_MAP = Look(STRICT_RTOL, 1e-7, phase=0.382, weights=_SECOND_ORDER)
 # An orbit that looks neutral may only attract slowly, as beside a bifurcation. It does if its
 # multipliers lie within the circle by more than the first of these, and a look with other errors
 # finds the same distance to within the second part of it.
 LEAST_ATTRACTION, SAME_ATTRACTION = 1e-6, 0.2
-SECOND_OPINION = Look(STRICT_RTOL / 10, 2e-5, phase=0.854, weights=(2.0, -0.5))
+SECOND_OPINION = Look(STRICT_RTOL / 10, 2e-5, phase=0.854, weights=_SECOND_ORDER)
 
 
 class Finding(enum.IntEnum):
