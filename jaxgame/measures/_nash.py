@@ -10,6 +10,7 @@ import numpy as np
 from jaxgame.analysis.equilibria._faces import choose_faces, count_faces, face_names
 from jaxgame.analysis.equilibria._nash_marks import Run, matrices_of, nonlinear_marks
 from jaxgame.analysis.equilibria._spectrum import RootKind
+from jaxgame.analysis.equilibria._verdict import Judge
 from jaxgame.analysis.matrix_games._cone import TooMany
 from jaxgame.analysis.matrix_games._enumeration import solve
 from jaxgame.analysis.strategies._nash import check_size
@@ -106,7 +107,7 @@ class Nash(Measure):
         return Plan(variables, run, "numpy", "matrix games are solved on the host", coords=coords)
 
     def _plan_of_rest_points(self, replicator: Replicator, settings: Settings) -> Plan:
-        rests = Stability(faces=self.support)._plan(replicator, None, settings)
+        rests = Stability(faces=self.support)._plan_judged_by(_WithoutRuns, replicator, settings)
         names = rests.coords["equilibrium"]
         variables = _variables(len(names), len(replicator.states))
         runner = Runner(settings, fingerprint(replicator), whole_arrays=False)
@@ -117,6 +118,13 @@ class Nash(Measure):
             return _of_rest_points(variables, models, found, runner)
 
         return Plan(variables, run, rests.engine, rests.reason, coords={"support": names})
+
+
+class _WithoutRuns(Judge):
+    """Leaves open what eigenvalues cannot decide. It has no bearing on a Nash equilibrium."""
+
+    def by_runs(self, face: Any, roots: Any, found: Any, kind: np.ndarray) -> np.ndarray:
+        return kind
 
 
 def _variables(places: int, states: int) -> dict[str, Variable]:

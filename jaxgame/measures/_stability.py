@@ -123,6 +123,9 @@ class Stability(Measure):
         return bool(coordinates(model).laws)  # The start sets the conserved totals.
 
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        return self._plan_judged_by(Judge, model, settings)
+
+    def _plan_judged_by(self, rule: type[Judge], model: Model, settings: Settings) -> Plan:
         require_autonomous(model)
         coords = coordinates(model)
         box = as_box(model.states, self.bounds)
@@ -160,7 +163,7 @@ class Stability(Measure):
         names = face_names(coords.space, model.states, table)
         names += [f"extra {k + 1}" for k in range(extra)]
         variables = _variables(len(names), n)
-        judge = Judge(coords, run, may_have_kinks(model))
+        judge = rule(coords, run, may_have_kinks(model))
         census = Census(
             judge,
             table,

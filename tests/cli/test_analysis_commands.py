@@ -32,6 +32,14 @@ def test_equilibria(cli):
     assert Path("portrait.png").stat().st_size
 
 
+def test_equilibria_of_a_game_have_its_marks(cli):
+    # In a stag hunt each pure state is strict, and the mixed one is an equilibrium but no ESS.
+    spec = '[model]\nname = "Replicator"\npayoff = [[3, 0], [2, 2]]\n'
+    found = cli("equilibria spec.toml --json", spec).data["equilibria"]
+    marks = [(point["nash"], point["strict"], point["ess"]) for point in found]
+    assert marks == [(True, True, True), (True, True, True), (True, False, False)]
+
+
 def test_bifurcations_in_one_parameter(cli):
     found = cli("bifurcations spec.toml --vary r1 --json --plot diagram.png", SPEC).data
     points = [(p["kind"], p["value"], p["invader"], p["gradient"]["r2"]) for p in found["points"]]

@@ -32,9 +32,11 @@ Run = Callable[[Loop, Any], Any]
 # At a double root a state is good to 1e-8, and at a triple one its slopes are better than that. So
 # a slope at a mixed state is uncertain by this part of the largest.
 _ERROR_OF_SLOPES = 1e-6
-# Nearby states lie these parts of the way to an edge. The last is well beyond a root's own error.
-_RADII = 2.0 ** -np.arange(1, 14)
+# Nearby states lie these parts of the way to an edge. The first is well beyond a root's own error.
+_RADII = 2.0 ** np.arange(-13, 0)
 _RANDOM_DIRECTIONS = 64
+# So many states are tested at once, each along all its directions.
+_AT_ONCE = 256
 
 
 class Marks(NamedTuple):
@@ -140,9 +142,10 @@ def nonlinear_marks(
         numbers, referee = as_rounded(matrices, error[rows]), Referee.of(len(rows))
         ess[rows] = is_ess(numbers, used, replies, referee)
         flat = (spread[rows] == 0) | ~smooth
-        for k in np.flatnonzero(referee.tied | referee.narrow | flat):
-            ways = _directions(x[rows[k]], replies, matrices[..., k])
-            ess[rows[k]] = _is_superior(rows_of(models, rows[k]), x[rows[k]], ways, run)
+        tied = np.flatnonzero(referee.tied | referee.narrow | flat)
+        for some in (tied[k : k + _AT_ONCE] for k in range(0, len(tied), _AT_ONCE)):
+            ways = [_directions(x[rows[k]], replies, matrices[..., k]) for k in some]
+            ess[rows[some]] = _is_superior(*rows_of((models, x), rows[some]), ways, run)
     return Marks(nash, strict, ess)
 
 
@@ -176,12 +179,19 @@ def _directions(
     return (steps * room[:, None])[room > 0]
 
 
-def _is_superior(model: Model, x: np.ndarray, ways: np.ndarray, run: Run) -> bool:
-    """Whether `x` wins in each direction, at the least distance at which rounding lets one tell."""
-    nearby = (x + _RADII[:, None, None] * ways).reshape(-1, len(x))
-    slopes, payoffs = run(Direct(_earnings), (repeated(model, len(nearby)), nearby))
-    error = _sizes(slopes, payoffs, nearby)[1].reshape(len(_RADII), -1) * np.abs(ways).sum(1)
-    gain = (payoffs.reshape(len(_RADII), *ways.shape) * ways).sum(-1)
-    clear = np.abs(gain) > error
-    nearest = len(_RADII) - 1 - clear[::-1].argmax(0)
-    return bool(clear.any(0).all() and (gain[nearest, np.arange(len(ways))] < 0).all())
+def _is_superior(
+    models: Model, x: Float[np.ndarray, "point state"], ways: list[np.ndarray], run: Run
+) -> Bool[np.ndarray, " point"]:
+    """Whether each `x` wins along all its ways, as near to it as rounding lets one tell."""
+    owner, steps = np.repeat(np.arange(len(x)), list(map(len, ways))), np.concatenate(ways)
+    points, wins = rows_of(models, owner), np.zeros(len(owner), bool)
+    left = np.arange(len(owner))
+    for radius in _RADII:
+        nearby = x[owner[left]] + radius * steps[left]
+        slopes, payoffs = run(Direct(_earnings), (rows_of(points, left), nearby))
+        gain = (payoffs * steps[left]).sum(1)
+        clear = np.abs(gain) > _sizes(slopes, payoffs, nearby)[1] * np.abs(steps[left]).sum(1)
+        wins[left[clear]] = gain[clear] < 0
+        if not len(left := left[~clear]):
+            break
+    return np.bincount(owner[~wins], minlength=len(x)) == 0
