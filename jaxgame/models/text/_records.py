@@ -82,12 +82,11 @@ def recipe_from(record: Mapping[str, Any]) -> Recipe:
 def model_from_json(text: Any, values: Mapping[str, Any]) -> Model:
     """The model that the attribute `recipe` describes, with new values for some parameters."""
     try:
-        recipe = recipe_from(json.loads(text))
+        return recipe_from(json.loads(text))(**values)
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise InputError(f'Expected a result\'s `attrs["recipe"]`; got {text!r:.80}.') from None
-    return recipe(**values)
 
 
 def _call(record: Mapping[str, Any]) -> Call:

@@ -122,7 +122,7 @@ class Patches(Coupled):
         return traits.constrained(bound(type(self)._valid_in_each_patch, self))
 
     def __arguments__(self) -> dict[str, Any]:
-        local = {name: np.moveaxis(value, -1, 0) for name, value in self._local_values.items()}
+        local = {name: jnp.moveaxis(value, -1, 0) for name, value in self._local_values.items()}
         return {"model": self._within, "local": local or None}
 
     def _valid_in_each_patch(self, leading_axes: int) -> list[Constraint]:
