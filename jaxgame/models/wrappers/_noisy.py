@@ -191,7 +191,7 @@ def _suitable(model: Any) -> Model:
 def _cholesky(matrix: Array) -> Array:
     """L with L Lᵀ = matrix. Unlike LAPACK's, it takes a singular one: a correlation may be 1."""
 
-    def eliminate(rest: Array, unit: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, unit: Any) -> tuple[Array, Array]:
         column = rest @ unit
         pivot = unit @ column
         column = jnp.where(pivot > _ROUNDING, column / jnp.sqrt(jnp.maximum(pivot, _ROUNDING)), 0)

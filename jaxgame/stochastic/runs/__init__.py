@@ -8,7 +8,8 @@ says which loop suits a model:
   *thinned*: events are drawn at a bound on their sum, and some rejected.
 - `_diffusion` steps the Itô equation with the same drift and covariance (the chemical Langevin
   equation).
-- `_sde` runs `Noisy` and `SDE`, by the methods of `_sde_steps`.
+- `_sde` runs `Noisy` and `SDE`, in the coordinates of `_sde_equation`, by the step of `_heun` or
+  one of `_diffrax_steps`.
 - `_switched_ode` runs differential equations between the jumps of an environment.
 
 `_stepped` is what the last three share, and `_environment` has the jumps of `Switching` for all.

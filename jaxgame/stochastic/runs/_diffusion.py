@@ -1,6 +1,6 @@
 """The diffusion that has a model's drift and covariance, as a loop of Euler's steps.
 
-It is stepped in counts and not in the logarithms of `_sde_steps`, since a count reaches zero.
+It is stepped in counts and not in the logarithms of `_heun`, since a count reaches zero.
 """
 
 import dataclasses
@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._status import Status
+from jaxgame.stochastic.runs._diffrax_steps import diffrax_step
 from jaxgame.stochastic.runs._environment import model_now
 from jaxgame.stochastic.runs._gillespie import is_idle
 from jaxgame.stochastic.runs._philox import exponential, uniforms
 from jaxgame.stochastic.runs._run import Clock, Run
-from jaxgame.stochastic.runs._sde_steps import diffrax_step
 from jaxgame.stochastic.runs._stepped import Stepped, step_end
 
 # By default, the expected number of events for each individual in a step; and the fewest steps.

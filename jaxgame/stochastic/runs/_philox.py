@@ -88,7 +88,7 @@ def normals(key: Array, run: Array, draw: Array, count: int, variance: Any = 1.0
 
 def _taylor(y: Array, first: int) -> Array:
     """The sum of y^k / (2 k + first)!. For |y| up to (π/4)², it has nine digits or so."""
-    terms = [1 / math.factorial(k) for k in range(first, 11, 2)]
+    terms: list[Any] = [1 / math.factorial(k) for k in range(first, 11, 2)]
     return functools.reduce(lambda total, term: total * y + term, reversed(terms))
 
 

@@ -26,11 +26,11 @@ from jaxgame.models._traits import (
     on_a_grid,
     steady,
 )
+from jaxgame.stochastic.runs._diffrax_steps import checked_sde_solver
 from jaxgame.stochastic.runs._diffusion import Diffusion
 from jaxgame.stochastic.runs._gillespie import Gillespie, Recording, check_bound
 from jaxgame.stochastic.runs._run import Event
 from jaxgame.stochastic.runs._sde import WhiteNoise
-from jaxgame.stochastic.runs._sde_steps import checked_sde_solver
 from jaxgame.stochastic.runs._switched_ode import SwitchedOde
 
 

@@ -163,18 +163,15 @@ def sample(
     if dt is None:
         steps = chosen_steps(model, models, key, starts, ts[-1], max_count=max_count, **options)
         dt = None if steps is None else steps.item()
+        if dt is not None and ts[-1] > dt * max_events:
+            warnings.warn(
+                f"The equations need a step of {dt:.2g}, so `max_events` steps cannot reach "
+                f"t = {ts[-1]:g}. They may be stiff or singular.",
+                stacklevel=3,
+            )
     else:
         dt = positive("dt", dt)
-        # No step passes a time that is saved. diffrax's solvers would take long to compile again.
-        longest, ours = min(dt, np.diff(ts, prepend=0).max() / 2), process.engine == "auto"
-        if process.name == "sde" and ours and longest:
-            run = runner(model, threads, process=process)
-            if is_far_too_long(run, models, key, starts, longest).item():
-                warnings.warn(
-                    f"The step {dt:g} is far too long for this model, so neither the runs nor "
-                    "their `bias` can be trusted. Leave `dt` out to have it chosen.",
-                    stacklevel=3,
-                )
+        _check_step(model, key, starts, dt, ts, **options)
 
     def fresh(count: int) -> Run:
         limits: Any = {"max_events": max_events, "max_count": max_count}
@@ -184,10 +181,11 @@ def sample(
     stop, x, environment = states_at(model, fresh(max(runs, pilots)), ts, **options)
     bias = bias_error = np.zeros(x.shape[1:])
     if pilots:
-        coarse = states_at(
-            model, fresh(pilots)._replace(coarse=shared(True, pilots)), ts, **options
-        )
-        bias, bias_error = bias_of(x[:pilots], coarse[1], process.order)
+        again = fresh(pilots)._replace(coarse=shared(True, pilots))
+        _, coarse, _ = states_at(model, again, ts, **options)
+        bias, bias_error = bias_of(x[:pilots], coarse, process.order)
+    if not process.counts:
+        x[:, ts == 0] = start  # As it was given, and not by way of its logarithm.
     found = Sample(
         t=ts,
         x=in_shape(model, x[:runs]),
@@ -216,6 +214,23 @@ def _checked_start(model: Model, process: Process, x0: Any) -> np.ndarray:
     for each in in_each_environment(model):
         check_rates(each, nearest, np.asarray(each.rates(0.0, nearest[0]))[None])
     return start
+
+
+def _check_step(
+    model: Model, key: Any, starts: Any, dt: float, ts: Any, *, process: Process, threads: Any
+) -> None:
+    """Warn of a user's step whose runs would be nonsense."""
+    longest = min(dt, np.diff(ts, prepend=0).max() / 2)  # No pair of steps passes a saved time.
+    # diffrax's solvers would take long to compile once more.
+    if process.name != "sde" or process.engine != "auto" or not longest:
+        return
+    run = runner(model, threads, process=process)
+    if is_far_too_long(run, one_point(model), key, starts, longest).item():
+        warnings.warn(
+            f"The step {dt:g} is far too long for this model, so neither the runs nor their `bias` "
+            "can be trusted. Leave `dt` out to have it chosen.",
+            stacklevel=4,
+        )
 
 
 def _report_failures(found: Sample, process: Process) -> None:

@@ -11,10 +11,12 @@ from jaxgame.common._status import Status
 from jaxgame.dynamics._chart import Chart
 from jaxgame.lanes._loop import choose
 from jaxgame.models._traits import steady
+from jaxgame.stochastic.runs._diffrax_steps import by_diffrax
 from jaxgame.stochastic.runs._environment import model_now
+from jaxgame.stochastic.runs._heun import heun
 from jaxgame.stochastic.runs._philox import normals
 from jaxgame.stochastic.runs._run import Clock, Run
-from jaxgame.stochastic.runs._sde_steps import Equation, Position, by_diffrax, heun
+from jaxgame.stochastic.runs._sde_equation import Equation, Position
 from jaxgame.stochastic.runs._stepped import Stepped, logarithms, step_end, within
 
 

@@ -128,7 +128,8 @@ def is_far_too_long(
     pilots, found = _pilots(starts, most_pilots), np.empty(len(starts), bool)
     for rows in _groups(starts, pilots):
         runs = _paired(rows_of(models, rows), keys[rows], starts[rows], dt, pilots)
-        errors = _growth_errors(*_one_pair(run, runs, pilots), starts[rows, None] != 0)
+        two, one = _one_pair(run, runs, pilots)
+        errors = _growth_errors(two, one, starts[rows, None] != 0)
         found[rows] = (np.median(abs(errors), axis=1) > _HOPELESS).any(1)
     return found
 
@@ -140,9 +141,8 @@ def _pilots(starts: np.ndarray, most: int) -> int:
 def _groups(starts: np.ndarray, pilots: int) -> list[np.ndarray]:
     """The rows of the points, as many at a time as there is room for the pilots of."""
     size = max(_HELD // (pilots * starts.shape[1]), 1)
-    return (
-        np.split(np.arange(len(starts)), np.arange(size, len(starts), size)) if len(starts) else []
-    )
+    rows = np.arange(len(starts))
+    return [rows[first : first + size] for first in rows[::size]]
 
 
 def _paired(models: Any, keys: np.ndarray, starts: np.ndarray, dt: Any, pilots: int) -> Run:
