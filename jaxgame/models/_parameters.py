@@ -207,3 +207,12 @@ def check_parameters(model: Any) -> None:
     for holds, message in _constraints(jax.device_get(model), 0):
         if not is_traced(holds) and not holds:
             raise InputError(message if isinstance(message, str) else message())
+
+
+def fault_of(model: Any) -> str:
+    """What `check_parameters` says of a model that is not `in_range`, for a wrapper to pass on."""
+    try:
+        check_parameters(model)
+    except InputError as error:
+        return str(error)
+    raise AssertionError("`in_range` and `check_parameters` disagree")

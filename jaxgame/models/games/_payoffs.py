@@ -17,6 +17,7 @@ from jaxgame.common._code import IN_FINGERPRINT
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Matrix, Numbers, Vector
 from jaxgame.common._user_code import user_code
+from jaxgame.models._checks import leave_chance_out
 from jaxgame.models._constructor_arguments import square, state_names
 from jaxgame.models._game import Game, SymmetricGame
 from jaxgame.models._model import Model, like_state
@@ -158,6 +159,7 @@ def as_game(
             "alone. Give a payoff matrix, a `jg.GroupGame`, or a model that plays a game, such as "
             "`jg.Replicator`."
         )
+    leave_chance_out(given)
     if states is None:
         return game
     return type(game)(**vars(game) | {"states": state_names(states, len(game.states))})

@@ -20,7 +20,7 @@ from jaxgame.models._declarations import Aspect, Constraint, Traits, bound, decl
 from jaxgame.models._model import Model, Wrapper, field, rates
 from jaxgame.models._parameters import (
     aliases,
-    check_parameters,
+    fault_of,
     in_range,
     parameters,
     ranges,
@@ -77,11 +77,7 @@ class Forced(Wrapper):
         ]
 
     def _fault(self, factor: Any) -> str:
-        try:
-            check_parameters(self._scaled(factor))
-        except InputError as error:
-            return f"When multiplied by {float(factor):g}: {error}"
-        raise AssertionError("`in_range` and `check_parameters` disagree")
+        return f"When multiplied by {float(factor):g}: {fault_of(self._scaled(factor))}"
 
     def _scaled(self, factor: Any) -> Model:
         """The wrapped model with the forced entries multiplied, each once however it is named."""

@@ -28,7 +28,7 @@ from jaxgame.models._model import Model, Wrapper
 from jaxgame.models._parameters import (
     Ref,
     aliases,
-    check_parameters,
+    fault_of,
     in_range,
     parameters,
     ranges,
@@ -153,11 +153,7 @@ class Switching(Wrapper):
         ]
 
     def _fault(self, environment: int) -> str:
-        try:
-            check_parameters(self._at(environment))
-        except InputError as error:
-            return f"In environment {environment}: {error}"
-        raise AssertionError("`in_range` and `check_parameters` disagree")
+        return f"In environment {environment}: {fault_of(self._at(environment))}"
 
     @property
     def ranges(self) -> dict[str, Range]:

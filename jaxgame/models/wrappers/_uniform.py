@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxgame.common._types import Scalar, State
 from jaxgame.models._cells import Coupling
+from jaxgame.models._checks import leave_chance_out
 from jaxgame.models._declarations import Traits, bound, declared
 from jaxgame.models._model import Model, Wrapper, cells_of, space_of
 from jaxgame.models._space import Space
@@ -53,7 +54,10 @@ def diffuses(model: Any) -> bool:
 
 def kept_uniform(model: Any) -> Any:
     """`Uniform` if the model diffuses, and anything else as it is."""
-    return Uniform(model) if diffuses(model) else model
+    if not diffuses(model):
+        return model
+    leave_chance_out(model)  # `Uniform` has none to tell of.
+    return Uniform(model)
 
 
 @dataclasses.dataclass(frozen=True)

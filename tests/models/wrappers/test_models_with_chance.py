@@ -107,6 +107,14 @@ def test_a_deterministic_tool_refuses_a_random_environment(tool):
         tool(SWITCHING)
 
 
+@pytest.mark.filterwarnings("error")
+def test_so_do_the_tools_that_take_a_part_of_the_model():
+    with pytest.raises(UserWarning, match="uses the drift"):
+        jg.dispersion(jg.Noisy(jg.Spatial(PAIR, [1, 2], 8, 1.0), 0.3))
+    with pytest.raises(UserWarning, match="uses the drift"):
+        jg.Moran(jg.Noisy(jg.Replicator([[0, 3], [1, 2]]), 0.3), 10, 0.1)
+
+
 def test_one_bad_point_among_many():
     matrices = np.array(
         [np.eye(3), 1.9 * np.eye(3) - 0.9, np.full((3, 3), np.nan), np.ones((3, 3))]
