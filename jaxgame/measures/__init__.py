@@ -13,7 +13,7 @@ Our own measures each have a file, and give a `_plan` of their own:
                                               slopes that _selection_gradients gives
     _pattern                                  what the cells of a line or a plane come to
     _fixation, _stationary                    finite populations, with _finite_populations
-    _ensemble                                 statistics of runs, with _run_functions for a user's
+    _ensemble                                 statistics of runs: _ensemble_plan, _run_functions
 
 They get kernels from `_engines`, in the way that `_ways` chooses. Those that solve an ODE run in
 *passes* (`_passes`): every point goes to the fastest solver, and only those that it cannot finish

@@ -44,7 +44,7 @@ class FirstTimes(Source):
     @property
     def quantities(self) -> Mapping[str, Quantity]:
         events = {"event": len(self.kernels)}
-        wanted = [
+        wanted: list[tuple[str, Callable[[], Statistic] | None, dict[str, int]]] = [
             ("event_share", Share, events),
             ("event_time_mean", Mean, events),
             ("event_time_restricted_mean", Mean, events),

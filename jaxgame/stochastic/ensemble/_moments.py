@@ -83,7 +83,8 @@ class Share:
         share = self._count / self._runs
         return Estimate(share, np.sqrt(share * (1 - share) / (self._runs - 1)))
 
-    influence = Mean.influence
+    def influence(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return values.mean(-1), values
 
 
 class Variance(Mean):

@@ -37,7 +37,8 @@ class States(Source):
         return self.wanted
 
     def readings(self, runs: Run, each: int) -> Iterator[Reading]:
-        count, least = len(runs.t), self.extinct_below
+        count = len(runs.t)
+        least: Any = self.extinct_below
         if least is None:
             least = np.repeat(_LOST * np.minimum(abs(runs.x[::each]).max(1), 1), each)[:, None]
         walk = self._from_records if self.records else self._in_legs

@@ -166,8 +166,8 @@ class _Group:
         self._cut_off += np.count_nonzero(status, axis=1)
 
     def _write(self, name: str, place: tuple[int, ...], value: Any, error: Any) -> None:
-        self._results[name][self._rows, *place] = value
-        self._results[f"{name}_error"][self._rows, *place] = error
+        where: Any = (self._rows, *place)
+        self._results[name][where], self._results[f"{name}_error"][where] = value, error
 
     def finish(self) -> None:
         for (name, place), statistic in self._statistics.items():
