@@ -12,10 +12,12 @@ import numpy as np
 from jaxgame.common._arguments import indices
 from jaxgame.common._errors import InputError
 from jaxgame.common._memory import require_memory
+from jaxgame.common._status import Status
 from jaxgame.lanes._points import cast, rows_of
 from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import (
     Batch,
+    Log,
     Plan,
     Results,
     Settings,
@@ -38,7 +40,7 @@ from jaxgame.stochastic.runs._batches import example_run, is_even, new_runs
 from jaxgame.stochastic.runs._philox import keys
 from jaxgame.stochastic.runs._processes import Process, process_of
 from jaxgame.stochastic.runs._run import Event, Run
-from jaxgame.stochastic.runs._step_size import chosen_steps
+from jaxgame.stochastic.runs._step_size import chosen_steps, is_far_too_long
 
 if TYPE_CHECKING:
     from jaxgame.measures._ensemble import Ensemble
@@ -51,6 +53,10 @@ _RUNS_FOR_A_PILOT = 4
 # Runs record their states at even times as they go, which spares a call of the kernel for each.
 # That repays a kernel of its own from so many times on, and fits up to so many numbers for a run.
 _FEWEST_RECORDS, _MOST_RECORDED = 8, 2**13
+_FAR_TOO_LONG = (
+    "`dt` is far too long, so neither the statistics nor their biases can be trusted. Leave it "
+    "out to have it chosen."
+)
 
 _Kernel = Callable[[Run], Any]
 
@@ -72,12 +78,14 @@ class Planner:
         self.example = example_run(model)
         self.engines: dict[str, str] = {}
         self.ts, self.levels = _as_tuple(measure.ts), _as_tuple(measure.quantiles)
-        stops_early = self.ts and not (measure.first or measure.invasion)
-        self.end = self.ts[-1] if stops_early else measure.t1
+        to_the_end = measure.first or measure.invasion or not self.ts
+        self.stops = (measure.t1,) if to_the_end else self.ts
+        self.end = self.stops[-1]
         fits = _FEWEST_RECORDS <= len(self.ts) <= _MOST_RECORDED // size_of(model)
         self.records = len(self.ts) if fits and is_even(np.array(self.ts)) else None
         self.quantiles = functools.partial(Quantiles, self.levels, measure.runs)
-        self.pilot_kernel = self._kernel() if self.chooses_step else None
+        self.pilot_kernel: Any = self._kernel() if self.process.name == "sde" else None
+        self.pilots = measure.runs // _RUNS_FOR_A_PILOT
         self.observer = measure.observe and Observer(measure.observe, self.example)
         exact = self.process.name == "gillespie"
         self.events = levels_of(measure.first, self.example, exact=exact) if measure.first else []
@@ -192,7 +200,7 @@ class Planner:
             sources.append(self._first_times())
         if measure.invasion:
             sources.append(self._invasion())
-        variables, tally = self._variables(sources), self._tally(sources)
+        variables, tally, log = self._variables(sources), self._tally(sources), Log()
 
         def run(batch: Batch) -> Results:
             results, models = blank(variables, len(batch)), cast(batch.model)
@@ -219,6 +227,9 @@ class Planner:
                     )
 
                 tally.fill(results, rows, block)
+                if len(doubtful := rows[self._step_fails(models, key, starts)]):
+                    results["status"][doubtful] = Status.NOT_CONVERGED
+                    log.fault("dt", int(batch.index[doubtful].min()), _FAR_TOO_LONG)
             return results
 
         coords = {"time": self.ts, "quantile": self.levels, "event": [e.name for e in self.events]}
@@ -231,6 +242,7 @@ class Planner:
             code=",".join(codes + [event.code.digest for event in self.events[:1]]),
             coords={dim: labels for dim, labels in coords.items() if labels},
             random=True,
+            log=log,
         )
 
     def _steps(self, models: Model, key: np.ndarray, starts: np.ndarray) -> np.ndarray | None:
@@ -246,7 +258,17 @@ class Planner:
             process=self.process,
             max_count=self.measure.max_count,
             run=self.pilot_kernel,
-            most_pilots=self.measure.runs // _RUNS_FOR_A_PILOT,
+            most_pilots=self.pilots,
+        )
+
+    def _step_fails(self, models: Model, key: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Where a user's step is so long that twice the step would show no bias."""
+        if self.process.name != "sde" or self.measure.dt is None or not self.end:
+            return np.zeros(len(starts), bool)
+        # A pair of steps passes no time at which the runs are read.
+        longest = min(self.measure.dt, np.diff(self.stops, prepend=0).max() / 2)
+        return is_far_too_long(
+            self.pilot_kernel, models, key, starts, longest, most_pilots=self.pilots
         )
 
 

@@ -175,6 +175,14 @@ def test_the_bias_is_what_a_long_step_does():
         assert ds[f"{name}_error"].item() < true / 2
 
 
+def test_a_step_too_long_to_show_its_bias_gets_a_status():
+    """Both 100 and 200 as a step kill a logistic population, whose true mean is 1/2."""
+    model, measure = jg.Noisy(LOGISTIC, 1), jg.Ensemble(2000, 8, dt=100)
+    with pytest.warns(UserWarning, match="far too long"):
+        ds = jg.sweep(model, {"sigma": [0, 1]}, x0=[1], measure=measure)
+    assert ds.status.values.tolist() == [Status.OK, Status.NOT_CONVERGED]
+
+
 def test_the_first_times_of_individuals_count_the_runs_that_never_get_there():
     """The first of 3 deaths is exponential. The last is the greatest of three such times."""
 
