@@ -1,15 +1,22 @@
 """What portraits and simplices share: the flow, equilibria and orbits, drawn in a plane."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 
 from jaxgame.analysis.cycles._cycle import Cycle, behaviour
+from jaxgame.analysis.equilibria._nash_marks import plays_a_game
 from jaxgame.analysis.equilibria._result import Equilibrium, label, stretches
+from jaxgame.analysis.strategies._nash import nash
+from jaxgame.common._arguments import flag
+from jaxgame.models._model import Model
+from jaxgame.models.games._payoffs import as_game
 from jaxgame.plot import _style
 
 _MARKERS: dict[str, dict[str, Any]] = {
@@ -28,11 +35,41 @@ _MARKERS: dict[str, dict[str, Any]] = {
     "non-smooth, undecided": {"marker": "X", "mfc": _style.UNDECIDED, "ms": 9},
 }
 
+# Samples of a set of Nash equilibria are joined if no share differs by more than this.
+_NEIGHBOURS = 0.1
+
 _ORBITS = {
     "stable": ("stable cycle", "-"),
     "neutral": ("neutral orbit", ":"),
     "unstable": ("unstable cycle", "--"),
 }
+
+
+class NashMarks(NamedTuple):
+    """A game's Nash equilibria, as they are drawn."""
+
+    points: list[tuple[np.ndarray, bool]]
+    """Each isolated one, and whether it is an ESS."""
+    lines: list[np.ndarray]
+    """For each set, a line through it, which rows of NaN may break."""
+
+
+def nash_marks(model: Model, wanted: bool) -> NashMarks:
+    """Those of the game that the model plays, if it plays one."""
+    marks = NashMarks([], [])
+    if not (flag("nash", wanted) and plays_a_game(model)):
+        return marks
+    # The points of a set are its corners if payoffs are linear, and otherwise samples of it.
+    linear = bool(matrices_of(as_game(model)))
+    for found in nash(model):
+        if len(points := found.points) == 1:
+            marks.points.append((found.x, found.ess))
+            continue
+        gap = np.full(points.shape[1], np.nan)
+        pairs = itertools.combinations(points, 2) if linear else itertools.pairwise(points)
+        near = (pair for pair in pairs if linear or np.ptp(pair, axis=0).max() < _NEIGHBOURS)
+        marks.lines.append(np.array([row for pair in near for row in (*pair, gap)]))
+    return marks
 
 
 @dataclasses.dataclass
@@ -44,14 +81,30 @@ class Plane:
     entries: dict[str, Artist] = dataclasses.field(default_factory=dict)
 
     def draw(self, name: str, x: Any, **style: Any) -> None:
-        (line,) = self.ax.plot(*self.project(np.atleast_2d(x)).T, label=name, **style)
+        places = self.project(np.atleast_2d(x))
+        if len(places) and np.isnan(places).all():  # It is not in this picture.
+            return
+        (line,) = self.ax.plot(*places.T, label=name, **style)
         self.entries.setdefault(name, line)
 
-    def flow(self, across: np.ndarray, up: np.ndarray, velocity: np.ndarray) -> None:
-        """Streamlines of a field on a grid, with NaN where there is none."""
+    def flow(
+        self,
+        across: np.ndarray,
+        up: np.ndarray,
+        velocity: np.ndarray,
+        *,
+        density: float = 1.1,
+        speed: np.ndarray | None = None,
+        colours: ScalarMappable | None = None,
+    ) -> None:
+        """Streamlines of a field on a grid, with NaN where there is none. Without `colours` for
+        the `speed`, they are grey."""
         u, v = np.moveaxis(np.ma.masked_invalid(velocity), -1, 0)
         style: dict[str, Any] = {"color": "#AAAAAA", "linewidth": 0.6, "arrowsize": 0.8}
-        self.ax.streamplot(across, up, u, v, density=1.1, zorder=1, **style)
+        if colours is not None and speed is not None:
+            style |= {"color": np.nan_to_num(speed), "linewidth": 0.8}
+            style |= {"cmap": colours.cmap, "norm": colours.norm}
+        self.ax.streamplot(across, up, u, v, density=density, zorder=1, **style)
 
     def equilibria(self, found: Sequence[Equilibrium]) -> None:
         for point in found:
@@ -78,6 +131,16 @@ class Plane:
                 for part in stretches(where):
                     points = found.points[part]
                     self.draw(words, points, color=colour, lw=3, ls=dashes, zorder=4, clip_on=False)
+
+    def nash(self, found: NashMarks) -> None:
+        """A ring round each Nash equilibrium, filled for an ESS, and a band along a set of them."""
+        looks: dict[str, Any] = {"color": _style.VERMILION, "zorder": 3.5, "clip_on": False}
+        for x, ess in found.points:
+            ring = {"marker": "o", "ms": 15, "mew": 1.3, "mfc": _style.YELLOW if ess else "none"}
+            self.draw("ESS" if ess else "Nash equilibrium", x, ls="", **ring, **looks)
+        for line in found.lines:
+            band = {"lw": 9, "alpha": 0.35, "solid_capstyle": "round"}
+            self.draw("set of Nash equilibria", line, **band, **looks)
 
     def orbits(self, paths: Sequence[np.ndarray], cycles: Sequence[Cycle]) -> None:
         for path in paths:

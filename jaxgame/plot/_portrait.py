@@ -16,7 +16,7 @@ from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model
 from jaxgame.models._space import Kind, Space, contains, kinds
 from jaxgame.plot import _style
-from jaxgame.plot._plane import Plane
+from jaxgame.plot._plane import Plane, nash_marks
 from jaxgame.plot._simplex import simplex
 
 # The field is sampled this many times along each axis, so that nullclines look smooth.
@@ -39,6 +39,7 @@ def portrait(
     cycles: bool | Cycle | Sequence[Cycle] = True,
     nullclines: bool = True,
     legend: bool = True,
+    nash: bool = True,
 ) -> Axes:
     """Draw the flow, the nullclines, the equilibria by kind, and cycles.
 
@@ -54,6 +55,7 @@ def portrait(
         cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
         nullclines: Whether to draw where each state is at rest.
         legend: Whether to add the legend.
+        nash: Whether to ring the Nash equilibria and ESSs, if the states are a game's shares.
 
     Returns:
         The axes.
@@ -68,11 +70,11 @@ def portrait(
     model = checked(model)
     coords = own_coordinates(model)
     if coords.space == Space.simplex(3) and bounds is None:
-        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, legend=legend)
+        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, legend=legend, nash=nash)
     if coords.size not in (1, 2):
         raise InputError(
             f"A portrait needs one or two independent states, but the model has {coords.size}. "
-            "Draw a run with `jg.plot.trajectory`."
+            "Draw a run with `jg.plot.trajectory`, or four frequencies with `jg.plot.simplex`."
         )
     starts = as_starts(model, x0)
     totals = coords.totals(starts[0] if len(starts) else None)
@@ -105,6 +107,7 @@ def portrait(
         plane.orbits(paths, orbits)
         ax.set(xlim=window[0], ylim=window[1], xlabel=names[0], ylabel=names[1])
     plane.equilibria(found)
+    plane.nash(nash_marks(model, nash))
     if legend:
         plane.legend()
     return ax
