@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from jaxgame.analysis.cycles._cycle import Cycle, behaviour
-from jaxgame.analysis.equilibria._nash_marks import plays_a_game
+from jaxgame.analysis.equilibria._nash_marks import matrices_of, plays_a_game
 from jaxgame.analysis.equilibria._result import Equilibrium, label, stretches
 from jaxgame.analysis.strategies._nash import nash
 from jaxgame.common._arguments import flag
@@ -52,11 +52,13 @@ class NashMarks(NamedTuple):
     """Each isolated one, and whether it is an ESS."""
     lines: list[np.ndarray]
     """For each set, a line through it, which rows of NaN may break."""
+    polytopes: list[np.ndarray]
+    """The corners of each set that has an inside to shade."""
 
 
 def nash_marks(model: Model, wanted: bool) -> NashMarks:
     """Those of the game that the model plays, if it plays one."""
-    marks = NashMarks([], [])
+    marks = NashMarks([], [], [])
     if not (flag("nash", wanted) and plays_a_game(model)):
         return marks
     # The points of a set are its corners if payoffs are linear, and otherwise samples of it.
@@ -65,6 +67,8 @@ def nash_marks(model: Model, wanted: bool) -> NashMarks:
         if len(points := found.points) == 1:
             marks.points.append((found.x, found.ess))
             continue
+        if linear and len(points) > 2:
+            marks.polytopes.append(points)
         gap = np.full(points.shape[1], np.nan)
         pairs = itertools.combinations(points, 2) if linear else itertools.pairwise(points)
         near = (pair for pair in pairs if linear or np.ptp(pair, axis=0).max() < _NEIGHBOURS)
@@ -141,6 +145,10 @@ class Plane:
         for line in found.lines:
             band = {"lw": 9, "alpha": 0.35, "solid_capstyle": "round"}
             self.draw("set of Nash equilibria", line, **band, **looks)
+        for corners in map(self.project, found.polytopes if self.ax.name != "3d" else ()):
+            if len(corners := corners[~np.isnan(corners).any(1)]) > 2:
+                in_turn = np.arctan2(*(corners - corners.mean(0)).T).argsort()
+                self.ax.fill(*corners[in_turn].T, alpha=0.15, lw=0, **looks)
 
     def orbits(self, paths: Sequence[np.ndarray], cycles: Sequence[Cycle]) -> None:
         for path in paths:

@@ -20,7 +20,7 @@ from jaxgame.plot import _style
 _ALONG_AN_EDGE = 200
 # A stretch of an edge that is shorter than this part of it has no room for an arrow.
 _SHORTEST_STRETCH = 0.04
-# The length of an arrow's head, as a part of the picture's width, and its half width as a part of that length.
+# An arrow head's length, as a part of the picture's width, and its half width over that length.
 _HEAD, _BARB = 0.028, 0.5
 # The palest part of the colour map would not show as a thin line on white.
 _SPEEDS = ListedColormap(mpl.colormaps["PuBu"](np.linspace(0.3, 1, 128)))
