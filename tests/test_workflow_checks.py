@@ -222,6 +222,8 @@ def test_each_script_ends_in_a_picture(script, tmp_path, monkeypatch):
         assert "n = 20\n" in text
     if script.stem in ("noisy_environment", "feast_and_famine"):
         text = text.replace(", 25)", ", 4)").replace("Fixation(4000)", "Fixation(100)")
+    if script.stem == "loners":
+        text = text.replace(", 60)", ", 8)")
     if script.stem == "memory_one":
         text = text.replace("128", "16")
     Path(script.name).write_text(text, encoding="utf-8")

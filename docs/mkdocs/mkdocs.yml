@@ -22,6 +22,7 @@ nav:
       - Gallery: gallery.md
   - Analysis:
       - Models: models.md
+      - Games and their dynamics: games.md
       - Attractors: attractors.md
       - Stability: stability.md
       - Bifurcations: bifurcations.md

@@ -89,6 +89,7 @@ class Plane:
         if len(places) and np.isnan(places).all():  # It is not in this picture.
             return
         (line,) = self.ax.plot(*places.T, label=name, **style)
+        line.set_in_layout(False)  # The layout cannot measure a line that has gaps.
         self.entries.setdefault(name, line)
 
     def flow(

@@ -27,15 +27,15 @@ from jaxgame.plot._simplex_parts import (
 _HEIGHT = np.sqrt(3) / 2
 # The first three states lie as on the triangle, and the fourth above them.
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [0.5, _HEIGHT, 0], [0.5, _HEIGHT / 3, np.sqrt(2 / 3)]])
-# From here, in degrees, no corner lies behind an edge. The third is at the back.
-_ELEVATION, _AZIMUTH = 18, -72
+# From here, in degrees, no corner lies behind an edge. The second is in front.
+_ELEVATION, _AZIMUTH = 22, -42
 # Which way each corner's name is set off, to the right and up.
-_NAME_SIDES = np.array([(-1, -1), (0, -1), (1, 0), (0, 1)])
+_NAME_SIDES = np.array([(-1, 0), (0, -1), (1, 0), (0, 1)])
 
 SAMPLE_STARTS = (makeups(2, 4)[0] + 0.5) / 4
 """Ten states spread through the inside: one towards each corner, and one towards each edge."""
 # A sample run is drawn for this length, in edges. Longer ones make a tangle.
-_SAMPLE_LENGTH = 1.0
+_SAMPLE_LENGTH = 0.7
 # It is given the time to cover so many times that length at a typical speed, since it may slow.
 _SAMPLE_TIMES = 5
 
