@@ -69,10 +69,12 @@ def nash_marks(model: Model, wanted: bool) -> NashMarks:
             continue
         if linear and len(points) > 2:
             marks.polytopes.append(points)
-        gap = np.full(points.shape[1], np.nan)
-        pairs = itertools.combinations(points, 2) if linear else itertools.pairwise(points)
-        near = (pair for pair in pairs if linear or np.ptp(pair, axis=0).max() < _NEIGHBOURS)
-        marks.lines.append(np.array([row for pair in near for row in (*pair, gap)]))
+        if linear:
+            points = np.concatenate(list(itertools.combinations(points, 2)))
+            breaks = np.arange(2, len(points), 2)
+        else:
+            breaks = 1 + np.flatnonzero(np.abs(np.diff(points, axis=0)).max(1) > _NEIGHBOURS)
+        marks.lines.append(np.insert(points, breaks, np.nan, axis=0))
     return marks
 
 
@@ -88,8 +90,8 @@ class Plane:
         places = self.project(np.atleast_2d(x))
         if len(places) and np.isnan(places).all():  # It is not in this picture.
             return
-        (line,) = self.ax.plot(*places.T, label=name, **style)
-        line.set_in_layout(False)  # The layout cannot measure a line that has gaps.
+        # A layout cannot measure a line in three dimensions before it is drawn.
+        (line,) = self.ax.plot(*places.T, label=name, in_layout=False, **style)
         self.entries.setdefault(name, line)
 
     def flow(

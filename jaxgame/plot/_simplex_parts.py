@@ -84,7 +84,7 @@ def arrow_head(
     outline = at + head * _HEAD * np.array(
         [_BARB * side - way / 2, way / 2, -_BARB * side - way / 2]
     )
-    ax.plot(*outline.T, solid_joinstyle="miter", clip_on=False, **style)
+    ax.plot(*outline.T, solid_joinstyle="miter", clip_on=False, in_layout=False, **style)
 
 
 def edge_arrows(

@@ -74,7 +74,15 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plan
     corners = _CORNERS if is_3d else _CORNERS @ page[:2].T
     for pair in itertools.combinations(range(4), 2):
         dashes = (0, (4, 3)) if pair == (0, 2) else "-"  # That edge is at the back.
-        ax.plot(*corners[list(pair)].T, color=_style.BLACK, lw=1, ls=dashes, zorder=2)
+        ax.plot(
+            *corners[list(pair)].T,
+            color=_style.BLACK,
+            lw=1,
+            ls=dashes,
+            zorder=2,
+            clip_on=False,
+            in_layout=False,
+        )
     edge_arrows(ax, model, range(4), corners, page[2])
     if samples:
         speeds = np.linalg.norm(velocities(model, np.concatenate(samples)), axis=1)
@@ -87,7 +95,7 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plan
         if is_3d:
             place = corner + 0.07 * (across * page[0] + up * page[1])
             side = ("right", "center", "left")[across + 1]
-            ax.text(*place, _style.plain(state), ha=side, va="center")
+            ax.text(*place, _style.plain(state), ha=side, va="center", in_layout=False)
         else:
             name_corner(ax, state, corner, (across, up))
     low, high = corners.min(0) - 0.08, corners.max(0) + 0.08
@@ -96,7 +104,7 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plan
         ax.computed_zorder = False  # So that equilibria stay on top of lines.
         ax.set_zlim(low[2], high[2])
         ax.set_proj_type("ortho")
-        ax.set_box_aspect(high - low, zoom=1.5)
+        ax.set_box_aspect(high - low, zoom=1.3)
         ax.view_init(_ELEVATION, _AZIMUTH)
     else:
         ax.set_aspect("equal")
