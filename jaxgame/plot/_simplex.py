@@ -98,7 +98,8 @@ def simplex(
     shown = phase_portrait(model, Coordinates(space), starts, t1=t1, cycles=cycles)
     marks = nash_marks(model, nash)
 
-    ax = _style.axes(ax, subplot_kw={"projection": "3d"} if is_solid else None)
+    projection = {"projection": "3d"} if is_solid else None
+    ax = _style.axes(ax, figsize=_style.WITH_LEGEND, subplot_kw=projection)
     if is_solid:
         planes = [solid(ax, model, shown.trajectories if sampled else [], speed)]
     else:

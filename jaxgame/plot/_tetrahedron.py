@@ -29,6 +29,8 @@ _HEIGHT = np.sqrt(3) / 2
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [0.5, _HEIGHT, 0], [0.5, _HEIGHT / 3, np.sqrt(2 / 3)]])
 # From here, in degrees, no corner lies behind an edge. The second is in front.
 _ELEVATION, _AZIMUTH = 22, -42
+# The room round the tetrahedron, in edges.
+_MARGIN = 0.08
 # Which way each corner's name is set off, to the right and up.
 _NAME_SIDES = np.array([(-1, 0), (0, -1), (1, 0), (0, 1)])
 
@@ -41,7 +43,7 @@ _SAMPLE_TIMES = 5
 
 # The face without the fourth state is in the middle, and the others are folded down from it.
 _MIDDLES = np.array([[0.5, _HEIGHT], [1, 0], [1.5, _HEIGHT]]) / 2
-_NET = {
+_NET: dict[tuple[int, ...], np.ndarray] = {
     (0, 1, 2): _MIDDLES,
     (0, 1, 3): np.array([*_MIDDLES[[0, 1]], [0, 0]]),
     (1, 2, 3): np.array([*_MIDDLES[[1, 2]], [1, 0]]),
@@ -98,16 +100,17 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plan
             ax.text(*place, _style.plain(state), ha=side, va="center", in_layout=False)
         else:
             name_corner(ax, state, corner, (across, up))
-    low, high = corners.min(0) - 0.08, corners.max(0) + 0.08
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    seen = _CORNERS @ page.T
+    low, high = seen.min(0) - _MARGIN, seen.max(0) + _MARGIN
     if is_3d:
         ax.computed_zorder = False  # So that equilibria stay on top of lines.
-        ax.set_zlim(low[2], high[2])
+        xlim, ylim, zlim = ((low + high) / 2 @ page)[:, None] + [-0.5, 0.5]
+        ax.set(xlim=xlim, ylim=ylim, zlim=zlim)
         ax.set_proj_type("ortho")
-        ax.set_box_aspect(high - low, zoom=1.3)
+        ax.set_box_aspect((1, 1, 1), zoom=1.25)
         ax.view_init(_ELEVATION, _AZIMUTH)
     else:
-        ax.set_aspect("equal")
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     return Plane(ax, lambda x: x @ corners)
 
@@ -122,10 +125,11 @@ def _sample_run(
         return
     colour: Any = np.full(len(path), _style.GREY) if colours is None else colours.to_rgba(speeds)
     segments = np.stack([path[:-1], path[1:]], axis=1)[shown]
-    lines = Line3DCollection if path.shape[1] == 3 else LineCollection
+    lines: Any = Line3DCollection if path.shape[1] == 3 else LineCollection
     style: dict[str, Any] = {"lw": 1, "zorder": 1, "gid": "flow"}
     ax.add_collection(
-        lines(segments, colors=colour[:-1][shown], capstyle="round", **style), autolim=False
+        lines(segments, colors=colour[:-1][shown], capstyle="round", in_layout=False, **style),
+        autolim=False,
     )
     middle = np.searchsorted(covered[shown], covered[shown][-1] / 2)
     arrow_head(ax, path[middle], steps[middle], _page()[2], color=colour[middle], **style)
