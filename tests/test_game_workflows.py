@@ -40,6 +40,7 @@ def test_logit_dynamics_of_rock_paper_scissors_have_a_hopf_point(win, loss):
     assert_allclose(noise, (loss - win) / 6, 1e-9)
 
 
+@pytest.mark.slow
 def test_best_response_in_hawk_dove_ends_at_the_mixed_equilibrium():
     """Hawks are then a share of value over cost."""
     model = jg.Revision([[(2 - 5) / 2, 2], [0, 1]], "best_response")

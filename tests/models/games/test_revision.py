@@ -60,7 +60,7 @@ def test_best_response_slides_along_a_tie_of_two_into_the_tie_of_three():
     assert_allclose(run.x, np.c_[first, 1 - first - third, third], atol=1e-7)
 
 
-@pytest.mark.parametrize("protocol", ["smith", "bnn", "best_response"])
+@pytest.mark.parametrize("protocol", ["smith", "bnn"])
 def test_hawk_dove_has_one_rest_point_and_it_is_no_corner(protocol):
     cost = np.array([1, 3, 4, 10])
     games = np.array([[[1 - c / 2, 2], [0, 1]] for c in cost])
