@@ -47,3 +47,18 @@ def test_best_response_in_hawk_dove_ends_at_the_mixed_equilibrium():
     ds = jg.sweep(model, {"x0": [[1, 0], [0, 1], [0.3, 0.7]]})
     assert (ds.outcome == jg.Outcome.EQUILIBRIUM).all()
     assert_allclose(ds.x_mean[:, 0], 2 / 5, 1e-6)
+
+
+@pytest.mark.slow
+def test_cooperators_and_punishers_rest_on_one_whole_line():
+    """Without defectors they earn the same. A defector gains 1 - r / N, and meets 4 others."""
+
+    def payoffs(counts, p):
+        share = 3 * (counts[0] + counts[2]) / 5
+        return jnp.array([share - 1, share - counts[2], share - 1 - 0.3 * counts[1]])
+
+    found = jg.equilibria(jg.GroupGame(payoffs, 5, ["C", "D", "P"]))
+    (line,) = [rest for rest in found if rest.kind == "line"]
+    assert_allclose(np.sort(line.points[[0, -1], 2]), [0, 1], atol=1e-4)
+    assert len(line.points) < 200  # Full strides of 0.02 cover it in 71.
+    assert_allclose(line.points[~line.repels, 2].min(), (1 - 3 / 5) / 4, 1e-3)

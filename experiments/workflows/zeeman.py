@@ -13,7 +13,7 @@ dynamics = {
     "Smith": jg.Revision(game, "smith"),
     "best response": jg.Revision(game, "best_response"),
 }
-figure, axes = plt.subplots(2, 2, figsize=(14, 8.5), layout="constrained")
+figure, axes = plt.subplots(2, 2, figsize=(15, 8.5), layout="constrained")
 for ax, (name, model) in zip(axes.flat, dynamics.items(), strict=True):
     jg.plot.simplex(model, ax, cycles=False).set_title(name)
 figure.savefig("zeeman.png")

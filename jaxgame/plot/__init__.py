@@ -7,7 +7,7 @@ layers below: a plot that is given a model or a fit asks those for what it shows
 |---|---|---|
 | sweeps | `_phase_diagram _heatmap _basins _orbit _invasibility _fixation` | `_view _regions` |
 | runs | `_trajectory _runs _distribution _invasion` | |
-| a model's flow | `_portrait _simplex _tetrahedron`; `_explore _sliders` | `_plane _simplex_parts` |
+| a model's flow | `_portrait _simplex _tetrahedron _explore _sliders` | `_plane _simplex_parts` |
 | bifurcations | `_bifurcation _boundaries` | `_marks` |
 | space | `_snapshots _network _dispersion` | `_shading` |
 | fits | `_fit _profiles _confidence` | |

@@ -5,7 +5,7 @@
 - Densities, where payoff changes the size of the population: `_density`, `_lotka_volterra`,
   `_public_goods` and `_fertility`.
 - Frequencies on a simplex: `_replicator`, `_revision`, `_bimatrix`, `_environment` and `_group`.
-  `_selection` has the step from fitness to growth that the last four share.
+  `_selection` has the step from fitness to growth that most of them share.
 - Counts of individuals, which change by reactions: `_competition`, `_moran`, and `_individuals`,
   which turns a model of densities into one of counts. Their vector field is the limit of a large
   population.

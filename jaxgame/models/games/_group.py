@@ -10,6 +10,7 @@ from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import state_names
+from jaxgame.models._declarations import Traits
 from jaxgame.models.games._group_sizes import bound_on_traced_size
 from jaxgame.models.games._groups import MAX_SIZE, Groups
 from jaxgame.models.games._played import Played
@@ -67,6 +68,9 @@ class GroupGame(Played):
         largest = bound_on_traced_size() if max_group_size is None else max_group_size
         values["group_size"] = scalar("group_size", group_size)
         self._game = Groups(names, payoffs, values, _size("max_group_size", largest), varies=True)
+
+    def __traits__(self) -> Traits:
+        return self._preferring_rates(super().__traits__())
 
     @property
     def payoffs(self) -> Callable[[Float[Array, " state"], Parameters], Vector]:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -52,20 +53,27 @@ class Played(Model):
         return self._game.constraints()
 
     def _preferring_rates(self, traits: Traits, selection: ArrayLike = 1) -> Traits:
-        """For selection with mutation in a user's game: seek equilibria by the per-capita rates.
+        """For selection in a user's game: seek equilibria by the per-capita rates alone.
 
         Where payoffs tie at a corner, rounding gives the field itself false roots beside it.
         """
 
         def conditions(present: Array, x: Array) -> Array:
-            # The search reads rounding from slopes, in which payoffs that tie have cancelled. This
-            # term is zero on the simplex, and its slope is the size of those payoffs.
-            size = selection * jnp.max(jnp.abs(self._game.mean_payoffs(x)))
-            hint = jnp.where(present, (jnp.sum(x) - 1) * size, 0)
-            return self.vector_field(0, x) / jnp.where(present, x, 1) + hint
+            if traits.per_capita:
+                rates = self.per_capita(0, x) * jnp.where(present, 1, x)
+            else:
+                rates = self.vector_field(0, x) / jnp.where(present, x, 1)
+            return rates + selection * self._rounding_hint(present, x)
 
-        needed = self._game.matrix is None and not traits.per_capita
-        return traits.but(rest_conditions=conditions) if needed else traits
+        return traits.but(rest_conditions=conditions) if self._game.matrix is None else traits
+
+    def _rounding_hint(self, present: Array, x: Array) -> Array:
+        """A term for `rest_conditions` that is zero on the simplex, with a slope like the payoffs.
+
+        The search reads rounding from slopes, and in those a user's payoffs cancel where they tie.
+        """
+        size = jax.lax.stop_gradient(jnp.max(jnp.abs(self._game.mean_payoffs(x))))
+        return jnp.where(present, (jnp.sum(x) - 1) * size, 0)
 
     def with_parameters(self, values: Mapping[str, Numbers]) -> Self:
         """A copy with new values, such as `{"payoff[0,1]": 8}`. Works under `jit`."""

@@ -20,7 +20,7 @@ from jaxgame.common._types import Numbers, Scalar, State
 from jaxgame.models._declarations import Traits, bound
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models.games._bimatrix import BimatrixGame
-from jaxgame.models.games._payoffs import GameLike, TwoPopulations, as_game
+from jaxgame.models.games._payoffs import GameLike, TwoPopulations, UsersGame, as_game
 from jaxgame.models.games._played import Played
 from jaxgame.models.games._replicator import Replicator
 from jaxgame.models.games._selection import advantage
@@ -120,6 +120,8 @@ class Revision(Played):
         On the field itself Newton's method misses equilibria, since each lies where pieces meet.
         """
         excess = self._in_each_population(advantage, x)
+        if isinstance(self._game, UsersGame):
+            excess += self._rounding_hint(present, x)
         return jnp.where(present, excess, jnp.maximum(excess, 0))
 
     def _in_each_population(self, function: Callable[[Array, Array], Array], x: Array) -> Array:
