@@ -198,3 +198,22 @@ def test_a_matrix_that_is_not_positive_definite_has_no_factor():
 def test_what_has_no_rule_is_named(function, name):
     with pytest.raises(Unsupported, match=name):
         kernel(Direct(function), np.eye(3))
+
+
+@pytest.mark.parametrize("shape", [(301,), (19, 23), (2, 300), (150, 3)])
+def test_large_arrays_are_shifted_and_stacked_without_a_copy(shape):
+    """In a loop, where the array that is read off its places is also the one to be written."""
+
+    def shifted(x):
+        for axis in range(x.ndim):
+            edge, rest = (lax.slice_in_dim(x, *ends, axis=axis) for ends in ((0, 1), (0, -1)))
+            x = jnp.roll(x, -1, axis) - jnp.concatenate([edge, rest], axis) / 2
+        return x
+
+    def function(x):
+        x = lax.fori_loop(0, 3, lambda i, x: shifted(x), x)
+        return jnp.stack([jnp.roll(x, 1, 0), jnp.tanh(x) * x, jnp.tanh(x)])
+
+    x = np.random.default_rng(0).normal(size=shape)
+    found = kernel(Direct(function), x)(x[None])[0]
+    np.testing.assert_allclose(found, jax.jit(function)(x), rtol=1e-12, atol=1e-13)

@@ -14,7 +14,10 @@ from jaxgame.lanes._graph import BOOL, Node
 from jaxgame.lanes._scalar_rules import maximum, minimum
 from jaxgame.lanes.wide._builder import Array, Builder
 from jaxgame.lanes.wide._memory import INDEX, Shape, View, squeezed
-from jaxgame.lanes.wide._statements import Rule, Switch
+from jaxgame.lanes.wide._statements import Rule, Store, Switch
+
+# From this many entries on, a pass over an array costs more than any work to set it up.
+_LARGE = 256
 
 # Views.
 
@@ -96,11 +99,34 @@ def _concatenate(b: Builder, *xs: Array, dimension: int) -> Array:
         return parts[0]
     shape = list(xs[0].shape)
     shape[dimension] = sum(x.shape[dimension] for x in xs)
-    out, start = b.fresh(tuple(shape), xs[0].dtype), 0
-    for x in xs:
-        b.store(out.part(dimension, start, x.shape[dimension]), x, partial=True)
+    if len(parts) == 2 and (shifted := _with_rim(b, parts, tuple(shape), dimension)):
+        return shifted
+    out, start, stores = b.fresh(tuple(shape), xs[0].dtype), 0, []
+    for x in parts:
+        place = out.part(dimension, start, x.shape[dimension]).squeezed()
+        stores.append(Store(place, x.node, partial=True))
         start += x.shape[dimension]
+    # In one pass, large parts of one shape share the work that they have in common.
+    together = all(x.shape == xs[0].shape and x.size >= _LARGE for x in xs)
+    for some in [stores] if together else [[store] for store in stores]:
+        b.add_pass(some)
     return b.load(out)
+
+
+def _with_rim(b: Builder, parts: list[Array], shape: Shape, axis: int) -> Array | None:
+    """A large array in memory with one slice joined on, as a stencil's neighbours are: no copy.
+
+    The array is read one slice too far, and there the rim is chosen in its place.
+    """
+    first = parts[0].shape[axis] == 1
+    rim, rest = parts if first else parts[::-1]
+    is_view = rest.node.op == "load" and rest.node.value.shift is None and not b.is_uniform(rest)
+    if rim.shape[axis] != 1 or rest.shape[axis] == 1 or rest.size < _LARGE or not is_view:
+        return None
+    longer = b.load(b.stored(rest).part(axis, -1 if first else 0, shape[axis]))
+    on_rim = b.constant(np.arange(shape[axis]) == (0 if first else shape[axis] - 1), BOOL)
+    chosen, spread = b.broadcast(on_rim, shape, [axis]), b.broadcast(rim, shape, range(len(shape)))
+    return Array(shape, chosen.node.where(spread.node, longer.node))
 
 
 def _stack(b: Builder, *xs: Array, axis: int) -> Array:

@@ -206,7 +206,7 @@ class _Body(Function):
             if node in known:
                 return known[node]
             view = this.loads[node]
-            self._functions.reads_beyond(view.strides[-1] * (width or 0))
+            self._functions.reads_beyond(abs(view.strides[-1]) * (width or 0) + view.overhang)
             return self.read(node.dtype, place(view), view.strides[-1])
 
         (values,) = self.evaluate([s.node for s in this.stores], known | this.loads, load)

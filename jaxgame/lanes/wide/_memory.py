@@ -67,6 +67,13 @@ class View(NamedTuple):
         buffer = Buffer(size * in_memory(dtype).itemsize)
         return cls(buffer, dtype, tuple(shape), tuple(reversed(strides)))
 
+    @property
+    def overhang(self) -> int:
+        """By how many entries it reaches outside its buffer, to read what will not be used."""
+        spans = [stride * (size - 1) for stride, size in zip(self.strides, self.shape, strict=True)]
+        low, high = (self.offset + sum(pick(span, 0) for span in spans) for pick in (min, max))
+        return max(0, -low, high + 1 - self.buffer.size // in_memory(self.dtype).itemsize)
+
     def transposed(self, axes: Sequence[int]) -> "View":
         """The given axes, in that order. Any that is left out is read at its first entry."""
         return self._replace(
