@@ -7,8 +7,8 @@ Two *drivers* take steps until a run ends:
 - `_integrator` takes one step at a time in plain arithmetic, so that the fused engine can compile
   it and a caller can look at every step. The other measures and `fit` are built on it, as is the
   loop in `_final_loops`. Its methods are in `_steppers`, `_tableaus`, `_rodas` and `_rodas_solver`,
-  a grid's in `_stabilised`, and a map's step in `_generations`. `_grid_run` lends it to `simulate`
-  for a grid.
+  a grid's in `_stabilised`, and a map's step in `_generations`. `_cell_run` lends it to `simulate`
+  for a model with cells.
 
 They hold only their own bookkeeping, and share every rule:
 

@@ -7,7 +7,9 @@ The error is still relative, so a type may be as rare as floats allow.
 A type's values lie together, so that vectors run along the cells.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +24,15 @@ from jaxgame.models._model import Model, cells_of, field, space_of
 from jaxgame.models._parameters import parameters, with_whole
 from jaxgame.models._space import Kind, blocks, in_one_cell, kinds
 from jaxgame.models._tracing import is_built_in
-from jaxgame.models._traits import coupling_of
+from jaxgame.models._traits import coupling_of, shortcut_of
 from jaxgame.models.wrappers._events import flow_of
+
+T = TypeVar("T")
 
 # A cell that fills from zero does so as a high power of time, which no step can follow to a
 # relative tolerance. So it counts as holding at least this part of its type's largest value. A
 # smaller part would cost more steps on the far tail of a front, which what follows will swamp.
-_FLOOR_OF_ABUNDANCE = 1e-9
+FLOOR_OF_ABUNDANCE = 1e-9
 # A real state passes through zero anyway, so it has the larger floor of `_step_control`.
 _FLOOR_OF_REAL = 1e-3
 # The solver's error may put a cell just past an edge. Beyond this part of its type's largest
@@ -68,7 +72,7 @@ class CellChart(Chart):
         """
         types = x.reshape(self._cells.count, -1).T
         size = jnp.abs(types)
-        least = _FLOOR_OF_ABUNDANCE * size.max(1, keepdims=True) if self._cells.is_grid else 0
+        least = FLOOR_OF_ABUNDANCE * size.max(1, keepdims=True) if self._cells.is_grid else 0
         return types.ravel(), (size <= least).ravel() | all_empty
 
     def values(self, u: Array, floor: bool = False) -> Array:
@@ -103,7 +107,7 @@ class CellChart(Chart):
         return jnp.broadcast_to(value, (len(self._kinds), self._cells.count)).ravel()
 
     def with_floor_of_empty(self, floor: Array, size: Array) -> Array:
-        part = np.where(self._kinds == Kind.REAL, _FLOOR_OF_REAL, _FLOOR_OF_ABUNDANCE)[:, None]
+        part = np.where(self._kinds == Kind.REAL, _FLOOR_OF_REAL, FLOOR_OF_ABUNDANCE)[:, None]
         least = self._for_each_cell(part.astype(size.dtype) * self._largest(size))
         return jnp.where(self._empty & (least > floor), least, floor)  # type: ignore[operator]
 
@@ -120,7 +124,7 @@ class CellChart(Chart):
 
     # The motion.
 
-    def velocity(self, t: Array, u: Array) -> Array:
+    def velocity(self, t: Array, u: Array, equations: Any = field) -> Array:
         """du/dt. Movement acts on `u` itself, and all else on a state that lies in the space."""
         shape = self._cells.shape
         given = list(u.reshape(-1, *shape))
@@ -129,7 +133,7 @@ class CellChart(Chart):
             change = field(self.model, t, jnp.stack(types, -1).ravel())
             within, moved = list(change.reshape(-1, len(types)).T.reshape(-1, *shape)), None
         else:
-            within = _within_cells(coupling, t, types)
+            within = _within_cells(equations, coupling, t, types)
             rates = coupling.coefficients.astype(u.dtype)
             moved = [coupling.exchange(x, rates[i]) for i, x in enumerate(given)]
         if not is_built_in(self.model):
@@ -140,6 +144,17 @@ class CellChart(Chart):
         if moved is not None:
             changes = [f + flow for f, flow in zip(changes, moved, strict=True)]
         return jnp.stack(changes).ravel()
+
+    def by_cheapest_velocity(self, step: Callable[[Any], T]) -> T:
+        """`step(velocity)` for a model that does not depend on time, by its shortcut if that holds.
+
+        One branch for the whole step leaves each evaluation a single pass over the cells.
+        """
+        coupling = coupling_of(self.model)
+        if coupling is None or coupling.local or (shortcut := shortcut_of(coupling.model)) is None:
+            return step(self.velocity)
+        cheaper = functools.partial(self.velocity, equations=_by_shortcut)
+        return jax.lax.cond(shortcut.holds, lambda: step(cheaper), lambda: step(self.velocity))
 
     def spectral_radius(self, t: Array, u: Array) -> Array:
         """Gershgorin's bound on the eigenvalues of a grid's Jacobian J.
@@ -162,12 +177,18 @@ class CellChart(Chart):
         return jnp.minimum(plain.max(), (self._largest(scaled)[:, 0] / scale).max())
 
 
-def _within_cells(coupling: Coupling, t: Array, types: list[Array]) -> list[Array]:
-    """Each type's rate of change by what happens inside the cells."""
+def _by_shortcut(model: Model, t: Array, x: Array) -> Array:
+    shortcut = shortcut_of(model)
+    assert shortcut is not None
+    return x * shortcut.per_capita(t, x)
+
+
+def _within_cells(function: Any, coupling: Coupling, t: Array, types: list[Array]) -> list[Array]:
+    """Each type's rate of change by `function(model, t, x)` inside the cells."""
     whole, like = parameters(coupling.model), types[0]
 
     def in_one(t: Array, x: Array, values: list[Array]) -> Array:
-        return field(with_whole(coupling.model, dict(zip(whole, values, strict=True))), t, x)
+        return function(with_whole(coupling.model, dict(zip(whole, values, strict=True))), t, x)
 
     def entries(array: Any) -> Entry:
         return lambda index: array[index]

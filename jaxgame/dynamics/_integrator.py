@@ -42,9 +42,16 @@ from jaxgame.dynamics._chart import Chart, Coordinates, enter, limits, pick
 from jaxgame.dynamics._event_location import regime_of
 from jaxgame.dynamics._regime import Phase, piece_of
 from jaxgame.dynamics._sliding import MOST_SURFACES
-from jaxgame.dynamics._stabilised import MOST_DEGREE, Stabilised, degree_for, reach, work_of
+from jaxgame.dynamics._stabilised import (
+    MOST_DEGREE,
+    STIFF_REACH,
+    Stabilised,
+    degree_for,
+    reach,
+    work_of,
+)
 from jaxgame.dynamics._step_control import NEEDS_LOGARITHMS, RUNNING, STIFF, InitialValueProblem
-from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Stepper, Velocity
+from jaxgame.dynamics._steppers import Accuracy, Explicit, Implicit, Step, Stepper, Velocity
 from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._traits import is_discrete
@@ -247,9 +254,15 @@ class Integrator:
 
         # Take the step.
         h, end = _next_interval(path, stop, aim)
-        velocity = self.velocity(problem, path)
         stages = {} if path.spectrum is None else {"radius": path.spectrum.radius}
-        u, f, error = self.stepper.step(velocity, path.t, path.u, path.f, h, accuracy, **stages)
+
+        def by(velocity: Velocity) -> Step:
+            return self.stepper.step(velocity, path.t, path.u, path.f, h, accuracy, **stages)
+
+        if stages and isinstance(chart, CellChart) and watch is None and not self.timed:
+            u, f, error = chart.by_cheapest_velocity(by)
+        else:
+            u, f, error = by(self.velocity(problem, path))
 
         # Judge its error.
         weight = self.weights(problem, path, u)
@@ -435,6 +448,8 @@ class Integrator:
         threshold: float = _stiffness.STIFF_WHEN_SPENT,
     ) -> Array:
         """Whether stability, and not accuracy, limits the step here."""
+        if path.spectrum is not None:
+            return path.h * path.spectrum.radius > STIFF_REACH
         chart, weight = self.stepping_chart(problem, path), self.weights(problem, path)
         return _stiffness.is_stiff(
             chart,
@@ -504,6 +519,15 @@ def _next_interval(path: SolverState, stop: Array | None, aim: Array | None) -> 
         return h, end
     lands = end >= stop
     return jnp.where(lands, stop - path.t, h), jnp.where(lands, stop, end)
+
+
+def of_problem(reviews: list[Review]) -> list[Review]:
+    """Reviews of a problem as reviews of a point that holds one as `problem`."""
+
+    def lift(function: Any) -> Any:
+        return lambda point, state: function(point.problem, state)
+
+    return [(lift(wanted), lift(act)) for wanted, act in reviews]
 
 
 def lifted(reviews: list[Review]) -> list[Review]:

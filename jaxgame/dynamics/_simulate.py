@@ -20,9 +20,9 @@ from jaxgame.common._memory import require_memory
 from jaxgame.common._status import Status
 from jaxgame.common._types import Numbers, Scalar, Times
 from jaxgame.dynamics._both_modes import MANY_INPUTS, both_modes
+from jaxgame.dynamics._cell_run import run_in_cells
 from jaxgame.dynamics._diffeqsolve import Solution, solve
 from jaxgame.dynamics._final_loops import MapLoop
-from jaxgame.dynamics._grid_run import run_on_grid
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
 from jaxgame.dynamics._rodas_solver import Rodas
 from jaxgame.dynamics._settings import (
@@ -38,7 +38,7 @@ from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
-from jaxgame.models._model import Model, in_shape, size_of, space_of
+from jaxgame.models._model import Model, cells_of, in_shape, size_of, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
@@ -50,7 +50,7 @@ from jaxgame.models._tracing import (
     traced_model,
     traced_once,
 )
-from jaxgame.models._traits import events_of, is_discrete, on_a_grid
+from jaxgame.models._traits import events_of, is_discrete
 from jaxgame.models.wrappers._events import event_names
 
 # By default a flow is kept at this many times, and a map at each generation up to this many.
@@ -296,7 +296,7 @@ def simulate(
         problem = InitialValueProblem(None, x0, t1, rtol, atol, budget, np.array(attempt.plain))
         if fused:
             from_zero = problem._replace(model=model, t1=t1 - t0)
-            found = run_on_grid(from_zero, ts - t0, attempt, timed=options["timed"])
+            found = run_in_cells(from_zero, ts - t0, attempt, timed=options["timed"])
             return found | {"t_end": jnp.where(found["t_end"] < t1 - t0, found["t_end"] + t0, t1)}
         method = Rodas() if attempt.implicit else chosen or diffrax.Tsit5()
         most = floats("max_steps", limit) if hands_over and not attempt.implicit else None
@@ -306,7 +306,7 @@ def simulate(
     # Only a plain call can look at a trial's status, and only our own solver may be replaced.
     hands_over = chosen is None and dt is None and not traced
     # The integrator's runs begin at the time 0, to which only a model with no clock can be moved.
-    fused = hands_over and adjoint is None and on_a_grid(model)
+    fused = hands_over and adjoint is None and cells_of(model) is not None
     fused = fused and (float(t0) == 0 or not (options["timed"] or events_of(model)))
     trials: tuple[int, ...] = (TRIAL_STEPS, 8 * TRIAL_STEPS, 64 * TRIAL_STEPS)
     if len(x0) > FEW_STATES:  # That many of a wide model's steps can take seconds.

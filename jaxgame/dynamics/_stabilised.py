@@ -29,6 +29,8 @@ from jaxgame.dynamics._tableaus import TSIT5
 _ALPHA, _BETA = 10.0, -0.5
 # Those four stages also multiply rounding, by 1e9 at this degree.
 MOST_DEGREE = 60
+# From this h λ on, that rounding or the limit on the degree may be what keeps the step short.
+STIFF_REACH = 100
 _FINISHING_STAGES = 4
 # The reach is `_REACH_PER_SQUARE` s² - `_REACH_LOST`. A test holds the damping that it gives.
 _REACH_PER_SQUARE, _REACH_LOST = 0.235, 1.2

@@ -30,4 +30,6 @@ A user has three ways to write one:
 A *draw* is one repetition of a point with other random numbers. `_draws` makes its keys from a
 *ticket*: the seed and the draw's number. `_combined` joins the *parts* of a list or dict of
 measures into one plan, whose *log* tells the sweep which engines ran and what went wrong.
+
+`_by_entry` lends a measure that names each state to a model with cells.
 """

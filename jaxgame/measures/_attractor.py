@@ -23,11 +23,20 @@ from jaxgame.dynamics._chart import Chart
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.measures._attractor_runs import Runs
 from jaxgame.measures._function import named_arrays, variable_like
-from jaxgame.measures._measure import Measure, Plan, Settings, Variable
+from jaxgame.measures._measure import (
+    Batch,
+    Measure,
+    Plan,
+    Results,
+    Settings,
+    Variable,
+    state_variable,
+)
 from jaxgame.measures._passes import Solvers
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, cells_of, in_shape, size_of
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models._traits import events_of
+from jaxgame.models.wrappers._entries import require_few_entries
 
 # The closure test's tolerance is ten times `rtol`, and at its loosest here.
 LOOSEST_RTOL = 1e-5
@@ -48,6 +57,9 @@ class Attractor(Measure):
     - `invasion_rate` (state): the mean per-capita growth on the attractor. It is 0 for a survivor,
       and for a type that starts at zero it says whether a few could invade. It is NaN for a real
       state and on a heteroclinic orbit.
+
+    For `Patches` and `Spatial` the ranges and means are for each cell. `survives` and
+    `invasion_rate` are for each type: whether it is left in any cell, and how it grows over all.
 
     It always computes in float64. The manual's page on attractors gives the test behind each
     outcome, and what to do about `UNRESOLVED`.
@@ -108,9 +120,10 @@ class Attractor(Measure):
 
         def observe(model: Model, x: Array) -> dict[str, Array]:
             values = {
-                k: v.astype(float) for k, v in named_arrays(function(model, x), "`observe`").items()
+                k: v.astype(float)
+                for k, v in named_arrays(function(model, in_shape(model, x)), "`observe`").items()
             }
-            variables.update({k: variable_like(k, v, len(x)) for k, v in values.items()})
+            variables.update({k: variable_like(k, v, len(model.states)) for k, v in values.items()})
             return values
 
         with user_code("`observe`"):
@@ -122,7 +135,13 @@ class Attractor(Measure):
         )
 
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
-        return self._plan_and_runs(model, x0, settings)[0]
+        if cells_of(model) is None:
+            return self._plan_and_runs(model, x0, settings)[0]
+        require_few_entries("`Attractor`", model)
+        # The first kernel to compile is that for a start whose types have reached all cells.
+        rows = x0.reshape(-1, len(model.states))
+        filled = np.tile(rows.mean(0), len(rows))
+        return _for_cells(self._plan_and_runs(model, filled, settings)[0], model)
 
     def _plan_and_runs(self, model: Model, x0: Any, settings: Settings) -> tuple[Plan, Runs]:
         require_float64("`Attractor`")
@@ -135,7 +154,7 @@ class Attractor(Measure):
         settings = dataclasses.replace(settings, dtype="float64")
         solvers = Solvers(model, x0, settings, solver=checked_solver(self.solver), **values)
         observe, observed, code = self._observer(model, x0)
-        each = Variable(("state",), (len(model.states),))
+        each = Variable(("state",), (size_of(model),))
         variables = {
             "outcome": Variable(
                 dtype=np.int8, missing=Outcome.UNRESOLVED, attrs=flag_attributes(Outcome)
@@ -164,3 +183,19 @@ class Attractor(Measure):
         first = runs.classifier(runs.is_interior(x0[None])[0])
         digest = code.digest if code else ""
         return Plan(variables, runs.run, first.engine, first.reason, digest), runs
+
+
+def _for_cells(plan: Plan, model: Model) -> Plan:
+    """The plan for flat states, with the ranges in the cells' shape and the fates by type."""
+    ranges, types = ("x_min", "x_max", "x_mean"), len(model.states)
+    variables = {**plan.variables, **dict.fromkeys(ranges, state_variable(model))}
+    for name in ("survives", "invasion_rate"):
+        variables[name] = dataclasses.replace(variables[name], shape=(types,))
+
+    def run(batch: Batch) -> Results:
+        results = plan.run(batch)
+        results["survives"] = results["survives"].reshape(len(batch), -1, types).any(1)
+        results["invasion_rate"] = results["invasion_rate"][:, :types]
+        return results | {name: in_shape(model, results[name]) for name in ranges}
+
+    return dataclasses.replace(plan, variables=variables, run=run)

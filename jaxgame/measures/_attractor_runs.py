@@ -26,9 +26,11 @@ from jaxgame.analysis.attractors._averages import (
 from jaxgame.analysis.attractors._classifier import LEAST_RTOL, Classifier
 from jaxgame.analysis.attractors._closure_test import STRICT_RTOL
 from jaxgame.analysis.attractors._drift import has_trend
+from jaxgame.analysis.attractors._filling import FillingLoop, can_start_later, has_empty_cells
 from jaxgame.analysis.attractors._forcing import Forcing
 from jaxgame.analysis.attractors._multipliers import Finding, Solve, judge
 from jaxgame.analysis.attractors._second_look import Search, SecondLook
+from jaxgame.analysis.attractors._spreading import Invasion, SpreadingLoop
 from jaxgame.analysis.attractors._ties import TIED
 from jaxgame.analysis.attractors._verdict import Remarks, Verdict, is_planar
 from jaxgame.analysis.equilibria._kinks import may_have_kinks
@@ -41,7 +43,7 @@ from jaxgame.lanes._loop import Loop
 from jaxgame.lanes._points import distinct, point_at, rows_of, shared
 from jaxgame.measures._measure import Batch, Results, Variable, blank
 from jaxgame.measures._passes import Pass, Passes, Solvers, run_passes
-from jaxgame.models._model import space_of
+from jaxgame.models._model import cells_of, space_of
 from jaxgame.models._space import off_edges
 
 # A period is solved again this much more accurately, which is cheap since it is one lap. Irregular
@@ -109,6 +111,8 @@ class Runs:
 
     def run_with_confinement(self, batch: Batch) -> Results:
         """The variables, and as "confined" whether each run's end is untested in some direction."""
+        if cells_of(model := self.chart.model) and can_start_later(model, self.forcing):
+            batch = dataclasses.replace(batch, x0=self._filled(batch))
         assert batch.x0 is not None
         # Runs in the interior have a faster kernel, so they go apart from those on an edge.
         interior = self.is_interior(distinct(batch.x0))
@@ -119,6 +123,17 @@ class Runs:
             for name, values in self._run_alike(batch.take(interior == kind), kind).items():
                 results[name][interior == kind] = values
         return results
+
+    def _filled(self, batch: Batch) -> np.ndarray:
+        """Each start, or a later state of its run. One that fails on the way will fail again."""
+        x0, bounded = np.array(batch.x0), self.chart.bounded[: len(self.chart.model.states)]
+        if len(rows := np.flatnonzero(has_empty_cells(x0, bounded))):
+            make = functools.partial(FillingLoop, forcing=self.forcing)
+            passes = self.solvers.passes(make, plain=False, linear=True)
+            found = passes.run(self.solvers.problems(batch.take(rows)))
+            usable = found["status"] == Status.OK
+            x0[rows[usable]] = found["x"][usable]
+        return x0
 
     def _run_alike(self, batch: Batch, interior: bool) -> Results:
         def again(searches: Search, doubted: bool = False, finer: float = 1) -> Results:
@@ -196,6 +211,8 @@ class Runs:
                 results["status"][spent & remarks.may_drift] = _DRIFTING
 
         status = results.pop("status")
+        if cells_of(self.chart.model):
+            self._invasions_of_cells(results, Stretch(again, verdict), status)
         results["survives"] = self._survivors(results)
         results["outcome"] = self._with_extinction(results["outcome"], results["survives"])
         for name, variable in self.variables.items():
@@ -269,6 +286,21 @@ class Runs:
         banded = verdict.needs_sensitivity & remarks.banded & (results["status"] == Status.OK)
         if (doubted := banded & (problems.rtol >= rtol)).any() and may_have_kinks(self.chart.model):
             results["status"][doubted] = _BLURRED
+
+    def _invasions_of_cells(self, results: Results, stretches: Stretch, status: np.ndarray) -> None:
+        """Give each type one invasion rate in all cells: 0 if it survives in any."""
+        shape = (len(status), -1, len(self.chart.model.states))
+        gone = ~results["survives"].reshape(shape).any(1)
+        has_rate = ~np.isnan(results["invasion_rate"].reshape(shape)).all(1)
+        rates = np.where(has_rate, 0.0, np.nan)
+        rows, types = np.nonzero(gone & has_rate & (status == Status.OK)[:, None])
+        if len(rows):
+            invader = np.arange(shape[-1]) == types[:, None]
+            points = Invasion(*rows_of((*stretches, gone & has_rate), rows), invader)
+            make = functools.partial(SpreadingLoop, forcing=self.forcing)
+            found = self.solvers.passes(make, example=point_at(points, 0), plain=False, linear=True)
+            rates[rows, types] = found.run(points)["rate"]
+        results["invasion_rate"] = np.tile(rates, self.chart.n // shape[-1])
 
     def _survivors(self, results: Results) -> np.ndarray:
         """Those that `extinct_below` leaves."""

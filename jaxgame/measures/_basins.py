@@ -26,7 +26,7 @@ from jaxgame.dynamics._solvers import SolverLike, checked_solver
 from jaxgame.lanes._points import map_arrays, shared
 from jaxgame.measures._attractor import Attractor
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, in_pieces
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, cells_of, space_of
 from jaxgame.models._space import check_state, contains, from_unit_cube, limits
 from jaxgame.models._traits import events_of
 
@@ -127,6 +127,11 @@ class Basins(Measure):
         return rows
 
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        if cells_of(model):
+            raise InputError(
+                "`Basins` takes a well-mixed model. With patches or a grid, sweep `jg.Attractor()` "
+                "over an axis `x0`, or over `draws` of a function that makes the start."
+            )
         starts = self._rows(model)
         attractor = self.attractor
         if self.solver is not None:

@@ -20,7 +20,7 @@ from jaxgame.measures._dimensions import checked_dims
 from jaxgame.measures._draws import Stream, call, key_of, takes_key
 from jaxgame.measures._each_results import Answer, Room, as_answer, misfit, variables_in
 from jaxgame.measures._measure import Batch, Log, Measure, Plan, Results, Settings, blank
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, in_shape
 
 _measure_key = jax.jit(lambda ticket: key_of(ticket, Stream.MEASURE))
 
@@ -102,7 +102,7 @@ def caller(each: Each, batch: Batch, settings: Settings) -> Callable[[int], Answ
         for i in varying:
             own[i] = jax.device_put(leaves[i][row, ...])
         model = jax.tree.unflatten(structure, own)
-        x0 = None if batch.x0 is None else np.array(batch.x0[row])
+        x0 = None if batch.x0 is None else in_shape(model, np.array(batch.x0[row]))
         key = None if tickets is None else _measure_key(tickets[row])
         try:
             result = call(each.function, model, x0, key=key)

@@ -16,7 +16,7 @@ from jaxgame.lanes._points import cast
 from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, call, key_of, takes_key
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
 from jaxgame.measures._vectorised import Vectorised
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, in_shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ def function_plan(
     def measure(point: Any) -> dict[str, Any]:
         model, x0, ticket = point
         key = key_of(ticket, Stream.MEASURE) if keyed else None
-        result = named_arrays(call(function, model, x0, key=key), what)
+        result = named_arrays(call(function, model, in_shape(model, x0), key=key), what)
         names[:] = result
         return result
 

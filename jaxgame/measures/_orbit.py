@@ -13,9 +13,10 @@ from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._status import Status
 from jaxgame.dynamics import _settings as checks
 from jaxgame.dynamics._solvers import SolverLike, checked_solver
+from jaxgame.measures._by_entry import plan_by_entry
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable
 from jaxgame.measures._passes import Passes, Solvers
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, cells_of
 from jaxgame.models._ranges import POSITIVE
 from jaxgame.models._traits import events_of, is_discrete
 
@@ -66,6 +67,8 @@ class Orbit(Measure):
     def _plan(self, model: Model, x0: Any, settings: Settings) -> Plan:
         if events_of(model):
             raise InputError("`Orbit` does not take a model with events. Use `Attractor`.")
+        if cells_of(model):
+            return plan_by_entry(self, model, x0, settings)
         if is_discrete(model):
             checks.check_generations("t1", self.t1)
         state = model.states[0] if self.state is None else self.state

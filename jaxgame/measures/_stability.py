@@ -46,13 +46,15 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status, flag_attributes
 from jaxgame.lanes._loop import Direct, Kernel, Loop, unpacked
 from jaxgame.lanes._points import cast, point_at
+from jaxgame.measures._by_entry import plan_by_entry
 from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._checks import require_autonomous
-from jaxgame.models._model import Model, has_per_capita
+from jaxgame.models._model import Model, cells_of, has_per_capita
 from jaxgame.models._switches import has_jumps
 from jaxgame.models._tracing import fingerprint
 from jaxgame.models._traits import has_one_root_per_face
+from jaxgame.models.wrappers._entries import by_entry
 
 # Eight types. Every point stores a state for each face, so this is lower than in `equilibria`.
 MAX_FACES = 256
@@ -120,9 +122,11 @@ class Stability(Measure):
             object.__setattr__(self, "extra", extra)
 
     def _needs_start(self, model: Model) -> bool:
-        return bool(coordinates(model).laws)  # The start sets the conserved totals.
+        return bool(coordinates(by_entry(model)).laws)  # The start sets the conserved totals.
 
     def _plan(self, model: Model, x0: np.ndarray | None, settings: Settings) -> Plan:
+        if cells_of(model):
+            return plan_by_entry(self, model, x0, settings)
         return self._plan_judged_by(Judge, model, settings)
 
     def _plan_judged_by(self, rule: type[Judge], model: Model, settings: Settings) -> Plan:

@@ -22,7 +22,7 @@ from jaxgame.measures._draws import EXAMPLE_TICKET, Stream, call, key_of, takes_
 from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._function import function_plan, named_arrays, status_of, variable_like
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, in_shape
 
 _LOOP = ("start", "step", "done", "finish")
 # A state that has become NaN may never be done. At this limit such a point costs milliseconds.
@@ -192,7 +192,7 @@ class _Methods:
         return jax.tree.unflatten(self._structure, leaves)
 
     def _start(self, point: Any) -> list[Any]:
-        first = self._call("start", point, point[1], count=0)
+        first = self._call("start", point, in_shape(*point[:2]), count=0)
         arrays, self._structure, self._generators = self._arrays("start", first)
         return [jnp.zeros((), np.int32), *arrays]
 

@@ -12,7 +12,7 @@ from jaxgame.common._chance import FROZEN, draws_at_random
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import written_indices
 from jaxgame.models._constructor_arguments import state_names
-from jaxgame.models._declarations import NO_DRIFT_WHEN_SWITCHING
+from jaxgame.models._declarations import NO_DRIFT_WHEN_SWITCHING, declared
 from jaxgame.models._model import Model, cells_of, in_shape, size_of, space_of, state_shape
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._space import check_state
@@ -90,7 +90,9 @@ def shaped_state(model: Model, x: Any, name: str = "x0") -> Array:
     if array.shape == () and len(states) == 1:
         array = floats(name, [array])
     if cells_of(model):
-        return _in_every_cell(model, array, name)
+        return _in_every_cell(state_shape(model), array, name)
+    if array.shape != (len(states),) and (shape := declared(model).unflattened):
+        return _in_every_cell(shape, array, name)
     if array.shape != (len(states),):
         raise InputError(
             f"`{name}` has shape {array.shape}; give one number for each of the states {states}."
@@ -98,15 +100,14 @@ def shaped_state(model: Model, x: Any, name: str = "x0") -> Array:
     return array
 
 
-def _in_every_cell(model: Model, x: Array, name: str) -> Array:
-    shape = state_shape(model)
+def _in_every_cell(shape: tuple[int, ...], x: Array, name: str) -> Array:
     values: Any = x if is_traced(x) else np.asarray(x)
     if shape[-1] == 1 and x.shape == shape[:-1]:  # A single state needs no axis.
         values = values[..., None]
     if values.shape not in (shape, shape[-1:]):
         raise InputError(
-            f"`{name}` has shape {x.shape}; give shape {shape}, with the states "
-            f"{tuple(model.states)} last, or one number for each state, to hold in every cell."
+            f"`{name}` has shape {x.shape}; give shape {shape}, which is the cells and then the "
+            "states, or one number for each state, to hold in every cell."
         )
     return floats(name, (values * np.ones(shape, x.dtype)).ravel())
 
@@ -121,10 +122,10 @@ def checked_state(model: Model, x: Any, name: str = "x0") -> Array:
 
 def as_starts(model: Model, x0: Any) -> np.ndarray:
     """No start, one, or several, as rows."""
-    n, shape = size_of(model), state_shape(model)
+    n, shape = size_of(model), declared(model).unflattened or state_shape(model)
     starts = np.zeros((0, n)) if x0 is None else np.asarray(floats("x0", x0))
     several = starts.ndim > 1 or (n == 1 and starts.ndim == 1)
-    if cells_of(model) and starts.shape in (shape, shape[:-1]):
+    if len(shape) > 1 and starts.shape in (shape, shape[:-1]):
         several = False
     rows = [checked_state(model, x) for x in (starts if several else [starts])]
     return np.reshape(rows, (-1, n))

@@ -54,6 +54,13 @@ Constraints = Callable[[int], list[Constraint]]
 """A model's constraints, given how many leading axes its parameters have."""
 
 
+class Shortcut(NamedTuple):
+    """A cheaper formula for the same per-capita rates, which is valid for some parameters."""
+
+    holds: Any
+    per_capita: Callable[[Any, Array], Array]
+
+
 class Replacement(NamedTuple):
     """A population of fixed size, in which each event turns one individual into another type."""
 
@@ -153,6 +160,8 @@ class Traits:
 
     cells: Cells | None = _trait(None, Aspect.STATE, if_lost=NEEDS_WELL_MIXED)
     """The patches or the grid, if the state is (*cells, state)."""
+    unflattened: tuple[int, ...] | None = _trait(None, Aspect.STATE)
+    """A shape in which a start may be given too, although the state is flat."""
     coupling: Callable[[Any], Coupling] | None = _trait(None, Aspect.EITHER)
     """From the time, the model within a cell and the movement between cells."""
     diffusion: Callable[[], Array] | None = _trait(None, Aspect.STATE)
@@ -171,6 +180,8 @@ class Traits:
     vital_rates_valid: Callable[[], list[Constraint]] | None = _trait(None, Aspect.EITHER)
     """Constraints under which no vital rate is negative. Without them, runs test every event."""
 
+    shortcut: Callable[[], Shortcut] | None = _trait(None, Aspect.EITHER)
+    """For many cells at once, where a choice of formula costs nothing beside the work."""
     one_root_per_face: bool = _trait(False, Aspect.EITHER)
     """Whether the search of a face may stop at its first isolated equilibrium."""
     rest_conditions: Callable[[Array, Array], Array] | None = _trait(None, Aspect.EITHER)

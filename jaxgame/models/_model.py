@@ -218,7 +218,9 @@ def size_of(model: Model) -> int:
 
 def in_shape(model: Model, x: Any) -> Any:
     """Flat states, along the last axis of a NumPy or JAX array, as users see them."""
-    return x.reshape(*x.shape[:-1], *state_shape(model)) if cells_of(model) else x
+    if x is None or cells_of(model) is None:
+        return x
+    return x.reshape(*x.shape[:-1], *state_shape(model))
 
 
 def space_of(model: Model) -> Space:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgame.models._cells import Coupling
-from jaxgame.models._declarations import Environment, Noise, Replacement, declared
+from jaxgame.models._declarations import Environment, Noise, Replacement, Shortcut, declared
 from jaxgame.models._game import Game
 from jaxgame.models._model import Model, field, like_state
 
@@ -101,6 +101,12 @@ def has_chance(model: Model) -> bool:
 def replacement_of(model: Model) -> Replacement | None:
     """How individuals replace one another, if their number is a parameter, as for `Moran`."""
     return declared(model).replacement
+
+
+def shortcut_of(model: Model) -> Shortcut | None:
+    """A cheaper formula for the per-capita rates, if there is one, and where it is valid."""
+    shortcut = declared(model).shortcut
+    return None if shortcut is None else shortcut()
 
 
 def has_one_root_per_face(model: Model) -> bool:

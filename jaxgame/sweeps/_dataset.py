@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxgame._version import __version__
 from jaxgame.common._errors import InputError
-from jaxgame.measures._measure import Measure
+from jaxgame.measures._measure import Measure, state_variable
 from jaxgame.models._model import Model, describe
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models.text._records import recipe_attribute
@@ -44,8 +44,11 @@ def coordinates(job: Job) -> Coordinates:
         if values.ndim == 1:
             coords[name] = (dims, values)
             continue
-        own = ["state"] if name == "x0" else [f"{name}_dim{i}" for i in range(values.ndim - 1)]
-        names += [dim for dim in own if dim != "state"]
+        own = [f"{name}_dim{i}" for i in range(values.ndim - 1)]
+        if name == "x0":
+            own = list(state_variable(job.points.model).dims)
+        else:
+            names += own
         if grid.labels is None:
             coords[name] = (dims, np.arange(len(values)))
             names.append(name := f"{name}_values")
@@ -75,7 +78,8 @@ def plain(value: Any, names: bool = True) -> Any:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if hasattr(value, "__array__") and not isinstance(value, type):
-        return plain(np.asarray(value).tolist(), names)
+        array = np.asarray(value)
+        return array.tolist() if array.dtype.kind in "biuf" else plain(array.tolist(), names)
     if isinstance(value, numbers.Real):
         return float(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):

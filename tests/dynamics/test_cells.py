@@ -8,6 +8,7 @@ from scipy import integrate, linalg, ndimage
 
 import jaxgame as jg
 from jaxgame.dynamics import _stabilised
+from jaxgame.models._traits import shortcut_of
 
 LOGISTIC = jg.LotkaVolterra([1], [[1]])
 RPS = jg.Replicator([[0, -1, 2], [2, 0, -1], [-1, 2, 0]])
@@ -160,3 +161,28 @@ def test_a_model_that_drains_a_cell_past_zero_says_so():
     drained = jg.Spatial(jg.ODE(lambda t, x, p: -1 + 0 * x, "n", population=True), 1, 3, 1)
     with pytest.raises(jg.SolveError, match="LEFT_SPACE"):
         jg.simulate(drained, [1], 2)
+
+
+@pytest.mark.parametrize("size", range(2, 17))
+def test_the_shortcut_of_public_goods_has_the_same_rates(size):
+    goods, random = jg.PublicGoods(size, 2.4, 1, 1.2), np.random.default_rng(size)
+    x = random.dirichlet([1, 1, 1], 50)[:, :2] * 10.0 ** -random.integers(0, 9, (50, 1))
+    holds, cheaper, general = both_rates(goods, x)
+    assert holds
+    np.testing.assert_allclose(cheaper, general, rtol=1e-11, atol=1e-13)
+
+
+@jax.jit
+def both_rates(model, x):
+    shortcut = shortcut_of(model)
+    rates = (jax.vmap(lambda x, f=f: f(0, x))(x) for f in (shortcut.per_capita, model.per_capita))
+    return shortcut.holds, *rates
+
+
+@pytest.mark.slow
+def test_public_goods_on_a_plane_with_and_without_the_shortcut():
+    plane = jg.Spatial(jg.PublicGoods(8, 2.4, 1, 1.2), [1, 10], (17, 19), 3)
+    x0, sizes = np.random.default_rng(0).uniform(0.05, 0.1, (17, 19, 2)), [8, 7.5, 17]
+    ds = jg.sweep(plane, {"N": sizes}, x0=x0, measure=jg.FinalState(20))
+    exact = [by_scipy(plane.with_parameters({"N": size}), x0, 20) for size in sizes]
+    np.testing.assert_allclose(ds.x, exact, rtol=1e-6)

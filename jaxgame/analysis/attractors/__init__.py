@@ -28,6 +28,9 @@ the work of order n³ in large models has real branches and loops, for arrays th
 4. `_second_look` stands in for the classifier where a verdict was refuted, where the start has
    `_ties` that rounding could break, and where weak selection makes a `_drift`.
 
+With patches or a grid, `_filling` first takes the run to where its types have reached the empty
+cells, and `_spreading` at last gives the invasion rate of a type over all the cells.
+
 `_position` says how the tests measure distance, and `_forcing` what changes for maps, forced
 models and events. `_matching` tells whether two results are the same attractor. `_lyapunov_loop`
 and `_peaks` serve the measures `Lyapunov` and `Orbit`, and use no classifier.

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxgame.common._jaxpr import Operation, listing, trace
-from jaxgame.models._model import Model, field, has_per_capita, rates
+from jaxgame.models._model import Model, field, has_per_capita, rates, size_of
 
 # Operations that are linear in all of their inputs together.
 _SUMS = {"add", "add_any", "sub", "neg", "copy", "convert_element_type"}
@@ -52,7 +52,7 @@ def _equations(x: Array, model: Model) -> Array:
 
 def has_affine_rates(model: Model) -> bool:
     """Whether the per-capita rates are affine in the state, whatever the parameters' values."""
-    x = np.zeros(len(model.states))
+    x = np.zeros(size_of(model))
     code = listing(trace(_equations, x, model), ())
     known, constant = {0: _Polynomial(1, has_own_factor=True)}, _Polynomial(0)
     for operation in code.operations:
@@ -99,7 +99,7 @@ def coefficients(model: Model) -> tuple[Array, Array]:
         value = _equations(x, model)
         return value if has_per_capita(model) else value / x
 
-    n = len(model.states)
+    n = size_of(model)
     growth = per_capita(jnp.full(n, 1 / VAST))
     crowds = jnp.where(jnp.eye(n, dtype=bool), VAST, 1 / VAST)
     return growth, (growth[:, None] - jax.vmap(per_capita, out_axes=1)(crowds)) * (1 / VAST)

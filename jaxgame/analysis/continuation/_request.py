@@ -15,6 +15,7 @@ from jaxgame.models._model import Model
 from jaxgame.models._parameters import ranges, resolve
 from jaxgame.models._traits import has_diffusion
 from jaxgame.models.wrappers._builder import Tied, is_builder
+from jaxgame.models.wrappers._entries import by_entry
 from jaxgame.models.wrappers._uniform import UniformBuilder, kept_uniform
 
 # A range narrower than this share of its ends has too few floats in it to step through.
@@ -24,14 +25,15 @@ _NARROWEST = 1e-12
 def checked_request(model: Any, spans: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The checked model, and each range as a pair. Traced ranges are not checked.
 
-    Of a model that diffuses, only the uniform states are followed.
+    Of a model that diffuses, only the uniform states are followed. Of `Patches`, each type in
+    each patch is a state.
     """
     pairs = {name: _pair(name, span) for name, span in spans.items()}
     if is_builder(model):
         starts, stops = ({name: pair[i] for name, pair in pairs.items()} for i in (0, 1))
         Tied(UniformBuilder(model), stops)  # Both ends must make a valid model.
         model = Tied(UniformBuilder(model), starts)
-    model = checked(kept_uniform(model))
+    model = by_entry(checked(kept_uniform(model)))
     require_autonomous(model)
     for name, pair in pairs.items():
         ref = resolve(model, name)

@@ -26,6 +26,7 @@ from jaxgame.models._checks import checked, checked_state, require_autonomous
 from jaxgame.models._flat import flatten
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
+from jaxgame.models.wrappers._entries import by_entry
 
 # Asked of the mesh's error estimate, relative to the orbit's extent: about nine digits.
 _TOLERANCE = 1e-9
@@ -163,7 +164,7 @@ def cycle(
         >>> print(f"{orbit.period:.6f} {orbit.gradient['w']:.6f}")
         3.141593 -1.570796
     """
-    model = checked(model)
+    model = by_entry(checked(model))
     require_autonomous(model)
     x0 = checked_state(model, x0)
     max_steps = max(step_limit("max_steps", max_steps), _LEAST_STEPS)

@@ -30,6 +30,7 @@ the formulas.
     _kinks                    whether a root has a Jacobian at all
     _verdict, _nearby_runs    runs from beside a root, where eigenvalues cannot decide
     _steep_limit              the rule for an equilibrium on a switch
+    _in_cells                 the same for patches or a grid, in the cells' shape
     _description              an `Equilibrium` from a judged root, line or surface
     _nash_marks               whether it is a Nash equilibrium of the model's game, or an ESS
 

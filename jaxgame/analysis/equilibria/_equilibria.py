@@ -17,6 +17,7 @@ from jaxgame.analysis.equilibria._faces import (
     choose_faces,
     is_searched,
 )
+from jaxgame.analysis.equilibria._in_cells import equilibria_in_cells
 from jaxgame.analysis.equilibria._independent_coordinates import Coordinates, own_coordinates
 from jaxgame.analysis.equilibria._nash_marks import plays_a_game, with_marks
 from jaxgame.analysis.equilibria._non_isolated import Sheet
@@ -32,7 +33,7 @@ from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._points import rows_of
 from jaxgame.models._checks import checked, checked_state, require_autonomous
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, cells_of
 from jaxgame.models._space import bounded_above
 from jaxgame.models._switches import has_jumps
 
@@ -92,7 +93,8 @@ def equilibria(
     can be missed, and the result's `searched` is true.
 
     Args:
-        model: Any model with a vector field that does not depend on time.
+        model: Any model with a vector field that does not depend on time. With patches or a grid,
+            each `x` is (*cells, state), and the bounds and faces of a type hold in every cell.
         bounds: The box to search: `(low, high)` for all states, a pair for each, or pairs by
             name. Without it, starts range over many orders of magnitude.
         faces: Which faces: "all", "interior", the largest number of types present, or lists of
@@ -126,6 +128,8 @@ def equilibria(
             "`equilibria` returns a list of any length, so it cannot run under jit, vmap or "
             "grad. Sweep with `jg.Stability()`, or differentiate `jg.threshold`."
         )
+    if cells_of(model):
+        return equilibria_in_cells(equilibria, model, bounds, faces, x0=x0, starts=starts)
     require_autonomous(model)
     starts = None if starts is None else whole("starts", starts)
     box = as_box(model.states, bounds)

@@ -26,7 +26,7 @@ def jacobian(model: Model, x: State, *, t: Scalar | None = None) -> Float[Array,
 
     It has a row and a column for every state. On a simplex, or with a conserved total, one of
     its eigenvalues therefore points out of the space; `equilibria` leaves that one out. Works
-    under `jit`, `vmap` and `grad`.
+    under `jit`, `vmap` and `grad`. With patches or a grid, they are in the order of `x.ravel()`.
 
     Args:
         model: Any model with a vector field.

@@ -10,7 +10,7 @@ from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import checked
 from jaxgame.models._flat import flatten, places, unflatten
-from jaxgame.models._model import Model
+from jaxgame.models._model import Model, cells_of
 from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays, with_whole
 from jaxgame.models._ranges import FINITE, Range, as_ends
 from jaxgame.models.wrappers._builder import built, is_builder
@@ -48,6 +48,11 @@ class Family:
                 raise InputError(f"{name!r} has {len(slots)} entries; got {value.size}.")
             self.values[slots] = value.ravel()
         self.example = self.model(self.values)
+        if cells_of(self.example):
+            raise InputError(
+                "A fit takes a well-mixed model, whose states are the columns of the data. For a "
+                "few patches, write a `jg.ODE` with a state for each."
+            )
         self._states = len(self.example.states)
         self.names = [
             name + (f"[{','.join(map(str, index))}]" if index else "")

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxgame.common._arrays import scalar
 from jaxgame.common._types import Scalar, State
-from jaxgame.models._declarations import Constraint, Traits, bound
+from jaxgame.models._declarations import Constraint, Shortcut, Traits, bound
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._space import Space
@@ -18,6 +18,8 @@ _SERIES_BELOW = 0.03
 _SERIES_TERMS = 8
 # Lets `birth` be typed as exactly its least value.
 _ROUNDING = 1e-12
+# Whole groups up to this size have a polynomial that costs less than the general formula.
+_LARGEST_WHOLE = 16
 
 
 def group_payoffs(size: Array, multiplier: Array, x: Array) -> Array:
@@ -37,8 +39,23 @@ def group_payoffs(size: Array, multiplier: Array, x: Array) -> Array:
     series = terms.pop()
     for term in reversed(terms):
         series = series * filled + term
-    share = jnp.where(sparse, series, closed)
+    return _payoffs(multiplier, x, share=jnp.where(sparse, series, closed), alone=alone)
 
+
+def whole_group_payoffs(size: Array, multiplier: Array, x: Array) -> Array:
+    """`group_payoffs` for a small whole N, with no logarithm. A test holds the two together.
+
+    With S_N = Σ (N - 1 - k) z^k over k < N - 1, `share` is S_N / N, and Σ z^k is S_N - S_(N-1).
+    """
+    filled = x[0] + x[1]
+    z, smaller = 1 - filled, jnp.zeros_like(filled)
+    for k in reversed(range(_LARGEST_WHOLE - 2)):
+        smaller = smaller * z + jnp.maximum(size - 2 - k, 0)
+    whole = smaller * z + (size - 1)
+    return _payoffs(multiplier, x, share=whole * (1 / size), alone=filled * (smaller - whole))
+
+
+def _payoffs(multiplier: Array, x: Array, *, share: Array, alone: Array) -> Array:
     cooperator = -multiplier * x[1] * share - (multiplier - 1) * alone
     return jnp.stack([cooperator, multiplier * x[0] * share])
 
@@ -98,10 +115,20 @@ class PublicGoods(Model):
             .but(
                 # Death frees space at once, so nothing hangs on the relative accuracy of a tiny z.
                 lingers_when_full=False,
+                shortcut=bound(type(self)._shortcut, self),
                 vital_rates=bound(type(self)._vital_rates, self),
                 vital_rates_valid=bound(type(self)._fertile, self),
             )
         )
+
+    def _shortcut(self) -> Shortcut:
+        size = self.group_size
+
+        def per_capita(t: Scalar, x: Array) -> Array:
+            payoffs = whole_group_payoffs(size, self.multiplier, x)
+            return (1 - (x[0] + x[1])) * (payoffs + self.birth) - self.death
+
+        return Shortcut((size == jnp.floor(size)) & (size <= _LARGEST_WHOLE), per_capita)
 
     def _vital_rates(self, t: Scalar, x: Array) -> tuple[Array, Array]:
         # Under `_fertile`, only rounding could make a birth rate negative.

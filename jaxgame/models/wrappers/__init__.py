@@ -4,7 +4,7 @@
 - `_events`: `Hybrid` adds events to a *flow*, the motion between them.
 - `_frequencies`: `Frequencies` changes coordinates, to composition and total.
 - `_patches`, `_spatial`: `Patches` and `Spatial` put a model in each cell of a `_network` or a
-  grid. `_coupled` is what they share.
+  grid. `_coupled` is what they share, and `_entries` shows either as a plain model.
 - `_uniform`: `Uniform` is one cell of a `Spatial` model that knows its diffusion, for continuation.
 - `_noisy`, `_switching`: `Noisy` adds white noise to growth rates, and `Switching` lets a random
   *environment* set some parameters.

@@ -12,8 +12,17 @@ from jaxgame.common._arguments import flag, one_of
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, State
-from jaxgame.models._declarations import Aspect, Traits
-from jaxgame.models._model import Model, Timing, Wrapper, field, has_per_capita, rates, space_of
+from jaxgame.models._declarations import NEEDS_WELL_MIXED, Aspect, Traits
+from jaxgame.models._model import (
+    Model,
+    Timing,
+    Wrapper,
+    cells_of,
+    field,
+    has_per_capita,
+    rates,
+    space_of,
+)
 from jaxgame.models._space import Space
 
 # A total at which terms of second order vanish in rounding, though its square does not underflow.
@@ -49,6 +58,8 @@ class Frequencies(Wrapper):
     def __init__(self, model: Model, *, size: str = "total", drop_last: bool = False):
         if not isinstance(model, Model):
             raise InputError(f"`Frequencies` takes a model; got {model!r:.80}.")
+        if cells_of(model):
+            raise InputError(NEEDS_WELL_MIXED)
         n, space = len(model.states), space_of(model)
         if n < 2 or space not in (Space.nonnegative(n), Space.shares(n)):
             raise InputError(

@@ -17,6 +17,7 @@ import numpy as np
 from jaxgame.common._progress import Progress
 from jaxgame.measures._combined import Part
 from jaxgame.measures._measure import Results, Settings
+from jaxgame.models._model import Model, cells_of
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.runners._local import LocalRunner
 
@@ -54,7 +55,7 @@ def verification(
         checks={},
         doubts={},
     )
-    checks = [(part, _independent_check(part)) for part in job.parts]
+    checks = [(part, _independent_check(part, job.points.model)) for part in job.parts]
     others = [part for part, check in checks if check is None]
     rounds = len(checks) - len(others) + bool(others)
     with Progress(rounds * len(index), progress, unit="points verified") as bar:
@@ -82,7 +83,7 @@ def verification(
     }
 
 
-def _independent_check(part: Part) -> Callable[..., Any] | None:
+def _independent_check(part: Part, model: Model) -> Callable[..., Any] | None:
     """The check of one point by the reference run, if the measure has one."""
     # These load diffrax, which a sweep that is not verified may have no need of.
     from jaxgame.measures._attractor import Attractor
@@ -90,6 +91,8 @@ def _independent_check(part: Part) -> Callable[..., Any] | None:
     from jaxgame.sweeps.verification._final_states import check_final_state
     from jaxgame.sweeps.verification._labels import check_label
 
+    if cells_of(model):  # The reference run holds a dense Jacobian, and knows no cells.
+        return None
     measure = part.measure
     if isinstance(measure, Attractor):
         return functools.partial(

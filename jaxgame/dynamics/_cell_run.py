@@ -1,7 +1,7 @@
-"""One run of a grid in the fused engine, with its state kept at given times.
+"""One run of a model with cells in the fused engine, with its state kept at given times.
 
-`diffeqsolve` would take steps that diffusion keeps short. So in a plain call `simulate` gives a
-grid to the integrator that a sweep has, and makes its steps land on the times to keep.
+`diffeqsolve` would take steps that diffusion keeps short, and XLA is slow to compile so wide a
+model. So in a plain call `simulate` uses a sweep's integrator, and lands it on the times to keep.
 """
 
 import dataclasses
@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxgame.dynamics._final_loops import FinalLoop
-from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState, lifted, of_problem
 from jaxgame.dynamics._retries import Attempt
 from jaxgame.dynamics._stabilised import Stabilised
 from jaxgame.dynamics._step_control import InitialValueProblem
-from jaxgame.dynamics._steppers import Implicit
+from jaxgame.dynamics._steppers import Explicit, Implicit, Stepper
 from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._loop import Unsupported
 from jaxgame.lanes._points import cast, point_at, repeated
 from jaxgame.models._tracing import fingerprint
-from jaxgame.models._traits import events_of
+from jaxgame.models._traits import events_of, on_a_grid
 
 # The table of states has a multiple of this many rows, so that a few more times compile nothing.
 _ROWS_AT_ONCE = 16
@@ -48,9 +48,6 @@ class _TimesLoop:
 
     @property
     def reviews(self) -> list[Review]:
-        def of_request(wanted: Any, act: Any) -> Review:
-            return lambda r, kept: wanted(r.problem, kept), lambda r, kept: act(r.problem, kept)
-
         def arrived(request: _Request, kept: _Kept) -> Array:
             return kept.path.t >= request.times[kept.count]
 
@@ -58,7 +55,7 @@ class _TimesLoop:
             return kept._replace(count=kept.count + 1, row=kept.count)
 
         # The state kept at an event's time is the one after it, so keeping comes last.
-        return [*(of_request(*review) for review in lifted(self.final.reviews)), (arrived, keep)]
+        return [*of_problem(lifted(self.final.reviews)), (arrived, keep)]
 
     def start(self, request: _Request) -> _Kept:
         return _Kept(self.final.start(request.problem), jnp.array(0), jnp.array(-1))
@@ -82,7 +79,7 @@ class _TimesLoop:
         return found | {"t_end": kept.path.t}
 
 
-def run_on_grid(
+def run_in_cells(
     problem: InitialValueProblem, ts: Any, attempt: Attempt, *, timed: bool
 ) -> dict[str, Array]:
     """One attempt from the time 0: the fields of a `Trajectory`, with flat states."""
@@ -91,7 +88,8 @@ def run_on_grid(
     padded = np.pad(times, (0, rows + 1 - len(times)), constant_values=np.inf)
     request = cast(_Request(problem, padded), dtype)
 
-    stepper = Implicit() if attempt.implicit else Stabilised()
+    explicit = Stabilised() if on_a_grid(problem.model) else Explicit()
+    stepper: Stepper = Implicit() if attempt.implicit else explicit
     integrator = Integrator(stepper, timed, surfaces=attempt.surfaces, linear=True)
     loop = _TimesLoop(FinalLoop(integrator, bool(events_of(problem.model))), rows)
     code = fingerprint(problem.model)
