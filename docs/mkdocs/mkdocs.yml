@@ -28,6 +28,7 @@ nav:
       - Bifurcations: bifurcations.md
       - Finite populations: finite-populations.md
       - Ensembles: ensembles.md
+      - Space: space.md
       - Fitting: fitting.md
       - Plots: plots.md
   - Sweeps:

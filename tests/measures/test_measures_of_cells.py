@@ -60,7 +60,7 @@ def test_equilibria_have_the_shape_of_the_patches():
 
 @pytest.mark.slow
 def test_the_migration_at_which_the_sink_wins():
-    found = jg.threshold(SOURCE_AND_SINK, "migration", (0.1, 0.5), kind="transcritical")
+    found = jg.threshold(SOURCE_AND_SINK, "migration", (0.2, 0.5), kind="transcritical")
     assert found == pytest.approx(CRITICAL, rel=1e-8)
     measure = jg.Stability(faces=[["x1[0]", "x1[1]"]], extra=0)
     ds = jg.sweep(SOURCE_AND_SINK, {"migration": [0.1]}, measure=measure)
