@@ -224,6 +224,9 @@ def test_each_script_ends_in_a_picture(script, tmp_path, monkeypatch):
         text = text.replace(", 25)", ", 4)").replace("Fixation(4000)", "Fixation(100)")
     if script.stem == "loners":
         text = text.replace(", 60)", ", 8)")
+    if script.stem == "public_goods_in_space":
+        text = text.replace("cells = 128", "cells = 16").replace(", 6)", ", 2)")
+        assert "cells = 16\n" in text
     if script.stem == "memory_one":
         text = text.replace("128", "16")
     Path(script.name).write_text(text, encoding="utf-8")

@@ -29,6 +29,7 @@ nav:
       - Finite populations: finite-populations.md
       - Ensembles: ensembles.md
       - Space: space.md
+      - Patterns: patterns.md
       - Fitting: fitting.md
       - Plots: plots.md
   - Sweeps:

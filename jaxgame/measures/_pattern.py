@@ -115,8 +115,8 @@ class Pattern(Measure):
         cells, coupling = cells_of(model), coupling_of(model)
         if not diffuses(model) or cells is None or coupling is None:
             raise InputError(
-                "`Pattern` needs `jg.Spatial(model, diffusion, shape, spacing)`, with no events or "
-                "noise round it. `jg.Attractor` takes well-mixed models and `Patches`."
+                "`Pattern` needs `jg.Spatial(model, diffusion, shape, spacing)`, with no events "
+                "round it. `jg.Attractor` takes well-mixed models and `Patches`."
             )
         if depends_on_time(model):
             raise InputError(
@@ -151,7 +151,7 @@ class Pattern(Measure):
             ran = passes.run(solvers.problems(dataclasses.replace(batch, x0=starts)))
             results = blank(variables, len(batch)) | {"x": in_shape(model, ran["x"])}
             results["status"][:] = ran["status"]
-            for row in np.flatnonzero(ran["status"] == Status.OK):
+            for row in np.flatnonzero(ran["status"] == Status.OK).tolist():
                 own = coupling_of(cast(point_at(batch.model, row)))
                 assert own is not None
                 history = history_of(ran["records"][row], types)

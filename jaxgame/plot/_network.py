@@ -24,7 +24,7 @@ _PIVOTS = 50
 # Up to so many patches it is then relaxed, in so many rounds of stress majorisation.
 _MOST_RELAXED, _ROUNDS = 500, 100
 # In square points: the area that all patches share, and the limits for one.
-_INK, _AREAS = 12_000, (4, 300)
+_INK, _AREAS = 6000, (4, 200)
 
 
 def network(
@@ -84,8 +84,9 @@ def network(
         side_legend(ax, title="most abundant", markerscale=(60 / area) ** 0.5)
     else:
         shade = shading(values[:, index], cmap)
-        ax.scatter(*places.T, c=shade.to_rgba(np.ma.masked_invalid(values[:, index])), **looks)
-        ax.figure.colorbar(shade, ax=ax, label=plain(states[index]))
+        colours = shade.scale.to_rgba(np.ma.masked_invalid(values[:, index]))
+        ax.scatter(*places.T, color=colours, **looks)
+        ax.figure.colorbar(shade.scale, ax=ax, label=plain(states[index]))
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return ax

@@ -41,9 +41,9 @@ def phase_diagram(
     drawn. A table of points is drawn as dots, at most 50,000 of them.
 
     Args:
-        ds: A sweep with `Attractor`; or with `Stability`, to colour by which equilibria are
-            stable; or with `Stationary`, to colour by the most abundant state; or with `Nash` or
-            `AdaptiveDynamics`, to colour by the strategies that they find.
+        ds: A sweep with `Attractor` or `Pattern`; or with `Stability`, to colour by which
+            equilibria are stable; or with `Stationary`, to colour by the most abundant state; or
+            with `Nash` or `AdaptiveDynamics`, to colour by the strategies that they find.
         ax: Where to draw. The default is a new figure.
         x: The axis, or the table's column, to draw across. The default is the first.
         y: The one to draw upwards. The default is the next.

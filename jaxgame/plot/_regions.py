@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from jaxgame.analysis.equilibria._spectrum import RootKind, is_stable_kind
 from jaxgame.common._errors import InputError
-from jaxgame.common._status import Outcome, Status
+from jaxgame.common._status import Outcome, PatternKind, Status
 from jaxgame.plot import _style as style
 from jaxgame.plot._view import View
 
@@ -40,6 +40,19 @@ _NAMES = {
     Outcome.HETEROCLINIC: "heteroclinic cycle",
     Outcome.EXTINCT: "all extinct",
 }
+# The name and colour of each code in `outcome`, for `Attractor` and for `Pattern`.
+_OUTCOMES = {
+    int(kind): (_NAMES.get(kind, kind.name.lower()), colour)
+    for kind, colour in style.OUTCOME_COLOURS.items()
+}
+_PATTERNS = _OUTCOMES | {
+    PatternKind.UNIFORM: ("uniform", style.BLUE),
+    PatternKind.OSCILLATING: ("oscillating", style.ORANGE),
+    PatternKind.FIXED: ("fixed pattern", style.YELLOW),
+    PatternKind.UNRESOLVED: ("too short to tell", style.UNDECIDED),
+    PatternKind.TOO_COARSE: ("cells too coarse", style.WINE),
+}
+_NEVER_SPLIT = (Outcome.EXTINCT, Outcome.UNRESOLVED, PatternKind.TOO_COARSE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +118,10 @@ def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray) -> list[Patc
 def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     """Regions by outcome, split as `by` says, or else as finely as a legend can bear."""
     status, outcome = statuses(data), codes_of(data["outcome"])
-    shown = (status == Status.OK) | (undecided(status) & (outcome == Outcome.UNRESOLVED))
+    if _is_of_patterns(data):
+        shown = (status == Status.OK) | (status == Status.NOT_CONVERGED)
+    else:
+        shown = (status == Status.OK) | (undecided(status) & (outcome == Outcome.UNRESOLVED))
     # Divergence can be an outcome or a status. Both make one region, listed with the failures.
     status = np.where(shown & (outcome == Outcome.DIVERGED), Status.DIVERGED, status)
     shown &= status != Status.DIVERGED
@@ -120,16 +136,20 @@ def attractor_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     )
 
 
+def _is_of_patterns(data: xr.Dataset) -> bool:
+    return PatternKind.TOO_COARSE.name in data["outcome"].attrs.get("flag_meanings", "")
+
+
 def _split(data: xr.Dataset, outcome: np.ndarray, shown: np.ndarray, by: str) -> Iterator[Region]:
     """The regions of each outcome in turn. They come lazily, since there may be thousands."""
     if by != "outcome":
         survives = data["survives"].transpose(..., "state").values == 1
         states = [str(name) for name in data["state"].values]
         counts = sum(np.moveaxis(survives, -1, 0), np.zeros(outcome.shape, np.intp))
-    for kind in map(Outcome, _present(outcome, shown)):
-        name, colour = _NAMES.get(kind, kind.name.lower()), style.OUTCOME_COLOURS[kind]
+    for kind in _present(outcome, shown):
+        name, colour = (_PATTERNS if _is_of_patterns(data) else _OUTCOMES)[kind]
         where = shown & (outcome == kind)
-        if by == "outcome" or kind >= Outcome.EXTINCT or len(states) == 1:
+        if by == "outcome" or kind in _NEVER_SPLIT or len(states) == 1:
             yield Region(name, colour, where)
             continue
         for count in reversed(_present(counts, where)):

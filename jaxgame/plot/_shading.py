@@ -1,7 +1,7 @@
 """One state in colour, as the pictures of cells and of networks show it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -25,7 +25,18 @@ def state_index(state: Any, states: Sequence[str]) -> int:
     return int(state)
 
 
-def shading(values: np.ndarray, cmap: str | Colormap | None) -> ScalarMappable:
+class Shading(NamedTuple):
+    """A colour map on a linear scale."""
+
+    norm: Normalize
+    cmap: Colormap
+
+    @property
+    def scale(self) -> ScalarMappable:
+        return ScalarMappable(*self)
+
+
+def shading(values: np.ndarray, cmap: str | Colormap | None) -> Shading:
     """One scale for all the values. NaN, as after a failure, has the colour of failures."""
     if isinstance(cmap, str) and cmap not in mpl.colormaps:
         raise unknown("colour map", cmap, mpl.colormaps)
@@ -34,4 +45,4 @@ def shading(values: np.ndarray, cmap: str | Colormap | None) -> ScalarMappable:
     more = max((_LEAST_SPAN * max(-low, high) or 1) - (high - low), 0)
     below = min(more / 2, low) if low >= 0 else more / 2
     colours = mpl.colormaps.get_cmap(cmap or style.SEQUENTIAL).with_extremes(bad=style.FAILED)
-    return ScalarMappable(Normalize(low - below, high + more - below), colours)
+    return Shading(Normalize(low - below, high + more - below), colours)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap
 
 from jaxgame.common._arguments import positive, whole
@@ -17,7 +16,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._files import replacing
 from jaxgame.common._types import Vector
 from jaxgame.plot import _style as style
-from jaxgame.plot._shading import shading, state_index
+from jaxgame.plot._shading import Shading, shading, state_index
 from jaxgame.plot._style import axes, plain, side_legend
 
 if TYPE_CHECKING:
@@ -103,7 +102,7 @@ def _centres(frames: _Frames, length: float) -> np.ndarray:
     return (np.arange(count) + 0.5) * length / count
 
 
-def _draw_plane(ax: Axes, values: np.ndarray, ends: list[float], shade: ScalarMappable) -> Any:
+def _draw_plane(ax: Axes, values: np.ndarray, ends: list[float], shade: Shading) -> Any:
     extent = (0, ends[1], 0, ends[0])
     return ax.imshow(values, shade.cmap, shade.norm, origin="lower", extent=extent)
 
@@ -124,7 +123,8 @@ def snapshots(
             `Pattern` or `FinalState`, cut down to one axis, whose values then stand for the times.
         ax: Where to draw. The default is a new figure.
         state: The state's name or index.
-        times: Up to 12 times. The nearest that the run has are taken. The default is five.
+        times: Up to 12 times. The nearest that the run has are taken. The default is five,
+            or up to 12 points of a sweep.
         spacing: The side of a cell. Without it, the axes count cells.
         cmap: A matplotlib colour map.
 
@@ -138,7 +138,8 @@ def snapshots(
         ['t = 0', 't = 1', 't = 2']
     """
     frames = _frames(run)
-    frames = frames.thinned(_SNAPSHOTS) if times is None else frames.take(_nearest(frames, times))
+    usual = _SNAPSHOTS if frames.along == "t" else _MOST_SNAPSHOTS
+    frames = frames.thinned(usual) if times is None else frames.take(_nearest(frames, times))
     index, (ends, label) = state_index(state, frames.states), _edges(frames, spacing)
     values, name, count = frames.x[..., index], plain(frames.states[index]), len(frames.x)
     shade = shading(values, cmap)
@@ -159,7 +160,7 @@ def snapshots(
         panel.set_title(frames.title(frame), fontsize="medium")
         if frame:
             panel.set(xticks=[], yticks=[])
-    ax.figure.colorbar(shade, cax=panel.inset_axes((1.06, 0, 0.06, 1)), label=name)
+    ax.figure.colorbar(shade.scale, cax=panel.inset_axes((1.06, 0, 0.06, 1)), label=name)
     return ax
 
 
@@ -216,7 +217,7 @@ def space_time(
     up = np.concatenate([places[:1], (places[1:] + places[:-1]) / 2, places[-1:]])
     ax.pcolorfast(across, up, values, cmap=shade.cmap, norm=shade.norm)
     ax.set(xlabel=label, ylabel="time" if frames.along == "t" else plain(frames.along))
-    ax.figure.colorbar(shade, ax=ax, label=plain(frames.states[index]))
+    ax.figure.colorbar(shade.scale, ax=ax, label=plain(frames.states[index]))
     return ax
 
 
@@ -226,7 +227,7 @@ def animate(
     ax: Axes | None = None,
     *,
     state: str | int = 0,
-    fps: float = 15,
+    fps: int = 15,
     spacing: float | None = None,
     cmap: str | Colormap | None = None,
 ) -> Axes:
@@ -252,19 +253,19 @@ def animate(
         't = 2'
     """
     frames = _frames(run).thinned(_MOST_FRAMES)
-    file, writer = _writer(path, positive("fps", fps))
+    file, writer = _writer(path, whole("fps", fps))
     index, (ends, label) = state_index(state, frames.states), _edges(frames, spacing)
     values, name = frames.x[..., index], plain(frames.states[index])
     shade, ax = shading(values, cmap), axes(ax, figsize=(5.2, 4.2))
     show: Callable[[np.ndarray], None]
     if frames.is_plane:
         show = _draw_plane(ax, values[0], ends, shade).set_data
-        ax.figure.colorbar(shade, ax=ax, label=name)
+        ax.figure.colorbar(shade.scale, ax=ax, label=name)
     else:
         show = ax.plot(_centres(frames, *ends), values[0], color=style.state_colour(index))[
             0
         ].set_ydata
-        ax.update_datalim([(0, shade.norm.vmin), (0, shade.norm.vmax)])
+        ax.update_datalim([(0, limit) for limit in shade.scale.get_clim()])
         ax.autoscale_view()
         ax.set(xlim=(0, *ends), xlabel=label, ylabel=name)
     figure = ax.get_figure(root=True)
@@ -285,7 +286,7 @@ def animate(
     return ax
 
 
-def _writer(path: Any, fps: float) -> tuple[Path, Any]:
+def _writer(path: Any, fps: int) -> tuple[Path, Any]:
     from matplotlib import animation  # It is slow to import.
 
     if not isinstance(path, str | os.PathLike):

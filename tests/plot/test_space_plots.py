@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import jaxgame as jg
+from jaxgame.common._status import flag_attributes
 
 STATES = [r"$\a$", "_b"]
 
@@ -101,3 +102,37 @@ def test_a_ring_is_laid_out_as_a_circle_and_coloured_by_its_leaders():
     places = np.stack([group.get_offsets() for group in groups], 1).reshape(12, 2)
     sides = np.linalg.norm(places - np.roll(places, 1, 0), axis=1)
     assert_allclose(sides / np.linalg.norm(places, axis=1), 2 * np.sin(np.pi / 12), 1e-2)
+
+
+def test_one_state_colours_the_patches_on_a_scale():
+    pair = jg.Patches(jg.LotkaVolterra([1], [[1]]), [[0, 1], [1, 0]], 1)
+    ax = jg.plot.network(pair, [[1], [3]], new_axes(), positions=[[0, 0], [5, 1]], cmap="gray")
+    assert_allclose(ax.collections[1].get_facecolors()[:, 0], [0, 1])
+    assert_allclose(ax.collections[1].get_offsets(), [[0, 0], [5, 1]])
+
+
+def test_a_phase_diagram_names_the_kinds_of_pattern():
+    kinds, status = jg.PatternKind, jg.Status
+    outcome = [
+        kinds.UNIFORM,
+        kinds.FIXED,
+        kinds.EXTINCT,
+        kinds.UNRESOLVED,
+        kinds.TOO_COARSE,
+        kinds.UNRESOLVED,
+    ]
+    data = {
+        "outcome": ("r", np.int8(outcome), flag_attributes(kinds)),
+        "status": ("r", np.int8([0, 0, 0, *[status.NOT_CONVERGED] * 2, status.MAX_STEPS])),
+        "survives": (("r", "state"), [[True, False], [True, True], *[[False] * 2] * 4]),
+    }
+    ax = jg.plot.phase_diagram(xr.Dataset(data, {"r": range(6), "state": ["a", "b"]}), new_axes())
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert [labels[i] for i in ax.images[0].get_array()[0]] == [
+        "uniform: a only",
+        "fixed pattern: both survive",
+        "all extinct",
+        "too short to tell",
+        "cells too coarse",
+        "failed: max steps",
+    ]

@@ -42,7 +42,7 @@ _RETURNS = 4
 # An earlier return is the period if it misses by less than this, or twice the best.
 _CLOSED = 0.02
 # From one quarter to the next, a periodic run keeps its amplitude to this share. An irregular one
-# keeps its amplitude and its miss to that share, and a wave that grows by more is on its way.
+# keeps its amplitude and its miss to that share. Neither's contrast grows by more.
 _SAME_CYCLE, _SAME_ON_AVERAGE = 0.03, 0.25
 # An irregular run leaves its place this many times in a quarter, or there is too little to go by.
 _LEAST_DEPARTURES = 12
@@ -180,14 +180,19 @@ class Quarters:
 
     def _keeps_its_range(self) -> bool:
         last = self._travel(0.75, 1)
-        return abs(last - self._travel(0.5, 0.75)) <= _SAME_CYCLE * last
+        is_same = abs(last - self._travel(0.5, 0.75)) <= _SAME_CYCLE * last
+        return is_same and not self._contrast_grows(_SAME_CYCLE)
+
+    def _contrast_grows(self, share: float) -> bool:
+        """So it does if waves are breaking up a uniform oscillation, however faint they are."""
+        before, last = (part.max() for part in self._both(self._contrast))
+        return bool(last > max((1 + share) * before, _JITTER * self.rtol))
 
     def _is_stationary(self) -> bool:
         """Whether the means and contrasts cover the same region, and no small wave is growing."""
         ranges: Any = [(part.min(0), part.max(0)) for part in self._both(self._statistics)]
         old, new = Box(*ranges[0]), Box(*ranges[1])
-        before, last = (part.max() for part in self._both(self._contrast))
-        grows = last > max((1 + _SAME_ON_AVERAGE) * before, _JITTER * self.rtol)
+        grows = self._contrast_grows(_SAME_ON_AVERAGE)
         return not grows and bool(ranges_agree(new, old, SAME_REGION, NEAR, False))  # type: ignore[arg-type]
 
     def _sampled(self, values: np.ndarray, start: float, end: float) -> np.ndarray:
