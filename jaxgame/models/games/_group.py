@@ -13,7 +13,7 @@ from jaxgame.models._constructor_arguments import state_names
 from jaxgame.models._declarations import Traits
 from jaxgame.models.games._group_sizes import bound_on_traced_size
 from jaxgame.models.games._groups import MAX_SIZE, Groups
-from jaxgame.models.games._played import Played
+from jaxgame.models.games._played import Played, replaceable
 from jaxgame.models.games._selection import advantage
 from jaxgame.models.user._user_arguments import Parameters, user_params
 
@@ -50,6 +50,7 @@ class GroupGame(Played):
 
     _game: Groups
 
+    @replaceable
     def __init__(
         self,
         payoffs: Callable[[Float[Array, " state"], Parameters], Vector],

@@ -21,7 +21,7 @@ from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE
 from jaxgame.models.games._payoffs import GameLike, as_symmetric_game
-from jaxgame.models.games._played import Played
+from jaxgame.models.games._played import Played, replaceable
 
 # exp(600) is 4e260, which leaves room below float64's 2e308 to multiply by it.
 _LARGEST_EXPONENT = 600
@@ -66,6 +66,7 @@ class Moran(Played, JumpModel):
     rule: str = eqx.field(static=True)
     fitness: str = eqx.field(static=True)
 
+    @replaceable
     def __init__(
         self,
         payoff: GameLike,

@@ -1,7 +1,8 @@
 """The base of the models that apply some dynamics to a game."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, Self
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,22 @@ from jaxgame.models.games._group_sizes import with_room_for
 from jaxgame.models.games._groups import Groups
 from jaxgame.models.games._payoffs import FunctionGame
 
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+
+def replaceable(init: Constructor) -> Constructor:
+    """For `dataclasses.replace`, which gives a constructor the field `_game` as it is."""
+
+    @functools.wraps(init)
+    def from_fields(self: "Played", *args: Any, _game: Game | None = None, **given: Any) -> None:
+        if _game is not None:
+            kept = self._arguments_for(_game) or {"payoff": _game.matrix}
+            kept.pop("game", None)
+            given = {"states": _game.states} | kept | given
+        init(self, *args, **given)
+
+    return cast(Constructor, from_fields)
+
 
 class Played(Model):
     """Shares of a game's strategies. The game's parameters are the model's, by their own names."""
@@ -33,9 +50,14 @@ class Played(Model):
         return traits.constrained(bound(type(self)._constraints, self))
 
     def __arguments__(self) -> dict[str, Any]:
+        return self._arguments_for(self._game)
+
+    @classmethod
+    def _arguments_for(cls, game: Game) -> dict[str, Any]:
+        """Those of the constructor that give this game, unless it is a matrix."""
         from jaxgame.models.games._group import GroupGame  # It is built on this class.
 
-        game, names = self._game, ("payoff", "game")
+        names = ("payoff", "game")
         if isinstance(game, FunctionGame):
             return {**dict.fromkeys(names, game.function), "params": game.params}
         if not isinstance(game, Groups):
@@ -47,7 +69,7 @@ class Played(Model):
             "params": {k: v for k, v in game.params.items() if k != "group_size"},
             "max_group_size": game.largest if game.varies else None,
         }
-        return group if isinstance(self, GroupGame) else dict.fromkeys(names, GroupGame(**group))
+        return group if cls is GroupGame else dict.fromkeys(names, GroupGame(**group))
 
     def _constraints(self, leading_axes: int) -> list[Constraint]:
         return self._game.constraints()

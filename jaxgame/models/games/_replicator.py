@@ -19,7 +19,7 @@ from jaxgame.models._game import SymmetricGame
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE
 from jaxgame.models.games._payoffs import GameLike, as_symmetric_game
-from jaxgame.models.games._played import Played
+from jaxgame.models.games._played import Played, replaceable
 
 
 @final
@@ -56,6 +56,7 @@ class Replicator(Played):
     mutation_rate: Float[Array, ""] | None
     adjusted: bool = eqx.field(static=True)
 
+    @replaceable
     def __init__(
         self,
         payoff: GameLike,
