@@ -39,7 +39,7 @@ from jaxgame.analysis.equilibria._uninvadable import (
 )
 from jaxgame.analysis.equilibria._uniqueness import is_rational, prove
 from jaxgame.analysis.equilibria._verdict import Judge
-from jaxgame.analysis.equilibria._wide_kernels import wide_kernel
+from jaxgame.analysis.equilibria._wide_kernels import xla_kernel
 from jaxgame.common._arguments import whole
 from jaxgame.common._code import Code
 from jaxgame.common._errors import InputError
@@ -47,7 +47,7 @@ from jaxgame.common._status import Status, flag_attributes
 from jaxgame.lanes._loop import Direct, Kernel, Loop, unpacked
 from jaxgame.lanes._points import cast, point_at
 from jaxgame.measures._by_entry import plan_by_entry
-from jaxgame.measures._engines import loop_kernel
+from jaxgame.measures._engines import fused_kernel, loop_kernel
 from jaxgame.measures._measure import Batch, Measure, Plan, Results, Settings, Variable, blank
 from jaxgame.models._checks import require_autonomous
 from jaxgame.models._model import Model, cells_of, has_per_capita
@@ -227,8 +227,10 @@ class Runner:
     def prepare(self, loop: Loop, example: Any) -> tuple[str, str]:
         """Compile a loop, and give the name of its engine and why that one runs."""
         if self._whole_arrays:
-            only_xla = self._settings.engine == "diffrax"
-            kernel, engine, reason = wide_kernel(loop, example, self._code, only_xla=only_xla)
+            settings = dataclasses.replace(self._settings, ways=("wide",))
+            fused, reason = fused_kernel(loop, example, settings, code=self._code)
+            kernel = fused or xla_kernel(loop, example, self._code, lanes=1)
+            engine = "fused" if fused else "diffrax"
         else:
             kernel, engine, reason = loop_kernel(loop, example, self._settings, code=self._code)
         self._kernels[loop] = kernel

@@ -76,3 +76,14 @@ def test_a_fall_is_warned_of_once_with_its_cause_and_remedy(model, first, later,
 def test_a_store_records_a_fall_in_a_later_pass(tmp_path):
     with pytest.warns(UserWarning, match="`zeta`"):
         assert record(OWN, np.sum, unknown, store=tmp_path / "a.zarr") == "fused+diffrax"
+
+
+@pytest.mark.slow
+def test_the_search_for_stable_equilibria_warns_of_its_fall():
+    def logistic(t, x, p):
+        return x * (1 - x) * jax.lax.zeta(2.0, p["q"])
+
+    model = jg.ODE(logistic, ["x"], {"q": 1.0})
+    with pytest.warns(UserWarning, match="`zeta`"):
+        ds = jg.sweep(model, {"q": [1, 2]}, measure=jg.Stability(faces="uninvadable"))
+    assert ds.attrs["engine"] == "diffrax"

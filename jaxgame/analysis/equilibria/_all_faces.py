@@ -95,7 +95,7 @@ class Survey:
             example, space = point_at(points, 0), self._coords.space
             if self._searched or len(space) > _FUSED_STATES:
                 lanes = 1 if self._searched or is_wide(space) else None
-                self._kernels[loop] = wide_kernel(loop, example, self._code, lanes=lanes).kernel
+                self._kernels[loop] = wide_kernel(loop, example, self._code, lanes=lanes)
             else:
                 self._kernels[loop] = kernel_for(loop, example, "auto", code=self._code)
         return self._kernels[loop](points, threads=1)
