@@ -26,6 +26,7 @@ nav:
       - Attractors: attractors.md
       - Stability: stability.md
       - Bifurcations: bifurcations.md
+      - Strategies: strategies.md
       - Finite populations: finite-populations.md
       - Ensembles: ensembles.md
       - Space: space.md

@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
     ERROR = 11
     """The function given to `jg.Each` raised an exception, or gave a result that does not fit."""
     UNDECIDED = 12
-    """`Stability` could not judge an equilibrium, or find one that must exist. The rest is kept."""
+    """An equilibrium or a strategy could not be judged, or may be missing. The rest is kept."""
 
 
 class Outcome(enum.IntEnum):

@@ -17,7 +17,7 @@ from jaxgame.lanes._points import cast, map_arrays, repeated, shared
 from jaxgame.measures._attractor import Attractor
 from jaxgame.measures._engines import loop_kernel
 from jaxgame.measures._measure import Batch, Results, Settings
-from jaxgame.models._model import Model, space_of
+from jaxgame.models._model import Model, cells_of, space_of
 from jaxgame.models._parameters import parameters, resolve, with_whole
 from jaxgame.models._tracing import depends_on_time, fingerprint
 from jaxgame.models._traits import events_of, is_discrete
@@ -73,6 +73,11 @@ class OfResidents:
             raise InputError(
                 "Singular strategies need a model that does not depend on time and has no events. "
                 "`jg.plot.invasibility` draws the invasion rates of any model."
+            )
+        if cells_of(model):
+            raise InputError(
+                "Singular strategies need a model without patches or cells. For a few patches, "
+                "give each its own states in a `jg.ODE`, and list the mutant's in `mutant`."
             )
         self._refs = [resolve(model, name) for name in traits]
         if self._refs[0] == self._refs[1] or any(ref.shape for ref in self._refs):

@@ -17,7 +17,8 @@ layers below: a plot that is given a model or a fit asks those for what it shows
 A picture of a sweep is made in three steps. `_view` cuts a *view* out of the dataset: one or two
 axes, with the others held fixed, thinned to what a picture can show. Only this much is read from a
 store. `_regions` sorts the view's points into *regions*, each a set of points with a label and a
-colour. Points without a result get regions too, so that a failure is never drawn as an answer.
+colour; `_strategy_regions` does so for Nash equilibria and singular strategies. Points without a
+result get regions too, so that a failure is never drawn as an answer.
 Then the view paints them: a grid as an image of *cells* (`_cells`), one for each point, and a table
 of points, which is called *scattered*, as dots.
 """

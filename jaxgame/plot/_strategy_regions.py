@@ -51,7 +51,9 @@ def strategy_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     taken = {_COLOURS.get(text) for text in places} | {style.BLACK, style.OLIVE}
     free = (colour for colour in style.STATE_COLOURS if colour not in taken)
     regions = [Region(text, _COLOURS.get(text) or next(free, None), where) for text, where in found]
-    return [*regions, *failures(status, ~good)]
+    if (in_doubt := status == Status.UNDECIDED).any():
+        regions.append(Region("a strategy may be missing", style.UNDECIDED, in_doubt))
+    return [*regions, *failures(status, ~good & ~in_doubt)]
 
 
 _Way = tuple[np.ndarray, Callable[[np.ndarray], str]]

@@ -177,6 +177,13 @@ def test_bad_input_is_refused(fitness, options, message):
         jg.singular_strategies(fitness, **{"span": (0, 1)} | options)
 
 
+def test_a_model_on_patches_is_refused():
+    model = jg.Patches(jg.LotkaVolterra([1, 1], np.ones((2, 2))), 1 - np.eye(2), 0.1)
+    roles = {"traits": ("r1", "r2"), "resident": "x1", "mutant": "x2"}
+    with pytest.raises(jg.InputError, match="patches"):
+        jg.singular_strategies(model, (1, 2), x0=[1, 0], **roles)
+
+
 def test_tracing_is_refused():
     with pytest.raises(jg.InputError, match="jit"):
         jax.grad(lambda b: jg.singular_strategies(lambda x, y: b * y, (0, 1))[0].x)(1.0)
