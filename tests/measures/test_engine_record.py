@@ -81,9 +81,9 @@ def test_a_store_records_a_fall_in_a_later_pass(tmp_path):
 @pytest.mark.slow
 def test_the_search_for_stable_equilibria_warns_of_its_fall():
     def logistic(t, x, p):
-        return x * (1 - x) * jax.lax.zeta(2.0, p["q"])
+        return x * (1 - x) * jax.numpy.fft.rfft(p["q"] + x).real
 
     model = jg.ODE(logistic, ["x"], {"q": 1.0})
-    with pytest.warns(UserWarning, match="`zeta`"):
+    with pytest.warns(UserWarning, match="cannot compile values of type complex"):
         ds = jg.sweep(model, {"q": [1, 2]}, measure=jg.Stability(faces="uninvadable"))
     assert ds.attrs["engine"] == "diffrax"
