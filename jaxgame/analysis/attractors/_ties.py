@@ -47,6 +47,9 @@ RELEASE = 1e-12
 RELEASE_WITH_SWITCHES = 1e-9
 # The terms of a velocity are sized up by its response to this relative change of the state.
 _NUDGE = 1e-3
+# Terms that were once larger count for at most this many times the present ones. The logarithm of
+# a rare type that is fed starts at a vast speed, beside which all later velocities would tie.
+_LARGEST_PAST_TERMS = 1e3
 # A tie must also hold after the state has moved by this part, or it is an accident of the start.
 _ADVANCE = 0.1
 # A velocity below this part of its terms has too few digits to give a line's slope.
@@ -87,10 +90,8 @@ def find(chart: Chart, path: SolverState, driven: bool) -> tuple[Ties, Flag]:
     `driven` by time, events or switches, which may set them going later.
     """
     t, u = path.t, path.u
-    size = pick(chart.curved, 1.0, jnp.abs(u))
-    beside = u + _NUDGE * generic_direction(len(u)) * size
-    f, nudged = chart.velocity(t, u), chart.velocity(t, beside)
-    terms = jnp.abs(f) + jnp.abs(nudged - f) * (1 / _NUDGE)
+    size, f = pick(chart.curved, 1.0, jnp.abs(u)), chart.velocity(t, u)
+    terms = _terms(chart, t, u, f)
     fastest = jnp.max(jnp.where(size > 0, terms / size, 0))
     h = _ADVANCE / jnp.where(fastest > 0, fastest, 1)
     later = chart.velocity(t if is_discrete(chart.model) else t + h, u + h * f)
@@ -118,6 +119,12 @@ def find(chart: Chart, path: SolverState, driven: bool) -> tuple[Ties, Flag]:
     if driven:
         at_risk |= earlier & ((u != 0) | chart.curved)[:, None]
     return Ties(holds, ratio, offset, terms), (holds & at_risk).any()
+
+
+def _terms(chart: Chart, t: Array, u: Vector, f: Vector) -> Vector:
+    """The size of the terms of the velocity `f`, from its response to a nudge."""
+    beside = u + _NUDGE * generic_direction(len(u)) * pick(chart.curved, 1.0, jnp.abs(u))
+    return jnp.abs(f) + jnp.abs(chart.velocity(t, beside) - f) * (1 / _NUDGE)
 
 
 def _slopes(chart: Chart, u: Vector, f: Vector, terms: Vector, equal: Array) -> Matrix:
@@ -183,8 +190,11 @@ def after_step(ties: Ties, chart: Chart, path: SolverState) -> tuple[Ties, Vecto
         smaller = jnp.minimum(jnp.abs(u[:, None]), jnp.abs(partner - ties.offset) + TINY)
         swamped = (jnp.abs(ties.offset) > _LARGEST_OFFSET * smaller) & (ties.ratio != 0)
         holds &= ~(swamped & (path.sealed[:, None] | path.sealed))
-    # A map's `f` is no velocity where a type comes back from a great depth.
-    terms = ties.terms if is_discrete(chart.model) else jnp.maximum(ties.terms, jnp.abs(path.f))
+    terms = ties.terms
+    if not is_discrete(chart.model):  # A map's `f` is no velocity where a type comes back.
+        terms = jnp.maximum(terms, jnp.abs(path.f))
+        most = _LARGEST_PAST_TERMS * _terms(chart, path.t, u, path.f)
+        terms = jnp.where(terms > most, most, terms)
     ties = ties._replace(holds=holds, terms=terms)
     followed = ties._followed
     return ties, jnp.where(followed.any(1), jnp.sum(jnp.where(followed, partner, 0), 1), u)

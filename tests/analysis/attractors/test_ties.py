@@ -63,3 +63,17 @@ def test_a_toggle_switch_from_a_symmetric_start_in_real_states():
     model = jg.ODE(f, ["u", "v"], {"size": 1.0})
     ds = jg.sweep(model, {"size": [1, 0.3, 1e3]}, x0=[0, 0])
     assert_allclose(ds.x_mean, [[2, 2], [2, 0.6], [2, 2e3]], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_two_rare_types_that_are_fed_at_one_vast_rate_are_not_tied():
+    """Fast migration averages the patches, so the few of the second type grow at 0.7 - 1."""
+
+    def patches(t, x, p):
+        y = x.reshape(2, 2)
+        growth = jnp.array([[1, 1.2], [1, 0.2]]) - y @ jnp.array([[1, 1], [2, 1]])
+        return (y * growth + p["m"] * (y[::-1] - y)).ravel()
+
+    model = jg.ODE(patches, list("abcd"), {"m": 1}, population=True)
+    ds = jg.sweep(model, {"m": [100]}, x0=[1, 1e-14, 1e-12, 0.01])
+    assert_allclose(ds.x_mean[0], [1, 0, 1, 0], atol=1e-6)
