@@ -15,6 +15,7 @@ from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model
 from jaxgame.models._space import Kind, Space, contains, kinds
+from jaxgame.models.wrappers._entries import by_entry
 from jaxgame.plot import _style
 from jaxgame.plot._plane import Plane, nash_marks
 from jaxgame.plot._simplex import simplex
@@ -67,7 +68,7 @@ def portrait(
         >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
         ['saddle', 'stable node', 'unstable node']
     """
-    model = checked(model)
+    model = by_entry(checked(model))
     coords = own_coordinates(model)
     if coords.space == Space.simplex(3) and bounds is None:
         return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, legend=legend, nash=nash)

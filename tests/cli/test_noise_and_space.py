@@ -105,3 +105,9 @@ def test_a_plane_is_drawn_filmed_and_summarised(cli):
 def test_only_cells_are_filmed(cli):
     assert "A film shows" in cli("simulate predator-prey --plot a.gif", status=2).err
     assert not Path("a.gif").exists()
+
+
+@pytest.mark.slow
+def test_two_patches_have_a_portrait_with_an_axis_for_each(cli):
+    cli("equilibria patches --plot a.svg")
+    assert "n[1] at rest" in Path("a.svg").read_text(encoding="utf-8")
