@@ -15,7 +15,6 @@ from jaxgame.common._status import Status
 from jaxgame.common._types import State, Times
 from jaxgame.dynamics._solvers import SolverLike
 from jaxgame.lanes._forks import fork_guard
-from jaxgame.lanes._points import shared
 from jaxgame.models._checks import checked_state
 from jaxgame.models._jump import checked_counts
 from jaxgame.models._model import Model, in_shape
@@ -25,7 +24,6 @@ from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concret
 from jaxgame.stochastic.runs._batches import explain, new_runs, one_point, runner, states_at
 from jaxgame.stochastic.runs._philox import keys
 from jaxgame.stochastic.runs._processes import Process, process_of
-from jaxgame.stochastic.runs._run import Run
 from jaxgame.stochastic.runs._step_size import bias_of, chosen_steps, is_far_too_long, pilot_runs
 
 _TIMES = 101
@@ -173,17 +171,17 @@ def sample(
         dt = positive("dt", dt)
         _check_step(model, key, starts, dt, ts, **options)
 
-    def fresh(count: int) -> Run:
-        limits: Any = {"max_events": max_events, "max_count": max_count}
-        return new_runs(models, key, starts, np.arange(count), dt=dt, t1=ts[-1], **limits)
-
+    # The first few runs are made again, coarse, after all the others.
     pilots = 0 if process.order is None else pilot_runs(runs, len(start))
-    stop, x, environment = states_at(model, fresh(max(runs, pilots)), ts, **options)
+    fine = max(runs, pilots)
+    made = np.append(np.arange(fine), np.arange(pilots))
+    limits: Any = {"max_events": max_events, "max_count": max_count}
+    fresh = new_runs(models, key, starts, made, dt=dt, t1=ts[-1], **limits)
+    fresh = fresh._replace(coarse=np.arange(len(made)) >= fine)
+    stop, x, environment = states_at(model, fresh, ts, **options)
     bias = bias_error = np.zeros(x.shape[1:])
     if pilots:
-        again = fresh(pilots)._replace(coarse=shared(True, pilots))
-        _, coarse, _ = states_at(model, again, ts, **options)
-        bias, bias_error = bias_of(x[:pilots], coarse, process.order)
+        bias, bias_error = bias_of(x[:pilots], x[fine:], process.order)
     if not process.counts:
         x[:, ts == 0] = start  # As it was given, and not by way of its logarithm.
     found = Sample(
