@@ -28,6 +28,7 @@ nav:
       - Bifurcations: bifurcations.md
       - Strategies: strategies.md
       - Finite populations: finite-populations.md
+      - Noise: noise.md
       - Ensembles: ensembles.md
       - Space: space.md
       - Patterns: patterns.md

@@ -18,7 +18,7 @@ from jaxgame.models._cells import Cells
 from jaxgame.models._declarations import Constraint, Traits, bound
 from jaxgame.models._model import Model, Timing
 from jaxgame.models._parameters import (
-    check_parameters,
+    fault_of,
     meets_constraints,
     parameters,
     ranges,
@@ -140,11 +140,7 @@ class Patches(Coupled):
 
         def fault() -> str:
             patch = int(np.argmin(holds))
-            try:
-                check_parameters(self._in_patch(patch))
-            except InputError as error:
-                return f"In patch {patch}: {error}"
-            raise AssertionError("`meets_constraints` and `check_parameters` disagree")
+            return f"In patch {patch}: {fault_of(self._in_patch(patch))}"
 
         return [Constraint(holds.all(-1), fault)] if np.ndim(holds) else []
 
