@@ -145,7 +145,7 @@ def nonlinear_marks(
         tied = np.flatnonzero(referee.tied | referee.narrow | flat)
         for some in (tied[k : k + _AT_ONCE] for k in range(0, len(tied), _AT_ONCE)):
             ways = [_directions(x[rows[k]], replies, matrices[..., k]) for k in some]
-            ess[rows[some]] = _is_superior(*rows_of((models, x), rows[some]), ways, run)
+            ess[rows[some]] = _is_superior(rows_of(models, rows[some]), x[rows[some]], ways, run)
     return Marks(nash, strict, ess)
 
 
