@@ -6,7 +6,8 @@
 uniform state. The error is the largest in any cell, against the stencil's RK4 at a quarter of its
 longest stable step; the densities are about 0.1. For each error, jaxgame takes its loosest
 tolerance, in half decades, and the stencil its fastest method and step. py-pde takes RK4 at that
-longest step. Times are of the CPU, the least of three; jaxgame's is a whole call of `jg.sweep`.
+longest step throughout. Times are of the CPU. jaxgame's are of a whole call of `jg.sweep`:
+for one point, and for each of four, which share the checks and the record of the start.
 """
 
 import argparse
@@ -45,9 +46,9 @@ def main() -> None:
     goods = jg.PublicGoods(8, peer.R, peer.BIRTH, peer.DEATH)
     model = jg.Spatial(goods, peer.DIFFUSION, (CELLS, CELLS), peer.SPACING)
 
-    def ours(rtol: float, t1: float = T1) -> np.ndarray:
-        measure = jg.FinalState(t1, rtol=rtol)
-        return jg.sweep(model, {"r": [peer.R]}, x0=x0, measure=measure, threads=1).x.values[0]
+    def ours(rtol: float, t1: float = T1, points: int = 1) -> np.ndarray:
+        measure, axes = jg.FinalState(t1, rtol=rtol), {"r": peer.R + 1e-12 * np.arange(points)}
+        return jg.sweep(model, axes, x0=x0, measure=measure, threads=1).x.values[0]
 
     def theirs(method: str, steps: int) -> np.ndarray:
         return peer.by_numba(x0, T1, method, steps)
@@ -60,17 +61,19 @@ def main() -> None:
         return seconds, float(np.nan_to_num(abs(x - exact).max(), nan=np.inf))
 
     stencils = [(*tried(theirs, m, n), m, n) for m, counts in STEPS.items() for n in counts]
-    print("| error | `rtol` | jaxgame, s | its error | stencil | its time, s | its error | ratio |")
-    print("|---|---|---|---|---|---|---|---|")
+    head = ["error", "`rtol`", "one point, s", "each of four, s", "its error", "stencil"]
+    head += ["its time, s", "its error", "ratios"]
+    print("|", " | ".join(head), "|\n" + "|---" * len(head) + "|")
     tolerances = iter(TOLERANCES)
     rtol, seconds, error = np.nan, np.nan, np.inf
     for wanted in ERRORS:
         while error > wanted:
             seconds, error = tried(ours, rtol := next(tolerances))
         best, its_error, method, steps = min(run for run in stencils if run[1] <= wanted)
-        stencil = f"{method}, {steps:,} steps | {best:.2f} | {its_error:.1e}"
-        print(f"| {wanted:.0e} | {rtol:.0e} | {seconds:.2f} | {error:.1e} | {stencil} |", end="")
-        print(f" {best / seconds:.1f} |")
+        shared = timed(ours, rtol, T1, 4)[1] / 4
+        cells = [f"{wanted:.0e}", f"{rtol:.0e}", f"{seconds:.2f}", f"{shared:.2f}", f"{error:.1e}"]
+        cells += [f"{method}, {steps:,} steps", f"{best:.2f}", f"{its_error:.1e}"]
+        print("|", " | ".join(cells), f"| {best / seconds:.1f}, {best / shared:.1f} |")
     each = 1e9 * best / (steps * len(peer.METHODS[method][1]) * CELLS**2)
     print(f"\nThe stencil takes {each:.1f} ns a cell for each evaluation, with its stage's sums.")
     print(f"jaxgame's first call, which compiles, takes {compiling:.1f} s.")

@@ -119,9 +119,6 @@ class CellChart(Chart):
         past = (bounded & (lowest < -margin)).any()
         return past | (unit & (types > 1 + _PAST_EDGE) & (rates > 0)).any() if unit.any() else past
 
-    def outgrows_roots(self, u: Array) -> bool:
-        return False
-
     # The motion.
 
     def velocity(self, t: Array, u: Array, equations: Any = field) -> Array:

@@ -35,7 +35,7 @@ class _Request(NamedTuple):
 
 class _Kept(NamedTuple):
     path: SolverState
-    count: Array
+    reached: Array
     """How many of the times have been reached."""
     row: Array
     """That of the time which the last step reached, or -1."""
@@ -49,10 +49,10 @@ class _TimesLoop:
     @property
     def reviews(self) -> list[Review]:
         def arrived(request: _Request, kept: _Kept) -> Array:
-            return kept.path.t >= request.times[kept.count]
+            return kept.path.t >= request.times[kept.reached]
 
         def keep(request: _Request, kept: _Kept) -> _Kept:
-            return kept._replace(count=kept.count + 1, row=kept.count)
+            return kept._replace(reached=kept.reached + 1, row=kept.reached)
 
         # The state kept at an event's time is the one after it, so keeping comes last.
         return [*of_problem(lifted(self.final.reviews)), (arrived, keep)]
@@ -62,10 +62,10 @@ class _TimesLoop:
 
     def step(self, request: _Request, kept: _Kept) -> _Kept:
         problem, path = request.problem, kept.path
-        stop = jnp.minimum(request.times[kept.count], problem.t1)
+        stop = jnp.minimum(request.times[kept.reached], problem.t1)
         # With an aim, a step that is cut short leaves the next one its planned length.
         path = self.final.integrator.step(problem, path, stop, aim=path.h)
-        return _Kept(path, kept.count, jnp.array(-1))
+        return _Kept(path, kept.reached, jnp.array(-1))
 
     def record(self, request: _Request, kept: _Kept) -> tuple[Array, Array]:
         return kept.row, self.final.integrator.chart(request.problem, kept.path).state(kept.path.u)

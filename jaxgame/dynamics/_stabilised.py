@@ -37,6 +37,8 @@ _REACH_PER_SQUARE, _REACH_LOST = 0.235, 1.2
 # On x' = λ x the estimate is this times (h λ)⁴. The true error is at most 0.004 |h λ|⁵, and so
 # smaller in any step that follows the motion at all.
 _ESTIMATE = 4e-3
+# The first slope's weight in it. The error across a jump of the field is then under 200 estimates.
+_FIRST_WEIGHT = 0.02
 # The elementary weights of the exact solution, for the eight trees up to order 4.
 _EXACT = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
 _NEWTON_STEPS = 8
@@ -118,9 +120,11 @@ def coefficients() -> Coefficients:
         weights = weights - (np.linalg.pinv(np.moveaxis(slopes, 0, -1)) @ miss[..., None])[..., 0]
 
     # The estimate vanishes on the four trees up to order 3, and its size is set on the tallest.
+    # It reads the first slope too, or it would miss a jump of the field before the last stages.
     end, stages = finish(weights)
     trees = np.stack([*stages, _slope(end)], -1)[:, [0, 1, 2, 3, 7]]
-    error_weights = _ESTIMATE * np.linalg.inv(trees)[..., -1]
+    wanted = np.array([-_FIRST_WEIGHT, 0, 0, 0, _ESTIMATE])
+    error_weights = np.linalg.inv(trees) @ wanted
     return Coefficients(momentum, push, np.array(ends)[:, 0], weights, error_weights)
 
 
@@ -140,7 +144,7 @@ class Stabilised:
         accuracy: Any = Accuracy,
         radius: Any = 0.0,
     ) -> Step:
-        table = Coefficients(*(jnp.asarray(a, u.dtype) for a in coefficients()))
+        table = jax.tree.map(lambda a: jnp.asarray(a, u.dtype), coefficients())
         degree = degree_for(h * radius)
         unit, last = h / reach(degree), degree.astype(int) - 1
 
@@ -158,6 +162,6 @@ class Stabilised:
         later = (0, weights[0], sum(weights[1:3]), sum(weights[3:6]))
         t_start = t + unit * table.time[last]
         new, slopes = _finished(start, weights, lambda y, i: velocity(t_start + later[i], y))
-        f = velocity(t + h, new)
-        terms = zip(h * table.error_weights[last], [*slopes, f], strict=True)
-        return Step(new, f, functools.reduce(jnp.add, (weight * k for weight, k in terms)))
+        f_new = velocity(t + h, new)
+        terms = zip(h * table.error_weights[last], [*slopes, f_new], strict=True)
+        return Step(new, f_new, sum((weight * k for weight, k in terms), (h * _FIRST_WEIGHT) * f))

@@ -296,7 +296,8 @@ class Runs:
         rows, types = np.nonzero(gone & has_rate & (status == Status.OK)[:, None])
         if len(rows):
             invader = np.arange(shape[-1]) == types[:, None]
-            points = Invasion(*rows_of((*stretches, gone & has_rate), rows), invader)
+            problem, verdict, absent = rows_of((*stretches, gone & has_rate), rows)
+            points = Invasion(problem, verdict, absent, invader)
             make = functools.partial(SpreadingLoop, forcing=self.forcing)
             found = self.solvers.passes(make, example=point_at(points, 0), plain=False, linear=True)
             rates[rows, types] = found.run(points)["rate"]

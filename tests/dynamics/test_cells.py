@@ -186,3 +186,20 @@ def test_public_goods_on_a_plane_with_and_without_the_shortcut():
     ds = jg.sweep(plane, {"N": sizes}, x0=x0, measure=jg.FinalState(20))
     exact = [by_scipy(plane.with_parameters({"N": size}), x0, 20) for size in sizes]
     np.testing.assert_allclose(ds.x, exact, rtol=1e-6)
+
+
+def test_a_jump_anywhere_in_a_stabilised_step_shows_in_its_estimate():
+    """u' = 1 from the time s on, so that u(1) = 1 - s."""
+
+    def errors(jump, degree):
+        def velocity(t, u):
+            return jnp.where(t > jump, 1.0, 0 * u)
+
+        zero, radius = jnp.zeros(1), _stabilised.reach(degree) - 0.01
+        step = _stabilised.Stabilised().step(velocity, 0.0, zero, zero, 1.0, radius=radius)
+        return step.u[0] - (1 - jump), step.error[0]
+
+    every = jax.jit(jax.vmap(jax.vmap(errors, (None, 0)), (0, None)))
+    degrees = np.arange(1.0, _stabilised.MOST_DEGREE + 1)
+    true, estimate = np.abs(every(np.linspace(0.001, 0.999, 200), degrees))
+    assert (true < 200 * estimate).all()

@@ -48,9 +48,12 @@ def whole_group_payoffs(size: Array, multiplier: Array, x: Array) -> Array:
     With S_N = Σ (N - 1 - k) z^k over k < N - 1, `share` is S_N / N, and Σ z^k is S_N - S_(N-1).
     """
     filled = x[0] + x[1]
-    z, smaller = 1 - filled, jnp.zeros_like(filled)
-    for k in reversed(range(_LARGEST_WHOLE - 2)):
-        smaller = smaller * z + jnp.maximum(size - 2 - k, 0)
+    z, even, odd = 1 - filled, jnp.zeros_like(filled), jnp.zeros_like(filled)
+    # Horner's rule in z², as two short chains of products run side by side.
+    for k in reversed(range(0, _LARGEST_WHOLE - 2, 2)):
+        even = even * z**2 + jnp.maximum(size - 2 - k, 0)
+        odd = odd * z**2 + jnp.maximum(size - 3 - k, 0)
+    smaller = even + z * odd
     whole = smaller * z + (size - 1)
     return _payoffs(multiplier, x, share=whole * (1 / size), alone=filled * (smaller - whole))
 
