@@ -28,7 +28,8 @@ They hold only their own bookkeeping, and share every rule:
 | `_solvers`, `_settings` | what a user may ask for |
 
 `_diffrax_internals` holds what diffrax does not document, `_rough_arithmetic` two fast
-approximations, and `_both_modes` the derivative of `simulate`.
+approximations, and `_both_modes` the derivative of `simulate`. `_sensitivities` carries derivatives
+along the steps of `_integrator`.
 
 Terms:
 

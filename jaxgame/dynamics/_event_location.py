@@ -167,7 +167,8 @@ def _crossed(model: Any, old: Array, new: Array) -> Array:
     return ((old < 0) & (new >= 0) & (direction >= 0)) | ((old > 0) & (new <= 0) & (direction <= 0))
 
 
-def _conditional(model: Any) -> np.ndarray:
+def conditional(model: Any) -> np.ndarray:
+    """Which events happen where a condition crosses zero, and not at set times."""
     return np.array([event.when is not None for event in events_of(model)])
 
 
@@ -285,7 +286,7 @@ def _parted(watch: Watch, regime: Regime, crossed: Array) -> Watch:
 def restart(model: Any, watch: Watch, h: Array) -> Array:
     """The step after the events that are due. After a bounce the next crossing may be very near."""
     jumps = np.array([event.do is not None for event in events_of(model)])
-    return jnp.where((watch.due & jumps & _conditional(model)).any(), _RESTART_FACTOR * h, h)
+    return jnp.where((watch.due & jumps & conditional(model)).any(), _RESTART_FACTOR * h, h)
 
 
 def piling_up(watch: Watch, t: Array) -> Array:
@@ -306,9 +307,9 @@ def apply_due(model: Any, watch: Watch, t: Array, x: Array) -> tuple[Watch, Arra
     # A crossing is found a little late. Coming back by that little is no new crossing.
     on_it = watch.due & (jnp.abs(value) <= 2 * jnp.abs(watch.value))
     return watch._replace(
-        value=jnp.where(on_it & _conditional(model), 0, value),
+        value=jnp.where(on_it & conditional(model), 0, value),
         slope=slope,
-        last=jnp.where(watch.due & _conditional(model), t, watch.last),
+        last=jnp.where(watch.due & conditional(model), t, watch.last),
         scheduled=jnp.where(due, _schedule(model, t, inclusive=False), watch.scheduled),
         due=jnp.zeros_like(due),
         count=watch.count + due,

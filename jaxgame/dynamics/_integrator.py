@@ -116,6 +116,14 @@ class SolverState(NamedTuple):
     """A `Spectrum` if the method is `Stabilised`."""
 
 
+class Trial(NamedTuple):
+    """A step that is yet to be judged, with its length and the time at which it ends."""
+
+    h: Array
+    end: Array
+    step: Step
+
+
 @dataclasses.dataclass(frozen=True)
 class Integrator:
     """A method and its options. These shape the code, while the problem is data."""
@@ -243,37 +251,59 @@ class Integrator:
         """
         if is_discrete(problem.model):
             return _generations.step(self.chart(problem, path), problem, path)
-        chart, watch = self.chart(problem, path), path.watch
+        tried = self.trial(problem, path, stop, aim=aim, rtol=rtol)
+        return self.judged(problem, path, tried, aimed=aim is not None, rtol=rtol)
 
-        def tolerance(change: Array, weight: Array) -> Array:
-            return problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(change) * weight))
+    def trial(
+        self,
+        problem: InitialValueProblem,
+        path: SolverState,
+        stop: Array | None,
+        *,
+        aim: Array | None = None,
+        rtol: Callable[[Array], Array] | None = None,
+    ) -> Trial:
+        """The first half of `step`: take it."""
+        chart, (h, end) = self.chart(problem, path), _next_interval(path, stop, aim)
+        stages = {} if path.spectrum is None else {"radius": path.spectrum.radius}
 
         def accuracy() -> Accuracy:
             weight = self.weights(problem, path)
-            return Accuracy(tolerance(h * path.f, weight), weight)
-
-        # Take the step.
-        h, end = _next_interval(path, stop, aim)
-        stages = {} if path.spectrum is None else {"radius": path.spectrum.radius}
+            return Accuracy(_tolerance(problem, rtol, h * path.f, weight), weight)
 
         def by(velocity: Velocity) -> Step:
             return self.stepper.step(velocity, path.t, path.u, path.f, h, accuracy, **stages)
 
-        if stages and isinstance(chart, CellChart) and watch is None and not self.timed:
-            u, f, error = chart.by_cheapest_velocity(by)
-        else:
-            u, f, error = by(self.velocity(problem, path))
+        if stages and isinstance(chart, CellChart) and path.watch is None and not self.timed:
+            return Trial(h, end, chart.by_cheapest_velocity(by))
+        return Trial(h, end, by(self.velocity(problem, path)))
 
-        # Judge its error.
+    def judged(
+        self,
+        problem: InitialValueProblem,
+        path: SolverState,
+        tried: Trial,
+        *,
+        aimed: bool,
+        rtol: Callable[[Array], Array] | None = None,
+        also: Array | None = None,
+    ) -> SolverState:
+        """The second half of `step`: keep it or not, and choose the next.
+
+        `aimed` says that steps are often cut short. `also` is another relative error of each
+        coordinate, which must meet the tolerance too.
+        """
+        chart, watch = self.chart(problem, path), path.watch
+        h, end, (u, f, error) = tried
         weight = self.weights(problem, path, u)
-        allowed = tolerance(u - path.u, weight)
+        allowed = _tolerance(problem, rtol, u - path.u, weight)
         weight = control.eased_for_filling(chart, weight, path.plain, t=end, f=f, rtol=allowed)
         if self.endless:
             weight = control.eased_for_depth(weight, path.u, u)
         # In other runs a step is cut short once or twice, which is not worth a test at every step.
-        often_cut = aim is not None or watch is not None or self.timed
+        often_cut = aimed or watch is not None or self.timed
         kept, following = control.accept_and_resize(
-            error * weight,
+            error * weight if also is None else jnp.maximum(jnp.abs(error * weight), also),
             allowed,
             self.stepper.error_order,
             h=jnp.abs(h),
@@ -496,6 +526,10 @@ class Integrator:
     def final_status(self, problem: InitialValueProblem, path: SolverState) -> Array:
         """The status of a path that has ended, or `RUNNING` if nothing went wrong."""
         return jnp.where(path.status == RUNNING, self.failure(problem, path), path.status)
+
+
+def _tolerance(problem: InitialValueProblem, rtol: Any, change: Array, weight: Array) -> Array:
+    return problem.rtol if rtol is None else rtol(jnp.max(jnp.abs(change) * weight))
 
 
 def _within_reach(h: Array, radius: Array) -> Array:

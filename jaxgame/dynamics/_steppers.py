@@ -102,11 +102,23 @@ def _correction_size(correction: Array) -> Array:
     return jnp.where(size < _NEGLIGIBLE_CORRECTION, 0, size)
 
 
+def _bounded(velocity: Velocity) -> Velocity:
+    def bounded(t: Array, u: Array) -> Array:
+        f = velocity(t, u)  # Newton's method forms products of several.
+        return jnp.where(jnp.abs(f) < limits(f).huge ** (1 / 3), f, 0)
+
+    return bounded
+
+
 @dataclasses.dataclass(frozen=True)
 class DiffraxStepper:
     """Any diffrax solver that estimates its error, explicit or implicit."""
 
     solver: Any = dataclasses.field(compare=False)
+    differentiated: bool = False
+    """The derivative of an implicit solver's Newton iteration raises an error, for all points, at
+    any number that is not finite. With this, the iteration sees a velocity of zero there. The step
+    is still refused, for its error estimate or for the true velocity at its end."""
     key: Hashable = dataclasses.field(init=False, repr=False)
     """Equal steppers share a kernel, and a solver itself need not be hashable."""
 
@@ -123,7 +135,8 @@ class DiffraxStepper:
         # The solver's own time starts at zero, so that a late `t` does not round `h`.
         solver, zero = internals.for_forward_mode(self.solver), jnp.zeros_like(h)
         if is_implicit(solver):
-            new, error = self._implicit_step(solver, velocity, t, u, f, h, accuracy())
+            seen = _bounded(velocity) if self.differentiated else velocity
+            new, error = self._implicit_step(solver, seen, t, u, f, h, accuracy())
             return Step(new, velocity(t + h, new), error)
         if is_rodas(solver):
             solver = dataclasses.replace(solver, accuracy=lambda u: accuracy())

@@ -54,8 +54,12 @@ def delay(model: Model, regime: Regime, t: Array, x: Array) -> Array:
     piece = Piece(model, regime.sides, regime.others)
     margin = _the(_met(regime), piece.switches.margins(t, x, regime.sides))
     speed = _the(_met(regime), piece.motion(t, x).speeds)
-    falling = (speed < 0) & jnp.isfinite(margin)
-    return jnp.where(falling, (stop_gradient(margin) - margin) / jnp.where(falling, speed, 1), 0)
+    return delay_of(margin, speed, (speed < 0) & jnp.isfinite(margin))
+
+
+def delay_of(margin: Array, speed: Array, crosses: Array) -> Array:
+    """Zero, with the derivative of the time at which a margin that `crosses` zero does so."""
+    return jnp.where(crosses, (stop_gradient(margin) - margin) / jnp.where(crosses, speed, 1), 0)
 
 
 class Settling(NamedTuple):

@@ -11,7 +11,7 @@
 and the options into plain values and back. `design/` solves the inverse problem: not which
 parameters fit the data, but which give a wanted behaviour.
 
-Only the solves run in JAX. The search and the statistics are NumPy on the host.
+Only the solves are compiled. The search and the statistics are NumPy on the host.
 
 Terms:
 

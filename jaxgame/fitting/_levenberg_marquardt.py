@@ -4,13 +4,16 @@ It is written in NumPy because the points finish at different times. Each iterat
 those that are left, where a loop under `vmap` would solve them all until the last had finished.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxgame.fitting.problem._curvature import Arrow, Layout, Vectors
 from jaxgame.fitting.problem._effort import SolveEffort
-from jaxgame.fitting.problem._problem import FitProblem, LocalLoss
+from jaxgame.fitting.problem._problem import FitProblem
+from jaxgame.fitting.problem._stack import LocalLoss, Stack
 
 # The trust region's radius in z, where 1 is a factor of about e in a parameter.
 _LARGEST_RADIUS = 4.0
@@ -31,7 +34,7 @@ _DEVIANCE_ROUNDING = 1e-14
 _ACTIVE_SET_PASSES = 3
 # The damping, with the curvature scaled to 1, begins just above rounding. A few iterations bring
 # the step's length near the radius, and nearly is enough.
-_LEAST_DAMPING, _DAMPING_ITERATIONS = 1e-14, 8
+_LEAST_DAMPING, _DAMPING_ITERATIONS, _NEAR_RADIUS = 1e-14, 8, 1.02
 _TINY = 1e-300
 
 
@@ -45,7 +48,7 @@ class Descent(NamedTuple):
 
 
 def descend(
-    problem: FitProblem,
+    problem: FitProblem | Stack,
     z: Float[np.ndarray, "point unknown"],
     effort: SolveEffort,
     *,
@@ -54,50 +57,65 @@ def descend(
     targets: Float[np.ndarray, "point series time column"] | None = None,
     pinned: Bool[np.ndarray, "point unknown"] | None = None,
     race: bool = False,
+    report: Callable[[np.ndarray], None] | None = None,
 ) -> Descent:
     """Minimise from each row of `z`.
 
     Args:
-        problem: The loss.
+        problem: The loss, or each point's own.
         z: The points at which to begin.
         effort: How to solve.
         iterations: The most steps to try.
         enough: A point stops when its loss seems able to fall by less than this share.
         targets: Each point's own data, for the bootstrap.
         pinned: The entries that stay as they are, for a profile.
-        race: Whether only the best matters, so that a point stops if it falls too slowly ever to
-            catch up.
+        race: Whether only the best of each problem matters, so that a point stops if it falls too
+            slowly ever to catch up.
+        report: Is shown all the points after each step.
     """
-    z = z.copy()
-    pinned = np.zeros(z.shape, bool) if pinned is None else pinned
-    low, high = (np.where(pinned, z, end) for end in problem.unknowns.box)
-    here = problem.local(z, effort, targets)
-    floor = noise_floor(problem, effort.tolerance)
-    radius, gain = np.ones(len(z)), np.full(len(z), np.inf)
-    rows = np.flatnonzero(np.isfinite(here.loss))
-    history = []
-    for iteration in range(iterations + 1):
+    z, stack = z.copy(), Stack.of(problem, len(z))
+    low, high = stack.box if pinned is None else np.where(pinned, z, stack.box)
+    here = stack.local(z, effort, targets)
+    floor = np.array([noise_floor(p, effort.tolerance) for p in stack.problems])[stack.owner]
+
+    def proposed(rows: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, ...]:
         near = LocalLoss(*(part[rows] for part in here))
-        room = low[rows] - z[rows], high[rows] - z[rows]
-        # At a radius of 1, so that a region that has shrunk does not pass for convergence.
-        gain[rows] = bounded_step(near, np.ones(len(rows)), *room)[1]
-        going = (gain[rows] > enough * near.loss + floor) & (radius[rows] > _SMALLEST_RADIUS)
+        return bounded_step(stack.layout, near, radius, low[rows] - z[rows], high[rows] - z[rows])
+
+    radius, gain = np.ones(len(z)), np.full(len(z), np.inf)
+    solved = rows = np.flatnonzero(np.isfinite(here.loss))
+    history = []
+    for iteration in range(iterations):
         history.append(here.loss.copy())
         if race and iteration >= 2 * _WINDOW:
-            behind = near.loss - here.loss.min() * _LEADING
-            going &= history[-1 - _WINDOW][rows] - near.loss > _LEAST_PROGRESS * behind
-        if iteration == iterations or not going.any():
+            behind = here.loss[rows] - stack.least(here.loss)[rows] * _LEADING
+            rows = rows[history[-1 - _WINDOW][rows] - here.loss[rows] > _LEAST_PROGRESS * behind]
+        if not len(rows := rows[radius[rows] > _SMALLEST_RADIUS]):
             break
-        step, expected = bounded_step(near, radius[rows], *room)
-        rows, step, expected = rows[going], step[going], expected[going]
+        step, length, expected = proposed(rows, radius[rows])
+        worthwhile = enough * here.loss[rows] + floor[rows]
+        going = expected > worthwhile
+        # A region that has shrunk must not pass for convergence.
+        if (cramped := ~going & (radius[rows] < np.minimum(2 * length, 1))).any():
+            going[cramped] = (
+                proposed(rows[cramped], np.ones(cramped.sum()))[2] > worthwhile[cramped]
+            )
+        if not going.any():
+            break
+        rows, step, length, expected = rows[going], step[going], length[going], expected[going]
         trial = np.clip(z[rows] + step, low[rows], high[rows])
-        there = problem.local(trial, effort.take(rows), None if targets is None else targets[rows])
+        y = None if targets is None else targets[rows]
+        there = stack.take(rows).local(trial, effort.take(rows), y)
         fall = here.loss[rows] - there.loss
-        radius[rows] = _next_radius(radius[rows], np.linalg.norm(step, axis=1), fall, expected)
+        radius[rows] = _next_radius(radius[rows], length, fall, expected)
         better = fall > 0
         z[rows[better]] = trial[better]
         for old, new in zip(here, there, strict=True):
             old[rows[better]] = new[better]
+        if report is not None:
+            report(z)
+    if len(solved):
+        gain[solved] = proposed(solved, np.ones(len(solved)))[2]
     return Descent(z, here.loss, gain)
 
 
@@ -119,51 +137,63 @@ def noise_floor(problem: FitProblem, tolerance: float) -> float:
 
 
 def bounded_step(
-    near: LocalLoss, radius: np.ndarray, down: np.ndarray, up: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A step between `down` and `up`, about `radius` long at most, and the fall to expect."""
-    _, gradient, curvature = near
-
-    def times(step: np.ndarray) -> np.ndarray:
-        return (curvature @ step[..., None])[..., 0]
-
-    def fall(step: np.ndarray) -> np.ndarray:
-        return -(step * (2 * gradient + times(step))).sum(axis=1)
-
+    layout: Layout, near: LocalLoss, radius: np.ndarray, down: np.ndarray, up: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A step between `down` and `up` and within about `radius`; its length; the fall to expect."""
+    gradient, curvature = layout.arranged(near.gradient * layout.unit), layout.arrow(near.curvature)
+    down, up = layout.arranged(down / layout.unit), layout.arranged(up / layout.unit)
     # An entry on a bound stays there while the gradient pushes it outward.
     held = ((down >= 0) & (gradient >= 0)) | ((up <= 0) & (gradient <= 0))
-    best = step = np.zeros_like(gradient)
-    # Each pass holds on its bound what the last one took past it, and solves for the rest.
-    for _ in range(_ACTIVE_SET_PASSES):
-        fixed = np.where(held, step, 0)
-        free = np.where(held[:, :, None] | held[:, None, :], 0, curvature)
-        wish = fixed + _trusted(free, np.where(held, 0, gradient + times(fixed)), radius) * ~held
-        step = np.clip(wish, down, up)
-        with np.errstate(all="ignore"):
-            share = np.where(step != wish, step / wish, 1).min(axis=1, keepdims=True, initial=1)
-        # Cut off at the bounds, or shortened to stay within them: either may be the better.
-        for option in (step, wish * share):
-            best = np.where((fall(option) > fall(best))[:, None], option, best)
-        if (step == wish).all():
-            break
-        held |= step != wish
-    return best, fall(best)
+    step = _within_bounds(curvature, gradient, radius, (down, up), held, np.zeros_like(gradient))
+    return layout.change(step), np.linalg.norm(step, axis=1), _fall(curvature, gradient, step)
 
 
-def _trusted(curvature: np.ndarray, gradient: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def _fall(curvature: Arrow, gradient: Vectors, step: Vectors) -> np.ndarray:
+    return -(step * (2 * gradient + curvature.times(step))).sum(axis=1)
+
+
+def _within_bounds(
+    curvature: Arrow,
+    gradient: Vectors,
+    radius: np.ndarray,
+    bounds: tuple[Vectors, Vectors],
+    held: np.ndarray,
+    fixed: Vectors,
+    passes: int = _ACTIVE_SET_PASSES,
+) -> Vectors:
+    """The best step found with the `held` entries at `fixed`, which is zero elsewhere."""
+    pull = np.where(held, 0, gradient + curvature.times(fixed))
+    wish = fixed + _trusted(curvature.without(held), pull, radius) * ~held
+    step = np.clip(wish, *bounds)
+    if not len(rows := np.flatnonzero((step != wish).any(axis=1))):
+        return step
+    # Cut off at the bounds, shortened to stay within them, or found again with the entries that
+    # passed them held there: any may be the best.
+    curvature, gradient = Arrow(*(part[rows] for part in curvature)), gradient[rows]
+    cut, wish = step[rows], wish[rows]
+    with np.errstate(all="ignore"):
+        share = np.where(cut != wish, cut / wish, 1).min(axis=1, keepdims=True)
+    options = [np.zeros_like(cut), cut, wish * share]
+    if passes > 1:
+        held, bounds = held[rows] | (cut != wish), (bounds[0][rows], bounds[1][rows])
+        again = curvature, gradient, radius[rows], bounds, held, np.where(held, cut, 0)
+        options.append(_within_bounds(*again, passes - 1))
+    falls = np.nan_to_num([_fall(curvature, gradient, option) for option in options], nan=-np.inf)
+    step[rows] = np.array(options)[falls.argmax(axis=0), np.arange(len(rows))]
+    return step
+
+
+def _trusted(curvature: Arrow, gradient: Vectors, radius: np.ndarray) -> Vectors:
     """The Gauss-Newton step, damped just enough to stay within the radius."""
-    scale = np.maximum(
-        np.trace(curvature, axis1=1, axis2=2), abs(gradient).max(axis=1, initial=0) + _TINY
-    )
-    values, vectors = np.linalg.eigh(curvature / scale[:, None, None])
-    values = np.maximum(values, 0)
-    along = (gradient[:, None, :] @ vectors)[:, 0] / scale[:, None]
+    scale = np.maximum(curvature.trace, abs(gradient).max(axis=1) + _TINY)
+    solve, back = curvature.damped(scale, gradient / scale[:, None])
     radius = np.maximum(radius, _SMALLEST_RADIUS)[:, None]
     damping = np.full(radius.shape, _LEAST_DAMPING)
     # Newton's method on 1 / length, which is nearly linear in the damping.
-    for _ in range(_DAMPING_ITERATIONS):
-        step = along / (values + damping)
-        length = np.linalg.norm(step, axis=1, keepdims=True)
-        bend = (step**2 / (values + damping)).sum(axis=1, keepdims=True) + _TINY
-        damping += np.maximum(length / radius - 1, 0) * length**2 / bend
-    return -(vectors @ (along / (values + damping))[..., None])[..., 0]
+    for _ in range(_DAMPING_ITERATIONS + 1):
+        step, bend = solve(damping)
+        squared = (step * step).sum(axis=1, keepdims=True)
+        if not (too_long := squared > (_NEAR_RADIUS * radius) ** 2).any():
+            break
+        damping += too_long * (np.sqrt(squared) / radius - 1) * squared / (bend + _TINY)
+    return -back(step)

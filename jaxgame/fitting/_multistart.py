@@ -1,6 +1,7 @@
 """The search for the best fit: many starts, optax, easier problems first, and a polish."""
 
 import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,12 @@ import optax
 from jaxtyping import Float
 
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._progress import Progress
 from jaxgame.fitting._levenberg_marquardt import Descent, descend
 from jaxgame.fitting.problem._effort import FAIR, PERSISTENT, ROUGH, SolveEffort
 from jaxgame.fitting.problem._losses import NegativeBinomial, best_dispersion
 from jaxgame.fitting.problem._problem import FitProblem
+from jaxgame.fitting.problem._stack import Stack, kind_of
 
 # All the numbers in this file are tuned. They trade the time of a fit against the share of starts
 # that reach the best one; `experiments/fitting/real_data.py` shows both.
@@ -29,6 +32,9 @@ _TOO_FEW_SOLVED = 0.25
 _POOR_FIT = 0.04
 # The `FAIR` tolerance is 1000 times finer than `ROUGH`, which takes 1000^(1/5) ≈ 4 times the steps.
 _FAIR_STEPS = 3
+# A model that depends on time takes 1000 steps, lest it miss a short pulse. Until the polish, about
+# 60 and then 120 will do: their stages still meet a pulse that lasts a 300th of the series.
+_ROUGH_STRIDE, _FAIR_STRIDE = 16, 8
 # How many of the best starts are solved to the `TIGHT` tolerance.
 _POLISHED = 4
 # Turns between the negative binomial's dispersion and the parameters. The two are nearly
@@ -50,98 +56,219 @@ class SearchResult(NamedTuple):
     best: Descent
     begun: Float[np.ndarray, "start unknown"]
     ended: Descent
+    interrupted: bool = False
+    """Whether Ctrl-C ended the search, so that `best` is only the best so far."""
 
 
 def search(
     problem: FitProblem, starts: int, *, seed: int, optimizer: Any, steps: int
 ) -> SearchResult:
-    """Find the best fit. If most solves give up, try again with more steps and stiff ones too."""
-    for persistent in (False, True):
-        stages = _stages(problem, starts, persistent=persistent)
-        begun = _drawn(problem, starts, stages[0], np.random.default_rng(seed))
-        ended = _through(stages, problem, _first_order(problem, begun, stages[0], optimizer, steps))
-        if np.isfinite(ended.loss).mean() > _TOO_FEW_SOLVED:
-            break
-    best = _polish(problem, ended.z[np.argsort(ended.loss)[:_POLISHED]])
-    guess = problem.unknowns.guess
-    if (begun[0] != guess).any() and best.loss[0] > _POOR_FIT * problem.signal:
-        best = _polish(problem, np.vstack([best.z, guess]))
-    if not np.isfinite(best.loss[0]):
-        raise SolveError(
-            f"No start of {starts} gave a finite loss: the model blows up, gives NaN, leaves its "
-            "range or runs out of steps at each. Give a better `guess=` or `bounds=`; for a stiff "
-            "model, leave `solver` unset or pass an implicit one."
+    """Find the best fit."""
+    (found,) = search_all([problem], starts, seed=seed, optimizer=optimizer, steps=steps)
+    if isinstance(found, SolveError):
+        raise found
+    return found
+
+
+def search_all(
+    problems: Sequence[FitProblem], starts: int, *, seed: int, optimizer: Any, steps: int
+) -> list[SearchResult | SolveError]:
+    """`search` for each of some independent problems. Those of one kind move together."""
+    kinds: dict[Hashable, list[int]] = {}
+    for i, problem in enumerate(problems):
+        kinds.setdefault((kind_of(problem), _horizons(problem)[0]), []).append(i)
+    found: dict[int, SearchResult | SolveError] = {}
+    interrupted = False
+    with Progress(None, None, unit="iterations") as progress:
+        for members in kinds.values():
+            one = _Search([problems[i] for i in members], starts, seed, progress)
+            try:
+                if not interrupted:
+                    one.run(optimizer, steps)
+            except KeyboardInterrupt:
+                if not (found or one.has_moved):  # There is nothing yet to give back.
+                    raise
+                interrupted = True
+            if interrupted:
+                one.take_stock()
+            found.update(zip(members, one.results(interrupted), strict=True))
+    return [found[i] for i in range(len(problems))]
+
+
+class _Search:
+    """The search for problems of one kind. Its arrays are over (problem, start, ...)."""
+
+    def __init__(self, problems: list[FitProblem], starts: int, seed: int, progress: Progress):
+        self._problems, self._starts, self._seed, self._progress = problems, starts, seed, progress
+        self._all = np.arange(len(problems))
+        self._stack = Stack(problems, self._all)
+        self._guess = np.array([problem.unknowns.guess for problem in problems])
+        self._begun = np.repeat(self._guess[:, None], starts, axis=1)
+        unsolved = np.full(self._begun.shape[:2], np.inf)
+        self._ended = Descent(self._begun.copy(), unsolved, unsolved.copy())
+        self._best = Descent(self._guess.copy(), unsolved[:, 0].copy(), unsolved[:, 0].copy())
+        # The points that are being polished, with their problems.
+        self._polishing = self._all, self._guess[:, None]
+        self.has_moved = False
+
+    def run(self, optimizer: Any, steps: int) -> None:
+        """If most of a problem's solves give up, try again with more steps and stiff ones too."""
+        which, ended = self._all, self._ended
+        persisted = np.zeros(len(which), bool)
+        for persistent in (False, True):
+            persisted[which] = persistent
+            self._from_random_starts(which, persistent, optimizer, steps)
+            which = which[np.isfinite(ended.loss[which]).mean(axis=1) <= _TOO_FEW_SOLVED]
+            if not len(which):
+                break
+        self._polish(self._all, self._leaders())
+        signal = np.array([problem.signal for problem in self._problems])
+        dropped = (self._begun[:, 0] != self._guess).any(axis=1)
+        if len(poor := np.flatnonzero(dropped & (self._best.loss > _POOR_FIT * signal))):
+            self._polish(poor, np.stack([self._best.z[poor], self._guess[poor]], axis=1))
+        for i, problem in enumerate(self._problems):
+            unknown = isinstance(problem.noise, NegativeBinomial) and not problem.options.dispersion
+            if unknown and np.isfinite(self._best.loss[i]):
+                self._with_best_dispersion(i, _fair(self._stages(self._all[[i]], persisted[i])[0]))
+
+    def take_stock(self) -> None:
+        """After Ctrl-C: the best of the points as they stand, on all of the data."""
+        effort = SolveEffort(FAIR, PERSISTENT, implicit=False)
+        for i, problem in enumerate(self._problems):
+            which, polishing = self._polishing
+            z = np.vstack([self._ended.z[i], self._best.z[i], *polishing[which == i]])
+            now = descend(problem, z, effort, iterations=0, enough=0)
+            _store(self._ended, i, Descent(*(part[: self._starts] for part in now)))
+            if np.isfinite(now.loss).any():
+                _store(self._best, i, Descent(*(part[now.loss.argmin()] for part in now)))
+
+    def results(self, interrupted: bool) -> Iterator[SearchResult | SolveError]:
+        for i, begun in enumerate(self._begun):
+            if np.isfinite(self._best.loss[i]):
+                best = Descent(*(part[[i]] for part in self._best))
+                ended = Descent(*(part[i] for part in self._ended))
+                yield SearchResult(best, begun, ended, interrupted)
+            elif interrupted:
+                yield SolveError("The search was interrupted before any start gave a finite loss.")
+            else:
+                yield SolveError(
+                    f"No start of {self._starts} gave a finite loss: the model blows up, gives "
+                    "NaN, leaves its range or runs out of steps at each. Give a better `guess=` or "
+                    "`bounds=`; for a stiff model, leave `solver` unset or pass an implicit one."
+                )
+
+    def _from_random_starts(
+        self, which: np.ndarray, persistent: bool, optimizer: Any, steps: int
+    ) -> None:
+        """Descend a little on each easier problem, and then to the minimum of the real one."""
+        stack = self._stack.owned_by(np.repeat(which, self._starts))
+        stages = self._stages(which, persistent)
+        shape = len(which), self._starts
+
+        def report(z: np.ndarray) -> None:
+            self._ended.z[which] = z.reshape(*shape, -1)
+            self.has_moved = True
+            self._progress.advance(1)
+
+        z = _drawn(stack, self._starts, stages[0], self._seed)
+        self._begun[which] = z.reshape(*shape, -1)
+        z = _first_order(stack, z, stages[0], optimizer, steps, report)
+        for i, effort in enumerate(stages):
+            # Each later stage begins near its minimum, where the one before ended.
+            z = descend(stack, z, effort, iterations=4 if i else 8, enough=1e-3, report=report).z
+        effort = _fair(stages[0])
+        ended = descend(stack, z, effort, iterations=80, enough=1e-6, race=True, report=report)
+        _store(self._ended, which, Descent(*(a.reshape(shape + a.shape[1:]) for a in ended)))
+
+    def _leaders(self) -> np.ndarray:
+        """Each problem's best few points."""
+        return self._ended.z[self._all[:, None], np.argsort(self._ended.loss)[:, :_POLISHED]]
+
+    def _polish(self, which: np.ndarray, z: Float[np.ndarray, "problem point unknown"]) -> None:
+        """Keep the best of the minima that each problem's points lead to, in full accuracy."""
+
+        def report(flat: np.ndarray) -> None:
+            self._polishing = which, flat.reshape(z.shape)
+            self._progress.advance(1)
+
+        stack, flat = self._stack.owned_by(np.repeat(which, z.shape[1])), np.concatenate(z)
+        found = descend(
+            stack, flat, SolveEffort(), iterations=150, enough=1e-10, race=True, report=report
         )
-    if isinstance(problem.noise, NegativeBinomial) and problem.options.dispersion is None:
+        rows = np.arange(len(which)) * z.shape[1] + found.loss.reshape(z.shape[:2]).argmin(axis=1)
+        _store(self._best, which, Descent(*(part[rows] for part in found)))
+
+    def _with_best_dispersion(self, i: int, fair: SolveEffort) -> None:
+        """Fit one problem's dispersion and its parameters in turns."""
+        problem, best = self._problems[i], self._best
         for _ in range(_DISPERSION_TURNS):
             with np.errstate(all="ignore"):
-                problem.noise = best_dispersion(problem.linearise(best.z[0])[0], problem.targets)
-            best = _polish(problem, best.z)
+                problem.noise = best_dispersion(problem.linearise(best.z[i])[0], problem.targets)
+            self._polish(self._all[[i]], best.z[[i], None])
         # The other starts are compared with the best, so they need its dispersion too.
-        effort = _fair(stages[0])
-        ended = descend(problem, ended.z, effort, iterations=10, enough=1e-6)
-    return SearchResult(best, begun, ended)
+        _store(self._ended, i, descend(problem, self._ended.z[i], fair, iterations=10, enough=1e-6))
+
+    def _stages(self, which: np.ndarray, persistent: bool) -> list[SolveEffort]:
+        """Easier problems that lead to the real one, for all the starts of these problems.
+
+        The loss of a long oscillation has many false minima, which short pieces of it lack. A
+        quarter of the starts fit everything from the first, a quarter go on from the data after
+        ever more intervals (multiple shooting), and half fit an ever longer beginning (a growing
+        horizon).
+        """
+        each = np.repeat([_horizons(self._problems[i]) for i in which], self._starts, axis=0)
+        count, shortest, intervals = int(each[0, 0]), each[:, 1], each[:, 2]
+        start = np.tile(np.arange(self._starts), len(which))
+        quarter = 4 * start // self._starts
+        # The user's own guess may be slow to solve on purpose.
+        steps = np.where(start == 0, PERSISTENT, 1) * (PERSISTENT if persistent else 1)
+        return [
+            SolveEffort(
+                tolerance=ROUGH,
+                step_factor=steps,
+                horizon=np.where(quarter >= 2, shortest ** (1 - stage / count), 1),
+                segment=np.where(quarter == 1, np.round((intervals / 2) ** (stage / count)), 0),
+                implicit=bool(persistent),
+                stride=_ROUGH_STRIDE,
+            )
+            for stage in range(count)
+        ]
 
 
-def _polish(problem: FitProblem, z: np.ndarray) -> Descent:
-    """The best of the minima that these points lead to, in full accuracy."""
-    found = descend(problem, z, SolveEffort(), iterations=150, enough=1e-10, race=True)
-    return Descent(*(part[[found.loss.argmin()]] for part in found))
+def _store(whole: Descent, rows: Any, part: Descent) -> None:
+    for old, new in zip(whole, part, strict=True):
+        old[rows] = new
 
 
-def _drawn(
-    problem: FitProblem, starts: int, effort: SolveEffort, rng: np.random.Generator
-) -> np.ndarray:
+def _drawn(stack: Stack, starts: int, effort: SolveEffort, seed: int) -> np.ndarray:
     """The user's guess and random points, with new ones in place of those that fail to solve."""
-    unknowns = problem.unknowns
-    z = np.vstack([unknowns.guess, unknowns.draw(starts - 1, rng)])
-    failed = np.arange(starts)
+    # Each problem draws as it would alone.
+    rngs = {i: np.random.default_rng(seed) for i in stack.owner[::starts]}
+    unknowns = {i: stack.problems[i].unknowns for i in rngs}
+    z = np.vstack([a for i, u in unknowns.items() for a in (u.guess, u.draw(starts - 1, rngs[i]))])
+    failed = np.arange(len(z))
     for _ in range(_REDRAWS):
-        failed = failed[np.isinf(problem.local(z[failed], effort.take(failed)).loss)]
+        failed = failed[np.isinf(stack.take(failed).local(z[failed], effort.take(failed)).loss)]
         if not len(failed):
             break
-        z[failed] = unknowns.draw(len(failed), rng)
+        owners = zip(*np.unique(stack.owner[failed], return_counts=True), strict=True)
+        z[failed] = np.vstack([unknowns[i].draw(count, rngs[i]) for i, count in owners])
     return z
-
-
-def _through(stages: list[SolveEffort], problem: FitProblem, z: np.ndarray) -> Descent:
-    """Descend a little on each easier problem, and then to the minimum of the real one."""
-    for i, effort in enumerate(stages):
-        # Each later stage begins near its minimum, where the one before ended.
-        z = descend(problem, z, effort, iterations=8 if i == 0 else 4, enough=1e-3).z
-    return descend(problem, z, _fair(stages[0]), iterations=80, enough=1e-6, race=True)
 
 
 def _fair(rough: SolveEffort) -> SolveEffort:
     """The effort for all of the data, after a stage of this effort."""
-    return SolveEffort(FAIR, _FAIR_STEPS * rough.step_factor, implicit=rough.implicit)
+    steps = _FAIR_STEPS * rough.step_factor
+    return SolveEffort(FAIR, steps, implicit=rough.implicit, stride=_FAIR_STRIDE)
 
 
-def _stages(problem: FitProblem, starts: int, *, persistent: bool) -> list[SolveEffort]:
-    """Easier problems that lead to the real one.
-
-    The loss of a long oscillation has many false minima, which short pieces of it lack. A quarter
-    of the starts fit everything from the first, a quarter go on from the data after ever more
-    intervals (multiple shooting), and half fit an ever longer beginning (a growing horizon).
-    """
+def _horizons(problem: FitProblem) -> tuple[int, float, int]:
+    """The number of stages, the shortest horizon, and the most intervals in a series."""
     intervals = max(int(problem.series.lengths.max()), 1)
     for_unknowns = _LEAST_VALUES_PER_UNKNOWN * len(problem.unknowns.names) / problem.count
     shortest = min(max(for_unknowns, _LEAST_INTERVALS / intervals), 0.5)
     wanted = np.ceil(np.log(shortest) / np.log(_HORIZON_RATIO))
-    count = int(np.clip(wanted, _FEWEST_STAGES, _MOST_STAGES))
-    quarter = 4 * np.arange(starts) // starts
-    # The user's own guess may be slow to solve on purpose.
-    each = np.where(np.arange(starts) == 0, PERSISTENT, 1) * (PERSISTENT if persistent else 1)
-    return [
-        SolveEffort(
-            tolerance=ROUGH,
-            step_factor=each,
-            horizon=np.where(quarter >= 2, shortest ** (1 - stage / count), 1),
-            segment=np.where(quarter == 1, round((intervals / 2) ** (stage / count)), 0),
-            implicit=persistent,
-        )
-        for stage in range(count)
-    ]
+    return int(np.clip(wanted, _FEWEST_STAGES, _MOST_STAGES)), shortest, intervals
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -171,18 +298,24 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def _first_order(
-    problem: FitProblem, z: np.ndarray, effort: SolveEffort, optimizer: Any, steps: int
+    stack: Stack,
+    z: np.ndarray,
+    effort: SolveEffort,
+    optimizer: Any,
+    steps: int,
+    report: Callable[[np.ndarray], None],
 ) -> np.ndarray:
     """The best point that optax meets from each start. It sees log(loss), which has no unit."""
     best, least = z.copy(), np.full(len(z), np.inf)
     state = _begin(optimizer, z)
     for _ in range(steps):
-        loss, gradient, _ = problem.local(z, effort)
+        loss, gradient, _ = stack.local(z, effort)
         best[loss < least], least = z[loss < least], np.minimum(loss, least)
         failed = np.isinf(loss)
         loss = np.where(failed, 1, loss + 1e-300)  # An exact fit needs a logarithm too.
         change, state = _update(optimizer, state, z, np.log(loss), 2 * gradient / loss[:, None])
         # After a failed solve, go half way back to the best point so far.
         z = np.where(failed[:, None], (z + best) / 2, z + np.nan_to_num(np.asarray(change)))
-        z = np.clip(z, *problem.unknowns.box)
+        z = np.clip(z, *stack.box)
+        report(best)
     return best

@@ -22,6 +22,8 @@ LANES, WHOLE = "fused", "wide"
 
 # Up to these sizes lanes compile as soon as whole arrays do, and run faster.
 _FEW_STATES, _FEW_OPERATIONS = 4, 1000
+# With derivatives, lanes take some seconds to compile at this many operations in all directions.
+_FEW_WITH_DERIVATIVES = 2000
 # What the solver and its coordinates add to one evaluation of the equations, for each state.
 _SOLVER_PER_STATE = 12
 # With whole arrays an evaluation costs this much to begin with, this for each equation of the
@@ -37,13 +39,24 @@ def ways_for(model: Model, points: int) -> tuple[str, ...]:
         return WHOLE, LANES
     if accelerated() and points >= FEWEST:  # Whole arrays stay on the CPU, while JAX fills the GPU.
         return (LANES,)
-    trace = equations(traced_model(model))
-    operations = sum(map(_operations, trace)) + _SOLVER_PER_STATE * size_of(model)
+    trace, operations = _cost(model)
     if size_of(model) <= _FEW_STATES and operations <= _FEW_OPERATIONS:
         return LANES, WHOLE
     whole = _WHOLE_OVERHEAD + _WHOLE_PER_EQUATION * len(trace) + _WHOLE_PER_OPERATION * operations
     lanes_repay = points * (whole - operations) > _POINTS_PER_COMPILE * operations
     return (LANES, WHOLE) if lanes_repay else (WHOLE, LANES)
+
+
+def ways_with_derivatives(model: Model, directions: int) -> tuple[str, ...]:
+    """`ways_for` a run that carries derivatives, each of which adds as much code to lanes again."""
+    small = _cost(model)[1] * directions <= _FEW_WITH_DERIVATIVES and not on_a_grid(model)
+    return (LANES, WHOLE) if small else (WHOLE, LANES)
+
+
+def _cost(model: Model) -> tuple[list[Any], int]:
+    """The equations of the trace, and the operations in one stage of a step."""
+    trace = equations(traced_model(model))
+    return trace, sum(map(_operations, trace)) + _SOLVER_PER_STATE * size_of(model)
 
 
 def _operations(equation: Any) -> int:

@@ -12,15 +12,17 @@ Gauss-Newton curvature at many points.
 | what is estimated, its bounds and its coordinates z | `_unknowns`, with sizes from `_scales` |
 | the model of the noise | `_losses` |
 | all the user's code, and the key of its compilation | `_system` |
-| one solve, by the integrator of `dynamics/` | `_path`, with `_fit_steppers` |
-| many solves with derivatives, and their retries | `_predictor`, limited by `_effort` |
+| one solve with derivatives, by the integrator of `dynamics/` | `_path` |
+| many solves, their kernel and their retries | `_predictor`, limited by `_effort` |
+| the loss at many points, of one problem or of many | `_stack`, with `_curvature` |
 
 Terms:
 
 - *slot*: a place in the flat vector, which holds every entry of every parameter and then the
   initial state. An unknown may fill several slots (a tie), and a slot may be filled by no unknown.
 - *leader*: the slot whose value a tied slot takes.
-- *lane*: one series at one point, so one initial value problem. *Blocks* of lanes run under `vmap`.
+- *lane*: one series at one point, so one initial value problem.
+- *leg*: the times of a lane that one call of the kernel reaches.
 - *output*: an entry of what is observed of the state. A *column* of the data measures one.
 - *targets*: the values to fit. A value that serves as the initial state is not among them.
 - *mu* and *y*: predictions and targets, as in the theory of generalised linear models.

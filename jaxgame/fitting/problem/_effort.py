@@ -13,12 +13,12 @@ ROUGH = 1e-4  # While the starts only need to find a basin.
 FAIR = 1e-7  # To rank the starts: finer than the 0.1% within which two count as the same fit.
 TIGHT = 1e-10  # For all that is reported. Flat directions are told apart at 1e-7.
 
-# Lanes are solved in blocks that wait for their slowest, so one stiff random start would hold up
-# all the others. A solve may take this many steps, times the effort's `step_factor`...
+# Each step of the search waits for its slowest solve, so one stiff random start would hold up all
+# the others. A solve may take this many steps, times the effort's `step_factor`...
 _STEPS = 100
 # ...and this many more for each interval of the data, up to a limit.
 _STEPS_PER_INTERVAL = 10
-MOST_STEPS_PER_INTERVAL = 100
+_MOST_STEPS_PER_INTERVAL = 100
 
 PERSISTENT = 30.0
 """The `step_factor` of a solve that is worth waiting for."""
@@ -36,6 +36,8 @@ class SolveEffort(NamedTuple):
     """Multiple shooting: go on from the measured state after this many intervals. 0 is never."""
     implicit: bool = True
     """Whether a stiff solve is worth the implicit method, which takes seconds to compile."""
+    stride: float = 1
+    """How many times as long as in `simulate` a step may be, in a model that depends on time."""
 
     def take(self, rows: np.ndarray | slice) -> "SolveEffort":
         """The effort at some of the points."""
@@ -46,5 +48,5 @@ def steps_allowed(step_factor: np.ndarray, max_steps: int) -> tuple[np.ndarray, 
     """The steps allowed in all, and those added with each interval."""
     return (
         np.minimum(step_factor * _STEPS, max_steps),
-        np.minimum(step_factor * _STEPS_PER_INTERVAL, MOST_STEPS_PER_INTERVAL),
+        np.minimum(step_factor * _STEPS_PER_INTERVAL, _MOST_STEPS_PER_INTERVAL),
     )

@@ -72,7 +72,10 @@ class Family:
 
     def traced(self, vector: Any) -> Model:
         """The model at a traced vector, unchecked."""
-        whole = self.split(vector)
+        return self.assembled(self.split(vector))
+
+    def assembled(self, whole: Mapping[str, Any]) -> Model:
+        """The model with these whole parameters, unchecked."""
         return (
             with_arrays(self.source(**whole)) if self.is_built else with_whole(self.source, whole)
         )

@@ -1,16 +1,17 @@
-"""One series at one set of parameters, from each time of the data to the next, in plain JAX.
+"""One series at one set of parameters, from each time of the data to the next, as a `Loop`.
 
-The coordinates, the step control, the events and the handling of jumps are all those of
-`dynamics.Integrator`, which the measures run. This file only tells it where to stop.
+The steps, the events, the switches and the derivatives are all those of `dynamics/`. This file
+only tells them where to stop. At each time of the data the run records what is observed, a
+scheduled parameter changes, multiple shooting may reset the state, and more steps are allowed.
 
-It does not call `diffeqsolve`, as `simulate` does, because a fit must stop at each time of the
-data: a scheduled parameter changes there, multiple shooting resets the state, and the allowance
-of steps grows. `tests/fitting/problem/test_path.py` holds the two against each other.
+A kernel has room for `LEG` times. A longer series takes several calls, each of which goes on from
+the state that the last one gave back. So one compilation serves data of any length.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,238 +20,235 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxgame.common._status import Status
-from jaxgame.dynamics import _step_control as control
-from jaxgame.dynamics._final_loops import MapLoop
-from jaxgame.dynamics._integrator import Integrator, SolverState
-from jaxgame.dynamics._step_control import RUNNING, InitialValueProblem
-from jaxgame.dynamics._steppers import Stepper
+from jaxgame.dynamics._integrator import Integrator, Review, SolverState
+from jaxgame.dynamics._sensitivities import (
+    Sensitive,
+    Sensitivities,
+    Varied,
+    carried,
+    differentiated,
+)
+from jaxgame.dynamics._step_control import (
+    LEAST_STEPS,
+    RUNNING,
+    InitialValueProblem,
+    largest_step,
+)
 from jaxgame.fitting.problem._system import System
 from jaxgame.lanes._loop import choose, conform
 from jaxgame.models._model import space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import Kind, contains, kinds
-from jaxgame.models._tracing import depends_on_time
 from jaxgame.models._traits import events_of, is_discrete
 
-T = TypeVar("T")
-LANE = "lane"
-"""The name of the axis along which `vmap` runs the lanes of a block."""
+# Lanes find a row by testing each, so a longer leg costs more at every time. A shorter one costs
+# more calls.
+LEG = 32
 
 
-class Lanes(NamedTuple):
-    """What to solve. A lane is one series at one set of parameters; under `vmap` there is one."""
+class Leg(NamedTuple):
+    """The point of `PathLoop`: one lane, and a stretch of its times."""
 
-    vector: Float[np.ndarray, "*lane slot"]
-    """The parameters and the start; see `Family`."""
-    times: Float[np.ndarray, "*lane time"]
-    inputs: Float[np.ndarray, "*lane time scheduled"]
-    """The scheduled parameters, from each time until the next."""
-    restarts: Float[np.ndarray, "*lane time state"]
-    """For multiple shooting, the state from which to go on after each time, or NaN."""
-    intervals: Float[np.ndarray, "*lane"]
-    """How many intervals to solve."""
-    steps: Float[np.ndarray, "*lane"]
-    """The steps allowed in all, besides `steps_per_interval`."""
-    steps_per_interval: Float[np.ndarray, "*lane"]
-
-
-class Path(NamedTuple):
-    """What one lane gave."""
-
-    outputs: Float[Array, "time output"]
-    """What is observed at each time, and NaN where that was not reached."""
-    status: Float[Array, ""]
-    """`RUNNING` if nothing went wrong."""
-    stiff: Bool[Array, ""]
-    """Whether stability, not accuracy, limited the last step."""
+    vector: Float[Array, " slot"]
+    times: Float[Array, " leg"]
+    inputs: Float[Array, "leg scheduled"]
+    restarts: Float[Array, "leg state"]
+    stops: Float[Array, ""]
+    """How many of these times to reach."""
+    ends: Float[Array, "2"]
+    """The first and the last time of the whole series."""
+    allowance: Float[Array, "3"]
+    """The steps allowed at first, those added with each time, and the most that this comes to."""
+    rtol: Float[Array, ""]
+    stride: Float[Array, ""]
+    """As in `SolveEffort`."""
+    plain: Bool[Array, ""]
+    """Whether to do without logarithms."""
+    resumes: Bool[Array, ""]
+    saved: Float[Array, " saved"]
+    """The `_Run` that the last leg gave back, if this one `resumes`."""
 
 
-def path_of(system: System, stepper: Stepper, lane: Lanes, *, rtol: Array, plain: Array) -> Path:
-    """Solve one lane, under a `vmap` named `LANE`. Forward mode can differentiate by its vector.
+class _Run(NamedTuple):
+    """What goes on from one leg to the next."""
 
-    Args:
-        system: The model, its start, its schedule and what is observed.
-        stepper: The method, for a model in continuous time.
-        lane: One lane, with no leading axis.
-        rtol: The relative error allowed in a step.
-        plain: Whether to do without logarithms.
-    """
-    first = system.model(lane.vector, lane.inputs[0])
-    x0 = system.start(first, lane.vector)
-    span = lane.times[-1] - lane.times[0]
-    # `_Flow` counts the steps itself, since its allowance grows along the way.
-    problem = InitialValueProblem(
-        model=first, x0=x0, t1=span, rtol=rtol, atol=np.nan, max_steps=np.inf, all_plain=plain
-    )
-    example = system.family.example
-    mover: Any = _Generations(lane)
-    if not is_discrete(example):
-        mover = _Flow(lane, Integrator(stepper, depends_on_time(example), hands_over=False))
-
-    def reach_time(k: Array, carry: Any) -> Any:
-        # The first time is reached in no steps, but an event may be due at it.
-        state, outputs = carry
-        during = problem._replace(
-            model=system.model(lane.vector, lane.inputs[jnp.maximum(k - 1, 0)])
-        )
-        wanted = k <= lane.intervals
-        if system.scheduled:
-            state = mover.changed(state, valid=in_range(during.model) | ~wanted)
-        state, x, reached = mover.advance(during, state, k, wanted)
-        seen = system.observe(system.model(lane.vector, lane.inputs[k]), x)
-        outputs = lax.dynamic_update_index_in_dim(outputs, jnp.where(reached, seen, np.nan), k, 0)
-        return mover.restarted(during, state, x, lane.restarts[k]), outputs
-
-    valid = in_range(first) & contains(space_of(first), x0)
-    state = mover.changed(mover.start(problem), valid=valid)
-    reached = np.zeros((len(lane.times), 1), bool)
-    outputs = jnp.where(reached, system.observe(first, x0), np.nan)
-    # `vmap` and `jvp` go through a loop again each time they learn that another part of its state
-    # varies, and through the loops inside it too. Here all of it is seen to vary from the start.
-    carry = jax.tree.map(lambda part: jnp.where(valid, part, part), (state, outputs))
-    times = lax.pmax(lane.intervals, LANE).astype(int) + 1
-    state, outputs = lax.fori_loop(0, times, reach_time, carry)
-    return Path(outputs, state.status, mover.is_stiff(problem, state))
+    at: Sensitive
+    inputs: Float[Array, " scheduled"]
+    allowed: Float[Array, ""]
+    """The steps allowed up to the next time."""
 
 
-def _while_any_lane(wanted: Callable[[T], Array], act: Callable[[T], T], state: T) -> T:
-    """One loop for the whole block. `act` must leave alone a lane that does not want it.
+class _State(NamedTuple):
+    run: _Run
+    reached: Float[Array, ""]
+    """How many of the leg's times lie behind."""
+    stop: Float[Array, ""]
+    """The next of them."""
+    row: Float[Array, ""]
+    """The number of the time that has just been reached, or -1."""
+    seen: Float[Array, " value"]
+    """What was observed there, and then its derivatives along each direction in turn."""
 
-    `vmap` would otherwise add its own mask, which doubles the time to trace each nested loop.
-    """
-    return lax.while_loop(lambda state: lax.psum(wanted(state), LANE) > 0, act, state)
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PathLoop:
+    """Records a row for each time that it reaches."""
 
-@dataclasses.dataclass(frozen=True)
-class _Flow:
-    """Moves a lane in continuous time."""
-
-    lane: Lanes
+    system: System = dataclasses.field(compare=False)
+    code: Hashable
+    """The system's, which stands for it where loops are compared."""
+    slots: tuple[int, ...]
+    """Those by which to differentiate."""
     integrator: Integrator
+    """It need not know of forcing: `_longest_step` sees to that."""
+    records: int = LEG
 
-    def start(self, problem: InitialValueProblem) -> SolverState:
-        path = self.integrator.start(problem, self.lane.times[0])
-        return path._replace(f=path.u)  # It is stale, so any value that has derivatives will do.
+    def start(self, leg: Leg) -> _State:
+        run = self.begun(leg)
+        run = choose(leg.resumes, _unpacked(leg.saved, run), run)
+        zero, problem = jnp.zeros(()), self._varied(leg, run.inputs).problem
+        seen = jnp.zeros(
+            len(self.system.observe(problem.model, problem.x0)) * (1 + len(self.slots))
+        )
+        return _State(run, zero, self._stop(leg, zero), zero - 1, seen)
 
-    def changed(self, path: SolverState, valid: Any) -> SolverState:
-        """The same point under new parameters, for which the stored velocity does not hold."""
-        status = jnp.where(valid | (path.status != RUNNING), path.status, Status.INVALID)
-        return path._replace(status=status, stale=jnp.ones_like(path.stale))
+    def begun(self, leg: Leg) -> _Run:
+        """The run at the start of the series."""
+        varied = self._varied(leg, leg.inputs[0])
+        at, problem = Sensitivities(self.integrator).start(varied, leg.ends[0]), varied.problem
+        valid = in_range(problem.model) & contains(space_of(problem.model), problem.x0)
+        path = at.path._replace(status=jnp.where(valid, RUNNING, Status.INVALID).astype(float))
+        return _Run(at._replace(path=path), leg.inputs[0], leg.allowance[0])
 
-    def advance(
-        self, problem: InitialValueProblem, path: SolverState, k: Array, wanted: Array
-    ) -> tuple[SolverState, Array, Array]:
-        """Go to the k-th time if `wanted`. Gives the state too, and whether it got there."""
-        end = jnp.where(wanted, self.lane.times[k], lax.stop_gradient(path.t))
-        allowed = self._steps_allowed(problem, k)
-        # The periodic audit is left out, since it is much code to compile. Its work is done here:
-        # steps and hops are counted by the interval, and stiffness is tested at the end.
-        *reviews, _audit = self.integrator.reviews(events=bool(events_of(problem.model)))
-        path = path._replace(hops=jnp.zeros_like(path.hops))
+    def step(self, leg: Leg, state: _State) -> _State:
+        varied, at = self._varied(leg, state.run.inputs), state.run.at
+        if (longest := self._longest_step(leg, varied.problem.model)) is not None:
+            at = at._replace(path=at.path._replace(h=jnp.minimum(at.path.h, longest)))
+        at = Sensitivities(self.integrator).step(varied, at, state.stop)
+        return state._replace(run=state.run._replace(at=at), row=-1)
 
-        def needs_review(path: SolverState) -> Array:
-            return jnp.stack([is_due(problem, path) for is_due, _ in reviews]).any()
+    @property
+    def reviews(self) -> list[Review]:
+        def lift(wanted: Any, act: Any) -> Review:
+            def acted(leg: Leg, state: _State) -> _State:
+                at = act(self._varied(leg, state.run.inputs), state.run.at)
+                return state._replace(run=state.run._replace(at=at))
 
-        def review(path: SolverState) -> SolverState:
-            for is_due, act in reviews:
-                path = choose(is_due(problem, path), conform(act(problem, path), path), path)
-            return _with_control_fixed(path)
+            return lambda leg, state: wanted(None, state.run.at), acted
 
-        def needs_step(path: SolverState) -> Array:
-            return (path.status == RUNNING) & (path.t < end) & (path.steps < allowed)
+        model = self.system.family.example
+        own = Sensitivities(self.integrator).reviews(bool(events_of(model)), is_discrete(model))
+        # What is due at a time happens before the measurement.
+        return [*(lift(*review) for review in own), (self._has_arrived, self._arrive)]
 
-        def step(path: SolverState) -> SolverState:
-            path = _while_any_lane(needs_review, review, path)
-            # With an `aim`, a step that `end` cuts short says nothing against a longer one.
-            stepped = self.integrator.step(problem, path, end, aim=path.h)
-            return _with_control_fixed(choose(needs_step(path), stepped, path))
+    def record(self, leg: Leg, state: _State) -> tuple[Array, Array]:
+        return state.row, state.seen
 
-        path = _while_any_lane(lambda path: needs_step(path) | needs_review(path), step, path)
-        spent = (path.status == RUNNING) & (path.t < end)
+    def done(self, leg: Leg, state: _State) -> Array:
+        return (state.reached >= leg.stops) | (self._status(leg, state) != RUNNING)
+
+    def finish(self, leg: Leg, state: _State) -> tuple[Array, Array]:
+        """The status, which is `RUNNING` if the run can go on, and what it needs for that."""
+        saved = [jnp.ravel(part).astype(float) for part in jax.tree.leaves(state.run)]
+        return self._status(leg, state), jnp.concatenate(saved)
+
+    # The problem.
+
+    def _varied(self, leg: Leg, scheduled: Array) -> Varied:
+        system = self.system
+        vector = system.with_schedule(leg.vector, scheduled)
+        directions = np.zeros((len(self.slots), len(vector)))
+        directions[np.arange(len(self.slots)), self.slots] = 1
+        parts, directions = system.parts(vector), system.parts(directions)
+        moving = [name for name in parts if directions[name].any()]
+
+        def problem_of(inputs: dict[str, Array]) -> InitialValueProblem:
+            model, x0 = system.assembled(parts | inputs)
+            # `t1` is read both as the end of the run and as its length.
+            t1 = jnp.maximum(leg.ends[1], leg.ends[1] - leg.ends[0])
+            most = leg.allowance[2] + self._forced_steps(leg, model, leg.ends[1])
+            return InitialValueProblem(model, x0, t1, leg.rtol, np.nan, most, leg.plain)
+
+        return Varied(
+            problem_of, *({name: d[name] for name in moving} for d in (parts, directions))
+        )
+
+    def _longest_step(self, leg: Leg, model: Any) -> Array | None:
+        """The model's own limit, or that of `simulate` for one that depends on time."""
+        if is_discrete(model):
+            return None
+        default = leg.stride * (leg.ends[1] - leg.ends[0]) / LEAST_STEPS
+        return largest_step(model, self.system.timed, default)
+
+    def _forced_steps(self, leg: Leg, model: Any, t: Array) -> Any:
+        """The steps up to `t` that no solver could spare, and that so count against no limit."""
+        longest = 1 if is_discrete(model) else self._longest_step(leg, model)
+        return 0 if longest is None else (t - leg.ends[0]) / lax.stop_gradient(longest)
+
+    def _status(self, leg: Leg, state: _State) -> Array:
+        path, model = state.run.at.path, self._varied(leg, state.run.inputs).problem.model
+        spent = path.steps >= state.run.allowed + self._forced_steps(leg, model, path.t)
+        return jnp.where(spent & (path.status == RUNNING), Status.MAX_STEPS, path.status)
+
+    # The times of the data.
+
+    def _stop(self, leg: Leg, reached: Array) -> Array:
+        time = _row(leg.times, reached)
+        # A curve may be asked for between two generations, where the earlier one holds.
+        return jnp.floor(time) if is_discrete(self.system.family.example) else time
+
+    def _has_arrived(self, leg: Leg, state: _State) -> Array:
+        path = state.run.at.path
         # An event that stops the run leaves the status `OK`, and later times are not reached.
-        reached = wanted & (path.t >= end) & ((path.status == RUNNING) | (path.status == Status.OK))
-        path = path._replace(status=jnp.where(spent, Status.MAX_STEPS, path.status))
-        return path, self.integrator.chart(problem, path).state(path.u), reached
+        sound = (path.status == RUNNING) | (path.status == Status.OK)
+        return sound & (path.t >= state.stop) & (state.row < 0)
 
-    def _steps_allowed(self, problem: InitialValueProblem, k: Array) -> Array:
-        """Up to the k-th time. Steps that the model's own `max_step` forces are not counted."""
-        lane = self.lane
-        allowed = lane.steps + k * lane.steps_per_interval
-        default = problem.t1 / control.LEAST_STEPS
-        longest = control.largest_step(problem.model, self.integrator.timed, default)
-        if longest is None:
-            return allowed
-        return allowed + (lane.times[k] - lane.times[0]) / lax.stop_gradient(longest)
+    def _arrive(self, leg: Leg, state: _State) -> _State:
+        old, k = state.run, state.reached
+        run = old._replace(inputs=_row(leg.inputs, k), allowed=old.allowed + leg.allowance[1])
+        varied, seen = self._varied(leg, run.inputs), self._observed(leg, run)
+        at = carried(functools.partial(self._restarted, _row(leg.restarts, k)), varied, run.at)
+        if self.system.scheduled:
+            path, changed = at.path, (run.inputs != old.inputs).any()
+            invalid = (path.status == RUNNING) & ~in_range(varied.problem.model)
+            path = path._replace(
+                stale=jnp.where(changed, 1, path.stale),
+                status=jnp.where(invalid, Status.INVALID, path.status),
+            )
+            at = at._replace(path=path)
+        return _State(run._replace(at=at), k + 1, self._stop(leg, k + 1), k, seen)
 
-    def restarted(
-        self, problem: InitialValueProblem, path: SolverState, x: Array, measured: Array
+    def _observed(self, leg: Leg, run: _Run) -> Array:
+        varied = self._varied(leg, run.inputs)
+
+        def observe(inputs: Any, path: SolverState) -> tuple[Array, None]:
+            problem = varied.problem_of(inputs)
+            x = self.integrator.chart(problem, path).state(path.u)
+            return self.system.observe(problem.model, x), None
+
+        values, slopes, _ = differentiated(observe, varied, run.at)
+        return jnp.concatenate([values, slopes.ravel()])
+
+    def _restarted(
+        self, measured: Array, problem: InitialValueProblem, path: SolverState
     ) -> SolverState:
         """The point with the measured states in place of its own."""
-        chart = self.integrator.chart(problem, path)
-        given = _usable(problem, measured)
-        u = chart.coordinates(chart.extend(jnp.where(given, measured, x)))
+        chart, space = self.integrator.chart(problem, path), space_of(problem.model)
+        # A count of zero must not make a type extinct.
+        given = jnp.isfinite(measured) & ((kinds(space) == Kind.REAL) | (measured > 0))
+        u = chart.coordinates(chart.extend(jnp.where(given, measured, chart.state(path.u))))
         # A type too rare for a float keeps its logarithm.
         u = jnp.where(given.any() & jnp.isfinite(u), u, path.u)
         return path._replace(u=u, stale=jnp.where(given.any(), 1, path.stale))
 
-    def is_stiff(self, problem: InitialValueProblem, path: SolverState) -> Array:
-        return self.integrator.is_stiff(*lax.stop_gradient((problem, path)))
+
+def _row(table: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, k.astype(np.int32), keepdims=False)
 
 
-def _with_control_fixed(path: SolverState) -> SolverState:
-    """Derivatives are those of the steps as taken; how they were chosen is not differentiated.
-
-    The time keeps its derivative, which is how a parameter's effect on an event's time is carried.
-    """
-    h, error, reach = lax.stop_gradient((path.h, path.error, path.reach))
-    return path._replace(h=h, error=error, reach=reach)
-
-
-class _Generation(NamedTuple):
-    t: Array
-    x: Array
-    status: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class _Generations:
-    """Moves a lane in discrete time, with the same methods as `_Flow`."""
-
-    lane: Lanes
-
-    def start(self, problem: InitialValueProblem) -> _Generation:
-        t0 = jnp.asarray(self.lane.times[0])
-        return _Generation(t0, problem.x0, jnp.full_like(t0, RUNNING))
-
-    def changed(self, state: _Generation, valid: Any) -> _Generation:
-        return state._replace(status=jnp.where(valid, state.status, Status.INVALID))
-
-    def advance(
-        self, problem: InitialValueProblem, state: _Generation, k: Array, wanted: Array
-    ) -> tuple[_Generation, Array, Array]:
-        going = wanted & (state.status == RUNNING)
-        # A curve may be asked for between two generations, where the earlier one holds.
-        leg = problem._replace(t1=jnp.where(going, jnp.floor(self.lane.times[k]), state.t))
-        loop = MapLoop()
-        start = loop.start(leg._replace(x0=state.x), state.t)
-        t, x, _ = lax.while_loop(
-            lambda at: ~loop.done(leg, at), lambda at: loop.step(leg, at), start
-        )
-        inside = contains(space_of(problem.model), x)
-        status = jnp.where(inside, state.status, Status.LEFT_SPACE)
-        return _Generation(t, x, status), x, going & inside
-
-    def restarted(
-        self, problem: InitialValueProblem, state: _Generation, x: Array, measured: Array
-    ) -> _Generation:
-        new = jnp.where(_usable(problem, measured), measured, x)
-        return state._replace(x=jnp.where(contains(space_of(problem.model), new), new, x))
-
-    def is_stiff(self, problem: InitialValueProblem, state: _Generation) -> Array:
-        return jnp.array(False)
-
-
-def _usable(problem: InitialValueProblem, measured: Array) -> Array:
-    """Which measurements can replace the state. A count of zero must not make a type extinct."""
-    signed = kinds(space_of(problem.model)) == Kind.REAL
-    return jnp.isfinite(measured) & (signed | (measured > 0))
+def _unpacked(saved: Array, like: _Run) -> _Run:
+    """Undoes the packing of `finish`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(saved, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    return conform(jax.tree.unflatten(structure, shaped), like)

@@ -1,43 +1,60 @@
 """Predictions and their derivatives, for many lanes at once.
 
-The loss, the tolerance, the horizon and the choice of parameters are all data, so the search, the
-profiles and the bootstrap share one compilation. A stiff model needs a second, for the implicit
-method, which is made only when a lane asks for it.
+The loss, the tolerance, the horizon, the times and the parameters' values are all data, so the
+search, the profiles, the bootstrap and the curves share one kernel. A stiff model needs a second,
+for the implicit method, which is made only when a lane asks for it.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from jaxgame.common._status import Status
+from jaxgame.common._user_code import user_code
+from jaxgame.dynamics._diffrax_internals import diffrax, is_explicit_fsal
+from jaxgame.dynamics._integrator import Integrator
 from jaxgame.dynamics._retries import Attempt, Retries, plain_may_help
-from jaxgame.dynamics._step_control import STIFF
-from jaxgame.dynamics._steppers import Implicit, Stepper
-from jaxgame.fitting.problem._fit_steppers import stepper_for
-from jaxgame.fitting.problem._path import LANE, Lanes, path_of
-from jaxgame.fitting.problem._system import System, compiled
-from jaxgame.lanes._vmapped import in_blocks
+from jaxgame.dynamics._sliding import may_slide_on_many
+from jaxgame.dynamics._step_control import RUNNING, STIFF
+from jaxgame.dynamics._steppers import DiffraxStepper, Explicit, Implicit, Stepper
+from jaxgame.fitting.problem._effort import SolveEffort, steps_allowed
+from jaxgame.fitting.problem._path import LEG, Leg, PathLoop
+from jaxgame.fitting.problem._system import System
+from jaxgame.lanes._kernel import kernel_for, remembered
+from jaxgame.lanes._loop import Kernel, Unsupported
+from jaxgame.lanes._points import shared
+from jaxgame.measures._passes import run_with_retries
+from jaxgame.measures._ways import ways_with_derivatives
 from jaxgame.models._traits import is_discrete
 
-# After each of these numbers of steps the explicit method is asked whether the lane is stiff. The
-# first is shorter than `simulate`'s, since a fit pays for it again at every evaluation.
-_TRIALS = (512, 4096, 32768)
-# A lane's times are padded to a multiple of this, so that data of a similar length share the code.
-_TIMES_IN_MULTIPLES_OF = 128
-# The least room that is left for other times than the data's, at which to draw curves.
-_SPARE_TIMES = 32
+# Waking another core takes as long as about this many steps in one direction.
+_STEPS_PER_THREAD = 20_000
 
 
-class Predictions(NamedTuple):
-    """What is observed, NaN from a failure on, and its derivative along each direction."""
+class Lanes(NamedTuple):
+    """What to solve. A lane is one series at one set of parameters."""
 
-    values: Float[np.ndarray, "lane time output"]
-    slopes: Float[np.ndarray, "lane time output direction"]
+    vector: Float[np.ndarray, "lane slot"]
+    """The parameters and the start; see `Family`."""
+    times: Float[np.ndarray, "lane time"]
+    """They rise as far as the lane is solved."""
+    inputs: Float[np.ndarray, "lane time scheduled"]
+    """The scheduled parameters, from each time until the next."""
+    restarts: Float[np.ndarray, "lane time state"]
+    """For multiple shooting, the state from which to go on after each time, or NaN."""
+    intervals: Float[np.ndarray, " lane"]
+    """How many intervals to solve."""
+    step_factor: Float[np.ndarray, " lane"]
+    """As in `SolveEffort`."""
+
+
+class _Compiled(NamedTuple):
+    kernel: Kernel
+    example: Leg
 
 
 class Predictor:
@@ -45,103 +62,136 @@ class Predictor:
 
     Args:
         system: What to solve.
-        directions: The changes of the vector along which to differentiate.
-        times: The most times that a series has.
-        block: How many lanes to solve together.
-
-    Attributes:
-        length: The most times that a lane may have.
+        slots: Those by which to differentiate.
+        max_steps: The user's limit for one solve.
+        engine: As for a sweep. The fused one gives way to diffrax for what it cannot compile.
     """
 
-    def __init__(
-        self,
-        system: System,
-        directions: Float[np.ndarray, "direction slot"],
-        *,
-        times: int,
-        block: int,
-    ):
-        self._system, self._directions, self._block = system, directions, block
-        multiples = -(-(times + _SPARE_TIMES) // _TIMES_IN_MULTIPLES_OF)
-        self.length = multiples * _TIMES_IN_MULTIPLES_OF
-        model = system.family.example
-        self._plain_may_help = not is_discrete(model) and plain_may_help(model)
-        self._may_turn_implicit = not is_discrete(model) and system.solver is None
-        self._first = self._compile(stepper_for(system.solver))
+    def __init__(self, system: System, slots: np.ndarray, max_steps: int, engine: str = "fused"):
+        self.system, self.slots = system, tuple(slots.tolist())
+        self._max_steps, self._engine = max_steps, engine
+        self._compiled: dict[tuple[bool, int], _Compiled] = {}
 
-    def __call__(self, lanes: Lanes, *, rtol: float, implicit: bool) -> Predictions:
-        """Solve the lanes. Unless `implicit`, a stiff one is left to run out of steps."""
-        trials = _TRIALS if implicit and self._may_turn_implicit else ()
-        retries = Retries(plain=self._plain_may_help, trials=trials)
-        return self._solve(retries, retries.first, lanes, rtol)
-
-    def _solve(self, retries: Retries, attempt: Attempt, lanes: Lanes, rtol: float) -> Predictions:
-        """Make one attempt at all the lanes, and then the next at those that it failed."""
-        run = self._implicit if attempt.implicit else self._first
-        times = lanes.times.shape[1]
-
-        def one_block(block: Lanes) -> Any:
-            settings = self._directions, np.float64(rtol), np.bool_(attempt.plain)
-            values, slopes, status, stiff = map(np.asarray, run(self._padded(block), *settings))
-            # The directions move to the last axis here, once the padding is gone.
-            return values[:, :times], np.moveaxis(slopes[:, :, :times], 1, -1), status, stiff
-
-        limited = lanes._replace(steps=np.minimum(lanes.steps, attempt.steps))
-        values, slopes, status, stiff = in_blocks(one_block, limited, self._block)
-
-        # A lane that has spent its own allowance, and not just a trial's, has failed for good.
-        spent, on_trial = status == Status.MAX_STEPS, attempt.steps < lanes.steps
-        status = np.where(spent & stiff, STIFF, status)
-        may_go_on = on_trial | ~spent
-        for code in np.unique(status[may_go_on]):
-            if (following := retries.after(attempt, int(code))) is not None:
-                rows = may_go_on & (status == code)
-                again = Lanes(*(part[rows] for part in lanes))
-                values[rows], slopes[rows] = self._solve(retries, following, again, rtol)
-        return Predictions(values, slopes)
-
-    def _padded(self, lanes: Lanes) -> Lanes:
-        """The lanes as floats, with the last time repeated up to the compiled length."""
-        lanes = Lanes(*(np.asarray(part, float) for part in lanes))
-        kept = np.minimum(np.arange(self.length), lanes.times.shape[1] - 1)
-        return lanes._replace(
-            times=lanes.times[:, kept],
-            inputs=lanes.inputs[:, kept],
-            restarts=lanes.restarts[:, kept],
-        )
+    @property
+    def key(self) -> Any:
+        """Equal for predictors that give the same results."""
+        return self.system, self.slots, self._max_steps, self._engine
 
     @functools.cached_property
-    def _implicit(self) -> Callable[..., Any]:
-        return self._compile(Implicit())
+    def _retries(self) -> Retries:
+        model = self.system.family.example
+        if is_discrete(model):
+            return Retries()
+        many = remembered((self.system.code, "surfaces"), lambda: may_slide_on_many(model))
+        return Retries(plain=plain_may_help(model), few_surfaces=many)
 
-    def _compile(self, stepper: Stepper) -> Callable[..., Any]:
-        system = self._system
+    def __call__(
+        self, lanes: Lanes, effort: SolveEffort
+    ) -> tuple[Float[np.ndarray, "lane time output"], Float[np.ndarray, "lane time slot output"]]:
+        """What is observed, NaN from a failure on, and its derivatives."""
+        run = functools.partial(self._attempt, effort)
+        table = run_with_retries(run, self._retries, self._retries.first, lanes)["table"]
+        table = table.reshape(*table.shape[:2], 1 + len(self.slots), -1)
+        return table[:, :, 0], table[:, :, 1:]
 
-        def run(lanes: Lanes, directions: Array, rtol: Array, plain: Array) -> Any:
-            def one(lane: Lanes, direction: Array) -> Any:
-                def outputs(vector: Any) -> Any:
-                    moved = lane._replace(vector=vector)
-                    path = path_of(system, stepper, moved, rtol=rtol, plain=plain)
-                    return path.outputs, (path.status, path.stiff)
-
-                values, slopes, ending = jax.jvp(outputs, [lane.vector], [direction], has_aux=True)
-                return values, slopes, *ending
-
-            # Only the slopes depend on the direction, so the path itself is solved once.
-            every_direction = jax.vmap(one, (None, 0), (None, 0, None, None))
-            return jax.vmap(every_direction, (0, None), axis_name=LANE)(lanes, directions)
-
-        def zeros(*shape: int) -> np.ndarray:
-            return np.zeros((self._block, *shape))
-
-        example = Lanes(
-            vector=zeros(len(system.family.names)),
-            times=zeros(self.length),
-            inputs=zeros(self.length, len(system.scheduled)),
-            restarts=zeros(self.length, len(system.family.example.states)),
-            intervals=zeros(),
-            steps=zeros(),
-            steps_per_interval=zeros(),
+    def _attempt(self, effort: SolveEffort, attempt: Attempt, lanes: Lanes) -> dict[str, Any]:
+        """One attempt at all the lanes, a leg at a time."""
+        kernel, example = self._kernel(attempt)
+        count, length = lanes.times.shape
+        first, more = steps_allowed(lanes.step_factor, self._max_steps)
+        whole = Leg(
+            vector=lanes.vector,
+            times=lanes.times,
+            inputs=lanes.inputs,
+            restarts=lanes.restarts,
+            stops=lanes.intervals + 1.0,
+            ends=lanes.times[:, [0, -1]],
+            allowance=np.column_stack([first, more, first + more * (lanes.intervals + 1)]),
+            rtol=shared(effort.tolerance, count),
+            stride=shared(float(effort.stride), count),
+            plain=shared(attempt.plain, count),
+            resumes=shared(False, count),
+            saved=shared(example.saved, count),
         )
-        settings = self._directions, np.float64(0), np.False_
-        return compiled((system.code, stepper), run, example, *settings)
+        work = count * length * (1 + len(self.slots)) * effort.tolerance**-0.2 / 4
+        threads = None if work > _STEPS_PER_THREAD else 1
+        (status, saved), table = kernel(_leg(whole, 0), threads=threads)
+        if length > LEG:
+            table, head = np.full((count, length, table.shape[-1]), np.nan), table
+            table[:, :LEG] = head
+        for at in range(LEG, length, LEG):
+            going = np.flatnonzero((status == RUNNING) & (whole.stops > at))
+            if not len(going):
+                break
+            leg = _leg(whole._replace(resumes=shared(True, count), saved=saved), at)
+            leg = leg if len(going) == count else Leg(*(part[going] for part in leg))
+            (status[going], saved[going]), rows = kernel(leg, threads=threads)
+            table[going, at : at + LEG] = rows[:, : length - at]
+        # Unless it is worth the implicit method, a stiff lane has failed for good.
+        status = status if effort.implicit else np.where(status == STIFF, Status.MAX_STEPS, status)
+        return {"status": np.where(status == RUNNING, 0, status), "table": table[:, :length]}
+
+    def _kernel(self, attempt: Attempt) -> _Compiled:
+        if (kind := (attempt.implicit, attempt.surfaces)) not in self._compiled:
+            system = self.system
+            stepper = Implicit() if attempt.implicit else _stepper(system.solver, self._engine)
+            hands_over = system.solver is None and not attempt.implicit
+            integrator = Integrator(
+                stepper, False, hands_over=hands_over, surfaces=attempt.surfaces
+            )
+            loop = PathLoop(
+                system=system, code=system.code, slots=self.slots, integrator=integrator
+            )
+            with user_code("Differentiating the model"):
+                made = remembered((loop, self._engine), lambda: _compile(loop, self._engine))
+            self._compiled[kind] = made
+        return self._compiled[kind]
+
+
+def _stepper(solver: Any, engine: str) -> Stepper:
+    """The first method to try. `solver` is the user's choice, or None."""
+    if engine == "fused" and solver is None:
+        return Explicit()
+    if engine == "fused" and is_explicit_fsal(solver):
+        return Explicit(type(solver))
+    return DiffraxStepper(solver or diffrax.Tsit5(), differentiated=True)
+
+
+def _leg(whole: Leg, at: int) -> Leg:
+    """The leg that begins with this time, with the last time repeated to fill it."""
+    length = whole.times.shape[1]
+    kept: Any = slice(at, at + LEG)
+    if at + LEG > length:
+        kept = np.minimum(np.arange(at, at + LEG), length - 1)
+    return whole._replace(
+        times=whole.times[:, kept],
+        inputs=whole.inputs[:, kept],
+        restarts=whole.restarts[:, kept],
+        stops=np.minimum(whole.stops - at, LEG),
+    )
+
+
+def _compile(loop: PathLoop, engine: str) -> _Compiled:
+    system, number, flag = loop.system, np.zeros(()), np.zeros((), bool)
+    model = system.family.example
+    example = Leg(
+        vector=np.zeros(len(system.family.names)),
+        times=np.zeros(LEG),
+        inputs=np.zeros((LEG, len(system.scheduled))),
+        restarts=np.zeros((LEG, len(model.states))),
+        stops=number,
+        ends=np.zeros(2),
+        allowance=np.zeros(3),
+        rtol=number,
+        stride=number,
+        plain=flag,
+        resumes=flag,
+        saved=np.zeros(0),
+    )
+    run = jax.eval_shape(loop.begun, example)
+    example = example._replace(saved=np.zeros(sum(part.size for part in jax.tree.leaves(run))))
+    fused = engine == "fused" and not isinstance(loop.integrator.stepper, DiffraxStepper)
+    for way in ways_with_derivatives(model, len(loop.slots)) if fused else ():
+        with contextlib.suppress(Unsupported):
+            return _Compiled(kernel_for(loop, example, way, code=loop.code), example)
+    return _Compiled(kernel_for(loop, example, "jax", code=loop.code), example)

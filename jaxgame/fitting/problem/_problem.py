@@ -1,10 +1,9 @@
 """A model, data and a loss, as a function that an optimiser can minimise."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 import xarray as xr
 from jaxtyping import Float
 
@@ -14,45 +13,29 @@ from jaxgame.data._table import find_column
 from jaxgame.dynamics._settings import check_generations
 from jaxgame.dynamics._solvers import checked_solver
 from jaxgame.fitting.problem import _observe
-from jaxgame.fitting.problem._effort import SolveEffort, steps_allowed
+from jaxgame.fitting.problem._effort import SolveEffort
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._losses import LOSSES, NegativeBinomial
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._origins import origins
-from jaxgame.fitting.problem._path import Lanes
-from jaxgame.fitting.problem._predictor import Predictor
+from jaxgame.fitting.problem._predictor import Lanes, Predictor
 from jaxgame.fitting.problem._scales import natural_sizes, typical_rate
 from jaxgame.fitting.problem._series import as_series, match_columns
+from jaxgame.fitting.problem._stack import LocalLoss, Stack
 from jaxgame.fitting.problem._system import System
 from jaxgame.fitting.problem._unknowns import Unknowns, leaders, scheduled_slots
 from jaxgame.models._model import Model
 from jaxgame.models._traits import is_discrete
 
-# Each step of the search factors a dense matrix with a row for each unknown.
+# The covariance is a dense matrix with a row for each unknown.
 MAX_UNKNOWNS = 1000
-# Entries of Jacobians held at once, which is 32 MB for each copy.
-_NUMBERS_AT_ONCE = 4_000_000
-# A larger loss or curvature counts as a failed solve, so that sums of them cannot overflow.
-_LARGEST_LOSS = 1e250
-# Lanes solved together. A larger block costs less for each lane, but waits longer for its slowest
-# and is mostly padding once few starts are left. With many series even one start fills it.
-_SMALL_BLOCK, _LARGE_BLOCK, _MANY_SERIES = 16, 64, 8
-
-
-class LocalLoss(NamedTuple):
-    """The loss at several points, infinite where a solve failed, and its shape around them."""
-
-    loss: Float[np.ndarray, " point"]
-    gradient: Float[np.ndarray, "point unknown"]
-    """J'r, which is half the gradient of the loss by z."""
-    curvature: Float[np.ndarray, "point unknown unknown"]
-    """J'J, which is half the Gauss-Newton approximation to its Hessian."""
 
 
 class FitProblem:
     """Everything about a fit but the search.
 
-    Making one checks the input, and compiles nothing until that has passed.
+    Making one checks the input, and compiles nothing until that has passed. A problem `like`
+    another has the same model and options, and shares all that was found of its code.
 
     Attributes:
         kind: What is observed; see `_observe.kind_observed`.
@@ -64,11 +47,13 @@ class FitProblem:
         notes: What the user should know of how the data were read.
     """
 
-    def __init__(self, source: Any, data: xr.Dataset, options: Options):
+    def __init__(
+        self, source: Any, data: xr.Dataset, options: Options, *, like: "FitProblem | None" = None
+    ):
         require_float64("Fitting")
         self.options = options
         given = options.guess | {k: v for k, v in options.fixed.items() if v is not None}
-        self.family = family = Family(source, given, options.bounds)
+        self.family = family = like.family if like else Family(source, given, options.bounds)
         model = family.example
         self.kind = _observe.kind_observed(model, options)
         columns, notes = match_columns(data, _observe.outputs(model, self.kind, options), options)
@@ -88,22 +73,21 @@ class FitProblem:
         self.noise_is_estimated = not self.noise.counts or (
             isinstance(self.noise, NegativeBinomial) and options.dispersion is None
         )
-        self.system = System(
-            family=family,
-            x0=options.x0 if callable(options.x0) else None,
-            observe=_observe.observer(self.kind, options),
-            scheduled=scheduled_slots(family, options),
-            solver=checked_solver(options.solver),
+        self.system = (
+            like.system
+            if like
+            else System(
+                family=family,
+                x0=options.x0 if callable(options.x0) else None,
+                observe=_observe.observer(self.kind, options),
+                scheduled=scheduled_slots(family, options),
+                solver=checked_solver(options.solver),
+            )
         )
         self.count = self._independent_values()
         self._check()
         self.unknowns = Unknowns(family, options, self.origins, series.labels, self._sizes())
-        self.predictor = Predictor(
-            self.system,
-            np.eye(len(family.names))[self.unknowns.slots],
-            times=series.times.shape[1],
-            block=_SMALL_BLOCK if len(series.labels) < _MANY_SERIES else _LARGE_BLOCK,
-        )
+        self.predictor = Predictor(self.system, self.unknowns.slots, options.max_steps)
 
     def _independent_values(self) -> int:
         """Frequencies that sum to 1 hold one value fewer than their number."""
@@ -161,19 +145,6 @@ class FitProblem:
         )
         return float(np.nansum((mu * self.noise.working(mu, y)[1]) ** 2))
 
-    @functools.cached_property
-    def _gather(self) -> tuple[Any, Any]:
-        """Matrices that add each series' gradient and curvature into those of the unknowns."""
-        index, size = self.unknowns.index[:, self.unknowns.slots], len(self.unknowns.names)
-        a, b = index[:, :, None], index[:, None, :]
-
-        def adder(target: np.ndarray, width: int) -> Any:
-            rows = np.flatnonzero(target >= 0)
-            entries = np.ones(len(rows)), (target.ravel()[rows], rows)
-            return scipy.sparse.csr_array(entries, shape=(width, target.size))
-
-        return adder(index, size), adder(np.where((a < 0) | (b < 0), -1, a * size + b), size**2)
-
     def model(self, z: np.ndarray) -> Model:
         """The model at one point."""
         return self.family.model(self.unknowns.vectors(self.unknowns.value(z))[0])
@@ -187,82 +158,31 @@ class FitProblem:
         return np.array([self.system.start(self.family.model(v), v) for v in vectors])
 
     def solve(self, lanes: Lanes, effort: SolveEffort) -> tuple[np.ndarray, np.ndarray]:
-        """The observed outputs of any lanes, and their derivatives by the free slots."""
-        mu, slopes = self.predictor(lanes, rtol=effort.tolerance, implicit=effort.implicit)
-        return mu[:, :, self.series.outputs], slopes[:, :, self.series.outputs]
+        """Any lanes' columns, and their derivatives over (lane, time, free slot, column)."""
+        mu, slopes = self.predictor(lanes, effort)
+        if (outputs := self.series.outputs) == list(range(mu.shape[-1])):
+            return mu, slopes
+        return mu[..., outputs], slopes[..., outputs]
 
-    def _predict(
-        self, z: np.ndarray, effort: SolveEffort
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Over (point, series, time): outputs, their derivatives, and whether it is in reach."""
-        series, count = self.series, len(z)
-        rows = np.arange(series.times.shape[1])
-        step_factor, horizon, segment = (
-            np.broadcast_to(v, count)[:, None]
-            for v in (effort.step_factor, effort.horizon, effort.segment)
-        )
-        intervals = np.ceil(horizon * series.lengths)
-        restart = (segment > 0) & (rows % np.maximum(segment, 1) == 0) & (rows > 0)
-        steps, steps_per_interval = steps_allowed(step_factor, self.options.max_steps)
-        # Each part is over (point, series, ...), with a length of 1 where it does not vary.
-        parts = Lanes(
-            vector=self.unknowns.vectors(self.unknowns.value(z)),
-            times=series.times[None],
-            inputs=series.inputs[None],
-            restarts=np.where(restart[:, None, :, None], self.origins.states, np.nan),
-            intervals=intervals,
-            steps=steps,
-            steps_per_interval=steps_per_interval,
-        )
-        shape = intervals.shape
-        lanes = Lanes(
-            *(
-                np.broadcast_to(a, shape + a.shape[2:]).reshape(intervals.size, *a.shape[2:])
-                for a in parts
-            )
-        )
-        mu, slopes = (a.reshape(shape + a.shape[1:]) for a in self.solve(lanes, effort))
-        return mu, slopes, rows <= intervals[..., None]
+    def predict(
+        self, z: Float[np.ndarray, "point unknown"], effort: SolveEffort | None = None
+    ) -> tuple[
+        Float[np.ndarray, "point series time column"],
+        Float[np.ndarray, "point series time column slot"],
+    ]:
+        """The predictions, NaN where a solve failed, and their derivatives by the free slots."""
+        mu, slopes, _ = Stack.of(self, len(z)).predict(z, effort or SolveEffort())
+        return mu, slopes.swapaxes(-1, -2)
 
     def local(
         self, z: np.ndarray, effort: SolveEffort, targets: np.ndarray | None = None
     ) -> LocalLoss:
         """The loss near each point. `targets` may give each its own data."""
-        block = max(1, _NUMBERS_AT_ONCE // (self.targets.size * len(self.unknowns.slots)))
-        parts = []
-        for at in range(0, len(z), block):
-            rows = slice(at, at + block)
-            y = self.targets if targets is None else targets[rows]
-            with np.errstate(all="ignore"):
-                parts.append(self._local(z[rows], effort.take(rows), y))
-        return LocalLoss(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _local(self, z: np.ndarray, effort: SolveEffort, y: np.ndarray) -> LocalLoss:
-        mu, slopes, reached = self._predict(z, effort)
-        used = np.isfinite(y) & reached[..., None]
-        residual, weight = self.noise.working(mu, y)
-        loss = np.where(used, self.noise.terms(mu, y), 0).sum(axis=(1, 2, 3))
-        shape = (*mu.shape[:2], -1)
-        jacobian = np.where(used[..., None], slopes * weight[..., None], 0)
-        jacobian = jacobian.reshape(*shape, slopes.shape[-1])
-        transposed = jacobian.swapaxes(-1, -2)
-        gradient = transposed @ np.where(used, residual, 0).reshape(*shape, 1)
-        # So far each series is apart, and by slot. Add them up by unknown, and turn p into z.
-        slope = self.unknowns.slope(z)
-        gradient = (self._gather[0] @ gradient.reshape(len(z), -1).T).T * slope
-        curvature = (self._gather[1] @ (transposed @ jacobian).reshape(len(z), -1).T).T
-        curvature = curvature.reshape(*z.shape, -1) * slope[:, :, None] * slope[:, None, :]
-        good = (abs(loss) < _LARGEST_LOSS) & (abs(curvature) < _LARGEST_LOSS).all(axis=(1, 2))
-        good &= np.isfinite(gradient).all(axis=1)
-        return LocalLoss(
-            np.where(good, np.maximum(loss, 0), np.inf),
-            np.where(good[:, None], gradient, 0),
-            np.where(good[:, None, None], curvature, 0),
-        )
+        return Stack.of(self, len(z)).local(z, effort, targets)
 
     def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one point: the predictions, and the weighted Jacobian of those fitted, by z."""
-        mu, slopes, _ = (a[0] for a in self._predict(z[None], SolveEffort()))
+        mu, slopes = (a[0] for a in self.predict(z[None]))
         with np.errstate(all="ignore"):
             weighted = slopes * self.noise.working(mu, self.targets)[1][..., None]
         seen = np.isfinite(self.targets)

@@ -6,12 +6,10 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgame.common._cache import cached
 from jaxgame.common._code import code_of
 from jaxgame.common._jaxpr import trace
 from jaxgame.common._user_code import user_code
@@ -19,26 +17,14 @@ from jaxgame.dynamics._step_control import largest_step
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._observe import Observer
 from jaxgame.fitting.problem._origins import REST
-from jaxgame.lanes._devices import accelerated
+from jaxgame.lanes._kernel import remembered
+from jaxgame.models._flat import flatten
 from jaxgame.models._model import Model, has_per_capita, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._space import Kind, blocks
-from jaxgame.models._tracing import dynamics
+from jaxgame.models._tracing import depends_on_time, dynamics
 from jaxgame.models._traits import is_discrete, lingers_when_full
 from jaxgame.models.wrappers._events import flow_of
-
-# Each fit needs two or three, so a dozen models can be compared in turn without compiling again.
-_COMPILATIONS_KEPT = 32
-
-
-@cached(_COMPILATIONS_KEPT, lambda key, _, *args: (key, *map(np.shape, jax.tree.leaves(args))))
-def compiled(key: Any, function: Callable[..., Any], *args: Any) -> Any:
-    """`function` compiled for arguments like these, or what was compiled under this key."""
-    # On a CPU the time goes between XLA's small kernels, not in them. Optimising them less
-    # shortens the compilation, which is most of a first fit, and does not slow the run.
-    options = {} if accelerated() else {"xla_backend_optimization_level": 1}
-    with user_code("Differentiating the model"):
-        return jax.jit(function).lower(*args).compile(options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,11 +40,18 @@ class System:
     solver: diffrax.AbstractSolver | None
     """The user's choice. None is an explicit method that gives way to an implicit one."""
 
-    def model(self, vector: Any, inputs: Any) -> Model:
-        """The model with the scheduled values put in."""
-        if self.scheduled:
-            vector = vector.at[np.array(self.scheduled)].set(inputs)
-        return self.family.traced(vector)
+    def with_schedule(self, vector: Any, inputs: Any) -> Any:
+        """The vector with the scheduled values put in."""
+        return vector.at[np.array(self.scheduled)].set(inputs) if self.scheduled else vector
+
+    def parts(self, vector: Any) -> dict[str, Any]:
+        """The whole parameters and the start's slots. Only those that move are differentiated."""
+        return self.family.split(vector) | {"x0": vector[..., self.family.size :]}
+
+    def assembled(self, parts: dict[str, Any]) -> tuple[Model, Array]:
+        """The model and the start, from `parts`."""
+        model = self.family.assembled({k: v for k, v in parts.items() if k != "x0"})
+        return model, self.start(model, flatten(parts, jnp))
 
     def start(self, model: Model, vector: Any) -> Array:
         """The state at the first time."""
@@ -72,6 +65,11 @@ class System:
         return x0
 
     @functools.cached_property
+    def timed(self) -> bool:
+        """Whether the equations read the time."""
+        return remembered((self.code, "timed"), lambda: depends_on_time(self.family.example))
+
+    @functools.cached_property
     def code(self) -> Hashable:
         """A key that changes with the code, but not with the parameters' values.
 
@@ -80,7 +78,7 @@ class System:
         """
 
         def pieces(t: Array, x: Array, vector: Array, inputs: Array) -> Any:
-            model = self.model(vector, inputs)
+            model = self.family.traced(self.with_schedule(vector, inputs))
             seen = self.observe(model, x), self.start(model, vector), in_range(model)
             return dynamics(t, x, model), seen, largest_step(model, True, t)
 

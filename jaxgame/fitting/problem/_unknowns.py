@@ -1,5 +1,7 @@
 """What is estimated: its names, its bounds, and the coordinates in which it is sought."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxgame.common._errors import InputError
@@ -83,6 +85,21 @@ def slot_bounds(family: Family, bounds: Bounds) -> tuple[np.ndarray, np.ndarray,
     return low, high, excluded & (low == least)
 
 
+class Coordinates(NamedTuple):
+    """What turns z into the unknowns. Those of several problems may be stacked."""
+
+    origin: np.ndarray
+    width: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def value(self, z: np.ndarray) -> np.ndarray:
+        return np.clip(self.origin + self.width * np.sinh(z), self.low, self.high)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return self.width * np.cosh(z)
+
+
 class Unknowns:
     """The estimated numbers p, sought as z with p = origin + width sinh(z).
 
@@ -91,6 +108,7 @@ class Unknowns:
 
     Attributes:
         index: Over (series, slot), the unknown that fills the slot, or -1.
+        base: Over (series, slot), the values of the slots that no unknown fills.
         slots: The slots that any unknown fills.
         shared: How many unknowns are the model's parameters; starts come after them.
         size: The size to expect of each.
@@ -119,7 +137,7 @@ class Unknowns:
         if not self.names:
             raise InputError("Nothing is left to estimate. Name a parameter in `free=`.")
         values = family.values[leader[: family.size]]
-        self._base = np.column_stack([np.tile(values, (len(labels), 1)), origins.x0])
+        self.base = np.column_stack([np.tile(values, (len(labels), 1)), origins.x0])
         self.index = np.tile(np.where(free, np.searchsorted(own, leader), -1), (len(labels), 1))
         self.index[:, family.size :] = -1
         self.index[series, family.size + states] = self.shared + np.arange(len(states))
@@ -159,13 +177,17 @@ class Unknowns:
         )
         self.guess = np.clip(self.position(guess), *self.box)
 
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self._origin, self._width, self.low, self.high)
+
     def value(self, z: np.ndarray) -> np.ndarray:
         """The parameters at z."""
-        return np.clip(self._origin + self._width * np.sinh(z), self.low, self.high)
+        return self.coordinates.value(z)
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         """dp/dz."""
-        return self._width * np.cosh(z)
+        return self.coordinates.slope(z)
 
     def position(self, value: np.ndarray) -> np.ndarray:
         """The z of the parameters."""
@@ -173,7 +195,7 @@ class Unknowns:
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
         """Every series' slots, over (..., series, slot)."""
-        return np.where(self.index >= 0, values[..., self.index], self._base)
+        return np.where(self.index >= 0, values[..., self.index], self.base)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Random starts: about the expected sizes, about the guess, and all over finite bounds."""

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxgame.fitting.problem._effort import MOST_STEPS_PER_INTERVAL, SolveEffort
-from jaxgame.fitting.problem._path import Lanes
+from jaxgame.fitting.problem._effort import SolveEffort
+from jaxgame.fitting.problem._predictor import Lanes
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
 _TOLERANCE = 1e-9
@@ -29,24 +29,19 @@ def curves(
     wanted = np.flatnonzero(times >= own[0])
     if not len(wanted):
         return result
-    # Every lane has the series' own times, for the schedule's sake, and a part of those wanted.
-    length = problem.predictor.length
-    count = -(-len(wanted) // (length - len(own)))
-    parts = np.resize(wanted, (count, length - len(own)))
-    grid = np.sort(np.column_stack([np.tile(own, (count, 1)), times[parts]]), axis=1)
+    # The lane has the series' own times too, for the schedule's sake.
+    grid = np.union1d(own, times[wanted])
     lanes = Lanes(
-        vector=np.tile(problem.unknowns.vectors(optimum.values)[series], (count, 1)),
-        times=grid,
-        inputs=inputs[np.searchsorted(own, grid, "right") - 1],
-        restarts=np.full((count, length, len(problem.family.example.states)), np.nan),
-        intervals=np.full(count, length - 1),
-        steps=np.full(count, problem.options.max_steps),
-        steps_per_interval=np.full(count, MOST_STEPS_PER_INTERVAL),
+        vector=problem.unknowns.vectors(optimum.values)[[series]],
+        times=grid[None],
+        inputs=inputs[None, np.searchsorted(own, grid, "right") - 1],
+        restarts=np.full((1, len(grid), len(problem.family.example.states)), np.nan),
+        intervals=np.array([len(grid) - 1]),
+        step_factor=np.array([np.inf]),
     )
-    mu, slopes = problem.solve(lanes, SolveEffort(_TOLERANCE))
-    at = np.array([np.searchsorted(g, times[p]) for g, p in zip(grid, parts, strict=True)])
-    mu, slopes = (a[np.arange(count)[:, None], at] for a in (mu, slopes))
-    slopes = problem.by_unknown(series, slopes) * optimum.slope
+    at = np.searchsorted(grid, times[wanted])
+    mu, slopes = (a[0, at] for a in problem.solve(lanes, SolveEffort(_TOLERANCE)))
+    slopes = problem.by_unknown(series, slopes.mT) * optimum.slope
 
     variance = np.maximum(((slopes @ optimum.covariance) * slopes).sum(axis=-1), 0)
     half = optimum.quantile(level) * np.sqrt(variance)
@@ -56,7 +51,7 @@ def curves(
     half[moved.any(axis=-1)] = np.nan
     with np.errstate(all="ignore"):
         factor = np.exp(half / mu)
-        positive = (mu > 0).all(axis=(0, 1))
+        positive = (mu > 0).all(axis=0)
         low, high = np.where(positive, (mu / factor, mu * factor), (mu - half, mu + half))
-    result[:, parts] = mu, low, np.minimum(high, 1) if problem.kind == "frequencies" else high
+    result[:, wanted] = mu, low, np.minimum(high, 1) if problem.kind == "frequencies" else high
     return result

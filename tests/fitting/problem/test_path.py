@@ -3,7 +3,6 @@
 import inspect
 from typing import NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,8 +10,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxgame as jg
-from jaxgame.dynamics._steppers import Explicit
-from jaxgame.fitting.problem._fit_steppers import LoopedExplicit
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._problem import FitProblem
 
@@ -137,14 +134,3 @@ def test_a_parameter_comes_back_from_types_that_are_very_rare():
     data = xr.Dataset({k: ("time", x[:, i]) for i, k in enumerate("abc")}, {"time": times})
     fit = jg.fit(model.with_parameters({"loss": 1.5}), data, starts=4, loss="log_squares")
     assert_allclose(fit.table.estimate, 2, rtol=1e-7)
-
-
-@pytest.mark.parametrize("method", [diffrax.Tsit5, diffrax.Bosh3, diffrax.Dopri8])
-def test_a_loop_over_the_stages_gives_the_same_step(method):
-    def velocity(t, u):
-        return jnp.sin(t + u[::-1]) - u
-
-    t, h, *u = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1, 5))
-    arguments = velocity, t, jnp.array(u), velocity(t, jnp.array(u)), h
-    looped, written_out = LoopedExplicit(method).step(*arguments), Explicit(method).step(*arguments)
-    assert_allclose(looped, written_out, rtol=1e-12, atol=1e-14)
