@@ -124,8 +124,10 @@ class PathLoop:
         varied, at = self._varied(leg, state.run.inputs), state.run.at
         if (longest := self._longest_step(leg, varied.problem.model)) is not None:
             at = at._replace(path=at.path._replace(h=jnp.minimum(at.path.h, longest)))
-        at = Sensitivities(self.integrator).step(varied, at, state.stop)
-        return state._replace(run=state.run._replace(at=at), row=-1)
+        new = Sensitivities(self.integrator).step(varied, at, state.stop)
+        if is_discrete(varied.problem.model):  # Several times may fall in one generation.
+            new = choose(at.path.t < state.stop, conform(new, at), at)
+        return state._replace(run=state.run._replace(at=new), row=-1)
 
     @property
     def reviews(self) -> list[Review]:
