@@ -201,4 +201,5 @@ def _parts(value: Any) -> Iterable[Any]:
         return () if is_library(value.__module__) else (*vars(value).values(), *value.__bases__)
     if isinstance(value, types.ModuleType | jax.Array):
         return ()
-    return type(value), *getattr(value, "__dict__", {}).values()
+    attributes = getattr(value, "__dict__", None)  # A proxy may answer with anything.
+    return type(value), *(attributes.values() if isinstance(attributes, dict) else ())
