@@ -16,7 +16,7 @@ SECTIONS = {
     "sweeps": "Sweeps",
     "measures": "Measures",
     "dynamics": "Runs",
-    "stochastic": "Finite populations",
+    "stochastic": "Chance",
     "analysis": "Analysis",
     "data": "Data",
     "fitting": "Fitting",
