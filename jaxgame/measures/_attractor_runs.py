@@ -283,7 +283,8 @@ class Runs:
         rtol = float(self.solvers.values["rtol"])
         if self.forcing.discrete or rtol <= LEAST_RTOL:
             return
-        banded = verdict.needs_sensitivity & remarks.banded & (results["status"] == Status.OK)
+        passed = verdict.needs_sensitivity & (results["status"] == Status.OK)
+        banded = passed & np.asarray(remarks.banded)
         if (doubted := banded & (problems.rtol >= rtol)).any() and may_have_kinks(self.chart.model):
             results["status"][doubted] = _BLURRED
 
