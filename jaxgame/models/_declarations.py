@@ -210,12 +210,17 @@ class Traits:
     def passed_on(self, changed: Aspect) -> "Traits":
         """What is still true once a wrapper has `changed` these aspects."""
         lost = {}
-        for trait in dataclasses.fields(self):
-            if trait.metadata["about"] & changed and getattr(self, trait.name) is not trait.default:
+        for trait in _traits_about(changed):
+            if getattr(self, trait.name) is not trait.default:
                 lost[trait.name] = trait.default
                 if trait.metadata["if_lost"]:
                     lost["refusal"] = trait.metadata["if_lost"]
         return self.but(**lost)
+
+
+@functools.cache  # A sweep asks a wrapper for its traits dozens of times.
+def _traits_about(aspects: Aspect) -> list[dataclasses.Field[Any]]:
+    return [trait for trait in dataclasses.fields(Traits) if trait.metadata["about"] & aspects]
 
 
 def bound(method: Callable[..., Any], model: "Model") -> Callable[..., Any]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import orjson
 
 from jaxgame._version import __version__
 from jaxgame.common._errors import InputError
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+# Characters, or some five hundred floats.
+_SHORT_JSON = 10_000
 
 
 def coordinates(job: Job) -> Coordinates:
@@ -94,6 +98,19 @@ def plain(value: Any, names: bool = True) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
+def _as_json(value: Any) -> str:
+    """Python's own encoder takes a microsecond a float, which for cells rivals the run itself.
+
+    It still writes what is short, since its spaces help a reader, and NaN and infinity, which the
+    fast one turns to null.
+    """
+    try:
+        text = orjson.dumps(value)
+    except orjson.JSONEncodeError:  # As for a name that is not valid Unicode.
+        return json.dumps(value)
+    return text.decode() if len(text) > _SHORT_JSON and b"null" not in text else json.dumps(value)
+
+
 def attributes(job: Job) -> dict[str, Any]:
     """How the results were made."""
     if isinstance(job.model, Model):
@@ -104,10 +121,10 @@ def attributes(job: Job) -> dict[str, Any]:
     draws = {"draws": job.grid.draws, "random": json.dumps(job.random)} if job.grid.draws else {}
     return {
         "kind": "sweep",
-        "model": json.dumps(model),
+        "model": _as_json(model),
         **recipe_attribute(job.model),
         "axes": json.dumps(list(job.grid.columns)),
-        "x0": json.dumps(plain(job.x0)),
+        "x0": _as_json(plain(job.x0)),
         "measure": json.dumps([plain(part.measure) for part in job.parts]),
         "seed": job.settings.seed,
         **draws,

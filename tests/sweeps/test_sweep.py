@@ -375,3 +375,10 @@ def test_ctrl_c_does_not_wait_for_compiled_code():
     released.set()
     finished.wait(30)
     time.sleep(0.1)
+
+
+def test_a_large_parameter_is_recorded_to_the_last_bit():
+    table = np.random.default_rng(0).lognormal(0, 100, 1000)
+    model = jg.ODE(lambda t, x, p: -x, ["x"], {"table": table, "a": 1})
+    ds = jg.sweep(model, {"a": [1]}, x0=[1], measure=jg.Each(lambda model, x0: {"y": 1}))
+    assert json.loads(ds.attrs["model"])["parameters"]["table"] == table.tolist()
