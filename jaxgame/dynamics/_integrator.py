@@ -137,6 +137,9 @@ class Integrator:
     """Whether a stiff point stops, for the implicit solver to take."""
     endless: bool = False
     """Whether time is only a tally, so that a step after a vast pause need not move it on."""
+    deep: bool = False
+    """Whether logarithms may fall so far that their rounding would set the step, as they do when a
+    fit takes a parameter towards zero. An `endless` run allows for that in any case."""
     interior: bool = False
     """Whether no state starts on an edge or is put there. A step then needs no plain coordinate."""
     surfaces: int = MOST_SURFACES
@@ -298,7 +301,7 @@ class Integrator:
         weight = self.weights(problem, path, u)
         allowed = _tolerance(problem, rtol, u - path.u, weight)
         weight = control.eased_for_filling(chart, weight, path.plain, t=end, f=f, rtol=allowed)
-        if self.endless:
+        if self.endless or self.deep:
             weight = control.eased_for_depth(weight, path.u, u)
         # In other runs a step is cut short once or twice, which is not worth a test at every step.
         often_cut = aimed or watch is not None or self.timed

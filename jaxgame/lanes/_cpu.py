@@ -19,6 +19,8 @@ from jaxgame.lanes._vectorise import Module, step_size, vectorise, wide
 _STOP = 16
 # A call that has run for so many seconds is likely to outlast much of an import.
 _LONG_CALL = 0.1
+# A fit makes many short calls, with arrays of a few layouts.
+_LAYOUTS_KEPT = 64
 
 
 def cores() -> int:
@@ -40,13 +42,23 @@ def _copies(program: Program, target: Target) -> int:
 
 def _columns(arrays: list[np.ndarray]) -> np.ndarray:
     """The address and stride of each of a point's numbers in these arrays."""
-    columns = [np.empty((0, 2), np.int64)]
-    for array in arrays:
-        offsets = np.array(array.ctypes.data)
-        for size, stride in zip(array.shape[1:], array.strides[1:], strict=True):
+    owner, columns = _offsets(tuple((array.shape[1:], array.strides) for array in arrays))
+    columns = columns.copy()
+    columns[:, 0] += np.array([array.ctypes.data for array in arrays], np.int64)[owner]
+    return columns
+
+
+@functools.lru_cache(_LAYOUTS_KEPT)
+def _offsets(layouts: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each number of a point: its array, and its offset there with the array's stride."""
+    columns = [np.empty((0, 3), np.int64)]
+    for i, (shape, (between_points, *strides)) in enumerate(layouts):
+        offsets = np.zeros((), np.int64)
+        for size, stride in zip(shape, strides, strict=True):
             offsets = np.add.outer(offsets, np.arange(size) * stride)
-        columns.append(np.stack([offsets.ravel(), np.full(offsets.size, array.strides[0])], 1))
-    return np.concatenate(columns)
+        columns.append(np.stack(np.broadcast_arrays(i, offsets.ravel(), between_points), 1))
+    table = np.concatenate(columns)
+    return table[:, 0], table[:, 1:]
 
 
 def widened(array: Any, dtype: np.dtype) -> np.ndarray:

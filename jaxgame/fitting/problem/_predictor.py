@@ -137,7 +137,7 @@ class Predictor:
             stepper = Implicit() if attempt.implicit else _stepper(system.solver, self._engine)
             hands_over = system.solver is None and not attempt.implicit
             integrator = Integrator(
-                stepper, False, hands_over=hands_over, surfaces=attempt.surfaces
+                stepper, False, hands_over=hands_over, deep=True, surfaces=attempt.surfaces
             )
             loop = PathLoop(
                 system=system, code=system.code, slots=self.slots, integrator=integrator
@@ -159,14 +159,15 @@ def _stepper(solver: Any, engine: str) -> Stepper:
 
 def _leg(whole: Leg, at: int) -> Leg:
     """The leg that begins with this time, with the last time repeated to fill it."""
-    length = whole.times.shape[1]
-    kept: Any = slice(at, at + LEG)
-    if at + LEG > length:
-        kept = np.minimum(np.arange(at, at + LEG), length - 1)
+    kept = np.minimum(np.arange(at, at + LEG), whole.times.shape[1] - 1)
+
+    def cut(part: Any) -> Any:
+        return part[:, at : at + LEG] if at + LEG <= part.shape[1] else part.take(kept, axis=1)
+
     return whole._replace(
-        times=whole.times[:, kept],
-        inputs=whole.inputs[:, kept],
-        restarts=whole.restarts[:, kept],
+        times=cut(whole.times),
+        inputs=cut(whole.inputs),
+        restarts=cut(whole.restarts),
         stops=np.minimum(whole.stops - at, LEG),
     )
 
