@@ -1,20 +1,47 @@
 """A table's columns, once their parts are known, as a dataset over series and time."""
 
+import collections
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.data._rows import MAX_COLUMNS, too_large
+from jaxgame.data._numbers import Numbers
+from jaxgame.data._rows import too_large
 from jaxgame.data._values import fold
 
 # The dataset is dense, so series that share no times multiply its size. This is 80 MB.
 MAX_VALUES = 10_000_000
+_MAX_STATES = 1_000
 _ALONE = re.compile(r"mono(?:[- ]?cultures?)?|(?:grown )?(?:alone|separately)|(?:in )?isolation")
+
+
+class Records(NamedTuple):
+    """A table once its columns' parts are known. Each of the frames has a row for each record."""
+
+    times: pd.Series
+    labels: pd.DataFrame
+    """The columns that tell series apart."""
+    measured: Numbers
+    """A column that is constant in every series will become a coordinate."""
+    described: pd.DataFrame
+    """Other text. It will be kept only if it is constant in every series."""
+    states: list[str]
+    """In a long table, the measured columns that are states. They stay variables."""
+    attrs: dict[str, str]
+    """Those of the times."""
+    units: dict[str, str]
+    repeated: dict[str, list[str]]
+    """The measured columns that share each repeated name."""
+
+
+def below_name(column: object) -> str:
+    """The coordinate that holds the limits of detection under which a column's values were."""
+    return f"{column}_below"
 
 
 def listed(given: Any) -> list[Any]:
@@ -37,15 +64,23 @@ def check_size(*sizes: int) -> None:
         )
 
 
-def widened(
-    values: pd.Series, names: pd.Series, others: dict[str, pd.Series]
-) -> dict[str, pd.Series]:
-    """A long table's values as a column for each state, beside the other columns."""
-    check_size(len(values), names.nunique())
-    if names.nunique() > MAX_COLUMNS:
-        raise too_large(MAX_COLUMNS, f"states in column {names.name!r:.60}")
-    states = {name: values.where(names == name) for name in names.unique()}
-    return states | {unused(name, states): column for name, column in others.items()}
+def widened(measured: Numbers, column: str, names: pd.Series) -> Numbers:
+    """A long table's column of values as a column for each state, beside the other columns."""
+    check_size(len(names), names.nunique())
+    if names.nunique() > _MAX_STATES:
+        raise too_large(_MAX_STATES, f"states in column {names.name!r:.60}")
+
+    def spread(frame: pd.DataFrame) -> pd.DataFrame:
+        states = {name: frame[column].where(names == name) for name in names.unique()}
+        return pd.DataFrame(states | {unused(c, states): frame[c] for c in frame if c != column})
+
+    return Numbers(*map(spread, measured))
+
+
+def _as_coordinate(texts: pd.Series) -> np.ndarray:
+    """Labels as numbers if all of them are, and else as text."""
+    numbers = pd.to_numeric(texts, errors="coerce")
+    return numbers.to_numpy() if numbers.notna().all() else texts.to_numpy(str)
 
 
 def _natural(label: tuple[str, ...]) -> list[list[Any]]:
@@ -54,51 +89,51 @@ def _natural(label: tuple[str, ...]) -> list[list[Any]]:
     return [[int(p) if i % 2 else p for i, p in enumerate(part)] for part in parts]
 
 
-def assembled(
-    times: pd.Series,
-    *,
-    labels: pd.DataFrame,
-    measured: pd.DataFrame,
-    described: pd.DataFrame,
-    states: list[str],
-) -> xr.Dataset:
-    """The dataset, from columns that have the table's rows.
-
-    Args:
-        times: Each row's time.
-        labels: The columns that tell series apart.
-        measured: The columns of numbers. One that is constant in every series becomes a coordinate.
-        described: Other text. It is kept only if it is constant in every series.
-        states: The measured columns that are states, and so stay variables even if constant.
-    """
+def assembled(records: Records, varying: Sequence[str] = ()) -> xr.Dataset:
+    """The dataset. The `varying` columns stay variables even if constant, as the states do."""
+    labels, (values, below) = records.labels, records.measured
     rows = [tuple(row) or ("1",) for row in labels.to_numpy()]
     ordered = sorted(dict.fromkeys(rows), key=_natural)
     position = {label: i for i, label in enumerate(ordered)}
     which = np.array([position[label] for label in rows])
-    grid, when = np.unique(times.to_numpy(float), return_inverse=True)
-    check_size(len(ordered), len(grid), measured.shape[1])
+    grid, when = np.unique(records.times.to_numpy(float), return_inverse=True)
+    check_size(len(ordered), len(grid), values.shape[1])
 
-    data = xr.Dataset(coords={"series": [", ".join(label) for label in ordered], "time": grid})
-    texts = pd.concat([labels, described], axis=1).groupby(which)
-    for name in (*labels, *described):
+    def arranged(column: np.ndarray) -> np.ndarray:
+        array, known = np.full((len(ordered), len(grid)), np.nan), ~np.isnan(column)
+        array[which[known], when[known]] = column[known]
+        return array
+
+    # The variables are gathered first, since a dataset copies them all whenever one is added.
+    coords: dict[str, Any] = {
+        "series": [", ".join(label) for label in ordered],
+        "time": ("time", grid, records.attrs),
+    }
+    variables: dict[str, Any] = {}
+    taken = collections.ChainMap(coords, variables)
+    texts = pd.concat([labels, records.described], axis=1).groupby(which)
+    for name in (*labels, *records.described):
         if name != "series" and texts[name].nunique().max() == 1:
-            column = texts[name].first()
-            number = pd.to_numeric(column, errors="coerce")
-            held = number.to_numpy() if number.notna().all() else column.to_numpy(str)
-            data.coords[unused(name, data.variables)] = ("series", held)
-    for name in measured:
-        column = measured[name]
-        by_series = column.groupby(which)
-        constant = by_series.nunique().max() == 1 and by_series.count().min() > 1
-        if constant and len(ordered) > 1 and name not in states:
-            data.coords[unused(name, data.variables)] = ("series", by_series.first().to_numpy())
+            coords[unused(name, taken)] = ("series", _as_coordinate(texts[name].first().fillna("")))
+    kept = {*records.states, *varying}
+    for name, column, limits in zip(values, values.to_numpy().T, below.to_numpy().T, strict=True):
+        censored, known = not np.isnan(limits).all(), ~np.isnan(column)
+        if len(ordered) > 1 and name not in kept and not censored:
+            by_series = pd.Series(column).groupby(which)
+            if by_series.nunique().max() == 1 and by_series.count().min() > 1:
+                coords[unused(name, taken)] = ("series", by_series.first().to_numpy())
+                continue
+        array = arranged(column)
         # In a long table, a column that differs between the states at one time has no place.
-        elif column.groupby([which, when]).nunique().max() <= 1:
-            array = np.full((len(ordered), len(grid)), np.nan)
-            known = column.notna().to_numpy()
-            array[which[known], when[known]] = column[known]
-            data[unused(name, data.variables)] = (("series", "time"), array)
-    return data
+        if (array[which, when] == column)[known].all():
+            attrs = {"units": records.units[name]} if name in records.units else {}
+            name = unused(name, taken)
+            variables[name] = (("series", "time"), array, attrs)
+            if censored:
+                coords[below_name(name)] = (("series", "time"), arranged(limits))
+    if clash := coords.keys() & variables.keys():
+        raise InputError(f"Column {min(clash)!r} has a name that the reader needs. Rename it.")
+    return xr.Dataset(variables, coords)
 
 
 def split_monocultures(
@@ -137,6 +172,8 @@ def split_monocultures(
             for other in (c for c in columns if c != columns[k]):
                 result[other].values[row] = np.nan
                 result[other].values[row, first] = 0
+                if below_name(other) in result.coords:
+                    result[below_name(other)].values[row] = np.nan
     old = data["series"].values
     return result.assign_coords(
         series=[f"{old[i]}, {columns[k]}" if k >= 0 else str(old[i]) for i, k in pieces]

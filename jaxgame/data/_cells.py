@@ -40,9 +40,17 @@ _MARKS = (
 
 
 def read_rows(
-    path: str | os.PathLike[str], sep: str | None, encoding: str | None, sheet: str | None
+    path: str | os.PathLike[str],
+    sep: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    *,
+    spaces: bool = True,
 ) -> tuple[list[Row], str | None]:
-    """The rows of a text file or a workbook, and the separator if it is text."""
+    """The rows of a text file or a workbook, and the separator if it is text.
+
+    Without `spaces`, those are never found to be the separator.
+    """
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(_ZIP):
         return workbook_rows(content, sheet), None
@@ -52,7 +60,7 @@ def read_rows(
     # Excel's way to state the separator, on a line of its own.
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
         sep, text = sep or declared[1], text[declared.end() :]
-    sep = _separator(text) if sep is None else "\t" if sep == r"\t" else sep
+    sep = _separator(text, spaces) if sep is None else "\t" if sep == r"\t" else sep
     if not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n':
         raise InputError(f"`sep` must be one character, such as ';'; got {sep!r:.40}.")
     return limited(_split(text, sep)), sep
@@ -104,7 +112,7 @@ def _lines(text: str, sep: str) -> Iterator[str]:
         yield (match[1].replace("\t", " ").strip() if sep == " " else match[1]) + "\n"
 
 
-def _separator(text: str) -> str:
+def _separator(text: str, spaces: bool) -> str:
     """The separator that frees the most numbers. Spaces count only if nothing else splits."""
     head = text[:_SEPARATOR_CHARACTERS]
 
@@ -114,4 +122,4 @@ def _separator(text: str) -> str:
 
     scores = {sep: score(sep) for sep in ",\t;|"}
     best = max(scores, key=lambda sep: (scores[sep], head.count(sep)))
-    return " " if score(" ") > _SPACE_HANDICAP * scores[best] else best
+    return " " if spaces and score(" ") > _SPACE_HANDICAP * scores[best] else best

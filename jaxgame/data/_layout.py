@@ -6,8 +6,18 @@ from collections.abc import Sequence
 import pandas as pd
 
 from jaxgame.common._errors import InputError
-from jaxgame.data._table import is_time_name
-from jaxgame.data._values import as_text, fold, is_date, is_missing, is_number, place
+from jaxgame.data._findings import Findings, rows_named
+from jaxgame.data._names import is_time_name
+from jaxgame.data._values import (
+    as_text,
+    fold,
+    is_date,
+    is_mark,
+    is_missing,
+    is_number,
+    limit_of,
+    place,
+)
 
 # These match folded names. A unit of study always tells series apart, and a condition only if
 # rows would otherwise repeat. The state and the value are the two columns of a long table.
@@ -37,13 +47,30 @@ def is_label_name(name: str) -> bool:
     return bool(_UNIT_OF_STUDY.fullmatch(fold(name)))
 
 
+def is_condition_name(name: str) -> bool:
+    """Whether a column's name says that it holds a treatment, a site or the like."""
+    return bool(_CONDITION.fullmatch(fold(name)))
+
+
+def is_state_name(name: str) -> bool:
+    """Whether a column's name says that it names the states."""
+    return bool(_STATE.fullmatch(fold(name)))
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds names. One number among them makes the names suspect instead."""
     cells = [cell for cell in column.unique() if not is_missing(cell)]
-    name = fold(column.name)
-    if _CONDITION.fullmatch(name) or _STATE.fullmatch(name):
+    if is_condition_name(str(column.name)) or is_state_name(str(column.name)):
         return not all(map(is_number, cells))
-    return bool(cells) and not any(map(is_number, cells))
+    if any(map(is_number, cells)):
+        return False
+    # A well may overflow throughout. Marks in both directions, as <5 and >5, are classes.
+    return not all(map(is_mark, cells)) or len({limit_of(cell) is None for cell in cells}) > 1
+
+
+def has_words(column: pd.Series) -> bool:
+    """Whether a column holds anything that cannot be read as a measurement."""
+    return not all(is_number(c) or is_missing(c) or is_mark(c) for c in column.unique())
 
 
 def is_switch(column: pd.Series) -> bool:
@@ -59,7 +86,7 @@ def time_column(cells: pd.DataFrame) -> str:
     if len(found) != 1:
         raise InputError(
             f"Cannot tell which column holds the times: {found or list(cells)!s:.300}. "
-            "Name it with `time=`."
+            "Name it with `time=`. If the times run along a row, pass `across=True`."
         )
     return found[0]
 
@@ -69,8 +96,8 @@ def long_columns(
 ) -> tuple[str, str] | None:
     """In a long table, the column of the states' names and that of their values."""
     numeric = [c for c in cells if not (c == names or is_label_name(c) or is_text(cells[c]))]
-    naming = [names] if names else [c for c in cells if _STATE.fullmatch(fold(c))]
-    numeric = [c for c in numeric if c not in naming and not _CONDITION.fullmatch(fold(c))]
+    naming = [names] if names else [c for c in cells if is_state_name(c)]
+    numeric = [c for c in numeric if c not in naming and not is_condition_name(c)]
     valued = [values] if values else [c for c in numeric if _VALUE.fullmatch(fold(c))] or numeric
     if len(naming) == 1 and len(valued) == 1:
         return naming[0], valued[0]
@@ -82,11 +109,12 @@ def long_columns(
     return None
 
 
-def labels(column: pd.Series) -> pd.Series:
+def labels(column: pd.Series, findings: Findings) -> pd.Series:
     """A column as names, of which every row must have one."""
-    if (column == "").any():
-        raise InputError(
-            f"Row {column.index[column == ''][0]} has no value in column {column.name!r:.60}, "
+    if len(empty := column.index[column == ""]):
+        more = f" (see also {rows_named(empty[1:])})" if len(empty) > 1 else ""
+        findings.faults.append(
+            f"Row {empty[0]} has no value in column {column.name!r:.60}{more}, "
             "which tells the rows apart. Fill in every row of it."
         )
     return spelt_alike(column)
@@ -104,8 +132,13 @@ def spelt_alike(column: pd.Series) -> pd.Series:
     return texts.map(spelling)
 
 
-def series_columns(cells: pd.DataFrame, within: Sequence[pd.Series]) -> list[str]:
-    """The columns that tell series apart. In one series, no two rows agree in all of `within`."""
+def series_columns(
+    cells: pd.DataFrame, within: Sequence[pd.Series], findings: Findings, lenient: bool
+) -> list[str]:
+    """The columns that tell series apart. In one series, no two rows agree in all of `within`.
+
+    Text that may or may not do so is a fault, or if `lenient` is left out with a note.
+    """
 
     def repeats(keys: Sequence[str]) -> int:
         columns = [*within, *(folded[key] for key in keys)]
@@ -115,14 +148,14 @@ def series_columns(cells: pd.DataFrame, within: Sequence[pd.Series]) -> list[str
     possible = [
         c
         for c in cells
-        if (is_label_name(c) or _CONDITION.fullmatch(fold(c)) or is_text(cells[c]))
+        if (is_label_name(c) or is_condition_name(c) or is_text(cells[c]))
         and 0 < cells[c][cells[c] != ""].nunique() <= max(1, 2 * len(cells) // 3)
         and not is_date(cells[c].iloc[0])
     ]
     folded = {c: spelt_alike(cells[c]) for c in possible}
     keys = [c for c in possible if is_label_name(c) and (cells[c] != "").any()]
     others = [c for c in possible if c not in keys]
-    others.sort(key=lambda c: not _CONDITION.fullmatch(fold(c)))
+    others.sort(key=lambda c: not is_condition_name(c))
     # Take each further column that tells apart rows which were the same, conditions first.
     for column in others:
         if repeats([*keys, column]) < repeats(keys):
@@ -133,9 +166,13 @@ def series_columns(cells: pd.DataFrame, within: Sequence[pd.Series]) -> list[str
             continue
         groups = folded[column].groupby([folded[k] for k in keys] or (lambda _: 0))
         if (cells[column] != "").all() and groups.nunique().max() > 1 and not repeats(keys):
-            raise InputError(
+            doubt = (
                 f"Cannot tell whether column {column!r:.60} separates series "
                 f"({place(cells[column], cells[column].iloc[0])}). If it does, pass "
-                f"`series={[*keys, column]}`; if not, `ignore={[column]}`."
+                f"`series={[*keys, column]}`"
             )
+            if lenient and not is_condition_name(column):
+                findings.notes.append(f"{doubt} to `read_series`. It was left out.")
+            else:
+                findings.faults.append(f"{doubt}; if not, `ignore={[column]}`.")
     return [c for c in cells if c in keys]

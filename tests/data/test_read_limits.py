@@ -121,7 +121,7 @@ def lines(header, row, count):
 
 TOO_LARGE = {
     "20 MB": lambda: b"t,n\n" + b"1" * 20_000_000,
-    "1,000 columns": lambda: b"t,n\n0" + b",1" * 9_000_000,
+    "5,000 columns": lambda: b"t,n\n0" + b",1" * 9_000_000,
     "200,000 rows": lambda: b"t,n\n" + b"1,2\n" * 900_000,
     "1,000,000 cells": lambda: (b"1," * 900 + b"1\n") * 10_000,
     "10,000,000 values": lambda: lines("well,t,n\n", "{0},{0},1\n{0},-1,1\n", 3200),
@@ -143,5 +143,5 @@ def test_a_file_past_a_limit_is_refused_in_little_memory(path, limit):
 
 def test_a_stray_cell_in_a_sheets_far_corner_is_refused(path):
     path.write_bytes(zipped(workbook({"A1": "day", "B1": "n", "XFD5000": 1})))
-    with pytest.raises(jg.InputError, match="limit of 1,000 columns"):
+    with pytest.raises(jg.InputError, match="limit of 5,000 columns"):
         jg.read_series(path)

@@ -14,16 +14,6 @@ CLEAN = "day,prey,predator\n0,1200.5,30\n1.5,2400.25,\n4,15000,0.125\n"
 SEMICOLONS = CLEAN.replace(",", ";")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        path = tmp_path / "counts.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return jg.read_series(path, **options)
-
-    return run
-
-
 def assert_clean(data):
     assert [name.lower() for name in data.data_vars] == ["prey", "predator"]
     np.testing.assert_array_equal(data.time, [0, 1.5, 4])
@@ -148,7 +138,7 @@ def test_monocultures_are_split_and_the_absent_type_starts_at_zero(read):
         ("day,hour,n\n0,0,5\n1,24,7\n", "`time=`", {"time": "day"}, [5, 7]),
         ("t,n\n0,5\n0,7\n", "Rows 2 and 3.*`replicates=True`", {"replicates": True}, [5, 7]),
         ("t,n,jar\n0,5,1\n0,7,2\n", "`series=`", {"series": "jar"}, [5, 7]),
-        ("t,n,od\n0,5,0.1\n1,7,high\n", "row 3, column 'od'.*`ignore=`", {"ignore": "od"}, [5, 7]),
+        ("t,n,od\n0,5,0.1\n1,7,high\n", "row 3, column 'od'.*`ignore=", {"ignore": "od"}, [5, 7]),
         ("t,k,v\n0,n,5\n0,m,7\n0,n,6\n", "`names=`", None, None),
     ],
 )
