@@ -30,6 +30,7 @@ from .data._read import read_series as read_series
 from .dynamics._simulate import Trajectory as Trajectory
 from .dynamics._simulate import simulate as simulate
 from .fitting._fit import fit as fit
+from .fitting._fits import Fits as Fits
 from .fitting._loading import load_fit as load_fit
 from .fitting._result import Fit as Fit
 from .fitting.design._design import Design as Design

@@ -49,6 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--loss", help="squares (default), log_squares, poisson, negative_binomial, multinomial"
     )
     fitting("--free", metavar="NAME", help="what to estimate; x0 is the start", **many)
+    fitting("--by", metavar="LABEL", help="fit each well or condition apart", **many)
+    fitting("--shared", metavar="NAME", help="with --by, the same in every condition", **many)
+    fitting("--where", metavar="TEST", help="rows to fit, as 'hour<=116' or well=A1,A2", **many)
     fitting("--fixed", type=_setting(float), metavar="NAME=VALUE", help="hold parameters", **many)
     fitting("--guess", type=_setting(float), metavar="NAME=VALUE", help="first guesses", **many)
     fitting(
@@ -62,6 +65,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     fitting("--schedule", type=_setting(str), metavar="NAME=COLUMN", help="follow a column", **many)
     fitting("--columns", metavar="COLUMN", help="the columns to fit, in the states' order", **many)
     fitting("--observe", help="counts, frequencies or total")
+    instrument: dict[str, Any] = {"nargs": "?", "const": True, "type": float, "metavar": "VALUE"}
+    fitting("--blank", help="added to each value; estimated if no value is given", **instrument)
+    fitting("--scale", help="multiplies each value; likewise", **instrument)
+    fitting("--detection-limit", type=float, metavar="VALUE", help="the least that can be measured")
     fitting("--x0", type=float, metavar="VALUE", help="the start (default: the first row)", **many)
     fitting("--t0", type=float, help="the time of the start")
     fitting("--starts", type=int, help="guesses to search from (default 64)")
@@ -107,6 +114,7 @@ def _as_flags(message: str, args: argparse.Namespace) -> str:
         name, value = match.groups()
         if name not in vars(args):
             return match[0]
+        name = name.replace("_", "-")
         if value == "True":
             return f"`--{name}`"
         if value == "False":
@@ -125,6 +133,8 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _run(args: argparse.Namespace) -> Report:
+    from jaxgame.fitting._selection import read_with_labels
+
     check_output(args.out, (".json",), args.force)
     check_output(args.plot, FIGURES, args.force)
     check_output(args.table, (".csv",), args.force)
@@ -132,29 +142,30 @@ def _run(args: argparse.Namespace) -> Report:
         raise InputError(f"{args.table} is the data file. Choose another name for the table.")
     given = {name: value for name, value in vars(args).items() if value is not None}
     reading = {name: given[name] for name in keywords(jg.read_series) if name in given}
-    data = jg.read_series(args.data, **reading)
 
     accepted = list(inspect.signature(jg.fit).parameters)[2:]  # All but the model and the data.
     options = {name: given[name] for name in accepted if name in given}
     for name in {"fixed", "guess", "bounds", "tie", "schedule"} & set(options):
         options[name] = dict(options[name])
-    if args.model.lower().endswith(".toml"):
-        spec = Spec(args.model)
+    spec = Spec(args.model) if args.model.lower().endswith(".toml") else None
+    if spec:
         options = spec.options("fit", optional=accepted) | options
-        model = _from_spec(spec, options)
-    else:
-        model = _by_name(args.model, data, options)
+    data = read_with_labels(args.data, options.get("by"), reading)
+    model = _from_spec(spec, options) if spec else _by_name(args.model, data, options)
     fit = jg.fit(model, data, **options)
     if args.out:
         with writing(args.out) as draft:
             fit.save(draft)
-    if args.plot:
+    if args.plot and isinstance(fit, jg.Fits):
+        with figure(args.plot) as drawing:
+            jg.plot.fit(fit, drawing)
+    elif args.plot:
         with figure(args.plot, (7.5, 6)) as drawing:
             top, bottom = drawing.subplots(2, sharex=True, height_ratios=(2, 1))
             jg.plot.fit(fit, top).set_xlabel("")
             if legend := jg.plot.residuals(fit, bottom).get_legend():
                 legend.remove()
-    return _report(fit, args, options.get("seed", 0))
+    return (_report_all if isinstance(fit, jg.Fits) else _report)(fit, args, options.get("seed", 0))
 
 
 def _from_spec(spec: Spec, options: dict[str, Any]) -> Any:
@@ -166,7 +177,8 @@ def _from_spec(spec: Spec, options: dict[str, Any]) -> Any:
     model = spec.model([*named, *options.get("guess", ()), *options.get("bounds", ())])
     if isinstance(model, Recipe):
         # A builder's parameters are those that have a guess. The model's own join when asked for.
-        keys = ("free", "fixed", "guess", "bounds", "tie", "schedule")
+        keys = ("free", "fixed", "guess", "bounds", "tie", "schedule", "shared")
+        others = ["x0", *(k for k in ("blank", "scale") if options.get(k, False) is not False)]
         asked = [options.get(key, ()) for key in keys]
         listed = [name for names in asked for name in ([names] if type(names) is str else names)]
         wholes = [*named, *(str(name).partition("[")[0] for name in listed)]
@@ -175,7 +187,7 @@ def _from_spec(spec: Spec, options: dict[str, Any]) -> Any:
         own = {
             name: get(example, name)
             for name in wholes
-            if name not in ("x0", *passed) and not model.needs_building(name)
+            if name not in (*others, *passed) and not model.needs_building(name)
         }
         options["guess"] = named | own | options.get("guess", {})
     return model
@@ -203,10 +215,11 @@ def _by_name(name: str, data: Any, options: dict[str, Any]) -> Any:
     return getattr(jg, name)(**arguments)
 
 
-def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
+def _findings(fit: Any, args: argparse.Namespace, seed: int) -> tuple[list[str], Any, Any]:
+    """What was asked for beyond the fit as text; and everything as plain values and as a table."""
     from jaxgame.fitting._saving import results
 
-    text, data, table = [str(fit)], results(fit), fit.table
+    text, data, table = [], results(fit), fit.table
     if args.profile:
         ends = fit.profile()[["low", "high"]].to_dataframe()
         table = table.join(ends.add_prefix("profile_"))
@@ -219,6 +232,31 @@ def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
     if args.regimes is not None:
         data["regimes"] = fit.regimes(args.regimes, seed=seed).to_dict()
         text.append(columns([("regime", "share"), *data["regimes"].items()]))
+    return text, data, table
+
+
+def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
+    text, data, table = _findings(fit, args, seed)
     if args.table:
         write_file(table.to_xarray(), args.table)
-    return Report("\n\n".join(text), data, 0 if fit.converged else _NOT_CONVERGED)
+    return Report("\n\n".join([str(fit), *text]), data, 0 if fit.converged else _NOT_CONVERGED)
+
+
+def _report_all(fits: Any, args: argparse.Namespace, seed: int) -> Report:
+    from jaxgame.fitting._selection import title
+
+    text, entries, table = [str(fits)], [], fits.table
+    for key, member in fits._members.items():
+        if isinstance(member, str):
+            entries.append({"label": key, "failed": member})
+            continue
+        more, data, own = _findings(member, args, seed)
+        text += [f"{title(fits.by, key)}\n{part}" for part in more]
+        entries.append({"label": key} | data)
+        for column in own.columns.difference(member.table.columns, sort=False):
+            table.loc[[(*key, name) for name in own.index], column] = own[column].to_numpy()
+    if args.table:
+        rows = table.reset_index().rename_axis("row_").to_xarray().drop_vars("row_")
+        write_file(rows, args.table)
+    data = {"by": fits.by, "aic": fits.aic, "converged": fits.converged, "fits": entries}
+    return Report("\n\n".join(text), data, 0 if fits.converged else _NOT_CONVERGED)

@@ -1,10 +1,11 @@
 """`fit`: estimate a model's parameters from time series."""
 
+import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, overload
 
-import numpy as np
 import optax
 import pandas as pd
 import xarray as xr
@@ -12,20 +13,16 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgame.common._arguments import whole
+from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, State, States
 from jaxgame.dynamics._solvers import SolverLike
-from jaxgame.fitting._levenberg_marquardt import noise_floor
-from jaxgame.fitting._multistart import ADAM, SearchResult, check_optimizer, search
-from jaxgame.fitting._residual_table import fitted_values
+from jaxgame.fitting._conditions import apart, sharing, together
+from jaxgame.fitting._fits import Fits, listed
+from jaxgame.fitting._multistart import ADAM, check_optimizer, search_all
 from jaxgame.fitting._result import Fit
-from jaxgame.fitting._saved_inputs import Live
-from jaxgame.fitting.problem._effort import FAIR, TIGHT
-from jaxgame.fitting.problem._losses import NegativeBinomial
+from jaxgame.fitting._selection import read_with_labels, selected
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.problem._series import as_dataset
-from jaxgame.fitting.uncertainty._estimates import estimates, flat_directions, residual_notes
-from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._model import Model
 
@@ -33,13 +30,13 @@ MAX_STARTS = 10_000
 # Adam only moves the starts toward a basin, while an optimiser that the user chose is expected to
 # do much of the work.
 _ADAM_STEPS, _OWN_OPTIMIZER_STEPS = 10, 100
-# A start reached the best fit if its loss is within this factor of it.
-_SAME_FIT = 1.001
-# The search converged if the loss could fall by less than this many variances of the noise, which
-# is a move of a tenth of a standard error.
-_CONVERGED = 0.01
-# Both tests allow for an error of the solver this many times that at which the search stopped.
-_MARGIN = 10
+
+
+# For type checkers: the result is `Fits` just when `by` is given.
+@overload
+def fit(model: Any, data: Any, *args: Any, by: None = None, **options: Any) -> Fit: ...
+@overload
+def fit(model: Any, data: Any, *args: Any, by: str | Sequence[str], **options: Any) -> Fits: ...
 
 
 @fork_guard
@@ -51,6 +48,9 @@ def fit(
     loss: str = "squares",
     seed: int = 0,
     *,
+    by: str | Sequence[str] | None = None,
+    shared: str | Sequence[str] | None = None,
+    where: str | Sequence[str] | Mapping[str, object] | None = None,
     fixed: Mapping[str, Numbers | None] | Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     tie: Mapping[str, str] | None = None,
@@ -60,18 +60,23 @@ def fit(
     columns: Mapping[str, str] | Sequence[str] | None = None,
     observe: str | Callable[[Model, Float[Array, " state"]], Numbers] | None = None,
     schedule: Mapping[str, str] | None = None,
+    blank: bool | Numbers = False,
+    scale: bool | Numbers = False,
+    detection_limit: float | Mapping[str, float] | None = None,
     dispersion: float | None = None,
     level: float = 0.95,
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
     solver: SolverLike | None = None,
     max_steps: int = 100_000,
-) -> Fit:
+) -> Fit | Fits:
     """Fit a model to one or more time series, and say what the data determine.
 
-    All series share the parameters. Each starts from its own first row, which is then not a
-    residual, unless `x0` is given or free. The model is solved as `simulate` solves it, so it may
-    have rare types or events, be stiff, or be a map.
+    All series share the parameters, unless `by` tells them apart. Each starts from its own first
+    row, which is then not a residual, unless `x0` is given or free. Where that row cannot be a
+    start, as with a zero that could never grow, the start is estimated and a note says so. The
+    model is solved as `simulate` solves it, so it may have rare types or events, be stiff, or be a
+    map.
 
     Args:
         model: A model, whose values are the first guess. Or a function that builds one, whose
@@ -83,6 +88,12 @@ def fit(
         loss: `"squares"`, `"log_squares"`, `"poisson"`, `"negative_binomial"` or
             `"multinomial"`. The last three are deviances.
         seed: Sets the random guesses.
+        by: Labels of the series, such as `"well"`. Each of their values gets a fit of its own, and
+            one that fails harms no other.
+        shared: With `by`, the parameters that are the same in every condition. All are then
+            fitted together, with noise of one size.
+        where: The rows to fit: tests such as `["hour <= 116", "well != A1, H12"]`, or the wanted
+            values by column, such as `{"treatment": "drug"}`.
         fixed: Names to hold, or names with the values at which to hold them.
         bounds: `(low, high)` by name, with None for no limit. The model's ranges hold too.
         tie: Parameters that equal others, such as `{"r2": "r1"}`.
@@ -96,6 +107,11 @@ def fit(
             function `(model, x)`. The default is counts, and frequencies for a model on a simplex.
         schedule: Parameters that follow a column, such as `{"dose": "on_treatment"}`. Each
             value holds until the next.
+        blank: What the instrument adds to each value: True to estimate it, or its value. Each
+            column has its own.
+        scale: Likewise, the factor from the model's units to the instrument's.
+        detection_limit: A value at or under this counts only as no more than it. One number, or
+            one for each column by name. Cells such as "<0.1" need no option.
         dispersion: For the negative binomial, k in the variance mu + mu² / k. By default it is
             estimated.
         level: The confidence level of the intervals.
@@ -107,7 +123,7 @@ def fit(
         max_steps: The most steps in one solve, besides 100 for each time in the data.
 
     Returns:
-        The fit. Print it to see the table and the notes.
+        The fit, or with `by` one for each condition. Print it to see the table and the notes.
 
     Raises:
         InputError: The data, the model and the options do not suit each other.
@@ -126,7 +142,8 @@ def fit(
     options = Options(
         free=free, fixed=fixed, guess=guess, bounds=bounds, tie=tie, x0=x0, t0=t0,
         columns=columns, observe=observe, schedule=schedule, loss=loss, dispersion=dispersion,
-        level=level, solver=solver, max_steps=max_steps,
+        level=level, solver=solver, max_steps=max_steps, blank=blank, scale=scale,
+        detection_limit=detection_limit, shared=shared,
     )  # fmt: skip
     starts, seed = whole("starts", starts, 1, MAX_STARTS), whole("seed", seed, 0)
     if optimizer is None:
@@ -135,53 +152,34 @@ def fit(
         check_optimizer(optimizer)
         usual_steps = _OWN_OPTIMIZER_STEPS
     steps = usual_steps if steps is None else whole("steps", steps, 0)
-    problem = FitProblem(model, as_dataset(data), options)
-    found = search(problem, starts, seed=seed, optimizer=optimizer, steps=steps)
-    result = _summarise(Optimum(problem, found.best.z[0]), found)
+    search = functools.partial(
+        search_all, starts=starts, seed=seed, optimizer=optimizer, steps=steps
+    )
+    if shared is not None and by is None:
+        raise InputError("`shared` needs `by=`, the label of the conditions that share them.")
+    is_read = isinstance(data, xr.Dataset | xr.DataArray)
+    dataset = as_dataset(data if is_read else read_with_labels(data, by, {}))
+    if where is not None:
+        dataset = selected(dataset, where, list(options.schedule.values()))
+    result: Fit | Fits
+    if by is None:
+        result = together(model, dataset, options, search)
+    else:
+        result = (apart if shared is None else sharing)(model, dataset, options, search, by)
     if not result.converged:
-        warnings.warn(result.notes[0], stacklevel=3)
+        warnings.warn(_trouble(result), stacklevel=3)
     return result
 
 
-def _summarise(optimum: Optimum, found: SearchResult) -> Fit:
-    problem, noise = optimum.problem, optimum.problem.noise
-    table, doubts = estimates(optimum, found.ended)
-    fitted = fitted_values(optimum)
-    as_good = optimum.loss * _SAME_FIT + noise_floor(problem, _MARGIN * FAIR)
-    reached = int((found.ended.loss <= as_good).sum())
-    slack = _CONVERGED * optimum.loss / problem.count + noise_floor(problem, _MARGIN * TIGHT)
-    converged = bool(found.best.gain[0] <= slack or optimum.is_exact)
-
-    notes = []
-    if not converged:
-        notes.append(
-            "The fit did not converge: the loss was still falling when the search ended, or the "
-            "model fails just beyond it. Give `bounds=` or a better `guess=`, or free less."
-        )
-    if reached <= 1:
-        notes.append("Only one start reached this fit, so a better may exist. Use more `starts`.")
-    notes += doubts + residual_notes(optimum, fitted["residual"].values) + problem.notes
-
-    with np.errstate(all="ignore"):
-        likelihood = noise.log_likelihood(optimum.predicted, problem.targets, problem.count)
-    known = table["std_error"].notna().to_numpy()
-    slope = np.where(known, optimum.slope, np.nan)
-    covariance = optimum.covariance * np.outer(slope, slope)
-    x0 = problem.starts(optimum.z)
-    estimated = optimum.rank + 1 if problem.noise_is_estimated else optimum.rank
-    return Fit(
-        x0=x0[0] if len(x0) == 1 else x0,
-        loss=optimum.loss,
-        table=table,
-        covariance=pd.DataFrame(covariance, table.index, table.index),
-        aic=2 * estimated - 2 * likelihood,
-        count=problem.count,
-        converged=converged,
-        reached=max(reached, 1),
-        losses=np.sort(found.ended.loss),
-        flat=flat_directions(optimum),
-        notes=notes,
-        dispersion=noise.k if isinstance(noise, NegativeBinomial) else None,
-        fitted=fitted,
-        _basis=Live(optimum),
+def _trouble(result: Fit | Fits) -> str:
+    if isinstance(result, Fit):
+        return result.notes[0]
+    if result.joint is not None:
+        return result.joint.notes[0]
+    unsettled = [key for key, one in result.items() if not one.converged]
+    kinds = {"failed; see `failed`": list(result.failed), "did not converge": unsettled}
+    return " ".join(
+        f"The fits of {listed(list(map(str, keys)))} {what}."
+        for what, keys in kinds.items()
+        if keys
     )

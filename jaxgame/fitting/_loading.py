@@ -13,8 +13,9 @@ from jaxtyping import Float
 from jaxgame.common._errors import InputError
 from jaxgame.common._files import read_bytes
 from jaxgame.common._types import Numbers, State
+from jaxgame.fitting._fits import Fits
 from jaxgame.fitting._residual_table import VARIABLES, as_fitted
-from jaxgame.fitting._result import Fit
+from jaxgame.fitting._result import Fit, part_of
 from jaxgame.fitting._saved_inputs import Restored, reading
 from jaxgame.fitting._saving import FORMAT, PLAIN_FIELDS, VERSION
 from jaxgame.lanes._forks import fork_guard
@@ -31,8 +32,8 @@ def load_fit(
     model: Model | Callable[..., Model] | None = None,
     x0: Callable[[Model], State] | None = None,
     observe: Callable[[Model, Float[Array, " state"]], Numbers] | None = None,
-) -> Fit:
-    """Open a fit written by `Fit.save` or `jaxgame fit`. No code in the file is run.
+) -> Fit | Fits:
+    """Open a fit written by `Fit.save`, `Fits.save` or `jaxgame fit`. No code in the file is run.
 
     The results can always be read and drawn. A file holds a model that was written as text, but no
     Python, so to predict, profile or bootstrap with a function of your own, pass it again.
@@ -44,7 +45,7 @@ def load_fit(
         observe: Your function for the observation, if you gave one.
 
     Returns:
-        The fit, as it was saved.
+        The `Fit`, or the `Fits` of several conditions, as it was saved.
 
     Raises:
         InputError: The file is no saved fit, is damaged, or has a newer version of the format.
@@ -68,11 +69,26 @@ def load_fit(
                 f"{path} has version {document['version']} of the format, but this jaxgame reads "
                 f"up to {VERSION}. Upgrade jaxgame."
             )
-        return _restored(document, {"model": model, "x0": x0, "observe": observe})
+        given = {"model": model, "x0": x0, "observe": observe}
+        joint = (
+            _restored(document, given) if "results" in document or "by" not in document else None
+        )
+
+        def one(entry: dict[str, Any]) -> Any:
+            if "failed" in entry:
+                return str(entry["failed"])
+            if joint is None:
+                return _restored(entry, given)
+            return part_of(joint, entry["condition"]) if "condition" in entry else joint
+
+        if "by" not in document:
+            return one(document)
+        members = {tuple(entry["label"]): one(entry) for entry in document["fits"]}
+        return Fits(list(document["by"]), members, joint)
 
 
 def _restored(document: dict[str, Any], given: dict[str, Any]) -> Fit:
-    """The fit in either version of the format, since version 2 only allows more in `problem`."""
+    """One fit in any version of the format, since each only allows more than the last."""
     results, fitted, recipe = document["results"], document["fitted"], document["problem"]
     if missing := {"model", "constructor", "builder", "options", "data"} - set(recipe):
         raise KeyError(min(missing))
@@ -86,7 +102,12 @@ def _restored(document: dict[str, Any], given: dict[str, Any]) -> Fit:
         table=table,
         covariance=pd.DataFrame(np.array(results["covariance"], float), table.index, table.index),
         fitted=as_fitted(
-            fitted["series"], fitted["column"], fitted["time"], fitted["time_label"], **values
+            fitted["series"],
+            fitted["column"],
+            fitted["time"],
+            fitted["time_label"],
+            fitted.get("labels", {}),
+            **values,
         ),
         _basis=Restored(recipe, table["estimate"].to_numpy(), results, given),
     )

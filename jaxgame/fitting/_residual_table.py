@@ -1,27 +1,43 @@
 """Data, predictions and residuals side by side."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxgame.data._layout import is_label_name
+from jaxgame.data._values import as_text
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
 VARIABLES = ("observed", "predicted", "residual")
 
 
 def as_fitted(
-    series: list[str], columns: list[str], times: Any, time_label: str, **values: Any
+    series: list[str],
+    columns: list[str],
+    times: Any,
+    time_label: str,
+    labels: Mapping[str, Any],
+    **values: Any,
 ) -> xr.Dataset:
     """The variables over (series, row, column). Each series has its own times."""
     time = ("series", "row"), np.asarray(times, float), {"long_name": time_label}
     return xr.Dataset(
         {k: (("series", "row", "column"), np.asarray(values[k], float)) for k in VARIABLES},
-        {"series": series, "column": columns, "time": time},
+        {"series": series, "column": columns, "time": time}
+        | {
+            name: ("series", np.asarray(v, None if _is_text(v) else float))
+            for name, v in labels.items()
+        },
     )
 
 
-def fitted_values(optimum: Optimum) -> xr.Dataset:
+def _is_text(values: Any) -> bool:
+    return isinstance(values[0], str)
+
+
+def fitted_values(optimum: Optimum, labels: Mapping[str, np.ndarray]) -> xr.Dataset:
     """The fit at the data's times. A residual is the data less the model, as the loss weighs it."""
     problem, series = optimum.problem, optimum.problem.series
     real = np.arange(series.times.shape[1]) <= series.lengths[:, None]
@@ -30,6 +46,14 @@ def fitted_values(optimum: Optimum) -> xr.Dataset:
         observed = observed / np.maximum(np.nansum(observed, axis=-1, keepdims=True), 1)
     with np.errstate(all="ignore"):
         residual = -problem.noise.working(optimum.predicted, problem.targets)[0]
+    residual[~problem.noise.measured(problem.targets)] = np.nan
+    # A replicate's label that only repeats the series' names adds nothing.
+    kept = {
+        name: values
+        for name, values in labels.items()
+        if name not in (*VARIABLES, "row", "column")
+        and not (is_label_name(name) and list(map(as_text, values.tolist())) == series.labels)
+    }
     attrs = problem.data["time"].attrs
     label = str(attrs.get("long_name", "time"))
     if "origin" in attrs:
@@ -41,6 +65,7 @@ def fitted_values(optimum: Optimum) -> xr.Dataset:
         series.columns,
         np.where(real, series.times, np.nan),
         label,
+        kept,
         observed=observed,
         predicted=np.where(real[..., None], optimum.predicted, np.nan),
         residual=residual,

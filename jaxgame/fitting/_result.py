@@ -1,24 +1,30 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 import os
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax import Array
 from jaxtyping import Float
 
-from jaxgame.common._arguments import flag, inside, names, whole
+from jaxgame.common._arguments import by_name, flag, inside, names, one_of, whole
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError, unknown
-from jaxgame.common._types import Scalar, Vector
+from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.fitting._saved_inputs import Live, Restored
 from jaxgame.fitting._saving import write
 from jaxgame.fitting.uncertainty._bootstrap import bootstrap
 from jaxgame.fitting.uncertainty._curves import curves
+from jaxgame.fitting.uncertainty._likelihood import log_likelihood, noise_size
 from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.fitting.uncertainty._profile import profiles
 from jaxgame.lanes._forks import fork_guard
@@ -27,9 +33,21 @@ from jaxgame.models._model import Model
 MAX_RUNS = 100_000
 
 
+class Part(NamedTuple):
+    """Where one condition lies in a fit whose conditions share parameters."""
+
+    joint: "Fit"
+    condition: str
+    series: np.ndarray
+    unknowns: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """A fitted model, with what the data do and do not determine. It prints as a report.
+
+    Where conditions share parameters, each has a `Fit` with its own table, model and curves. Its
+    `loss`, `aic`, `count` and `log_likelihood` are those of all the conditions together.
 
     Attributes:
         x0: The start; with several series, a row for each.
@@ -47,7 +65,7 @@ class Fit:
         notes: What to know before trusting the table, in words.
         dispersion: For the negative binomial, k in the variance mu + mu² / k.
         fitted: The variables `observed`, `predicted` and `residual` over (series, row, column),
-            with the coordinate `time`.
+            with the coordinate `time` and the series' labels.
 
     Examples:
         A line through the origin has the slope Σty / Σt² = 60.1 / 30.
@@ -76,11 +94,15 @@ class Fit:
     dispersion: float | None
     fitted: xr.Dataset
     _basis: Live | Restored
+    _part: Part | None = None
 
     @property
     def model(self) -> Model:
         """The model with the estimates in it."""
-        return self._basis.model
+        if self._basis.settings.get("conditions") is None:
+            return self._basis.model
+        optimum = self._basis.optimum
+        return optimum.problem.model(optimum.z, self._of_one_condition()[0])
 
     @property
     def undetermined(self) -> list[str]:
@@ -103,8 +125,7 @@ class Fit:
         if times.ndim != 1 or not np.isfinite(times).all():
             raise InputError("`times` must be a list of finite numbers.")
         optimum, level = self._basis.optimum, self._level(level)
-        count = self.fitted.sizes["series"]
-        parts = np.stack([curves(optimum, s, times, level) for s in range(count)], axis=1)
+        parts = np.stack([curves(optimum, s, times, level) for s in self._series], axis=1)
         dims = ("series", "time", "column")
         return xr.Dataset(
             {
@@ -133,11 +154,14 @@ class Fit:
         which = np.array(list(dict.fromkeys(i for name in wanted for i in self._rows(name))))
         if not len(which):
             raise InputError("Name at least one parameter to profile.")
-        return profiles(self._with_noise(), which, self._level(level))
+        found = profiles(self._with_noise(), self._unknowns[which], self._level(level))
+        return found.assign_coords(parameter=list(self.table.index[which]))
 
     @fork_guard
-    def bootstrap(self, runs: int = 200, *, seed: int = 0) -> pd.DataFrame:
-        """Refit data sets simulated from this fit, all at once.
+    def bootstrap(
+        self, runs: int = 200, *, seed: int = 0, resample: str = "residuals"
+    ) -> pd.DataFrame:
+        """Refit data sets simulated from this fit, or resampled from its series, all at once.
 
         Counts are drawn from their distribution. Under squares, the residuals of each time get a
         random sign (a wild bootstrap), which keeps noise that is uneven or shared between columns.
@@ -145,17 +169,67 @@ class Fit:
         Args:
             runs: The number of data sets.
             seed: Sets the simulated data.
+            resample: `"series"` draws whole series with replacement instead, within each
+                condition. That allows for differences between replicates, and for noise that is
+                correlated in time.
 
         Returns:
-            The estimates, a run to a row. A run whose fit failed is NaN.
+            The estimates, a run to a row. A run whose fit failed is NaN. Resampled series have no
+            columns for their starts.
         """
-        runs, seed = whole("runs", runs, 1, MAX_RUNS), whole("seed", seed, 0)
-        values = bootstrap(self._with_noise(), runs, seed)
-        return pd.DataFrame(values, pd.RangeIndex(runs, name="run"), self.table.index)
+        values = self._bootstrap(runs, seed, resample)[:, self._unknowns]
+        runs_of = pd.DataFrame(values, pd.RangeIndex(len(values), name="run"), self.table.index)
+        if resample == "series":
+            return runs_of.loc[:, self._unknowns < self._basis.optimum.problem.unknowns.shared]
+        return runs_of
+
+    def log_likelihood(
+        self,
+        parameters: Mapping[str, Numbers] | None = None,
+        *,
+        sigma: Scalar | None = None,
+        dispersion: Scalar | None = None,
+    ) -> Float[Array, ""]:
+        """The log-likelihood of the data, as a JAX function for BlackJAX, NumPyro and the like.
+
+        It works under `jit`, `vmap` and `grad`, but has no second derivatives. It is -inf outside
+        the bounds, and where the model cannot be solved.
+
+        Args:
+            parameters: Values by name: a row of `table`, an alias, or a whole array that was
+                estimated. Those left out stay at their estimates.
+            sigma: The standard deviation of the noise, or under "log_squares" of its logarithm.
+                The default is the likeliest at the estimates.
+            dispersion: The negative binomial's k. The default is the fit's.
+
+        Returns:
+            The logarithm of the data's density, or for counts of their probability.
+        """
+        # A loaded fit sets up its problem here, which must not become part of a sampler's trace.
+        with jax.ensure_compile_time_eval():
+            function, vector = self._likelihood
+        loss = self._basis.settings["loss"]
+        sizes = {"sigma": sigma, "dispersion": dispersion}
+        own = {"negative_binomial": "dispersion"}.get(loss, "sigma" if "squares" in loss else None)
+        for name, size in sizes.items():
+            if size is not None:
+                if name != own:
+                    raise InputError(f"The loss {loss!r} has no `{name}`.")
+                vector = _with_entries(vector, np.array([-1]), name, size)
+        if own == "sigma" and sigma is None and self._basis.optimum.is_exact:
+            raise InputError("The fit is exact, so shows no noise. Give its size with `sigma=`.")
+        for name, value in by_name("parameters", parameters).items():
+            vector = _with_entries(vector, self._unknowns[self._entries(name)], name, value)
+        return function(jnp.asarray(vector))
 
     @fork_guard
     def regimes(
-        self, runs: int = 200, *, seed: int = 0, of: Callable[[Model], Model] | None = None
+        self,
+        runs: int = 200,
+        *,
+        seed: int = 0,
+        of: Callable[[Model], Model] | None = None,
+        resample: str = "residuals",
     ) -> pd.Series:
         """The share of bootstrap fits in each long-run regime.
 
@@ -167,6 +241,7 @@ class Fit:
             seed: Sets the simulated data.
             of: A function from the fitted model to the one to judge, with the same states: say,
                 the model under a fixed dose.
+            resample: As for `bootstrap`.
 
         Returns:
             The shares of "coexistence", "dominance of" each state, "bistability" and "cycles",
@@ -175,7 +250,9 @@ class Fit:
         # Imported here, so that a plain fit does not wait for the sweep engine to load.
         from jaxgame.fitting.uncertainty._regimes import regimes, usual_regimes
 
-        labels, model = regimes(self._basis.optimum, self.bootstrap(runs, seed=seed).to_numpy(), of)
+        series = self._of_one_condition()
+        values = self._bootstrap(runs, seed, resample)
+        labels, model = regimes(self._basis.optimum, values, series, of)
         shares = pd.Series(labels).value_counts(normalize=True)
         if self.flat and len(shares) > 1:
             warnings.warn(
@@ -197,16 +274,45 @@ class Fit:
 
     def __repr__(self) -> str:
         settings = self._basis.settings
-        series = self.fitted.sizes["series"]
+        series = (self._part.joint if self._part else self).fitted.sizes["series"]
         spread = "" if self.dispersion is None else f", dispersion {self.dispersion:.4g}"
-        table = self.table.rename_axis(None).to_string(na_rep="-", float_format="{:.5g}".format)
-        notes = [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in self.notes]
         head = [
             f"Fit of {self.count:,} values in {series} series; {settings['level']:.0%} intervals",
             f"Loss ({settings['loss']}) {self.loss:.7g}, AIC {self.aic:.6g}{spread}; "
             f"{self.reached} of {len(self.losses)} starts reached it",
         ]
-        return "\n\n".join(filter(None, ["\n".join(head), table, "\n".join(notes)]))
+        if self._part:
+            head.insert(0, f"{self._part.condition}, in a fit of all the conditions together")
+        return report(head, self.table.rename_axis(None), self.notes)
+
+    @property
+    def _series(self) -> np.ndarray:
+        """Where this fit's series are among those of its problem."""
+        return self._part.series if self._part else np.arange(self.fitted.sizes["series"])
+
+    @property
+    def _unknowns(self) -> np.ndarray:
+        """Where the table's rows are among the problem's unknowns."""
+        return self._part.unknowns if self._part else np.arange(len(self.table))
+
+    def _of_one_condition(self) -> np.ndarray:
+        """The series, which must have one model between them."""
+        if not self._part and len(set(self._basis.settings.get("conditions") or ())) > 1:
+            raise InputError(
+                "Each condition of this fit has a model of its own. Ask one of them, as in "
+                "`fits[condition].model`."
+            )
+        return self._series
+
+    @functools.cached_property
+    def _likelihood(self) -> tuple[Callable[[Array], Array], Any]:
+        optimum = self._basis.optimum
+        return log_likelihood(optimum), np.append(optimum.values, noise_size(optimum))
+
+    def _bootstrap(self, runs: int, seed: int, resample: str) -> np.ndarray:
+        runs, seed = whole("runs", runs, 1, MAX_RUNS), whole("seed", seed, 0)
+        whole_series = one_of("resample", resample, ("residuals", "series")) == "series"
+        return bootstrap(self._with_noise(), runs, seed, whole_series=whole_series)
 
     def _level(self, level: float | None) -> float:
         return inside("level", self._basis.settings["level"] if level is None else level, 0, 1)
@@ -222,7 +328,55 @@ class Fit:
         if name in self.table.index:
             return [list(self.table.index).index(name)]
         problem = self._basis.optimum.problem
-        rows = np.unique(problem.unknowns.index[:, problem.family.slots(name)])
-        if rows.max() < 0:
+        index = problem.unknowns.index[np.ix_(self._series, problem.family.slots(name))]
+        if index.max() < 0:
             raise unknown("estimated parameter", name, self.table.index)
-        return list(rows[rows >= 0])
+        return list(np.searchsorted(self._unknowns, np.unique(index[index >= 0])))
+
+    def _entries(self, name: str) -> np.ndarray:
+        """The table's row for each entry of a parameter, in order. All must be estimated."""
+        if name in self.table.index:
+            return np.array(self._rows(name))
+        problem = self._basis.optimum.problem
+        index = problem.unknowns.index[np.ix_(self._series, problem.family.slots(name))]
+        index = index[0] if (index == index[0]).all() else index.ravel()
+        if index.min() < 0 or len(set(index)) < len(index):
+            raise unknown("estimated parameter", name, self.table.index)
+        return np.searchsorted(self._unknowns, index)
+
+
+def _with_entries(vector: Any, places: np.ndarray, name: str, value: Any) -> Array:
+    value = jnp.ravel(floats(name, value))
+    if value.size != len(places):
+        raise InputError(f"{name!r} has {len(places)} entries; got {value.size}.")
+    return jnp.asarray(vector).at[places].set(value)
+
+
+def part_of(joint: Fit, condition: str) -> Fit:
+    """One condition of a fit with shared parameters, under the parameters' plain names."""
+    known = joint._basis.unknowns
+    series = np.flatnonzero([other == condition for other in joint._basis.settings["conditions"]])
+    rows = np.flatnonzero([other in (None, condition) for other in known["conditions"]])
+    index = pd.Index([known["names"][i] for i in rows], name="parameter")
+    short = dict(zip(joint.table.index[rows], index, strict=True))
+    x0 = np.atleast_2d(joint.x0)[series]
+    return dataclasses.replace(
+        joint,
+        x0=x0[0] if len(x0) == 1 else x0,
+        table=joint.table.iloc[rows].set_axis(index),
+        covariance=pd.DataFrame(joint.covariance.to_numpy()[np.ix_(rows, rows)], index, index),
+        flat=[
+            {short.get(name, name): change for name, change in direction.items()}
+            for direction in joint.flat
+            if short.keys() & direction.keys()
+        ],
+        fitted=joint.fitted.isel(series=series),
+        _part=Part(joint, condition, series, rows),
+    )
+
+
+def report(head: list[str], table: pd.DataFrame, notes: list[str], rows: int | None = None) -> str:
+    """Some lines, a table of at most so many rows, and notes."""
+    shown = table.to_string(na_rep="-", float_format="{:.5g}".format, max_rows=rows)
+    wrapped = [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in notes]
+    return "\n\n".join(filter(None, ["\n".join(head), shown, "\n".join(wrapped)]))

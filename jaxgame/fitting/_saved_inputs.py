@@ -5,6 +5,7 @@ opening one runs no one's code.
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -25,6 +26,8 @@ from jaxgame.models.text._records import recipe_from, record_of
 
 FUNCTION = {"function": True}
 """What stands in a file for a user's function."""
+LATER_OPTIONS = {field.name for field in dataclasses.fields(Options) if field.default is None}
+"""Those that version 2 of the format added."""
 # A model is the one that was fitted if it gives the saved loss to this share, which leaves room for
 # another release's solver. An exact fit's loss is all solver's error, so that has an allowance too,
 # as a share of the problem's `signal`.
@@ -52,8 +55,16 @@ class Live:
 
     def __init__(self, optimum: Optimum):
         self.optimum = optimum
-        self.model = optimum.problem.model(optimum.z)
-        self.settings = vars(optimum.problem.options)
+        # An option that came after the first format is left out unless it is used.
+        settings = vars(optimum.problem.options).items()
+        self.settings = {k: v for k, v in settings if v is not None or k not in LATER_OPTIONS}
+        unknowns = optimum.problem.unknowns
+        self.unknowns = {"conditions": unknowns.conditions, "names": unknowns.short_names}
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The fitted model, in the first series' condition."""
+        return self.optimum.problem.model(self.optimum.z)
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -82,7 +93,7 @@ class Live:
                 "time": data["time"].values,
                 "columns": {k: {"dims": v.dims, "values": v.values} for k, v in data.items()},
             },
-        }
+        } | ({"unknowns": self.unknowns} if problem.options.conditions else {})
 
 
 class Restored:
@@ -93,7 +104,7 @@ class Restored:
     ):
         self.recipe, self._values, self._given = recipe, values, given
         self._loss, self._dispersion = float(results["loss"]), results["dispersion"]
-        self.settings = recipe["options"]
+        self.settings, self.unknowns = recipe["options"], recipe.get("unknowns")
         self._needs = [name for name, value in self.settings.items() if value == FUNCTION]
         if recipe["builder"] is True or not (recipe["builder"] or recipe["constructor"]):
             self._needs.append("model")
@@ -135,6 +146,7 @@ class Restored:
             problem.noise = NegativeBinomial(float(self._dispersion))
         if len(problem.unknowns.names) == len(self._values):
             z = problem.unknowns.position(self._values)
+            problem.estimate_sigma(z)
             loss = problem.local(z[None], SolveEffort()).loss[0]
             if (
                 abs(loss - self._loss)

@@ -10,7 +10,7 @@ layers below: a plot that is given a model or a fit asks those for what it shows
 | a model's flow | `_portrait _simplex _tetrahedron _explore _sliders` | `_plane _simplex_parts` |
 | bifurcations | `_bifurcation _boundaries` | `_marks` |
 | space | `_snapshots _network _dispersion` | `_shading` |
-| fits | `_fit _profiles _confidence` | |
+| fits | `_fit _profiles _confidence` | `_panels` |
 
 `_style` has the colours, legends and escaping of labels for all of them.
 

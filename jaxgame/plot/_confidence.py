@@ -98,7 +98,8 @@ def _draw_regimes(ax: Axes, result: Fit, pair: list[int], cloud: np.ndarray) -> 
     """Colour the regimes around a cloud of estimates, and give the legend's entries."""
     from jaxgame.fitting.uncertainty._regimes import UNDECIDED, usual_regimes
 
-    edges, labels, model = regimes_around(result._basis.optimum, pair, cloud, _CELLS)
+    unknowns, series = result._unknowns[pair].tolist(), result._of_one_condition()
+    edges, labels, model = regimes_around(result._basis.optimum, unknowns, cloud, _CELLS, series)
     others = [n for n in dict.fromkeys(usual_regimes(model) + labels) if n not in _REGIME_COLOURS]
     colours = {n: _OTHER_COLOURS[i % len(_OTHER_COLOURS)] for i, n in enumerate(others)}
     colours |= _REGIME_COLOURS | {UNDECIDED: style.GREY}

@@ -1,7 +1,7 @@
 """A fit against time: its curves over the data, and its residuals."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,12 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxgame.common._arguments import indices
+from jaxgame.common._arguments import indices, names
 from jaxgame.common._errors import InputError
+from jaxgame.data._layout import is_label_name
+from jaxgame.fitting._fits import Fits
 from jaxgame.fitting._result import Fit
+from jaxgame.fitting._selection import grouped, labels_of, title
 from jaxgame.fitting.uncertainty._curves import curves
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot import _style as style
+from jaxgame.plot._panels import MAX_PANELS, Panels
 from jaxgame.plot._style import axes, plain, side_legend, state_colour
 
 # Times on a curve. Many series are drawn thinly, and with fewer, since each needs its own solve.
@@ -22,29 +26,47 @@ _POINTS, _POINTS_IF_MANY = 200, 50
 # Series are told apart by marker and dashes, as long as these last. Colour is for the column.
 _MARKERS = "osD^vP"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+# More series than this hide each other on one axis, so each gets a panel.
+_CROWDED = 12
+
+
+class _Panel(NamedTuple):
+    """What one axes shows."""
+
+    title: str
+    result: Fit | None
+    """None if the fit failed."""
+    series: list[int]
+    is_small: bool = False
 
 
 @fork_guard
 def fit(
-    result: Fit,
-    ax: Axes | None = None,
+    result: Fit | Fits,
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
     *,
     series: str | Sequence[str] | None = None,
     log: bool | None = None,
     band: bool = True,
-) -> Axes:
+    by: str | Sequence[str] | None = None,
+) -> Axes | np.ndarray:
     """Draw the data as points and the fit as curves, with confidence bands.
+
+    Fits by condition get a panel each, and wells such as A1 their places on the plate. So does
+    each series of a fit to more than 12, unless `ax` is given.
 
     Args:
         result: What `jg.fit` or `jg.load_fit` returned. A fit that was loaded without its own
             model is drawn at the data's times, with no band.
-        ax: Where to draw. The default is a new figure.
+        ax: Where to draw; for panels, an array of axes. The default is a new figure.
         series: The labels of the series to draw. The default is all.
         log: Whether the values' axis is logarithmic. By default it is under a log loss.
         band: Whether to draw the bands.
+        by: Labels of the series, or `"series"`, for a panel to each of their values.
 
     Returns:
-        The axes.
+        The axes. With `by`, or fits by condition, an array of them; else the first if there are
+        several.
 
     Examples:
         >>> import pandas as pd
@@ -55,38 +77,47 @@ def fit(
         >>> curve.get_xydata()[-1].round(3).tolist()
         [3.0, 6.0]
     """
-    chosen = _chosen(result, series)
-    ax = axes(ax, figsize=(7.5, 4.2))
-    log = result._basis.settings["loss"] == "log_squares" if log is None else log
-    for order, s in enumerate(chosen):
-        one = result.fitted.isel(series=s)
-        times, (value, low, high) = _curve(result, s, one)
-        for k in _present(one):
-            colour = state_colour(k)
-            _points(ax, one["time"], one["observed"][:, k], k, order, chosen, result)
-            dashes = _DASHES[order] if len(chosen) <= len(_DASHES) else "-"
-            width = 1.5 if len(chosen) <= len(_DASHES) else 0.6
-            ax.plot(times, value[:, k], color=colour, linestyle=dashes, linewidth=width)
-            if band:
-                ax.fill_between(times, low[:, k], high[:, k], color=colour, alpha=0.2, linewidth=0)
-    columns = result.fitted["column"].values
-    ax.set(yscale="log" if log else "linear", ylabel=plain(columns[0]) if len(columns) == 1 else "")
-    _finish(ax, result, chosen, lines=True)
-    return ax
+    example = _example(result)
+    log = example._basis.settings["loss"] == "log_squares" if log is None else log
+
+    def draw(ax: Axes, panel: _Panel, result: Fit) -> None:
+        few = len(panel.series) <= len(_DASHES)
+        for order, s in enumerate(panel.series):
+            one = result.fitted.isel(series=s)
+            times, (value, low, high) = _curve(result, s, one, fine=few and not panel.is_small)
+            for k in _present(one):
+                colour = state_colour(k)
+                _points(ax, one, "observed", k, order, panel)
+                dashes, width = (_DASHES[order], 1.5) if few else ("-", 0.6)
+                width = min(width, 0.9) if panel.is_small else width
+                ax.plot(times, value[:, k], color=colour, linestyle=dashes, linewidth=width)
+                if band:
+                    shade: dict[str, Any] = {"color": colour, "alpha": 0.2, "linewidth": 0}
+                    ax.fill_between(times, low[:, k], high[:, k], **shade)
+        ax.set_yscale("log" if log else "linear")
+
+    columns = example.fitted["column"].values
+    label = plain(columns[0]) if len(columns) == 1 else "measured value"
+    return _drawn(result, ax, series, by, draw, ylabel=label, height=4.2, lines=True)
 
 
 def residuals(
-    result: Fit, ax: Axes | None = None, *, series: str | Sequence[str] | None = None
-) -> Axes:
+    result: Fit | Fits,
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    *,
+    series: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | None = None,
+) -> Axes | np.ndarray:
     """Draw the data less the fit, as the loss weighs them, against time.
 
     Args:
         result: What `jg.fit` or `jg.load_fit` returned.
-        ax: Where to draw. The default is a new figure.
+        ax: Where to draw; for panels, an array of axes. The default is a new figure.
         series: The labels of the series to draw. The default is all.
+        by: Labels of the series, for panels as in `fit`.
 
     Returns:
-        The axes.
+        The axes, as from `fit`.
 
     Examples:
         >>> import pandas as pd
@@ -97,27 +128,98 @@ def residuals(
         >>> dots.get_xydata()[-1].round(3).tolist()  # 5.9 - 2 * 3
         [3.0, -0.1]
     """
-    chosen = _chosen(result, series)
-    ax = axes(ax, figsize=(7.5, 3.2))
-    ax.axhline(0, color=style.GREY, linewidth=0.8)
-    for order, s in enumerate(chosen):
-        one = result.fitted.isel(series=s)
-        for k in _present(one):
-            _points(ax, one["time"], one["residual"][:, k], k, order, chosen, result)
+
+    def draw(ax: Axes, panel: _Panel, result: Fit) -> None:
+        ax.axhline(0, color=style.GREY, linewidth=0.8)
+        for order, s in enumerate(panel.series):
+            one = result.fitted.isel(series=s)
+            for k in _present(one):
+                _points(ax, one, "residual", k, order, panel)
+
     words = {"squares": "data - fit", "log_squares": "log(data / fit)"}
-    ax.set_ylabel(words.get(result._basis.settings["loss"], "Pearson residual"))
-    _finish(ax, result, chosen, lines=False)
-    return ax
+    label = words.get(_example(result)._basis.settings["loss"], "Pearson residual")
+    return _drawn(result, ax, series, by, draw, ylabel=label, height=3.2, lines=False)
 
 
 def checked_fit(result: Any) -> Fit:
+    if isinstance(result, Fits):
+        raise InputError(f"This draws one fit. Choose it, as in `fits[{next(iter(result))!r}]`.")
     if not isinstance(result, Fit):
         raise InputError(f"Expected the result of `jg.fit`; got {type(result).__name__}.")
     return result
 
 
-def _chosen(result: Fit, series: Any) -> list[int]:
-    return indices("series", series, checked_fit(result).fitted["series"].values)
+def _example(result: Any) -> Fit:
+    return next(iter(result.values())) if isinstance(result, Fits) else checked_fit(result)
+
+
+def _drawn(
+    result: Fit | Fits,
+    ax: Any,
+    series: Any,
+    by: Any,
+    draw: Callable[[Axes, _Panel, Fit], None],
+    *,
+    ylabel: str,
+    height: float,
+    lines: bool,
+) -> Any:
+    """Draw on one axes or on panels, with labels and a legend."""
+    fitted = _example(result).fitted
+    xlabel = plain(fitted["time"].attrs["long_name"])
+    colours: list[Any] = [
+        Patch(color=state_colour(k), label=plain(name))
+        for k, name in enumerate(fitted["column"].values)
+        if fitted.sizes["column"] > 1
+    ]
+    wants_array = isinstance(result, Fits) or by is not None
+    panels = _panels(result, series, by)
+    if isinstance(result, Fit) and not wants_array:
+        chosen = panels[0].series
+        if ax is not None or not _CROWDED < len(chosen) <= MAX_PANELS:
+            ax = axes(ax, figsize=(7.5, height))
+            draw(ax, panels[0], result)
+            ax.set(xlabel=xlabel, ylabel=ylabel)
+            if handles := colours + _series_handles(result, chosen, lines):
+                side_legend(ax, handles)
+            return ax
+        panels = _panels(result, series, "series")
+    grid = Panels([panel.title for panel in panels], ax)
+    for one, panel in zip(grid.used, panels, strict=True):
+        if panel.result is None:
+            one.text(0.5, 0.5, "failed", ha="center", va="center", transform=one.transAxes)
+        else:
+            draw(one, panel._replace(is_small=len(panels) > _CROWDED), panel.result)
+    grid.finish(xlabel, ylabel, colours)
+    return grid.grid if wants_array else grid.used[0]
+
+
+def _panels(result: Fit | Fits, series: Any, by: Any) -> list[_Panel]:
+    """A panel for each condition of the fits, and within it for each value of `by`."""
+    members: dict[str, Any] = {"": result}
+    if isinstance(result, Fits):
+        members = {title(result.by, key): member for key, member in result._members.items()}
+    own = {k: one.fitted["series"].values for k, one in members.items() if isinstance(one, Fit)}
+    known = np.concatenate(list(own.values()))
+    wanted = known[indices("series", series, known)].tolist()
+    panels = []
+    for condition, member in members.items():
+        if condition not in own:
+            panels += [_Panel(condition, None, [])] if series is None else []
+            continue
+        labels = own[condition].tolist()
+        chosen = [labels.index(name) for name in wanted if name in labels]
+        chosen = list(range(len(labels))) if series is None else chosen
+        if by is None:
+            panels.append(_Panel(condition, member, chosen))
+            continue
+        found = labels_of(member.fitted) | {"series": own[condition]}
+        # A fit does not keep a replicate's label twice, if that is the name of the series.
+        repeated = {name: own[condition] for name in names("by", by) if is_label_name(name)}
+        keys, groups = grouped(repeated | found, by)
+        for key, rows in groups.items():
+            panels.append(_Panel(title(keys, key), member, [s for s in chosen if s in rows]))
+    return [panel for panel in panels if panel.series or panel.result is None]
 
 
 def _present(one: xr.Dataset) -> np.ndarray:
@@ -125,57 +227,53 @@ def _present(one: xr.Dataset) -> np.ndarray:
     return np.flatnonzero((one["predicted"].fillna(0) != 0).any("row"))
 
 
-def _curve(result: Fit, series: int, one: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _curve(
+    result: Fit, series: int, one: xr.Dataset, *, fine: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Times, and at them the fit and the two ends of its band, as (3, time, column)."""
     if result._basis.lacks_code:
         value = one["predicted"].values
         no_band = np.full_like(value, np.nan)
         return one["time"].values, np.stack([value, no_band, no_band])
     own = one["time"].dropna("row").values
-    count = _POINTS if result.fitted.sizes["series"] <= len(_DASHES) else _POINTS_IF_MANY
+    count = _POINTS if fine else _POINTS_IF_MANY
     # The data's own times are added, so that the curve is fine where they are dense.
     times = np.union1d(np.linspace(own[0], own[-1], count), own[:: 1 + len(own) // (2 * count)])
-    return times, curves(result._basis.optimum, series, times, result._level(None))
+    return times, curves(result._basis.optimum, result._series[series], times, result._level(None))
 
 
-def _points(
-    ax: Axes, t: Any, y: Any, column: int, order: int, chosen: list[int], result: Fit
-) -> None:
-    few = len(chosen) <= len(_MARKERS)
-    ax.plot(
-        t,
-        y,
-        _MARKERS[order] if few else "o",
-        color=state_colour(column),
-        markersize=4 if few else 1.5,
-        markerfacecolor="none" if few and order else None,
-        rasterized=result.count > style.RASTER_ABOVE,
-    )
+def _points(ax: Axes, one: xr.Dataset, name: str, column: int, order: int, panel: _Panel) -> None:
+    """One column's values or residuals. A value under the limit of detection is a wedge on it."""
+    result: Any = panel.result
+    times, values = one["time"].values, one[name].values[:, column]
+    few = len(panel.series) <= len(_MARKERS) and not panel.is_small
+    look: dict[str, Any] = {
+        "color": state_colour(column),
+        "markersize": 4 if few else 1.5,
+        "markerfacecolor": "none" if few and order else None,
+        "rasterized": result.count > style.RASTER_ABOVE,
+    }
+    limits = result._basis.settings.get("detection_limit") or {}
+    under = one["observed"].values[:, column] == limits.get(one["column"].values[column], np.nan)
+    ax.plot(times, np.where(under, np.nan, values), _MARKERS[order] if few else "o", **look)
+    if under.any():
+        ax.plot(times[under], values[under], linestyle="none", marker="1", color=look["color"])
 
 
-def _finish(ax: Axes, result: Fit, chosen: list[int], lines: bool) -> None:
-    """Label the time, and give a legend: a colour for each column, a marker for each series."""
-    fitted = result.fitted
-    ax.set_xlabel(plain(fitted["time"].attrs["long_name"]))
-    handles: list[Any] = [
-        Patch(color=state_colour(k), label=plain(name))
-        for k, name in enumerate(fitted["column"].values)
-        if fitted.sizes["column"] > 1
+def _series_handles(result: Fit, chosen: list[int], lines: bool) -> list[Line2D]:
+    """The legend's entries for a few series: a marker and dashes for each."""
+    return [
+        Line2D(
+            [],
+            [],
+            color=style.BLACK,
+            linewidth=1,
+            linestyle=_DASHES[order] if lines else "none",  # type: ignore[arg-type]
+            marker=_MARKERS[order],
+            markersize=4,
+            markerfacecolor="none" if order else None,
+            label=plain(result.fitted["series"].values[s]),
+        )
+        for order, s in enumerate(chosen)
+        if 1 < len(chosen) <= len(_MARKERS)
     ]
-    if 1 < len(chosen) <= len(_MARKERS):
-        handles += [
-            Line2D(
-                [],
-                [],
-                color=style.BLACK,
-                linewidth=1,
-                linestyle=_DASHES[order] if lines else "none",  # type: ignore[arg-type]
-                marker=_MARKERS[order],
-                markersize=4,
-                markerfacecolor="none" if order else None,
-                label=plain(fitted["series"].values[s]),
-            )
-            for order, s in enumerate(chosen)
-        ]
-    if handles:
-        side_legend(ax, handles)

@@ -39,6 +39,17 @@ def cultures():
 
 
 @pytest.fixture(scope="session")
+def logistic():
+    """The logistic equation as a model, and its solution in closed form."""
+    model = jg.ODE(
+        lambda t, x, p: p["r"] * x * (1 - x / p["K"]), "n", {"r": 1.0, "K": 1.0}, population=True
+    )
+    return types.SimpleNamespace(
+        model=model, curve=lambda t, r, K, n0: K / (1 + (K / n0 - 1) * np.exp(-r * t))
+    )
+
+
+@pytest.fixture(scope="session")
 def blank():
     """A density game that knows nothing of any data."""
     return jg.DensityGame(np.ones((2, 2)), 1)

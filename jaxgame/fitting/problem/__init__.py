@@ -8,6 +8,7 @@ Gauss-Newton curvature at many points.
 | the user's arguments, checked | `_options` |
 | the model as a function of one flat vector | `_family` |
 | the data as arrays, matched to the model's outputs | `_series`, `_observe` |
+| a blank, a scale and a limit of detection | `_instrument` |
 | each series' initial state, and the values that are left to fit | `_origins` |
 | what is estimated, its bounds and its coordinates z | `_unknowns`, with sizes from `_scales` |
 | the model of the noise | `_losses` |

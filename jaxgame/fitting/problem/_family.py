@@ -10,7 +10,7 @@ from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import checked
 from jaxgame.models._flat import flatten, places, unflatten
-from jaxgame.models._model import Model, cells_of
+from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays, with_whole
 from jaxgame.models._ranges import FINITE, Range, as_ends
 from jaxgame.models.wrappers._builder import built, is_builder
@@ -26,9 +26,9 @@ class Family:
     Attributes:
         example: The model at `values`.
         size: The number of slots before the start's.
-        names: Each slot's name, such as `payoff[0,1]`.
         values: The parameters' values.
         limits: The range of each parameter's slot.
+        extra: The parameters that have slots but are not the model's, such as a blank.
     """
 
     def __init__(self, source: Any, given: Mapping[str, Any], bounds: Bounds):
@@ -39,6 +39,23 @@ class Family:
         self.values = flatten(whole)
         self.size = len(self.values)
         self._states = 0
+        self.extra: list[str] = []
+        self.set_values(given)
+        self.example = self.model(self.values)
+        self._states = len(self.example.states)
+        self.limits = self._inherited_limits() if self.is_built else _limits(self.example)
+
+    @property
+    def names(self) -> list[str]:
+        """Each slot's name, such as `payoff[0,1]`."""
+        return [
+            name + (f"[{','.join(map(str, index))}]" if index else "")
+            for name, shape in (self._shapes | {"x0": (self._states,)}).items()
+            for index in np.ndindex(shape)
+        ]
+
+    def set_values(self, given: Mapping[str, Any]) -> None:
+        """Put in values by name."""
         # Whole arrays first, so that a value for one entry overrules them.
         for name, value in sorted(given.items(), key=lambda item: "[" in str(item[0])):
             if str(name).partition("[")[0] == "x0":
@@ -47,19 +64,19 @@ class Family:
             if value.size not in (1, len(slots)):
                 raise InputError(f"{name!r} has {len(slots)} entries; got {value.size}.")
             self.values[slots] = value.ravel()
-        self.example = self.model(self.values)
-        if cells_of(self.example):
+
+    def extend(self, name: str, value: np.ndarray, limit: Range) -> None:
+        """Add a parameter that the model does not see."""
+        if name in self._shapes:
             raise InputError(
-                "A fit takes a well-mixed model, whose states are the columns of the data. For a "
-                "few patches, write a `jg.ODE` with a state for each."
+                f"The model has a parameter named {name!r} too. Rename it, or leave out `{name}=` "
+                "and use the model's in an `observe` function."
             )
-        self._states = len(self.example.states)
-        self.names = [
-            name + (f"[{','.join(map(str, index))}]" if index else "")
-            for name, shape in (self._shapes | {"x0": (self._states,)}).items()
-            for index in np.ndindex(shape)
-        ]
-        self.limits = self._inherited_limits() if self.is_built else _limits(self.example)
+        self.extra.append(name)
+        self._shapes[name] = np.shape(value)
+        self.values = np.append(self.values, value)
+        self.size = len(self.values)
+        self.limits = self.limits + [limit] * np.size(value)
 
     def slots(self, name: str) -> np.ndarray:
         """The slots of a parameter, of a part of one, or of the start."""
@@ -76,13 +93,14 @@ class Family:
 
     def assembled(self, whole: Mapping[str, Any]) -> Model:
         """The model with these whole parameters, unchecked."""
+        whole = self._own(whole)
         return (
             with_arrays(self.source(**whole)) if self.is_built else with_whole(self.source, whole)
         )
 
     def model(self, vector: np.ndarray) -> Model:
         """The model at a vector of numbers, checked."""
-        whole = {name: floats(name, value) for name, value in self.split(vector).items()}
+        whole = {name: floats(name, value) for name, value in self._own(self.split(vector)).items()}
         if not self.is_built:
             return self.source.with_parameters(whole)
         try:
@@ -92,6 +110,9 @@ class Family:
             raise InputError(
                 f"{error} The builder was given {shown!s:.200}; `guess=` sets other values."
             ) from None
+
+    def _own(self, whole: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in whole.items() if name not in self.extra}
 
     def _inherited_limits(self) -> list[Range]:
         """An argument that the builder hands to the model unchanged has the model's range."""

@@ -11,12 +11,17 @@ from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import gammaln, xlogy
+from scipy.special import erfcx, gammaln, log_ndtr, xlogy
 
 # A mean of zero would make a deviance NaN. This keeps it finite, and its weight's square too.
 _LEAST_MEAN = 1e-200
 # The dispersions that are searched. At the upper end the counts are as good as Poisson.
 _DISPERSION_RANGE = 1e-2, 1e7
+# This many standard deviations from a limit of detection, a prediction is under it or over it for
+# certain, and the formulas that lie between would underflow or cancel.
+_SURELY_UNDER, _SURELY_OVER = 30.0, 1e3
+# With values under a limit, the noise is sought within this factor of the residuals' size.
+_SIGMA_RANGE = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +30,8 @@ class Loss:
 
     counts: ClassVar[bool] = False
     """Whether the values are counts, whose mean sets the size of their noise."""
+    sigma: float = dataclasses.field(default=0.0, kw_only=True)
+    """The standard deviation of normal noise, or 0 while it is unknown."""
 
     def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each value's part of the loss."""
@@ -35,9 +42,18 @@ class Loss:
         return mu - y, np.ones_like(mu)
 
     def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
-        """The log-likelihood of `count` independent values, at the best size of the noise."""
-        variance = max(np.nansum(self.terms(mu, y)) / count, np.finfo(float).tiny)
-        return float(-count / 2 * (np.log(2 * np.pi * variance) + 1))
+        """The log-likelihood of `count` independent values, at `sigma` or else the likeliest."""
+        loss = np.nansum(self.terms(mu, y))
+        variance = self.sigma**2 or max(loss / count, np.finfo(float).tiny)
+        return float(-count / 2 * np.log(2 * np.pi * variance) - loss / variance / 2)
+
+    def expected(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Data like `y` with no noise."""
+        return mu + 0 * y
+
+    def measured(self, y: np.ndarray) -> np.ndarray:
+        """Which values are numbers, as opposed to missing or only known to be under a limit."""
+        return np.isfinite(y)
 
     def draw(
         self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
@@ -59,6 +75,77 @@ class LogSquares(Loss):
         self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
     ) -> np.ndarray:
         return np.exp(super().draw(np.log(mu), np.log(y), count, inflate, rng))
+
+
+@dataclasses.dataclass(frozen=True)
+class Censored(Loss):
+    """Squares, where a value at its column's limit is only known to be no more than that.
+
+    Such a value counts by the chance of a reading so low (the Tobit model). That depends on
+    `sigma`. While it is 0, the loss is the square by which the prediction exceeds the limit.
+    """
+
+    limits: tuple[float, ...]
+    """For each column, and -inf if it has none."""
+    logarithmic: bool
+
+    @property
+    def _squares(self) -> Loss:
+        return LogSquares() if self.logarithmic else Loss()
+
+    def measured(self, y: np.ndarray) -> np.ndarray:
+        return y > self.limits
+
+    def expected(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.where(self.measured(y) & self.measured(mu), mu, np.nan)
+
+    def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        over = self._squares.working(mu, y)[0]
+        if not self.sigma:
+            return np.where(self.measured(y), over, np.maximum(over, 0)) ** 2
+        under = -2 * self.sigma**2 * log_ndtr(-over / self.sigma)
+        return np.where(self.measured(y), over**2, under)
+
+    def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (over, weight), measured = self._squares.working(mu, y), self.measured(y)
+        if not self.sigma:
+            counts = measured | (over > 0)
+            return over * counts, weight * counts
+        u = np.maximum(over / self.sigma, -_SURELY_UNDER)
+        # The first two derivatives of -log Φ(-u). The first is the inverse Mills ratio.
+        mills = np.sqrt(2 / np.pi) / erfcx(u / np.sqrt(2))
+        root = np.sqrt(np.where(u > _SURELY_OVER, 1, mills * (mills - u)))
+        residual = np.where(measured, over, self.sigma * mills / root)
+        return residual, np.where(measured, weight, weight * root)
+
+    def log_likelihood(self, mu: np.ndarray, y: np.ndarray, count: int) -> float:
+        stretch = np.log(y[self.measured(y)]).sum() if self.logarithmic else 0
+        return super().log_likelihood(mu, y, count) - float(stretch)
+
+    def draw(
+        self, mu: np.ndarray, y: np.ndarray, count: int, inflate: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        # Normal noise, since a value under the limit has no residual to reuse.
+        noise = rng.normal(0, inflate * self.sigma, (count, *y.shape))
+        drawn = mu * np.exp(noise) if self.logarithmic else mu + noise
+        return np.maximum(drawn, self.limits) + 0 * y
+
+    def likeliest(self, mu: np.ndarray, y: np.ndarray, count: int) -> "Censored":
+        """This loss with the `sigma` that makes the values most likely about these means."""
+
+        def at(log_sigma: float) -> Censored:
+            return dataclasses.replace(self, sigma=float(np.exp(log_sigma)))
+
+        with np.errstate(all="ignore"):
+            rough = np.log(np.nansum(at(-np.inf).terms(mu, y)) / count) / 2
+            if not np.isfinite(rough):  # The fit is exact.
+                return at(-np.inf)
+            found = minimize_scalar(
+                lambda log_sigma: -at(log_sigma).log_likelihood(mu, y, count),
+                bounds=rough + np.log([1 / _SIGMA_RANGE, _SIGMA_RANGE]),
+                options={"xatol": 1e-8},
+            )
+        return at(found.x)
 
 
 class Poisson(Loss):
@@ -88,6 +175,9 @@ class Multinomial(Poisson):
 
     def terms(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
         return super().terms(mu * _sizes(y), y)
+
+    def expected(self, mu: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return mu * _sizes(y) + 0 * y
 
     def working(self, mu: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, weight = super().working(mu * _sizes(y), y)

@@ -22,6 +22,9 @@ Observer = Callable[[Model, Array], Any]
 _NEARLY_WHOLE = 1e-6
 # Frequencies that were rounded to two decimals may miss a sum of 1 by this much.
 _ROUNDED_SHARES = 0.02
+# A value below zero is noise about a blank if it is within this share of the largest value, or this
+# many typical steps between successive values. Beyond both, it is rather a code such as -999.
+_BLANK_SHARE, _NOISE_STEPS = 0.2, 6
 _OBSERVERS: dict[str, Observer] = {
     "counts": lambda model, x: x,
     "frequencies": lambda model, x: x / jnp.sum(x),
@@ -62,16 +65,41 @@ def outputs(model: Model, kind: str, options: Options) -> tuple[str, ...] | int:
     return traced.out_avals[0].shape[0]
 
 
+def _signed_columns(series: Series, model: Model, kind: str) -> np.ndarray:
+    """Which columns measure something that the model lets fall below zero."""
+    signed = (kinds(space_of(model)) == Kind.REAL) & (kind in ("counts", "total"))
+    if kind == "counts":
+        return signed[series.outputs]
+    return np.full(len(series.columns), signed.any() or kind == "function")
+
+
+def negative_notes(series: Series, model: Model, kind: str, options: Options) -> list[str]:
+    """Refuse values below zero that cannot be noise about a blank, and tell of those that can."""
+    y = series.values
+    signed = _signed_columns(series, model, kind)
+    if options.loss != "squares" and (y < 0).any():
+        raise InputError(
+            f"{series.where(y < 0)}, but cannot be negative under the loss {options.loss!r}. If a "
+            "blank was subtracted, use `loss='squares'`, or `detection_limit=` with 'log_squares'."
+        )
+    if not (negative := (y < 0) & ~signed).any():
+        return []
+    steps = np.ma.median(np.ma.masked_invalid(abs(np.diff(y, axis=1))), axis=(0, 1)).filled(0)
+    reach = np.maximum(_BLANK_SHARE * np.nan_to_num(y).max(axis=(0, 1)), _NOISE_STEPS * steps)
+    if (far := negative & (-y > reach)).any() and options.blank is None:
+        raise InputError(
+            f"{series.where(far)}, but cannot be negative by so much. Empty the cell if it stands "
+            "for a missing value. If too large a blank was subtracted, pass `blank=True`."
+        )
+    return [
+        "Values below zero were fitted as noise about a blank. If one stands for a missing value, "
+        "empty its cell."
+    ]
+
+
 def checked_values(series: Series, model: Model, kind: str, loss: str) -> Series:
     """The series, with counts turned to frequencies if that is what is compared."""
     y = series.values
-    signed = (kinds(space_of(model)) == Kind.REAL) & (kind in ("counts", "total"))
-    allowed = signed[series.outputs] if kind == "counts" else signed.any() or kind == "function"
-    if (negative := (y < 0) & ~(np.asarray(allowed) & (loss == "squares"))).any():
-        raise InputError(
-            f"{series.where(negative)}, but cannot be negative. Correct it, or empty the cell if "
-            "it stands for a missing value."
-        )
     if LOSSES[loss].counts and (broken := abs(y - y.round()) > _NEARLY_WHOLE).any():
         raise InputError(
             f"{series.where(broken)}, but the loss {loss!r} needs whole counts. For densities, "

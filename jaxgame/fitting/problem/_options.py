@@ -4,7 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxgame.common._arguments import by_name, inside, names, step_limit
+from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.fitting.problem._family import as_bounds
 from jaxgame.fitting.problem._losses import LOSSES
@@ -34,6 +37,12 @@ class Options:
     level: float
     solver: Any
     max_steps: int
+    blank: Any = None
+    scale: Any = None
+    detection_limit: Any = None
+    conditions: list[str] | None = None
+    """The condition of each series, where only the `shared` parameters are common to them all."""
+    shared: Any = None
 
     def __post_init__(self) -> None:
         self.free = None if self.free is None else names("free", self.free)
@@ -63,3 +72,32 @@ class Options:
         self.t0 = None if self.t0 is None else inside("t0", self.t0)
         self.level = inside("level", self.level, 0, 1)
         self.max_steps = step_limit("max_steps", self.max_steps)
+        self.shared = None if self.shared is None else names("shared", self.shared)
+        for option in ("blank", "scale"):
+            if isinstance(value := getattr(self, option), bool | np.bool_):
+                setattr(self, option, bool(value) or None)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The values that the user gave, as guesses or to be held."""
+        return self.guess | {k: v for k, v in self.fixed.items() if v is not None}
+
+    @property
+    def instrument(self) -> list[str]:
+        """Which of the blank and the scale the fit has."""
+        return [name for name in ("blank", "scale") if getattr(self, name) is not None]
+
+    def is_instrument(self, name: str) -> bool:
+        """Whether a name is that of the blank or the scale, or of an entry of one."""
+        return name.partition("[")[0] in self.instrument
+
+    def of_series(self, rows: np.ndarray, count: int) -> "Options":
+        """The options for some of `count` series."""
+        x0, conditions = self.x0, self.conditions
+        if x0 is not None and not callable(x0) and floats("x0", x0).ndim == 2:
+            if len(x0) != count:
+                raise InputError(f"`x0` has {len(x0)} rows for {count} series. Give one for each.")
+            x0 = np.asarray(x0)[rows]
+        return dataclasses.replace(
+            self, x0=x0, conditions=conditions and [conditions[i] for i in rows]
+        )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,6 +10,8 @@ from jaxtyping import Bool, Float
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._user_code import user_code
+from jaxgame.fitting.problem._family import Family
+from jaxgame.fitting.problem._instrument import in_model_units
 from jaxgame.fitting.problem._observe import on_simplex
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._series import Series
@@ -20,6 +23,8 @@ from jaxgame.models.wrappers._events import flow_of
 
 REST = np.inf
 """In a start, the share of a simplex that is whatever the others leave."""
+# What a parameter that is guessed to be 0 is raised to, to see whether it could feed a type.
+_SWITCHED_ON = 0.5
 
 
 class Origins(NamedTuple):
@@ -36,12 +41,36 @@ class Origins(NamedTuple):
     notes: list[str]
 
 
-def origins(series: Series, model: Model, kind: str, options: Options, free: np.ndarray) -> Origins:
+def why_not_first_row(series: Series, family: Family, kind: str, options: Options) -> str | None:
+    """Why the first row, though it is there, cannot be taken as the exact start; or None."""
+    model = family.example
+    if kind != "counts" and not (kind == "frequencies" and on_simplex(model)):
+        return None
+    if options.blank is True or options.scale is True:
+        return "the instrument's blank or scale is not known"
+    y = in_model_units(family, series).values
+    positive = kinds(space_of(model))[series.outputs] != Kind.REAL
+    if (negative := (y < 0) & positive).any():
+        return f"{series.where(negative)}, so the first values are mostly noise"
+    first = np.arange(y.shape[1])[:, None] == 0
+    limits = [(options.detection_limit or {}).get(column, np.nan) for column in series.columns]
+    if (under := first & (series.values == limits)).any():
+        return f"{series.where(under)}, its limit of detection"
+    stuck = first & (y == 0) & positive & (y > 0).any(axis=1, keepdims=True)
+    for k in np.flatnonzero(stuck.any(axis=(0, 1))):
+        if not _could_be_fed(family, series, series.outputs[k]):
+            mask = stuck & (np.arange(y.shape[2]) == k)
+            return f"{series.where(mask)}, and a start of zero could never grow"
+    return None
+
+
+def origins(read: Series, family: Family, kind: str, options: Options, free: np.ndarray) -> Origins:
     """Work out the starts. `free` marks the states whose start is estimated."""
+    model, series = family.example, in_model_units(family, read)
     states = _states_seen(series, model, kind)
     absent, notes = _absent(series, model, kind)
     estimated = free & ~absent
-    targets = series.values.copy()
+    targets = read.values.copy()
     if callable(options.x0):
         if free.any():
             raise InputError("`x0` is a function, so free the parameters that it reads, not 'x0'.")
@@ -72,7 +101,7 @@ def origins(series: Series, model: Model, kind: str, options: Options, free: np.
         )
     if not callable(options.x0):
         _complete(x0, estimated, model)
-    if kind in ("counts", "frequencies"):
+    if kind in ("counts", "frequencies") and options.blank is None:
         _drop_certain_zeros(targets, (x0 == 0) & ~estimated, series, model)
     return Origins(x0=x0, free=estimated, states=states, targets=targets, notes=notes)
 
@@ -81,6 +110,7 @@ def _states_seen(series: Series, model: Model, kind: str) -> np.ndarray:
     states = np.full((*series.times.shape, len(model.states)), np.nan)
     if kind == "counts" or (kind == "frequencies" and on_simplex(model)):
         states[..., series.outputs] = _shares(series, model) if kind != "counts" else series.values
+    states[(states < 0) & (kinds(space_of(model)) != Kind.REAL)] = np.nan
     for name, part in blocks(space_of(model)):
         block = states[..., part]
         unseen = np.isnan(block).all(axis=1, keepdims=True)
@@ -171,12 +201,14 @@ def _drop_certain_zeros(
 ) -> None:
     """A type that starts at zero and that nothing feeds stays there: its zeros tell nothing."""
     for k, i in enumerate(series.outputs):
-        if not empty[:, i].any() or _is_fed(model, series.times[0, 0], i):
+        if not empty[:, i].any() or _is_fed(model, series.times[0, :1], i):
             continue
         grown = np.zeros(targets.shape, bool)
         grown[empty[:, i], :, k] = targets[empty[:, i], :, k] > 0
         if not grown.any():
             targets[empty[:, i], :, k] = np.nan
+        elif (targets[empty[:, i], :, k] < 0).any():
+            continue  # It is noise about a blank.
         elif has_per_capita(model) and not events_of(model):
             # Only then is it certain. `_is_fed` looks at one state, one time and the guess.
             raise InputError(
@@ -185,13 +217,23 @@ def _drop_certain_zeros(
             )
 
 
-def _is_fed(model: Any, t: float, i: int) -> bool:
-    """Whether state `i` leaves zero when the others are present."""
-    n = len(model.states)
+def _could_be_fed(family: Family, series: Series, i: int) -> bool:
+    """Whether state `i` leaves zero at any time of the data, with no parameter switched off."""
+    values = np.where(family.values == 0, _SWITCHED_ON, family.values)
+    models = family.example, family.traced(jnp.asarray(values))
+    return any(_is_fed(model, np.unique(series.times), i) for model in models)
+
+
+def _is_fed(model: Any, times: np.ndarray, i: int) -> bool:
+    """Whether state `i` leaves zero at any of these times, when the others are present."""
+    n, flow = len(model.states), flow_of(model)
     x = jnp.asarray(np.where(np.arange(n) == i, 0, 1 / n))
+
+    def moves(after: Any) -> bool:
+        return bool(np.asarray(jax.vmap(after)(times))[:, i].any())
+
     if is_discrete(model):
-        return bool(next_state(model, t, x)[i])
-    if any(model._after(event, t, x)[i] for event in events_of(model)):
+        return moves(lambda t: next_state(model, t, x))
+    if any(moves(lambda t, e=event: model._after(e, t, x)) for event in events_of(model)):
         return True
-    flow = flow_of(model)
-    return not has_per_capita(flow) and bool(field(flow, t, x)[i])
+    return not has_per_capita(flow) and moves(lambda t: field(flow, t, x))

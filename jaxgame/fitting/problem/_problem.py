@@ -1,5 +1,6 @@
 """A model, data and a loss, as a function that an optimiser can minimise."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -15,29 +16,50 @@ from jaxgame.dynamics._solvers import checked_solver
 from jaxgame.fitting.problem import _observe
 from jaxgame.fitting.problem._effort import SolveEffort
 from jaxgame.fitting.problem._family import Family
-from jaxgame.fitting.problem._losses import LOSSES, NegativeBinomial
+from jaxgame.fitting.problem._instrument import (
+    add_instrument,
+    in_model_units,
+    readings,
+    with_limits,
+)
+from jaxgame.fitting.problem._losses import LOSSES, Censored, Loss, NegativeBinomial
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._origins import origins
+from jaxgame.fitting.problem._origins import origins, why_not_first_row
 from jaxgame.fitting.problem._predictor import Lanes, Predictor
 from jaxgame.fitting.problem._scales import natural_sizes, typical_rate
-from jaxgame.fitting.problem._series import as_series, match_columns
+from jaxgame.fitting.problem._series import Series, as_series, match_columns
 from jaxgame.fitting.problem._stack import LocalLoss, Stack
 from jaxgame.fitting.problem._system import System
-from jaxgame.fitting.problem._unknowns import Unknowns, leaders, scheduled_slots
+from jaxgame.fitting.problem._unknowns import (
+    Unknowns,
+    estimated_parameters,
+    leaders,
+    scheduled_slots,
+)
 from jaxgame.models._model import Model
 from jaxgame.models._traits import is_discrete
 
 # The covariance is a dense matrix with a row for each unknown.
 MAX_UNKNOWNS = 1000
+# The size to expect of a blank, as a share of the largest reading.
+_BLANK_SIZE = 0.1
+
+
+def with_free_start(options: Options, family: Family) -> Options:
+    """The same options, with the start among what is estimated."""
+    free = list(family.split(family.values)) if options.free is None else options.free
+    return dataclasses.replace(options, free=[*free, "x0"])
 
 
 class FitProblem:
     """Everything about a fit but the search.
 
     Making one checks the input, and compiles nothing until that has passed. A problem `like`
-    another has the same model and options, and shares all that was found of its code.
+    another has the same model and options, and shares all that was found of its code. With
+    `may_free_start`, a start that the first row cannot give is estimated.
 
     Attributes:
+        options: The user's, with the limits of detection by column, and 'x0' free if it had to be.
         kind: What is observed; see `_observe.kind_observed`.
         data: The columns that the fit uses, as they are saved with it.
         targets: The values to fit, over (series, time, column), and NaN where there is none.
@@ -45,35 +67,49 @@ class FitProblem:
         noise: The loss, as a model of the noise.
         noise_is_estimated: Whether a variance or a dispersion is one more unknown.
         notes: What the user should know of how the data were read.
+        start_note: Why the start is estimated, if the user did not ask for that.
     """
 
     def __init__(
-        self, source: Any, data: xr.Dataset, options: Options, *, like: "FitProblem | None" = None
+        self,
+        source: Any,
+        data: xr.Dataset,
+        options: Options,
+        *,
+        like: "FitProblem | None" = None,
+        may_free_start: bool = False,
     ):
         require_float64("Fitting")
         self.options = options
-        given = options.guess | {k: v for k, v in options.fixed.items() if v is not None}
-        self.family = family = like.family if like else Family(source, given, options.bounds)
-        model = family.example
+        given = {k: v for k, v in options.given.items() if not options.is_instrument(k)}
+        self.family: Family = like.family if like else Family(source, given, options.bounds)
+        family, model = self.family, self.family.example
         self.kind = _observe.kind_observed(model, options)
-        columns, notes = match_columns(data, _observe.outputs(model, self.kind, options), options)
-        series = as_series(data, columns, options)
-        known = list(map(str, data.variables))
-        used = [*series.columns, *(find_column(c, known) for c in options.schedule.values())]
-        kept = {name: data[name].variable.copy() for name in used if name != "time"}
-        self.data = xr.Dataset(kept, {"time": data["time"].variable})
-        self.series = _observe.checked_values(series, model, self.kind, options.loss)
-        self._free = leaders(family, options)[1]
-        self.origins = origins(self.series, model, self.kind, options, self._free[family.size :])
-        self.notes = notes + self.origins.notes
+        self._matched: tuple[dict[int, str], list[str]] = (
+            like._matched
+            if like
+            else match_columns(data, _observe.outputs(model, self.kind, options), options)
+        )
+        self.notes = list(self._matched[1])
+        self.series = series = self._read(data)
+        if not like:
+            add_instrument(family, series, self.kind, options)
+        self._free = leaders(family, self.options)[1]
+        self.start_note: str | None = None
+        by_default = may_free_start and options.x0 is None and not self._free[family.size :].any()
+        if by_default and (reason := why_not_first_row(series, family, self.kind, self.options)):
+            self.options = with_free_start(self.options, family)
+            self._free = leaders(family, self.options)[1]
+            self.start_note = f"The start was estimated, since {reason}. `x0=` gives it."
+        options = self.options
+        self.origins = origins(series, family, self.kind, options, self._free[family.size :])
+        self.notes += self.origins.notes
         self.targets = self.origins.targets
-        self.noise = LOSSES[options.loss]
-        if options.dispersion is not None:
-            self.noise = NegativeBinomial(options.dispersion)
+        self.noise = self._noise()
         self.noise_is_estimated = not self.noise.counts or (
             isinstance(self.noise, NegativeBinomial) and options.dispersion is None
         )
-        self.system = (
+        self.system: System = (
             like.system
             if like
             else System(
@@ -89,9 +125,48 @@ class FitProblem:
         self.unknowns = Unknowns(family, options, self.origins, series.labels, self._sizes())
         self.predictor = Predictor(self.system, self.unknowns.slots, options.max_steps)
 
+    def _read(self, data: xr.Dataset) -> Series:
+        """The series, checked. A value under its limit of detection is raised to that."""
+        columns, model = self._matched[0], self.family.example
+        data, limits, notes = with_limits(data, list(columns.values()), self.options)
+        self.options = options = dataclasses.replace(self.options, detection_limit=limits or None)
+        series = as_series(data, columns, options)
+        known = list(map(str, data.variables))
+        used = [*series.columns, *(find_column(c, known) for c in options.schedule.values())]
+        kept = {name: data[name].variable.copy() for name in used if name != "time"}
+        self.data = xr.Dataset(kept, {"time": data["time"].variable})
+        if limits:
+            if self.kind == "frequencies" and len(columns) == len(model.states):
+                raise InputError(
+                    "A value under a limit of detection leaves the total unknown, and so every "
+                    "frequency. Fit counts, or the columns of all frequencies but one."
+                )
+            # A column of nothing but zeros stays so, since it says that the type is absent.
+            y = series.values
+            present = np.nan_to_num(y).any(axis=1, keepdims=True) | (self.kind != "counts")
+            raised = np.maximum(y, [limits.get(c, -np.inf) for c in series.columns])
+            series = dataclasses.replace(series, values=np.where(present, raised, y))
+        self.notes += notes + _observe.negative_notes(series, model, self.kind, options)
+        return _observe.checked_values(series, model, self.kind, options.loss)
+
+    def _noise(self) -> Loss:
+        options = self.options
+        if options.dispersion is not None:
+            return NegativeBinomial(options.dispersion)
+        if options.detection_limit:
+            limits = tuple(options.detection_limit.get(c, -np.inf) for c in self.series.columns)
+            self.targets = np.maximum(self.targets, limits)
+            if under := int((self.targets == limits).sum()):
+                self.notes.append(
+                    f"{under} more values are at or under the limit of detection. Each counts by "
+                    "the chance of a reading so low."
+                )
+                return Censored(limits, logarithmic=options.loss == "log_squares")
+        return LOSSES[options.loss]
+
     def _independent_values(self) -> int:
         """Frequencies that sum to 1 hold one value fewer than their number."""
-        seen = np.isfinite(self.targets)
+        seen = self.noise.measured(self.targets)
         complete = len(self.series.outputs) == len(self.family.example.states)
         if self.kind != "frequencies" or not complete:
             return int(seen.sum())
@@ -105,10 +180,9 @@ class FitProblem:
         if self.options.loss == "log_squares" and (self.targets == 0).any():
             raise InputError(
                 f"{series.where(self.targets == 0)}, which has no logarithm. Use `loss='poisson'`, "
-                "'negative_binomial' or 'squares', or empty the cells below the limit of detection."
+                "'negative_binomial' or 'squares', or give the `detection_limit=`."
             )
-        leader = leaders(family, self.options)[0][: family.size]
-        wanted = len(set(leader[self._free[: family.size]])) + int(self.origins.free.sum())
+        wanted = len(estimated_parameters(family, self.options)) + int(self.origins.free.sum())
         if wanted > MAX_UNKNOWNS:
             raise InputError(f"{wanted:,} unknowns are past the limit of {MAX_UNKNOWNS:,}.")
         if self.count < wanted:
@@ -129,10 +203,15 @@ class FitProblem:
         if self.system.x0 is not None:
             x0 = x0 * np.asarray(self.system.x0(self.family.example), float)
         x0 = np.where(np.isfinite(x0), abs(x0), 0).max(axis=0)
-        total = np.nanmax(abs(self.series.values)) / 2 if self.kind in ("counts", "total") else 0
+        series = in_model_units(self.family, self.series)
+        total = np.nanmax(abs(series.values)) / 2 if self.kind in ("counts", "total") else 0
         states = np.where(seen > 0, seen, max(total, x0.max()) or 1)
         free = self._free[: self.family.size]
-        return np.r_[natural_sizes(self.system, free, states, typical_rate(self.series)), states]
+        sizes = np.r_[natural_sizes(self.system, free, states, typical_rate(series)), states]
+        if "blank" in self.family.extra:
+            largest = np.nan_to_num(abs(self.series.values)).max(axis=(0, 1))
+            sizes[self.family.slots("blank")] = _BLANK_SIZE * largest
+        return sizes
 
     @functools.cached_property
     def signal(self) -> float:
@@ -145,9 +224,14 @@ class FitProblem:
         )
         return float(np.nansum((mu * self.noise.working(mu, y)[1]) ** 2))
 
-    def model(self, z: np.ndarray) -> Model:
-        """The model at one point."""
-        return self.family.model(self.unknowns.vectors(self.unknowns.value(z))[0])
+    def estimate_sigma(self, z: np.ndarray) -> None:
+        """With values under a limit of detection, give the loss the likeliest noise at a point."""
+        if isinstance(self.noise, Censored):
+            self.noise = self.noise.likeliest(self.predict(z[None])[0][0], self.targets, self.count)
+
+    def model(self, z: np.ndarray, series: int = 0) -> Model:
+        """The model at one point, in the condition of this series."""
+        return self.family.model(self.unknowns.vectors(self.unknowns.value(z))[series])
 
     def starts(self, z: np.ndarray) -> np.ndarray:
         """Each series' start at one point."""
@@ -160,9 +244,11 @@ class FitProblem:
     def solve(self, lanes: Lanes, effort: SolveEffort) -> tuple[np.ndarray, np.ndarray]:
         """Any lanes' columns, and their derivatives over (lane, time, free slot, column)."""
         mu, slopes = self.predictor(lanes, effort)
-        if (outputs := self.series.outputs) == list(range(mu.shape[-1])):
-            return mu, slopes
-        return mu[..., outputs], slopes[..., outputs]
+        if (outputs := self.series.outputs) != list(range(mu.shape[-1])):
+            mu, slopes = mu[..., outputs], slopes[..., outputs]
+        if self.family.extra:
+            return readings(self.family, lanes.vector, mu, slopes, self.unknowns.slots)
+        return mu, slopes
 
     def predict(
         self, z: Float[np.ndarray, "point unknown"], effort: SolveEffort | None = None

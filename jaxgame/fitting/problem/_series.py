@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._text import printable
-from jaxgame.data._read import read_series
 from jaxgame.data._table import find_column
 from jaxgame.data._values import fold
 from jaxgame.fitting.problem._options import Options
@@ -43,11 +42,9 @@ class Series:
 
 
 def as_dataset(data: Any) -> xr.Dataset:
-    """A path, a DataFrame or a Dataset as numbers over (series, time), in order of time."""
+    """A Dataset or a DataArray as numbers over (series, time), in order of time."""
     if isinstance(data, xr.DataArray):
         data = data.to_dataset("state") if "state" in data.dims else data.to_dataset(name=data.name)
-    if not isinstance(data, xr.Dataset):
-        return read_series(data)
     if "time" not in data.indexes or data["time"].dtype.kind not in "iuf":
         raise InputError("The data need a numeric coordinate `time`, as `jg.read_series` gives.")
     if extra := set(data.dims) - {"series", "time"}:

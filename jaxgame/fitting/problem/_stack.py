@@ -47,10 +47,12 @@ class Stack:
     Attributes:
         owner: For each point, the number of its problem.
         layout: That of the curvature.
+        repeats: Over (point, series), how often each series counts, if not once.
     """
 
     def __init__(self, problems: Sequence["FitProblem"], owner: np.ndarray):
         self.problems, self.owner = problems, owner
+        self.repeats: np.ndarray | None = None
         unknowns = problems[0].unknowns
         self._index = unknowns.index[:, unknowns.slots]
         self.layout = layout_of(self._index)
@@ -87,7 +89,9 @@ class Stack:
 
     def take(self, rows: Any) -> "Stack":
         """Some of the points."""
-        return self.owned_by(self.owner[rows])
+        other = self.owned_by(self.owner[rows])
+        other.repeats = None if self.repeats is None else self.repeats[rows]
+        return other
 
     @property
     def box(self) -> Float[np.ndarray, "2 point unknown"]:
@@ -159,7 +163,12 @@ class Stack:
         mu, slopes, reached = self.predict(z, effort)
         used = np.isfinite(y) & reached[..., None]
         residual, weight = noise.working(mu, y)
-        loss = np.where(used, noise.terms(mu, y), 0).sum(axis=(1, 2, 3))
+        terms = noise.terms(mu, y)
+        if self.repeats is not None:
+            root = np.sqrt(self.repeats)[..., None, None]
+            terms, residual, weight = terms * root**2, residual * root, weight * root
+            used = used & (root > 0)
+        loss = np.where(used, terms, 0).sum(axis=(1, 2, 3))
         # Each series' J', with a row for each slot.
         rows = np.zeros((*mu.shape[:2], slopes.shape[3], *mu.shape[2:]))
         np.multiply(slopes.swapaxes(2, 3), weight[:, :, None], out=rows, where=used[:, :, None])

@@ -1,6 +1,7 @@
 """What is estimated: its names, its bounds, and the coordinates in which it is sought."""
 
-from typing import NamedTuple
+import collections
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,8 @@ def leaders(family: Family, options: Options) -> tuple[np.ndarray, np.ndarray]:
         free[: family.size] = True
     for name in options.free or ():
         free[family.slots(name)] = True
+    for name in options.instrument:
+        free[family.slots(name)] = getattr(options, name) is True
     for name in (*options.fixed, *options.schedule):
         free[family.slots(name)] = False
     for name, other in options.tie.items():
@@ -63,6 +66,26 @@ def leaders(family: Family, options: Options) -> tuple[np.ndarray, np.ndarray]:
     if not free[leader].any():
         raise InputError("Nothing is left to estimate. Name at least one parameter in `free=`.")
     return leader, free[leader]
+
+
+def estimated_parameters(family: Family, options: Options) -> list[tuple[int, str | None]]:
+    """Each as its leading slot, and the condition that it belongs to, or None if to all."""
+    leader, free = leaders(family, options)
+    own = np.unique(leader[: family.size][free[: family.size]]).tolist()
+    if options.conditions is None:
+        return [(slot, None) for slot in own]
+    shared = set()
+    for name in options.shared:
+        slots = family.slots(name)
+        if slots.max() >= family.size:
+            raise InputError(
+                "A start cannot be shared. Give it with `x0=`, as a function if need be."
+            )
+        if not free[slots].any():
+            raise InputError(f"{name!r} is in `shared` but is not estimated. Add it to `free`.")
+        shared |= set(leader[slots].tolist())
+    apart = [(s, c) for c in dict.fromkeys(options.conditions) for s in own if s not in shared]
+    return [*((slot, None) for slot in own if slot in shared), *apart]
 
 
 def slot_bounds(family: Family, bounds: Bounds) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,6 +135,8 @@ class Unknowns:
         slots: The slots that any unknown fills.
         shared: How many unknowns are the model's parameters; starts come after them.
         size: The size to expect of each.
+        conditions: The condition that each belongs to, or None if to all.
+        short_names: The name of each within its condition.
         signed: Which may have either sign.
         guess: The z of the user's guess.
         box: The bounds of z.
@@ -125,21 +150,22 @@ class Unknowns:
         labels: list[str],
         sizes: np.ndarray,
     ):
-        leader, free = leaders(family, options)
-        own = np.unique(leader[: family.size][free[: family.size]])
+        leader, estimated = leaders(family, options)[0], estimated_parameters(family, options)
+        own = np.array([slot for slot, _ in estimated], int)
         series, states = np.nonzero(origins.free)
         self.shared = len(own)
         source = np.r_[own, family.size + states].astype(int)
-        self.names = [family.names[slot] for slot in own] + [
-            f"x0[{i}] in {labels[s]}" if len(labels) > 1 else f"x0[{i}]"
-            for s, i in zip(series, states, strict=True)
-        ]
+        of_series: Any = options.conditions or [None] * len(labels)
+        self.conditions = [condition for _, condition in estimated] + [of_series[s] for s in series]
+        self._name(family.names, source, [labels[s] for s in series], of_series)
         if not self.names:
             raise InputError("Nothing is left to estimate. Name a parameter in `free=`.")
         values = family.values[leader[: family.size]]
         self.base = np.column_stack([np.tile(values, (len(labels), 1)), origins.x0])
-        self.index = np.tile(np.where(free, np.searchsorted(own, leader), -1), (len(labels), 1))
-        self.index[:, family.size :] = -1
+        self.index = np.full(self.base.shape, -1)
+        for i, (slot, condition) in enumerate(estimated):
+            rows = [condition in (None, other) for other in of_series]
+            self.index[np.ix_(rows, leader == slot)] = i
         self.index[series, family.size + states] = self.shared + np.arange(len(states))
         self.slots = np.flatnonzero((self.index >= 0).any(axis=0))
 
@@ -154,6 +180,20 @@ class Unknowns:
         self._spread = np.where(hidden, _HIDDEN_SPREAD, _SEEN_SPREAD)
         guess = np.r_[values[own], origins.x0[series, states]]
         self._set_coordinates(np.clip(guess, self.low, self.high), sizes[source], excluded)
+
+    def _name(
+        self, slots: list[str], source: np.ndarray, starts: list[str], of_series: list[str | None]
+    ) -> None:
+        """A start is named after its series, and a parameter after its condition, if it has one."""
+        sizes = collections.Counter(of_series)
+        owners = [*self.conditions[: self.shared], *starts]
+        self.names, self.short_names = [], []
+        for i, (slot, owner) in enumerate(zip(source, owners, strict=True)):
+            name = slots[slot]
+            full = name if owner is None or len(of_series) == 1 else f"{name} in {owner}"
+            self.names.append(full)
+            is_alone = i < self.shared or sizes[self.conditions[i]] == 1
+            self.short_names.append(name if is_alone else full)
 
     def _set_coordinates(
         self, guess: np.ndarray, natural: np.ndarray, excluded: np.ndarray

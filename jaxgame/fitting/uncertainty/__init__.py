@@ -5,8 +5,11 @@ covariance and the rank that follow from its singular values.
 
 - `_estimates` makes the table of Wald intervals (estimate ± quantile times standard error). It
   withholds each that cannot be trusted, and says why. It also tests the residuals.
+- `_flat` tries a finite change in each direction in which the derivatives vanish.
 - `_profile` gives profile-likelihood intervals, which do not assume a quadratic loss.
 - `_bootstrap` refits simulated data: a parametric bootstrap for counts, a wild one for squares.
+  Or it resamples whole series.
+- `_likelihood` gives the log-likelihood as a JAX function, for samplers.
 - `_curves` gives the fitted curves, with bands by the delta method.
 - `_regimes` sweeps `Stability` and `Attractor` over the bootstrap's estimates.
 

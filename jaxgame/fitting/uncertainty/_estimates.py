@@ -6,6 +6,7 @@ import scipy.special
 
 from jaxgame.fitting._levenberg_marquardt import Descent, descend
 from jaxgame.fitting.problem._effort import PERSISTENT
+from jaxgame.fitting.uncertainty._flat import Effects, effects
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
 # A Wald interval assumes a quadratic loss. It stands if the profile at each of its ends has risen
@@ -36,19 +37,33 @@ _AUTOCORRELATED = 0.3
 _ONE_IN_A_HUNDRED = 2.33  # The normal distribution's 99th percentile.
 
 
-def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and a note for each parameter that gets no interval."""
+def estimates(
+    optimum: Optimum, others: Descent
+) -> tuple[pd.DataFrame, list[dict[str, float]], list[str]]:
+    """The table, the flat directions, and a note for each parameter that gets no interval."""
     unknowns, value = optimum.problem.unknowns, optimum.values
     names = unknowns.names
     quantile = optimum.quantile(optimum.problem.options.level)
     error = np.sqrt(optimum.covariance.diagonal()) * optimum.slope
     low, high = value - quantile * error, value + quantile * error
     status = np.full(len(names), "ok", object)
-    notes = [
-        flat_note(direction, dict(zip(names, value, strict=True)))
-        for direction in flat_directions(optimum)
+    tried, directions = effects(optimum), flat_directions(optimum)
+    flat = [
+        direction for direction, is_flat in zip(directions, tried.is_flat, strict=True) if is_flat
     ]
-    status[optimum.flat.any(axis=0)] = "flat"
+    notes = [flat_note(direction, dict(zip(names, value, strict=True))) for direction in flat]
+    notes += [_plateau_note(optimum, tried, k) for k in np.flatnonzero(~tried.is_flat).tolist()]
+    has_no_slope = optimum.flat.any(axis=0)
+    status[has_no_slope] = "weak"
+    status[optimum.flat[tried.is_flat].any(axis=0)] = "flat"
+    least = min((refit.loss.min() for refit in tried.refits), default=np.inf)
+    if least < optimum.loss - optimum.variance and not optimum.is_exact:
+        status[status == "ok"] = "weak"
+        notes.append(
+            f"Such a change lowers the loss to {least:.6g}, so this is not the best fit "
+            "and no interval holds. Write the model so that it varies smoothly with its "
+            "parameters, or compare fits with that one `fixed` at several values."
+        )
 
     def mark(mask: np.ndarray, word: str, reason: str) -> None:
         for i in np.flatnonzero(mask & (status == "ok")).tolist():
@@ -79,7 +94,7 @@ def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str
             f"{poorly} the loss rises much less than its standard error implies.",
         )
     # Other starts that a likelihood-ratio test cannot tell from the best.
-    rivals = others.z[optimum.distance(others.loss) < quantile]
+    rivals = np.vstack([f.z[optimum.distance(f.loss) < quantile] for f in (others, *tried.refits)])
     apart = abs(unknowns.value(rivals) - value) > np.maximum(
         2 * (high - value), _LEAST_DISAGREEMENT * optimum.slope
     )
@@ -92,14 +107,30 @@ def estimates(optimum: Optimum, others: Descent) -> tuple[pd.DataFrame, list[str
     table = pd.DataFrame(
         {
             "estimate": value,
-            "std_error": np.where(np.isin(status, ("ok", "weak")), error, np.nan),
+            "std_error": np.where(np.isin(status, ("ok", "weak")) & ~has_no_slope, error, np.nan),
             "low": np.where(status == "ok", low, np.nan),
             "high": np.where(status == "ok", high, np.nan),
             "status": status,
         },
         index=pd.Index(names, name="parameter"),
     )
-    return table, notes
+    return table, flat, notes
+
+
+def _plateau_note(optimum: Optimum, tried: Effects, k: int) -> str:
+    """In words, a direction that has no slope here but is not flat."""
+    unknowns, which = optimum.problem.unknowns, np.flatnonzero(optimum.flat[k])
+    names = _listed([unknowns.names[i] for i in which])
+    if len(which) > 1:
+        return (
+            f"{names} offset each other in a small change but not in a larger one, so they have "
+            "no standard errors. `profile` may give their intervals."
+        )
+    return (
+        f"{names} is not determined by these data: a small change of it has no effect, though one "
+        f"to {unknowns.value(tried.nearest[k])[which[0]]:.4g} has. The other intervals take it as "
+        "known, so may be too narrow."
+    )
 
 
 def _partners(optimum: Optimum, i: int) -> str:
@@ -139,7 +170,7 @@ def _rise_at_ends(
 
 
 def flat_directions(optimum: Optimum) -> list[dict[str, float]]:
-    """Each change of the parameters that changes no prediction, scaled to a largest entry of 1."""
+    """Each direction of `optimum.flat` by the parameters' names, scaled to a largest entry of 1."""
     names, found = optimum.problem.unknowns.names, []
     for row in optimum.flat * optimum.slope:
         row = row / row[np.argmax(abs(row) >= (1 - _TIED) * abs(row).max())]  # The first of a tie.

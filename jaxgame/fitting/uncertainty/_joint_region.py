@@ -26,7 +26,7 @@ def ellipse(optimum: Optimum, covariance: np.ndarray, level: float) -> np.ndarra
 
 
 def regimes_around(
-    optimum: Optimum, pair: list[int], cloud: np.ndarray, cells: int
+    optimum: Optimum, pair: list[int], cloud: np.ndarray, cells: int, series: np.ndarray
 ) -> tuple[np.ndarray, list[str], Model]:
     """The regimes on a grid over two unknowns, around a cloud of their values.
 
@@ -44,4 +44,4 @@ def regimes_around(
     centres = (edges[1:] + edges[:-1]) / 2
     values = np.tile(optimum.values, (cells**2, 1))
     values[:, pair] = np.reshape(np.meshgrid(*centres.T), (2, -1)).T
-    return edges, *regimes(optimum, values)
+    return edges, *regimes(optimum, values, series)

@@ -28,7 +28,8 @@ class Optimum:
         variance: What divides a rise in the loss to give a chi-squared statistic.
         inverse: The pseudo-inverse of J'J.
         covariance: Of z, leaving out the flat directions.
-        flat: One row for each direction of z that changes no prediction, as sparse as can be.
+        flat: One row for each direction of z in which no prediction has a slope, as sparse as can
+            be. `_flat` tells whether a finite change has an effect.
     """
 
     def __init__(self, problem: FitProblem, z: np.ndarray):
@@ -51,6 +52,8 @@ class Optimum:
         self.dof = problem.count - self.rank
         # The likeliest dispersion, like the likeliest variance, is too small by dof / count.
         spread = problem.count if problem.noise.counts else self.loss
+        if problem.noise.sigma:  # Values under a limit add to the loss, but not as squares.
+            spread = problem.noise.sigma**2 * problem.count
         self.variance = spread / (self.dof or np.nan) if problem.noise_is_estimated else 1.0
         root = axes[firm] / singular[firm, None] / norms
         self.inverse = root.T @ root

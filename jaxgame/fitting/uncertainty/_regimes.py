@@ -36,14 +36,17 @@ def usual_regimes(model: Model) -> list[str]:
 
 
 def regimes(
-    optimum: Optimum, values: np.ndarray, of: Callable[[Any], Model] | None = None
+    optimum: Optimum,
+    values: np.ndarray,
+    series: np.ndarray,
+    of: Callable[[Any], Model] | None = None,
 ) -> tuple[list[str], Model]:
-    """The regime at each row of estimates, and the model that was judged."""
+    """The regime at each row of estimates, in these series' condition; and the model judged."""
     problem, size = optimum.problem, optimum.problem.family.size
     view = of or (lambda model: model)
     with user_code("The function `of(model)`"):
-        model = checked(view(problem.model(optimum.z)))
-    starts = problem.starts(optimum.z)
+        model = checked(view(problem.model(optimum.z, series[0])))
+    starts = problem.starts(optimum.z)[series]
     # A start with every type present, since one that is absent could never invade.
     x0 = starts[(starts != 0).sum(axis=1).argmax()] if starts.all(axis=1).any() else starts.mean(0)
     x0 = x0 / x0.sum() if on_simplex(model) else x0
@@ -56,7 +59,9 @@ def regimes(
     good = np.isfinite(values).all(axis=1)
     labels = np.full(len(values), UNDECIDED, object)
     if good.any():
-        points = pd.DataFrame(problem.unknowns.vectors(values[good])[:, 0, :size], columns=names)
+        points = pd.DataFrame(
+            problem.unknowns.vectors(values[good])[:, series[0], :size], columns=names
+        )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*points have no good result")
             rest, path = (
