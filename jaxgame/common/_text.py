@@ -7,9 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
+def cell_text(value: Any) -> str:
+    """A table's cell, with floats to six figures."""
+    return f"{value:.6g}" if isinstance(value, float | complex) else str(value)
+
+
 def columns(rows: Iterable[Sequence[Any]]) -> str:
     """Rows as aligned text, with floats to six figures."""
-    cells = [[f"{v:.6g}" if isinstance(v, float | complex) else str(v) for v in r] for r in rows]
+    cells = [list(map(cell_text, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
