@@ -24,7 +24,7 @@ _BLOCK = re.compile(
     r"(?P<code>(?:.*\n)*?)(?P=indent)```",
     re.MULTILINE,
 )
-_INCLUDE = re.compile(r'--8<-- "(.+)"')
+_INCLUDE = re.compile(r"^\[.+\]\(\.\./(.+\.py)\)$", re.MULTILINE)
 
 
 def record_surface():
@@ -39,14 +39,14 @@ def record_manual():
     """
     files = {}
     for page in [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]:
-        blocks = [b for b in _BLOCK.finditer(page.read_text(encoding="utf-8")) if not b["skip"]]
+        text = page.read_text(encoding="utf-8")
+        for script in map(CHECKOUT.joinpath, _INCLUDE.findall(text)):
+            files[f"{page.stem}-{script.stem}.py.txt"] = script.read_text(encoding="utf-8")
+        blocks = [b for b in _BLOCK.finditer(text) if not b["skip"]]
         python, commands = [], []
         for block in blocks:
             code = textwrap.dedent(block["code"])
-            if included := _INCLUDE.match(code):
-                script = CHECKOUT / included[1]
-                files[f"{page.stem}-{script.stem}.py.txt"] = script.read_text(encoding="utf-8")
-            elif block["language"] == "python":
+            if block["language"] == "python":
                 python.append(code)
             elif block["language"] == "sh":
                 commands += re.findall(r"(?:^|&& )(jaxgame .*\n)", code, re.MULTILINE)

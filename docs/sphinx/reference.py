@@ -1,0 +1,116 @@
+"""The API page, as Markdown: every public name, and the results that they return."""
+
+import ast
+import enum
+import inspect
+import itertools
+import re
+import sys
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from sphinx.errors import ExtensionError
+
+import jaxgame as jg
+
+SECTIONS = {
+    "models": "Models",
+    "sweeps": "Sweeps",
+    "measures": "Measures",
+    "dynamics": "Runs",
+    "stochastic": "Chance",
+    "analysis": "Analysis",
+    "data": "Data",
+    "fitting": "Fitting",
+    "plot": "Plots",
+    "common": "Errors and codes",
+}
+_WIDTH = 80
+_SECTION = re.compile(
+    r"^(Args|Attributes|Variables|Returns|Raises|Examples):\n((?:(?: {4}.*)?\n)+)", re.MULTILINE
+)
+
+
+def _public() -> dict[str, Any]:
+    names = {f"jg.{name}": getattr(jg, name) for name in jg.__all__ if name != "plot"}
+    return names | {f"jg.plot.{name}": getattr(jg.plot, name) for name in jg.plot.__all__}
+
+
+def _handed_out(thing: Any) -> Iterator[type]:
+    """Our classes that a function returns, or that a result holds or its methods return."""
+    if isinstance(thing, type):
+        hints = [hint for name, hint in inspect.get_annotations(thing).items() if name[0] != "_"]
+        methods = [m for name, m in vars(thing).items() if name[0] != "_" and inspect.isfunction(m)]
+    else:
+        hints, methods = [], [thing]
+    hints += [inspect.get_annotations(method).get("return") for method in methods]
+    for word in re.findall(r"\w+", str(hints)):
+        found = vars(sys.modules[thing.__module__]).get(word)
+        if isinstance(found, type) and found.__module__.startswith("jaxgame."):
+            yield found
+
+
+def _section(found: re.Match[str]) -> str:
+    """A section of a Google-style docstring. The text inside it is Markdown already."""
+    title, body = found[1], textwrap.dedent(found[2])
+    if title == "Examples":
+        body = re.sub(r"^>>> .*\n(?:.+\n)*", r"```pycon\n\g<0>```\n", body, flags=re.MULTILINE)
+    elif title != "Returns":
+        body = re.sub(r"^(\S[^:\n]*):", r"- `\1`:", body, flags=re.MULTILINE)
+    return f"**{'Arguments' if title == 'Args' else title}**\n\n{body}\n"
+
+
+def _text(thing: Any) -> str:
+    return _SECTION.sub(_section, f"{inspect.getdoc(thing)}\n")
+
+
+def _call(name: str, thing: Any) -> str:
+    """How to call it. The docstring says what each argument takes, more plainly than its type."""
+    signature = inspect.signature(thing)
+    given = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    bare = inspect.Signature([p for p in given if p.name not in ("self", "cls")])
+    call = re.sub(r"<(?:function|class) '?([\w.]+)[^>]*>", r"\1", f"{name}{bare}")
+    return f"```py\n{textwrap.fill(call, _WIDTH, subsequent_indent='    ')}\n```\n"
+
+
+def _members(kind: type) -> Iterator[str]:
+    """The fields, codes and methods of a class that have a docstring."""
+    body = ast.parse(textwrap.dedent(inspect.getsource(kind))).body[0].body
+    for field, after in itertools.pairwise(body):
+        if isinstance(field, ast.Assign | ast.AnnAssign) and isinstance(after, ast.Expr):
+            name = re.match(r"\w+", ast.unparse(field))[0]
+            code = f" = {kind[name].value}" if issubclass(kind, enum.Enum) else ""
+            if name[0] != "_":
+                yield f"- `{name}`{code}: {' '.join(ast.literal_eval(after.value).split())}"
+    for name in vars(kind):
+        member = getattr(kind, name, None)
+        if name[0] != "_" and hasattr(vars(kind)[name], "__get__") and inspect.getdoc(member):
+            call = _call(name, member) if callable(member) else ""
+            yield f"\n```{{rubric}} {kind.__name__}.{name}\n```\n\n{call}\n{_text(member)}"
+
+
+def _entry(name: str, thing: Any) -> str:
+    if not thing.__doc__:
+        raise ExtensionError(f"{name} has no docstring.")
+    is_class = isinstance(thing, type)
+    made_by_users = not is_class or "Args:" in thing.__doc__
+    call = _call(name, thing) if made_by_users else ""
+    return "\n".join(
+        [f"### {name}\n", call, _text(thing), *(_members(thing) if is_class else []), ""]
+    )
+
+
+def reference() -> str:
+    public = _public()
+    parts = {layer: [f"## {title}\n"] for layer, title in SECTIONS.items()}
+    for name, thing in public.items():
+        parts[thing.__module__.split(".")[1]].append(_entry(name, thing))
+    parts["results"] = ["## Results\n\nThe functions above return these.\n"]
+    found = [thing for thing in public.values() if not isinstance(thing, type)]
+    for thing in found:  # The list grows as results name further results.
+        for result in _handed_out(thing):
+            if result not in found and result not in public.values():
+                found.append(result)
+                parts["results"].append(_entry(result.__name__, result))
+    return "\n".join(line for part in parts.values() for line in part)
