@@ -83,7 +83,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading("--values", metavar="COLUMN", help="in a long table, their values")
     reading("--ignore", metavar="COLUMN", help="columns to skip", **many)
     reading("--alone", nargs="*", metavar="LABEL", help="where each state was grown by itself")
-    reading("--replicates", action="store_true", help="rows that repeat a time are replicates")
+    reading("--replicates", action="store_true", help="repeated rows or names, or wells in columns")
+    reading("--plate", metavar="MAP", help="a file or sheet that says what is in each well")
+    reading("--across", action=argparse.BooleanOptionalAction, help="the times run along a row")
     reading("--sep", help="the character between cells")
     reading("--decimal", metavar="MARK", help="the decimal mark")
     reading("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is in February")
@@ -133,7 +135,8 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _run(args: argparse.Namespace) -> Report:
-    from jaxgame.fitting._selection import read_with_labels
+    from jaxgame.data._options import Reading
+    from jaxgame.fitting._reading import read_for_fit
 
     check_output(args.out, (".json",), args.force)
     check_output(args.plot, FIGURES, args.force)
@@ -150,9 +153,10 @@ def _run(args: argparse.Namespace) -> Report:
     spec = Spec(args.model) if args.model.lower().endswith(".toml") else None
     if spec:
         options = spec.options("fit", optional=accepted) | options
-    data = read_with_labels(args.data, options.get("by"), reading)
-    model = _from_spec(spec, options) if spec else _by_name(args.model, data, options)
-    fit = jg.fit(model, data, **options)
+    model = _from_spec(spec, options) if spec else None
+    asked = {name: options.get(name) for name in ("by", "columns", "schedule")}
+    data = read_for_fit(args.data, Reading(**reading), model, **asked)
+    fit = jg.fit(model if spec else _by_name(args.model, data, options), data, **options)
     if args.out:
         with writing(args.out) as draft:
             fit.save(draft)

@@ -1,7 +1,7 @@
 """From data to parameters: `fit`, its result, and saved fits.
 
-`_fit.fit` takes the rows that `_selection` picks. `_conditions` fits them pooled, apart or with
-shared parameters, and goes through three parts in turn.
+`_fit.fit` gets its data by `_reading`, and takes the rows that `_selection` picks. `_conditions`
+fits them pooled, apart or with shared parameters, and goes through three parts in turn.
 
 1. `problem/` turns a model, data and options into a loss with derivatives, for many points at once.
 2. `_multistart` searches for its least value: it draws random starts, takes a few optax steps, and

@@ -15,12 +15,14 @@ from jaxtyping import Float
 from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, State, States
+from jaxgame.data._options import Reading
 from jaxgame.dynamics._solvers import SolverLike
 from jaxgame.fitting._conditions import apart, sharing, together
 from jaxgame.fitting._fits import Fits, listed
 from jaxgame.fitting._multistart import ADAM, check_optimizer, search_all
+from jaxgame.fitting._reading import read_for_fit, with_replicates
 from jaxgame.fitting._result import Fit
-from jaxgame.fitting._selection import read_with_labels, selected
+from jaxgame.fitting._selection import selected
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._series import as_dataset
 from jaxgame.lanes._forks import fork_guard
@@ -57,7 +59,7 @@ def fit(
     guess: Mapping[str, Numbers] | None = None,
     x0: State | States | Callable[[Model], State] | None = None,
     t0: float | None = None,
-    columns: Mapping[str, str] | Sequence[str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | Sequence[str] | None = None,
     observe: str | Callable[[Model, Float[Array, " state"]], Numbers] | None = None,
     schedule: Mapping[str, str] | None = None,
     blank: bool | Numbers = False,
@@ -102,7 +104,8 @@ def fit(
             Where the start is free, this is its guess.
         t0: The time of the start. The default is each series' first time.
         columns: The columns to fit, in the order of the states or as `{state: column}`.
-            By default columns meet states by name, else in order.
+            By default columns meet states by name, else in order. Several for one state, as in
+            `{"n": ["B1", "B2"]}`, are replicates.
         observe: What the columns hold: `"counts"`, `"frequencies"`, the `"total"`, or a JAX
             function `(model, x)`. The default is counts, and frequencies for a model on a simplex.
         schedule: Parameters that follow a column, such as `{"dose": "on_treatment"}`. Each
@@ -157,8 +160,9 @@ def fit(
     )
     if shared is not None and by is None:
         raise InputError("`shared` needs `by=`, the label of the conditions that share them.")
-    is_read = isinstance(data, xr.Dataset | xr.DataArray)
-    dataset = as_dataset(data if is_read else read_with_labels(data, by, {}))
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        data = read_for_fit(data, Reading(), model, by=by, columns=columns, schedule=schedule)
+    dataset, options = with_replicates(model, as_dataset(data), options)
     if where is not None:
         dataset = selected(dataset, where, list(options.schedule.values()))
     result: Fit | Fits

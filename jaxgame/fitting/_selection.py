@@ -1,6 +1,5 @@
 """Parts of the data: the rows that `where=` selects, and the conditions that `by=` tells apart."""
 
-import contextlib
 import operator
 import re
 from collections.abc import Mapping, Sequence
@@ -14,7 +13,6 @@ from jaxgame.common._arguments import names
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._text import printable
 from jaxgame.data._layout import is_label_name
-from jaxgame.data._read import read_series
 from jaxgame.data._table import find_column
 from jaxgame.data._values import as_text, fold
 
@@ -25,17 +23,6 @@ _TEST = re.compile(r"\s*([^<>=!]+?)\s*(<=|>=|==|!=|=|<|>)\s*([^<>=]*?)\s*")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 # Numbers are the same if they agree to this share, so that a time made by division can be named.
 _SAME = 1e-12
-
-
-def read_with_labels(source: Any, by: Any, reading: Mapping[str, Any]) -> xr.Dataset:
-    """Read a table. If that fails, the columns in `by` may be what tells its series apart."""
-    try:
-        return read_series(source, **reading)
-    except InputError:
-        if by is not None and "series" not in reading:
-            with contextlib.suppress(InputError):
-                return read_series(source, series=by, **reading)
-        raise
 
 
 def labels_of(data: xr.Dataset) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """A grid of small panels with common axes. Wells take the places that they have on their plate."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxgame.common._errors import InputError
+from jaxgame.data._names import ROW_LETTERS, well_of
 from jaxgame.plot._style import plain
 
 MAX_PANELS = 384
-_WELL = re.compile(r"([A-P])0?([1-9]\d?)", re.IGNORECASE)
 _PLATES = (2, 3), (3, 4), (4, 6), (6, 8), (8, 12), (16, 24)
 # Wells that fill less than this share of their plate are drawn side by side.
 _LEAST_FILLED = 0.25
@@ -27,9 +26,7 @@ _LEFT, _BOTTOM, _TOP, _GAP, _TITLE = 0.75, 0.6, 0.35, 0.12, 0.28
 def places(titles: Sequence[str]) -> tuple[tuple[int, int], list[tuple[int, int]]]:
     """The shape of the grid, and each title's row and column."""
     count = len(titles)
-    wells = [
-        (ord(m[1].upper()) - ord("A"), int(m[2]) - 1) for t in titles if (m := _WELL.fullmatch(t))
-    ]
+    wells = [_place(well) for well in map(well_of, titles) if well]
     if len(set(wells)) == count:
         for shape in _PLATES:
             if (np.max(wells, axis=0) < shape).all():
@@ -39,6 +36,11 @@ def places(titles: Sequence[str]) -> tuple[tuple[int, int], list[tuple[int, int]
     rows = 1 if count <= 3 else round(math.sqrt(count * _ASPECT))
     columns = math.ceil(count / rows)
     return (math.ceil(count / columns), columns), [divmod(i, columns) for i in range(count)]
+
+
+def _place(well: str) -> tuple[int, int]:
+    row = well.rstrip("0123456789")
+    return ROW_LETTERS.index(row), int(well.removeprefix(row)) - 1
 
 
 class Panels:

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxgame.common._arguments import inside
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+from jaxgame.data._assembly import below_name
 from jaxgame.data._table import find_column
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._losses import LOSSES
@@ -97,7 +98,7 @@ def with_limits(
     limits = {find_column(c, columns): inside("detection_limit", v, 0) for c, v in given.items()}
     notes = []
     for column in columns:
-        marks = data.coords.get(f"{column}_below")
+        marks = data.coords.get(below_name(column))
         if marks is None or marks.isnull().all():
             continue
         named = {*marks.values[np.isfinite(marks.values)], limits.get(column)} - {None}
