@@ -41,6 +41,12 @@ def write_csv(ds: xr.Dataset, path: Path) -> None:
             bar.advance(len(columns[0]))
 
 
+def _auxiliary_coordinates(variable: xr.DataArray) -> str:
+    """CF's list of a variable's coordinates that are no dimension, such as a table's columns."""
+    names = [str(name) for name in variable.coords if name not in variable.dims]
+    return " ".join(name for name in names if name.split() == [name])  # Spaces part the names.
+
+
 def write_netcdf(ds: xr.Dataset, path: Path) -> None:
     """Write the dimensions, integer codes and attributes as they are. It needs h5netcdf."""
     import h5netcdf
@@ -57,6 +63,8 @@ def write_netcdf(ds: xr.Dataset, path: Path) -> None:
                 attrs["dtype"] = "bool"  # NetCDF has no such type; xarray reads this mark.
             if "flag_values" in attrs:
                 attrs["flag_values"] = np.array(attrs["flag_values"], variable.dtype)
+            if beside := _auxiliary_coordinates(variable):
+                attrs["coordinates"] = beside
             packing = _COMPRESSION if variable.size > 1 else {}  # HDF5 cannot chunk a scalar.
             for box in variable_blocks(variable):
                 values = variable.variable.isel(box).values
