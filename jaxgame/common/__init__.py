@@ -27,4 +27,5 @@ Knowing code
 The machine
     `_files` writes a file whole or not at all. `_preload` imports slow modules on first use, or
     while Python would otherwise wait for the compiler. `_memory` refuses work that cannot fit.
+    `_cgroups` reads the limits that a container or a job puts on memory and cores.
 """

@@ -1,12 +1,14 @@
 """Run a program on every core of this CPU."""
 
 import functools
+import math
 import os
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxgame.common._cgroups import limits
 from jaxgame.common._preload import load_one
 from jaxgame.common._progress import compiling
 from jaxgame.lanes import _interrupt
@@ -24,8 +26,9 @@ _LAYOUTS_KEPT = 64
 
 
 def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may use, by its affinity and by any quota of time."""
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(seen or 1, limits().cores))
 
 
 def _copies(program: Program, target: Target) -> int:
