@@ -3,11 +3,29 @@
 import contextlib
 import os
 import re
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
 from jaxgame.common._errors import InputError
+
+T = TypeVar("T")
+
+OPEN_FILES_BLOCK = os.name == "nt"
+"""Whether a file cannot be replaced while anyone has it open, nor opened while it is replaced."""
+# The seconds between tries, about 2 in all. A reader or a virus scanner is gone far sooner.
+_PAUSES = tuple(0.002 * 2**doublings for doublings in range(10))
+
+
+def patiently(action: Callable[..., T], *arguments: Any) -> T:
+    """Call `action`, and on Windows try again while another process has its file open."""
+    for pause in _PAUSES if OPEN_FILES_BLOCK else ():
+        with contextlib.suppress(PermissionError):
+            return action(*arguments)
+        time.sleep(pause)
+    return action(*arguments)
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
@@ -39,7 +57,7 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
         yield draft
         if durable:
             flush(draft)
-        os.replace(draft, path)
+        patiently(os.replace, draft, path)
     except BaseException:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -5,7 +5,8 @@ description within the group: the *layout* (the shapes of the arrays and of thei
 *identity* of the sweep that made it. A *chunk* is one stretch of the flattened grid, with a file
 for each variable. It is *sound* if all of those match their checksums, and *pending* otherwise.
 
-    _folder        whose folder it is, its lock, and making or replacing the group in one step
+    _folder        whose folder it is, and making or replacing the group in one step
+    _lock          one writer at a time, on disks with and without file locks
     _chunk_files   reading and writing chunks, with `status` last as the mark that one is done
     _identity      whether a store was made by the sweep that now asks for it
     _probes        the values of the model's code at fixed points, called *probes*, which stand in

@@ -1,4 +1,4 @@
-"""A store's folder: whose it is, who is writing to it, and changes that a crash cannot tear."""
+"""A store's folder: whose it is, and changes that a crash cannot tear."""
 
 import contextlib
 import errno
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxgame.common._errors import InputError
-from jaxgame.common._files import flush, is_draft, write_file
+from jaxgame.common._files import OPEN_FILES_BLOCK, flush, is_draft, patiently, write_file
 
 FORMAT = 1
 OURS = "_jaxgame"
@@ -41,6 +41,8 @@ def disk_errors(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             cause = "the disk is full. Free some space"
+        elif error.errno == errno.EACCES and OPEN_FILES_BLOCK:
+            cause = "another program has it open, or it is read-only. Close that, or copy it"
         elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
             cause = "it is read-only, or not ours to use. Change its permissions or copy it"
         else:
@@ -50,10 +52,14 @@ def disk_errors(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _description(group: Path) -> Any:
+    return json.loads(patiently((group / "zarr.json").read_bytes))
+
+
 def group_attributes(group: Path) -> dict[str, Any]:
     """A Zarr group's attributes; none if it is not one."""
     try:
-        return dict(json.loads((group / "zarr.json").read_bytes())["attributes"])
+        return dict(_description(group)["attributes"])
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return {}
 
@@ -94,38 +100,6 @@ def manifest(path: Path) -> dict[str, Any] | None:
     )
 
 
-@contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Be the folder's one writer. The lock dies with the process that holds it."""
-    import filelock
-
-    (path / OURS).mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path / OURS / "lock")
-    try:
-        lock.acquire(timeout=0.5)  # `is_locked` holds it for a moment.
-    except filelock.Timeout:
-        raise InputError(
-            f"Another sweep is writing to the store {path}. Wait for it, or choose another path."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def is_locked(path: Path) -> bool:
-    """Whether a live process is writing to the store."""
-    import filelock
-
-    if not (path / OURS / "lock").exists():
-        return False
-    try:
-        with filelock.FileLock(path / OURS / "lock", timeout=0):
-            return False
-    except OSError as error:
-        return isinstance(error, filelock.Timeout)
-
-
 def sync(folder: Path) -> None:
     """Make a folder's entries survive a loss of power, where the system can."""
     with contextlib.suppress(OSError):
@@ -138,7 +112,7 @@ def sync(folder: Path) -> None:
 
 def update_attributes(path: Path, changes: dict[str, Any]) -> None:
     """Change some of the root group's attributes."""
-    group = json.loads((path / "zarr.json").read_bytes())
+    group = _description(path)
     if group["attributes"] | changes != group["attributes"]:
         group["attributes"] |= changes
         write_file(path / "zarr.json", json.dumps(group, indent=2).encode())
@@ -172,18 +146,19 @@ def create(path: Path, contents: dict[str, Any], build: Callable[[Path], None]) 
     for file in new.rglob("*"):
         if file.is_file():
             flush(file)
-    (path / "zarr.json").unlink(missing_ok=True)
+    with contextlib.suppress(FileNotFoundError):
+        patiently(os.unlink, path / "zarr.json")
     old.mkdir()
     for child in path.iterdir():
         if child.name != OURS and (child / "zarr.json").is_file():
-            child.rename(old / child.name)
+            patiently(child.rename, old / child.name)
     for child in new.iterdir():
         if child.name not in (OURS, "zarr.json"):
-            child.rename(path / child.name)
-    os.replace(new / OURS / "zarr.json", path / OURS / "zarr.json")
+            patiently(child.rename, path / child.name)
+    patiently(os.replace, new / OURS / "zarr.json", path / OURS / "zarr.json")
     sync(path / OURS)
     sync(path)
-    os.replace(new / "zarr.json", path / "zarr.json")
+    patiently(os.replace, new / "zarr.json", path / "zarr.json")
     sync(path)
     tidy(path)
 
@@ -200,6 +175,6 @@ def tidy(path: Path) -> None:
 def restore_description(path: Path, name: str) -> None:
     """Put back an array's `zarr.json`, from the root's copy, if the array's folder was lost."""
     if not (path / name / "zarr.json").exists():
-        copies = json.loads((path / "zarr.json").read_bytes())["consolidated_metadata"]["metadata"]
+        copies = _description(path)["consolidated_metadata"]["metadata"]
         (path / name).mkdir(exist_ok=True)
         write_file(path / name / "zarr.json", json.dumps(copies[name], indent=2).encode())

@@ -15,11 +15,10 @@ from jaxgame.sweeps.store._folder import (
     check_names,
     create,
     disk_errors,
-    is_locked,
     is_store,
-    locked,
     manifest,
 )
+from jaxgame.sweeps.store._lock import is_locked, locked
 
 if TYPE_CHECKING:
     import xarray as xr

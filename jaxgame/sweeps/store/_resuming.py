@@ -17,6 +17,7 @@ from jaxgame.sweeps.runners._local import Runner
 from jaxgame.sweeps.store import _folder
 from jaxgame.sweeps.store._chunk_files import ChunkFiles, add_arrays, layout
 from jaxgame.sweeps.store._identity import differences, identity
+from jaxgame.sweeps.store._lock import locked
 from jaxgame.sweeps.store._opening import open_group, write_group
 
 
@@ -30,7 +31,7 @@ def filled_store(
         with _folder.disk_errors(path):
             files = _own(path, job, overwrite)  # A refusal comes before the lock touches anything.
             try:
-                stack.enter_context(_folder.locked(path))
+                stack.enter_context(locked(path))
             except OSError:
                 if files is None or len(_sound(files, progress)) < len(files):
                     raise

@@ -22,7 +22,7 @@ import jaxgame as jg
 from jaxgame.measures._function import Function
 from jaxgame.sweeps import _job
 from jaxgame.sweeps._dataset import plain
-from jaxgame.sweeps.store import _chunk_files, _folder, _identity
+from jaxgame.sweeps.store import _chunk_files, _folder, _identity, _lock
 from jaxgame.sweeps.store._opening import is_store, open_store, store_progress, write_dataset
 
 AXES = {"r": np.linspace(1, 2, 7), "K": np.geomspace(1, 9, 5)}
@@ -336,7 +336,7 @@ def test_overwrite_replaces_the_arrays_and_keeps_other_files(path):
 
 
 def test_a_store_in_use_is_refused(path):
-    with _folder.locked(path):
+    with _lock.locked(path):
         assert store_progress(path).running
         for overwrite in (False, True):
             with pytest.raises(jg.InputError, match="Another sweep is writing"):
