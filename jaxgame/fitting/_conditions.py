@@ -17,6 +17,8 @@ from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._problem import FitProblem, with_free_start
 
 Search = Callable[[Sequence[FitProblem]], list[SearchResult | SolveError]]
+# Values are noise about zero unless they reach this many times as far above it as below.
+_LEAST_SIGNAL = 5
 
 
 def together(source: Any, data: xr.Dataset, options: Options, search: Search) -> Fit:
@@ -57,15 +59,16 @@ def apart(source: Any, data: xr.Dataset, options: Options, search: Search, by: A
 
     for key in groups:
         set_up(key, own[key])
-    # The first rows were all measured alike. If one is too noisy to be a start, then so are those
-    # that by chance are positive.
-    if freed := [key for key, problem in problems.items() if problem.options.free != options.free]:
-        family = problems[freed[0]].family
+    # The first rows were all measured alike. If several are too noisy to be starts, then so are
+    # those that by chance are positive. One odd well does not decide for the rest, nor do blanks.
+    freed = [key for key, problem in problems.items() if problem.start_note]
+    if len(witnesses := [key for key in freed if not _is_blank(problems[key])]) > 1:
+        first = problems[witnesses[0]]
         for key in [key for key in problems if key not in freed]:
-            set_up(key, with_free_start(own[key], family))
-        note = problems[freed[0]].start_note
+            set_up(key, with_free_start(own[key], first.family))
+        note = f"As in {title(by, witnesses[0])}, so in all: {first.start_note}"
         for problem in problems.values():
-            problem.start_note = f"In {title(by, freed[0])} and so in all: {note}"
+            problem.start_note = note
 
     fits: dict[Key, Fit] = {}
     results = search(list(problems.values())) if problems else []
@@ -79,6 +82,11 @@ def apart(source: Any, data: xr.Dataset, options: Options, search: Search, by: A
     if not fits:  # Then the fault is most likely the model's or an option's.
         raise next(iter(errors.values()))
     return Fits(by, {key: fits[key] if key in fits else str(errors[key]) for key in groups})
+
+
+def _is_blank(problem: FitProblem) -> bool:
+    values = problem.series.values
+    return bool(np.nanmax(values) < -_LEAST_SIGNAL * np.nanmin(values))
 
 
 def _groups(data: xr.Dataset, by: Any) -> tuple[list[str], dict[Key, np.ndarray]]:

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxgame.common._arguments import flag
+from jaxgame.common._display import Block, Shown
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.data._values import as_text
 from jaxgame.fitting._result import Fit, report
 from jaxgame.fitting._saving import write_all
 from jaxgame.fitting._selection import Key, title
 
-# A report lists this many rows of the table, and this many different notes.
-_MOST_ROWS, _MOST_NOTES = 60, 8
+# A report lists this many different notes.
+_MOST_NOTES = 8
 # It names this many of the conditions that a note or a failure concerns.
 _MOST_NAMED = 4
 
@@ -26,7 +28,7 @@ class _NoFitError(InputError, KeyError):
     __str__ = InputError.__str__
 
 
-class Fits(Mapping[Any, Fit]):
+class Fits(Shown, Mapping[Any, Fit]):
     """A `Fit` for each well or condition, as `fit` gives with `by=`. It prints as a report.
 
     It is a mapping from a label's value, such as `fits["A1"]`, or from a tuple of values if `by`
@@ -126,16 +128,29 @@ class Fits(Mapping[Any, Fit]):
         """
         write_all(self, path, flag("overwrite", overwrite))
 
-    def __repr__(self) -> str:
+    def to_pandas(self) -> pd.DataFrame:
+        """The same as `table`."""
+        return self.table
+
+    def to_xarray(self) -> xr.Dataset:
+        """The columns of `table`, over the labels in `by` and `parameter`."""
+        found = self.table.to_xarray()
+        # A combination of labels that the experiment lacks has no fit.
+        return found.assign(
+            status=found["status"].fillna("").astype(str),
+            converged=found["converged"].fillna(False).astype(bool),
+        )
+
+    def _blocks(self) -> Iterator[Block]:
         if self.joint is not None:
-            return repr(self.joint)
+            return self.joint._blocks()
         concerned: dict[str, list[str]] = {}
         for key, member in sorted(self._members.items(), key=lambda item: _is_sound(item[1])):
             for note in [f"The fit failed. {member}"] if isinstance(member, str) else member.notes:
                 concerned.setdefault(note, []).append(title(self.by, key))
+        general = [note for note in concerned if all(note in fit.notes for fit in self.values())]
         notes = [
-            note if len(titles) == len(self._members) else f"{listed(titles)}: {note}"
-            for note, titles in concerned.items()
+            f"{listed(titles)}: {note}" for note, titles in concerned.items() if note not in general
         ]
         if (more := len(notes) - _MOST_NOTES) > 0:
             notes = [*notes[:_MOST_NOTES], f"There are {more} more; see each fit's `notes`."]
@@ -147,7 +162,7 @@ class Fits(Mapping[Any, Fit]):
             f"Loss ({settings['loss']}) {sum(fit.loss for fit in self.values()):.7g} in all, "
             f"AIC {self.aic:.6g}",
         ]
-        return report(head, self.table.drop(columns="converged"), notes, _MOST_ROWS)
+        return report(head, self.table.drop(columns="converged"), [*notes, *general])
 
 
 def _is_sound(member: Fit | str) -> bool:

@@ -107,6 +107,7 @@ def _restored(document: dict[str, Any], given: dict[str, Any]) -> Fit:
             fitted["time"],
             fitted["time_label"],
             fitted.get("labels", {}),
+            fitted.get("value_label"),
             **values,
         ),
         _basis=Restored(recipe, table["estimate"].to_numpy(), results, given),

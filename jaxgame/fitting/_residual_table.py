@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from jaxgame.data._layout import is_label_name
+from jaxgame.data._replicates import VALUE
 from jaxgame.data._values import as_text
+from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
 VARIABLES = ("observed", "predicted", "residual")
@@ -19,6 +21,7 @@ def as_fitted(
     times: Any,
     time_label: str,
     labels: Mapping[str, Any],
+    value_label: str | None = None,
     **values: Any,
 ) -> xr.Dataset:
     """The variables over (series, row, column). Each series has its own times."""
@@ -30,7 +33,21 @@ def as_fitted(
             name: ("series", np.asarray(v, None if _is_text(v) else float))
             for name, v in labels.items()
         },
+        {} if value_label is None else {"value_label": value_label},
     )
+
+
+def _value_label(problem: FitProblem) -> str | None:
+    """What was measured, with its unit, if that says more than the columns' names."""
+    columns = problem.series.columns
+    name = columns[0] if len(columns) == 1 else "measured value"
+    label = name
+    if name == VALUE and problem.kind == "counts":  # The file did not say what the wells hold.
+        label = problem.family.example.states[problem.series.outputs[0]]
+    units = {problem.data[column].attrs.get("units") for column in columns}
+    if problem.kind != "frequencies" and len(units) == 1 and None not in units:
+        label += f" ({units.pop()})"
+    return None if label == name else label
 
 
 def _is_text(values: Any) -> bool:
@@ -66,6 +83,7 @@ def fitted_values(optimum: Optimum, labels: Mapping[str, np.ndarray]) -> xr.Data
         np.where(real, series.times, np.nan),
         label,
         kept,
+        _value_label(problem),
         observed=observed,
         predicted=np.where(real[..., None], optimum.predicted, np.nan),
         residual=residual,

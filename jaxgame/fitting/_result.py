@@ -5,7 +5,7 @@ import functools
 import os
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from jaxgame.common._arguments import by_name, flag, inside, names, one_of, whole
 from jaxgame.common._arrays import floats
+from jaxgame.common._display import Block, Shown, Table
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.fitting._saved_inputs import Live, Restored
@@ -31,6 +32,8 @@ from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._model import Model
 
 MAX_RUNS = 100_000
+# A report lists this many rows of the table, which is about a screen.
+_MOST_ROWS = 60
 
 
 class Part(NamedTuple):
@@ -42,8 +45,8 @@ class Part(NamedTuple):
     unknowns: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Fit(Shown):
     """A fitted model, with what the data do and do not determine. It prints as a report.
 
     Where conditions share parameters, each has a `Fit` with its own table, model and curves. Its
@@ -272,7 +275,17 @@ class Fit:
         """
         write(self, path, flag("overwrite", overwrite))
 
-    def __repr__(self) -> str:
+    def to_pandas(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
+
+    def to_xarray(self) -> xr.Dataset:
+        """`fitted`, with the columns of `table` over `parameter`."""
+        taken = [name for name in (*self.table, "parameter") if name in self.fitted.variables]
+        table = self.table.to_xarray()
+        return self.fitted.drop_vars(taken).merge(table).copy(deep=True)
+
+    def _blocks(self) -> Iterator[Block]:
         settings = self._basis.settings
         series = (self._part.joint if self._part else self).fitted.sizes["series"]
         spread = "" if self.dispersion is None else f", dispersion {self.dispersion:.4g}"
@@ -283,7 +296,7 @@ class Fit:
         ]
         if self._part:
             head.insert(0, f"{self._part.condition}, in a fit of all the conditions together")
-        return report(head, self.table.rename_axis(None), self.notes)
+        return report(head, self.table, self.notes)
 
     @property
     def _series(self) -> np.ndarray:
@@ -375,8 +388,7 @@ def part_of(joint: Fit, condition: str) -> Fit:
     )
 
 
-def report(head: list[str], table: pd.DataFrame, notes: list[str], rows: int | None = None) -> str:
-    """Some lines, a table of at most so many rows, and notes."""
-    shown = table.to_string(na_rep="-", float_format="{:.5g}".format, max_rows=rows)
-    wrapped = [textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in notes]
-    return "\n\n".join(filter(None, ["\n".join(head), shown, "\n".join(wrapped)]))
+def report(head: list[str], table: pd.DataFrame, notes: list[str]) -> Iterator[Block]:
+    """Some lines, a table and notes."""
+    yield from (*head, "", Table.of(table, figures=5).abridged(_MOST_ROWS), "")
+    yield from (textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in notes)

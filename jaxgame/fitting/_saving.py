@@ -29,7 +29,7 @@ def _least_version(body: dict[str, Any]) -> int:
 
     Version 2 adds models as text, conditions, labels and the instrument.
     """
-    if {"by", "condition"} & set(body) or "labels" in body["fitted"]:
+    if {"by", "condition"} & set(body) or {"labels", "value_label"} & set(body["fitted"]):
         return VERSION
     problem = body["problem"]
     if LATER_OPTIONS & set(problem["options"]):
@@ -46,6 +46,8 @@ def _body(fit: Any) -> dict[str, Any]:
     fitted = {k: fit.fitted[k].values for k in ("series", "column", "time", *VARIABLES)}
     if labels := {k: v.values for k, v in fit.fitted.coords.items() if k not in fitted}:
         fitted["labels"] = labels
+    if "value_label" in fit.fitted.attrs:
+        fitted["value_label"] = fit.fitted.attrs["value_label"]
     return {
         "results": results(fit),
         "fitted": jsonable(fitted | {"time_label": fit.fitted["time"].attrs["long_name"]}),

@@ -89,15 +89,18 @@ def fit(
                 colour = state_colour(k)
                 _points(ax, one, "observed", k, order, panel)
                 dashes, width = (_DASHES[order], 1.5) if few else ("-", 0.6)
-                width = min(width, 0.9) if panel.is_small else width
-                ax.plot(times, value[:, k], color=colour, linestyle=dashes, linewidth=width)
+                width = min(width, 0.6) if panel.is_small else width
+                # In a small panel the points would hide a curve of their own colour.
+                ink = style.BLACK if panel.is_small and one.sizes["column"] == 1 else colour
+                ax.plot(times, value[:, k], color=ink, linestyle=dashes, linewidth=width)
                 if band:
                     shade: dict[str, Any] = {"color": colour, "alpha": 0.2, "linewidth": 0}
                     ax.fill_between(times, low[:, k], high[:, k], **shade)
         ax.set_yscale("log" if log else "linear")
 
     columns = example.fitted["column"].values
-    label = plain(columns[0]) if len(columns) == 1 else "measured value"
+    label = columns[0] if len(columns) == 1 else "measured value"
+    label = plain(example.fitted.attrs.get("value_label", label))
     return _drawn(result, ax, series, by, draw, ylabel=label, height=4.2, lines=True)
 
 
@@ -249,7 +252,7 @@ def _points(ax: Axes, one: xr.Dataset, name: str, column: int, order: int, panel
     few = len(panel.series) <= len(_MARKERS) and not panel.is_small
     look: dict[str, Any] = {
         "color": state_colour(column),
-        "markersize": 4 if few else 1.5,
+        "markersize": 4 if few else 2,
         "markerfacecolor": "none" if few and order else None,
         "rasterized": result.count > style.RASTER_ABOVE,
     }

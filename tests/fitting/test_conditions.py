@@ -117,10 +117,21 @@ def test_each_condition_takes_its_own_rows_of_x0(logistic):
     assert_allclose(fits.table.estimate.unstack()[["r", "K"]], [[0.5, 2]] * 2, 1e-6)
 
 
-def test_if_one_first_row_is_no_start_then_none_is(logistic, table):
-    zeroed = table.assign(n=table.n.mask(table.index == 12, 0))
+@pytest.mark.parametrize(("rows", "estimated"), [([12], 1), ([12, 24], 6)])
+def test_if_several_first_rows_are_no_starts_then_none_is(logistic, table, rows, estimated):
+    zeroed = table.assign(n=table.n.mask(table.index.isin(rows), 0))
     fits = jg.fit(logistic.model, zeroed, by="well", starts=4)
-    assert all("x0[0]" in fit.table.index for fit in fits.values())
+    assert sum("x0[0]" in fit.table.index for fit in fits.values()) == estimated
+
+
+@pytest.mark.filterwarnings("ignore:The fits of")
+def test_blank_wells_change_no_other(logistic, table):
+    noise = np.random.default_rng(1).normal(0, 0.01, len(table))
+    n = np.select([table.well == "B1", table.well > "B1"], [0, noise], table.n)
+    fits = jg.fit(logistic.model, table.assign(n=n), by="well", starts=4)
+    alone = jg.fit(logistic.model, table[table.well == "A1"], starts=4)
+    pd.testing.assert_frame_equal(fits["A1"].table, alone.table, rtol=1e-6)
+    assert "Every value is zero" in fits.failed["B1"]
 
 
 @pytest.mark.parametrize(

@@ -48,8 +48,8 @@ def why_not_first_row(series: Series, family: Family, kind: str, options: Option
         return None
     if options.blank is True or options.scale is True:
         return "the instrument's blank or scale is not known"
-    y = in_model_units(family, series).values
-    positive = kinds(space_of(model))[series.outputs] != Kind.REAL
+    own = in_model_units(family, series)
+    y, positive = own.values, _never_negative(own, family, kind)[series.outputs]
     if (negative := (y < 0) & positive).any():
         return f"{series.where(negative)}, so the first values are mostly noise"
     first = np.arange(y.shape[1])[:, None] == 0
@@ -64,10 +64,24 @@ def why_not_first_row(series: Series, family: Family, kind: str, options: Option
     return None
 
 
+def _never_negative(series: Series, family: Family, kind: str) -> np.ndarray:
+    """The states that are declared so, and those that are mostly positive and cannot cross zero.
+
+    A user's equations for growth seldom declare it. They are only tried where the data reach zero.
+    """
+    positive = kinds(space_of(family.example)) != Kind.REAL
+    for k, i in enumerate(series.outputs if kind == "counts" else ()):
+        y = series.values[..., k]
+        if not positive[i] and (y <= 0).any() and np.nansum(y) > 0:
+            positive[i] = not _could_be_fed(family, series, i)
+    return positive
+
+
 def origins(read: Series, family: Family, kind: str, options: Options, free: np.ndarray) -> Origins:
     """Work out the starts. `free` marks the states whose start is estimated."""
     model, series = family.example, in_model_units(family, read)
-    states = _states_seen(series, model, kind)
+    positive = _never_negative(series, family, kind)
+    states = _states_seen(series, model, kind, positive)
     absent, notes = _absent(series, model, kind)
     estimated = free & ~absent
     targets = read.values.copy()
@@ -83,7 +97,8 @@ def origins(read: Series, family: Family, kind: str, options: Options, free: np.
             absent, estimated, notes = absent & (x0 == 0), free & ~(absent & (x0 == 0)), []
         x0 = np.where(absent, 0, x0)
     else:
-        x0 = np.where(absent, 0, np.where(free, _guess(series, states, model, kind), states[:, 0]))
+        guess = _guess(series, states, model, kind, positive)
+        x0 = np.where(absent, 0, np.where(free, guess, states[:, 0]))
         _check_known(x0, series, model, kind)
         # A value that serves as the start is met exactly, so it is no residual.
         if not free.any():
@@ -106,11 +121,11 @@ def origins(read: Series, family: Family, kind: str, options: Options, free: np.
     return Origins(x0=x0, free=estimated, states=states, targets=targets, notes=notes)
 
 
-def _states_seen(series: Series, model: Model, kind: str) -> np.ndarray:
+def _states_seen(series: Series, model: Model, kind: str, positive: np.ndarray) -> np.ndarray:
     states = np.full((*series.times.shape, len(model.states)), np.nan)
     if kind == "counts" or (kind == "frequencies" and on_simplex(model)):
         states[..., series.outputs] = _shares(series, model) if kind != "counts" else series.values
-    states[(states < 0) & (kinds(space_of(model)) != Kind.REAL)] = np.nan
+    states[(states < 0) & positive] = np.nan
     for name, part in blocks(space_of(model)):
         block = states[..., part]
         unseen = np.isnan(block).all(axis=1, keepdims=True)
@@ -156,13 +171,15 @@ def _given(x0: object, model: Model, count: int) -> np.ndarray:
     return np.array([checked_state(model, row) for row in rows])
 
 
-def _guess(series: Series, states: np.ndarray, model: Model, kind: str) -> np.ndarray:
+def _guess(
+    series: Series, states: np.ndarray, model: Model, kind: str, positive: np.ndarray
+) -> np.ndarray:
     """A first guess at a start that is estimated: the earliest value that can serve."""
-    n, space = len(model.states), kinds(space_of(model))
+    n = len(model.states)
     if kind == "frequencies" and not on_simplex(model):
         states = states.copy()
         states[..., series.outputs] = _shares(series, model) / 2
-    usable = np.isfinite(states) & ((states > 0) | (space == Kind.REAL))
+    usable = np.isfinite(states) & ((states > 0) | ~positive)
     earliest = np.take_along_axis(states, usable.argmax(axis=1)[:, None], axis=1)[:, 0]
     size = np.nanmean(abs(series.values[:, :2])) if np.isfinite(series.values[:, :2]).any() else 1
     # A state that is never seen gets an even part of the first values, or of half its space.

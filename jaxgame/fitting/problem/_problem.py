@@ -185,6 +185,8 @@ class FitProblem:
         wanted = len(estimated_parameters(family, self.options)) + int(self.origins.free.sum())
         if wanted > MAX_UNKNOWNS:
             raise InputError(f"{wanted:,} unknowns are past the limit of {MAX_UNKNOWNS:,}.")
+        if not self.count and not np.nan_to_num(series.values).any():
+            raise InputError("Every value is zero, so there is nothing to fit.")
         if self.count < wanted:
             raise InputError(
                 f"There are {self.count} values to fit, but {wanted} parameters to estimate. Hold "
