@@ -20,6 +20,7 @@ anything.
   hints that make a tool faster. Our classes give theirs in `__traits__`, and users' in
   `__declare__`. The rest of the package asks the functions of `_traits`, and never what class a
   model is.
+- `_notation` gives the symbol and the meaning by which a figure names a built-in parameter.
 - `_checks` is where every public function begins. `_tracing` reads a model's jaxpr, to see whether
   it depends on time and to make its *fingerprint*: the key under which its compiled code is kept,
   and by which a store knows it.

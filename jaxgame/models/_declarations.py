@@ -77,6 +77,15 @@ class Replacement(NamedTuple):
     """Whether a rate between two types that are present can truly be zero."""
 
 
+class Notation(NamedTuple):
+    """How a figure names a whole parameter. A class lists its own in `__notation__`."""
+
+    parameter: str
+    symbol: str
+    """In TeX, without dollar signs. It is empty if the model's equations give none."""
+    meaning: str
+
+
 CALCULI = ("ito", "stratonovich")
 
 
@@ -194,6 +203,7 @@ class Traits:
     """Whether built-in equations have kinks or jumps. A user's are always searched for them."""
 
     constraints: tuple[Constraints, ...] = _trait((), Aspect.NOTHING)
+    notation: tuple[Notation, ...] = _trait((), Aspect.NOTHING)
     claims: tuple[str, ...] = _trait((), Aspect.NOTHING)
     """Which declarations a user made. The class's name does not tell, so cache keys hold these."""
     refusal: str = _trait("", Aspect.NOTHING)
@@ -235,6 +245,8 @@ _PUBLIC_FUNCTIONS = ("constraints", "vital_rates", "next_state")
 def declared(model: "Model") -> Traits:
     """What the model's class says in `__traits__`, with what a user says in `__declare__`."""
     traits = model.__traits__()
+    if model.__notation__:
+        traits = traits.but(notation=(*traits.notation, *model.__notation__))
     for name, value in _users_declarations(model).items():
         if name == "constraints":
             traits = traits.constrained(functools.partial(_users_constraints, model))

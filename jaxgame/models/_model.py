@@ -18,6 +18,7 @@ from jaxgame.models._cells import Cells
 from jaxgame.models._declarations import (
     NO_FIELD_IN_DISCRETE_TIME,
     Aspect,
+    Notation,
     Traits,
     declared,
 )
@@ -81,6 +82,8 @@ class Model(eqx.Module):
 
     # A user's parameters and methods share this namespace, so the hooks have names of the kind
     # that equinox gives its own, which no one takes by accident.
+
+    __notation__: ClassVar[tuple[Notation, ...]] = ()
 
     def __declare__(self) -> Mapping[str, bool | Callable[..., object] | None]:
         """What a subclass says about itself. It must not depend on the parameters' values."""

@@ -17,6 +17,7 @@ from jaxgame._version import __version__
 from jaxgame.common._errors import InputError
 from jaxgame.measures._measure import Measure, state_variable
 from jaxgame.models._model import Model, describe
+from jaxgame.models._notation import notation_of
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models.text._records import recipe_attribute
 from jaxgame.sweeps._job import Job
@@ -69,6 +70,13 @@ def coordinates(job: Job) -> Coordinates:
         array = np.asarray(labels)
         coords[dim] = ((dim,), array.astype(object) if array.dtype.kind == "U" else array)
     return coords
+
+
+def described_coordinates(job: Job) -> dict[str, tuple[Any, ...]]:
+    """The coordinates with their attributes, which arithmetic on a result keeps for its plots."""
+    # A builder's arguments mean what its author meant, whatever their names.
+    known = notation_of(job.model, job.grid.columns) if isinstance(job.model, Model) else {}
+    return {name: (*entry, known.get(name, {})) for name, entry in coordinates(job).items()}
 
 
 def plain(value: Any, names: bool = True) -> Any:
@@ -155,4 +163,4 @@ def as_dataset(job: Job, results: Mapping[str, np.ndarray]) -> "xr.Dataset":
         name: (grid.dims + v.dims, results[name].reshape(grid.shape + v.shape), dict(v.attrs))
         for name, v in job.variables.items()
     }
-    return xr.Dataset(data, coordinates(job), attributes(job))
+    return xr.Dataset(data, described_coordinates(job), attributes(job))

@@ -34,6 +34,7 @@ from jaxgame.common._types import State, Vector
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
+from jaxgame.models._notation import notation_of
 
 # The error of a node's eigenvalues, as a share of the largest. It is wide enough that the node of
 # a located bifurcation is never called stable. A node where they all vanish, and an end that was
@@ -126,6 +127,7 @@ def bifurcations(
         branches=tuple(branches),
         points=tuple(points),
         notes=tuple(dict.fromkeys(notes)),
+        _notation=notation_of(model, spans),
     )
 
 

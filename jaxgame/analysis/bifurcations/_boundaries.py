@@ -48,6 +48,7 @@ from jaxgame.common._types import State, Vector
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked_state
 from jaxgame.models._model import Model
+from jaxgame.models._notation import notation_of
 from jaxgame.models._traits import has_diffusion
 
 # How many eigenvalues lie on the imaginary axis along a curve, for the kinds that have any.
@@ -129,6 +130,7 @@ def boundaries(
         curves=curves,
         points=tuple(atlas.junctions),
         notes=tuple(dict.fromkeys(atlas.notes)),
+        _notation=notation_of(model, box),
     )
 
 

@@ -95,6 +95,7 @@ class BoundaryMap:
     curves: tuple[Boundary, ...]
     points: tuple[Junction, ...]
     notes: tuple[str, ...]
+    _notation: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         names = ", ".join(self.spans)

@@ -134,6 +134,7 @@ class Diagram:
     branches: tuple[Branch, ...]
     points: tuple[Bifurcation, ...]
     notes: tuple[str, ...]
+    _notation: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         name, shown = self.parameter, self.states[:SHOWN_STATES]

@@ -12,7 +12,7 @@ from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Matrix, Scalar
 from jaxgame.models._constructor_arguments import state_names
-from jaxgame.models._declarations import Traits
+from jaxgame.models._declarations import Notation, Traits
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
 from jaxgame.models.games._payoffs import TwoPopulations
@@ -43,6 +43,11 @@ class BimatrixGame(Model):
     row: Float[Array, "row column"]
     column: Float[Array, "row column"]
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("row", "A", "row player's payoff"),
+        Notation("column", "B", "column player's payoff"),
+    )
 
     def __init__(self, row: Matrix, column: Matrix, *, states: Sequence[str] | None = None):
         self.row, self.column = floats("row", row), floats("column", column)

@@ -13,7 +13,7 @@ from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import scalar
 from jaxgame.common._types import Matrix, Scalar, State, Vector
 from jaxgame.models._constructor_arguments import payoff_aliases, per_type, square, state_names
-from jaxgame.models._declarations import Constraint, Traits, bound
+from jaxgame.models._declarations import Constraint, Notation, Traits, bound
 from jaxgame.models._jump import JumpModel, births_and_deaths
 from jaxgame.models._ranges import FINITE, NONNEGATIVE, POSITIVE, Range
 from jaxgame.models.games._payoffs import MatrixGame
@@ -61,6 +61,13 @@ class CompetitionGame(JumpModel):
     link: str = eqx.field(static=True)
     pairs: str = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("birth", r"\lambda", "birth rate"),
+        Notation("death", r"\delta", "death rate"),
+        Notation("scale", "M", "population scale"),
+    )
 
     def __init__(
         self,
@@ -159,6 +166,13 @@ class PayoffBirthGame(JumpModel):
     competition: Float[Array, ""]
     scale: Float[Array, ""]
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("death", r"\delta", "death rate"),
+        Notation("competition", "", "competition"),
+        Notation("scale", "M", "population scale"),
+    )
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from jaxgame.models._constructor_arguments import (
     state_names,
 )
 from jaxgame.models._declarations import (
+    Notation,
     Traits,
     bound,
 )
@@ -69,6 +70,11 @@ class DensityGame(Model):
     growth: Float[Array, " type"]
     states: tuple[str, ...] = eqx.field(static=True)
 
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("growth", "r", "growth rate"),
+    )
+
     def __init__(
         self, payoff: Matrix, growth: Vector | Scalar, *, states: Sequence[str] | None = None
     ):
@@ -118,6 +124,11 @@ class BirthRateGame(Model):
     payoff: Float[Array, "type type"]
     birth: Float[Array, " type"]
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("birth", r"\beta", "birth rate"),
+    )
 
     def __init__(
         self, payoff: Matrix, birth: Vector | Scalar, *, states: Sequence[str] | None = None

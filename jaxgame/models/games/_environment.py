@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Matrix, Scalar, Vector
 from jaxgame.models._constructor_arguments import per_type, square, state_names
+from jaxgame.models._declarations import Notation
 from jaxgame.models._model import Model
 from jaxgame.models._space import Space
 from jaxgame.models.games._selection import advantage
@@ -42,6 +43,12 @@ class EnvironmentGame(Model):
     replete: Float[Array, "type type"]
     impact: Float[Array, " type"]
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("depleted", "A", "payoff when depleted"),
+        Notation("replete", "A", "payoff when replete"),
+        Notation("impact", "e", "impact on the environment"),
+    )
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.common._types import Matrix, Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import numbered_aliases, per_type, square, state_names
+from jaxgame.models._declarations import Notation
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, PROBABILITY, Range
@@ -93,6 +94,14 @@ class FertilityGame(Model):
     framework: str = eqx.field(static=True)
     reduced: bool = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("fertility", "F", "fertility"),
+        Notation("survival", "S", "survival"),
+        Notation("breeding_survival", "b", "survival of breeding"),
+        Notation("background", "W_b", "background fertility"),
+        Notation("capacity", "K", "carrying capacity"),
+    )
 
     def __init__(
         self,
@@ -221,6 +230,14 @@ class HawkDove(Model):
     background: Float[Array, ""]
     capacity: Float[Array, ""] | None
     reduced: bool = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("benefit", "W", "benefit"),
+        Notation("danger", "d", "risk of death in a fight"),
+        Notation("breeding_survival", "b", "survival of breeding"),
+        Notation("background", "W_b", "background fertility"),
+        Notation("capacity", "K", "carrying capacity"),
+    )
 
     def __init__(
         self,

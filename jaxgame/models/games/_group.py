@@ -10,7 +10,7 @@ from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.models._constructor_arguments import state_names
-from jaxgame.models._declarations import Traits
+from jaxgame.models._declarations import Notation, Traits
 from jaxgame.models.games._group_sizes import bound_on_traced_size
 from jaxgame.models.games._groups import MAX_SIZE, Groups
 from jaxgame.models.games._played import Played, replaceable
@@ -49,6 +49,8 @@ class GroupGame(Played):
     """
 
     _game: Groups
+
+    __notation__ = (Notation("group_size", "N", "group size"),)
 
     @replaceable
     def __init__(

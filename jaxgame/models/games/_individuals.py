@@ -13,7 +13,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._types import Scalar, State
 from jaxgame.common._user_code import user_code
 from jaxgame.models._checks import checked
-from jaxgame.models._declarations import Aspect, Constraint, Traits, bound, declared
+from jaxgame.models._declarations import Aspect, Constraint, Notation, Traits, bound, declared
 from jaxgame.models._jump import JumpModel, births_and_deaths
 from jaxgame.models._model import Model, Wrapper, field, has_per_capita, rates, space_of
 from jaxgame.models._parameters import aliases, parameters, ranges
@@ -62,6 +62,8 @@ class Individuals(JumpModel, Wrapper):
 
     scale: Float[Array, ""]
     _alters: ClassVar[Aspect] = Aspect.STATE
+
+    __notation__ = (Notation("scale", "M", "population scale"),)
 
     def __init__(self, model: Model, scale: Scalar):
         if not isinstance(model, Model) or declared(model).vital_rates is None:

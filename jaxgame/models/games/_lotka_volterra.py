@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxgame.common._types import Matrix, Scalar, Vector
 from jaxgame.models._constructor_arguments import numbered_aliases, per_type, square, state_names
-from jaxgame.models._declarations import Traits
+from jaxgame.models._declarations import Notation, Traits
 from jaxgame.models._model import Model
 
 
@@ -31,6 +31,11 @@ class LotkaVolterra(Model):
     growth: Float[Array, " type"]
     interaction: Float[Array, "type type"]
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("growth", "r", "growth rate"),
+        Notation("interaction", "A", "interaction"),
+    )
 
     def __init__(
         self, growth: Vector | Scalar, interaction: Matrix, *, states: Sequence[str] | None = None

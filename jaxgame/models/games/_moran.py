@@ -15,7 +15,7 @@ from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, State
-from jaxgame.models._declarations import Constraint, Replacement, Traits, bound
+from jaxgame.models._declarations import Constraint, Notation, Replacement, Traits, bound
 from jaxgame.models._game import SymmetricGame
 from jaxgame.models._jump import LARGEST_COUNT, JumpModel
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
@@ -65,6 +65,14 @@ class Moran(Played, JumpModel):
     mutation: Float[Array, ""]
     rule: str = eqx.field(static=True)
     fitness: str = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("group_size", "", "group size"),
+        Notation("size", "N", "population size"),
+        Notation("selection", r"\beta", "intensity of selection"),
+        Notation("mutation", r"\mu", "mutation probability"),
+    )
 
     @replaceable
     def __init__(

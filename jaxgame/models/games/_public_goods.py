@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxgame.common._arrays import scalar
 from jaxgame.common._types import Scalar, State
-from jaxgame.models._declarations import Constraint, Shortcut, Traits, bound
+from jaxgame.models._declarations import Constraint, Notation, Shortcut, Traits, bound
 from jaxgame.models._model import Model
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
 from jaxgame.models._space import Space
@@ -104,6 +104,13 @@ class PublicGoods(Model):
         "birth": NONNEGATIVE,
         "death": NONNEGATIVE,
     }
+
+    __notation__ = (
+        Notation("group_size", "N", "group size"),
+        Notation("multiplier", "r", "multiplication factor"),
+        Notation("birth", "b", "baseline birth rate"),
+        Notation("death", "d", "death rate"),
+    )
 
     def __init__(self, group_size: Scalar, multiplier: Scalar, birth: Scalar, death: Scalar):
         self.group_size = scalar("group_size", group_size)

@@ -14,7 +14,7 @@ from jaxgame.common._arguments import flag
 from jaxgame.common._arrays import floats, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Matrix, Numbers, Scalar, State
-from jaxgame.models._declarations import Constraint, Traits
+from jaxgame.models._declarations import Constraint, Notation, Traits
 from jaxgame.models._game import SymmetricGame
 from jaxgame.models._ranges import NONNEGATIVE, PROBABILITY, Range
 from jaxgame.models._space import SUM_TOLERANCE
@@ -55,6 +55,13 @@ class Replicator(Played):
     mutation: Float[Array, "..."] | None
     mutation_rate: Float[Array, ""] | None
     adjusted: bool = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("group_size", "", "group size"),
+        Notation("mutation", "Q", "mutation probability"),
+        Notation("mutation_rate", r"\mu", "mutation rate"),
+    )
 
     @replaceable
     def __init__(

@@ -17,7 +17,7 @@ from jaxgame.common._arguments import one_of
 from jaxgame.common._arrays import scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, State
-from jaxgame.models._declarations import Traits, bound
+from jaxgame.models._declarations import Notation, Traits, bound
 from jaxgame.models._ranges import POSITIVE, Range
 from jaxgame.models.games._bimatrix import BimatrixGame
 from jaxgame.models.games._payoffs import GameLike, TwoPopulations, UsersGame, as_game
@@ -63,6 +63,12 @@ class Revision(Played):
 
     noise: Float[Array, ""] | None
     protocol: str = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("payoff", "A", "payoff"),
+        Notation("group_size", "", "group size"),
+        Notation("noise", "", "noise in choices"),
+    )
 
     def __init__(
         self,

@@ -90,6 +90,7 @@ class Tied(Model):
             one_root_per_face=inner.one_root_per_face,
             rest_conditions=inner.rest_conditions,
             constraints=(),
+            notation=(),
         )
         bound = tuple(name for name, value in vars(traits).items() if callable(value))
         self._plain_traits, self._bound_traits = traits.but(**dict.fromkeys(bound)), bound

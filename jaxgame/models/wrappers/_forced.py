@@ -16,7 +16,7 @@ from jaxgame.common._arrays import floats, is_traced, scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Scalar, State, Times, Vector
 from jaxgame.models._checks import checked
-from jaxgame.models._declarations import Aspect, Constraint, Traits, bound, declared
+from jaxgame.models._declarations import Aspect, Constraint, Notation, Traits, bound, declared
 from jaxgame.models._model import Model, Wrapper, field, rates
 from jaxgame.models._parameters import (
     aliases,
@@ -151,6 +151,12 @@ class Seasonal(Forced):
     forcing_period: Float[Array, ""]
     phase: Float[Array, ""]
 
+    __notation__ = (
+        Notation("amplitude", "", "forcing amplitude"),
+        Notation("forcing_period", "T", "forcing period"),
+        Notation("phase", r"\varphi", "forcing phase"),
+    )
+
     def __init__(
         self,
         model: Model,
@@ -197,6 +203,12 @@ class Scheduled(Forced):
     times: Float[Array, " change"]
     factors: Float[Array, " change"]
     forcing_period: Float[Array, ""] | None
+
+    __notation__ = (
+        Notation("times", "t", "time of change"),
+        Notation("factors", "f", "factor"),
+        Notation("forcing_period", "T", "forcing period"),
+    )
 
     def __init__(
         self,

@@ -19,6 +19,7 @@ from jaxgame.models._declarations import (
     CALCULI,
     Constraint,
     Noise,
+    Notation,
     Traits,
     bound,
     declared,
@@ -65,6 +66,11 @@ class Noisy(Wrapper):
     correlation: Float[Array, "..."] | None
     calculus: str = eqx.field(static=True)
     _shape: tuple[int, ...] = eqx.field(static=True)
+
+    __notation__ = (
+        Notation("sigma", r"\sigma", "noise intensity"),
+        Notation("correlation", r"\rho", "correlation of the noise"),
+    )
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from jaxgame.common._arrays import floats, is_traced
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, Scalar, Vector
 from jaxgame.models._cells import Cells
-from jaxgame.models._declarations import Constraint, Traits, bound
+from jaxgame.models._declarations import Constraint, Notation, Traits, bound
 from jaxgame.models._model import Model, Timing
 from jaxgame.models._parameters import (
     fault_of,
@@ -69,6 +69,8 @@ class Patches(Coupled):
     """The whole parameters that have an index for the patch."""
     _network: Network = eqx.field(static=True, repr=False)
     _rate: ClassVar[str] = "migration"
+
+    __notation__ = (Notation("migration", "m", "migration rate"),)
 
     def __init__(
         self,

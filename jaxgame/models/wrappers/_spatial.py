@@ -14,6 +14,7 @@ from jaxgame.common._arrays import scalar
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Scalar, Vector
 from jaxgame.models._cells import Cells
+from jaxgame.models._declarations import Notation
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import ranges
 from jaxgame.models._ranges import NONNEGATIVE, POSITIVE, Range
@@ -53,6 +54,11 @@ class Spatial(Coupled):
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
     _rate: ClassVar[str] = "diffusion"
+
+    __notation__ = (
+        Notation("diffusion", "D", "diffusion coefficient"),
+        Notation("spacing", "", "side of a cell"),
+    )
 
     def __init__(
         self,

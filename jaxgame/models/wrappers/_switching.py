@@ -20,6 +20,7 @@ from jaxgame.models._declarations import (
     Aspect,
     Constraint,
     Environment,
+    Notation,
     Traits,
     bound,
     declared,
@@ -76,6 +77,8 @@ class Switching(Wrapper):
     """What each list of values sets, with a whole array before its own entries."""
     _rate_axes: int = eqx.field(static=True)
     _alters: ClassVar[Aspect] = Aspect.EQUATIONS
+
+    __notation__ = (Notation("rate", r"\nu", "switching rate"),)
 
     def __init__(
         self,

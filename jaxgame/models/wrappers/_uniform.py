@@ -31,6 +31,7 @@ class Uniform(Wrapper):
     def __traits__(self) -> Traits:
         return declared(self._parts().model).but(
             constraints=declared(self.model).constraints,
+            notation=declared(self.model).notation,
             diffusion=bound(type(self)._diffusion, self),
         )
 

@@ -11,7 +11,12 @@ import numpy as np
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._progress import Progress
-from jaxgame.sweeps._dataset import attributes, coordinates, engine_attributes
+from jaxgame.sweeps._dataset import (
+    attributes,
+    coordinates,
+    described_coordinates,
+    engine_attributes,
+)
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.runners._local import Runner
 from jaxgame.sweeps.store import _folder
@@ -67,7 +72,7 @@ def _create(path: Path, job: Job, points: int) -> ChunkFiles:
     import xarray as xr
 
     contents = layout(job.grid.shape, points, job.variables) | {"sweep": identity(job)}
-    coords = coordinates(job)
+    coords = described_coordinates(job)
     hasher = hashlib.sha256(json.dumps(contents).encode())
     for column in job.grid.columns.values():
         hasher.update(np.ascontiguousarray(column.values))
