@@ -4,6 +4,7 @@ It is written in NumPy because the points finish at different times. Each iterat
 those that are left, where a loop under `vmap` would solve them all until the last had finished.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,14 +19,24 @@ from jaxgame.fitting.problem._stack import LocalLoss, Stack
 # The trust region's radius in z, where 1 is a factor of about e in a parameter.
 _LARGEST_RADIUS = 4.0
 _SMALLEST_RADIUS = 1e-9
-# The radius grows if the loss falls by more than the first share of what the quadratic model
-# expects, and shrinks if by less than the second.
+# A step is good if the loss falls by more than the first share of what the quadratic model
+# expects, and has failed if by less than the second. Between the two it is fair.
 _GOOD_STEP, _POOR_STEP = 0.7, 0.25
+_GOOD_GROWTH, _FAIR_GROWTH = 2, 1.4
+# The first correction may be this share of its step, and each later one this share of the last.
+# Each leaves the valley's floor by about its length squared, which the next must be able to undo.
+_FIRST_CORRECTION, _LATER_CORRECTION, _MOST_CORRECTIONS = 0.15, 0.3, 8
 # In a race, a point stops if it closed less than this share of its gap to the leader in the last
 # so many iterations. At that pace it would need 250 more.
 _LEAST_PROGRESS, _WINDOW = 0.02, 5
 # A loss within this factor of the least shares the lead.
 _LEADING = 1.01
+# After this many iterations of a race, only the `FINALISTS` of each problem go on.
+_HEAT = 40
+FINALISTS = 4
+CONVERGED = 0.01
+"""A point has converged if its loss could fall by less than this many variances of the noise.
+That is a move of a tenth of a standard error."""
 # The error at the end of a solve is taken to be this many times the tolerance of a step.
 _ERROR_GROWTH = 10
 # A deviance is a difference of terms as large as the counts, so it rounds at this share of them.
@@ -45,6 +56,8 @@ class Descent(NamedTuple):
     loss: Float[np.ndarray, " point"]
     gain: Float[np.ndarray, " point"]
     """How much more the loss seems able to fall nearby."""
+    steps: Float[np.ndarray, " point"]
+    """How many it tried."""
 
 
 def descend(
@@ -52,11 +65,12 @@ def descend(
     z: Float[np.ndarray, "point unknown"],
     effort: SolveEffort,
     *,
-    iterations: int,
+    iterations: int | Float[np.ndarray, " point"],
     enough: float,
     targets: Float[np.ndarray, "point series time column"] | None = None,
     pinned: Bool[np.ndarray, "point unknown"] | None = None,
     race: bool = False,
+    patience: float = np.inf,
     report: Callable[[np.ndarray], None] | None = None,
 ) -> Descent:
     """Minimise from each row of `z`.
@@ -65,69 +79,125 @@ def descend(
         problem: The loss, or each point's own.
         z: The points at which to begin.
         effort: How to solve.
-        iterations: The most steps to try.
+        iterations: The most steps to try, for all the points or for each.
         enough: A point stops when its loss seems able to fall by less than this share.
         targets: Each point's own data, for the bootstrap.
         pinned: The entries that stay as they are, for a profile.
         race: Whether only the best of each problem matters, so that a point stops if it falls too
             slowly ever to catch up.
+        patience: After this many steps, it is also enough to have `CONVERGED`. Digits that come so
+            slowly are not worth having, since the data do not determine them.
         report: Is shown all the points after each step.
     """
-    z, stack = z.copy(), Stack.of(problem, len(z))
+    stack = Stack.of(problem, len(z))
     low, high = stack.box if pinned is None else np.where(pinned, z, stack.box)
-    here = stack.local(z, effort, targets)
+    points = _Points(stack.layout, z, stack.local(z, effort, targets), low, high)
     floor = np.array([noise_floor(p, effort.tolerance) for p in stack.problems])[stack.owner]
-
-    def proposed(rows: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, ...]:
-        near = LocalLoss(*(part[rows] for part in here))
-        return bounded_step(stack.layout, near, radius, low[rows] - z[rows], high[rows] - z[rows])
-
-    radius, gain = np.ones(len(z)), np.full(len(z), np.inf)
-    solved = rows = np.flatnonzero(np.isfinite(here.loss))
-    history = []
-    for iteration in range(iterations):
-        history.append(here.loss.copy())
+    counts = np.array([p.count for p in stack.problems])[stack.owner]
+    loss, steps = points.best.loss, np.zeros(len(z))
+    rows, history = np.flatnonzero(np.isfinite(loss)), []
+    for iteration in itertools.count():
+        history.append(loss.copy())
+        rows = rows[(steps < iterations)[rows]]
         if race and iteration >= 2 * _WINDOW:
-            behind = here.loss[rows] - stack.least(here.loss)[rows] * _LEADING
-            rows = rows[history[-1 - _WINDOW][rows] - here.loss[rows] > _LEAST_PROGRESS * behind]
-        if not len(rows := rows[radius[rows] > _SMALLEST_RADIUS]):
+            behind = loss[rows] - stack.least(loss)[rows] * _LEADING
+            rows = rows[history[-1 - _WINDOW][rows] - loss[rows] > _LEAST_PROGRESS * behind]
+        if race and iteration == _HEAT:
+            rows = rows[stack.places(loss)[rows] < FINALISTS]
+        # The margin is for a verdict that is given at another tolerance.
+        share = enough if iteration < patience else np.maximum(enough, CONVERGED / 4 / counts)
+        rows, trial = points.propose(rows, share * loss + floor)
+        if not len(rows):
             break
-        step, length, expected = proposed(rows, radius[rows])
-        worthwhile = enough * here.loss[rows] + floor[rows]
-        going = expected > worthwhile
-        # A region that has shrunk must not pass for convergence.
-        if (cramped := ~going & (radius[rows] < np.minimum(2 * length, 1))).any():
-            going[cramped] = (
-                proposed(rows[cramped], np.ones(cramped.sum()))[2] > worthwhile[cramped]
-            )
-        if not going.any():
-            break
-        rows, step, length, expected = rows[going], step[going], length[going], expected[going]
-        trial = np.clip(z[rows] + step, low[rows], high[rows])
         y = None if targets is None else targets[rows]
-        there = stack.take(rows).local(trial, effort.take(rows), y)
-        fall = here.loss[rows] - there.loss
-        radius[rows] = _next_radius(radius[rows], length, fall, expected)
-        better = fall > 0
-        z[rows[better]] = trial[better]
-        for old, new in zip(here, there, strict=True):
-            old[rows[better]] = new[better]
+        points.judge(rows, trial, stack.take(rows).local(trial, effort.take(rows), y))
+        steps[rows] += 1
         if report is not None:
-            report(z)
-    if len(solved):
-        gain[solved] = proposed(solved, np.ones(len(solved)))[2]
-    return Descent(z, here.loss, gain)
+            report(points.best_z)
+    return Descent(points.best_z, loss, points.gain(), steps)
 
 
-def _next_radius(
-    radius: np.ndarray, length: np.ndarray, fall: np.ndarray, expected: np.ndarray
-) -> np.ndarray:
-    """The trust region after a step of this `length`, by how well the model foretold its `fall`."""
-    grown = np.clip(2 * length, radius, _LARGEST_RADIUS)
-    shrunk = length / np.where(fall > 0, 2, 4)
-    return np.where(
-        fall > _POOR_STEP * expected, np.where(fall > _GOOD_STEP * expected, grown, radius), shrunk
-    )
+class _Points:
+    """Where the points are, and their trust regions.
+
+    A long step along a narrow valley that bends ends high on its wall, and short ones from there
+    come down to the floor. So a step that fails is not given up at once: a few *corrections* go on
+    from its end, for as long as they promise to redeem it. Such valleys are the rule when a model
+    does not suit the data, and without corrections take hundreds of steps.
+    """
+
+    def __init__(
+        self, layout: Layout, z: np.ndarray, near: LocalLoss, low: np.ndarray, high: np.ndarray
+    ):
+        self._layout, self._low, self._high = layout, low, high
+        self.best_z, self.best = z.copy(), near
+        # Where the next step begins, which is the best point unless it is a correction.
+        self._z, self._near = z.copy(), LocalLoss(*map(np.copy, near))
+        self._radius, self._corrections = np.ones(len(z)), np.zeros(len(z), int)
+        # Of the last step that was no correction: the loss before it, the fall to expect, its length.
+        self._before, self._expected, self._length = np.zeros((3, len(z)))
+
+    def _step(self, rows: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, ...]:
+        near, z = LocalLoss(*(part[rows] for part in self._near)), self._z[rows]
+        return bounded_step(self._layout, near, radius, self._low[rows] - z, self._high[rows] - z)
+
+    def propose(self, rows: np.ndarray, worthwhile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the points whose loss can fall by a `worthwhile` amount, and what to try."""
+        if not len(rows := rows[self._radius[rows] > _SMALLEST_RADIUS]):
+            return rows, self._z[rows]
+        correcting = self._corrections[rows] > 0
+        share = _FIRST_CORRECTION * _LATER_CORRECTION ** (self._corrections[rows] - 1.0)
+        radius = np.where(correcting, share * self._length[rows], self._radius[rows])
+        step, length, expected = self._step(rows, radius)
+        goal = self._before[rows] - _POOR_STEP * self._expected[rows]
+        if (vain := correcting & (self._near.loss[rows] - expected > goal)).any():
+            self._settle(again := rows[vain])
+            step[vain], length[vain], expected[vain] = self._step(again, self._radius[again])
+            correcting &= ~vain
+        going = correcting | (expected > worthwhile[rows])
+        # A region that has shrunk must not pass for convergence.
+        if (cramped := ~going & (self._radius[rows] < np.minimum(2 * length, 1))).any():
+            gain = self._step(rows[cramped], np.ones(cramped.sum()))[2]
+            going[cramped] = gain > worthwhile[rows[cramped]]
+        fresh = rows[~correcting]
+        self._before[fresh] = self._near.loss[fresh]
+        self._expected[fresh], self._length[fresh] = expected[~correcting], length[~correcting]
+        rows = rows[going]
+        return rows, np.clip(self._z[rows] + step[going], self._low[rows], self._high[rows])
+
+    def judge(self, rows: np.ndarray, trial: np.ndarray, there: LocalLoss) -> None:
+        """Take in what was found at the points that were tried."""
+        better = there.loss < self.best.loss[rows]
+        self.best_z[rows[better]] = trial[better]
+        for old, new in zip(self.best, there, strict=True):
+            old[rows[better]] = new[better]
+        failed = self._before[rows] - there.loss < _POOR_STEP * self._expected[rows]
+        correct = failed & np.isfinite(there.loss) & (self._corrections[rows] < _MOST_CORRECTIONS)
+        self._z[rows[correct]] = trial[correct]
+        for old, new in zip(self._near, there, strict=True):
+            old[rows[correct]] = new[correct]
+        self._corrections[rows[correct]] += 1
+        self._settle(rows[~correct])
+
+    def _settle(self, rows: np.ndarray) -> None:
+        """End a step: go to the best point, and size the region by how good the step was."""
+        fall, length = self._before[rows] - self.best.loss[rows], self._length[rows]
+        good, fair = (fall > share * self._expected[rows] for share in (_GOOD_STEP, _POOR_STEP))
+        grown = np.where(good, _GOOD_GROWTH, _FAIR_GROWTH) * length
+        grown = np.clip(grown, self._radius[rows], _LARGEST_RADIUS)
+        self._radius[rows] = np.where(fair, grown, length / np.where(fall > 0, 2, 4))
+        self._corrections[rows] = 0
+        self._z[rows] = self.best_z[rows]
+        for near, best in zip(self._near, self.best, strict=True):
+            near[rows] = best[rows]
+
+    def gain(self) -> np.ndarray:
+        """How much more the loss seems able to fall, within a radius of 1."""
+        gain, rows = np.full(len(self._z), np.inf), np.flatnonzero(np.isfinite(self.best.loss))
+        if len(rows):
+            self._settle(rows)
+            gain[rows] = self._step(rows, np.ones(len(rows)))[2]
+        return gain
 
 
 def noise_floor(problem: FitProblem, tolerance: float) -> float:

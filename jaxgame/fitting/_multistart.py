@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._progress import Progress
-from jaxgame.fitting._levenberg_marquardt import Descent, descend
+from jaxgame.fitting._levenberg_marquardt import FINALISTS, Descent, descend
 from jaxgame.fitting.problem._effort import FAIR, PERSISTENT, ROUGH, SolveEffort
 from jaxgame.fitting.problem._losses import NegativeBinomial, best_dispersion
 from jaxgame.fitting.problem._problem import FitProblem
@@ -35,8 +35,11 @@ _FAIR_STEPS = 3
 # A model that depends on time takes 1000 steps, lest it miss a short pulse. Until the polish, about
 # 60 and then 120 will do: their stages still meet a pulse that lasts a 300th of the series.
 _ROUGH_STRIDE, _FAIR_STRIDE = 16, 8
-# How many of the best starts are solved to the `TIGHT` tolerance.
-_POLISHED = 4
+# The iterations that a point may take on all of the data, at the `FAIR` and the `TIGHT` tolerance
+# together. Most take under 30, and one that needs more than this is often in a valley with no end.
+_ITERATIONS = 180
+# The `patience` at each of those tolerances. The polish may take that many iterations in any case.
+_FAIR_PATIENCE, _POLISH_PATIENCE = 25, 10
 # Turns between the negative binomial's dispersion and the parameters. The two are nearly
 # independent, so few are needed.
 _DISPERSION_TURNS = 4
@@ -104,9 +107,7 @@ class _Search:
         self._stack = Stack(problems, self._all)
         self._guess = np.array([problem.unknowns.guess for problem in problems])
         self._begun = np.repeat(self._guess[:, None], starts, axis=1)
-        unsolved = np.full(self._begun.shape[:2], np.inf)
-        self._ended = Descent(self._begun.copy(), unsolved, unsolved.copy())
-        self._best = Descent(self._guess.copy(), unsolved[:, 0].copy(), unsolved[:, 0].copy())
+        self._ended, self._best = _unsolved(self._begun), _unsolved(self._guess)
         # The points that are being polished, with their problems.
         self._polishing = self._all, self._guess[:, None]
         self.has_moved = False
@@ -121,7 +122,8 @@ class _Search:
             which = which[np.isfinite(ended.loss[which]).mean(axis=1) <= _TOO_FEW_SOLVED]
             if not len(which):
                 break
-        self._polish(self._all, self._leaders())
+        leaders = self._all[:, None], np.argsort(ended.loss)[:, :FINALISTS]
+        self._polish(self._all, ended.z[leaders], spent=ended.steps[leaders].ravel())
         signal = np.array([problem.signal for problem in self._problems])
         dropped = (self._begun[:, 0] != self._guess).any(axis=1)
         if len(poor := np.flatnonzero(dropped & (self._best.loss > _POOR_FIT * signal))):
@@ -176,15 +178,21 @@ class _Search:
         for i, effort in enumerate(stages):
             # Each later stage begins near its minimum, where the one before ended.
             z = descend(stack, z, effort, iterations=4 if i else 8, enough=1e-3, report=report).z
-        effort = _fair(stages[0])
-        ended = descend(stack, z, effort, iterations=80, enough=1e-6, race=True, report=report)
+        ended = descend(
+            stack,
+            z,
+            _fair(stages[0]),
+            iterations=_ITERATIONS,
+            race=True,
+            enough=1e-6,
+            patience=_FAIR_PATIENCE,
+            report=report,
+        )
         _store(self._ended, which, Descent(*(a.reshape(shape + a.shape[1:]) for a in ended)))
 
-    def _leaders(self) -> np.ndarray:
-        """Each problem's best few points."""
-        return self._ended.z[self._all[:, None], np.argsort(self._ended.loss)[:, :_POLISHED]]
-
-    def _polish(self, which: np.ndarray, z: Float[np.ndarray, "problem point unknown"]) -> None:
+    def _polish(
+        self, which: np.ndarray, z: Float[np.ndarray, "problem point unknown"], spent: Any = 0
+    ) -> None:
         """Keep the best of the minima that each problem's points lead to, in full accuracy."""
 
         def report(flat: np.ndarray) -> None:
@@ -193,7 +201,14 @@ class _Search:
 
         stack, flat = self._stack.owned_by(np.repeat(which, z.shape[1])), np.concatenate(z)
         found = descend(
-            stack, flat, SolveEffort(), iterations=150, enough=1e-10, race=True, report=report
+            stack,
+            flat,
+            SolveEffort(),
+            iterations=np.maximum(_ITERATIONS - spent, _POLISH_PATIENCE),
+            enough=1e-10,
+            race=True,
+            patience=_POLISH_PATIENCE,
+            report=report,
         )
         rows = np.arange(len(which)) * z.shape[1] + found.loss.reshape(z.shape[:2]).argmin(axis=1)
         _store(self._best, which, Descent(*(part[rows] for part in found)))
@@ -233,6 +248,11 @@ class _Search:
             )
             for stage in range(count)
         ]
+
+
+def _unsolved(z: np.ndarray) -> Descent:
+    shape = z.shape[:-1]
+    return Descent(z.copy(), np.full(shape, np.inf), np.full(shape, np.inf), np.zeros(shape))
 
 
 def _store(whole: Descent, rows: Any, part: Descent) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxgame.fitting._levenberg_marquardt import descend, noise_floor
+from jaxgame.fitting._levenberg_marquardt import CONVERGED, descend, noise_floor
 from jaxgame.fitting._multistart import SearchResult
 from jaxgame.fitting._residual_table import fitted_values
 from jaxgame.fitting._result import Fit
@@ -18,10 +18,8 @@ from jaxgame.fitting.uncertainty._optimum import Optimum
 
 # A start reached the best fit if its loss is within this factor of it.
 _SAME_FIT = 1.001
-# The search converged if the loss could fall by less than this many variances of the noise, which
-# is a move of a tenth of a standard error.
-_CONVERGED = 0.01
-# Both tests allow for an error of the solver this many times that at which the search stopped.
+# That test and the one of convergence allow for an error of the solver this many times that at
+# which the search stopped.
 _MARGIN = 10
 # With values under a limit, the noise and the parameters are fitted in turns, until the noise
 # changes by less than this share. Each turn gains about a digit.
@@ -57,7 +55,7 @@ def summarise(
     fitted = fitted_values(optimum, labels)
     as_good = optimum.loss * _SAME_FIT + noise_floor(problem, _MARGIN * FAIR)
     reached = int((found.ended.loss <= as_good).sum())
-    slack = _CONVERGED * optimum.loss / problem.count + noise_floor(problem, _MARGIN * TIGHT)
+    slack = CONVERGED * optimum.loss / problem.count + noise_floor(problem, _MARGIN * TIGHT)
     converged = bool(found.best.gain[0] <= slack or optimum.is_exact) and not found.interrupted
 
     notes = []

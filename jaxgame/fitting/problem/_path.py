@@ -47,25 +47,25 @@ LEG = 32
 
 
 class Leg(NamedTuple):
-    """The point of `PathLoop`: one lane, and a stretch of its times."""
+    """The point of `PathLoop`: one lane, and a stretch of its times. Many are in NumPy."""
 
-    vector: Float[Array, " slot"]
-    times: Float[Array, " leg"]
-    inputs: Float[Array, "leg scheduled"]
-    restarts: Float[Array, "leg state"]
-    stops: Float[Array, ""]
+    vector: Float[Any, " slot"]
+    times: Float[Any, " leg"]
+    inputs: Float[Any, "leg scheduled"]
+    restarts: Float[Any, "leg state"]
+    stops: Float[Any, ""]
     """How many of these times to reach."""
-    ends: Float[Array, "2"]
+    ends: Float[Any, "2"]
     """The first and the last time of the whole series."""
-    allowance: Float[Array, "3"]
+    allowance: Float[Any, "3"]
     """The steps allowed at first, those added with each time, and the most that this comes to."""
-    rtol: Float[Array, ""]
-    stride: Float[Array, ""]
+    rtol: Float[Any, ""]
+    stride: Float[Any, ""]
     """As in `SolveEffort`."""
-    plain: Bool[Array, ""]
+    plain: Bool[Any, ""]
     """Whether to do without logarithms."""
-    resumes: Bool[Array, ""]
-    saved: Float[Array, " saved"]
+    resumes: Bool[Any, ""]
+    saved: Float[Any, " saved"]
     """The `_Run` that the last leg gave back, if this one `resumes`."""
 
 
@@ -127,7 +127,7 @@ class PathLoop:
         new = Sensitivities(self.integrator).step(varied, at, state.stop)
         if is_discrete(varied.problem.model):  # Several times may fall in one generation.
             new = choose(at.path.t < state.stop, conform(new, at), at)
-        return state._replace(run=state.run._replace(at=new), row=-1)
+        return state._replace(run=state.run._replace(at=new), row=-jnp.ones(()))
 
     @property
     def reviews(self) -> list[Review]:
@@ -159,9 +159,9 @@ class PathLoop:
     def _varied(self, leg: Leg, scheduled: Array) -> Varied:
         system = self.system
         vector = system.with_schedule(leg.vector, scheduled)
-        directions = np.zeros((len(self.slots), len(vector)))
-        directions[np.arange(len(self.slots)), self.slots] = 1
-        parts, directions = system.parts(vector), system.parts(directions)
+        units = np.zeros((len(self.slots), len(vector)))
+        units[np.arange(len(self.slots)), self.slots] = 1
+        parts, directions = system.parts(vector), system.parts(units)
         moving = [name for name in parts if directions[name].any()]
 
         def problem_of(inputs: dict[str, Array]) -> InitialValueProblem:

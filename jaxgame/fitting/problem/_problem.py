@@ -24,7 +24,7 @@ from jaxgame.fitting.problem._instrument import (
 )
 from jaxgame.fitting.problem._losses import LOSSES, Censored, Loss, NegativeBinomial
 from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._origins import origins, why_not_first_row
+from jaxgame.fitting.problem._origins import Origins, origins, why_not_first_row
 from jaxgame.fitting.problem._predictor import Lanes, Predictor
 from jaxgame.fitting.problem._scales import natural_sizes, typical_rate
 from jaxgame.fitting.problem._series import Series, as_series, match_columns
@@ -91,7 +91,8 @@ class FitProblem:
             else match_columns(data, _observe.outputs(model, self.kind, options), options)
         )
         self.notes = list(self._matched[1])
-        self.series = series = self._read(data)
+        series = self._read(data)
+        self.series: Series = series
         if not like:
             add_instrument(family, series, self.kind, options)
         self._free = leaders(family, self.options)[1]
@@ -102,9 +103,11 @@ class FitProblem:
             self._free = leaders(family, self.options)[1]
             self.start_note = f"The start was estimated, since {reason}. `x0=` gives it."
         options = self.options
-        self.origins = origins(series, family, self.kind, options, self._free[family.size :])
+        self.origins: Origins = origins(
+            series, family, self.kind, options, self._free[family.size :]
+        )
         self.notes += self.origins.notes
-        self.targets = self.origins.targets
+        self.targets: np.ndarray = self.origins.targets
         self.noise = self._noise()
         self.noise_is_estimated = not self.noise.counts or (
             isinstance(self.noise, NegativeBinomial) and options.dispersion is None
@@ -122,7 +125,9 @@ class FitProblem:
         )
         self.count = self._independent_values()
         self._check()
-        self.unknowns = Unknowns(family, options, self.origins, series.labels, self._sizes())
+        self.unknowns: Unknowns = Unknowns(
+            family, options, self.origins, series.labels, self._sizes()
+        )
         self.predictor = Predictor(self.system, self.unknowns.slots, options.max_steps)
 
     def _read(self, data: xr.Dataset) -> Series:

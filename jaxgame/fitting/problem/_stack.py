@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxgame.fitting.problem._curvature import layout_of
 from jaxgame.fitting.problem._effort import SolveEffort
@@ -103,6 +103,13 @@ class Stack:
         least = np.full(len(self.problems), np.inf)
         np.minimum.at(least, self.owner, values)
         return least[self.owner]
+
+    def places(self, values: Float[np.ndarray, " point"]) -> Int[np.ndarray, " point"]:
+        """For each point, how many of its problem's come before it in the order of their values."""
+        order, places = np.lexsort((values, self.owner)), np.empty(len(values), int)
+        owners = self.owner[order]
+        places[order] = np.arange(len(order)) - np.searchsorted(owners, owners)
+        return places
 
     def predict(
         self, z: np.ndarray, effort: SolveEffort
