@@ -5,8 +5,8 @@ those that are left, where a loop under `vmap` would solve them all until the la
 """
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -37,6 +37,9 @@ FINALISTS = 4
 CONVERGED = 0.01
 """A point has converged if its loss could fall by less than this many variances of the noise.
 That is a move of a tenth of a standard error."""
+# The implicit method takes seconds to compile, and most steps into a stiff region are only too
+# long. It is for a point that begins there, or fails this often in steps that would have mattered.
+_FAILURES_BEFORE_IMPLICIT = 3
 # The error at the end of a solve is taken to be this many times the tolerance of a step.
 _ERROR_GROWTH = 10
 # A deviance is a difference of terms as large as the counts, so it rounds at this share of them.
@@ -91,7 +94,18 @@ def descend(
     """
     stack = Stack.of(problem, len(z))
     low, high = stack.box if pinned is None else np.where(pinned, z, stack.box)
-    points = _Points(stack.layout, z, stack.local(z, effort, targets), low, high)
+    # For each point, how many more of its solves must fail before it may use the implicit method.
+    waiting = np.full(len(z), _FAILURES_BEFORE_IMPLICIT if effort.implicit else np.inf)
+
+    def local(rows: np.ndarray, z: np.ndarray) -> LocalLoss:
+        own = effort._replace(implicit=waiting <= 0).take(rows)
+        return stack.take(rows).local(z, own, None if targets is None else targets[rows])
+
+    near = local(np.arange(len(z)), z)
+    if effort.implicit and len(failed := np.flatnonzero(np.isinf(near.loss))):
+        waiting[failed] = 0
+        put(near, failed, local(failed, z[failed]))
+    points = _Points(stack.layout, z, near, low, high)
     floor = np.array([noise_floor(p, effort.tolerance) for p in stack.problems])[stack.owner]
     counts = np.array([p.count for p in stack.problems])[stack.owner]
     loss, steps = points.best.loss, np.zeros(len(z))
@@ -109,8 +123,9 @@ def descend(
         rows, trial = points.propose(rows, share * loss + floor)
         if not len(rows):
             break
-        y = None if targets is None else targets[rows]
-        points.judge(rows, trial, stack.take(rows).local(trial, effort.take(rows), y))
+        there = local(rows, trial)
+        waiting[rows] -= np.isinf(there.loss) & (points.expected > CONVERGED * loss / counts)[rows]
+        points.judge(rows, trial, there)
         steps[rows] += 1
         if report is not None:
             report(points.best_z)
@@ -134,8 +149,8 @@ class _Points:
         # Where the next step begins, which is the best point unless it is a correction.
         self._z, self._near = z.copy(), LocalLoss(*map(np.copy, near))
         self._radius, self._corrections = np.ones(len(z)), np.zeros(len(z), int)
-        # Of the last step that was no correction: the loss before it, the fall to expect, its length.
-        self._before, self._expected, self._length = np.zeros((3, len(z)))
+        # Of the last step that was no correction: the loss before, the expected fall, the length.
+        self._before, self.expected, self._length = np.zeros((3, len(z)))
 
     def _step(self, rows: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, ...]:
         near, z = LocalLoss(*(part[rows] for part in self._near)), self._z[rows]
@@ -149,7 +164,7 @@ class _Points:
         share = _FIRST_CORRECTION * _LATER_CORRECTION ** (self._corrections[rows] - 1.0)
         radius = np.where(correcting, share * self._length[rows], self._radius[rows])
         step, length, expected = self._step(rows, radius)
-        goal = self._before[rows] - _POOR_STEP * self._expected[rows]
+        goal = self._before[rows] - _POOR_STEP * self.expected[rows]
         if (vain := correcting & (self._near.loss[rows] - expected > goal)).any():
             self._settle(again := rows[vain])
             step[vain], length[vain], expected[vain] = self._step(again, self._radius[again])
@@ -161,7 +176,7 @@ class _Points:
             going[cramped] = gain > worthwhile[rows[cramped]]
         fresh = rows[~correcting]
         self._before[fresh] = self._near.loss[fresh]
-        self._expected[fresh], self._length[fresh] = expected[~correcting], length[~correcting]
+        self.expected[fresh], self._length[fresh] = expected[~correcting], length[~correcting]
         rows = rows[going]
         return rows, np.clip(self._z[rows] + step[going], self._low[rows], self._high[rows])
 
@@ -169,27 +184,24 @@ class _Points:
         """Take in what was found at the points that were tried."""
         better = there.loss < self.best.loss[rows]
         self.best_z[rows[better]] = trial[better]
-        for old, new in zip(self.best, there, strict=True):
-            old[rows[better]] = new[better]
-        failed = self._before[rows] - there.loss < _POOR_STEP * self._expected[rows]
+        put(self.best, rows[better], [part[better] for part in there])
+        failed = self._before[rows] - there.loss < _POOR_STEP * self.expected[rows]
         correct = failed & np.isfinite(there.loss) & (self._corrections[rows] < _MOST_CORRECTIONS)
         self._z[rows[correct]] = trial[correct]
-        for old, new in zip(self._near, there, strict=True):
-            old[rows[correct]] = new[correct]
+        put(self._near, rows[correct], [part[correct] for part in there])
         self._corrections[rows[correct]] += 1
         self._settle(rows[~correct])
 
     def _settle(self, rows: np.ndarray) -> None:
         """End a step: go to the best point, and size the region by how good the step was."""
         fall, length = self._before[rows] - self.best.loss[rows], self._length[rows]
-        good, fair = (fall > share * self._expected[rows] for share in (_GOOD_STEP, _POOR_STEP))
+        good, fair = (fall > share * self.expected[rows] for share in (_GOOD_STEP, _POOR_STEP))
         grown = np.where(good, _GOOD_GROWTH, _FAIR_GROWTH) * length
         grown = np.clip(grown, self._radius[rows], _LARGEST_RADIUS)
         self._radius[rows] = np.where(fair, grown, length / np.where(fall > 0, 2, 4))
         self._corrections[rows] = 0
         self._z[rows] = self.best_z[rows]
-        for near, best in zip(self._near, self.best, strict=True):
-            near[rows] = best[rows]
+        put(self._near, rows, [part[rows] for part in self.best])
 
     def gain(self) -> np.ndarray:
         """How much more the loss seems able to fall, within a radius of 1."""
@@ -198,6 +210,12 @@ class _Points:
             self._settle(rows)
             gain[rows] = self._step(rows, np.ones(len(rows)))[2]
         return gain
+
+
+def put(arrays: Sequence[np.ndarray], rows: Any, parts: Sequence[Any]) -> None:
+    """Write into the same rows of several arrays."""
+    for array, part in zip(arrays, parts, strict=True):
+        array[rows] = part
 
 
 def noise_floor(problem: FitProblem, tolerance: float) -> float:

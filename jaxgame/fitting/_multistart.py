@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._progress import Progress
-from jaxgame.fitting._levenberg_marquardt import FINALISTS, Descent, descend
+from jaxgame.fitting._levenberg_marquardt import FINALISTS, Descent, descend, put
 from jaxgame.fitting.problem._effort import FAIR, PERSISTENT, ROUGH, SolveEffort
 from jaxgame.fitting.problem._losses import NegativeBinomial, best_dispersion
 from jaxgame.fitting.problem._problem import FitProblem
@@ -140,9 +140,9 @@ class _Search:
             which, polishing = self._polishing
             z = np.vstack([self._ended.z[i], self._best.z[i], *polishing[which == i]])
             now = descend(problem, z, effort, iterations=0, enough=0)
-            _store(self._ended, i, Descent(*(part[: self._starts] for part in now)))
+            put(self._ended, i, Descent(*(part[: self._starts] for part in now)))
             if np.isfinite(now.loss).any():
-                _store(self._best, i, Descent(*(part[now.loss.argmin()] for part in now)))
+                put(self._best, i, Descent(*(part[now.loss.argmin()] for part in now)))
 
     def results(self, interrupted: bool) -> Iterator[SearchResult | SolveError]:
         for i, begun in enumerate(self._begun):
@@ -188,7 +188,7 @@ class _Search:
             patience=_FAIR_PATIENCE,
             report=report,
         )
-        _store(self._ended, which, Descent(*(a.reshape(shape + a.shape[1:]) for a in ended)))
+        put(self._ended, which, Descent(*(a.reshape(shape + a.shape[1:]) for a in ended)))
 
     def _polish(
         self, which: np.ndarray, z: Float[np.ndarray, "problem point unknown"], spent: Any = 0
@@ -211,7 +211,7 @@ class _Search:
             report=report,
         )
         rows = np.arange(len(which)) * z.shape[1] + found.loss.reshape(z.shape[:2]).argmin(axis=1)
-        _store(self._best, which, Descent(*(part[rows] for part in found)))
+        put(self._best, which, Descent(*(part[rows] for part in found)))
 
     def _with_best_dispersion(self, i: int, fair: SolveEffort) -> None:
         """Fit one problem's dispersion and its parameters in turns."""
@@ -221,7 +221,7 @@ class _Search:
                 problem.noise = best_dispersion(problem.linearise(best.z[i])[0], problem.targets)
             self._polish(self._all[[i]], best.z[[i], None])
         # The other starts are compared with the best, so they need its dispersion too.
-        _store(self._ended, i, descend(problem, self._ended.z[i], fair, iterations=10, enough=1e-6))
+        put(self._ended, i, descend(problem, self._ended.z[i], fair, iterations=10, enough=1e-6))
 
     def _stages(self, which: np.ndarray, persistent: bool) -> list[SolveEffort]:
         """Easier problems that lead to the real one, for all the starts of these problems.
@@ -253,11 +253,6 @@ class _Search:
 def _unsolved(z: np.ndarray) -> Descent:
     shape = z.shape[:-1]
     return Descent(z.copy(), np.full(shape, np.inf), np.full(shape, np.inf), np.zeros(shape))
-
-
-def _store(whole: Descent, rows: Any, part: Descent) -> None:
-    for old, new in zip(whole, part, strict=True):
-        old[rows] = new
 
 
 def _drawn(stack: Stack, starts: int, effort: SolveEffort, seed: int) -> np.ndarray:

@@ -13,8 +13,8 @@ ROUGH = 1e-4  # While the starts only need to find a basin.
 FAIR = 1e-7  # To rank the starts: finer than the 0.1% within which two count as the same fit.
 TIGHT = 1e-10  # For all that is reported. Flat directions are told apart at 1e-7.
 
-# Each step of the search waits for its slowest solve, so one stiff random start would hold up all
-# the others. A solve may take this many steps, times the effort's `step_factor`...
+# Each step of the search waits for all its solves, so one stiff random start would hold up the
+# others. A solve may take this many steps, times the effort's `step_factor`...
 _STEPS = 100
 # ...and this many more for each interval of the data, up to a limit.
 _STEPS_PER_INTERVAL = 10
@@ -25,7 +25,7 @@ PERSISTENT = 30.0
 
 
 class SolveEffort(NamedTuple):
-    """`step_factor`, `horizon` and `segment` are each one number, or one for each point."""
+    """All but `tolerance` and `stride` are each one value, or one for each point."""
 
     tolerance: float = TIGHT
     step_factor: Any = np.inf
@@ -34,7 +34,7 @@ class SolveEffort(NamedTuple):
     """The share of each series to fit, from its start."""
     segment: Any = 0
     """Multiple shooting: go on from the measured state after this many intervals. 0 is never."""
-    implicit: bool = True
+    implicit: Any = True
     """Whether a stiff solve is worth the implicit method, which takes seconds to compile."""
     stride: float = 1
     """How many times as long as in `simulate` a step may be, in a model that depends on time."""

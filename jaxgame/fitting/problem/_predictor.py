@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxgame.common._status import Status
 from jaxgame.common._user_code import user_code
@@ -49,7 +49,8 @@ class Lanes(NamedTuple):
     intervals: Float[np.ndarray, " lane"]
     """How many intervals to solve."""
     step_factor: Float[np.ndarray, " lane"]
-    """As in `SolveEffort`."""
+    implicit: Bool[np.ndarray, " lane"]
+    """These two are as in `SolveEffort`."""
 
 
 class _Compiled(NamedTuple):
@@ -128,7 +129,7 @@ class Predictor:
             (status[going], saved[going]), rows = kernel(leg, threads=threads)
             table[going, at : at + LEG] = rows[:, : length - at]
         # Unless it is worth the implicit method, a stiff lane has failed for good.
-        status = status if effort.implicit else np.where(status == STIFF, Status.MAX_STEPS, status)
+        status = np.where((status == STIFF) & ~lanes.implicit, Status.MAX_STEPS, status)
         return {"status": np.where(status == RUNNING, 0, status), "table": table[:, :length]}
 
     def _kernel(self, attempt: Attempt) -> _Compiled:

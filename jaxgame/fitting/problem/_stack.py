@@ -138,6 +138,7 @@ class Stack:
             restarts=restarts,
             intervals=intervals,
             step_factor=step_factor,
+            implicit=np.reshape(effort.implicit, (-1, 1)),
         )
         shape = intervals.shape
 

@@ -38,6 +38,7 @@ def curves(
         restarts=np.full((1, len(grid), len(problem.family.example.states)), np.nan),
         intervals=np.array([len(grid) - 1]),
         step_factor=np.array([np.inf]),
+        implicit=np.array([True]),
     )
     at = np.searchsorted(grid, times[wanted])
     mu, slopes = (a[0, at] for a in problem.solve(lanes, SolveEffort(_TOLERANCE)))
