@@ -62,7 +62,7 @@ class Attractor(Measure):
     `invasion_rate` are for each type: whether it is left in any cell, and how it grows over all.
 
     It always computes in float64. The manual's page on attractors gives the test behind each
-    outcome, and what to do about `UNRESOLVED`.
+    outcome, and its page "Points with no answer" says what to do about `UNRESOLVED`.
 
     Args:
         observe: A JAX function `(model, x) -> dict`. The mean of each entry over the attractor

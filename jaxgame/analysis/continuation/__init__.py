@@ -1,6 +1,6 @@
 """Follow the solutions of F(u) = 0, m equations in m + 1 unknowns, along their curve.
 
-The method is pseudo-arclength continuation; docs/continuation.md draws its states. These are the
+The method is pseudo-arclength continuation; docs/continuation.md lists its states. These are the
 tools. `cycles/`, `bifurcations/` and `threshold/` supply the equations.
 
 Following a curve:

@@ -4,7 +4,7 @@
                        -> reject -> predict, with half the step
 
 The walk ends on a wall, where it closes on itself, where the curve says that it ends, when it is
-stuck, or after `_MOST_NODES`. docs/continuation.md draws this, and `threshold/_traced_walk` says
+stuck, or after `_MOST_NODES`. docs/continuation.md lists these, and `threshold/_traced_walk` says
 why there is a second walk in JAX.
 """
 
