@@ -12,6 +12,8 @@ import re
 import subprocess
 import sys
 import tempfile
+import textwrap
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -56,10 +58,10 @@ def _pictures() -> Path:
 
 def begin() -> None:
     """In a page's script: print warnings among the output, since a reader will see them too."""
-    import warnings
-
     warnings.filterwarnings("ignore", "More than 20 figures|FigureCanvasAgg is non-interactive")
-    warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
+    warnings.showwarning = lambda message, kind, *_: print(
+        textwrap.fill(f"{kind.__name__}: {message}", 90)
+    )
 
 
 def shell(commands: str, number: int) -> None:

@@ -28,7 +28,8 @@ SECTIONS = {
 }
 _WIDTH = 80
 _SECTION = re.compile(
-    r"^(Args|Attributes|Variables|Returns|Raises|Examples):\n((?:(?: {4}.*)?\n)+)", re.MULTILINE
+    r"^(Args|Attributes|Variables|Returns|Raises|Warns|Examples):\n((?:(?: {4}.*)?\n)+)",
+    re.MULTILINE,
 )
 
 
@@ -61,8 +62,8 @@ def _section(found: re.Match[str]) -> str:
     return f"**{'Arguments' if title == 'Args' else title}**\n\n{body}\n"
 
 
-def _text(thing: Any) -> str:
-    return _SECTION.sub(_section, f"{inspect.getdoc(thing)}\n")
+def _text(doc: str) -> str:
+    return _SECTION.sub(_section, f"{inspect.cleandoc(doc)}\n")
 
 
 def _call(name: str, thing: Any) -> str:
@@ -75,19 +76,26 @@ def _call(name: str, thing: Any) -> str:
 
 
 def _members(kind: type) -> Iterator[str]:
-    """The fields, codes and methods of a class that have a docstring."""
-    body = ast.parse(textwrap.dedent(inspect.getsource(kind))).body[0].body
-    for field, after in itertools.pairwise(body):
-        if isinstance(field, ast.Assign | ast.AnnAssign) and isinstance(after, ast.Expr):
-            name = re.match(r"\w+", ast.unparse(field))[0]
+    """The fields, codes and methods that a class documents, or takes from a base with no entry."""
+    listed = {base for root in (jg.Model, jg.Measure) if kind is not root for base in root.__mro__}
+    bases = [b for b in kind.__mro__ if b.__module__.startswith("jaxgame.") and b not in listed]
+    fields, methods = {}, {}
+    for base in reversed(bases):
+        body = ast.parse(textwrap.dedent(inspect.getsource(base))).body[0].body
+        for node, after in itertools.pairwise([*body, None]):
+            if isinstance(node, ast.FunctionDef) and (doc := ast.get_docstring(node)):
+                methods[node.name] = doc
+            elif isinstance(node, ast.Assign | ast.AnnAssign) and isinstance(after, ast.Expr):
+                fields[re.match(r"\w+", ast.unparse(node))[0]] = ast.literal_eval(after.value)
+    for name, doc in fields.items():
+        if name[0] != "_":
             code = f" = {kind[name].value}" if issubclass(kind, enum.Enum) else ""
-            if name[0] != "_":
-                yield f"- `{name}`{code}: {' '.join(ast.literal_eval(after.value).split())}"
-    for name in vars(kind):
-        member = getattr(kind, name, None)
-        if name[0] != "_" and hasattr(vars(kind)[name], "__get__") and inspect.getdoc(member):
+            yield f"- `{name}`{code}: {' '.join(doc.split())}"
+    for name, doc in methods.items():
+        if name[0] != "_":
+            member = getattr(kind, name, None)
             call = _call(name, member) if callable(member) else ""
-            yield f"\n```{{rubric}} {kind.__name__}.{name}\n```\n\n{call}\n{_text(member)}"
+            yield f"\n```{{rubric}} {kind.__name__}.{name}\n```\n\n{call}\n{_text(doc)}"
 
 
 def _entry(name: str, thing: Any) -> str:
@@ -97,7 +105,7 @@ def _entry(name: str, thing: Any) -> str:
     made_by_users = not is_class or "Args:" in thing.__doc__
     call = _call(name, thing) if made_by_users else ""
     return "\n".join(
-        [f"### {name}\n", call, _text(thing), *(_members(thing) if is_class else []), ""]
+        [f"### {name}\n", call, _text(thing.__doc__), *(_members(thing) if is_class else []), ""]
     )
 
 
@@ -113,4 +121,4 @@ def reference() -> str:
             if result not in found and result not in public.values():
                 found.append(result)
                 parts["results"].append(_entry(result.__name__, result))
-    return "\n".join(line for part in parts.values() for line in part)
+    return "\n".join(line for part in parts.values() if part[1:] for line in part)
