@@ -1,5 +1,7 @@
 """The records of a table whose times run along a row, with a row for each well or series."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -25,7 +27,7 @@ from jaxgame.data._replicates import VALUE
 from jaxgame.data._sheet import Block, is_remark, time_columns
 from jaxgame.data._table import as_frame, find_column, is_unnamed
 from jaxgame.data._times import to_times
-from jaxgame.data._values import as_text, fold, is_missing, is_number, is_value
+from jaxgame.data._values import as_text, fold, is_mark, is_missing, is_number, is_value
 
 
 def records_across(block: Block, sep: str | None, options: Reading, findings: Findings) -> Records:
@@ -49,7 +51,7 @@ def records_across(block: Block, sep: str | None, options: Reading, findings: Fi
     stamps.name = split_unit(time)[0] or "time"
     cells = cells.loc[sides.index, timed].set_axis([as_text(cell) for cell in stamps], axis=1)
     columns = {str(i): cells.iloc[:, i] for i in range(len(timed))} | {"": stamps}
-    mark = options.decimal or decimal_mark(columns, sep)
+    mark = options.decimal or decimal_mark(columns, sep, findings)
     measured = to_numbers(cells, mark, findings, "Each column under a time must hold numbers.")
     times, attrs = to_times(stamps, mark, options.dayfirst, findings)
     if not time and not attrs and "well" not in map(fold, sides) and options.across is None:
@@ -64,7 +66,7 @@ def records_across(block: Block, sep: str | None, options: Reading, findings: Fi
     if ":" in as_text(stamps.iloc[0]) and "origin" not in attrs and not options.replicates:
         check_clock(times, [channels], findings)
     # Names over the times are channels if the times start again under each.
-    if not times.duplicated().any() or channels.nunique() == 1:
+    if (np.diff(times) > 0).all() or channels.nunique() == 1:
         channels[:] = "" if names else options.values or VALUE
 
     def each_row(column: pd.Series) -> pd.Series:
@@ -80,7 +82,8 @@ def records_across(block: Block, sep: str | None, options: Reading, findings: Fi
     labels = pd.DataFrame({key: told[key] for key in keys}, index=states.index)
     identity = [*(told[key] for key in keys), states, each_time(times)]
     rows, advice = cells.index.repeat(len(timed)), "Give each row a label of its own."
-    if (numbers := replicate_numbers(identity, options.replicates, rows, advice)) is not None:
+    numbers = replicate_numbers(identity, options.replicates, rows, advice)
+    if numbers is not None:
         labels[unused("replicate", sides)] = numbers
     findings.check()
 
@@ -95,7 +98,6 @@ def records_across(block: Block, sep: str | None, options: Reading, findings: Fi
         states=list(states.unique()),
         attrs=unit | attrs | {"long_name": str(stamps.name)},
         units={},
-        repeated={},
     )
 
 
@@ -118,7 +120,9 @@ def _sides(
         name, column = as_text(block.header.at(i))[:LONGEST_NAME], cells[i].map(as_text)
         if is_unnamed(name) or is_time_name(name, options.time):
             name = upper[i] if i < span.start and not is_time_name(upper[i]) else ""
-        if i >= span.stop and not name and column.map(is_number).any():
+        # Numbers beside the first or the last time may be values whose time is lost or mistyped.
+        beside = i > 0 and i >= span.start - 1 and column.map(is_number).any()
+        if beside and (is_missing(name) or is_mark(name)):
             findings.faults.append(
                 f"Row {column.index[column != ''][0]} has a value in column {i + 1}, which has no "
                 f"time in row {block.header.number}. Give one, or delete the column."
@@ -128,6 +132,8 @@ def _sides(
         elif not layout.is_label_name(name) and "well" not in sides and _holds_wells(name, column):
             sides["well"] = column
         elif name:
+            if beside and re.search(r"\d|^inf", name):
+                findings.notes.append(f"Column {name!r:.60} was read as a label, not as a time.")
             sides[unused("well" if fold(name) == "well" else name, sides)] = column
         elif i or span.start == 1 or not column.map(is_number).all():  # Else, the rows' numbers.
             sides[anonymous := unused("name", sides)] = column
@@ -173,8 +179,10 @@ def _parts(
 
     # Names with no heading are those that would head the columns if the times ran down.
     naming = [c for c in sides if c not in keys and (layout.is_state_name(c) or c == anonymous)]
-    if not names and naming and (repeats([*keys, naming[0]]) < repeats(keys) or not keys):
-        names = naming[0]
+    if not names and naming:
+        # A strain that only describes each well is a label.
+        tells = repeats([*keys, naming[0]]) < repeats(keys) or sides[naming[0]].nunique() == 1
+        names = naming[0] if tells or not keys else None
     if options.series is None:
         others = [c for c in sides if c not in keys and c != names]
         for column in sorted(others, key=lambda c: not layout.is_condition_name(c)):

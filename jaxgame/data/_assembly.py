@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,15 @@ from jaxgame.data._values import fold
 MAX_VALUES = 10_000_000
 _MAX_STATES = 1_000
 _ALONE = re.compile(r"mono(?:[- ]?cultures?)?|(?:grown )?(?:alone|separately)|(?:in )?isolation")
+# For each new variable, the column that it is in each of the new series.
+Groups = Mapping[str, Mapping[str, str]]
+
+
+class Repeated(NamedTuple):
+    """Columns that share a name, and what to call the label that tells them apart."""
+
+    label: str
+    groups: Groups
 
 
 class Records(NamedTuple):
@@ -35,8 +44,7 @@ class Records(NamedTuple):
     attrs: dict[str, str]
     """Those of the times."""
     units: dict[str, str]
-    repeated: dict[str, list[str]]
-    """The measured columns that share each repeated name."""
+    repeated: Repeated = Repeated("", {})
 
 
 def below_name(column: object) -> str:

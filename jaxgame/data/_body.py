@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxgame.data._findings import Findings, rows_named
+from jaxgame.data._grids import heads_grid
+from jaxgame.data._layout import is_remark
 from jaxgame.data._names import is_logged, is_summary, is_total, well_of
 from jaxgame.data._rows import Row
 from jaxgame.data._times import is_time
-from jaxgame.data._values import as_text, is_mark, is_missing, is_number, is_value
+from jaxgame.data._values import as_text, fold, is_mark, is_missing, is_number, is_value
 
 # A total that a spreadsheet shows is rounded.
 _TOTAL_TOLERANCE = 0.01
@@ -21,7 +23,7 @@ _ROWS_SAMPLED = 20
 def timed_rows(header: Row, body: list[Row], time: int, findings: Findings) -> list[Row]:
     """The rows of a table whose times run down column `time`."""
     measuring = [i for i, name in enumerate(header.cells) if i != time and not is_logged(name)]
-    body = _without_totals(body, time, findings)
+    body = _without_totals(header, body, time, findings)
     timed = {cell for cell in {row.at(time) for row in body} if is_time(cell)}
     top = [row for row in body[:_ROWS_SAMPLED] if row.at(time) in timed]
     if not top:
@@ -55,11 +57,11 @@ def labelled_rows(body: list[Row], times: range, findings: Findings) -> list[Row
     """The rows of a table whose times run across the columns `times`."""
 
     def is_data(row: Row, adjoins: bool) -> bool:
-        cells = row.cells[times.start : times.stop]
-        count = sum(is_number(cell) or is_mark(cell) for cell in cells)
         # A well that was not read has only its label.
-        well = any(map(well_of, row.cells[: times.start]))
-        return well or 2 * count > len(times) or (adjoins and count > 0)
+        if any(map(well_of, row.cells[: times.start])):
+            return True
+        count = sum(is_number(c) or is_mark(c) for c in row.cells[times.start : times.stop])
+        return 2 * count > len(times) or (adjoins and count > 0)
 
     body = _without_footer(body, is_data, findings)
     return [row for row in body if not all(map(is_missing, row.cells[times.start : times.stop]))]
@@ -76,7 +78,9 @@ def _without_footer(
     for at, row in enumerate(body):
         adjoins = not at or body[at - 1].number + 1 >= row.number
         worded = not any(map(is_value, row.cells))
-        if row.cells[0] == "~End":  # SoftMax Pro's last line.
+        # SoftMax Pro's last line, or an endpoint read after the kinetic one.
+        apart = end and (after_text or not adjoins) and row.cells[0] == ""
+        if row.cells[0] in ("~End", "<>") or (apart and heads_grid(body, at)):
             break
         if is_data(row, adjoins and not after_text):
             end, after_text = at + 1, False
@@ -94,15 +98,16 @@ def _heads_table(row: Row, last: Row) -> bool:
     return row.number > last.number + 1 and sum(not is_missing(c) for c in row.cells) > 1
 
 
-def _without_totals(body: list[Row], time: int, findings: Findings) -> list[Row]:
+def _without_totals(header: Row, body: list[Row], time: int, findings: Findings) -> list[Row]:
     """Without rows labelled as statistics. One that recurs with a time may be a series."""
     words = collections.Counter(cell for row in body for cell in row.cells)
     labels = {cell for cell in words if not is_number(cell) and is_summary(cell)}
     if not labels:
         return body
+    remarks = [i for i, name in enumerate(header.cells) if is_remark(as_text(name))]
 
     def summarises(row: Row) -> bool:
-        filled = [cell for cell in row.cells if cell != ""]
+        filled = [c for i, c in enumerate(row.cells) if c != "" and i not in remarks] or [""]
         if filled[0] not in labels and row.at(time) not in labels:
             return False
         return not is_time(row.at(time)) or (is_total(filled[0]) and words[filled[0]] == 1)
@@ -119,26 +124,42 @@ def _without_totals(body: list[Row], time: int, findings: Findings) -> list[Row]
 def without_summed_series(data: xr.Dataset, findings: Findings) -> xr.Dataset:
     """Without each series that is called a total or a mean, and is that of the others."""
     names = [str(name) for name in data["series"].values]
-    suspect = np.array([any(map(is_total, name.split(", "))) for name in names])
+    called = np.array([any(map(is_total, name.split(", "))) for name in names])
+    suspect = called | np.array([fold(name) in ("all", "overall") for name in names])
     if suspect.all() or not suspect.any() or not data.data_vars:
         return data
     values = np.stack([data[c].values for c in data.data_vars], axis=-1)
-    total = np.nansum(values[~suspect], axis=0)
-    mean = total / np.maximum(np.isfinite(values[~suspect]).sum(axis=0), 1)
-    keep = np.ones(len(names), bool)
+    others, keep = values[~suspect], np.ones(len(names), bool)
     for i in np.flatnonzero(suspect):
-        seen = np.isfinite(values[i])
-        # A column such as a dose is not summed, so one column that is will do.
-        keep[i] = not any(
-            np.allclose(values[i, rows, k], made[rows, k], rtol=_TOTAL_TOLERANCE, atol=0)
-            for made in (total, mean)
-            for k, rows in enumerate(seen.T)
-            if rows.any()
-        )
-        findings.notes.append(
-            f"Series {names[i]!r:.60} was kept, since it is not the sum or the mean of all the "
-            "others. If it is made from some of them, delete it."
-            if keep[i]
-            else f"Series {names[i]!r:.60} was left out, since it is made from the others."
-        )
-    return data.isel(series=keep)
+        keep[i] = not _sums_up(values[i], others)
+        if not keep[i]:
+            findings.notes.append(f"Series {names[i]!r:.60} was left out: it sums up the others.")
+        elif called[i]:
+            findings.notes.append(
+                f"Series {names[i]!r:.60} was kept, since it is not the sum or the mean of all the "
+                "others. If it is made from some of them, delete it."
+            )
+    timed = np.isfinite(values).any(axis=2)
+    return data.isel(series=keep, time=timed[keep].any(axis=0) | ~timed.any(axis=0))
+
+
+def _sums_up(series: np.ndarray, others: np.ndarray) -> bool:
+    """Whether values over (time, column) are the sum or the mean of those over (series, ...)."""
+    seen = np.isfinite(series)
+    axes: list[tuple[int, ...]] = [(0,)] * (len(others) > 1)
+    if seen.any(axis=1).sum() == 1:  # A single row may sum each whole column, even the times.
+        axes.append((0, 1))
+    made = [
+        np.broadcast_to(np.nansum(others, axis) / np.maximum(count, 1), seen.shape)
+        for axis in axes
+        for count in (1, np.isfinite(others).sum(axis))
+    ]
+    # A column that is the same throughout, such as a temperature, is its own mean.
+    varies = np.fmax.reduce(others, (0, 1)) > np.fmin.reduce(others, (0, 1))
+    agree = [
+        any(np.allclose(series[rows, k], one[rows, k], _TOTAL_TOLERANCE, atol=0) for one in made)
+        for k, rows in enumerate(seen.T)
+        if rows.any() and varies[k]
+    ]
+    # A column such as a dose is not summed, so half of them will do.
+    return 2 * sum(agree) >= max(len(agree), 1)

@@ -116,10 +116,13 @@ def _separator(text: str, spaces: bool) -> str:
     """The separator that frees the most numbers. Spaces count only if nothing else splits."""
     head = text[:_SEPARATOR_CHARACTERS]
 
-    def score(sep: str) -> int:
+    def score(sep: str) -> tuple[int, int, int]:
+        """Decimal commas free as many numbers as the tabs do, but do not split the header."""
         rows = itertools.islice(_split(head, sep, strict=False), _SEPARATOR_ROWS)
-        return sum(is_value(as_cell(c)) for _, cells in rows if len(cells) > 1 for c in cells)
+        split = [cells for _, cells in rows if len(cells) > 1]
+        freed = (c for cells in split for c in cells if "\t" not in c.strip())
+        return sum(is_value(as_cell(c)) for c in freed), len(split), head.count(sep)
 
     scores = {sep: score(sep) for sep in ",\t;|"}
-    best = max(scores, key=lambda sep: (scores[sep], head.count(sep)))
-    return " " if spaces and score(" ") > _SPACE_HANDICAP * scores[best] else best
+    best = max(scores, key=scores.__getitem__)
+    return " " if spaces and score(" ")[0] > _SPACE_HANDICAP * scores[best][0] else best

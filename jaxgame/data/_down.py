@@ -1,5 +1,6 @@
 """The records of a table whose times run down a column."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -8,10 +9,9 @@ import pandas as pd
 
 from jaxgame.common._errors import InputError
 from jaxgame.data import _layout as layout
-from jaxgame.data._assembly import Records, listed, unused, widened
+from jaxgame.data._assembly import Records, Repeated, listed, unused, widened
 from jaxgame.data._body import timed_rows
 from jaxgame.data._findings import Findings, some
-from jaxgame.data._grids import unfolded
 from jaxgame.data._names import is_time_name, split_unit
 from jaxgame.data._numbers import Numbers, decimal_mark, to_numbers
 from jaxgame.data._options import Reading
@@ -21,6 +21,8 @@ from jaxgame.data._sheet import Block, is_remark
 from jaxgame.data._table import Table, find_column, named_table
 from jaxgame.data._times import is_time, to_times
 from jaxgame.data._values import as_text, fold, is_date, is_missing, is_number
+
+_REPLICATE = re.compile(r"(?:rep(?:licate)? ?)?\d{1,2}")
 
 
 def _table(block: Block, options: Reading, findings: Findings) -> Table:
@@ -41,11 +43,24 @@ def _table(block: Block, options: Reading, findings: Findings) -> Table:
         timed = [i for i, cell in enumerate(first) if is_date(cell) or names[i : i + 1] == ["time"]]
     timed = [i for i in timed if i < len(names)]
     timed = [i for i in timed if fold(split_unit(names[i])[0]) != "t"] or timed
+    if options.replicates and timed:
+        names = _spanned(names, timed[0], body)
     header = Row(header.number, list(names))
     if timed:
-        header, body = unfolded(header, body, timed[0])
         body = timed_rows(header, body, timed[0], findings)
-    return named_table(header, units, body, findings)
+    return named_table(header, units, body, findings, block.above)
+
+
+def _spanned(names: list[str], time: int, body: list[Row]) -> list[str]:
+    """With each name repeated over the replicates that it spans, as Prism writes only the first."""
+    named = [i for i in range(time + 1, len(names)) if names[i]]
+    steps = {b - a for a, b in itertools.pairwise(named)}
+    if len(steps) != 1 or steps == {1}:
+        return names
+    spread = names[: named[0]] + [names[i] for i in named for _ in range(min(steps))]
+    # Empty columns only stand between the others.
+    filled = all(any(is_number(row.at(i)) for row in body) for i in range(named[0], len(spread)))
+    return spread if filled else names
 
 
 def records_down(block: Block, sep: str | None, options: Reading, findings: Findings) -> Records:
@@ -62,13 +77,15 @@ def records_down(block: Block, sep: str | None, options: Reading, findings: Find
         raise InputError(f"Column {twice[0]!r} is named in two options. Give it one part.")
     time, names, values = (next(iter(part), None) for part in (for_time, for_names, for_values))
     ignored += [c for c in table.cells if layout.is_remark(c) and c not in named]
-    repeated = {name: group for name, group in table.repeated.items() if name not in ignored}
+    alike = {name: group for name, group in table.repeated.items() if name not in ignored}
     cells = table.cells.drop(columns=[c for n in ignored for c in table.repeated.get(n, [n])])
-    if repeated and not options.replicates:
+    repeated = _told_apart(alike, table.upper)
+    if alike and repeated is None and not options.replicates:
         findings.faults.append(
-            f"Two columns are named {some(repeated)}. If they are replicates, pass "
+            f"Two columns are named {some(alike)}. If they are replicates, pass "
             "`replicates=True`; if not, give each its own name."
         )
+    numbered = {name: {str(k): c for k, c in enumerate(own, 1)} for name, own in alike.items()}
     time = time or layout.time_column(cells.drop(columns=named, errors="ignore"))
     cells = cells[~cells[time].map(is_missing).astype(bool)]
     if cells.empty:
@@ -89,7 +106,7 @@ def records_down(block: Block, sep: str | None, options: Reading, findings: Find
     # Numbers are read only once all the columns that hold them are known, since any one of those
     # may show which mark is decimal.
     numeric = [c for c in rest if c not in texts] + list(long[1:] if long else ())
-    mark = options.decimal or decimal_mark({c: cells[c] for c in (*numeric, time)}, sep)
+    mark = options.decimal or decimal_mark({c: cells[c] for c in (*numeric, time)}, sep, findings)
     measured = to_numbers(cells[numeric], mark, findings)
     times, attrs = to_times(cells[time], mark, options.dayfirst, findings)
 
@@ -128,7 +145,21 @@ def records_down(block: Block, sep: str | None, options: Reading, findings: Find
         states=list(within[1].unique()) if long else [],
         attrs=unit | attrs | {"long_name": time},
         units=table.units,
-        repeated=repeated,
+        repeated=repeated or Repeated("replicate", numbered),
+    )
+
+
+def _told_apart(alike: dict[str, list[str]], upper: dict[str, str]) -> Repeated | None:
+    """Columns that share names, if a row of headings over the names tells them apart."""
+    groups = {name: {upper.get(c, ""): c for c in own} for name, own in alike.items()}
+    if not alike or any("" in groups[n] or len(groups[n]) < len(alike[n]) for n in alike):
+        return None
+    if not all(_REPLICATE.fullmatch(fold(name)) for name in alike):
+        return Repeated("group", groups)
+    # Strains over 1, 2, 3: the lower row counts the replicates.
+    headings = dict.fromkeys(heading for group in groups.values() for heading in group)
+    return Repeated(
+        "replicate", {h: {n: own[h] for n, own in groups.items() if h in own} for h in headings}
     )
 
 

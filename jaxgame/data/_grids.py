@@ -9,6 +9,8 @@ from jaxgame.data._rows import Row
 from jaxgame.data._times import is_time
 from jaxgame.data._values import Cell, as_text, is_number
 
+_LETTERS = {*ROW_LETTERS, *map(str.lower, ROW_LETTERS)}
+
 
 class Grid(NamedTuple):
     """A picture of a plate."""
@@ -32,8 +34,10 @@ def _numbered(row: Row) -> dict[int, int]:
 
 def heads_grid(rows: list[Row], at: int) -> bool:
     """Whether this row numbers the columns of a plate, and the next is one of its rows."""
-    columns = _numbered(rows[at]) if at + 1 < len(rows) else {}
-    return bool(columns) and as_text(rows[at + 1].at(min(columns) - 1)).upper() in ROW_LETTERS
+    if at + 1 == len(rows) or _LETTERS.isdisjoint(rows[at + 1].cells):
+        return False
+    columns = _numbered(rows[at])
+    return bool(columns) and rows[at + 1].at(min(columns) - 1) in _LETTERS
 
 
 def grids(rows: list[Row]) -> list[Grid]:
@@ -83,31 +87,3 @@ def _time_of(grid: Grid) -> tuple[Cell, Cell] | None:
             if is_time(value) and not is_number(value):
                 return "time", value
     return None
-
-
-def unfolded(header: Row, body: list[Row], time: int) -> tuple[Row, list[Row]]:
-    """SoftMax Pro's plate format with a column for each well; any other table as it is.
-
-    There each time has a row for each of the plate's, with no letter, and stands in the first.
-    """
-    columns = _numbered(header)
-    if not columns or time >= min(columns):
-        return header, body
-    side = min(columns)
-    ends = (i for i, row in enumerate(body) if row.at(time) != "" and not is_time(row.at(time)))
-    end = next(ends, len(body))
-    starts = [i for i in range(end) if body[i].at(time) != ""]
-    plates = [body[i:j] for i, j in itertools.pairwise([*starts, end])]
-    # Rows of the plate that were not read are blank, so a row's letter comes from its number.
-    shapes = {tuple(row.number - plate[0].number for row in plate) for plate in plates}
-    if len(plates) < 2 or len(shapes) > 1 or not 0 < max(shape := min(shapes)) < len(ROW_LETTERS):
-        return header, body
-    wells: list[Cell] = [f"{ROW_LETTERS[i]}{column}" for i in shape for column in columns.values()]
-    flat = [
-        Row(
-            top.number,
-            [*map(top.at, range(side)), *(r.at(k) for r in (top, *more) for k in columns)],
-        )
-        for top, *more in plates
-    ]
-    return Row(header.number, header.cells[:side] + wells), flat + body[end:]

@@ -59,13 +59,16 @@ def is_state_name(name: str) -> bool:
 
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds names. One number among them makes the names suspect instead."""
-    cells = [cell for cell in column.unique() if not is_missing(cell)]
+    cells = (cell for cell in column.to_numpy() if not is_missing(cell))
     if is_condition_name(str(column.name)) or is_state_name(str(column.name)):
         return not all(map(is_number, cells))
-    if any(map(is_number, cells)):
+    if any(map(is_number, column.to_numpy())):
         return False
+    words = set(cells)
     # A well may overflow throughout. Marks in both directions, as <5 and >5, are classes.
-    return not all(map(is_mark, cells)) or len({limit_of(cell) is None for cell in cells}) > 1
+    return (
+        not all(map(is_mark, words)) or len({limit_of(as_text(word)) is None for word in words}) > 1
+    )
 
 
 def has_words(column: pd.Series) -> bool:

@@ -17,7 +17,8 @@ _TIME = re.compile(
     r"(?: ?(?:in )?(?:s|sec|seconds|min|minutes|h|hr|hrs|hours|d|days|weeks|years))?"
 )
 _LOGGED = re.compile(
-    r"cycle(?: n[or]| number)?|kinetic read|temp(?:eratur|erature)?|t ?°.*|.*\d ?°c"
+    r"(?:cycle|zyklus)(?: n[or]| number)?|kinetic read|temp(?:eratur|erature)?|.*\d ?°c"
+    r"|t ?[°∞¡].*"  # Gen5's T°, and what the degree sign becomes on its way through a Mac.
 )
 _TOTAL = r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert"
 _TOTAL_NAME = re.compile(rf"(?:.* )?(?:{_TOTAL}):?")
@@ -28,7 +29,7 @@ ROW_LETTERS = [*"ABCDEFGHIJKLMNOPQRSTUVWXYZ", *(f"A{letter}" for letter in "ABCD
 _WELL = re.compile(r"(?:well ?)?([a-z]|a[a-f])[ :-]?0{0,2}([1-9]|[1-3]\d|4[0-8])", re.ASCII)
 # States are often called N1 and N2, or x1 and x2. Fewer names than a plate's column holds are
 # taken as wells only if one is in the rows of a 96-well plate.
-_COLUMN_OF_WELLS = 8
+COLUMN_OF_WELLS = 8
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -72,5 +73,5 @@ def wells_among(names: Iterable[str]) -> list[str]:
     """The names that are wells', if they make up at least half of those that could be."""
     others = [name for name in names if not (is_logged(name) or is_summary(name))]
     wells = {name: well for name in others if (well := well_of(name))}
-    likely = len(wells) >= _COLUMN_OF_WELLS or any(well[0] <= "H" for well in wells.values())
+    likely = len(wells) >= COLUMN_OF_WELLS or any(well[0] <= "H" for well in wells.values())
     return list(wells) if likely and 2 * len(wells) >= len(set(others)) else []

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgame.common._errors import InputError
 from jaxgame.data._findings import Findings, rows_named, some
 from jaxgame.data._values import Cell, decimal_marks, is_mark, is_missing, limit_of, place
 
@@ -24,15 +23,18 @@ class Numbers(NamedTuple):
     """The limit that a value was under: infinite if its cell gives none, and NaN for the rest."""
 
 
-def decimal_mark(columns: Mapping[str, pd.Series], sep: str | None) -> str:
-    """The mark that the numbers in these columns use, where they show it."""
+def decimal_mark(columns: Mapping[str, pd.Series], sep: str | None, findings: Findings) -> str:
+    """The mark that the numbers in these columns use, or after a fault `""`."""
     # For each mark, a cell that can be read with no other, such as 0,25.
     proof: dict[str, str] = {}
     doubt = None
     for column in columns.values():
-        texts = [cell for cell in column.unique() if isinstance(cell, str)]
+        texts = [cell for cell in column.to_numpy() if isinstance(cell, str)]
+        if len(proof) == 1:  # Only a cell with the other mark, or two of this one, can gainsay it.
+            mark, other = ".," if "." in proof else ",."
+            texts = [text for text in texts if other in text or text.count(mark) > 1]
         has_whole = any(text.isdigit() for text in texts)
-        for text in texts:
+        for text in dict.fromkeys(texts):
             marks = decimal_marks(text)
             if len(marks) == 1 and marks not in proof:
                 proof[marks] = place(column, text)
@@ -41,24 +43,30 @@ def decimal_mark(columns: Mapping[str, pd.Series], sep: str | None) -> str:
             if len(marks) == 2 and doubted and doubt is None:
                 doubt = place(column, text)
     if len(proof) == 2:
-        raise InputError(
+        findings.faults.append(
             f"The numbers mix two decimal marks: {proof['.']}, but {proof[',']}. Use one of them."
         )
-    if doubt and not proof:
-        raise InputError(
+    elif doubt and not proof:
+        findings.faults.append(
             f"The mark may be decimal or group thousands: {doubt}. "
             "Say which mark is decimal with `decimal='.'` or `decimal=','`."
         )
-    return next(iter(proof), ".")
+    else:
+        return next(iter(proof), ".")
+    return ""
 
 
 def to_float(cell: Cell, mark: str) -> float:
     """The cell's number, or NaN if it has none with this decimal mark."""
     if not isinstance(cell, str):
         return cell
-    if mark not in decimal_marks(cell):
+    if not (marks := decimal_marks(cell)) or mark not in marks:
         return math.nan
-    value = float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
+    mark = mark or marks[0]  # After a fault, either will do.
+    try:
+        value = float(cell if mark == "." else cell.replace(".", "").replace(",", "."))
+    except ValueError:  # It has groups of thousands, or a percent sign.
+        value = float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
     if not math.isfinite(value):
         return math.nan
     return value / 100 if cell.endswith("%") else value

@@ -39,7 +39,7 @@ def read_plate(source: Source, options: Reading, findings: Findings) -> pd.DataF
             rows, sep = read_rows(plate, spaces=False)
         found = grids(rows)
         cells = _from_grids(found) if found else _from_list(rows, own)
-        labels = pd.DataFrame({c: _labels(cells[c], sep, options.decimal) for c in cells})
+        labels = pd.DataFrame({c: _labels(cells[c], sep, options.decimal, own) for c in cells})
     findings.faults += [f"In the plate map: {fault}" for fault in own.faults]
     return pd.DataFrame() if own.faults else labels
 
@@ -91,12 +91,14 @@ def _from_list(rows: list[Row], findings: Findings) -> pd.DataFrame:
     )
 
 
-def _labels(column: pd.Series, sep: str | None, decimal: str | None) -> pd.Series:
+def _labels(
+    column: pd.Series, sep: str | None, decimal: str | None, findings: Findings
+) -> pd.Series:
     """A column as text, in which numbers have a decimal point. "none" is a treatment."""
     filled = [cell for cell in column.unique() if not is_missing(cell)]
     if not filled or not all(map(is_number, filled)) or "none" in map(fold, column.unique()):
         return spelt_alike(column)
-    mark = decimal or decimal_mark({str(column.name): column}, sep)
+    mark = decimal or decimal_mark({str(column.name): column}, sep, findings)
     return column.map(lambda cell: "" if is_missing(cell) else as_text(to_float(cell, mark)))
 
 

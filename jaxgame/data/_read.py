@@ -9,15 +9,16 @@ import xarray as xr
 
 from jaxgame.common._errors import InputError
 from jaxgame.data._across import records_across
-from jaxgame.data._assembly import Records, assembled, split_monocultures
+from jaxgame.data._assembly import Groups, Records, assembled, split_monocultures
 from jaxgame.data._body import without_summed_series
 from jaxgame.data._cells import read_rows
 from jaxgame.data._down import records_down
-from jaxgame.data._findings import Findings
-from jaxgame.data._names import wells_among
+from jaxgame.data._findings import Findings, some
+from jaxgame.data._instruments import instrument_tables
+from jaxgame.data._names import COLUMN_OF_WELLS, wells_among
 from jaxgame.data._options import Reading, Source
 from jaxgame.data._plate import read_plate, with_plate
-from jaxgame.data._replicates import VALUE, Groups, columns_as_series
+from jaxgame.data._replicates import VALUE, columns_as_series
 from jaxgame.data._rows import frame_rows
 from jaxgame.data._several import joined, without_preamble
 from jaxgame.data._sheet import Block, find_tables, runs_across
@@ -136,7 +137,9 @@ def _records(source: Source, options: Reading, findings: Findings) -> tuple[Reco
         blocks = [Block(rows[0], rows[1:], runs_across(rows, options))]
     else:
         rows, sep = read_rows(source, options.sep, options.encoding, options.sheet)
-        blocks = without_preamble(find_tables(rows, options), findings)
+        known = instrument_tables(rows, findings)
+        blocks = [block for block in known if options.header in (None, block.header.number)]
+        blocks = blocks or without_preamble(find_tables(rows, options), findings)
     tables = []
     for block in blocks:
         with findings.going_on():
@@ -151,15 +154,16 @@ def _dataset(records: Records, groups: Groups, options: Reading, findings: Findi
     label = "well"
     # Columns such as B1 and B2 may be states, so they are wells only on the user's word.
     asked = options.plate is not None or (options.replicates and "replicate" not in records.labels)
-    if records.repeated and not groups:
-        label = "replicate"
-        groups = {
-            name: {str(k): column for k, column in enumerate(columns, 1)}
-            for name, columns in records.repeated.items()
-        }
+    if records.repeated.groups and not groups:
+        label, groups = records.repeated
     elif asked and not groups and not records.states:
         wells = wells_among(records.measured.values)
         groups = {VALUE: {well: well for well in wells}} if wells else {}
+        if 0 < len(wells) < COLUMN_OF_WELLS and options.plate is None:
+            findings.notes.append(
+                f"The columns {some(wells)} were read as wells, each a series. If they are "
+                "states, leave out `replicates=True`."
+            )
     data = assembled(records, [column for group in groups.values() for column in group.values()])
     if groups:
         data, notes = columns_as_series(data, groups, label)

@@ -19,7 +19,8 @@ def replicate_numbers(
         advice: For the error, what else would tell them apart.
     """
     groups = identity[0].groupby([part.to_numpy() for part in identity], sort=False)
-    count = groups.cumcount()
+    # A record that lacks a label has been reported for that already.
+    count = groups.cumcount() * np.all([part.to_numpy() != "" for part in identity], axis=0)
     if not count.any():
         return None
     if replicates:

@@ -5,14 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from jaxgame.data._assembly import below_name, check_size, unused
+from jaxgame.data._assembly import Groups, below_name, check_size, unused
 from jaxgame.data._findings import some
 from jaxgame.data._names import is_logged
 
 # The variable that holds a plate's measurements, where nothing names them.
 VALUE = "value"
-# For each new variable, the column that it is in each of the new series.
-Groups = Mapping[str, Mapping[str, str]]
 
 
 def columns_as_series(data: xr.Dataset, groups: Groups, label: str) -> tuple[xr.Dataset, list[str]]:

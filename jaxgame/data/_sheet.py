@@ -21,6 +21,7 @@ _HEADER_WITHIN = 100
 _VALUES_WITHIN = 4
 # Two numbers in a row rise by chance too often to be taken for times.
 _FEWEST_BARE_TIMES = 3
+_RULE = re.compile(r":?[-=]{3,}:?|```\w*")
 
 
 class Block(NamedTuple):
@@ -33,14 +34,16 @@ class Block(NamedTuple):
     title: str = ""
     above: Row | None = None
     """The row before the header."""
+    plate: str = ""
+    """The plate's name, where the instrument gives one."""
 
 
 def is_remark(row: Row) -> bool:
     """A comment, a code fence or a rule."""
-    texts = [as_text(cell) for cell in row.cells if cell != ""]
-    if all(re.fullmatch(r":?[-=]{3,}:?|```\w*", text) for text in texts):
+    first, *others = (cell for cell in row.cells if cell != "")
+    if all(_RULE.fullmatch(as_text(cell)) for cell in (first, *others)):
         return True
-    return bool(re.match(r"#(?: |$)", texts[0])) or (len(texts) == 1 and texts[0][0] == "#")
+    return as_text(first).startswith("# " if others and first != "#" else "#")
 
 
 def find_tables(rows: list[Row], options: Reading) -> list[Block]:
@@ -66,10 +69,15 @@ def find_tables(rows: list[Row], options: Reading) -> list[Block]:
 
     titles = {at: _title(rows, at) for at in starts}
     ends = [titles[at][0] for at in list(starts)[1:]] + [len(rows)]
-    blocks = [
-        Block(rows[at], rows[at + 1 : end], across, titles[at][1], rows[at - 1] if at else None)
-        for (at, across), end in zip(starts.items(), ends, strict=True)
-    ]
+    blocks, plate = [], ""
+    for (at, across), begin, end in zip(starts.items(), [0, *starts], ends, strict=False):
+        # Gen5 writes its settings again for each plate of an experiment.
+        numbers = [as_text(row.at(1)) for row in rows[begin:at] if row.at(0) == "Plate Number"]
+        plate = numbers[-1] if numbers else plate
+        # The last row of the table before is no heading.
+        is_heading = at and (across or not is_value(rows[at - 1].cells[0]))
+        above = rows[at - 1] if is_heading else None
+        blocks.append(Block(rows[at], rows[at + 1 : end], across, titles[at][1], above, plate))
     return [part for block in blocks[: None if chosen is None else 1] for part in _abreast(block)]
 
 
@@ -100,7 +108,10 @@ def _headers(rows: list[Row], options: Reading) -> dict[int, bool]:
         # With no values between them, two such rows head one table: one is a title, or the units.
         between = rows[last + 1 : at] if at - last < _VALUES_WITHIN else None
         if between is not None and not any(_has_values(row, 1) for row in between):
-            if _merit(rows[at], options.time) <= _merit(rows[last], options.time):
+            # A setting such as "Day, 3" holds a value, as few rows of names do.
+            plain = down and not starts[last] and not any(map(is_value, rows[at].cells))
+            setting = plain and any(map(is_value, rows[last].cells))
+            if not setting and _merit(rows[at], options.time) <= _merit(rows[last], options.time):
                 continue
             del starts[last]
         starts[at], last = not down, at
@@ -144,18 +155,21 @@ def _names_time_column(rows: list[Row], at: int, time: str | None) -> bool:
 
 def time_columns(header: Row) -> range:
     """Where the times stand in a row of them, from the first to the last."""
-    timed = [i for i, cell in enumerate(header.cells) if is_time(cell)]
-    return range(timed[0], timed[-1] + 1) if timed else range(0)
+    every = range(len(header.cells))
+    first, last = (
+        next((i for i in o if is_time(header.at(i))), None) for o in (every, every[::-1])
+    )
+    return range(0) if first is None or last is None else range(first, last + 1)
 
 
 def _names_times(rows: list[Row], at: int, time: str | None) -> bool:
     """Whether the row holds times that are named so or carry a unit, over rows of numbers."""
     cells, span = rows[at].cells, time_columns(rows[at])
-    times = [cells[i] for i in span if is_time(cells[i])]
-    if len(set(times)) < 2 or not span.start or 2 * len(times) <= len(span):
-        return False
     named = any(is_time_name(cell, time) for cell in cells[: span.start])
-    if not named and any(map(is_number, times[1:])):
+    if not span.start or (not named and any(is_number(cells[i]) for i in span[1:])):
+        return False
+    times = [cells[i] for i in span if is_time(cells[i])]
+    if len(set(times)) < 2 or 2 * len(times) <= len(span):
         return False
     # Rows of data with two columns of dates have dates below them, and not numbers.
     return any(

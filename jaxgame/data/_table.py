@@ -1,6 +1,7 @@
 """A table whose times run down, as cells by column name."""
 
 import collections
+import itertools
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -21,6 +22,8 @@ class Table(NamedTuple):
     units: dict[str, str]
     repeated: dict[str, list[str]]
     """For a name that heads several columns, what each is called in `cells`."""
+    upper: dict[str, str]
+    """Each column's heading in the row over the names. One holds until the next."""
 
 
 def find_column(name: object, columns: Iterable[str], what: str = "column") -> str:
@@ -58,7 +61,9 @@ def as_frame(header: Row, body: list[Row]) -> pd.DataFrame:
     )
 
 
-def named_table(header: Row, units: Row | None, body: list[Row], findings: Findings) -> Table:
+def named_table(
+    header: Row, units: Row | None, body: list[Row], findings: Findings, above: Row | None = None
+) -> Table:
     """The columns that have names."""
     cells = as_frame(header, body)
     given = [as_text(header.at(i))[:LONGEST_NAME] for i in cells]
@@ -83,7 +88,10 @@ def named_table(header: Row, units: Row | None, body: list[Row], findings: Findi
         if unit:
             found[name] = unit
     repeated = {name: columns for name, columns in alike.items() if len(columns) > 1}
-    return Table(cells[list(names)].rename(columns=names), found, repeated)
+    over = (as_text(above.at(i))[:LONGEST_NAME] if above else "" for i in cells)
+    headings = list(itertools.accumulate(over, lambda last, text: text or last))
+    upper = {name: headings[i] for i, name in names.items()}
+    return Table(cells[list(names)].rename(columns=names), found, repeated, upper)
 
 
 def _check_unnamed(filled: pd.Series, header: Row, findings: Findings) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ _EXCEL_DAYS = re.compile(r"1900-01-(\d\d) (\d\d:.*)", re.ASCII)
 
 def is_time(cell: Cell) -> bool:
     """Whether the cell could be a time."""
-    return is_value(cell) or _elapsed(as_text(cell)) is not None
+    return is_value(cell) or elapsed(as_text(cell)) is not None
 
 
 def unit_named(text: str) -> str:
@@ -45,7 +46,7 @@ def unit_named(text: str) -> str:
     return next(unit for unit in _HOURS_IN if unit[0] == known[0][0]) if known else text
 
 
-def _elapsed(text: str) -> tuple[float, str] | None:
+def elapsed(text: str) -> tuple[float, str] | None:
     """A time since the start that is not a bare number, and its unit if it says one."""
     text = text.lower()
     days = _WITH_DAYS.fullmatch(text) or _EXCEL_DAYS.fullmatch(text)
@@ -66,29 +67,42 @@ def to_times(
 ) -> tuple[pd.Series, dict[str, str]]:
     """The times, and attributes that give their unit and origin if the cells do.
 
-    Dates become days since the earliest. h:mm:ss, and a mixture of units, become hours.
+    Dates become days since the earliest. h:mm:ss, and a mixture of units, become hours. After a
+    fault, each different cell gets a number of its own, so that the other checks can go on.
     """
+    with findings.going_on():
+        if mark:
+            return _times(column, mark, dayfirst, findings)
+    return pd.Series(column.factorize()[0], column.index, float, column.name), {"origin": ""}
+
+
+def _times(
+    column: pd.Series, mark: str, dayfirst: bool | None, findings: Findings
+) -> tuple[pd.Series, dict[str, str]]:
     cells = list(column.unique())
     if is_date(cells[0]) and not DURATION.fullmatch(cells[0]):
         return _days(column, dayfirst)
     numbers = {cell: to_float(cell, mark) for cell in cells}
-    elapsed = {c: found for c in cells if not is_number(c) and (found := _elapsed(c))}
+    spans = {c: found for c in cells if not is_number(c) and (found := elapsed(c))}
     # A bare number among times with a unit could be in any unit, unless it is zero.
-    bare = {c: n for c, n in numbers.items() if n == 0 or (np.isfinite(n) and not elapsed)}
-    if wrong := [cell for cell in cells if cell not in elapsed and cell not in bare]:
-        rows = column.index[column.isin(wrong)].unique()[1:]
-        more = f" (see also {rows_named(rows)})" if len(rows) else ""
+    bare = {c: n for c, n in numbers.items() if n == 0 or (np.isfinite(n) and not spans)}
+    if wrong := [cell for cell in cells if cell not in spans and cell not in bare]:
         raise InputError(
-            f"Expected a time like the others, but {place(column, wrong[0])}{more}. Correct it, "
+            f"Expected a time like the others, but {_places(column, wrong)}. Correct it, "
             "or start the row with # if it is a remark."
         )
-    units = {unit for _, unit in elapsed.values()}
+    units = {unit for _, unit in spans.values()}
     if len(units) > 1:
-        elapsed = {c: (n * _HOURS_IN.get(u, 1), "hours") for c, (n, u) in elapsed.items()}
+        spans = {c: (n * _HOURS_IN.get(u, 1), "hours") for c, (n, u) in spans.items()}
         units = {"hours"}
-    times = column.map(bare | {cell: n for cell, (n, _) in elapsed.items()}).astype(float)
+    times = column.map(bare | {cell: n for cell, (n, _) in spans.items()}).astype(float)
     unit = max(units, default="")
     return _minutes_first(column, times, findings), {"units": unit} if unit else {}
+
+
+def _places(column: pd.Series, wrong: Sequence[Cell] | pd.Index) -> str:
+    rows = column.index[column.isin(wrong)].unique()[1:]
+    return place(column, wrong[0]) + (f" (see also {rows_named(rows)})" if len(rows) else "")
 
 
 def _minutes_first(column: pd.Series, hours: pd.Series, findings: Findings) -> pd.Series:
@@ -129,7 +143,7 @@ def _days(column: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, dict[str
             dates[texts] = read.as_unit("us")
     if dates.isna().any():
         raise InputError(
-            f"Expected a date like the others, but {place(column, dates.index[dates.isna()][0])}. "
+            f"Expected a date like the others, but {_places(column, dates.index[dates.isna()])}. "
             "Write dates as 2024-03-31 or 2024-03-31 14:00."
         )
     days = (dates - dates.min()) / pd.Timedelta(days=1)

@@ -27,6 +27,8 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+# Most cells are like this, and show their mark, since a group of thousands has three digits.
+_PLAIN = re.compile(r"-?\d+([.,])(?:\d\d?|\d{4,})", re.ASCII)
 _CLOCK = r"(?:[T, ]+\d{1,2}:\d\d.{0,24})?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 # Such as 01/02/2024, where the day or the month may come first.
@@ -48,7 +50,7 @@ _BELOW = re.compile(
 _UNMEASURED = re.compile(
     r"(?:>=?|\u2265|above) ?(?:[-+\d.,]+(?:e[-+]?\d+)?|u?loq|max)"
     r"|ovrflw|over(?:flow)?|#?sat(?:urated)?|\*[-+\d.,]+\*"
-    r"|tntc|tmtc|invalid|masked|range\?|\?{2,}|#(?:div/0|value|num|ref)!"
+    r"|tntc|tmtc|invalid|masked|missed|(?:range|path)\?|\?{2,}|#(?:div/0|value|num|ref)!"
 )
 
 
@@ -126,6 +128,8 @@ def decimal_marks(text: str) -> str:
     """The decimal marks with which `text` is a number."""
     if len(text) > _LONGEST_VALUE:
         return ""
+    if plain := _PLAIN.fullmatch(text):
+        return plain[1]
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))
 
 

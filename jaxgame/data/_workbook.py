@@ -2,6 +2,8 @@
 
 import datetime
 import io
+import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,6 +16,7 @@ from jaxgame.data._rows import MAX_ROWS, SHEET_ROWS, Row, limited, too_large
 MAX_UNPACKED_BYTES = 50_000_000
 # A sheet holds data if one of this many rows at its top has two numbers.
 _ROWS_SEARCHED = 200
+_FORMULA = re.compile(rb"[<:]f[\s/>]")
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
@@ -21,7 +24,8 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
     import openpyxl  # It is slow to load, and most files are text.
 
     try:
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        size = sum(part.file_size for part in archive.infolist())
         if size > MAX_UNPACKED_BYTES:
             raise InputError(
                 f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. "
@@ -37,7 +41,9 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
             for page in (*values.worksheets, *formulas.worksheets):
                 page.reset_dimensions()  # Some programs write a wrong size, which cuts the table.
             name = _sheet_name(values, sheet)
-            return limited(_sheet_rows(values[name], formulas[name]))
+            # Parsing is slow, and an instrument's workbook has no formula.
+            has_formula = any(_FORMULA.search(archive.read(part)) for part in archive.infolist())
+            return limited(_sheet_rows(values[name], formulas[name] if has_formula else None))
     except InputError:
         raise
     except Exception as error:  # A damaged archive fails in many ways, deep in several parsers.
@@ -67,11 +73,12 @@ def _sheet_name(book: Any, sheet: str | None) -> str:
 
 
 def _sheet_rows(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
-    pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+    written = itertools.repeat(()) if formulas is None else formulas.iter_rows(values_only=True)
+    pairs = zip(values.iter_rows(), written, strict=False)
     for number, (cells, typed) in enumerate(pairs, 1):
         if number > SHEET_ROWS:
             raise too_large(MAX_ROWS, "rows")
-        for cell, formula in zip(cells, typed, strict=True):
+        for cell, formula in zip(cells, typed, strict=False):
             if cell.value is None and formula is not None and cell.data_type == "n":
                 raise InputError(
                     f"Cell {cell.coordinate} holds a formula that was never calculated. "

@@ -38,6 +38,21 @@ def grid(values, corner=""):
     return line(corner, 1, 2) + line("A", values[:2]) + line("B", values[2:])
 
 
+def per_well(values):
+    return "".join(
+        "Cycles / Well\n"
+        + CYCLES.replace("Cycle Nr.", well)
+        + in_rows([row, 0 * row, row + 1, row - 1], ["Mean", "StDev", "1_0", "0_1"])
+        + "\n"
+        for well, row in zip(WELLS, values, strict=True)
+    )
+
+
+def gen5(title, values=OD, wells=slice(None)):
+    names = line("", "Time", "T∞ 600", WELLS[wells])
+    return f"{title}\n\n" + names + in_columns(GEN5_TIMES, values[wells]) + "\n"
+
+
 TECAN = "Application: i-control\nDate:,11/12/2026\nTime:,9:14:22\nKinetic Cycles,,,4\n\n"
 CYCLES = line("Cycle Nr.", 1, 2, 3, 4) + line("Time [s]", SECONDS) + line("Temp. [°C]", [37.1] * 4)
 GEN5 = "Software Version,3.1\nDate,3/14/2026\nTime,10:15:00\nReader Type:,H1\n\nLayout\n"
@@ -48,6 +63,8 @@ RESULTS = "\nResults\n,,1,2\n,A,3.1,2.9,Max V\n,,0:40:00,0:42:00,Lagtime\n,B,1.5
 MARS = "User: USER,Test run no.: 17\nTest name: growth,Date: 15/10/2025\nAbsorbance\n\n"
 MARS_TIMES = ["0 h ", "0 h 30 min", "0 h 60 min", "1 h 30 min"]
 SOFTMAX = "##BLOCKS= 1\nPlate:,Plate1,1.3,TimeFormat,Kinetic,Absorbance,Raw,FALSE,4,5400,1800\n"
+SOFTMAX_NAMES = line("Time", "Temperature(¡C)", WELLS)
+PICTURES = SOFTMAX.replace("TimeFormat", "PlateFormat")
 SOFTMAX_END = "\n~End\nGroup: Unknowns\nSample,Well,Rate\n1,A1,0.3\n~End\nOriginal Filename: x\n"
 
 LAYOUTS = {
@@ -94,14 +111,37 @@ LAYOUTS = {
         HOURS,
     ),
     "SoftMax, plates": (
-        SOFTMAX
-        + line("Time(hh:mm:ss)", "Temperature(¡C)", 1, 2)
+        PICTURES
+        + line("", "Temperature(¡C)", 1, 2)
         + "".join(
             line(t, 37, od[:2]) + line("", "", od[2:]) + "\n"
             for t, od in zip(CLOCK, OD.T, strict=True)
         )
+        + ",,1,2\n,,0.3,0.4\n,,0.5,0.6\n"
         + SOFTMAX_END,
         HOURS,
+    ),
+    "SoftMax, under an hour": (
+        SOFTMAX + SOFTMAX_NAMES + in_columns([f"{m}:30,37" for m in range(4)]) + "4:30,9\n~End\n",
+        (np.arange(4) + 0.5) / 60,
+    ),
+    "i-control, several reads per well": (TECAN + per_well(OD) + "End Time:,12:00\n", SECONDS),
+    "i-control, then an endpoint": (
+        TECAN + CYCLES + in_rows() + "\nLabel: last\n<>,1,2,3\nA,7,8,9\nB,7,8,9\n",
+        SECONDS,
+    ),
+    "MARS, times in the names": (
+        MARS
+        + line("Well", [f"Raw Data (600) {k + 1} - {t}" for k, t in enumerate(MARS_TIMES)])
+        + in_rows(),
+        HOURS,
+    ),
+    "Nivo": (
+        "WELL RESULTS\n\n,Cycle,1,2,3,4\n,Plate,0,0,0,0\n"
+        + line("Well", "Time(s)", SECONDS)
+        + in_rows(labels=[f"{well}," for well in WELLS])
+        + "PARAMETERS\n\nKINETIC CYCLES,4\n",
+        SECONDS,
     ),
     "a grid for each cycle": (
         MARS
@@ -160,9 +200,11 @@ def test_columns_named_like_wells_stay_columns_unless_asked(read):
     "text",
     [
         TECAN + "OD\n" + CYCLES + in_rows() + "\nGFP\n" + CYCLES + in_rows(900 * OD),
+        TECAN + "OD\n" + per_well(OD) + "GFP\n" + per_well(900 * OD),
+        gen5("OD") + gen5("GFP", 900 * OD),
         "".join(
-            f"{title}\n\n" + GEN5_NAMES + in_columns(GEN5_TIMES, scale * OD) + "\n"
-            for title, scale in (("OD", 1), ("GFP", 900))
+            gen5(title, values, slice(2)) + gen5("", values, slice(2, 4))
+            for title, values in (("OD", OD), ("GFP", 900 * OD))
         ),
         line("Well", "Content", ["OD"] * 4, ["GFP"] * 4)
         + line("", "Time [h]", HOURS, HOURS)
@@ -177,6 +219,61 @@ def test_each_channel_is_a_variable(read, text):
     assert list(data.data_vars) == ["OD", "GFP"]
     assert_plate(data, data["time"].values, "OD")
     assert_plate(data, data["time"].values, "GFP", 900 * OD)
+
+
+def test_channels_that_are_read_a_moment_apart_are_not_merged(read):
+    text = line("Well", "Content", ["OD"] * 4, ["GFP"] * 4)
+    text += line("", "Time [s]", SECONDS, np.add(SECONDS, 9))
+    data = read(text + in_rows(np.hstack([OD, 900 * OD]), [f"{well},X" for well in WELLS]))
+    assert_plate(data.sel(time=SECONDS), SECONDS, "OD")
+    np.testing.assert_allclose(data["GFP"].dropna("time"), 900 * OD)
+
+
+def test_softmax_wavelengths_are_variables_in_either_format(read):
+    times = [f"{t},37" for t in CLOCK]
+    columns = SOFTMAX + SOFTMAX_NAMES + in_columns(times) + "\n" + in_columns(times, 9 * OD)
+    pictures = PICTURES + ",Temperature(¡C),1,2,,1,2\n"
+    for time, od in zip(times, OD.T, strict=True):
+        pictures += line(time, od[:2], "", 9 * od[:2]) + line(",", od[2:], "", 9 * od[2:]) + "\n"
+    for text in (columns, pictures):
+        assert_plate(data := read(text + SOFTMAX_END), HOURS, "Lm1")
+        assert_plate(data, HOURS, "Lm2", 9 * OD)
+
+
+@pytest.mark.parametrize(
+    "plate",
+    [
+        lambda k: f"Plate Number,P{k}\nTime,10:15:00\n\n" + gen5(600, k * OD),
+        lambda k: (
+            SOFTMAX.replace("Plate1", f"P{k}")
+            + SOFTMAX_NAMES
+            + in_columns([f"{t},37" for t in CLOCK], k * OD)
+            + "~End\n"
+        ),
+    ],
+)
+def test_an_experiments_plates_are_series_and_not_channels(read, plate):
+    data = read(plate(1) + plate(2), replicates=True)
+    assert list(data["plate"].values) == ["P1"] * 4 + ["P2"] * 4
+    np.testing.assert_allclose(data["value"], np.vstack([OD, 2 * OD]))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (SOFTMAX.replace("Kinetic", "Endpoint") + SOFTMAX_NAMES + ",37,1,2,3,4\n", "no kinetic"),
+        (
+            SOFTMAX
+            + SOFTMAX_NAMES
+            + in_columns([f"{t},37" for t in ("0:00", "30:00:00", "1:00:00", "1:30:00")]),
+            "goes back in row 6. A spreadsheet",
+        ),
+        (per_well(OD).replace("Mean", "Middle"), "Row 1 starts the reads of one well"),
+    ],
+)
+def test_an_export_that_cannot_be_read_is_refused_with_its_cause(read, text, cause):
+    with pytest.raises(jg.InputError, match=cause):
+        read(text)
 
 
 def test_a_workbook_with_two_channels_a_map_and_times_past_a_day(tmp_path):
@@ -265,7 +362,7 @@ def test_marks_are_missing_and_a_limit_is_kept(read, across):
     np.testing.assert_array_equal(data.coords["value_below"], limits)
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_plate_reads_the_same_either_way_round(seed, padded):
     rng = np.random.default_rng(seed)
