@@ -27,8 +27,8 @@ from .common._status import Outcome as Outcome
 from .common._status import PatternKind as PatternKind
 from .common._status import Status as Status
 from .data._read import read_series as read_series
-from .dynamics._simulate import Trajectory as Trajectory
 from .dynamics._simulate import simulate as simulate
+from .dynamics._trajectory import Trajectory as Trajectory
 from .fitting._fit import fit as fit
 from .fitting._fits import Fits as Fits
 from .fitting._loading import load_fit as load_fit
@@ -93,6 +93,7 @@ from .stochastic.exact._master import quasi_stationary as quasi_stationary
 from .stochastic.runs._sample import Sample as Sample
 from .stochastic.runs._sample import sample as sample
 from .sweeps._sweep import sweep as sweep
+from .sweeps.export._export import export as export
 
 __version__: str
 __all__: list[str]

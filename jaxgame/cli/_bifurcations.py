@@ -5,7 +5,14 @@ import dataclasses
 from typing import Any
 
 import jaxgame as jg
-from jaxgame.cli._outputs import FIGURES, add_output_arguments, check_output, figure
+from jaxgame.cli._outputs import (
+    FIGURES,
+    add_output_arguments,
+    check_file,
+    check_output,
+    figure,
+    write_file,
+)
 from jaxgame.cli._report import Report, public_fields
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords
 from jaxgame.common._errors import InputError, unknown
@@ -16,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--vary", action="append", metavar="NAME", help="use only this axis of the spec; repeatable"
     )
-    add_output_arguments(parser, plot="draw the diagram")
+    add_output_arguments(
+        parser, out="write the branches or curves (.csv, .xlsx or .nc)", plot="draw the diagram"
+    )
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -24,6 +33,7 @@ def run(args: argparse.Namespace) -> Report:
 
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)
+    check_file(args.out, args.force)
     axes = read_axes(spec)
     for name in args.vary or ():
         if name not in axes:
@@ -48,6 +58,8 @@ def run(args: argparse.Namespace) -> Report:
         result = jg.bifurcations(model, names[0], spans[names[0]], **options)
     else:
         result = jg.boundaries(model, spans, **options)
+    if args.out:
+        write_file(result, args.out)
     if args.plot:
         draw: Any = jg.plot.bifurcation_diagram if single else jg.plot.boundaries
         with figure(args.plot) as fig:

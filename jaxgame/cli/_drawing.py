@@ -93,7 +93,7 @@ def draw_simulation(ds: xr.Dataset, path: Path, log: bool = False, result: Any =
     if cells and not has_runs:
         if log:
             note("Cells are drawn on a linear scale, so --log does not apply.")
-        spacing = json.loads(ds.attrs["model"])["parameters"].get("spacing")
+        spacing = json.loads(ds.attrs.get("model", "{}")).get("parameters", {}).get("spacing")
         _draw_cells(result, path, cells, None if cells == ["patch"] else spacing)
         return
     with figure(path) as fig:

@@ -16,7 +16,7 @@ from jaxgame.cli._store_argument import add_store_argument, reading
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_store_argument(parser)
-    add_target_argument(parser, "FILE", "the file to write: NetCDF (.nc) or CSV (.csv)", "--out")
+    add_target_argument(parser, "FILE", "the file to write: .csv, .xlsx or NetCDF (.nc)", "--out")
     add_output_arguments(parser)
 
 

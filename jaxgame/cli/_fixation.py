@@ -1,7 +1,6 @@
 """`jaxgame fixation`."""
 
 import argparse
-from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._outputs import (
@@ -15,15 +14,13 @@ from jaxgame.cli._outputs import (
 )
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
-from jaxgame.common._text import columns
-
-# The results that have a value for each state.
-_EACH = ("probability", "probability_low", "probability_high")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_spec_argument(parser)
-    add_output_arguments(parser, out="write the results (.csv or .nc)", plot="draw them as bars")
+    add_output_arguments(
+        parser, out="write the results (.csv, .xlsx or .nc)", plot="draw them as bars"
+    )
     effort = parser.add_mutually_exclusive_group()
     effort.add_argument("--runs", type=int, metavar="N", help="simulate N runs")
     effort.add_argument(
@@ -52,34 +49,13 @@ def run(args: argparse.Namespace) -> Report:
         note("This is the one model in [model]. `jaxgame sweep` maps it over the axes.")
 
     result = jg.fixation(model, **options)
-    times = ["absorption_time"]
-    if extinction or not result.runs:  # Following simulated runs to extinction can take very long.
-        times.append("extinction_time")
-    rest = (
-        [*(f"{t}_error" for t in times), "runs", "cut_off"] if result.runs else ["truncation_error"]
-    )
-    data = {name: getattr(result, name) for name in ("states", *_EACH, *times, *rest, "status")}
+    if extinction:  # Simulated runs go on that far only when asked, since it can take very long.
+        _ = result.extinction_time
     if args.out:
-        from jaxgame.sweeps.export._datasets import fixation_dataset
+        from jaxgame.sweeps.export._origin import with_origin
 
-        write_file(fixation_dataset(data, model, options), args.out)
+        write_file(with_origin(result, model, options), args.out)
     if args.plot:
         with figure(args.plot, (5, 4)) as fig:
             jg.plot.fixation(result, fig.add_subplot())
-    return Report(_text(data), data)
-
-
-def _text(data: dict[str, Any]) -> str:
-    simulated = "runs" in data
-    header = ("state", "probability", "from", "to") if simulated else ("state", "probability")
-    table = zip(data["states"], *(data[name] for name in _EACH[: len(header) - 1]), strict=True)
-    rows = []
-    for event in ("absorption", "extinction"):
-        if (name := f"{event}_time") in data:
-            error = f" ± {data[f'{name}_error']:.2g}" if simulated else ""
-            rows.append((f"mean time to {event}", f"{data[name]:.6g}{error}"))
-    if simulated:
-        rows.append(("runs", f"{data['runs']:,}, of which {data['cut_off']:,} were cut off"))
-    else:
-        rows.append(("truncation error", f"{data['truncation_error']:.1g}"))
-    return f"{columns([header, *table])}\n\n{columns(rows)}"
+    return Report(str(result), {"states": result.states} | result._known())

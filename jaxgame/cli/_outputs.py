@@ -2,22 +2,18 @@
 
 import argparse
 import contextlib
-import importlib.util
-import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxgame.cli._report import note
 from jaxgame.common._errors import InputError
 from jaxgame.common._files import replacing
+from jaxgame.sweeps.export._export import FILES, check_path, write
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.figure import Figure
 
-FILES = (".csv", ".nc")
 FIGURES = (".png", ".pdf", ".svg")
 FILMS = (".gif", ".mp4")
 NO_FILM = "A film shows a simulation on cells without chance. Draw this as .png, .pdf or .svg."
@@ -37,15 +33,8 @@ def add_output_arguments(
 
 def check_output(path: Path | None, suffixes: Sequence[str], force: bool) -> None:
     """Refuse a path of the wrong kind, one that exists, or one that cannot be written."""
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"Cannot tell the format of {path}. End it in {' or '.join(suffixes)}.")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder, which is never replaced. Choose another name.")
-    if os.path.lexists(path) and not force:
-        raise InputError(f"{path} exists. Choose another name, or add --force to replace it.")
-    check_folder(path)
+    if path is not None:
+        check_path(path, suffixes, force, "add --force")
 
 
 def is_store_path(path: Path | None) -> bool:
@@ -56,19 +45,6 @@ def is_store_path(path: Path | None) -> bool:
 def check_file(path: Path | None, force: bool, suffixes: tuple[str, ...] = FILES) -> None:
     """Refuse, before any work, a file that `write_file` could not or should not write."""
     check_output(path, suffixes, force)
-    netcdf = path is not None and path.suffix.lower() == ".nc"
-    if netcdf and not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
-        raise InputError("Writing NetCDF needs two packages: pip install h5netcdf h5py")
-
-
-def check_folder(path: Path) -> None:
-    """Refuse a path in a folder that is missing or takes no files."""
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except FileNotFoundError:
-        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 @contextlib.contextmanager
@@ -79,13 +55,10 @@ def writing(path: Path) -> Iterator[Path]:
     note(f"Wrote {path}")
 
 
-def write_file(ds: "xr.Dataset", path: Path) -> None:
-    """Write a dataset in the format that the suffix names."""
-    from jaxgame.sweeps.export._writers import write_csv, write_netcdf
-
-    write = write_csv if path.suffix.lower() == ".csv" else write_netcdf
-    with writing(path) as draft:
-        write(ds, draft)
+def write_file(result: Any, path: Path) -> None:
+    """Write a result, a dataset or a table in the format that the suffix names."""
+    write(result, path)
+    note(f"Wrote {path}")
 
 
 @contextlib.contextmanager

@@ -19,7 +19,6 @@ from jaxgame.cli._outputs import (
 from jaxgame.cli._report import Report, note
 from jaxgame.cli._spec import Spec, add_spec_argument, keywords, start_for
 from jaxgame.common._errors import InputError
-from jaxgame.common._text import columns
 
 # The default number of saved times: about one for each pixel across a figure, at round values.
 _TIMES = 2001
@@ -31,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_spec_argument(parser)
     add_output_arguments(
         parser,
-        out="write every time and state (.csv, .nc or .zarr)",
+        out="write every time and state (.csv, .xlsx, .nc or .zarr)",
         plot="draw the states, or film cells as .gif",
     )
     parser.add_argument("--log", action="store_true", help="draw the states on a log scale")
@@ -78,9 +77,9 @@ def run(args: argparse.Namespace) -> Report:
     result = function(model, **options)
 
     if args.out or args.plot:
-        from jaxgame.sweeps.export._datasets import simulation_dataset
+        from jaxgame.sweeps.export._origin import with_origin
 
-        ds = simulation_dataset(result, model, settings)
+        ds = with_origin(result, model, settings)
     if is_store_path(args.out):
         write_dataset(ds, args.out, overwrite=args.force)
         note(f"Wrote {args.out}")
@@ -109,35 +108,6 @@ def _report(result: Any) -> Report:
     if status.ndim:
         data |= {k: v for k in ("environment", "dt") if (v := getattr(result, k)) is not None}
         data |= {k: getattr(result, k) for k in ("bias", "bias_error") if result.dt is not None}
-        return Report(_runs_text(result), data)
-    data |= {k: getattr(result, k) for k in ("t_end", "x_end", "event_time", "event_count")}
-    end, when = np.asarray(result.x_end), f"at t = {float(result.t_end):g}"
-    if end.ndim == 1:
-        text = columns([("state", when), *zip(result.states, end.tolist(), strict=True)])
     else:
-        end = end.reshape(-1, end.shape[-1])
-        rows = zip(result.states, end.mean(0), end.min(0), end.max(0), strict=True)
-        text = f"{len(end):,} cells {when}\n"
-        text += columns([("state", "mean", "least", "greatest"), *rows])
-    events = [(k, int(n), float(result.event_time[k])) for k, n in result.event_count.items()]
-    text += f"\n\n{columns([('event', 'count', 'first at'), *events])}" if events else ""
-    return Report(text, data)
-
-
-def _runs_text(result: Any) -> str:
-    """The last state of stochastic runs. Cells are averaged first."""
-    import numpy as np
-
-    runs, types = len(result.x), len(result.states)
-    cells = result.x[:, -1].astype(float).reshape(runs, -1, types)
-    last = cells.mean(1)
-    spread = last.std(0, ddof=1) if runs > 1 else np.full(types, np.nan)
-    table = {"mean": last.mean(0), "deviation": spread, "runs at 0": (last == 0).sum(0)}
-    title = f"{runs:,} {'run' if runs == 1 else 'runs'} at t = {result.t[-1]:g}"
-    if cells.shape[1] > 1:
-        title += f", each averaged over {cells.shape[1]:,} cells"
-    if result.dt is not None:
-        title += f", in steps of {result.dt:.3g}"
-        table["bias of the mean"] = result.bias[-1].reshape(-1, types).mean(0)
-    rows = zip(result.states, *table.values(), strict=True)
-    return f"{title}\n{columns([('state', *table), *rows])}"
+        data |= {k: getattr(result, k) for k in ("t_end", "x_end", "event_time", "event_count")}
+    return Report(str(result), data)

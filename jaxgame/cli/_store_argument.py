@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxgame.cli._report import note
-from jaxgame.common._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,16 +20,9 @@ def add_store_argument(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator["xr.Dataset"]:
     """The store as a lazy dataset, with a note if it is unfinished."""
-    from jaxgame.sweeps.store._opening import open_store, store_progress
+    from jaxgame.sweeps.store._opening import reading_store, store_progress
 
-    ds = open_store(path)
-    if ds.attrs.get("kind") == "sweep" and (p := store_progress(path)).done < p.total:
-        note(f"{path} is unfinished: {p.total - p.done:,} of {p.total:,} points are PENDING.")
-    try:
+    with reading_store(path) as ds:
+        if ds.attrs.get("kind") == "sweep" and (p := store_progress(path)).done < p.total:
+            note(f"{path} is unfinished: {p.total - p.done:,} of {p.total:,} points are PENDING.")
         yield ds
-    except RuntimeError as error:
-        if "zstd" not in str(error).lower():  # The codec has no exception of its own.
-            raise
-        raise InputError(
-            f"The store {path} is damaged. Run its sweep again, which computes that part anew."
-        ) from None

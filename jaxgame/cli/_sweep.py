@@ -14,7 +14,6 @@ from jaxgame.cli._outputs import (
     FILES,
     add_output_arguments,
     check_file,
-    check_folder,
     check_output,
     is_store_path,
     write_file,
@@ -24,6 +23,7 @@ from jaxgame.cli._spec import Spec, add_spec_argument
 from jaxgame.common._errors import InputError
 from jaxgame.common._preload import want
 from jaxgame.common._text import columns
+from jaxgame.sweeps.export._export import check_folder
 from jaxgame.sweeps.store._folder import OtherSweep
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_spec_argument(parser)
     add_output_arguments(
         parser,
-        out="a store (.zarr), which the same command resumes; or a file (.csv or .nc)",
+        out="a store (.zarr), which the same command resumes; or a file (.csv, .xlsx or .nc)",
         plot="draw the phase diagram, or else the main variable",
     )
     parser.add_argument("--engine", help="auto, fused or diffrax")
@@ -137,7 +137,8 @@ def _grid(spec: Spec, options: dict[str, Any]) -> tuple[Any, int]:
 
 
 def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
-    from jaxgame.sweeps.export._rows import as_columns, count_labels
+    from jaxgame.common._labelled import as_columns
+    from jaxgame.sweeps.export._rows import count_labels
     from jaxgame.sweeps.verification._report import summary
 
     sizes, size = ds["status"].sizes, ds["status"].size

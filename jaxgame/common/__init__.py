@@ -5,9 +5,9 @@ Talking to users
     the cause and the fix, and `SolveError` for a computation that failed. A sweep raises neither
     for one bad point; it gives that point a code from `_status`. `_user_code` turns a failure
     inside a user's function into the line that failed, with advice. `_text` makes tables and
-    strict JSON, `_display` lets a result show itself in text and in a notebook, and `_progress` is
-    the progress bar. `_chance` notices `np.random` in a user's function, where JAX would keep one
-    draw for good.
+    strict JSON, and `_progress` the progress bar. `_display` lets a result show itself in text and
+    in a notebook, and `_labelled` gives it a dataset and a table. `_chance` notices `np.random` in
+    a user's function, where JAX would keep one draw for good.
 
 Checking arguments
     `_types` says what the public functions accept as numbers, `_arrays` turns those into float

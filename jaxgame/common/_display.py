@@ -14,8 +14,8 @@ from jaxgame.common._text import cell_text, columns, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-# A table with a row for each of many states or parameters keeps this many, about half a screen.
-MOST_ROWS = 20
+# As in pandas, a table that is abridged is whole up to so many rows, and else shows its ends.
+MOST_ROWS, _AT_AN_END = 60, 10
 # Jupyter would typeset a name that lies between dollar signs. These classes stop each MathJax.
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
 _CELL_STYLE = "text-align: left; white-space: pre-wrap"
@@ -46,7 +46,7 @@ class Table:
         """At most so many rows, from both ends, and a row that counts those left out."""
         if len(self.rows) <= most:
             return self
-        end = most // 2
+        end = min(most // 2, _AT_AN_END)
         gap = [f"({len(self.rows) - 2 * end:,} more)", *[""] * (len(self.rows[0]) - 1)]
         return Table(self.head, [*self.rows[:end], gap, *self.rows[-end:]])
 
@@ -76,6 +76,19 @@ class Shown:
 
     def _repr_html_(self) -> str:
         return as_html(self._blocks())
+
+
+def formatted(number: Any, form: str = ".6g") -> str:
+    """A number, which under `jit` or `grad` may be JAX's stand-in for one."""
+    try:
+        return format(float(number), form)
+    except TypeError:  # JAX's errors for a traced value are of this kind.
+        return "<traced>"
+
+
+def listed(items: Sequence[str], most: int = 5) -> str:
+    """The first few items, for one line or one cell."""
+    return ", ".join([*items[:most], "..."] if len(items) > most else items)
 
 
 def as_text(blocks: Iterable[Block]) -> str:

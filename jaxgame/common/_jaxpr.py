@@ -7,6 +7,7 @@ has gone finds nothing and raises nothing. So each function here has a test in
 """
 
 import contextlib
+import contextvars
 import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -80,9 +81,18 @@ def equations(jaxpr: Any) -> list[Any]:
     return [eqn for part in nested(jaxpr) for eqn in part.eqns]
 
 
+FOR_A_KEY = contextvars.ContextVar("for_a_key", default=False)
+"""Whether a `repr` is going into `text`, as a model's does if a callback holds it in a `partial`.
+Stores record a hash of that text, so it must not follow changes in how models print for people."""
+
+
 def text(closed: ClosedJaxpr) -> str:
     """The operations as text that is the same in every process, without arrays' values."""
-    return re.sub(r" at 0x[0-9a-f]+", "", str(closed))
+    token = FOR_A_KEY.set(True)
+    try:
+        return re.sub(r" at 0x[0-9a-f]+", "", str(closed))
+    finally:
+        FOR_A_KEY.reset(token)
 
 
 def constants(closed: ClosedJaxpr) -> Iterator[Any]:

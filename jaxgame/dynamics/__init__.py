@@ -3,7 +3,8 @@
 Two *drivers* take steps until a run ends:
 
 - `_diffeqsolve` gives a whole run to `diffrax.diffeqsolve`, which brings dense output, adjoints and
-  fixed steps. It serves `simulate` (in `_simulate`) and `FinalState` on the diffrax engine.
+  fixed steps. It serves `simulate` (in `_simulate`, with its result in `_trajectory`) and
+  `FinalState` on the diffrax engine.
 - `_integrator` takes one step at a time in plain arithmetic, so that the fused engine can compile
   it and a caller can look at every step. The other measures and `fit` are built on it, as is the
   loop in `_final_loops`. Its methods are in `_steppers`, `_tableaus`, `_rodas` and `_rodas_solver`,

@@ -5,12 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int8
 
 from jaxgame.common._arguments import check_setting, step_limit
 from jaxgame.common._arrays import floats, is_traced, is_transformed
@@ -34,11 +32,12 @@ from jaxgame.dynamics._settings import (
 from jaxgame.dynamics._sliding import may_slide_on_many
 from jaxgame.dynamics._solvers import SolverLike, checked_solver, is_implicit
 from jaxgame.dynamics._step_control import STIFF, InitialValueProblem
+from jaxgame.dynamics._trajectory import Trajectory
 from jaxgame.dynamics.sparse._methods import FEW_STATES
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.lanes._loop import choose
 from jaxgame.models._checks import checked, checked_state
-from jaxgame.models._model import Model, cells_of, in_shape, size_of, space_of
+from jaxgame.models._model import Model, cell_dims, cells_of, in_shape, size_of, space_of
 from jaxgame.models._parameters import in_range
 from jaxgame.models._ranges import FINITE, POSITIVE
 from jaxgame.models._space import contains
@@ -68,42 +67,6 @@ _REASONS = {
     "several switches meet and leave no one way on. Smooth such a switch, as with `jnp.tanh`",
     Status.LEFT_SPACE: "the model pushes the state out of its space",
 }
-
-
-class Trajectory(eqx.Module):
-    """What `simulate` returns.
-
-    Attributes:
-        t: The times.
-        x: The states, as (time, state), or (time, *cells, state) for `Patches` and `Spatial`. NaN
-            after a failure, or after an event stopped the run.
-        status: A `Status` code; 0 is success.
-        states: The states' names.
-        t_end: When the run ended: `t1`, unless it failed or an event stopped it.
-        x_end: The state then, or NaN if it failed.
-        event_time: For each event by name, when it first happened, or NaN.
-        event_count: For each event by name, how often it happened.
-
-    Examples:
-        A population that doubles in each unit of time is stopped when it reaches 8.
-
-        >>> growth = jg.ODE(lambda t, x, p: np.log(2) * x, "n", population=True)
-        >>> full = jg.Event("full", when=lambda t, x, p: x[0] - 8, stop=True)
-        >>> run = jg.simulate(jg.Hybrid(growth, [full]), [1], 5, ts=[1, 2, 4])
-        >>> np.asarray(run.x[:, 0]).round(4).tolist()
-        [2.0, 4.0, nan]
-        >>> round(float(run.event_time["full"]), 4), round(float(run.x_end[0]), 4)
-        (3.0, 8.0)
-    """
-
-    t: Float[Array, " time"]
-    x: Float[Array, "time *cell state"]
-    status: Int8[Array, ""]
-    states: tuple[str, ...] = eqx.field(static=True)
-    t_end: Float[Array, ""]
-    x_end: Float[Array, "*cell state"]
-    event_time: dict[str, Float[Array, ""]]
-    event_count: dict[str, Float[Array, ""]]
 
 
 def _iterate(problem: InitialValueProblem, t0: Array, ts: Array) -> Solution:
@@ -331,6 +294,7 @@ def simulate(
         x_end=in_shape(model, found["x_end"]),
         event_time=by_event("event_time"),
         event_count=by_event("event_count"),
+        _cell_dims=cell_dims(model),
     )
 
 

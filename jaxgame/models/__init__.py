@@ -7,6 +7,7 @@ anything.
 - `games/` holds the published models, `user/` makes models from users' functions, and `wrappers/`
   makes models from other models. `text/` reads equations, and whole models, from plain data.
 - `_model` is the base class, and `_jump` adds reactions for models that count individuals.
+  `_printing` shows a model as the call that makes it, and its parameters as a table.
 - `_game` says what a *game* is: the strategies' payoffs, apart from any dynamics.
 - `_space` says where a state lives. A *space* is a product of *blocks*, each of one `Kind`. A
   *face* is the part of a space where a given set of types is present.

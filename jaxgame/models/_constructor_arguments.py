@@ -1,5 +1,6 @@
 """Parts from which models are declared: checked arrays, the states' names and aliases."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,13 @@ from jax import Array
 
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
+
+
+def arguments_of(thing: Any) -> dict[str, Any]:
+    """Its constructor's arguments: the attributes of those names, or as `__arguments__` says."""
+    own = thing.__arguments__() if hasattr(thing, "__arguments__") else {}
+    names = list(inspect.signature(type(thing).__init__).parameters)[1:]
+    return {name: own[name] if name in own else getattr(thing, name, None) for name in names}
 
 
 def square(name: str, value: Any) -> Array:

@@ -12,7 +12,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxgame.common._arrays import floats
+from jaxgame.common._display import as_html
 from jaxgame.common._errors import InputError
+from jaxgame.common._jaxpr import FOR_A_KEY
 from jaxgame.common._types import Numbers, Scalar, State
 from jaxgame.models._cells import Cells
 from jaxgame.models._declarations import (
@@ -23,8 +25,13 @@ from jaxgame.models._declarations import (
     declared,
 )
 from jaxgame.models._parameters import aliases, check_parameters, get, parameters, ranges, replace
+from jaxgame.models._printing import as_call, model_blocks, parameter_dataset, parameter_table
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import Space, as_space
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
 class Model(eqx.Module):
@@ -132,6 +139,20 @@ class Model(eqx.Module):
 
         return model_from_json(recipe, values or {})
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """Each entry of each parameter, by the name that a sweep takes: its `value` and `alias`."""
+        return parameter_table(self)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each whole parameter as a variable."""
+        return parameter_dataset(self)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self) if FOR_A_KEY.get() else as_call(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(model_blocks(self))
+
 
 def _check_complete(model: Model) -> None:
     """Refuse a model that lacks states or equations, or has equations of two kinds."""
@@ -206,6 +227,12 @@ def has_per_capita(model: Model) -> bool:
 def cells_of(model: Model) -> Cells | None:
     """The patches or the grid, or None for a well-mixed model."""
     return declared(model).cells
+
+
+def cell_dims(model: Model) -> tuple[str, ...]:
+    """What a dataset calls the axes of the cells, if there are any."""
+    cells = cells_of(model)
+    return cells.dims if cells else ()
 
 
 def state_shape(model: Model) -> tuple[int, ...]:

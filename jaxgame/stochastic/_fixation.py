@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ from jaxtyping import Float
 
 from jaxgame.common._arguments import one_of, whole
 from jaxgame.common._arrays import is_traced
+from jaxgame.common._display import Block, Table, formatted
 from jaxgame.common._errors import InputError
+from jaxgame.common._labelled import Labelled, labelled, require_values, status_variable
 from jaxgame.common._status import Status
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
@@ -32,6 +34,9 @@ from jaxgame.stochastic.exact._one_model import known_status, run_loop
 from jaxgame.stochastic.runs._batches import explain, one_point, runner
 from jaxgame.stochastic.runs._fixation_by_runs import STOPS, RunBudget, checked_budget, tally
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 MAX_EVENTS = 10**7
 # So many runs try for extinction first, since it is often out of reach.
 _PILOT = 16
@@ -39,13 +44,15 @@ _PILOT = 16
 # A traced count this near to whole, beside the total, is meant to be: it may come from a share.
 _WHOLE = 1e-12
 
+_PER_TYPE = ("probability", "probability_low", "probability_high")
+
 # Under `jax.grad` the exact results are traced.
 _PerType: TypeAlias = Float[np.ndarray | Array, " state"]
 _Number: TypeAlias = float | Float[np.ndarray | Array, ""]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class FixationResult:
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FixationResult(Labelled):
     """The fate of a finite population.
 
     Attributes:
@@ -97,6 +104,40 @@ class FixationResult:
     def extinction_time_error(self) -> float:
         """Its standard error, 0 if exact."""
         return self._extinction()[1]
+
+    def _known(self) -> dict[str, Any]:
+        """The results that apply, by name. This never starts the runs to extinction."""
+        memo = getattr(self._extinction, "cache_info", None)
+        times = ["absorption_time", *["extinction_time"] * (memo is None or memo().currsize)]
+        errors = [f"{time}_error" for time in times]
+        rest = [*errors, "runs", "cut_off"] if self.runs else ["truncation_error"]
+        return {name: getattr(self, name) for name in (*_PER_TYPE, *times, *rest, "status")}
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The attributes. A simulated `extinction_time` is among them once it has been read."""
+        require_values(known := self._known())
+        variables = {n: (["state"] * (n in _PER_TYPE), value) for n, value in known.items()}
+        status = {"status": status_variable([], self.status)}
+        return labelled("fixation", [], variables | status, {"state": self.states})
+
+    def _blocks(self) -> Iterator[Block]:
+        known = self._known()
+        head = ["state", "probability", *["from", "to"] * bool(self.runs)]
+        columns = [map(formatted, known[name]) for name in _PER_TYPE[: len(head) - 1]]
+        yield Table(head, list(zip(self.states, *columns, strict=True))).abridged()
+        yield ""
+        rows = []
+        for event in ("absorption", "extinction"):
+            if (name := f"{event}_time") in known:
+                error = f" ± {known[f'{name}_error']:.2g}" if self.runs else ""
+                rows.append((f"mean time to {event}", formatted(known[name]) + error))
+        if self.runs:
+            rows.append(("runs", f"{self.runs:,}, of which {self.cut_off:,} were cut off"))
+        else:
+            rows.append(("truncation error", formatted(self.truncation_error, ".1g")))
+        if not is_traced(self.status) and self.status:
+            rows.append(("status", Status(int(self.status)).name))
+        yield Table([], rows)
 
 
 @fork_guard
@@ -202,9 +243,7 @@ def _exact_result(model: JumpModel, found: dict[str, Any], status: Any) -> Fixat
 def line_results(found: dict[str, Any]) -> dict[str, Any]:
     """What `Absorption` has found, by the names of `exact_results`. It may have leading axes."""
     return {
-        **dict.fromkeys(
-            ("probability", "probability_low", "probability_high"), found["probability"]
-        ),
+        **dict.fromkeys(_PER_TYPE, found["probability"]),
         "absorption_time": found["absorption_time"][()],
         "extinction_time": np.inf,
         "truncation_error": 0.0,
@@ -337,10 +376,10 @@ def _simulated(
                 break
         return more["extinction_time"], more["extinction_time_error"]
 
-    names = ("probability", "probability_low", "probability_high")
+    names = (*_PER_TYPE, "absorption_time", "absorption_time_error")
     return FixationResult(
         states=tuple(model.states),
-        **{name: found[name] for name in (*names, "absorption_time", "absorption_time_error")},
+        **{name: found[name] for name in names},
         runs=int(found["runs"]),
         cut_off=int(found["cut_off"]),
         status=Status(found["status"]),

@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 from jaxgame.common._arguments import one_of, positive, whole
 from jaxgame.common._arrays import is_traced
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._labelled import Variables
 from jaxgame.common._status import Status
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
@@ -90,10 +91,13 @@ class StationaryResult(Distribution):
     x_mean_error: Float[np.ndarray, " state"] | None = None
     invasion: Float[np.ndarray, "resident mutant"] | None = None
 
-    def __repr__(self) -> str:
-        return (
-            f"StationaryResult(states={self.states}, x_mean={self.x_mean}, method={self.method!r})"
-        )
+    def _summaries(self, time: list[str]) -> Variables:
+        own: Variables = {
+            "method": ([], self.method),
+            "x_mean_error": (["state"], self.x_mean_error),
+            "invasion": (["resident", "mutant"], self.invasion),
+        }
+        return super()._summaries(time) | {n: v for n, v in own.items() if v[1] is not None}
 
 
 @dataclasses.dataclass(frozen=True)

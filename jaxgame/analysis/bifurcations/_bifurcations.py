@@ -13,7 +13,7 @@ from jaxgame.analysis.bifurcations._branch_network import (
     keeps_to_uninvadable,
 )
 from jaxgame.analysis.bifurcations._cycle_branches import CycleNetwork, CyclePath, CycleSpecial
-from jaxgame.analysis.bifurcations._diagram import Bifurcation, Branch, Diagram
+from jaxgame.analysis.bifurcations._diagram import Bifurcation, Bifurcations, Branch, Diagram
 from jaxgame.analysis.bifurcations._normal_forms import first_lyapunov
 from jaxgame.analysis.bifurcations._onsets import Onset, resists_waves
 from jaxgame.analysis.bifurcations._special import Special
@@ -125,7 +125,7 @@ def bifurcations(
         span=spans[parameter],
         states=tuple(model.states),
         branches=tuple(branches),
-        points=tuple(points),
+        points=Bifurcations(points),
         notes=tuple(dict.fromkeys(notes)),
         _notation=notation_of(model, spans),
     )

@@ -14,7 +14,7 @@ from jaxgame.analysis.bifurcations._boundary_curve import (
     STILL,
     BoundaryCurve,
 )
-from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap, Junction
+from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap, Junction, Junctions
 from jaxgame.analysis.bifurcations._branch_network import (
     FollowedBranch,
     Network,
@@ -128,7 +128,7 @@ def boundaries(
         spans=box,
         states=tuple(model.states),
         curves=curves,
-        points=tuple(atlas.junctions),
+        points=Junctions(atlas.junctions),
         notes=tuple(dict.fromkeys(atlas.notes)),
         _notation=notation_of(model, box),
     )

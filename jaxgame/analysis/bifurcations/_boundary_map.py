@@ -1,17 +1,36 @@
 """The result of `boundaries`: curves and points in two parameters, as plain data."""
 
 import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxgame.analysis.bifurcations._diagram import SHOWN_STATES
+from jaxgame.analysis.bifurcations._diagram import (
+    SHOWN_STATES,
+    SHOWN_STEPS,
+    states_of,
+    with_parameters,
+)
 from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
-from jaxgame.common._text import table
+from jaxgame.common._display import Block, Table
+from jaxgame.common._labelled import (
+    Labelled,
+    Variables,
+    gathered,
+    joined,
+    labelled,
+    names_field,
+    with_names,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Boundary:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Boundary(Labelled):
     """A curve of one kind of bifurcation. Every array has a row for each step along it.
 
     Attributes:
@@ -44,13 +63,25 @@ class Boundary:
     frequency: Float[np.ndarray, " step"] | None = None
     multiplicity: int = 1
     wavenumber: Float[np.ndarray, " step"] | None = None
+    _states: tuple[str, ...] = names_field()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The arrays by `step`, with the `values` under the parameters' names."""
+        return _steps([self]).drop_vars("curve")
 
     def __repr__(self) -> str:
+        # On one line, since a map's curves print as a tuple.
         return f"<{self.kind} curve from {_place(self, 0)} to {_place(self, -1)}>"
 
+    def _blocks(self) -> Iterator[Block]:
+        yield repr(self)[1:-1]
+        head = [*self.values, *states_of([self])[:SHOWN_STATES], "stable"]
+        rows = zip(*self.values.values(), *self.x.T[:SHOWN_STATES], self.stable, strict=True)
+        yield Table(head, list(rows)).abridged(SHOWN_STEPS)
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Junction:
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Junction(Labelled):
     """A point of codimension two.
 
     Attributes:
@@ -70,17 +101,44 @@ class Junction:
     kind: str
     values: dict[str, float]
     x: Float[np.ndarray, " state"]
+    _states: tuple[str, ...] = names_field()
+
+    def _blocks(self) -> Iterator[Block]:
+        return Junctions([self])._blocks()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As for a map's `points`, without the dimension `point`."""
+        return Junctions([self]).to_xarray().isel(point=0)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class BoundaryMap:
+class Junctions(Labelled, tuple[Junction, ...]):
+    """A boundary map's `points`: a tuple that prints as a table."""
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each `point`, with its `values` under the parameters' names."""
+        variables = gathered("point", self, {"kind": [], "x": ["state"]})
+        variables = _with_values(variables, "point", self)
+        return labelled("junctions", ["point"], variables, {"state": states_of(self)})
+
+    def _blocks(self) -> Iterator[Block]:
+        if not self:
+            yield "No point of codimension two."
+            return
+        rows = [
+            [p.kind, *(f"{v:.10g}" for v in p.values.values()), *p.x[:SHOWN_STATES]] for p in self
+        ]
+        yield Table(["point", *self[0].values, *states_of(self)[:SHOWN_STATES]], rows)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class BoundaryMap(Labelled):
     """The bifurcations of equilibria over two parameters. It prints as a table.
 
     Attributes:
         spans: Each parameter's range, by name.
         states: The states' names.
         curves: Each `Boundary`.
-        points: Each `Junction`.
+        points: Each `Junction`. This tuple has its own `to_pandas` and `to_xarray`.
         notes: What could not be followed or located, in words.
 
     Examples:
@@ -93,22 +151,40 @@ class BoundaryMap:
     spans: dict[str, tuple[float, float]]
     states: tuple[str, ...]
     curves: tuple[Boundary, ...]
-    points: tuple[Junction, ...]
+    points: Junctions
     notes: tuple[str, ...]
     _notation: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
 
-    def __repr__(self) -> str:
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "curves", with_names(self.curves, _states=self.states))
+        object.__setattr__(self, "points", Junctions(with_names(self.points, _states=self.states)))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each `step` of each curve in turn, with the number of its `curve`."""
+        return _steps(self.curves).assign_attrs(notes="\n".join(self.notes))
+
+    def _blocks(self) -> Iterator[Block]:
         names = ", ".join(self.spans)
         rows = [[_title(c), _place(c, 0), _place(c, -1), _early_ends(c)] for c in self.curves]
         head = ["curve", f"from ({names})", "to", ""]
-        lines = [table(head, rows) if rows else f"No boundary in these ranges of {names}."]
+        yield Table(head, rows) if rows else f"No boundary in these ranges of {names}."
         if self.points:
-            cells = [
-                [p.kind, *(f"{v:.10g}" for v in p.values.values()), *p.x[:SHOWN_STATES]]
-                for p in self.points
-            ]
-            lines += ["", table(["point", *self.spans, *self.states[:SHOWN_STATES]], cells)]
-        return "\n".join([*lines, *self.notes])
+            yield ""
+            yield from self.points._blocks()
+        yield from self.notes
+
+
+def _steps(curves: Sequence[Boundary]) -> "xr.Dataset":
+    scalars = ("stable", "l1", "frequency", "multiplicity", "wavenumber")
+    fields = {"kind": [], "x": ["state"]} | {name: [] for name in scalars}
+    variables = _with_values(joined("curve", curves, fields), "step", curves)
+    return labelled("boundaries", ["step"], variables, {"state": states_of(curves)})
+
+
+def _with_values(variables: Variables, dim: str, parts: Sequence[Boundary | Junction]) -> Variables:
+    names = parts[0].values if parts else ()
+    values = {name: ([dim], np.hstack([part.values[name] for part in parts])) for name in names}
+    return with_parameters(variables, values)
 
 
 def _title(curve: Boundary) -> str:

@@ -1,22 +1,38 @@
 """The result of `bifurcations`: branches and points, as plain data."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
 from jaxgame.analysis.cycles._cycle import Cycle
-from jaxgame.common._text import table
+from jaxgame.common._display import Block, Table
+from jaxgame.common._labelled import (
+    Labelled,
+    Variables,
+    gathered,
+    joined,
+    labelled,
+    names_field,
+    names_or_numbers,
+    with_names,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # A table has room for this many states, and a branch's title for this many absent ones.
 SHOWN_STATES = 6
 _NAMED_ABSENT = 3
+# A notebook shows this many steps of one curve.
+SHOWN_STEPS = 10
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bifurcation:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bifurcation(Labelled):
     """A parameter value at which behaviour changes.
 
     Attributes:
@@ -63,10 +79,35 @@ class Bifurcation:
     cycle: Cycle | None = dataclasses.field(default=None, repr=False)
     multiplicity: int = 1
     wavenumber: float | None = None
+    _states: tuple[str, ...] = names_field()
+    _parameter: str = dataclasses.field(default="value", kw_only=True)
+
+    def _blocks(self) -> Iterator[Block]:
+        return Bifurcations([self])._blocks()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As for a diagram's `points`, without the dimension `point`."""
+        return Bifurcations([self]).to_xarray().isel(point=0)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Branch:
+class Bifurcations(Labelled, tuple[Bifurcation, ...]):
+    """A diagram's `points`: a tuple that prints as a table."""
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The attributes of each `point`, with the `value` under the parameter's name."""
+        scalars = ("l1", "frequency", "period", "invader", "multiplicity", "wavenumber")
+        fields = {"kind": [], "value": [], "x": ["state"]} | {name: [] for name in scalars}
+        variables = _by_parameter(gathered("point", self, fields), "value", self)
+        return labelled("bifurcations", ["point"], variables, {"state": states_of(self)})
+
+    def _blocks(self) -> Iterator[Block]:
+        rows = [[p.kind, f"{p.value:.10g}", *p.x[:SHOWN_STATES], _remark(p)] for p in self]
+        shown = states_of(self)[:SHOWN_STATES]
+        yield Table(["kind", self[0]._parameter, *shown, ""], rows) if rows else "No bifurcation."
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Branch(Labelled):
     """A curve of equilibria or of cycles. Every array has a row for each step along it.
 
     Attributes:
@@ -101,16 +142,29 @@ class Branch:
     eigenvalues: Complex[np.ndarray, "step eigenvalue"] | None = None
     period: Float[np.ndarray, " step"] | None = None
     multipliers: Complex[np.ndarray, "step multiplier"] | None = None
+    _states: tuple[str, ...] = names_field()
+    _parameter: str = dataclasses.field(default="value", kw_only=True)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The arrays by `step`, with the `values` under the parameter's name."""
+        return _steps([self]).drop_vars("branch")
 
     def __repr__(self) -> str:
+        # On one line, since a diagram's branches print as a tuple.
         first, last = self.values[[0, -1]]
         return (
             f"<{self.kind} branch from {first:.6g} ({self.ends[0]}) to {last:.6g} ({self.ends[1]})>"
         )
 
+    def _blocks(self) -> Iterator[Block]:
+        yield repr(self)[1:-1]
+        head = [self._parameter, *states_of([self])[:SHOWN_STATES], "stable"]
+        rows = zip(self.values, *self.x.T[:SHOWN_STATES], self.stable, strict=True)
+        yield Table(head, list(rows)).abridged(SHOWN_STEPS)
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Diagram:
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagram(Labelled):
     """A bifurcation diagram in one parameter. It prints as a table.
 
     Attributes:
@@ -118,7 +172,8 @@ class Diagram:
         span: Its range.
         states: The states' names.
         branches: Each `Branch`, equilibria first.
-        points: Each `Bifurcation`, in order from the start of the range.
+        points: Each `Bifurcation`, in order from the start of the range. This tuple has its own
+            `to_pandas` and `to_xarray`.
         notes: What could not be followed or located, in words.
 
     Examples:
@@ -132,23 +187,30 @@ class Diagram:
     span: tuple[float, float]
     states: tuple[str, ...]
     branches: tuple[Branch, ...]
-    points: tuple[Bifurcation, ...]
+    points: Bifurcations
     notes: tuple[str, ...]
     _notation: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
 
-    def __repr__(self) -> str:
-        name, shown = self.parameter, self.states[:SHOWN_STATES]
-        rows = [[p.kind, f"{p.value:.10g}", *p.x[:SHOWN_STATES], _remark(p)] for p in self.points]
+    def __post_init__(self) -> None:
+        names = {"_states": self.states, "_parameter": self.parameter}
+        object.__setattr__(self, "branches", with_names(self.branches, **names))
+        object.__setattr__(self, "points", Bifurcations(with_names(self.points, **names)))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each `step` of each branch in turn, with the number of its `branch`."""
+        return _steps(self.branches).assign_attrs(notes="\n".join(self.notes))
+
+    def _blocks(self) -> Iterator[Block]:
+        name = self.parameter
         nothing = f"No bifurcation for {name} from {self.span[0]:g} to {self.span[1]:g}."
-        lines = [table(["kind", name, *shown, ""], rows) if rows else nothing, ""]
+        yield from self.points._blocks() if self.points else [nothing]
+        yield ""
         rows = [
             [self._title(b), b.values.min(), b.values.max(), _stability(b), _early_ends(b, name)]
             for b in self.branches
         ]
-        lines.append(
-            table(["branch", "from", "to", "stable", ""], rows) if rows else "No branches."
-        )
-        return "\n".join([*lines, *self.notes])
+        yield Table(["branch", "from", "to", "stable", ""], rows) if rows else "No branches."
+        yield from self.notes
 
     def _title(self, branch: Branch) -> str:
         """The branch's kind, and the states that stay at 0 along it."""
@@ -157,6 +219,32 @@ class Diagram:
         if len(absent) > _NAMED_ABSENT:
             return f"{branch.kind}, {len(absent)} states at 0"
         return f"{branch.kind}, {' = '.join(absent)} = 0" if absent else branch.kind
+
+
+def states_of(parts: Sequence[Any]) -> tuple[str, ...]:
+    """The names of the states in some points or curves of one result."""
+    return names_or_numbers(parts[0]._states, np.shape(parts[0].x)[-1]) if parts else ()
+
+
+def _steps(branches: Sequence[Branch]) -> "xr.Dataset":
+    fields = {"kind": [], "values": [], "stable": [], "period": []}
+    fields |= {name: ["state"] for name in ("x", "x_min", "x_max")}
+    fields |= {"eigenvalues": ["eigenvalue"], "multipliers": ["multiplier"]}
+    variables = _by_parameter(joined("branch", branches, fields), "values", branches)
+    return labelled("branches", ["step"], variables, {"state": states_of(branches)})
+
+
+def _by_parameter(variables: Variables, field: str, parts: Sequence[Any]) -> Variables:
+    values = variables.pop(field)
+    return with_parameters(variables, {parts[0]._parameter if parts else field: values})
+
+
+def with_parameters(variables: Variables, values: Variables) -> Variables:
+    """The parameters' values go after `kind`. One named like a result, say `period`, is renamed."""
+    taken = {*variables, *(dim for dims, _ in variables.values() for dim in dims)}
+    named = {f"{name}_parameter" if name in taken else name: v for name, v in values.items()}
+    before = list(variables)[: list(variables).index("kind") + 1]
+    return {name: variables[name] for name in before} | named | variables
 
 
 def _early_ends(branch: Branch, name: str) -> str:

@@ -1,8 +1,8 @@
 """One periodic orbit, with its period and Floquet multipliers."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,10 @@ from jaxgame.analysis.cycles._floquet import NEUTRAL_LOG, log_multipliers, multi
 from jaxgame.analysis.cycles._from_a_run import MAX_STEPS, AcrossSwitch, NoCycle, find_cycle
 from jaxgame.common._arguments import flag, step_limit
 from jaxgame.common._arrays import is_traced, is_transformed
+from jaxgame.common._display import Block, Table, formatted, listed
 from jaxgame.common._errors import InputError, SolveError
-from jaxgame.common._text import complex_text, table
+from jaxgame.common._labelled import SUMMARY, Labelled, labelled
+from jaxgame.common._text import complex_text
 from jaxgame.common._types import State
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked, checked_state, require_autonomous
@@ -28,16 +30,21 @@ from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters
 from jaxgame.models.wrappers._entries import by_entry
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # Asked of the mesh's error estimate, relative to the orbit's extent: about nine digits.
 _TOLERANCE = 1e-9
 # `Cycle.x` has about this many states, enough to draw, and at least so many in each interval.
 _SAMPLES, _SAMPLES_PER_INTERVAL = 400, 8
 # A smaller `max_steps` is raised to this, so that a run has a direction to report on.
 _LEAST_STEPS = 10
+# So many multipliers are printed, the largest, which decide stability.
+_LISTED = 12
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cycle:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Cycle(Labelled):
     """A periodic orbit.
 
     Attributes:
@@ -71,12 +78,23 @@ class Cycle:
     gradient: Mapping[str, float | np.ndarray]
     states: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        kind = behaviour(self).capitalize()
-        columns = zip(self.states, self.x.min(0), self.x_mean, self.x.max(0), strict=True)
-        listed = ", ".join(complex_text(m) for m in self.multipliers if not m.imag < 0)
-        head = f"{kind} cycle of period {self.period:.9g}, with multipliers {listed}"
-        return f"{head}\n{table(['state', 'min', 'mean', 'max'], columns)}"
+    def to_xarray(self) -> "xr.Dataset":
+        """`x` by time and state, with the `period`, `stable`, `x_mean` and the `multipliers`."""
+        variables = {
+            "x": (["time", "state"], self.x),
+            "x_mean": (["state"], self.x_mean, SUMMARY),
+            "multipliers": (["multiplier"], self.multipliers, SUMMARY),
+            "period": ([], self.period, SUMMARY),
+            "stable": ([], self.stable, SUMMARY),
+        }
+        return labelled("cycle", ["time"], variables, {"time": self.t, "state": self.states})
+
+    def _blocks(self) -> Iterator[Block]:
+        kind, period = behaviour(self).capitalize(), formatted(self.period, ".9g")
+        shown = [complex_text(m) for m in self.multipliers if not m.imag < 0]
+        yield f"{kind} cycle of period {period}, with multipliers {listed(shown, _LISTED)}"
+        rows = zip(self.states, self.x.min(0), self.x_mean, self.x.max(0), strict=True)
+        yield Table(["state", "min", "mean", "max"], list(rows)).abridged()
 
 
 def given_cycles(model: Model, cycles: Any) -> list[Cycle] | None:

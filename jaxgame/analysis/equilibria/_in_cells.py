@@ -1,27 +1,33 @@
 """The equilibria of a model with cells: found entry by entry, and given in the cells' shape."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgame.analysis.equilibria._faces import as_box
 from jaxgame.analysis.equilibria._result import Equilibria, Equilibrium
+from jaxgame.common._display import Block
 from jaxgame.models._model import Model, in_shape, size_of
 from jaxgame.models.wrappers._entries import by_entry
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class _InCells(Equilibria):
     """It prints as the table of the entries, which has a name for each column."""
 
     def __init__(self, model: Model, flat: Equilibria):
-        found = [_shaped(model, point) for point in flat]
-        super().__init__(model.states, found, searched=flat.searched)
+        super().__init__(flat._states, [_shaped(model, p) for p in flat], searched=flat.searched)
         self._flat = flat
 
-    def __repr__(self) -> str:
-        return repr(self._flat)
+    def _blocks(self) -> Iterator[Block]:
+        return self._flat._blocks()
+
+    def to_xarray(self) -> "xr.Dataset":
+        return self._flat.to_xarray()
 
 
 def equilibria_in_cells(

@@ -1,13 +1,25 @@
 """The result of `equilibria`, as plain data that prints as a table."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TypeVar, overload
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar, overload
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxgame.common._text import table
+from jaxgame.common._display import Block, Table, listed
+from jaxgame.common._labelled import (
+    Labelled,
+    gathered,
+    labelled,
+    names_field,
+    names_or_numbers,
+    with_names,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 T = TypeVar("T")
 
@@ -20,8 +32,8 @@ _MOST_LISTED = 5
 _MOST_COLUMNS = 12
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Equilibrium:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium(Labelled):
     """A rest point, or a whole line or surface of them.
 
     Attributes:
@@ -70,6 +82,25 @@ class Equilibrium:
     _is_nash: Bool[np.ndarray, " point"] | None = dataclasses.field(
         default=None, kw_only=True, repr=False
     )
+    _states: tuple[str, ...] = names_field()
+    """A name for each entry of `x`, which in a model with cells is a type in a cell."""
+
+    def _alone(self) -> "Equilibria":
+        size = np.size(self.x)
+        flat = dataclasses.replace(
+            self,
+            x=np.ravel(self.x),
+            points=np.reshape(self.points, (-1, size)),
+            invasion_rates=np.resize(self.invasion_rates, size),  # A type's is that of each cell.
+        )
+        return Equilibria(names_or_numbers(self._states, size), [flat])
+
+    def _blocks(self) -> Iterator[Block]:
+        return self._alone()._blocks()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As for `Equilibria`, without the dimension `equilibrium`."""
+        return self._alone().to_xarray().isel(equilibrium=0)
 
 
 def nash_label(strict: bool | None, ess: bool | None) -> str:
@@ -104,7 +135,7 @@ def stretches(marked: Bool[np.ndarray, " point"]) -> list[slice]:
     return [slice(*pair) for pair in changes.reshape(-1, 2).tolist()]
 
 
-class Listing(Sequence[T]):
+class Listing(Labelled, Sequence[T]):
     """The base of results that are a sequence of findings."""
 
     _found: tuple[T, ...]
@@ -141,10 +172,19 @@ class Equilibria(Listing[Equilibrium]):
         *,
         searched: bool = False,
     ):
-        self._states, self._found, self._note = tuple(states), tuple(found), note
-        self.searched = searched
+        self._states, self._note, self.searched = tuple(states), note, searched
+        self._found = with_names(found, _states=self._states)
 
-    def __repr__(self) -> str:
+    def to_xarray(self) -> "xr.Dataset":
+        """The attributes of each `equilibrium`, but for the `points` of a line or a surface."""
+        fields = {"x": ["state"], "kind": [], "stable": [], "verdict": []}
+        fields |= {"eigenvalues": ["eigenvalue"], "invasion_rates": ["state"]}
+        fields |= {"nash": [], "strict": [], "ess": []}
+        variables = gathered("equilibrium", self, fields)
+        coords = {"state": self._states}
+        return labelled("equilibria", ["equilibrium"], variables, coords, notes=self._note)
+
+    def _blocks(self) -> Iterator[Block]:
         rows = []
         notes = [self._note] if self._note else []
         is_wide = len(self._states) > _MOST_COLUMNS
@@ -165,12 +205,13 @@ class Equilibria(Listing[Equilibrium]):
             present = f"{np.count_nonzero(point.x)} of {len(point.x)}"
             state = [present, *point.x[:_MOST_LISTED], "..."] if is_wide else point.x
             marks = [_in_the_game(point)] if is_game else []
-            rows.append([*state, label(point), _listed(values), _listed(invaders), *marks])
+            rows.append([*state, label(point), listed(values), listed(invaders), *marks])
             if point.kind in ("line", "surface"):
                 notes += _continuum_notes(point)
         names = ["present", *self._states[:_MOST_LISTED], "..."] if is_wide else self._states
         head = [*names, "kind", "eigenvalues", "invaded by", *(["in the game"] * is_game)]
-        return "\n".join([table(head, rows) if rows else "No equilibria found.", *notes])
+        yield Table(head, rows) if rows else "No equilibria found."
+        yield from notes
 
 
 def _continuum_notes(continuum: Equilibrium) -> list[str]:
@@ -179,7 +220,7 @@ def _continuum_notes(continuum: Equilibrium) -> list[str]:
     points = np.where(np.abs(points) < _NEGLIGIBLE_AT_AN_END * np.abs(points).max(0), 0, points)
 
     def span(first: np.ndarray, last: np.ndarray) -> str:
-        join = _listed if len(first) > _MOST_COLUMNS else ", ".join
+        join = listed if len(first) > _MOST_COLUMNS else ", ".join
         start, end = (join([f"{x:.4g}" for x in state]) for state in (first, last))
         return f"from ({start}) to ({end})"
 
@@ -195,7 +236,3 @@ def _continuum_notes(continuum: Equilibrium) -> list[str]:
         parts = " and ".join(span(*points[part][[0, -1]]) for part in stretches(holds))
         note += f" Nobody invades it and runs do not leave it {parts}."
     return [note]
-
-
-def _listed(items: list[str]) -> str:
-    return ", ".join([*items[:_MOST_LISTED], "..."] if len(items) > _MOST_LISTED else items)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +15,9 @@ from jaxgame.analysis.equilibria._equilibria import equilibria
 from jaxgame.analysis.equilibria._jacobian import jacobian
 from jaxgame.analysis.patterns._waves import Waves, held_by_cells, waves_on
 from jaxgame.common._arrays import floats, is_transformed
+from jaxgame.common._display import Block, Table, listed
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._labelled import SUMMARY, Labelled, labelled, names_field, names_or_numbers
 from jaxgame.common._types import State, Vector
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked, checked_state, require_autonomous
@@ -22,15 +26,19 @@ from jaxgame.models._space import Kind, kinds
 from jaxgame.models._traits import coupling_of
 from jaxgame.models.wrappers._uniform import kept_uniform
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _POINTS = 400
 # The curve goes on to this many times the wavenumber of its last feature.
 _BEYOND = 1.5
 # A state that is given may be off its equilibrium by this share, as if it were typed to two digits.
 _TYPED = 0.05
+_PEAK = ("max_growth_rate", "fastest_wavenumber", "wavelength", "max_growth_rate_on_cells")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Dispersion:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Dispersion(Labelled):
     """How fast small waves grow on a uniform state.
 
     Attributes:
@@ -53,14 +61,31 @@ class Dispersion:
         [-1. -3. -9.]
     """
 
-    wavenumber: Float[np.ndarray, " wave"] = dataclasses.field(repr=False)
-    growth_rate: Float[np.ndarray, " wave"] = dataclasses.field(repr=False)
-    frequency: Float[np.ndarray, " wave"] = dataclasses.field(repr=False)
+    wavenumber: Float[np.ndarray, " wave"]
+    growth_rate: Float[np.ndarray, " wave"]
+    frequency: Float[np.ndarray, " wave"]
     x: Float[np.ndarray, " state"]
     max_growth_rate: float
     fastest_wavenumber: float
     wavelength: float
     max_growth_rate_on_cells: float
+    _states: tuple[str, ...] = names_field()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """`growth_rate` and `frequency` by `wavenumber`, with the other attributes."""
+        variables = {
+            "growth_rate": (["wavenumber"], self.growth_rate),
+            "frequency": (["wavenumber"], self.frequency),
+            "x": (["state"], self.x, SUMMARY),
+            **{name: ([], getattr(self, name), SUMMARY) for name in _PEAK},
+        }
+        coords = {"wavenumber": self.wavenumber, "state": self._states}
+        return labelled("dispersion", ["wavenumber"], variables, coords)
+
+    def _blocks(self) -> Iterator[Block]:
+        state = zip(names_or_numbers(self._states, len(self.x)), self.x, strict=True)
+        yield f"Waves on the uniform state {listed([f'{name} = {x:.6g}' for name, x in state])}"
+        yield Table([], [(name, getattr(self, name)) for name in _PEAK])
 
 
 @fork_guard
@@ -118,6 +143,7 @@ def dispersion(
         fastest_wavenumber=q**0.5,
         wavelength=2 * np.pi / q**0.5 if q else np.inf,
         max_growth_rate_on_cells=float(waves.fastest_among(held).score),
+        _states=tuple(spatial.states),
     )
 
 

@@ -2,13 +2,25 @@
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxgame.analysis.equilibria._result import Listing, nash_label
-from jaxgame.common._text import table
+from jaxgame.common._display import Block, Table
+from jaxgame.common._labelled import (
+    Labelled,
+    gathered,
+    labelled,
+    names_field,
+    names_or_numbers,
+    with_names,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # A table of more strategies than this names those that are used, and has no column for each.
 _MOST_COLUMNS = 12
@@ -28,8 +40,8 @@ class NashKind(enum.IntEnum):
     SET = 4
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class NashEquilibrium:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class NashEquilibrium(Labelled):
     """A Nash equilibrium, or a whole set of them.
 
     Attributes:
@@ -54,6 +66,17 @@ class NashEquilibrium:
     strict: bool
     ess: bool
     points: Float[np.ndarray, "point strategy"] = dataclasses.field(repr=False)
+    _states: tuple[str, ...] = names_field()
+
+    def _alone(self) -> "NashEquilibria":
+        return NashEquilibria(names_or_numbers(self._states, len(self.x)), [self])
+
+    def _blocks(self) -> Iterator[Block]:
+        return self._alone()._blocks()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As for `NashEquilibria`, without the dimension `equilibrium`."""
+        return self._alone().to_xarray().isel(equilibrium=0)
 
 
 class NashEquilibria(Listing[NashEquilibrium]):
@@ -68,9 +91,17 @@ class NashEquilibria(Listing[NashEquilibrium]):
     """
 
     def __init__(self, states: Sequence[str], found: Sequence[NashEquilibrium], note: str = ""):
-        self._states, self._found, self._note = tuple(states), tuple(found), note
+        self._states, self._note = tuple(states), note
+        self._found = with_names(found, _states=self._states)
 
-    def __repr__(self) -> str:
+    def to_xarray(self) -> "xr.Dataset":
+        """The `x`, `strict` and `ess` of each `equilibrium`, and whether it `is_set`."""
+        variables = gathered("equilibrium", self, {"x": ["state"], "strict": [], "ess": []})
+        variables["is_set"] = (["equilibrium"], [len(each.points) > 1 for each in self])
+        coords = {"state": self._states}
+        return labelled("nash", ["equilibrium"], variables, coords, notes=self._note)
+
+    def _blocks(self) -> Iterator[Block]:
         rows = []
         for found in self:
             if (count := len(found.points)) == 1:
@@ -80,8 +111,8 @@ class NashEquilibria(Listing[NashEquilibrium]):
                 kind = f"{'  its point' if k else 'Nash set, point'} {k + 1} of {count}"
                 rows.append([*self._cells(found.points[k]), kind])
         names = self._states if len(self._states) <= _MOST_COLUMNS else ["strategies"]
-        text = table([*names, "kind"], rows) if rows else "No Nash equilibrium was found."
-        return f"{text}\n{self._note}".strip()
+        yield Table([*names, "kind"], rows) if rows else "No Nash equilibrium was found."
+        yield self._note
 
     def _cells(self, x: np.ndarray) -> list[float] | list[str]:
         if len(x) <= _MOST_COLUMNS:

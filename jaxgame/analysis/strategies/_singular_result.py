@@ -1,13 +1,18 @@
 """The result of `singular_strategies`, as plain data that prints as a table."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxgame.analysis.equilibria._result import Listing, stretches
 from jaxgame.analysis.strategies._singular_search import SingularKind, Survey
-from jaxgame.common._text import table
+from jaxgame.common._display import Block, Table
+from jaxgame.common._labelled import Labelled, gathered, labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 IN_DOUBT = (
     "A singular strategy may be missing: for some traits the resident's run settles on no point "
@@ -16,8 +21,8 @@ IN_DOUBT = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class SingularStrategy:
+@dataclasses.dataclass(frozen=True, repr=False)
+class SingularStrategy(Labelled):
     """A trait at which the selection gradient is zero.
 
     Attributes:
@@ -47,6 +52,13 @@ class SingularStrategy:
     curvature: float
     span: tuple[float, float] = dataclasses.field(repr=False)
 
+    def _blocks(self) -> Iterator[Block]:
+        return SingularStrategies([self])._blocks()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """As for `SingularStrategies`, without the dimension `strategy`."""
+        return SingularStrategies([self]).to_xarray().isel(strategy=0)
+
 
 class SingularStrategies(Listing[SingularStrategy]):
     """A sequence of `SingularStrategy`, by rising trait, that prints as a table.
@@ -59,11 +71,19 @@ class SingularStrategies(Listing[SingularStrategy]):
     def __init__(self, found: Sequence[SingularStrategy], note: str = ""):
         self._found, self._note = tuple(found), note
 
-    def __repr__(self) -> str:
+    def to_xarray(self) -> "xr.Dataset":
+        """The attributes of each `strategy`."""
+        fields = {"x": [], "kind": [], "slope": [], "curvature": [], "span": ["end"]}
+        variables, coords = gathered("strategy", self, fields), {"end": ["low", "high"]}
+        return labelled("singular strategies", ["strategy"], variables, coords, notes=self._note)
+
+    def _blocks(self) -> Iterator[Block]:
         if not self._found:
-            return f"No singular strategy was found. {self._note}".strip()
+            yield f"No singular strategy was found. {self._note}".strip()
+            return
         rows = [[each.x, each.kind, each.slope + 0, each.curvature + 0] for each in self]
-        return f"{table(['x', 'kind', 'slope', 'curvature'], rows)}\n{self._note}".strip()
+        yield Table(["x", "kind", "slope", "curvature"], rows)
+        yield self._note
 
 
 def described(survey: Survey, no_value: str) -> SingularStrategies:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import scipy.optimize
 from jaxgame.analysis.cycles._cycle import Cycle
 from jaxgame.analysis.equilibria._result import Equilibrium
 from jaxgame.common._arguments import by_name, inside, names
+from jaxgame.common._display import Block, Shown, Table
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._types import State
 from jaxgame.fitting.design._goals import AtRest, Goal, Period, Threshold
@@ -37,8 +38,8 @@ _DEPENDENT = 1e-8
 _LOST = 1e3
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Design:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Design(Shown):
     """A model changed as little as possible to meet a goal.
 
     Attributes:
@@ -69,12 +70,16 @@ class Design:
     cycle: Cycle | None = None
     threshold: float | None = None
 
-    def __repr__(self) -> str:
-        lines = [f"Design at a distance of {self.distance:.6g}", self.table.to_string()]
+    def to_pandas(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
+
+    def _blocks(self) -> Iterator[Block]:
+        yield f"Design at a distance of {self.distance:.6g}"
+        yield Table.of(self.table).abridged()
         for what, found in (("equilibrium", self.equilibrium), ("cycle", self.cycle)):
             if found is not None:
-                lines.append(f"The {what} is {'stable' if found.stable else 'not stable'}.")
-        return "\n".join(lines)
+                yield f"The {what} is {'stable' if found.stable else 'not stable'}."
 
 
 @fork_guard

@@ -6,7 +6,6 @@ classes can be named, so reading one runs no one's code.
 """
 
 import contextlib
-import inspect
 import json
 import math
 import sys
@@ -18,6 +17,7 @@ import jax
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.models._constructor_arguments import arguments_of
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import with_arrays
 from jaxgame.models._ranges import Range
@@ -142,12 +142,8 @@ def _plain(value: Any, named: dict[str, Any]) -> Any:
 
 
 def _arguments(thing: Any) -> dict[str, Any]:
-    """Its constructor's arguments: the attributes of those names, or as `__arguments__` says."""
-    own = thing.__arguments__() if hasattr(thing, "__arguments__") else {}
-    names = list(inspect.signature(type(thing).__init__).parameters)[1:]
-    found: dict[str, Any] = {
-        name: own[name] if name in own else getattr(thing, name, None) for name in names
-    }
+    """Its constructor's arguments, less those that it was not given."""
+    found = arguments_of(thing)
     if isinstance(thing, Range):  # JSON has no infinity, which is the default.
         return {name: value for name, value in found.items() if math.isfinite(value)}
     return {name: value for name, value in found.items() if value is not None}

@@ -19,6 +19,7 @@ from jaxgame.common._types import Numbers, Scalar, State, Times
 from jaxgame.models._declarations import NO_FIELD_WITH_EVENTS, Aspect, Traits, bound
 from jaxgame.models._model import Model, Wrapper, in_shape, like_state
 from jaxgame.models._parameters import aliases, get, parameters, ranges
+from jaxgame.models._printing import as_call
 from jaxgame.models._ranges import FINITE, POSITIVE, Range
 from jaxgame.models._tracing import dynamics
 from jaxgame.models._traits import events_of, is_discrete
@@ -73,6 +74,9 @@ class Event:
         if self.every is not None and not isinstance(self.every, str):
             POSITIVE.check("every", scalar("every", self.every))
             object.__setattr__(self, "every", float(self.every))
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 @final

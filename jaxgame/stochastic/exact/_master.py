@@ -1,13 +1,16 @@
 """Distributions from the master equation."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxgame.common._arguments import one_of, whole
+from jaxgame.common._display import Block, Table
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._labelled import SUMMARY, Labelled, Variables, labelled
 from jaxgame.common._types import Scalar, State, Times
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._jump import JumpModel, checked_counts
@@ -27,6 +30,9 @@ from jaxgame.stochastic.exact._markov_chain import (
 )
 from jaxgame.stochastic.exact._uniformisation import evolve
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # Inverse iteration converges at the ratio of the two longest lifetimes. So many steps reach
 # `_SETTLED` if they differ by 1%.
 _MAX_ITERATIONS = 5000
@@ -41,7 +47,7 @@ _TRACE = 1e-200
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Distribution:
+class Distribution(Labelled):
     """A probability distribution over counts. At several times, time is the first axis.
 
     Attributes:
@@ -70,11 +76,37 @@ class Distribution:
     x_mean: Float[np.ndarray, "*time state"]
     x_variance: Float[np.ndarray, "*time state"]
     truncation_error: float
+    _times: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
-    def __repr__(self) -> str:
-        hidden = ("counts", "probability", "x_variance")
-        shown = [f"{k}={v}" for k, v in vars(self).items() if k not in hidden and v is not None]
-        return f"{type(self).__name__}({', '.join(shown)}; over {len(self.counts):,} states)"
+    def to_xarray(self) -> "xr.Dataset":
+        """`counts` and `probability` by `combination`, and by `time` if there are several."""
+        time = ["time"] * (self.probability.ndim - 1)
+        variables = {
+            "counts": (["combination", "state"], self.counts),
+            "probability": ([*time, "combination"], self.probability),
+            **{name: (*variable, SUMMARY) for name, variable in self._summaries(time).items()},
+        }
+        coords = {"state": self.states, "resident": self.states, "mutant": self.states}
+        coords |= {} if self._times is None else {"time": self._times}  # type: ignore[dict-item]
+        return labelled("distribution", [*time, "combination"], variables, coords)
+
+    def _summaries(self, time: list[str]) -> Variables:
+        """All but the counts and their probabilities, each with its dimensions."""
+        moments = {n: ([*time, "state"], getattr(self, n)) for n in ("x_mean", "x_variance")}
+        return moments | {"truncation_error": ([], self.truncation_error)}
+
+    def _blocks(self) -> Iterator[Block]:
+        title = f"{type(self).__name__} over {len(self.counts):,} combinations of counts"
+        if self._times is not None:
+            several = f"{len(self._times):,} times, the last " if len(self._times) > 1 else ""
+            title += f", at {several}t = {self._times[-1]:g}"
+        yield title
+        found = self._summaries([]).items()
+        each = {name: np.atleast_2d(v)[-1] for name, (dims, v) in found if dims == ["state"]}
+        rows = zip(self.states, *each.values(), strict=True)
+        yield Table(["state", *each], list(rows)).abridged()
+        yield ""
+        yield Table([], [(name, value) for name, (dims, value) in found if not dims])
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -93,6 +125,9 @@ class QuasiStationary(Distribution):
     """
 
     lifetime: float
+
+    def _summaries(self, time: list[str]) -> Variables:
+        return super()._summaries(time) | {"lifetime": ([], self.lifetime)}
 
 
 def summary(model: JumpModel, counts: np.ndarray, probability: np.ndarray) -> dict[str, Any]:
@@ -152,7 +187,7 @@ def distribution(
     lattice = Lattice(model, whole("max_states", max_states))
     counts, probability, lost = evolve(lattice, model, start, ts, checked_atol(atol))
     probability = probability if np.asarray(t).ndim else probability[0]
-    return Distribution(**summary(model, counts, probability), truncation_error=lost)
+    return Distribution(**summary(model, counts, probability), truncation_error=lost, _times=ts)
 
 
 @fork_guard

@@ -3,21 +3,25 @@
 import dataclasses
 import warnings
 from collections import Counter
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxgame.common._arguments import between, positive, whole
 from jaxgame.common._arrays import is_traced
+from jaxgame.common._display import Block, Table
 from jaxgame.common._errors import InputError
+from jaxgame.common._labelled import SUMMARY, Labelled, labelled, status_variable
 from jaxgame.common._status import Status
 from jaxgame.common._types import State, Times
 from jaxgame.dynamics._solvers import SolverLike
+from jaxgame.dynamics._trajectory import failures
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import checked_state
 from jaxgame.models._jump import checked_counts
-from jaxgame.models._model import Model, in_shape
+from jaxgame.models._model import Model, cell_dims, in_shape
 from jaxgame.models._traits import in_each_environment
 from jaxgame.stochastic._invalid_rates import BOUND_RULE, broken_bound, check_rates
 from jaxgame.stochastic._run_arguments import checked_cap, checked_seed, concrete_chance, times
@@ -26,13 +30,16 @@ from jaxgame.stochastic.runs._philox import keys
 from jaxgame.stochastic.runs._processes import Process, process_of
 from jaxgame.stochastic.runs._step_size import bias_of, chosen_steps, is_far_too_long, pilot_runs
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _TIMES = 101
 # The most floats in a result, which is 4 GB.
 _MAX_NUMBERS = 2**29
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Sample:
+class Sample(Labelled):
     """Stochastic runs.
 
     Attributes:
@@ -71,16 +78,38 @@ class Sample:
     bias: Float[np.ndarray, "time *cell state"]
     bias_error: Float[np.ndarray, "time *cell state"]
 
-    def __repr__(self) -> str:
-        step = "" if self.dt is None else f"; step {self.dt:.3g}"
-        if (last := np.nan_to_num(self.bias[-1])).any():
-            worst = abs(last).argmax()
-            bias, error = last.flat[worst], self.bias_error[-1].flat[worst]
-            step += f"; the last means have a bias of up to {bias:.2g} ± {error:.1g}"
-        return (
-            f"Sample({len(self.x):,} runs of {self.states} at {len(self.t):,} times to "
-            f"{self.t[-1]:g}; {np.count_nonzero(self.status):,} stopped early{step})"
-        )
+    def to_xarray(self) -> "xr.Dataset":
+        """`x` by `run`, `time` and `state`, with each run's `status`, and the other arrays."""
+        cells = cell_dims(self.model)
+        dims = ["run", "time", *cells, "state"]
+        variables = {"x": (dims, self.x), "status": status_variable(["run"], self.status)}
+        if self.environment is not None:
+            variables["environment"] = (["run", "time"], self.environment)
+        variables["events"] = (["run"], self.events, SUMMARY)
+        if self.dt is not None:
+            variables |= {n: (dims[1:], getattr(self, n), SUMMARY) for n in ("bias", "bias_error")}
+            variables["dt"] = ([], self.dt, SUMMARY)
+        coords = {"time": self.t, "state": self.states}
+        coords |= dict(zip(cells, map(np.arange, self.x.shape[2:-1]), strict=True))
+        return labelled("simulation", dims[:-1], variables, coords)
+
+    def _blocks(self) -> Iterator[Block]:
+        """The last state. Cells are averaged first."""
+        runs, types = len(self.x), len(self.states)
+        cells = self.x[:, -1].astype(float).reshape(runs, -1, types)
+        last = cells.mean(1)
+        spread = last.std(0, ddof=1) if runs > 1 else np.full(types, np.nan)
+        table = {"mean": last.mean(0), "deviation": spread, "runs at 0": (last == 0).sum(0)}
+        title = f"{runs:,} {'run' if runs == 1 else 'runs'} at t = {self.t[-1]:g}"
+        if cells.shape[1] > 1:
+            title += f", each averaged over {cells.shape[1]:,} cells"
+        if self.dt is not None:
+            title += f", in steps of {self.dt:.3g}"
+            table["bias of the mean"] = self.bias[-1].reshape(-1, types).mean(0)
+        yield title
+        rows = zip(self.states, *table.values(), strict=True)
+        yield Table(["state", *table], list(rows)).abridged()
+        yield failures(self.status)
 
 
 @fork_guard

@@ -1,15 +1,10 @@
-"""Results as files for other programs: CSV and NetCDF.
+"""Results as files for other programs: CSV, Excel, NetCDF and Zarr.
 
-Everything here takes an `xarray.Dataset`, which may be a lazy store that is larger than memory, and
-reads it a block at a time.
+A result may be a lazy store that is larger than memory, so datasets are read a block at a time.
+`common/_labelled` lays a dataset out as a table, and defines *row*, *summary* and *flag*.
 
-- `_datasets` turns the results that are not datasets (a simulation, a fixation) into one.
-- `_rows` lays a dataset out as a table, and cuts it into blocks.
-- `_writers` writes the two formats.
-
-A *row* is one point of a sweep, or one time of one run. The *row dimensions* are those that tell
-rows apart. Each entry along a variable's other dimensions, such as `state`, gets a column of its
-own, named like `x_mean[x1]`. A *block* is a box of consecutive rows that fits in memory. A *flag*
-is an integer code with a name, recorded in the attributes `flag_values` and `flag_meanings` of the
-CF conventions.
+- `_export` is the way in, for Python and for the commands. It chooses the writer.
+- `_rows` cuts a table into *blocks*: boxes of consecutive rows that fit in memory.
+- `_writers` writes the formats, but for Zarr, which is the store's.
+- `_origin` records the model and the settings that a command used.
 """

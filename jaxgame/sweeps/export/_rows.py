@@ -3,23 +3,84 @@
 import collections
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from jaxgame.common._status import Status
+from jaxgame.common._errors import InputError
+from jaxgame.common._labelled import (
+    Columns,
+    Labelled,
+    as_columns,
+    as_frame,
+    flag_names,
+    labelled,
+    real_parts,
+    row_dims,
+)
 
 # 16 MiB of float64: little memory, yet enough that the cost of reading a block is spread thin.
 BLOCK_VALUES = 2**21
 
 
-def row_dims(ds: xr.Dataset) -> list[str]:
-    """The dimensions along which a result has its points: a sweep's axes, or runs and times."""
-    if ds.attrs.get("kind") == "simulation":
-        return [str(dim) for dim in ds["x"].dims if dim != "state"]
-    return [str(dim) for dim in ds["status"].dims]
+def _dataset_of(result: Any) -> xr.Dataset | None:
+    """The dataset from which a result's table is made, unless it has a table of its own."""
+    if isinstance(result, xr.DataArray):
+        return result.to_dataset(name="value" if result.name is None else result.name)
+    if isinstance(result, Labelled):
+        return result.to_xarray()
+    return result if isinstance(result, xr.Dataset) else None
+
+
+def as_table(result: Any) -> pd.DataFrame:
+    """Anything that can be exported, as one table in memory."""
+    if (ds := _dataset_of(result)) is not None:
+        return as_frame(ds.compute())
+    if isinstance(result, pd.DataFrame | pd.Series):
+        return pd.DataFrame(result)
+    if isinstance(result, type) or not hasattr(result, "to_pandas"):
+        raise InputError(
+            f"Cannot export a {type(result).__name__}. Give a model, a result, a store's path, "
+            "an xarray dataset or a pandas table."
+        )
+    return result.to_pandas()
+
+
+def as_arrays(result: Any) -> xr.Dataset:
+    """Anything that can be exported, as a dataset. A mere table lies along the dimension `row`."""
+    if (ds := _dataset_of(result)) is not None:
+        return ds
+    if hasattr(result, "to_xarray") and not isinstance(result, pd.DataFrame | pd.Series | type):
+        return result.to_xarray()
+    columns = _frame_columns(as_table(result))
+    if len(dict(columns)) < len(columns):
+        raise InputError("Two columns have the same name. Rename one, or write .csv or .xlsx.")
+    return labelled("table", ["row"], {name: (["row"], values) for name, values in columns}, {})
+
+
+def in_blocks(result: Any) -> tuple[int, Iterator[Columns]]:
+    """The number of rows in a result's table, and its blocks, of which there is at least one."""
+    if (ds := _dataset_of(result)) is None:
+        frame = as_table(result)
+        return len(frame), iter([_frame_columns(frame)])
+    total = math.prod(ds.sizes[dim] for dim in row_dims(ds))
+    return total, map(as_columns, row_blocks(ds) if total else [ds])
+
+
+def _frame_columns(frame: pd.DataFrame) -> Columns:
+    """With the index first, unless it only counts the rows."""
+    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+        frame = frame.reset_index(allow_duplicates=True)
+    found = []
+    for name, column in frame.items():
+        is_number = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufc"
+        values = column.to_numpy() if is_number else column.to_numpy(object, na_value=None)
+        label = " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+        found += real_parts(label, values).items()
+    return found
 
 
 def blocks(sizes: Mapping[Any, int], limit: int) -> Iterator[dict[Any, slice]]:
@@ -50,19 +111,6 @@ def row_blocks(ds: xr.Dataset) -> Iterator[xr.Dataset]:
         yield ds.isel(box).compute()
 
 
-def real_parts(name: str, values: Any) -> dict[str, Any]:
-    """An array under its name, or a complex one as two real ones."""
-    if values.dtype.kind == "c":
-        return {f"{name}_real": values.real, f"{name}_imag": values.imag}
-    return {name: values}
-
-
-def flag_names(variable: xr.DataArray) -> dict[int, str]:
-    """The name of each code, for a variable such as `status`; else nothing."""
-    codes = np.atleast_1d(variable.attrs.get("flag_values", [])).tolist()
-    return dict(zip(codes, variable.attrs.get("flag_meanings", "").split(), strict=False))
-
-
 def count_labels(ds: xr.Dataset) -> dict[str, dict[str, int]]:
     """How many points have each outcome and each status."""
     names = [n for n in ("outcome", "status") if n in ds and ds[n].dims == ds["status"].dims]
@@ -76,38 +124,3 @@ def count_labels(ds: xr.Dataset) -> dict[str, dict[str, int]]:
         for name, counts in totals.items()
         if counts.total()
     }
-
-
-def as_columns(ds: xr.Dataset) -> list[tuple[str, np.ndarray]]:
-    """A result in memory as named columns, with names for codes and None where nothing ran."""
-    dims = row_dims(ds)
-    sizes = {dim: ds.sizes[dim] for dim in dims}
-    status = _spread(ds["status"], sizes).values.ravel()
-    absent = (status == Status.PENDING) | (status == Status.INVALID)
-    coords = [c for c in ds.coords if c not in dims and set(ds[c].dims) & set(dims)]
-    found = []
-    for name in map(str, [*dims, *coords, *ds.data_vars]):
-        variable = _spread(ds[name], sizes)
-        values = variable.values.reshape(len(status), -1)
-        labels = list(_suffixes([ds[dim].values for dim in variable.dims[len(dims) :]]))
-        if flags := flag_names(ds[name]):
-            codes, inverse = np.unique(values, return_inverse=True)
-            values = np.array([flags.get(c) for c in codes], object)[inverse.reshape(values.shape)]
-        # A status is shown at every point, since it says why the other cells are empty.
-        is_result = name in ds.data_vars and "PENDING" not in flags.values()
-        for part, table in real_parts(name, values).items():
-            if is_result and absent.any():
-                table = np.where(absent[:, None], None, table.astype(object))
-            found += [(part + label, table[:, i]) for i, label in enumerate(labels)]
-    return found
-
-
-def _spread(variable: xr.DataArray, sizes: Mapping[str, int]) -> xr.Variable:
-    """The variable with every row dimension, and these first."""
-    return variable.variable.set_dims({**sizes, **variable.sizes})
-
-
-def _suffixes(labels: Sequence[np.ndarray]) -> Iterator[str]:
-    """What follows the name in each column of a variable with these labels: "[x1]", "[x2]"."""
-    for entry in itertools.product(*labels):
-        yield f"[{','.join(map(str, entry))}]" if entry else ""

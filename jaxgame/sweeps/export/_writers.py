@@ -1,22 +1,25 @@
-"""Write a result as CSV or NetCDF in bounded memory."""
+"""Write a result as CSV, Excel or NetCDF in bounded memory."""
 
 import csv
+import itertools
 import math
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxgame.common._errors import InputError
+from jaxgame.common._labelled import Columns, real_parts
 from jaxgame.common._progress import Progress
-from jaxgame.sweeps.export._rows import (
-    as_columns,
-    real_parts,
-    row_blocks,
-    row_dims,
-    variable_blocks,
-)
+from jaxgame.common._text import printable
+from jaxgame.sweeps.export._rows import variable_blocks
 
+# The size of a worksheet, by Excel's specification.
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+# The progress bar hears of so many rows at once, which Excel writes in about a second.
+_ROWS_A_TICK = 10_000
 # The fastest level: more effort does little for the digits of floating-point numbers.
 _COMPRESSION = {"compression": "gzip", "compression_opts": 1}
 
@@ -27,18 +30,62 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def write_csv(ds: xr.Dataset, path: Path) -> None:
-    """Write a header and then a row for each point."""
-    total = math.prod(ds.sizes[dim] for dim in row_dims(ds))
-    with path.open("w", encoding="utf-8", newline="") as file, Progress(total, None) as bar:
-        writer = csv.writer(file)
-        for number, block in enumerate(row_blocks(ds)):
-            names, columns = zip(*as_columns(block), strict=True)
+def _lines(
+    total: int, blocks: Iterable[Columns], as_cell: Callable[[Any], Any]
+) -> Iterator[Iterable[Any]]:
+    """A header and then each row, with `as_cell` applied to whatever may be text."""
+    with Progress(total, None, unit="rows") as bar:
+        for number, block in enumerate(blocks):
             if not number:
-                writer.writerow(map(_as_text, names))
-            cells = [map(_as_text, c) if c.dtype.kind in "OUT" else c.tolist() for c in columns]
-            writer.writerows(zip(*cells, strict=True))
-            bar.advance(len(columns[0]))
+                yield [as_cell(name) for name, _ in block]
+            cells = [map(as_cell, c) if c.dtype.kind in "OUT" else c.tolist() for _, c in block]
+            for count, row in enumerate(zip(*cells, strict=True), 1):
+                yield row
+                if not count % _ROWS_A_TICK:
+                    bar.advance(_ROWS_A_TICK)
+            bar.advance(len(block[0][1]) % _ROWS_A_TICK if block else 0)
+
+
+def write_csv(total: int, blocks: Iterable[Columns], path: Path) -> None:
+    """Write a table of so many rows, with every digit of each number."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows(_lines(total, blocks, _as_text))
+
+
+def write_excel(total: int, blocks: Iterator[Columns], path: Path) -> None:
+    """Write the same table as one sheet. Its cells keep 16 digits, and NaN leaves one empty."""
+    import openpyxl
+
+    first = next(blocks)
+    if total >= _SHEET_ROWS or len(first) > _SHEET_COLUMNS:
+        raise InputError(
+            f"The table has {total:,} rows and {len(first):,} columns, but Excel takes at most "
+            f"{_SHEET_ROWS - 1:,} and {_SHEET_COLUMNS:,}. Write .csv or .nc, or select a part."
+        )
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if (
+            value is None
+            or isinstance(value, int)
+            or (isinstance(value, float) and math.isfinite(value))
+        ):
+            return value
+        if isinstance(value, float) and math.isnan(value):
+            return None
+        text = openpyxl.cell.WriteOnlyCell(sheet, printable(value))
+        text.data_type = "s"  # Else text that starts with "=" would be a formula.
+        return text
+
+    for line in _lines(total, itertools.chain([first], blocks), _as_python):
+        sheet.append([cell(value) for value in line])
+    book.save(path)
+
+
+def _as_python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _auxiliary_coordinates(variable: xr.DataArray) -> str:
@@ -52,12 +99,17 @@ def write_netcdf(ds: xr.Dataset, path: Path) -> None:
     import h5netcdf
 
     # xarray would load each variable whole, so it writes the coordinates and attributes alone.
-    labels = ds.coords.to_dataset().drop_encoding().assign_attrs(ds.attrs)
-    strings = {k: v.astype(object) for k, v in labels.coords.items() if v.dtype.kind in "UT"}
-    labels.assign_coords(strings).to_netcdf(path, engine="h5netcdf")
+    # It also writes text, which is small.
+    numeric = {name: v for name, v in ds.data_vars.items() if v.dtype.kind in "biufc" and v.size}
+    labels = ds.drop_vars(numeric).drop_encoding()
+    strings = {k: v.astype(object) for k, v in labels.variables.items() if v.dtype.kind in "UT"}
+    try:
+        labels.assign(strings).to_netcdf(path, engine="h5netcdf")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"NetCDF cannot hold this result: {error}") from None
     with h5netcdf.File(path, "a") as file:
         file.dimensions.update({d: n for d, n in ds.sizes.items() if d not in file.dimensions})
-        for name, variable in ds.data_vars.items():
+        for name, variable in numeric.items():
             attrs = dict(variable.attrs)
             if variable.dtype == bool:
                 attrs["dtype"] = "bool"  # NetCDF has no such type; xarray reads this mark.

@@ -1,9 +1,11 @@
 """Open and inspect a store, or write a small dataset as one."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -84,6 +86,20 @@ def open_store(store: Any) -> "xr.Dataset":
                     "Run its sweep again, which computes them anew."
                 )
         return open_group(path, contents)
+
+
+@contextlib.contextmanager
+def reading_store(store: Any) -> Iterator["xr.Dataset"]:
+    """`open_store`, with a clear error if a chunk proves to be damaged as it is read."""
+    ds = open_store(store)
+    try:
+        yield ds
+    except RuntimeError as error:
+        if "zstd" not in str(error).lower():  # The codec has no exception of its own.
+            raise
+        raise InputError(
+            f"The store {store} is damaged. Run its sweep again, which computes that part anew."
+        ) from None
 
 
 def store_progress(store: Any) -> StoreProgress:
