@@ -25,7 +25,7 @@ from jaxgame.data._options import Reading
 from jaxgame.data._repeats import check_clock, replicate_numbers
 from jaxgame.data._replicates import VALUE
 from jaxgame.data._sheet import Block, is_remark, time_columns
-from jaxgame.data._table import as_frame, find_column, is_unnamed
+from jaxgame.data._table import as_frame, carried, find_column, is_unnamed
 from jaxgame.data._times import to_times
 from jaxgame.data._values import as_text, fold, is_mark, is_missing, is_number, is_value
 
@@ -62,7 +62,7 @@ def records_across(block: Block, sep: str | None, options: Reading, findings: Fi
 
     keys, names = _parts(sides, anonymous, options)
     upper = _upper(block, span)
-    channels = pd.Series([upper[i] for i in timed]).replace("", None).ffill().fillna("")
+    channels = pd.Series(carried(upper[i] for i in timed))
     if ":" in as_text(stamps.iloc[0]) and "origin" not in attrs and not options.replicates:
         check_clock(times, [channels], findings)
     # Names over the times are channels if the times start again under each.

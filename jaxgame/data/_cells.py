@@ -46,14 +46,16 @@ def read_rows(
     sheet: str | None = None,
     *,
     spaces: bool = True,
+    besides: str | None = None,
 ) -> tuple[list[Row], str | None]:
     """The rows of a text file or a workbook, and the separator if it is text.
 
-    Without `spaces`, those are never found to be the separator.
+    Without `spaces`, those are never found to be the separator. The sheet `besides` is never
+    found to be the one with the data.
     """
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(_ZIP):
-        return workbook_rows(content, sheet), None
+        return workbook_rows(content, sheet, besides), None
     if content.startswith(_COMPOUND_FILE):
         raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     text = _decode(content, encoding)

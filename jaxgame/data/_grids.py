@@ -44,7 +44,8 @@ def grids(rows: list[Row]) -> list[Grid]:
     """All the grids on a sheet."""
     found, end = [], 0
     for at in (i for i in range(len(rows)) if heads_grid(rows, i)):
-        columns, above, wells = _numbered(rows[at]), rows[end:at], {}
+        columns, above = _numbered(rows[at]), rows[end:at]
+        wells: dict[str, Cell] = {}
         side = min(columns) - 1
         for i, row in enumerate(itertools.islice(rows, at + 1, None), at + 1):
             letter = as_text(row.at(side)).upper()

@@ -3,13 +3,14 @@
 import dataclasses
 import os
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import pandas as pd
 
 from jaxgame.common._arguments import flag
 from jaxgame.common._errors import InputError
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclasses.dataclass(kw_only=True)

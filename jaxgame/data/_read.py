@@ -136,7 +136,10 @@ def _records(source: Source, options: Reading, findings: Findings) -> tuple[Reco
         rows, sep = frame_rows(source), None
         blocks = [Block(rows[0], rows[1:], runs_across(rows, options))]
     else:
-        rows, sep = read_rows(source, options.sep, options.encoding, options.sheet)
+        map_sheet = options.plate if isinstance(options.plate, str) else None
+        rows, sep = read_rows(
+            source, options.sep, options.encoding, options.sheet, besides=map_sheet
+        )
         known = instrument_tables(rows, findings)
         blocks = [block for block in known if options.header in (None, block.header.number)]
         blocks = blocks or without_preamble(find_tables(rows, options), findings)

@@ -12,6 +12,7 @@ from jaxgame.data._layout import is_condition_name, is_label_name
 from jaxgame.data._names import is_logged, is_time_name, wells_among
 from jaxgame.data._numbers import Numbers
 from jaxgame.data._sheet import Block
+from jaxgame.data._table import carried
 from jaxgame.data._times import unit_named
 from jaxgame.data._values import fold, is_value
 
@@ -69,7 +70,7 @@ def joined(
         how = f"as the plates {some(plates)}"
     columns = [[c for c in t.measured.values if not is_logged(c)] for t in tables]
     # A large plate is cut into several tables, of which only the first may have the title.
-    titles = list(itertools.accumulate((block.title for block in blocks), lambda a, b: b or a))
+    titles = carried(block.title for block in blocks)
     titled = all(titles) and len(set(titles)) > 1 and not _overlap(tables, columns, titles)
     shared = max(collections.Counter(itertools.chain(*columns)).values(), default=0) > 1
     if not shared or not (titled or _overlap(tables, columns, [""] * len(tables))):

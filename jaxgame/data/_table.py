@@ -1,7 +1,6 @@
 """A table whose times run down, as cells by column name."""
 
 import collections
-import itertools
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -45,6 +44,14 @@ def is_unnamed(name: str) -> bool:
     return not name or bool(re.fullmatch(r"Unnamed: \d+", name))
 
 
+def carried(headings: Iterable[str]) -> list[str]:
+    """With each heading repeated over the blanks that follow it."""
+    filled = [""]
+    for heading in headings:
+        filled.append(heading or filled[-1])
+    return filled[1:]
+
+
 def as_frame(header: Row, body: list[Row]) -> pd.DataFrame:
     """The body's cells, by the number of their row and the position of their column."""
     if not body:
@@ -70,7 +77,7 @@ def named_table(
     spellings = collections.Counter(split_unit(name)[0] for name in set(given))
     names: dict[int, str] = {}
     found: dict[str, str] = {}
-    alike = collections.defaultdict(list)
+    alike: dict[str, list[str]] = collections.defaultdict(list)
     for i, name in enumerate(given):
         if is_unnamed(name):
             # R and pandas write the rows' own numbers in a first column that has no name.
@@ -88,8 +95,7 @@ def named_table(
         if unit:
             found[name] = unit
     repeated = {name: columns for name, columns in alike.items() if len(columns) > 1}
-    over = (as_text(above.at(i))[:LONGEST_NAME] if above else "" for i in cells)
-    headings = list(itertools.accumulate(over, lambda last, text: text or last))
+    headings = carried(as_text(above.at(i))[:LONGEST_NAME] if above else "" for i in cells)
     upper = {name: headings[i] for i, name in names.items()}
     return Table(cells[list(names)].rename(columns=names), found, repeated, upper)
 

@@ -19,7 +19,7 @@ _ROWS_SEARCHED = 200
 _FORMULA = re.compile(rb"[<:]f[\s/>]")
 
 
-def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
+def workbook_rows(content: bytes, sheet: str | None, besides: str | None) -> list[Row]:
     """The rows of the sheet that is named, or of the only one that holds numbers."""
     import openpyxl  # It is slow to load, and most files are text.
 
@@ -40,7 +40,7 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
             )
             for page in (*values.worksheets, *formulas.worksheets):
                 page.reset_dimensions()  # Some programs write a wrong size, which cuts the table.
-            name = _sheet_name(values, sheet)
+            name = _sheet_name(values, sheet, besides)
             # Parsing is slow, and an instrument's workbook has no formula.
             has_formula = any(_FORMULA.search(archive.read(part)) for part in archive.infolist())
             return limited(_sheet_rows(values[name], formulas[name] if has_formula else None))
@@ -53,7 +53,7 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
         ) from None
 
 
-def _sheet_name(book: Any, sheet: str | None) -> str:
+def _sheet_name(book: Any, sheet: str | None, besides: str | None) -> str:
     if sheet is not None:
         if sheet not in book.sheetnames:
             raise unknown("sheet", sheet, book.sheetnames)
@@ -62,6 +62,7 @@ def _sheet_name(book: Any, sheet: str | None) -> str:
         page.title
         for page in book.worksheets
         if page.sheet_state == "visible"
+        and page.title != besides
         and any(
             sum(isinstance(v, int | float | datetime.date) for v in row) > 1
             for row in page.iter_rows(max_row=_ROWS_SEARCHED, values_only=True)

@@ -292,13 +292,13 @@ def test_a_workbook_with_two_channels_a_map_and_times_past_a_day(tmp_path):
         for time, values in zip(times, scale * OD.T, strict=True):
             book.active.append([None, time, *values])
     page = book.create_sheet("map")
-    for row in (["well", "strain"], ["A1", "wt"], ["B2", "ko"]):
+    for row in (["strain", 1, 2], ["A", "wt"], ["B", None, "ko"]):
         page.append(row)
     book.save(path)
     with pytest.warns(UserWarning, match="2 tables, from rows 5, 13.*channels"):
-        assert_plate(jg.read_series(path), [0.5, 12, 25, 48], "600")
-    np.testing.assert_allclose(jg.read_series(path, header=5)["B1"], OD[2:3])
-    np.testing.assert_allclose(jg.read_series(path, header=13)["B1"], 900 * OD[2:3])
+        assert_plate(jg.read_series(path, sheet="Sheet"), [0.5, 12, 25, 48], "600")
+    np.testing.assert_allclose(jg.read_series(path, sheet="Sheet", header=5)["B1"], OD[2:3])
+    np.testing.assert_allclose(jg.read_series(path, sheet="Sheet", header=13)["B1"], 900 * OD[2:3])
     assert list(jg.read_series(path, plate="map")["strain"].values) == ["wt", "ko"]
 
 
