@@ -1,6 +1,7 @@
 """Ensemble sweeps of evolutionary games in populations whose size changes.
 
-Importing the package turns on JAX's float64, unless `JAX_ENABLE_X64` is set.
+Importing the package turns on JAX's float64, unless `JAX_ENABLE_X64` is set, and has JAX take a
+GPU's memory only as it needs it, unless `XLA_PYTHON_CLIENT_PREALLOCATE` is.
 The names in `__all__` are the whole public interface; each loads on first use.
 """
 
@@ -20,6 +21,9 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _os.environ["JAX_ENABLE_X64"] = "1"
     if "jax" in _sys.modules:
         _sys.modules["jax"].config.update("jax_enable_x64", True)
+
+# JAX would reserve three quarters of a card, and leave little to the fused engine or other workers.
+_os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 _note_forks()
 

@@ -1,15 +1,18 @@
 """Check and time the engines on this machine, through `sweep` itself."""
 
+import contextlib
 import functools
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxgame.common._placement import hardware
 from jaxgame.lanes._checked import FEWEST, GpuFallback
-from jaxgame.lanes._devices import accelerated, cards
+from jaxgame.lanes._devices import is_asked_for
 from jaxgame.measures._final_state import FinalState
 from jaxgame.measures._fixation import Fixation
 from jaxgame.models.games._density import DensityGame
@@ -38,23 +41,39 @@ class Finding(NamedTuple):
 
 
 def checks() -> list[Finding]:
-    """Each engine against a closed form, on enough points to reach a GPU."""
+    """Each engine against a closed form, on the CPU and on every GPU."""
     tasks = [("ODE", "fused", _ode), ("ODE", "diffrax", _ode), ("Gillespie", "fused", _runs)]
-    return [_finding(task, engine, check) for task, engine, check in tasks]
+    return [_finding(*task, place) for task in tasks for place in _places(task[1])]
 
 
 def speeds() -> list[Finding]:
     """The time for a point of the density game, and for a run of a Moran process."""
-    return [
-        _finding(f"FinalState(100), {dtype}", engine, functools.partial(_ode_speed, dtype=dtype))
+    tasks: list[tuple[str, str, Any]] = [
+        (f"FinalState(100), {dtype}", engine, functools.partial(_ode_speed, dtype=dtype))
         for engine in ("fused", "diffrax")
         for dtype in ("float64", "float32")
-    ] + [_finding("Fixation, 100 individuals", "fused", _run_speed)]
+    ]
+    tasks.append(("Fixation, 100 individuals", "fused", _run_speed))
+    return [_finding(*task, place) for task in tasks for place in _places(task[1])]
 
 
-def _finding(task: str, engine: str, run: Callable[[str], tuple[bool, str]]) -> Finding:
-    device = "GPU" if (cards() if engine == "fused" else accelerated()) else "CPU"
-    with warnings.catch_warnings():
+def _places(engine: str) -> list[tuple[str, Any]]:
+    """Where the engine can run: a name, and the default device that sends work there."""
+    found = hardware()
+    if not found.accelerators:
+        return [("CPU", None)]
+    gpus = [card.device for card in found.cards] if engine == "fused" else found.accelerators
+    names = [f"GPU {i}" for i in range(len(gpus))] if len(gpus) > 1 else ["GPU"]
+    on_cpu = [("CPU", "cpu")] if found.hosts[0].platform == "cpu" else []
+    return [*on_cpu, *zip(names, gpus, strict=False)]
+
+
+def _finding(
+    task: str, engine: str, run: Callable[[str], tuple[bool, str]], place: tuple[str, Any]
+) -> Finding:
+    device, default = place
+    asked = contextlib.nullcontext() if default is None else jax.default_device(default)
+    with warnings.catch_warnings(), asked:
         warnings.simplefilter("error", GpuFallback)
         try:
             return Finding(task, engine, device, *run(engine))
@@ -63,19 +82,27 @@ def _finding(task: str, engine: str, run: Callable[[str], tuple[bool, str]]) -> 
             return Finding(task, engine, device, False, reason.partition("\n")[0])
 
 
+def _sweep(*arguments: Any, **options: Any) -> Any:
+    """A kernel that has once left the GPU warns no more, and must not pass for it."""
+    ds = sweep(*arguments, **options)
+    if is_asked_for() and ds.attrs["device"] == "cpu":
+        raise RuntimeError("it ran on the CPU")
+    return ds
+
+
 def _ode(engine: str) -> tuple[bool, str]:
     """Logistic growth at the rate r, from 1 towards r."""
     r = np.linspace(0.5, 3, FEWEST)
     options: dict[str, Any] = {"engine": engine, "chunk_size": FEWEST, "progress": False}
     model = LotkaVolterra([1], [[1]])
-    ds = sweep(model, {"growth[0]": r}, x0=[1], measure=FinalState(2), **options)
+    ds = _sweep(model, {"growth[0]": r}, x0=[1], measure=FinalState(2), **options)
     error = np.abs(ds["x"].values[:, 0] * (1 + (r - 1) * np.exp(-2 * r)) / r - 1).max()
     return bool(error < _MAX_RELATIVE_ERROR), f"relative error {error:.0e}"
 
 
 def _fixation(size: int, runs: int, engine: str) -> float:
     model, measure = Moran([[1, 4], [2, 3]], size, 0), Fixation(runs=runs)
-    ds = sweep(model, {"selection": [0]}, measure=measure, engine=engine, progress=False)
+    ds = _sweep(model, {"selection": [0]}, measure=measure, engine=engine, progress=False)
     return float(ds["probability"].values[0, 0])
 
 
@@ -92,7 +119,7 @@ def _ode_speed(engine: str, dtype: str) -> tuple[bool, str]:
         game = DensityGame([[0.8, 10], [1, 9]], [1, 5])
         axes = {"r2": np.linspace(0.5, 8, side), "c": np.linspace(0.5, 2, side)}
         options: dict[str, Any] = {"engine": engine, "dtype": dtype, "progress": False}
-        sweep(game, axes, x0=[1, 1], measure=FinalState(100), **options)
+        _sweep(game, axes, x0=[1, 1], measure=FinalState(100), **options)
 
     return True, _timed(run, "point")
 

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.metadata
+import os
 import platform
 import shutil
 
@@ -9,6 +10,8 @@ from jaxgame.cli._report import Report
 from jaxgame.common._text import columns
 
 _PACKAGES = ("jaxgame", "jax", "diffrax", "llvmlite", "cuda-core", "distributed")
+# The extra for each major version of CUDA.
+_EXTRAS = {12: "cuda12", 13: "cuda"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,8 +22,9 @@ def run(args: argparse.Namespace) -> Report:
     import jax
 
     from jaxgame.cli._diagnosis import checks, speeds
+    from jaxgame.common._placement import hardware
     from jaxgame.lanes._cpu import cores
-    from jaxgame.lanes._devices import accelerated
+    from jaxgame.lanes._cuda import driver_version
     from jaxgame.lanes._machine import host
 
     versions = {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
@@ -32,9 +36,11 @@ def run(args: argparse.Namespace) -> Report:
         ("CPU", "{name}, {cores} cores, {vectors} ({width} float64 a vector)".format(**cpu)),
         ("JAX devices", ", ".join(devices)),
     ]
-    if not accelerated():
-        unseen = "`nvidia-smi` is here, but JAX uses no GPU; is `jaxgame[cuda]` installed?"
-        facts.append(("GPU", unseen if shutil.which("nvidia-smi") else "none"))
+    if driver := driver_version():
+        versions["driver"] = "{}.{}".format(*driver)
+        facts.append(("NVIDIA driver", f"for CUDA {versions['driver']}"))
+    if not hardware().accelerators:
+        facts.append(("GPU", _why_no_gpu(driver)))
     findings = checks()
     if args.speed and all(finding.good for finding in findings):
         findings += speeds()
@@ -43,6 +49,21 @@ def run(args: argparse.Namespace) -> Report:
     data: dict[str, object] = {"versions": versions, "cpu": cpu, "devices": devices}
     data |= {"checks": [finding._asdict() for finding in findings]}
     return Report(text, data, status=int(not all(finding.good for finding in findings)))
+
+
+def _why_no_gpu(driver: tuple[int, int] | None) -> str:
+    """What to do if JAX uses none, given the newest CUDA that the driver serves."""
+    if driver is None:
+        found = shutil.which("nvidia-smi")
+        return "`nvidia-smi` is here, but no driver for Linux is loaded" if found else "none"
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return "none is used, since JAX_PLATFORMS=cpu"
+    major = min(driver[0], max(_EXTRAS))
+    if major not in _EXTRAS:
+        return f"none is used: update the driver to one for CUDA {min(_EXTRAS)} or later"
+    if not _version(f"jax-cuda{major}-plugin"):
+        return f"none is used: install `jaxgame[{_EXTRAS[major]}]`, which suits this driver"
+    return "JAX finds none: check `nvidia-smi` and CUDA_VISIBLE_DEVICES"
 
 
 def _version(name: str) -> str | None:

@@ -27,5 +27,6 @@ Knowing code
 The machine
     `_files` writes a file whole or not at all. `_preload` imports slow modules on first use, or
     while Python would otherwise wait for the compiler. `_memory` refuses work that cannot fit.
+    `_placement` keeps small work on the CPU of a machine that has a GPU.
     `_cgroups` reads the limits that a container or a job puts on memory and cores.
 """

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._jaxpr import is_being_compiled, is_tracer
+from jaxgame.common._placement import on_host
 
 
 def is_traced(tree: Any) -> bool:
@@ -25,7 +26,7 @@ def floats(name: str, value: Any) -> Array:
         if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and None in array):
             raise TypeError
         # Under `jit` a constant stays concrete, so that its value can still be checked.
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), on_host():
             return jax.device_put(array.astype(jnp.result_type(float)))
     except (TypeError, ValueError, OverflowError):
         raise InputError(

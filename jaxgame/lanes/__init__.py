@@ -19,16 +19,16 @@ The **fused** engine is a small compiler:
                   _cpu (threads); _saved keeps a translated loop between runs, and _machine its
                   code, in the folder of _disk
     for a GPU     _ptx (the kernel), _gpu (buffers and launches), _cuda (NVIDIA's driver),
-                  _checked (a comparison at first use, and the way back to the CPU)
+                  _checked (sharing a call with the CPU, and a comparison with it at first use)
 
 That suits a few states. For many, the folder `wide` compiles the same trace (`_traced`) with its
 arrays kept whole.
 
 What neither can compile raises `Unsupported`, and runs on `_portable`: the same loop under `vmap`,
 in *bursts* of steps between which the host refills the lanes. Here that engine is "jax"; a sweep
-calls it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_devices` shares work
-among devices, `_interrupt` keeps Ctrl-C working, `_forks` reports the deadlock of a forked process,
-and `_linalg` has linear solves that can be fused.
+calls it "diffrax". `_vmapped` runs a plain function in blocks of one size, `_devices` chooses the
+devices for either, `_interrupt` keeps Ctrl-C working, `_forks` reports the deadlock of a forked
+process, and `_linalg` has linear solves that can be fused.
 `_formulas` lends the graph to a caller that does algebra on a function, and runs the result in JAX.
 `_entrywise` runs such formulas at many places at once, as for a model in each cell of a grid.
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,8 @@ from jaxgame.lanes._vectorise import Module, step_size, vectorise, wide
 
 # The stop flag's place among the shared words: a cache line away from the busy counter.
 _STOP = 16
-# A call that has run for so many seconds is likely to outlast much of an import.
-_LONG_CALL = 0.1
+LONG_CALL = 0.1
+"""A call that has run for so many seconds is likely to outlast much of an import."""
 # A fit makes many short calls, with arrays of a few layouts.
 _LAYOUTS_KEPT = 64
 
@@ -102,49 +103,128 @@ class CpuKernel:
     ):
         target = target or host()
         plan = program if isinstance(program, Blueprint) else blueprint_of(program, target, copies)
-        module, self._lanes, self._point_types, self._result_types, self._table = plan
+        self._plan, module = plan, plan.module
         # LLVM needs no lock of Python's, so the caller can trace and import meanwhile.
         self._code = _interrupt.begin(lambda: entry_point(module, target), daemon=False)
-        self._words = module.memory_words
-        self._inputs = np.array(module.inputs, np.int64).reshape(-1, 2)
-        self._outputs = np.array(module.outputs, np.int64)
+        read = np.array(module.inputs, np.int64).reshape(-1, 2)
+        self._slots = read, np.array(module.outputs, np.int64)
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
+        call = self.prepare(points, threads)
+        call.run()
+        return call.results()
+
+    def prepare(self, points: Any, threads: int | None) -> "Call":
+        """A call that has not started."""
         with compiling():
             (run,) = _interrupt.results([self._code], meanwhile=load_one)
-        leaves, _ = split(points)
-        n = count_points(leaves, self._point_types)
-        arrays = [widened(a, t.dtype) for a, t in zip(leaves, self._point_types, strict=True)]
-        results = jax.tree.map(lambda t: np.empty((n, *t.shape), wide(t.dtype)), self._result_types)
-        table = np.full((n, *(self._table or (0, 0))), np.nan)
-        inputs = np.column_stack([_columns(arrays)[self._inputs[:, 0]], self._inputs[:, 1]])
-        outputs = np.column_stack([_columns(jax.tree.leaves(results)), self._outputs])
-        inputs, outputs = np.ascontiguousarray(inputs), np.ascontiguousarray(outputs)
+        return Call(self._plan, run, self._slots, points, threads)
 
-        threads = max(1, min(threads or cores(), n // self._lanes))
-        shared = np.zeros(2 * _STOP, np.int64)
+
+class Call:
+    """The points of one call, their queue, and room for their results. Numbers have 8 bytes."""
+
+    def __init__(
+        self,
+        plan: Blueprint,
+        run: Any,
+        slots: tuple[np.ndarray, np.ndarray],
+        points: Any,
+        threads: int | None,
+    ):
+        self._plan, self._run, self._slots = plan, run, slots
+        leaves, _ = split(points)
+        self.count = n = count_points(leaves, plan.point_types)
+        self.inputs = [widened(a, t.dtype) for a, t in zip(leaves, plan.point_types, strict=True)]
+        self._types, self._tree = jax.tree.flatten(plan.result_types)
+        self.outputs = [np.empty((n, *t.shape), wide(t.dtype)) for t in self._types]
+        self.table = np.full((n, *(plan.table or (0, 0))), np.nan)
+        self.arrays = [*self.outputs, self.table]
+        self.threads: list[Future[None]] = []
+        self._wanted = max(1, min(threads or cores(), n // plan.lanes))
+        self._shared = np.zeros(2 * _STOP, np.int64)
+
+    def start(self) -> None:
+        """Set the threads to work. Whoever does so must `stop` them, even after an error."""
+        read, written = self._slots
+        inputs = np.column_stack([_columns(self.inputs)[read[:, 0]], read[:, 1]])
+        outputs = np.column_stack([_columns(self.outputs), written])
+        inputs, outputs = np.ascontiguousarray(inputs), np.ascontiguousarray(outputs)
         # Points that a thread takes at once: many spare the shared counter, few end evenly.
-        batch = min(64, 1 + n // (64 * threads * self._lanes))
+        batch = min(64, 1 + self.count // (64 * self._wanted * self._plan.lanes))
         # The fields of `%Job` in driver.ll, in order.
-        words = [shared.ctypes.data, n, batch, inputs.ctypes.data, len(inputs)]
-        words += [outputs.ctypes.data, len(outputs), table.ctypes.data, 0, 0]
+        words = [self._shared.ctypes.data, self.count, batch, inputs.ctypes.data, len(inputs)]
+        words += [outputs.ctypes.data, len(outputs), self.table.ctypes.data, 0, 0]
 
         def work(*_kept_alive: Any) -> None:
             # The job changes as points are taken, so it shares no cache line with another's.
-            space = np.zeros(self._words + 64, np.int64)
+            space = np.zeros(self._plan.module.memory_words + 64, np.int64)
             space[16 : 16 + len(words)] = words
             # The lanes' slots follow, aligned for the widest vectors.
             memory = (space[32:].ctypes.data + 63) // 64 * 64
-            run(space[16:].ctypes.data, memory)
+            self._run(space[16:].ctypes.data, memory)
 
-        buffers = (arrays, results, table, inputs, outputs, shared)
+        each = functools.partial(work, inputs, outputs)
+        self.threads = [_interrupt.begin(each, daemon=False) for _ in range(self._wanted)]
+
+    def wait(self) -> None:
+        """Until the threads have finished every point that they took."""
+        _interrupt.results(self.threads, meanwhile=load_one, patience=LONG_CALL)
+
+    def stop(self) -> None:
+        """End any thread that is still at work, as after Ctrl-C. Its points get no results."""
+        self._shared[_STOP] = 1
+
+    def run(self) -> None:
+        """Compute every point."""
         try:
-            each = functools.partial(work, *buffers)
-            working = [_interrupt.begin(each, daemon=False) for _ in range(threads)]
-            _interrupt.results(working, meanwhile=load_one, patience=_LONG_CALL)
+            self.start()
+            self.wait()
         finally:
-            shared[_STOP] = 1  # After Ctrl-C, this ends the threads that are still at work.
-        results = jax.tree.map(
-            lambda a, t: a.astype(t.dtype, copy=False), results, self._result_types
-        )
-        return results if self._table is None else (results, table)
+            self.stop()
+
+    def results(self) -> Any:
+        """What a `Kernel` returns."""
+        pairs = zip(self.outputs, self._types, strict=True)
+        found = self._tree.unflatten([a.astype(t.dtype, copy=False) for a, t in pairs])
+        return found if self._plan.table is None else (found, self.table)
+
+    # The rest is for whatever shares the call with these threads.
+
+    @property
+    def taken(self) -> int:
+        """How many points have left the queue."""
+        return min(int(self._shared[0]), self.count)
+
+    @property
+    def untaken(self) -> int:
+        """How many are still in it."""
+        return self.count - self.taken
+
+    @property
+    def has_idle_thread(self) -> bool:
+        """Whether any thread has ended, or none has started."""
+        return not self.threads or any(thread.done() for thread in self.threads)
+
+    def take(self, most: int) -> range:
+        """Take the next points away from the threads."""
+        word = np.array([most], np.int64)
+        _fetch_and_add()(self._shared.ctypes.data, word.ctypes.data)
+        return range(min(int(word[0]), self.count), min(int(word[0]) + most, self.count))
+
+    def put(self, rows: np.ndarray, other: "Call") -> None:
+        """Give these points the results of another call's first ones."""
+        for own, theirs in zip(self.arrays, other.arrays, strict=True):
+            own[rows] = theirs[: len(rows)]
+
+
+@functools.cache
+def _fetch_and_add() -> Any:
+    """Adds the second word to the first in one step, and leaves the old sum in the second."""
+    text = """define void @run(ptr %counter, ptr %word) {
+      %more = load i64, ptr %word
+      %old = atomicrmw add ptr %counter, i64 %more monotonic
+      store i64 %old, ptr %word
+      ret void
+    }"""
+    return entry_point(Module("", text, 0, [], []), host())

@@ -45,6 +45,7 @@ _CAUSE = (
     "`ProcessPoolExecutor`. Or use no pool: `jg.sweep` runs on every core."
 )
 
+_ANYWHERE = contextlib.nullcontext()
 _lost_threads = _stalled = False
 _is_watched = contextvars.ContextVar("is_watched", default=False)
 
@@ -76,12 +77,16 @@ def _after_fork() -> None:
 
 
 def fork_guard(function: Callable[P, T]) -> Callable[P, T]:
-    """For each public function that computes with JAX. It adds one to a warning's `stacklevel`."""
+    """For each public function that computes with JAX. It adds one to a warning's `stacklevel`.
+
+    It also keeps that work on the CPU, where there is a GPU that the user has not asked for.
+    """
 
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
         if not _lost_threads or _is_watched.get():
-            return function(*args, **kwargs)
+            with _placed(args, kwargs):
+                return function(*args, **kwargs)
         if _stalled:  # The rest of a pool's tasks need not wait to learn the same.
             raise InputError(f"JAX hangs here. {_CAUSE}")
         if _is_traced(args, kwargs):  # A trace cannot move to another thread.
@@ -90,6 +95,13 @@ def fork_guard(function: Callable[P, T]) -> Callable[P, T]:
         return _watched(functools.partial(function, *args, **kwargs))
 
     return guarded
+
+
+def _placed(*values: Any) -> contextlib.AbstractContextManager[None]:
+    """Under the user's own `jit`, `vmap` or `grad`, the place is theirs to choose."""
+    from jaxgame.common._placement import hardware, on_host
+
+    return on_host() if hardware().accelerators and not _is_traced(values) else _ANYWHERE
 
 
 def _is_traced(*values: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -9,14 +10,14 @@ import equinox as eqx
 import jax
 
 from jaxgame.common._cache import cached
+from jaxgame.common._placement import hardware
 from jaxgame.common._preload import load_one
 from jaxgame.common._progress import compiling
-from jaxgame.lanes._cpu import CpuKernel, blueprint_of
-from jaxgame.lanes._devices import accelerated, cards
+from jaxgame.lanes._cpu import Blueprint, CpuKernel, blueprint_of
 from jaxgame.lanes._loop import Kernel, Loop, Unsupported
 from jaxgame.lanes._machine import host
 from jaxgame.lanes._portable import PortableKernel
-from jaxgame.lanes._program import translate
+from jaxgame.lanes._program import Program, translate
 from jaxgame.lanes._saved import Entry
 from jaxgame.lanes._traced import trace_loop
 
@@ -41,22 +42,37 @@ def compile_loop(loop: Loop, example: Any, engine: str) -> Kernel:
 
         return WideKernel(trace_loop(loop, example))
     program = translate(loop, example)
-    if gpus := cards():
-        from jaxgame.lanes._checked import CheckedKernel
+    return _fused(blueprint_of(program, host()), lambda: program)
 
-        return CheckedKernel(loop, example, program, gpus)
-    return CpuKernel(program)
+
+def _fused(
+    blueprint: Blueprint, program: Callable[[], Program], entry: Entry | None = None
+) -> Kernel:
+    if not hardware().cards:
+        return CpuKernel(blueprint)
+    from jaxgame.lanes._checked import CheckedKernel
+
+    return CheckedKernel(blueprint, program, entry)
 
 
 def _by_way_of_the_disk(loop: Loop, example: Any, code: Hashable) -> Kernel:
-    """The fused kernel for this CPU, with no trace if an earlier process has left its own."""
+    """The fused kernel, with no trace if an earlier process has left its own."""
     entry = Entry(loop, example, code)
-    if (blueprint := entry.load()) is not None:
-        return CpuKernel(blueprint)
-    blueprint = blueprint_of(translate(loop, example), host())
-    kernel = CpuKernel(blueprint)  # This sets LLVM to work, so saving costs no wait.
+    if (saved := entry.load()) is not None:
+        return _fused(saved, functools.partial(_translated_again, loop, example, saved), entry)
+    program = translate(loop, example)
+    blueprint = blueprint_of(program, host())
+    kernel = _fused(blueprint, lambda: program, entry)  # LLVM is at work, so saving costs no wait.
     entry.save(blueprint)
     return kernel
+
+
+def _translated_again(loop: Loop, example: Any, saved: Blueprint) -> Program:
+    """The program behind a saved blueprint. By the time a card needs it, a closure may differ."""
+    program = translate(loop, example)
+    if blueprint_of(program, host()).module.arithmetic != saved.module.arithmetic:
+        raise RuntimeError("the model's code has changed since it was compiled for the CPU")
+    return program
 
 
 @cached(_KEPT, lambda key, make: key)
@@ -78,15 +94,14 @@ def kernel_for(loop: Loop, example: Any, engine: str, *, code: Hashable) -> Kern
             it is `fingerprint(model)`, which this package may not import.
     """
     if engine == "auto":
-        # The wide engine has no code for a GPU, and JAX has.
-        for way in ("fused",) if accelerated() else ("fused", "wide"):
+        for way in ("fused", "wide"):
             with contextlib.suppress(Unsupported):
                 return kernel_for(loop, example, way, code=code)
         return kernel_for(loop, example, "jax", code=code)
 
     def make() -> Kernel | Unsupported:
         try:
-            if engine == "fused" and not cards():
+            if engine == "fused":
                 return _by_way_of_the_disk(loop, example, code)
             kernel = compile_loop(loop, example, engine)
         except Unsupported as error:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgame.common._cache import cached
-from jaxgame.lanes._devices import Blocks, Queue, accelerated, block_size
+from jaxgame.common._jaxpr import ClosedJaxpr
+from jaxgame.lanes._devices import Blocks, Placement, Queue, block_size, running_on
 from jaxgame.lanes._loop import Loop, choose, conform
 from jaxgame.lanes._points import split
 
@@ -94,34 +95,36 @@ def burst_function(loop: Loop, example: Any, lanes: int) -> tuple[Any, tuple[Any
 
 
 class PortableKernel:
-    """A `Kernel` that leaves the compiling to XLA, by default for every local device."""
+    """A `Kernel` that leaves the compiling to XLA. `lanes` is their number on a CPU."""
 
-    def __init__(self, loop: Loop, example: Any, lanes: int | None = None, devices: Any = None):
+    def __init__(self, loop: Loop, example: Any, lanes: int | None = None):
         self._loop, self._example = loop, example
-        self._devices = devices or jax.local_devices()
         self._has_table = getattr(loop, "records", None) is not None
-        if lanes is None:
-            # A device's memory must hold the state too, which takes a trace to find.
-            held = burst_function(loop, example, 1)[1] if accelerated() else split(example)[0]
-            lanes = block_size(jax.tree.leaves(held), _LANES)
-        self._blocks = Blocks(lanes)
-        self._traces: dict[int, _Burst] = {}
-        self._trace()
+        lanes = lanes or block_size(split(example)[0], _LANES)
+        self._placement = Placement(lanes, self._one_lane)
+        self._bursts: dict[tuple[Any, ...], _Burst] = {}
+        self._burst(Blocks(lanes))  # What the loop cannot do is raised now.
 
-    def _trace(self) -> "_Burst":
-        if (lanes := self._blocks.size) not in self._traces:
-            self._traces = {lanes: _Burst(self._loop, self._example, lanes, self._devices)}
-        return self._traces[lanes]
+    def _one_lane(self) -> ClosedJaxpr:
+        burst, types = burst_function(self._loop, self._example, 1)
+        return jax.make_jaxpr(burst)(*types)
+
+    def _burst(self, blocks: Blocks) -> "_Burst":
+        if (key := (blocks.size, *blocks.devices)) not in self._bursts:
+            self._bursts[key] = _Burst(self._loop, self._example, blocks.size, blocks.devices)
+        return self._bursts[key]
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         leaves = [np.asarray(a) for a in split(points)[0]]
-        n, types = len(leaves[0]), self._trace().found_types
+        n = len(leaves[0])
+        blocks = self._placement.blocks(n)
+        types = self._burst(blocks).found_types
         found = jax.tree.map(lambda t: np.empty((n, *t.shape[1:]), t.dtype), types)
 
         def work(device: Any, queue: Queue) -> None:
-            self._trace().run(device, leaves, queue, jax.tree.leaves(found))
+            self._burst(blocks).run(device, leaves, queue, jax.tree.leaves(found))
 
-        self._blocks.run(self._devices, n, work)
+        blocks.run(n, work)
         return found if self._has_table else found[0]
 
 
@@ -129,12 +132,13 @@ class _Burst:
     """The burst for one number of lanes. A device compiles it when it first gets points."""
 
     def __init__(self, loop: Loop, example: Any, lanes: int, devices: Any):
-        burst, self._types = burst_function(loop, example, lanes)
         self._lanes, self._lowered = lanes, {}
-        for device in devices:
-            placed = jax.device_put(np.zeros(()), device).sharding
-            function = jax.jit(burst, in_shardings=placed, keep_unused=True)
-            self._lowered[device] = lowered = function.lower(*self._types)
+        with running_on(devices[0]):
+            burst, self._types = burst_function(loop, example, lanes)
+            for device in devices:
+                placed = jax.device_put(np.zeros(()), device).sharding
+                function = jax.jit(burst, in_shardings=placed, keep_unused=True)
+                self._lowered[device] = lowered = function.lower(*self._types)
         self.found_types = (lowered.out_info[2], self._types[1][1])
         text = lowered.as_text()
         key = hashlib.sha256(f"{lowered.in_tree}{lowered.out_tree}{text}".encode()).hexdigest()
@@ -155,7 +159,9 @@ class _Burst:
             index[fresh], alive = np.arange(taken.start, taken.start + len(taken)), alive | fresh
             if not alive.any():
                 return
-            lanes = [a[index].astype(t.dtype) for a, t in zip(leaves, point_types, strict=True)]
+            if taken:  # Otherwise the device has these points already.
+                lanes = [a[index].astype(t.dtype) for a, t in zip(leaves, point_types, strict=True)]
+                lanes = lanes if device.platform == "cpu" else jax.device_put(lanes, device)
             carried, active, results = self._compiled[device](lanes, carried, fresh, alive)
             finished, alive = alive & ~np.asarray(active), np.asarray(active)
             if finished.any():

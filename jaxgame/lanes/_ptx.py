@@ -7,12 +7,14 @@ Ctrl-C and a display's watchdog get theirs, and the next launch goes on from the
 Expressions are grouped as `vectorise` groups them, so the two fuse the same products and round
 alike. The kernel's arguments are:
 
-- `shared`: the next point to take, and the last launch in which a thread had work left.
+- `shared`: the next point to take, and how many have finished.
 - `inputs`: for each number of a point, where its column starts and its stride; then the columns.
-- `outputs` (point, number) and `table` (point, row, number).
-- `slots` (thread, slot), zero at first. Slot 0 is the point's number plus one, or 0 for no point.
-  Slot 1 says that the point is ready to step, with no review or record due.
-- `count` of points, `turns`, and the number of this `launch`, from 1.
+- `outputs`: a row for each point in the order of finishing, with its number and then its results.
+- `table` (point, row, number).
+- `slots` (block, slot, thread), zero at first, so that a warp's loads and stores coalesce. Slot 0
+  is the point's number plus one, or 0 for no point. Slot 1 says that the point is ready to step,
+  with no review or record due.
+- `count` of points so far, and `turns`.
 """
 
 import dataclasses
@@ -30,7 +32,7 @@ from jaxgame.lanes._vectorise import wide
 
 BLOCK = 128
 """The threads in a block."""
-# The oldest card that CUDA 13 serves. The driver compiles this PTX for any later one.
+# The oldest card that CUDA 13 serves. A driver of CUDA 12 or 13 compiles this for any later one.
 _ARCHITECTURE = "sm_75"
 _I64 = np.dtype("i8")
 
@@ -60,7 +62,7 @@ class _Writer(Emitter):
         self.lines.append(f"store {self.type(dtype)} {value}, ptr {address}")
 
     def slot(self, node: Node) -> str:
-        return self.word("%own", self.slots[node])
+        return self.word("%own", BLOCK * self.slots[node])
 
     def compute(self, outputs: Iterable[Node]) -> list[str]:
         """Expressions of what the slots hold."""
@@ -94,10 +96,10 @@ class _Writer(Emitter):
                         self.lines.append(waiting.pop(name))
             self.store(node.dtype, value, address)
 
-    def write(self, nodes: list[Node], values: list[str], base: str, row: str) -> None:
-        first = self.word(base, self.add(f"mul i64 {row}, {len(nodes)}"))
-        for i, (node, value) in enumerate(zip(nodes, values, strict=True)):
-            self.store(node.dtype, value, self.word(first, i))
+    def write(self, types: list[np.dtype], values: list[str], base: str, row: str) -> None:
+        first = self.word(base, self.add(f"mul i64 {row}, {len(types)}"))
+        for i, (dtype, value) in enumerate(zip(types, values, strict=True)):
+            self.store(dtype, value, self.word(first, i))
 
     def branch(self, condition: str, yes: str, no: str) -> None:
         """Choose between two labels, and go on writing under the first."""
@@ -122,8 +124,10 @@ def source(program: Program) -> Source:
     registers = {node: f"%register{w.slots[node]}" for node in read}
     w.lines += [f"{name} = alloca {w.type(node.dtype)}" for node, name in registers.items()]
     w.lines += ["%left = alloca i64", "store i64 %turns, ptr %left"]
-    w.lines.append(f"%own = getelementptr [{2 + len(w.slots)} x i64], ptr %slots, i64 {_index(w)}")
-    w.lines.append("%ready = getelementptr i64, ptr %own, i64 1")
+    block, thread = _index(w)
+    layout = f"[{2 + len(w.slots)} x [{BLOCK} x i64]]"
+    w.lines.append(f"%own = getelementptr {layout}, ptr %slots, i64 {block}, i64 0, i64 {thread}")
+    w.lines.append(f"%ready = getelementptr i64, ptr %own, i64 {BLOCK}")
     w.jump("turn", "turn")
     w.lines.append("%halted = phi i1 [ true, %entry ], [ %halts, %next ]")
     w.branch("%halted", "look", "step")
@@ -136,27 +140,25 @@ def source(program: Program) -> Source:
         w.store(node.dtype, w.load(node.dtype, w.slot(node)), name)
     w.jump("step", "step")
     _step(w, moving, halt, registers)
-    w.jump("turn", "pause")
-    w.store(_I64, "%launch", w.word("%shared", 1))
-    w.jump("exit", "exit")
+    w.jump("turn", "exit")
 
     buffers = ", ".join(f"ptr %{n}" for n in ("shared", "inputs", "outputs", "table", "slots"))
-    head = f"define ptx_kernel void @run({buffers}, i64 %count, i64 %turns, i64 %launch) {{"
+    head = f"define ptx_kernel void @run({buffers}, i64 %count, i64 %turns) {{"
     text = "\n".join([head, "entry:", *w.lines, "ret void", "}", *sorted(w.declarations)])
     return Source(text, 2 + len(w.slots), [i for i, node in enumerate(p.point) if node in w.slots])
 
 
-def _index(w: _Writer) -> str:
-    calls = [f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in ("ctaid", "ntid", "tid")]
+def _index(w: _Writer) -> list[str]:
+    """The thread's block, and its place in that."""
+    calls = [f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in ("ctaid", "tid")]
     w.declarations.update(f"declare {call}" for call in calls)
-    block, size, thread = (w.add(f"zext i32 {w.add(f'call {call}')} to i64") for call in calls)
-    return w.add(f"add i64 {w.add(f'mul i64 {block}, {size}')}, {thread}")
+    return [w.add(f"zext i32 {w.add(f'call {call}')} to i64") for call in calls]
 
 
 def _take(w: _Writer, p: Program, point: list[Node], hoisted: list[Node]) -> None:
     """Start the next point if the thread has none."""
     w.branch(w.add(f"icmp eq i64 {w.load(_I64, '%own')}, 0"), "free", "review0")
-    w.branch(w.has_turn(), "take", "pause")
+    w.branch(w.has_turn(), "take", "exit")
     index = w.add("atomicrmw add ptr %shared, i64 1 monotonic")
     w.branch(w.add(f"icmp slt i64 {index}, %count"), "start", "exit")
     w.store(_I64, w.add(f"add i64 {index}, 1"), "%own")
@@ -186,11 +188,12 @@ def _attend(w: _Writer, p: Program, recording: Node) -> None:
         nodes = [value.astype("f8") for value in p.values]
         row, *values = w.compute([p.row.astype(_I64), *nodes])
         first = w.add(f"mul i64 {index}, {p.records}")
-        w.write(nodes, values, "%table", w.add(f"add i64 {first}, {row}"))
+        w.write([node.dtype for node in nodes], values, "%table", w.add(f"add i64 {first}, {row}"))
         w.jump("recorded", "recorded")
     w.branch(w.compute([p.done])[0], "finish", "resume")
     nodes = [node.astype(wide(node.dtype)) for node in p.finish]
-    w.write(nodes, w.compute(nodes), "%outputs", index)
+    place = w.add(f"atomicrmw add ptr {w.word('%shared', 1)}, i64 1 monotonic")
+    w.write([_I64, *(n.dtype for n in nodes)], [index, *w.compute(nodes)], "%outputs", place)
     w.store(_I64, "0", "%own")
 
 
@@ -207,7 +210,7 @@ def _step(w: _Writer, moving: dict[Node, Node], halt: Node, registers: Mapping[N
     w.keep(moving, values)
     w.store(_I64, w.add("select i1 %halts, i64 0, i64 1"), "%ready")
     w.jump("saved", "saved")
-    w.branch(more, "next", "pause")
+    w.branch(more, "next", "exit")
 
 
 @functools.lru_cache(maxsize=64)

@@ -24,9 +24,10 @@ from jaxgame.lanes._cpu import Blueprint
 from jaxgame.lanes._loop import Loop
 from jaxgame.lanes._machine import host
 from jaxgame.lanes._points import map_arrays
+from jaxgame.lanes._ptx import Source
 from jaxgame.lanes._vectorise import Module
 
-_SUFFIX = ".trace"
+_SUFFIX, _CARD_SUFFIX = ".trace", ".card"
 _HASH = hashlib.sha256().digest_size
 
 
@@ -49,20 +50,39 @@ class Entry:
 
     def load(self) -> Blueprint | None:
         """What an earlier process saved, if all that went into it is unchanged."""
-        if self._name and (content := _disk.read(self._name, _SUFFIX)):
-            with self._if_known():
-                package, packed = content[:_HASH], content[_HASH:]
-                if package == self._package():  # So the rest is in this release's format.
-                    module, lanes, *trees = json.loads(zlib.decompress(packed))
-                    return Blueprint(Module(**module), lanes, *map(_decoded, trees))
+        with self._if_known():
+            if saved := self._read(_SUFFIX):
+                module, lanes, *trees = saved
+                return Blueprint(Module(**module), lanes, *map(_decoded, trees))
         return None
 
     def save(self, blueprint: Blueprint) -> None:
         if self._name:
             with self._if_known():
                 module, lanes, *trees = blueprint
-                plain = json.dumps([vars(module), lanes, *map(_encoded, trees)]).encode()
-                _disk.write(self._name, _SUFFIX, self._package() + zlib.compress(plain, 1))
+                self._write(_SUFFIX, [vars(module), lanes, *map(_encoded, trees)])
+
+    def load_source(self) -> Source | None:
+        """As `load`, for the cards' kernel. It is there only if an earlier process needed it."""
+        with self._if_known():
+            if saved := self._read(_CARD_SUFFIX):
+                return Source(**saved)
+        return None
+
+    def save_source(self, source: Source) -> None:
+        with self._if_known():
+            self._write(_CARD_SUFFIX, vars(source))
+
+    def _read(self, suffix: str) -> Any:
+        content = _disk.read(self._name, suffix) if self._name else None
+        if content and content[:_HASH] == self._package():  # So the rest has this release's format.
+            return json.loads(zlib.decompress(content[_HASH:]))
+        return None
+
+    def _write(self, suffix: str, plain: Any) -> None:
+        if self._name:
+            packed = zlib.compress(json.dumps(plain).encode(), 1)
+            _disk.write(self._name, suffix, self._package() + packed)
 
     def _package(self) -> bytes:
         return state_of_package([*self._description.modules, "jaxgame.lanes._kernel"])

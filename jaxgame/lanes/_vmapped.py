@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgame.lanes._devices import Blocks, Queue, block_size
-from jaxgame.lanes._points import split
+from jaxgame.common._jaxpr import trace
+from jaxgame.lanes._devices import Blocks, Placement, Queue, block_size
+from jaxgame.lanes._points import point_at, split
 
 # On a CPU a larger block leaves the cache, and waits longer for its slowest point.
 _CPU_BLOCK, _SMALL_CPU_BLOCK = 512, 32
@@ -61,11 +62,10 @@ def _on_every_device(
     def work(device: Any, queue: Queue) -> None:
         while taken := queue.take(blocks.size):
             block = _padded(points, taken, blocks.size)
-            found = call(jax.device_put(block, device) if len(devices) > 1 else block)
+            found = call(jax.device_put(block, device) if len(blocks.devices) > 1 else block)
             parts[blocks.size, taken.start] = jax.device_get(found)
 
-    devices = jax.local_devices()
-    blocks.run(devices, count, work)
+    blocks.run(count, work)
     return [parts[blocks.size, start] for start in range(0, count, blocks.size)]
 
 
@@ -76,11 +76,15 @@ class ChunkedKernel:
     """
 
     def __init__(self, function: Callable[[Any], Any], *, for_few: bool = False):
+        self._for_one = function
         self.function = eqx.filter_jit(eqx.filter_vmap(function))
         self._on_cpu = _SMALL_CPU_BLOCK if for_few else _CPU_BLOCK
-        self._blocks: Blocks | None = None
+        self._placement: Placement | None = None
 
     def __call__(self, points: Any, *, threads: int | None = None) -> Any:
         leaves, rebuild = split(points)
-        self._blocks = self._blocks or Blocks(block_size((a[0] for a in leaves), self._on_cpu))
-        return in_blocks(lambda block: self.function(rebuild(block)), leaves, self._blocks)
+        if self._placement is None:
+            size, example = block_size((a[0] for a in leaves), self._on_cpu), point_at(points, 0)
+            self._placement = Placement(size, lambda: trace(self._for_one, example))
+        blocks = self._placement.blocks(len(leaves[0]))
+        return in_blocks(lambda block: self.function(rebuild(block)), leaves, blocks)

@@ -35,7 +35,7 @@ from jaxgame.stochastic.ensemble._invasion import Invasion
 from jaxgame.stochastic.ensemble._moments import Mean, Share, Statistic, Variance
 from jaxgame.stochastic.ensemble._quantiles import Quantiles, histogram_bytes
 from jaxgame.stochastic.ensemble._states import States
-from jaxgame.stochastic.ensemble._tally import Quantity, Source, Tally, block_size
+from jaxgame.stochastic.ensemble._tally import Quantity, Source, Tally, block_size, most_together
 from jaxgame.stochastic.runs._batches import example_run, is_even, new_runs
 from jaxgame.stochastic.runs._philox import keys
 from jaxgame.stochastic.runs._processes import Process, process_of
@@ -191,7 +191,7 @@ class Planner:
             )
         # Among several points, each run may hold its own copy of the parameters.
         parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(self.model))
-        return Tally(sources, runs, block, together=block_size(held + parameters))
+        return Tally(sources, runs, block, together=most_together(held + parameters))
 
     def plan(self) -> Plan:
         measure, process = self.measure, self.process

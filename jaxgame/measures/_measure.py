@@ -98,6 +98,8 @@ class Log:
     """What sent work to the slow engine, each with what the user can do about it."""
     faults: dict[str, tuple[int, str]] = dataclasses.field(default_factory=dict)
     """For each kind of failure in a user's Python, the first point to have it and the message."""
+    devices: dict[str, None] = dataclasses.field(default_factory=dict)
+    """The names of the accelerators that have given results, as a set that keeps its order."""
 
     def fault(self, kind: str, index: int, message: str) -> None:
         """Note a failure at a place in the flattened grid."""
@@ -107,6 +109,7 @@ class Log:
         """Add what another log holds."""
         self.engines.update(other.engines)
         self.obstacles.update(other.obstacles)
+        self.devices.update(other.devices)
         for kind, (index, message) in other.faults.items():
             self.fault(kind, index, message)
 

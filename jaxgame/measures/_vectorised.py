@@ -1,5 +1,6 @@
 """Run a user's JAX function on any number of points with one compilation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxgame.common._cache import cached
 from jaxgame.common._code import Code, code_of
 from jaxgame.common._jaxpr import ClosedJaxpr, has_loops, jaxpr_as_fun
 from jaxgame.common._user_code import user_code
-from jaxgame.lanes._devices import Blocks, block_size
+from jaxgame.lanes._devices import Placement, block_size
 from jaxgame.lanes._vmapped import in_blocks
 
 # Enough points that the cost of a call into XLA does not show.
@@ -39,6 +40,7 @@ class Vectorised:
 
         with user_code(what):
             closed = jax.make_jaxpr(flat)(arrays)
+        self._trace = lambda: jax.make_jaxpr(flat)(arrays)
         self._closed, self._key = closed, code_of(closed, differentiated=False)
         self.code = self._key.digest
         self._outputs = closed.out_avals
@@ -47,7 +49,8 @@ class Vectorised:
         block = _LOOPING_BLOCK if has_loops(closed) else _BLOCK
         # The largest power of two whose inputs and results stay within `_BLOCK_BYTES`.
         block = min(block, 1 << max(0, (_BLOCK_BYTES // max(width, 1)).bit_length() - 1))
-        self._blocks = Blocks(block_size([*closed.in_avals, *closed.out_avals], block))
+        block = block_size([*closed.in_avals, *closed.out_avals], block)
+        self._placement = Placement(block, lambda: closed, is_light=not has_loops(closed))
 
     @property
     def example(self) -> Any:
@@ -60,11 +63,19 @@ class Vectorised:
             return self._result([np.empty((0, *aval.shape), aval.dtype) for aval in self._outputs])
         given = [leaf for leaf in jax.tree.leaves(points) if eqx.is_array(leaf)]
         leaves = [np.asarray(a, t) for a, t in zip(given, self._types, strict=True)]
+        blocks = self._placement.blocks(count)
 
         def run(block: list[Any]) -> Any:
-            return _compiled(self._key, self._closed, self._blocks.size)(*block)
+            code = (self._key, self._closed) if blocks.on_host else self._for_accelerators
+            return _compiled(*code, blocks.size)(*block)
 
-        return self._result(in_blocks(run, leaves, self._blocks))
+        return self._result(in_blocks(run, leaves, blocks))
+
+    @functools.cached_property
+    def _for_accelerators(self) -> tuple[Code, ClosedJaxpr]:
+        """A trace made under that device's settings, since it fixes the precision of products."""
+        closed = self._trace()
+        return code_of(closed, differentiated=False), closed
 
     def _result(self, leaves: list[np.ndarray]) -> Any:
         return eqx.combine(jax.tree.unflatten(self._tree, leaves), self._static)

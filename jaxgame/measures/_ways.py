@@ -3,17 +3,16 @@
 Lanes do all arithmetic in full vectors, but their code, and so their time to compile, grows with
 the number of operations. Whole arrays compile in a fixed time, and pay for each pass over one.
 
-The choice is made once for a sweep, from its size and the model's trace and never from a clock. So
-every chunk, every worker and a resumed store round alike. Costs are counted in operations on one
-number in lanes, and were fitted to random communities of 4 to 30 species on an AVX2 core.
+The choice is made once for a sweep, from its size and the model's trace and never from a clock or
+the devices. So every chunk, every worker and a resumed store round alike. Costs are counted in
+operations on one number in lanes, and were fitted to random communities of 4 to 30 species on an
+AVX2 core.
 """
 
 import math
 from typing import Any
 
 from jaxgame.common._jaxpr import equations
-from jaxgame.lanes._checked import FEWEST
-from jaxgame.lanes._devices import accelerated
 from jaxgame.models._model import Model, size_of
 from jaxgame.models._tracing import traced_model
 from jaxgame.models._traits import on_a_grid
@@ -37,8 +36,6 @@ def ways_for(model: Model, points: int) -> tuple[str, ...]:
     """The back ends to try, the faster first."""
     if on_a_grid(model):  # Lanes cannot take a step whose stages vary in number.
         return WHOLE, LANES
-    if accelerated() and points >= FEWEST:  # Whole arrays stay on the CPU, while JAX fills the GPU.
-        return (LANES,)
     trace, operations = _cost(model)
     if size_of(model) <= _FEW_STATES and operations <= _FEW_OPERATIONS:
         return LANES, WHOLE

@@ -139,6 +139,7 @@ def attributes(job: Job) -> dict[str, Any]:
         "precision": job.settings.dtype,
         **job.plan.attrs,
         **engine_attributes(job.plan.log.engines),
+        **device_attribute([]),
         "versions": json.dumps(versions),
     }
 
@@ -152,6 +153,11 @@ def engine_attributes(engines: Iterable[tuple[str, str]]) -> dict[str, str]:
         "engine": "+".join(dict.fromkeys(names)),
         "engine_reason": "; ".join(dict.fromkeys(reasons)),
     }
+
+
+def device_attribute(accelerators: Iterable[str], earlier: str = "cpu") -> dict[str, str]:
+    """The record of what computed: the CPU, and each kind of accelerator that gave results."""
+    return {"device": "+".join(dict.fromkeys([*earlier.split("+"), *accelerators]))}
 
 
 def as_dataset(job: Job, results: Mapping[str, np.ndarray]) -> "xr.Dataset":

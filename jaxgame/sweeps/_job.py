@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgame.common._errors import InputError
+from jaxgame.common._placement import Workload, on_host
 from jaxgame.common._status import Status
 from jaxgame.lanes._devices import out_of_memory
 from jaxgame.measures._combined import Part, combined_plan, status_names
@@ -34,11 +35,13 @@ class Job:
         for_store: bool = False,
     ):
         self.model, self.grid, self.x0 = model, grid, x0
-        self.points = Points(model, grid, x0, settings.seed)
-        settings = dataclasses.replace(settings, ways=ways_for(self.points.model, grid.size))
+        with on_host():  # A cluster's worker comes here through no public function.
+            self.points = Points(model, grid, x0, settings.seed)
+            settings = dataclasses.replace(settings, ways=ways_for(self.points.model, grid.size))
+            self.parts = [tried(part, self.points, settings, for_store) for part in parts]
+            self.plan = combined_plan(self.parts, self.points.model, self.points.x0, settings)
         self.settings, self.strides = settings, strides
-        self.parts = [tried(part, self.points, settings, for_store) for part in parts]
-        self.plan = combined_plan(self.parts, self.points.model, self.points.x0, settings)
+        self.workload = Workload(grid.size, used=self.plan.log.devices)
         self.variables = dict(self.plan.variables)
         if strides and self.variables.setdefault("computed", _COMPUTED) is not _COMPUTED:
             raise InputError("`refine` adds a result named 'computed'. Rename the measure's.")
@@ -59,7 +62,8 @@ class Job:
 
     def compute(self, index: np.ndarray) -> Results:
         """Every variable at the given places in the flattened grid."""
-        results = self._measured(self.points.batch(index))
+        with on_host():
+            results = self._measured(self.points.batch(index))
         return results | {"computed": np.ones(len(index), bool)} if self.strides else results
 
     def _measured(self, batch: Batch) -> Results:
@@ -78,7 +82,10 @@ class Job:
         """Run valid points, fewer at a time from the moment that memory runs out."""
         while self._fits is None or len(batch) <= self._fits:
             try:
-                results = self.plan.run(batch)
+                self.workload.in_hand = len(batch)
+                with on_host(self.workload):
+                    results = self.plan.run(batch)
+                self.workload.done += len(batch)
                 return {
                     name: np.asarray(results[name], v.dtype)
                     for name, v in self.plan.variables.items()

@@ -19,7 +19,7 @@ from jaxgame.lanes._forks import fork_guard
 from jaxgame.measures._combined import Part, as_parts
 from jaxgame.measures._measure import Log, Measure, Settings
 from jaxgame.models._model import Model
-from jaxgame.sweeps._dataset import as_dataset, coordinates, engine_attributes
+from jaxgame.sweeps._dataset import as_dataset, coordinates, device_attribute, engine_attributes
 from jaxgame.sweeps._grid import Grid, as_grid
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps._trials import restored, tried_everywhere
@@ -193,7 +193,7 @@ def _in_memory(
     with Progress(job.grid.size, False if job.strides else progress) as bar:
         results = runner.compute(range(job.grid.size), bar.advance)
     dataset = as_dataset(job, results)
-    dataset.attrs |= engine_attributes(runner.log.engines)
+    dataset.attrs |= engine_attributes(runner.log.engines) | device_attribute(runner.log.devices)
     if verify:
         report = verification(
             job, verify, lambda i: {n: v[i] for n, v in results.items()}, progress

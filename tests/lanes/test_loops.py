@@ -1,5 +1,6 @@
 """Back ends on loops whose answers plain Python gives."""
 
+import dataclasses
 import re
 
 import jax.numpy as jnp
@@ -145,6 +146,8 @@ def test_linear_systems(n):
 
 def test_a_thread_that_fails_does_not_leave_results_unset():
     kernel = compile_loop(Direct(lambda x: x + 1), np.float64(0), "fused")
-    kernel._words = 2**56  # More memory than any machine can address.
+    # More memory than any machine can address.
+    module = dataclasses.replace(kernel._plan.module, memory_words=2**56)
+    kernel._plan = kernel._plan._replace(module=module)
     with pytest.raises(MemoryError):
         kernel(np.zeros(4))

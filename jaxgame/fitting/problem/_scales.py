@@ -19,7 +19,6 @@ from jaxgame.common._jaxpr import has_loops, trace
 from jaxgame.common._user_code import user_code
 from jaxgame.fitting.problem._series import Series
 from jaxgame.fitting.problem._system import System
-from jaxgame.lanes._devices import accelerated
 from jaxgame.lanes._kernel import remembered
 from jaxgame.models._model import field, space_of
 from jaxgame.models._space import SUMMED, Kind, blocks, bounded_above
@@ -191,5 +190,4 @@ def _derivatives(system: System) -> Callable[[np.ndarray, np.ndarray], Any]:
 
     with user_code("Differentiating the model"):
         # It runs a few times, so is not worth optimising.
-        options = {} if accelerated() else {"xla_backend_optimization_level": 0}
-        return jax.jit(at).lower(*example).compile(options)
+        return jax.jit(at).lower(*example).compile({"xla_backend_optimization_level": 0})

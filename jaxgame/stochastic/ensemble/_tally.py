@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgame.common._status import Status
+from jaxgame.lanes._devices import points_for_cards
 from jaxgame.lanes._points import shared
 from jaxgame.stochastic.ensemble._moments import Statistic, paired_difference
 from jaxgame.stochastic.runs._run import Run
 
 # The most runs in a block, past which a call of the kernel gets no cheaper; and the most numbers.
 _MOST_RUNS, _MOST_NUMBERS = 2**16, 2**21
+# To keep a card busy, the runs of several points may hold this many numbers.
+_MOST_NUMBERS_FOR_CARDS = 2**24
 # However large the state, a block has a run for each of this many threads.
 _FEWEST_RUNS = 16
 # One run in so many is made again for the bias, which adds a sixteenth to the work. Fewer would
@@ -65,6 +68,11 @@ class Source(abc.ABC):
 def block_size(width: int) -> int:
     """How many runs of a point to make at once, if each holds so many numbers."""
     return int(np.clip(_MOST_NUMBERS // width, _FEWEST_RUNS, _MOST_RUNS))
+
+
+def most_together(width: int) -> int:
+    """As `block_size`, for the runs of several points."""
+    return max(block_size(width), min(points_for_cards(), _MOST_NUMBERS_FOR_CARDS // width))
 
 
 def _by_point(reading: Reading, each: int) -> np.ndarray:

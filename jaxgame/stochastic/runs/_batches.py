@@ -10,7 +10,6 @@ import numpy as np
 from jaxgame.common._arguments import whole
 from jaxgame.common._status import Status
 from jaxgame.dynamics._chart import Chart
-from jaxgame.lanes._devices import accelerated
 from jaxgame.lanes._kernel import kernel_for
 from jaxgame.lanes._loop import Unsupported
 from jaxgame.lanes._points import cast, map_arrays, point_at, repeated, shared
@@ -124,7 +123,7 @@ def runner(
     compiled = functools.partial(
         kernel_for, process.loop(records, event), example_run(model), code=code
     )
-    wide = size_of(model) > _MOST_STATES_IN_LANES and not (process.counts or accelerated())
+    wide = size_of(model) > _MOST_STATES_IN_LANES and not process.counts
     if wide and process.engine == "auto":
         with contextlib.suppress(Unsupported):
             return functools.partial(compiled("wide"), threads=threads)

@@ -10,6 +10,7 @@ from scipy import special
 from jaxgame.common._arguments import between, whole
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
+from jaxgame.lanes._devices import points_for_cards
 from jaxgame.lanes._points import rows_of
 from jaxgame.models._model import Model
 from jaxgame.stochastic._run_arguments import checked_cap
@@ -103,13 +104,15 @@ def tally(
     starts: np.ndarray,
     seed: int | np.ndarray,
     budget: RunBudget,
+    together: int | None = None,
 ) -> dict[str, np.ndarray]:
     """The results of `Fixation` at many points.
 
     Also `stopped`, the runs that ended with each of `STOPS`, and `invalid_at`, counts at which
     one met an invalid rate. Every point takes its runs in the same rounds, so that neither its
-    sums nor its number of runs depend on the other points.
+    sums nor its number of runs depend on the other points, or on how many runs are made `together`.
     """
+    together = together or max(_BATCH, points_for_cards())
     points, key = len(starts), keys(seed, models, starts)
     sums: dict[str, np.ndarray] = {}
     runs, invalid_at = np.zeros(points, np.int64), np.full(starts.shape, np.nan)
@@ -118,9 +121,11 @@ def tally(
         # Towards a precision, each round adds a quarter, so that few runs are made past the need.
         wanted = budget.runs - made if budget.runs else max(_FIRST_ROUND, made // 4)
         size = min(wanted, _BATCH)
-        numbers = np.arange(made, made + size)
-        for first in range(0, len(active), _BATCH // size):
-            rows = active[first : first + _BATCH // size]
+        # A card needs more runs than a round of a few points has.
+        rounds = max(1, min(wanted, together // len(active)) // size) if budget.runs else 1
+        numbers = np.arange(made, made + rounds * size)
+        for first in range(0, len(active), together // len(numbers)):
+            rows = active[first : first + together // len(numbers)]
             some = rows_of(models, rows)
             fresh = new_runs(
                 some,
@@ -131,13 +136,16 @@ def tally(
                 max_count=budget.max_count,
             )
             terms, stop = _follow(run, fresh, budget)
-            for name, term in terms.items():
-                total = np.ascontiguousarray(term).reshape(*term.shape[:-1], -1, size).sum(-1).T
-                sums.setdefault(name, np.zeros((points, *total.shape[1:]), total.dtype))
-                sums[name][rows] += total
             invalid = np.flatnonzero(stop.status == Status.INVALID_RATE)
+            if len(invalid) and rounds > 1:  # Such a point must stop at the end of that round.
+                return tally(run, models, starts, seed, budget, together=_BATCH)
+            for name, term in terms.items():
+                shape = (*term.shape[:-1], len(rows), rounds, size)
+                for total in np.ascontiguousarray(term).reshape(shape).sum(-1).T:
+                    sums.setdefault(name, np.zeros((points, *total.shape[1:]), total.dtype))
+                    sums[name][rows] += total
             invalid_at[rows[invalid // size]] = stop.x[invalid]
-        made += size
+        made += len(numbers)
         runs[active] = made
         going = sums["stopped"][active, 0] == 0  # One invalid rate spoils the whole point.
         if budget.precision is None:

@@ -15,6 +15,7 @@ from jaxgame.sweeps._dataset import (
     attributes,
     coordinates,
     described_coordinates,
+    device_attribute,
     engine_attributes,
 )
 from jaxgame.sweeps._job import Job
@@ -120,14 +121,15 @@ def _pending(files: ChunkFiles, progress: bool | None) -> list[int]:
 def _fill(files: ChunkFiles, pending: list[int], runner: Runner, progress: bool | None) -> None:
     total = files.span(len(files) - 1).stop
     done = total - sum(len(files.span(number)) for number in pending)
-    recorded: set[tuple[str, str]] = set()
+    recorded: set[tuple[str, str] | str] = set()
 
     def record_engines() -> None:
-        if runner.log.engines.keys() - recorded:
-            recorded.update(runner.log.engines)
+        if {*runner.log.engines, *runner.log.devices} - recorded:
+            recorded.update(runner.log.engines, runner.log.devices)
             old = _folder.group_attributes(files.path)
             engines = [(old["engine"], old["engine_reason"]), *runner.log.engines]
-            _folder.update_attributes(files.path, engine_attributes(engines))
+            device = device_attribute(runner.log.devices, old.get("device", "cpu"))
+            _folder.update_attributes(files.path, engine_attributes(engines) | device)
 
     def report(count: int) -> None:
         record_engines()

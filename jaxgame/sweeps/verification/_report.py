@@ -144,6 +144,7 @@ def _recompute(
     settings = dataclasses.replace(job.settings, engine="diffrax", dtype="float64")
     tighter = [_tightened(part, job.settings) for part in parts]
     again = Job(job.model, job.grid, job.x0, tighter, settings)
+    again.workload.points = len(index)  # So few are not worth compiling for a GPU.
     new = LocalRunner(again).compute(index, advance)
 
     for part, tight in zip(parts, tighter, strict=True):
