@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> Report:
 
     with contextlib.ExitStack() as stack:
         if args.scheduler is not None or args.workers is not None:
-            from jaxgame.sweeps.runners._cluster import connect
+            from jaxgame.sweeps.runners._connecting import connect
 
             options["client"] = stack.enter_context(
                 connect(scheduler=args.scheduler, workers=args.workers)

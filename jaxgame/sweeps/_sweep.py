@@ -24,10 +24,11 @@ from jaxgame.sweeps._grid import Grid, as_grid
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps._trials import restored, tried_everywhere
 from jaxgame.sweeps.runners import _cluster, _refine
+from jaxgame.sweeps.runners._connecting import check_client
 from jaxgame.sweeps.runners._local import LocalRunner, Runner
 from jaxgame.sweeps.runners._memory import check_fits
 from jaxgame.sweeps.store import _folder
-from jaxgame.sweeps.store._chunk_files import PIECES, chunk_points, count_statuses
+from jaxgame.sweeps.store._chunk_files import chunk_points, count_statuses
 from jaxgame.sweeps.verification._report import needs_attention, summary, verification
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ def sweep(
     overwrite = flag("overwrite", overwrite)
     path = None if store is None else _folder.as_path(store)
     if client is not None:
-        _cluster.check_client(client)
+        check_client(client)
     grid = as_grid(axes, draws)
     if strides := _refine.as_strides(refine, grid):
         check_fits(grid, _refine.WIDTH, "Use fewer points, or a store without `refine`.")
@@ -155,7 +156,7 @@ def sweep(
     if path is None:
         dataset, counts = _in_memory(job, runner, verify, progress)
     else:
-        pieces = PIECES if client is None else _cluster.pieces(client)
+        pieces = 1 if client is None else _cluster.pieces(client)
         points = size or chunk_points(grid.size, job.width, pieces)
         dataset, counts = _in_store(job, runner, verify, progress, path, points, overwrite)
 

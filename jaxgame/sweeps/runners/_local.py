@@ -74,7 +74,7 @@ class LocalRunner:
         while start < len(index):
             part = index[start : start + self._size]
             began = time.perf_counter()
-            for name, values in self._job.compute(_places(part)).items():
+            for name, values in self._job.compute(places(part)).items():
                 results[name][start : start + len(part)] = values
             # A short last chunk says little of what a whole one costs.
             if 2 * len(part) > self._size and not self._fixed:
@@ -91,7 +91,7 @@ class LocalRunner:
             start = 0
             while start < len(numbers):
                 group = numbers[start : start + max(1, self._size // together)]
-                index = np.concatenate([_places(files.span(number)) for number in group])
+                index = np.concatenate([places(files.span(number)) for number in group])
                 results = self.compute(index, report)
                 if written is not None:
                     written.result()
@@ -111,5 +111,6 @@ class LocalRunner:
         self._size = min(self._size * factor, self._largest)
 
 
-def _places(index: Index) -> np.ndarray:
+def places(index: Index) -> np.ndarray:
+    """The index as an array."""
     return np.arange(index.start, index.stop) if isinstance(index, range) else index

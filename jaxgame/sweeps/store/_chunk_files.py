@@ -26,10 +26,18 @@ _MOST_POINTS = 2**18
 _MOST_BYTES = 2**25
 
 
-def chunk_points(size: int, width: int, pieces: int = PIECES) -> int:
-    """How many points to a chunk: about `pieces` chunks, fewer for a small grid, more if huge."""
-    pieces = min(pieces, math.isqrt(size))
-    return max(1, min(-(-size // pieces), _MOST_POINTS, _MOST_BYTES // width))
+def chunk_points(size: int, width: int, at_least: int = 1) -> int:
+    """How many points to a chunk: about `PIECES` chunks, fewer for a small grid, more if huge.
+
+    There are `at_least` so many chunks, if there are so many points.
+    """
+    pieces = max(min(PIECES, math.isqrt(size)), at_least)
+    return min(max(1, -(-size // pieces)), most_points(width))
+
+
+def most_points(width: int) -> int:
+    """The points in the largest chunk, if each has `width` bytes of results."""
+    return max(1, min(_MOST_POINTS, _MOST_BYTES // width))
 
 
 def chunk_shape(shape: Sequence[int], points: int) -> list[int]:

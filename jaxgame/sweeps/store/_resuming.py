@@ -48,6 +48,8 @@ def filled_store(
                 pending = _pending(files, progress)
         if pending:
             _fill(files, pending, runner, progress)
+            with _folder.disk_errors(path):
+                _folder.tidy(path)  # A cluster's workers may have been killed on the way.
         yield files
 
 

@@ -1,5 +1,6 @@
 """Real processes: a killed sweep, and a Dask cluster on loopback that loses a worker."""
 
+import contextlib
 import importlib.util
 import inspect
 import io
@@ -15,7 +16,10 @@ import pytest
 import xarray as xr
 
 import jaxgame as jg
-from jaxgame.sweeps.runners._cluster import Cluster, connect
+from jaxgame.sweeps.runners import _connecting
+from jaxgame.sweeps.runners._cluster import Cluster
+from jaxgame.sweeps.runners._connecting import connect
+from jaxgame.sweeps.runners._dealer import Dealer
 from jaxgame.sweeps.store._opening import store_progress
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -90,7 +94,10 @@ def whole(user):
 @pytest.fixture(scope="module")
 def client():
     pytest.importorskip("distributed")
-    with connect(workers=2) as client:
+    with contextlib.ExitStack() as stack:
+        with pytest.MonkeyPatch.context() as patch:  # In place of the variable that names a card.
+            patch.setattr(_connecting, "_environments", lambda _: [{"CARD": "a"}, {"CARD": "b"}])
+            client = stack.enter_context(connect(workers=2))
         yield client
 
 
@@ -139,11 +146,48 @@ def test_a_users_measures_and_draws_reach_the_workers(user, client, tmp_path):
         xr.testing.assert_equal(ds, jg.sweep(user.Own, {"k": [2, 1, 4]}, **options))
 
 
-def test_dask_still_has_what_it_does_not_promise(client):
-    import distributed
+def test_an_adaptive_cluster_sees_the_chunks_that_wait(client, monkeypatch):
+    from jaxgame.sweeps.runners import _dispatch
 
-    threads = client.submit(lambda: distributed.get_worker().state.nthreads)
-    assert [f.result() for f in distributed.as_completed([threads], loop=client.loop)] == [1]
+    def wait_for(is_enough):
+        while not is_enough(
+            client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target("1ms"))
+        ):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(_dispatch, "_SHOW_AFTER", -1)
+    dispatch = _dispatch.Dispatch(client, Dealer(100, 1, {}, 3))
+    dispatch.look()
+    wait_for(lambda workers: workers == 100)
+    dispatch.close()
+    wait_for(lambda workers: workers <= 2)
+
+
+def test_a_lost_client_ends_the_sweep_and_its_store_resumes(
+    user, whole, client, tmp_path, monkeypatch
+):
+    write = Cluster.write
+    with monkeypatch.context() as patch, connect(client.scheduler.address) as other:
+        patch.setattr(Cluster, "write", lambda *given: write(*given[:3], lambda _: other.close()))
+        with pytest.raises(jg.SolveError, match=r"gave up.*A store keeps"):
+            user.run(client=other, store=tmp_path / "a.zarr", chunk_size=100)
+    xr.testing.assert_equal(user.run(client=client, store=tmp_path / "a.zarr"), whole)
+
+
+def test_each_local_worker_has_its_own_environment_and_no_limit_from_dask(client):
+    assert sorted(client.run(os.getenv, "CARD").values()) == ["a", "b"]
+    assert not any(worker["memory_limit"] for worker in client.scheduler_info()["workers"].values())
+
+
+def test_local_workers_listen_on_loopback_alone(client):
+    def addresses():
+        import psutil
+
+        process = psutil.Process()
+        links = process.net_connections() + process.parent().net_connections()
+        return {link.laddr.ip for link in links if link.status == psutil.CONN_LISTEN}
+
+    assert list(client.run(addresses).values()) == [{"127.0.0.1"}] * 2
 
 
 def test_cloudpickle_still_makes_an_empty_class_as_shipping_expects():
@@ -175,22 +219,31 @@ def test_a_worker_that_cannot_see_the_store_says_so(user, client, tmp_path, monk
         user.run(client=client, store=tmp_path / "a.zarr")
 
 
-def test_a_killed_worker_costs_only_its_chunks(user, whole, client, tmp_path, monkeypatch):
-    victims, write = list(client.run(os.getpid).values())[:1], Cluster.write
+def test_a_sweep_outlives_all_of_its_workers(user, whole, client, tmp_path, monkeypatch):
+    """Dask starts others in their place. The store's files are those of an unbroken sweep."""
+    victims, write = list(client.run(os.getpid).values()), Cluster.write
 
     def killing(self, files, numbers, report):
         def kill(count):
-            if victims:
+            while victims:
                 assert len(files.listed()) < len(files)
                 os.kill(victims.pop(), signal.SIGKILL)
+                (files.path / "slope" / f"{'0' * 32}.partial.0").touch()  # As if cut short.
             report(count)
 
         write(self, files, numbers, kill)
 
+    def chunks(store):
+        files = [file for file in store.glob("*/*") if file.parent.name != "_jaxgame"]
+        return {file.relative_to(store): file.read_bytes() for file in files if file.is_file()}
+
     monkeypatch.setattr(Cluster, "write", killing)
-    ds = user.run(client=client, store=tmp_path / "a.zarr", chunk_size=10)
+    ds = user.run(client=client, store=tmp_path / "a.zarr", chunk_size=50)
     xr.testing.assert_equal(ds, whole)
     assert not victims and ds.attrs["engine"] == "diffrax"
+    user.run(store=tmp_path / "b.zarr", chunk_size=50)
+    assert chunks(tmp_path / "a.zarr") == chunks(tmp_path / "b.zarr")
+    client.wait_for_workers(2)
 
 
 def test_a_client_must_be_one(user):
