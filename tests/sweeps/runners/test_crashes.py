@@ -13,6 +13,7 @@ import time
 import jax
 import numpy as np
 import pytest
+import stand_in_gpu
 import xarray as xr
 
 import jaxgame as jg
@@ -177,6 +178,31 @@ def test_a_lost_client_ends_the_sweep_and_its_store_resumes(
 def test_each_local_worker_has_its_own_environment_and_no_limit_from_dask(client):
     assert sorted(client.run(os.getenv, "CARD").values()) == ["a", "b"]
     assert not any(worker["memory_limit"] for worker in client.scheduler_info()["workers"].values())
+
+
+def test_a_grid_of_small_chunks_reaches_the_workers_cards(client):
+    """Its chunks have 256 points, and no call under 4,096 goes to a card."""
+    if reason := stand_in_gpu.obstacle():
+        pytest.skip(reason)
+
+    def plug_in(dask_worker):
+        dask_worker.patch = pytest.MonkeyPatch()
+        stand_in_gpu.install(dask_worker.patch.setattr)
+        jax.config.update("jax_default_device", jax.devices()[0])  # However fast the CPU is.
+
+    def unplug(dask_worker):
+        jax.config.update("jax_default_device", None)
+        dask_worker.patch.undo()
+
+    model = jg.ODE(lambda t, x, p: p["r"] * x, ["n"], {"r": 1})
+    axes = {"r": np.linspace(-1, 1, 128), "x0[0]": np.linspace(1, 2, 128)}
+    client.run(plug_in)
+    try:
+        ds = jg.sweep(model, axes, measure=jg.FinalState(1), client=client)
+    finally:
+        client.run(unplug)
+    assert ds.attrs["device"] == f"cpu+{stand_in_gpu.NAME}"
+    np.testing.assert_allclose(ds["x"][..., 0], np.exp(ds["r"]) * ds["x0[0]"], rtol=1e-6)
 
 
 def test_local_workers_listen_on_loopback_alone(client):
