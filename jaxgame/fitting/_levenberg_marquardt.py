@@ -37,6 +37,9 @@ FINALISTS = 4
 CONVERGED = 0.01
 """A point has converged if its loss could fall by less than this many variances of the noise.
 That is a move of a tenth of a standard error."""
+# A change of the loss by this many variances is as good as none. A point has stalled if it gains no
+# more in so many iterations, which is time for two steps with all their corrections.
+_SLIGHT, _STALL_WINDOW = CONVERGED / 10, 20
 # The implicit method takes seconds to compile, and most steps into a stiff region are only too
 # long. It is for a point that begins there, or fails this often in steps that would have mattered.
 _FAILURES_BEFORE_IMPLICIT = 3
@@ -88,8 +91,8 @@ def descend(
         pinned: The entries that stay as they are, for a profile.
         race: Whether only the best of each problem matters, so that a point stops if it falls too
             slowly ever to catch up.
-        patience: After this many steps, it is also enough to have `CONVERGED`. Digits that come so
-            slowly are not worth having, since the data do not determine them.
+        patience: After this many steps, a point also stops if it has `CONVERGED` or stalled.
+            Digits that come so slowly are not worth having, since the data do not determine them.
         report: Is shown all the points after each step.
     """
     stack = Stack.of(problem, len(z))
@@ -116,6 +119,9 @@ def descend(
         if race and iteration >= 2 * _WINDOW:
             behind = loss[rows] - stack.least(loss)[rows] * _LEADING
             rows = rows[history[-1 - _WINDOW][rows] - loss[rows] > _LEAST_PROGRESS * behind]
+        if iteration >= max(patience, _STALL_WINDOW):
+            fall = history[-1 - _STALL_WINDOW][rows] - loss[rows]
+            rows = rows[fall > _SLIGHT * (loss / counts)[rows]]
         if race and iteration == _HEAT:
             rows = rows[stack.places(loss)[rows] < FINALISTS]
         # The margin is for a verdict that is given at another tolerance.
@@ -125,7 +131,7 @@ def descend(
             break
         there = local(rows, trial)
         waiting[rows] -= np.isinf(there.loss) & (points.expected > CONVERGED * loss / counts)[rows]
-        points.judge(rows, trial, there)
+        points.judge(rows, trial, there, _SLIGHT * (loss / counts)[rows])
         steps[rows] += 1
         if report is not None:
             report(points.best_z)
@@ -180,8 +186,16 @@ class _Points:
         rows = rows[going]
         return rows, np.clip(self._z[rows] + step[going], self._low[rows], self._high[rows])
 
-    def judge(self, rows: np.ndarray, trial: np.ndarray, there: LocalLoss) -> None:
-        """Take in what was found at the points that were tried."""
+    def judge(
+        self, rows: np.ndarray, trial: np.ndarray, there: LocalLoss, slight: np.ndarray
+    ) -> None:
+        """Take in what was found at the points that were tried. `slight` is as in `_blended`."""
+        worse = (self._corrections[rows] == 0) & (there.loss >= self.best.loss[rows])
+        if (worse := worse & np.isfinite(there.loss)).any():
+            beyond = LocalLoss(*(part[worse] for part in there))
+            kept = ~worse
+            kept[worse] = ~self._blended(rows[worse], trial[worse], beyond, slight[worse])
+            rows, trial, there = rows[kept], trial[kept], LocalLoss(*(a[kept] for a in there))
         better = there.loss < self.best.loss[rows]
         self.best_z[rows[better]] = trial[better]
         put(self.best, rows[better], [part[better] for part in there])
@@ -191,6 +205,32 @@ class _Points:
         put(self._near, rows[correct], [part[correct] for part in there])
         self._corrections[rows[correct]] += 1
         self._settle(rows[~correct])
+
+    def _blended(
+        self, rows: np.ndarray, trial: np.ndarray, there: LocalLoss, slight: np.ndarray
+    ) -> np.ndarray:
+        """Which points lie in a crease of the loss. Each gets a gradient that leads along it.
+
+        The loss has a crease where a lag or a dose meets a time of the data, and its minimum is
+        often there. Then the model from the far side agrees with the loss here to a `slight`
+        amount, but slopes the other way. A blend of the two gradients makes a step that changes
+        both models alike, as in a bundle method.
+        """
+        layout, here = self._layout, self.best.gradient[rows]
+        s = trial - self.best_z[rows]
+        bend = layout.times(there.curvature, s)
+        beyond = there.gradient - bend
+        misfit = there.loss - (s * (2 * beyond + bend)).sum(axis=1) - self.best.loss[rows]
+        if (creased := (abs(misfit) < slight) & ((beyond * s).sum(axis=1) > 0)).any():
+            rows, here, beyond = rows[creased], here[creased], beyond[creased]
+            across = []
+            for gradient in (here, beyond):
+                self._near.gradient[rows] = gradient
+                across.append((self._step(rows, np.ones(len(rows)))[0] * (beyond - here)).sum(1))
+            share = np.clip(across[0] / np.maximum(across[0] - across[1], _TINY), 0, 1)[:, None]
+            self.best.gradient[rows] = self._near.gradient[rows] = here + share * (beyond - here)
+            creased[creased] = share[:, 0] > 0
+        return creased
 
     def _settle(self, rows: np.ndarray) -> None:
         """End a step: go to the best point, and size the region by how good the step was."""

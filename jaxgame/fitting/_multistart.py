@@ -218,7 +218,7 @@ class _Search:
         problem, best = self._problems[i], self._best
         for _ in range(_DISPERSION_TURNS):
             with np.errstate(all="ignore"):
-                problem.noise = best_dispersion(problem.linearise(best.z[i])[0], problem.targets)
+                problem.noise = best_dispersion(problem.predict(best.z[[i]])[0][0], problem.targets)
             self._polish(self._all[[i]], best.z[[i], None])
         # The other starts are compared with the best, so they need its dispersion too.
         put(self._ended, i, descend(problem, self._ended.z[i], fair, iterations=10, enough=1e-6))

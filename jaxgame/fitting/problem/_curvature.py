@@ -168,6 +168,11 @@ class Layout:
         parts = zip([0, *self._ends], self._ends, self._shapes, strict=False)
         return Arrow(*(entries[:, a:b].reshape(len(entries), *shape) for a, b, shape in parts))
 
+    def times(self, entries: np.ndarray, change: np.ndarray) -> Float[np.ndarray, "point unknown"]:
+        """The curvature with these entries, applied to a change of z."""
+        product = self.arrow(entries).times(self.arranged(change / self.unit))
+        return product[:, self._place] / self.unit
+
     def arranged(self, values: Float[np.ndarray, "point unknown"]) -> Vectors:
         """Each value in its place, and zeros in the padding."""
         vectors = np.zeros((len(values), self._size))

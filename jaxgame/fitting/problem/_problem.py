@@ -274,12 +274,17 @@ class FitProblem:
         return Stack.of(self, len(z)).local(z, effort, targets)
 
     def linearise(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At one point: the predictions, and the weighted Jacobian of those fitted, by z."""
+        """At one point: the predictions, and a matrix R with R'R = J'J.
+
+        J is the weighted Jacobian, by z, of the values that are fitted. R has the same singular
+        values, but no more rows for a series than that has unknowns.
+        """
         mu, slopes = (a[0] for a in self.predict(z[None]))
         with np.errstate(all="ignore"):
             weighted = slopes * self.noise.working(mu, self.targets)[1][..., None]
-        seen = np.isfinite(self.targets)
-        rows = [self.by_unknown(s, weighted[s][seen[s]]) for s in range(len(mu))]
+        weighted = np.where(np.isfinite(self.targets)[..., None], weighted, 0)
+        triangles = np.linalg.qr(weighted.reshape(len(mu), -1, slopes.shape[-1]), "r")
+        rows = [self.by_unknown(s, triangle) for s, triangle in enumerate(triangles)]
         return mu, np.concatenate(rows) * self.unknowns.slope(z)
 
     def by_unknown(self, series: int, slopes: np.ndarray) -> np.ndarray:

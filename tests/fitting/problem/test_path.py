@@ -115,7 +115,8 @@ def test_predictions_and_their_derivatives_are_those_of_simulate(name):
 
     for _ in range(3):
         z = problem.unknowns.guess + rng.uniform(-0.05, 0.05, len(problem.unknowns.names))
-        predicted, jacobian = problem.linearise(z)
+        predicted, slopes = (a[0] for a in problem.predict(z[None]))
+        jacobian = slopes * problem.unknowns.slope(z)
         expected = simulated(z)
         assert_allclose(predicted[0], expected, rtol=1e-6, atol=case.atol)
 
