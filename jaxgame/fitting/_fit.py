@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgame.common._arguments import whole
+from jaxgame.common._blas import one_blas_thread
 from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers, State, States
 from jaxgame.data._options import Reading
@@ -166,10 +167,11 @@ def fit(
     if where is not None:
         dataset = selected(dataset, where, list(options.schedule.values()))
     result: Fit | Fits
-    if by is None:
-        result = together(model, dataset, options, search)
-    else:
-        result = (apart if shared is None else sharing)(model, dataset, options, search, by)
+    with one_blas_thread():
+        if by is None:
+            result = together(model, dataset, options, search)
+        else:
+            result = (apart if shared is None else sharing)(model, dataset, options, search, by)
     if not result.converged:
         warnings.warn(_trouble(result), stacklevel=3)
     return result

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxgame.common._blas import one_blas_thread
 from jaxgame.fitting.problem._curvature import Arrow, Layout, Vectors
 from jaxgame.fitting.problem._effort import SolveEffort
 from jaxgame.fitting.problem._problem import FitProblem
@@ -66,6 +67,7 @@ class Descent(NamedTuple):
     """How many it tried."""
 
 
+@one_blas_thread()
 def descend(
     problem: FitProblem | Stack,
     z: Float[np.ndarray, "point unknown"],

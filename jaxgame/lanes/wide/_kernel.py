@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import math
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxgame.common._blas import one_blas_thread
 from jaxgame.lanes import _interrupt
 from jaxgame.lanes._cpu import cores, widened
 from jaxgame.lanes._machine import Target, entry_point, host
@@ -60,7 +60,7 @@ class WideKernel:
 
         memories = [self._memory() for _ in range(max(1, min(threads or cores(), n)))]
         buffers = (arrays, results, table, groups, shared)
-        with _one_blas_thread() if program.calls_blas else contextlib.nullcontext():
+        with one_blas_thread() if program.calls_blas else contextlib.nullcontext():
             try:
                 tasks = [functools.partial(work, memory, *buffers) for memory in memories]
                 _interrupt.results([_interrupt.begin(task, daemon=False) for task in tasks])
@@ -95,29 +95,3 @@ def _columns(pairs: Sequence[tuple[np.ndarray, View]]) -> np.ndarray:
                 [array.ctypes.data, array[0].nbytes, address, math.prod(rows), length, pitch]
             )
     return np.array(columns, np.int64).reshape(-1, 6)
-
-
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
-
-
-@functools.cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Every core has a point already, and BLAS would round differently for each number of threads.
-
-    The limit holds for the whole process, so the last kernel to end lifts what the first one set.
-    """
-    with _blas_lock:
-        _blas_limits.append(_blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
