@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any
 
 import jaxgame as jg
+from jaxgame.cli._looks import looks
 from jaxgame.cli._outputs import (
     FIGURES,
     add_output_arguments,
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(
         parser, out="write the branches or curves (.csv, .xlsx or .nc)", plot="draw the diagram"
     )
+    add_look_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -52,6 +54,7 @@ def run(args: argparse.Namespace) -> Report:
     if "x0" not in spec.table("bifurcations"):
         options.pop("x0", None)
     drawing = {"state": options.pop("state")} if "state" in options else {}
+    drawing |= looks(args, args.plot)
     model = spec.model(swept=names)
     result: Any
     if single:

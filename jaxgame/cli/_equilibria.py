@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import jaxgame as jg
+from jaxgame.cli._looks import looks
 from jaxgame.cli._outputs import (
     FIGURES,
     add_output_arguments,
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(
         parser, out="write the table (.csv, .xlsx or .nc)", plot="draw the phase portrait"
     )
+    add_look_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -31,6 +33,7 @@ def run(args: argparse.Namespace) -> Report:
     check_file(args.out, args.force)
     options = spec.options("equilibria", optional=[*keywords(jg.equilibria), "t1", "cycles"])
     drawing: dict[str, Any] = {key: options.pop(key) for key in ("t1", "cycles") if key in options}
+    drawing |= looks(args, args.plot)
     model = spec.model()
     if "x0" in options:
         options["x0"] = start_for(model, options["x0"])

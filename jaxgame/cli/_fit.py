@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxgame as jg
+from jaxgame.cli._looks import add_look_arguments, looks
 from jaxgame.cli._outputs import (
     FIGURES,
+    PAGE_WIDTH,
     add_output_arguments,
     check_output,
     figure,
@@ -125,6 +127,7 @@ def _as_flags(message: str, args: argparse.Namespace) -> str:
         return f"`{' '.join([f'--{name}', *words]).strip()}`"
 
     return re.sub(r"`(\w+)=([^`{]*)`", flag, message)
+    add_look_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Report:
@@ -140,6 +143,7 @@ def _run(args: argparse.Namespace) -> Report:
 
     check_output(args.out, (".json",), args.force)
     check_output(args.plot, FIGURES, args.force)
+    look = looks(args, args.plot)
     check_output(args.table, (".csv",), args.force)
     if args.table and args.table.resolve() == args.data.resolve():
         raise InputError(f"{args.table} is the data file. Choose another name for the table.")
@@ -162,13 +166,12 @@ def _run(args: argparse.Namespace) -> Report:
             fit.save(draft)
     if args.plot and isinstance(fit, jg.Fits):
         with figure(args.plot) as drawing:
-            jg.plot.fit(fit, drawing)
+            jg.plot.fit(fit, drawing, **look)
     elif args.plot:
-        with figure(args.plot, (7.5, 6)) as drawing:
+        with figure(args.plot, (PAGE_WIDTH, 4.5)) as drawing:
             top, bottom = drawing.subplots(2, sharex=True, height_ratios=(2, 1))
-            jg.plot.fit(fit, top).set_xlabel("")
-            if legend := jg.plot.residuals(fit, bottom).get_legend():
-                legend.remove()
+            jg.plot.fit(fit, top, **look).set_xlabel("")
+            jg.plot.residuals(fit, bottom, **look | {"title": None, "legend": False})
     return (_report_all if isinstance(fit, jg.Fits) else _report)(fit, args, options.get("seed", 0))
 
 

@@ -3,6 +3,7 @@
 import argparse
 
 import jaxgame as jg
+from jaxgame.cli._looks import looks
 from jaxgame.cli._outputs import (
     FIGURES,
     FILES,
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(
         parser, out="write the results (.csv, .xlsx or .nc)", plot="draw them as bars"
     )
+    add_look_arguments(parser)
     effort = parser.add_mutually_exclusive_group()
     effort.add_argument("--runs", type=int, metavar="N", help="simulate N runs")
     effort.add_argument(
@@ -34,6 +36,7 @@ def run(args: argparse.Namespace) -> Report:
 
     spec = Spec(args.spec)
     check_output(args.plot, FIGURES, args.force)
+    look = looks(args, args.plot)
     check_file(args.out, args.force, FILES)
     model = spec.model()
     options = spec.options("fixation", optional=["x0", "extinction", *keywords(jg.fixation)])
@@ -56,6 +59,6 @@ def run(args: argparse.Namespace) -> Report:
 
         write_file(with_origin(result, model, options), args.out)
     if args.plot:
-        with figure(args.plot, (5, 4)) as fig:
-            jg.plot.fixation(result, fig.add_subplot())
+        with figure(args.plot) as fig:
+            jg.plot.fixation(result, fig.add_subplot(), **look)
     return Report(str(result), {"states": result.states} | result._known())

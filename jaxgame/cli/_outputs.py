@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 FIGURES = (".png", ".pdf", ".svg")
 FILMS = (".gif", ".mp4")
 NO_FILM = "A film shows a simulation on cells without chance. Draw this as .png, .pdf or .svg."
-_DPI = 200
+_STYLE = Path(__file__).parents[1] / "plot" / "journal.mplstyle"
+# In inches: 175 mm, a page of two columns.
+PAGE_WIDTH = 6.89
 
 
 def add_output_arguments(
@@ -62,14 +64,23 @@ def write_file(result: Any, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def figure(path: Path, size: tuple[float, float] = (7.5, 4.8)) -> Iterator["Figure"]:
-    """An empty figure that is saved to `path` afterwards. It needs no display."""
+def figure(path: Path, size: tuple[float, float] | None = None) -> Iterator["Figure"]:
+    """An empty figure in the style for print, saved to `path` afterwards. It needs no display.
+
+    Without a `size` it is one column wide, and grows by its legend or its panels.
+    """
+    import matplotlib as mpl
     from matplotlib.figure import Figure
 
-    drawing = Figure(figsize=size, layout="constrained")
-    yield drawing
-    with writing(path) as draft:
-        drawing.savefig(draft, dpi=_DPI)
+    from jaxgame.plot._legend import may_grow
+
+    with mpl.rc_context(fname=_STYLE):
+        drawing = Figure(figsize=size)
+        if size is None:
+            may_grow(drawing)
+        yield drawing
+        with writing(path) as draft:
+            drawing.savefig(draft)
 
 
 def add_target_argument(parser: argparse.ArgumentParser, name: str, help: str, *flags: str) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 
+from jaxgame.cli._looks import add_look_arguments, looks, named_values
 from jaxgame.cli._outputs import (
     FIGURES,
     FILMS,
@@ -35,15 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--log", action="store_true", help="put the values on a log scale")
     add_output_arguments(parser)
+    add_look_arguments(parser, of_sweep=True)
 
 
 def run(args: argparse.Namespace) -> Report:
     path = target(args)
     check_output(path, (*FIGURES, *FILMS), args.force)
-    for pair in args.at:
-        if "=" not in pair:
-            raise InputError(f"--at takes NAME=VALUE, such as --at r2=5; got {pair!r}.")
-    at = {name.strip(): value.strip() for name, value in (p.split("=", 1) for p in args.at)}
+    at, look = named_values("--at", args.at, "r2=5"), looks(args, path)
 
     from jaxgame.cli._drawing import draw_simulation, draw_sweep
 
@@ -60,9 +59,19 @@ def run(args: argparse.Namespace) -> Report:
                 at=at,
                 log=args.log,
                 by=args.by,
+                **look,
             )
-        elif args.variable or args.by or args.x or args.y or at:
-            raise InputError(f"{args.store} holds a simulation, for which only --log applies.")
+        elif (
+            args.variable
+            or args.by
+            or args.x
+            or args.y
+            or at
+            or {"row", "col", "annotate"} & set(look)
+        ):
+            raise InputError(
+                f"{args.store} holds a simulation, which has no axes or regions to choose."
+            )
         else:
-            draw_simulation(ds, path, args.log)
+            draw_simulation(ds, path, args.log, **look)
     return Report("", {"plot": path})

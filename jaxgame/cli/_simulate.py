@@ -5,6 +5,7 @@ from typing import Any
 
 import jaxgame as jg
 from jaxgame.cli._axes import read_values
+from jaxgame.cli._looks import add_look_arguments, looks
 from jaxgame.cli._outputs import (
     FIGURES,
     FILES,
@@ -34,11 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         plot="draw the states, or film cells as .gif",
     )
     parser.add_argument("--log", action="store_true", help="draw the states on a log scale")
+    add_look_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Report:
     spec = Spec(args.spec)
     check_output(args.plot, (*FIGURES, *FILMS), args.force)
+    look = looks(args, args.plot)
     if is_store_path(args.out):
         from jaxgame.sweeps.store._opening import check_target, write_dataset
 
@@ -88,7 +91,7 @@ def run(args: argparse.Namespace) -> Report:
     if args.plot:
         from jaxgame.cli._drawing import draw_simulation
 
-        draw_simulation(ds, args.plot, args.log, result)
+        draw_simulation(ds, args.plot, args.log, result, **look)
     return _report(result)
 
 

@@ -5,10 +5,14 @@ import contextlib
 import json
 import math
 import time
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxgame as jg
 from jaxgame.cli._axes import read_axes, read_points
+from jaxgame.cli._looks import add_look_arguments, looks
 from jaxgame.cli._outputs import (
     FIGURES,
     FILES,
@@ -19,8 +23,8 @@ from jaxgame.cli._outputs import (
     write_file,
 )
 from jaxgame.cli._report import Report, counted, note
-from jaxgame.cli._spec import Spec, add_spec_argument
-from jaxgame.common._errors import InputError
+from jaxgame.cli._spec import Spec, add_spec_argument, keywords
+from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._preload import want
 from jaxgame.common._text import columns
 from jaxgame.sweeps.export._export import check_folder
@@ -47,6 +51,10 @@ _FLAGS = ("engine", "threads", "refine", "verify")
 _MAX_LISTED = 100
 # But not a variable with more entries than this at each point, such as the state of a grid.
 _MAX_COLUMNS = 32
+# Runs beside a boundary settle ever more slowly, so any fine grid leaves a few undecided. Up to
+# this share of the points they are no fault, and the summary tells of them without a warning.
+_FEW_UNDECIDED = 1e-3
+_UNDECIDED = {"NOT_CONVERGED", "MAX_STEPS"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,6 +63,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser,
         out="a store (.zarr), which the same command resumes; or a file (.csv, .xlsx or .nc)",
         plot="draw the phase diagram, or else the main variable",
+    )
+    add_look_arguments(parser, of_sweep=True)
+    parser.add_argument(
+        "--boundaries",
+        action="store_true",
+        help="trace the exact boundaries and their special points over the figure",
     )
     parser.add_argument("--engine", help="auto, fused or diffrax")
     parser.add_argument("--threads", type=int, metavar="N", help="the default is one for each core")
@@ -77,6 +91,7 @@ def run(args: argparse.Namespace) -> Report:
     spec = Spec(args.spec)
     store = is_store_path(args.out)
     check_output(args.plot, FIGURES, args.force)
+    look = looks(args, args.plot)
     if not store:
         check_file(args.out, args.force, (".zarr", *FILES))
     elif not args.out.exists():  # The sweep itself resumes or refuses one that does.
@@ -88,6 +103,10 @@ def run(args: argparse.Namespace) -> Report:
     model = spec.model([*swept, "key"] if "draws" in options else swept)
     if "measure" in options:
         options["measure"] = spec.measure(options["measure"])
+    if args.boundaries:  # [run] has a start, which is no guess at a rest point.
+        given = spec.options("bifurcations", optional=[*keywords(jg.boundaries), "state"])
+        own = set(spec.table("bifurcations")) - {"state"}
+        look["boundaries"] = {"model": model} | {key: given[key] for key in own}
     # These load while the sweep waits for LLVM or a kernel, in pieces that fit such a wait.
     want("pandas", "xarray")
     if args.plot:
@@ -99,6 +118,7 @@ def run(args: argparse.Namespace) -> Report:
         note("Only a summary will be shown. Add --out or --plot to keep the results.")
 
     with contextlib.ExitStack() as stack:
+        held_back = stack.enter_context(_holding_back_the_count())
         if args.scheduler is not None or args.workers is not None:
             from jaxgame.sweeps.runners._connecting import connect
 
@@ -113,15 +133,54 @@ def run(args: argparse.Namespace) -> Report:
                 raise InputError(str(error).replace("overwrite it", "add --force")) from None
             ds = jg.sweep(model, axes, **options, overwrite=True)
     seconds = time.perf_counter() - began
+    from jaxgame.sweeps.export._rows import count_labels
+
+    counts = count_labels(ds)
+    if held_back and not _are_few(counts["status"], size):
+        warnings.warn(held_back[0], stacklevel=1)
     if store:
         note(f"Wrote {args.out}")
     elif args.out:
         write_file(ds, args.out)
     if args.plot:
-        from jaxgame.cli._drawing import draw_sweep
+        _draw(ds, args.plot, look)
+    return _report(ds, args, seconds, counts)
 
-        draw_sweep(ds, args.plot)
-    return _report(ds, args, seconds)
+
+@contextlib.contextmanager
+def _holding_back_the_count() -> Iterator[list[Warning]]:
+    """Keep the warning that counts the points without a result, and show any other."""
+    kept: list[Warning] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def sort(message: Any, *more: Any) -> None:
+            if "points have no good result" in str(message):
+                kept.append(message)
+            else:
+                show(message, *more)
+
+        warnings.showwarning = sort  # type: ignore[assignment]
+        yield kept
+
+
+def _are_few(statuses: Mapping[str, int], size: int) -> bool:
+    """Whether some points are undecided, but few, and none has failed."""
+    others = {name: count for name, count in statuses.items() if name != "OK"}
+    return set(others) <= _UNDECIDED and 0 < sum(others.values()) <= _FEW_UNDECIDED * size
+
+
+def _draw(ds: "xr.Dataset", path: Path, look: dict[str, Any]) -> None:
+    """A slip in the figure's flags must not cost the user the sweep."""
+    from jaxgame.cli._drawing import draw_sweep
+
+    try:
+        draw_sweep(ds, path, **look)
+    except (InputError, SolveError):
+        if look:
+            note("The figure cannot be drawn as asked, so here it is without its options.")
+            draw_sweep(ds, path)
+        raise
 
 
 def _grid(spec: Spec, options: dict[str, Any]) -> tuple[Any, int]:
@@ -136,9 +195,10 @@ def _grid(spec: Spec, options: dict[str, Any]) -> tuple[Any, int]:
     return axes, math.prod(map(len, axes.values())) * draws
 
 
-def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Report:
+def _report(
+    ds: "xr.Dataset", args: argparse.Namespace, seconds: float, labels: Mapping[str, dict[str, int]]
+) -> Report:
     from jaxgame.common._labelled import as_columns
-    from jaxgame.sweeps.export._rows import count_labels
     from jaxgame.sweeps.verification._report import summary
 
     sizes, size = ds["status"].sizes, ds["status"].size
@@ -151,9 +211,13 @@ def _report(ds: "xr.Dataset", args: argparse.Namespace, seconds: float) -> Repor
     if "verification" in ds.attrs:
         data["verification"] = json.loads(ds.attrs["verification"])
         lines.append(summary(data["verification"]))
-    for name, counts in count_labels(ds).items():
+    for name, counts in labels.items():
         data[name] = counts
         lines += ["", counted(name, counts, size)]
+    if _are_few(labels["status"], size):
+        left = size - labels["status"]["OK"]
+        share = f"{left:,} points ({100 * left / size:.2g}%)"
+        lines += ["", f"{share} had not settled in time, as is usual beside a boundary."]
     if size <= _MAX_LISTED and not args.out:
         table = {name: column.tolist() for name, column in as_columns(ds)}
         data["results"] = table

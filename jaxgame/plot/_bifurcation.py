@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from jaxgame.analysis.bifurcations._diagram import Diagram
 from jaxgame.common._errors import InputError
 from jaxgame.plot import _style as style
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._marks import mark, stretches
 from jaxgame.plot._shading import state_index
-from jaxgame.plot._style import axes, plain, side_legend
+from jaxgame.plot._style import axes
 
 # The heights of branches are read where they cross this many even divisions of the span. The
 # divisions are shifted by a small part of it, off the round values at which poles tend to lie.
@@ -19,7 +20,14 @@ _DIVISIONS, _SHIFT = 20, 0.013
 
 
 def bifurcation_diagram(
-    diagram: Diagram, ax: Axes | None = None, *, state: str | int = 0, legend: bool = True
+    diagram: Diagram,
+    ax: Axes | None = None,
+    *,
+    state: str | int = 0,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw one state against the parameter: solid where stable, dashed where not.
 
@@ -29,7 +37,10 @@ def bifurcation_diagram(
         diagram: The result of `jg.bifurcations`.
         ax: Where to draw. The default is a new figure.
         state: The state's name or index.
-        legend: Whether to add the legend.
+        colors: A colour for `"equilibrium"`, for `"cycle"`, or for a kind of point.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes, with a mark at each bifurcation.
@@ -43,35 +54,36 @@ def bifurcation_diagram(
     if not isinstance(diagram, Diagram):
         raise InputError(f"Expected the result of `jg.bifurcations`; got {type(diagram).__name__}.")
     state = state_index(state, diagram.states)
-    ax = axes(ax, figsize=style.WITH_LEGEND)
+    look = Look(colors, labels, title, legend).learn(diagram.states, diagram._notation)
+    ax = axes(ax)
     handles: dict[str, Artist] = {}
     for branch in diagram.branches:
-        colour = style.ORANGE if branch.kind == "cycle" else style.BLUE
+        usual = style.ORANGE if branch.kind == "cycle" else style.BLUE
         low, high = branch.x_min[:, state], branch.x_max[:, state]
         # A bifurcation's own row is not stable, so one stable end makes a step stable.
         for stable, rows in stretches(branch.stable[1:] | branch.stable[:-1]):
-            label = f"{'stable' if stable else 'unstable'} {branch.kind}"
+            name = f"{'stable' if stable else 'unstable'} {branch.kind}"
+            colour = look.colour(name, branch.kind, branch.kind.upper()) or usual
+            label = look.phrase(name, [branch.kind])
             looks: dict[str, Any] = {
                 "linestyle": "-" if stable else "--",
-                "linewidth": 2 if stable else 1.2,
+                "linewidth": style.scaled(2 if stable else 1.2),
             }
             for edge in (low, high) if branch.kind == "cycle" else (low,):
                 line = ax.plot(branch.values[rows], edge[rows], color=colour, label=label, **looks)
-                handles[label] = line[0]
+                handles[name] = line[0]
             if stable and branch.kind == "cycle":
                 envelope = branch.values[rows], low[rows], high[rows]
                 ax.fill_between(*envelope, color=colour, alpha=0.15, linewidth=0)
-    # In the legend, equilibria come before cycles.
-    handles = dict(sorted(handles.items(), key=lambda item: item[0].endswith("cycle")))
+    # In the legend, equilibria come before cycles, and stable before unstable.
+    handles = dict(sorted(handles.items(), key=lambda item: (item[0].endswith("cycle"), item[0])))
     for point in diagram.points:
         heights = point.x[None, state] if point.cycle is None else point.cycle.x[:, state]
-        handles |= mark(ax, point.kind, [point.value] * 2, [heights.min(), heights.max()])
-    ax.set(xlim=sorted(diagram.span), xlabel=plain(diagram.parameter))
-    ax.set_ylabel(plain(diagram.states[state]))
+        handles |= mark(ax, point.kind, [point.value] * 2, [heights.min(), heights.max()], look)
+    ax.set(xlim=sorted(diagram.span), ylabel=look.text(diagram.states[state]))
+    look.name_axes(ax, diagram.parameter)
     _leave_out_runaways(ax, diagram, state)
-    if legend and handles:
-        side_legend(ax, list(handles.values()))
-    return ax
+    return look.finish(ax, list(handles.values()))
 
 
 def _leave_out_runaways(ax: Axes, diagram: Diagram, state: int) -> None:

@@ -1,17 +1,21 @@
 """Boundary curves, alone or over a phase diagram."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot import _style as style
+from jaxgame.plot._legend import legend_entries
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look, drawn_names
 from jaxgame.plot._marks import MARKS, mark, stretches
-from jaxgame.plot._style import axes, legend_entries, plain, side_legend
+from jaxgame.plot._style import axes, plain
 
 # Curves lie over a phase diagram's colours, so they are dark, and told apart by their dashes.
 _DASHES: dict[str, Any] = {
@@ -39,7 +43,14 @@ def _step_labels(curve: Boundary) -> list[tuple[str, bool]]:
 
 
 def boundaries(
-    result: BoundaryMap, ax: Axes | None = None, *, x: str | None = None, legend: bool = True
+    result: BoundaryMap,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw boundary curves and their special points, alone or over a phase diagram.
 
@@ -51,7 +62,10 @@ def boundaries(
         ax: Where to draw, such as the axes that `phase_diagram` returned.
         x: The parameter to draw across. The default is the one that `ax` is labelled with, or
             else the first.
-        legend: Whether to add the legend.
+        colors: A colour for a kind of curve or point, such as `"hopf"`, or for a legend's entry.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes.
@@ -68,27 +82,46 @@ def boundaries(
     names = list(result.spans)
     if x is not None and x not in names:
         raise unknown("parameter", x, names)
-    ax = axes(ax, figsize=style.WITH_LEGEND)
+    look, ax = Look(colors, labels, title, legend).learn(result.states, result._notation), axes(ax)
     # Over another picture, follow the way round that it has the two parameters.
-    turned = ax.get_xlabel() == plain(names[1]) or ax.get_ylabel() == plain(names[0])
-    across, up = names[::-1] if (turned if x is None else x == names[1]) else names
-    limits = [sorted(result.spans[name]) for name in (across, up)]
-    if ax.has_data():
-        limits = [list(ax.get_xlim()), list(ax.get_ylim())]
+    drawn = drawn_names(ax)
+    turned = drawn[0] in (names[1], plain(names[1])) or drawn[1] in (names[0], plain(names[0]))
+    names = names[::-1] if (turned if x is None else x == names[1]) else names
+    if not any(drawn) or any(look.label(name) for name in names):
+        look.name_axes(ax, *names)
+    entries = legend_entries(ax) | draw_boundaries(ax, result, names, look)
+    return look.finish(ax, list(entries.values()), handlelength=style.CURVE_KEY)
+
+
+def draw_boundaries(
+    ax: Axes, result: BoundaryMap, names: Sequence[str], look: Look
+) -> dict[str, Artist]:
+    """Draw them over the parameters across and up, and give the legend's entries."""
+    (across, up), is_over = names, ax.has_data()
+    limits = [ax.get_xlim(), ax.get_ylim()] if is_over else [sorted(result.spans[n]) for n in names]
+    width = style.scaled(1.5)
+    # A pale edge keeps a black curve in sight on a dark region.
+    edge = [withStroke(linewidth=width + style.scaled(1.3), foreground=style.WHITE, alpha=0.8)]
     handles: dict[str, Artist] = {}
+    is_faint = False
     for curve in result.curves:
-        for (label, stable), rows in stretches(_step_labels(curve)):
-            looks: dict[str, Any] = {"linestyle": _DASHES[label], "linewidth": 1.6, "label": label}
-            colour, order = (style.BLACK, 4) if stable else (style.GREY, 3)
-            points = curve.values[across][rows], curve.values[up][rows]
-            ax.plot(*points, color=colour, zorder=order, **looks)
-            handles[label] = Line2D([], [], color=style.BLACK, **looks)
+        for (name, stable), rows in stretches(_step_labels(curve)):
+            label = look.label(name, curve.kind) or name
+            colour = look.colour(name, curve.kind) or style.BLACK
+            looks: dict[str, Any] = {"linestyle": _DASHES[name], "linewidth": width, "label": label}
+            handles[label] = Line2D([], [], color=colour, **looks)
+            if stable:
+                looks |= {"color": colour, "zorder": 4, "path_effects": edge if is_over else []}
+            else:
+                looks |= {"color": style.GREY, "zorder": 3, "linewidth": 0.6 * width}
+            ax.plot(curve.values[across][rows], curve.values[up][rows], **looks)
+            is_faint |= not stable
+    if is_faint:
+        label = look.text("of unstable states")
+        handles[label] = Line2D([], [], color=style.GREY, linewidth=0.6 * width, label=label)
     for point in result.points:
         place = point.values[across], point.values[up]
         if all(min(ends) <= v <= max(ends) for v, ends in zip(place, limits, strict=True)):
-            handles |= mark(ax, point.kind, *place)
+            handles |= mark(ax, point.kind, *place, look, markersize=style.scaled(7))
     ax.set(xlim=limits[0], ylim=limits[1])
-    ax.set(xlabel=ax.get_xlabel() or plain(across), ylabel=ax.get_ylabel() or plain(up))
-    if legend and handles:
-        side_legend(ax, list((legend_entries(ax) | handles).values()), handlelength=2.6)
-    return ax
+    return handles

@@ -24,7 +24,8 @@ class Cells(AxesImage):
         self.set_clip_path(ax.patch)
         ax.add_image(self)
 
-    def _look_up(self, x: np.ndarray, y: np.ndarray) -> np.ma.MaskedArray:
+    def look_up(self, x: np.ndarray, y: np.ndarray) -> np.ma.MaskedArray:
+        """The values at these places, as [y, x]."""
         values = np.ma.asarray(self.get_array())
         column, row = (np.searchsorted(e, v) - 1 for e, v in zip(self._edges, (x, y), strict=True))
         rows, columns = values.shape
@@ -46,9 +47,9 @@ class Cells(AxesImage):
 
         if min(box.size) < 1:
             return None, 0, 0, None
-        image = self.to_rgba(self._look_up(centres(0), centres(1)), self.get_alpha(), bytes=True)
+        image = self.to_rgba(self.look_up(centres(0), centres(1)), self.get_alpha(), bytes=True)
         return image, box.x0 / magnification, box.y0 / magnification, IdentityTransform()
 
     def get_cursor_data(self, event: Any) -> Any:
-        value = self._look_up(np.array([event.xdata]), np.array([event.ydata]))[0, 0]
+        value = self.look_up(np.array([event.xdata]), np.array([event.ydata]))[0, 0]
         return None if value is np.ma.masked else value

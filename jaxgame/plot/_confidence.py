@@ -13,7 +13,9 @@ from jaxgame.fitting.uncertainty._joint_region import ellipse, regimes_around
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot import _style as style
 from jaxgame.plot._fit import checked_fit
-from jaxgame.plot._style import axes, legend_entries, plain, side_legend
+from jaxgame.plot._legend import legend_entries
+from jaxgame.plot._look import Labels, LegendPlace, Look
+from jaxgame.plot._style import axes, plain
 
 # Along each side of the diagram. Each cell costs a search for equilibria and a run to an attractor.
 _CELLS = 64
@@ -33,6 +35,9 @@ def confidence_region(
     runs: int = 200,
     seed: int = 0,
     regimes: bool | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw two parameters' bootstrap fits and confidence ellipse over the diagram of regimes.
 
@@ -48,6 +53,9 @@ def confidence_region(
         seed: Sets the bootstrap's data.
         regimes: Whether to compute and draw the diagram. By default it is drawn unless `ax`
             already has its axes labelled.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes.
@@ -64,7 +72,7 @@ def confidence_region(
     pair = checked_fit(result)._rows(x) + result._rows(y)
     if len(set(pair)) != 2 or len(pair) != 2:
         raise InputError("`x` and `y` must each name one estimated number, such as 'payoff[0,1]'.")
-    ax = axes(ax, figsize=style.WITH_LEGEND)
+    look, ax = Look(None, labels, title, legend), axes(ax)
     centre = result.table["estimate"].to_numpy()[pair]
     cloud = result.bootstrap(runs, seed=seed).to_numpy()[:, pair]
     dots: dict[str, Any] = {
@@ -89,9 +97,9 @@ def confidence_region(
         handles += _draw_regimes(ax, result, pair, np.vstack([cloud, centre]))
     else:
         handles += legend_entries(ax).values()
-    ax.set(xlabel=ax.get_xlabel() or plain(x), ylabel=ax.get_ylabel() or plain(y))
-    side_legend(ax, handles)
-    return ax
+    if not ax.get_xlabel() or look.label(x) or look.label(y):
+        look.name_axes(ax, x, y)
+    return look.finish(ax, handles)
 
 
 def _draw_regimes(ax: Axes, result: Fit, pair: list[int], cloud: np.ndarray) -> list[Patch]:

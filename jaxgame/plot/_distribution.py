@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxgame.common._arguments import indices, whole
 from jaxgame.common._errors import InputError
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._runs import holds_counts, is_sample, mean_over_cells
-from jaxgame.plot._style import SEQUENTIAL, axes, plain, side_legend, state_colour
+from jaxgame.plot._style import SEQUENTIAL, axes
 
 if TYPE_CHECKING:
     from jaxgame.stochastic._stationary import StationaryResult
@@ -34,6 +35,10 @@ def distribution(
     states: Sequence[str] | str | None = None,
     log: bool = False,
     time_index: int = -1,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw a distribution: a map of two types' counts, or else each type's own as a curve.
 
@@ -47,6 +52,10 @@ def distribution(
         states: The types to draw. The default is all, less the last if their total is fixed.
         log: Whether the probability is on a logarithmic scale, which shows the tails.
         time_index: Which of several times.
+        colors: A colour for each state, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes. In the limit of rare mutation they hold a bar for each strategy.
@@ -57,12 +66,15 @@ def distribution(
         >>> ax.patches[0].get_data().values[:3].round(3).tolist()
         [0.135, 0.271, 0.271]
     """
+    look = Look(colors, labels, title, legend).learn(getattr(result, "states", ()))
     if is_sample(result):
-        return _of_runs(result, ax, states, log, time_index)
-    return _of_counts(result, ax, states, log, time_index)
+        return _of_runs(result, ax, states, log, time_index, look)
+    return _of_counts(result, ax, states, log, time_index, look)
 
 
-def _of_runs(sample: Any, ax: Axes | None, states: Any, log: bool, time_index: int) -> Axes:
+def _of_runs(
+    sample: Any, ax: Axes | None, states: Any, log: bool, time_index: int, look: Look
+) -> Axes:
     names, row = (
         list(sample.states),
         whole("time_index", time_index, -len(sample.t), len(sample.t) - 1),
@@ -79,22 +91,26 @@ def _of_runs(sample: Any, ax: Axes | None, states: Any, log: bool, time_index: i
         edges = _edges(values.round(), bins) if are_counts else _even_edges(values, bins)
         density = np.histogram(values, edges)[0] / np.diff(edges) / len(x)
         ax.stairs(
-            density, edges, color=state_colour(i), label=plain(names[i]), fill=len(columns) == 1
+            density,
+            edges,
+            color=look.state_colour(names[i], i),
+            label=look.text(names[i]),
+            fill=len(columns) == 1,
         )
     several = "individuals" if are_counts else "state"
     ax.set(
-        xlabel=plain(names[columns[0]]) if len(columns) == 1 else several,
-        ylabel="probability" if are_counts else "probability density",
+        xlabel=look.text(names[columns[0]]) if len(columns) == 1 else look.text(several),
+        ylabel=look.text("probability" if are_counts else "probability density"),
         yscale="log" if log else "linear",
     )
-    if len(columns) > 1:
-        side_legend(ax)
-    if stopped := len(x) - len(going):
-        ax.set_title(f"{stopped:,} of {len(x):,} runs stopped early", fontsize="medium")
-    return ax
+    stopped = len(x) - len(going)
+    caveat = f"{stopped:,} of {len(x):,} runs stopped early" if stopped else ""
+    return look.finish(ax, None if len(columns) > 1 else (), caveat)
 
 
-def _of_counts(result: Any, ax: Axes | None, states: Any, log: bool, time_index: int) -> Axes:
+def _of_counts(
+    result: Any, ax: Axes | None, states: Any, log: bool, time_index: int, look: Look
+) -> Axes:
     if not all(hasattr(result, name) for name in ("counts", "probability", "states")):
         raise InputError(
             "Expected the result of `jg.quasi_stationary`, `jg.stationary`, `jg.distribution` or "
@@ -106,10 +122,16 @@ def _of_counts(result: Any, ax: Axes | None, states: Any, log: bool, time_index:
     ax = axes(ax)
     if getattr(result, "invasion", None) is not None:  # Only the pure states have any weight.
         places = np.arange(len(columns))
-        ax.bar(places, p[columns], 0.6, color=list(map(state_colour, columns)), log=log)
-        ax.set_xticks(places, [plain(names[i]) for i in columns])
-        ax.set_ylabel("share of the time")
-        return ax
+        ax.bar(
+            places,
+            p[columns],
+            0.6,
+            color=[look.state_colour(names[i], i) for i in columns],
+            log=log,
+        )
+        ax.set_xticks(places, [look.text(names[i]) for i in columns])
+        ax.set_ylabel(look.text("share of the time"))
+        return look.finish(ax)
     if states is None and len(names) in (2, 3) and not np.ptp(counts.sum(1)):
         columns.pop()  # The total is fixed, so the last count follows from the others.
     seen = p >= (_FAINT_IN_LOG if log else _FAINT) * p.max()
@@ -129,18 +151,22 @@ def _of_counts(result: Any, ax: Axes | None, states: Any, log: bool, time_index:
             origin="lower",
             extent=(edges[0][0], edges[0][-1], edges[1][0], edges[1][-1]),
         )
-        ax.figure.colorbar(image, ax=ax, label="probability")
+        ax.figure.colorbar(image, ax=ax, label=look.text("probability"))
         ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        ax.set(xlabel=plain(names[columns[0]]), ylabel=plain(names[columns[1]]))
-        return ax
+        ax.set(xlabel=look.text(names[columns[0]]), ylabel=look.text(names[columns[1]]))
+        return look.finish(ax)
     for i, bins in zip(columns, edges, strict=True):
         own = np.histogram(counts[:, i], bins, weights=p)[0] / np.diff(bins)
-        ax.stairs(own, bins, color=state_colour(i), label=plain(names[i]), fill=len(columns) == 1)
-    label = plain(names[columns[0]]) if len(columns) == 1 else "individuals"
-    ax.set(xlabel=label, ylabel="probability", yscale="log" if log else "linear")
-    if len(columns) > 1:
-        side_legend(ax)
-    return ax
+        ax.stairs(
+            own,
+            bins,
+            color=look.state_colour(names[i], i),
+            label=look.text(names[i]),
+            fill=len(columns) == 1,
+        )
+    label = look.text(names[columns[0]]) if len(columns) == 1 else look.text("individuals")
+    ax.set(xlabel=label, ylabel=look.text("probability"), yscale="log" if log else "linear")
+    return look.finish(ax, None if len(columns) > 1 else ())
 
 
 def _edges(counts: np.ndarray, most: int = _MAX_BINS) -> np.ndarray:

@@ -14,12 +14,14 @@ from jaxgame.common._errors import InputError
 from jaxgame.data._layout import is_label_name
 from jaxgame.fitting._fits import Fits
 from jaxgame.fitting._result import Fit
-from jaxgame.fitting._selection import grouped, labels_of, title
+from jaxgame.fitting._selection import grouped, labels_of
+from jaxgame.fitting._selection import title as title_of
 from jaxgame.fitting.uncertainty._curves import curves
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot import _style as style
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._panels import MAX_PANELS, Panels
-from jaxgame.plot._style import axes, plain, side_legend, state_colour
+from jaxgame.plot._style import axes
 
 # Times on a curve. Many series are drawn thinly, and with fewer, since each needs its own solve.
 _POINTS, _POINTS_IF_MANY = 200, 50
@@ -49,6 +51,10 @@ def fit(
     log: bool | None = None,
     band: bool = True,
     by: str | Sequence[str] | None = None,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes | np.ndarray:
     """Draw the data as points and the fit as curves, with confidence bands.
 
@@ -63,6 +69,10 @@ def fit(
         log: Whether the values' axis is logarithmic. By default it is under a log loss.
         band: Whether to draw the bands.
         by: Labels of the series, or `"series"`, for a panel to each of their values.
+        colors: A colour for each column of the data, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or on one axes its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes. With `by`, or fits by condition, an array of them; else the first if there are
@@ -77,7 +87,7 @@ def fit(
         >>> curve.get_xydata()[-1].round(3).tolist()
         [3.0, 6.0]
     """
-    example = _example(result)
+    example, look = _example(result), Look(colors, labels, title, legend)
     log = example._basis.settings["loss"] == "log_squares" if log is None else log
 
     def draw(ax: Axes, panel: _Panel, result: Fit) -> None:
@@ -86,8 +96,8 @@ def fit(
             one = result.fitted.isel(series=s)
             times, (value, low, high) = _curve(result, s, one, fine=few and not panel.is_small)
             for k in _present(one):
-                colour = state_colour(k)
-                _points(ax, one, "observed", k, order, panel)
+                colour = look.state_colour(one["column"].values[k], k)
+                _points(ax, one, "observed", k, order, panel, look)
                 dashes, width = (_DASHES[order], 1.5) if few else ("-", 0.6)
                 width = min(width, 0.6) if panel.is_small else width
                 # In a small panel the points would hide a curve of their own colour.
@@ -100,8 +110,8 @@ def fit(
 
     columns = example.fitted["column"].values
     label = columns[0] if len(columns) == 1 else "measured value"
-    label = plain(example.fitted.attrs.get("value_label", label))
-    return _drawn(result, ax, series, by, draw, ylabel=label, height=4.2, lines=True)
+    label = look.text(example.fitted.attrs.get("value_label", label))
+    return _drawn(result, ax, series, by, draw, look, ylabel=label, lines=True)
 
 
 def residuals(
@@ -110,6 +120,10 @@ def residuals(
     *,
     series: str | Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes | np.ndarray:
     """Draw the data less the fit, as the loss weighs them, against time.
 
@@ -118,6 +132,10 @@ def residuals(
         ax: Where to draw; for panels, an array of axes. The default is a new figure.
         series: The labels of the series to draw. The default is all.
         by: Labels of the series, for panels as in `fit`.
+        colors: A colour for each column of the data, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or on one axes its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes, as from `fit`.
@@ -131,17 +149,18 @@ def residuals(
         >>> dots.get_xydata()[-1].round(3).tolist()  # 5.9 - 2 * 3
         [3.0, -0.1]
     """
+    look = Look(colors, labels, title, legend)
 
     def draw(ax: Axes, panel: _Panel, result: Fit) -> None:
         ax.axhline(0, color=style.GREY, linewidth=0.8)
         for order, s in enumerate(panel.series):
             one = result.fitted.isel(series=s)
             for k in _present(one):
-                _points(ax, one, "residual", k, order, panel)
+                _points(ax, one, "residual", k, order, panel, look)
 
     words = {"squares": "data - fit", "log_squares": "log(data / fit)"}
     label = words.get(_example(result)._basis.settings["loss"], "Pearson residual")
-    return _drawn(result, ax, series, by, draw, ylabel=label, height=3.2, lines=False)
+    return _drawn(result, ax, series, by, draw, look, ylabel=look.text(label), lines=False)
 
 
 def checked_fit(result: Any) -> Fit:
@@ -162,16 +181,16 @@ def _drawn(
     series: Any,
     by: Any,
     draw: Callable[[Axes, _Panel, Fit], None],
+    look: Look,
     *,
     ylabel: str,
-    height: float,
     lines: bool,
 ) -> Any:
     """Draw on one axes or on panels, with labels and a legend."""
     fitted = _example(result).fitted
-    xlabel = plain(fitted["time"].attrs["long_name"])
+    xlabel = look.label("time") or look.text(fitted["time"].attrs["long_name"])
     colours: list[Any] = [
-        Patch(color=state_colour(k), label=plain(name))
+        Patch(color=look.state_colour(name, k), label=look.text(name))
         for k, name in enumerate(fitted["column"].values)
         if fitted.sizes["column"] > 1
     ]
@@ -180,12 +199,10 @@ def _drawn(
     if isinstance(result, Fit) and not wants_array:
         chosen = panels[0].series
         if ax is not None or not _CROWDED < len(chosen) <= MAX_PANELS:
-            ax = axes(ax, figsize=(7.5, height))
+            ax = axes(ax)
             draw(ax, panels[0], result)
             ax.set(xlabel=xlabel, ylabel=ylabel)
-            if handles := colours + _series_handles(result, chosen, lines):
-                side_legend(ax, handles)
-            return ax
+            return look.finish(ax, colours + _series_handles(result, chosen, lines, look))
         panels = _panels(result, series, "series")
     grid = Panels([panel.title for panel in panels], ax)
     for one, panel in zip(grid.used, panels, strict=True):
@@ -193,7 +210,10 @@ def _drawn(
             one.text(0.5, 0.5, "failed", ha="center", va="center", transform=one.transAxes)
         else:
             draw(one, panel._replace(is_small=len(panels) > _CROWDED), panel.result)
-    grid.finish(xlabel, ylabel, colours)
+    grid.finish(xlabel, ylabel, colours if look.has_legend else [])
+    look.key(grid.used[0], ())
+    if look.title is not None:
+        grid.used[0].figure.suptitle(look.title, x=0.01, ha="left", fontsize="medium")
     return grid.grid if wants_array else grid.used[0]
 
 
@@ -201,7 +221,7 @@ def _panels(result: Fit | Fits, series: Any, by: Any) -> list[_Panel]:
     """A panel for each condition of the fits, and within it for each value of `by`."""
     members: dict[str, Any] = {"": result}
     if isinstance(result, Fits):
-        members = {title(result.by, key): member for key, member in result._members.items()}
+        members = {title_of(result.by, key): member for key, member in result._members.items()}
     own = {k: one.fitted["series"].values for k, one in members.items() if isinstance(one, Fit)}
     known = np.concatenate(list(own.values()))
     wanted = known[indices("series", series, known)].tolist()
@@ -221,7 +241,7 @@ def _panels(result: Fit | Fits, series: Any, by: Any) -> list[_Panel]:
         repeated = {name: own[condition] for name in names("by", by) if is_label_name(name)}
         keys, groups = grouped(repeated | found, by)
         for key, rows in groups.items():
-            panels.append(_Panel(title(keys, key), member, [s for s in chosen if s in rows]))
+            panels.append(_Panel(title_of(keys, key), member, [s for s in chosen if s in rows]))
     return [panel for panel in panels if panel.series or panel.result is None]
 
 
@@ -245,25 +265,27 @@ def _curve(
     return times, curves(result._basis.optimum, result._series[series], times, result._level(None))
 
 
-def _points(ax: Axes, one: xr.Dataset, name: str, column: int, order: int, panel: _Panel) -> None:
+def _points(
+    ax: Axes, one: xr.Dataset, name: str, column: int, order: int, panel: _Panel, look: Look
+) -> None:
     """One column's values or residuals. A value under the limit of detection is a wedge on it."""
     result: Any = panel.result
     times, values = one["time"].values, one[name].values[:, column]
     few = len(panel.series) <= len(_MARKERS) and not panel.is_small
-    look: dict[str, Any] = {
-        "color": state_colour(column),
+    form: dict[str, Any] = {
+        "color": look.state_colour(one["column"].values[column], column),
         "markersize": 4 if few else 2,
         "markerfacecolor": "none" if few and order else None,
         "rasterized": result.count > style.RASTER_ABOVE,
     }
     limits = result._basis.settings.get("detection_limit") or {}
     under = one["observed"].values[:, column] == limits.get(one["column"].values[column], np.nan)
-    ax.plot(times, np.where(under, np.nan, values), _MARKERS[order] if few else "o", **look)
+    ax.plot(times, np.where(under, np.nan, values), _MARKERS[order] if few else "o", **form)
     if under.any():
-        ax.plot(times[under], values[under], linestyle="none", marker="1", color=look["color"])
+        ax.plot(times[under], values[under], linestyle="none", marker="1", color=form["color"])
 
 
-def _series_handles(result: Fit, chosen: list[int], lines: bool) -> list[Line2D]:
+def _series_handles(result: Fit, chosen: list[int], lines: bool, look: Look) -> list[Line2D]:
     """The legend's entries for a few series: a marker and dashes for each."""
     return [
         Line2D(
@@ -275,7 +297,7 @@ def _series_handles(result: Fit, chosen: list[int], lines: bool) -> list[Line2D]
             marker=_MARKERS[order],
             markersize=4,
             markerfacecolor="none" if order else None,
-            label=plain(result.fitted["series"].values[s]),
+            label=look.text(result.fitted["series"].values[s]),
         )
         for order, s in enumerate(chosen)
         if 1 < len(chosen) <= len(_MARKERS)

@@ -1,6 +1,6 @@
 """Fixation probabilities with their intervals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -10,17 +10,15 @@ from matplotlib.lines import Line2D
 from jaxgame.common._arguments import between, indices
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
-from jaxgame.plot._heatmap import heatmap
+from jaxgame.plot._facets import AnyAxes, Facets
+from jaxgame.plot._heatmap import Scale, draw_map
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._style import (
     BLACK,
     GREY,
     MARK_BELOW,
     RASTER_ABOVE,
-    WHITE,
     axes,
-    plain,
-    side_legend,
-    state_colour,
 )
 from jaxgame.plot._view import At, View, view
 
@@ -35,7 +33,7 @@ _EXACT_WITHIN = 1e-6
 
 def fixation(
     result: "FixationResult | xr.Dataset",
-    ax: Axes | None = None,
+    ax: AnyAxes | None = None,
     *,
     state: str | None = None,
     x: str | None = None,
@@ -43,7 +41,13 @@ def fixation(
     at: At | None = None,
     log: bool = False,
     reference: float | None = None,
-) -> Axes:
+    row: str | None = None,
+    col: str | None = None,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
+) -> Any:
     """Draw fixation probabilities: bars for one model, curves over one axis, a map over two.
 
     Bars and curves show their intervals. A map's colour bar gives its widest.
@@ -58,9 +62,16 @@ def fixation(
         log: Whether the probability is on a logarithmic scale.
         reference: A probability to compare with, such as the neutral one. It is drawn as a line;
             on a map, dots mark the points whose interval holds it.
+        row: An axis with a row of panels for each of its values.
+        col: One with a column for each.
+        colors: A colour for each type, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes.
+        With `row` or `col`, an array of axes.
 
     Examples:
         >>> neutral = jg.Moran([[1, 4], [2, 3]], size=10, selection=0)  # One mutant in ten.
@@ -78,51 +89,66 @@ def fixation(
         )
     columns = indices("state", state, names)
     reference = None if reference is None else between("reference", reference, 0, 1)
-    shown = view(result, _NAMES, x, y, at) if isinstance(result, xr.Dataset) else None
-    if shown and "state" not in shown.data.dims:
-        raise InputError("Choose the type with `state=`, and not in `at`.")
-    ax = axes(ax)
-    if isinstance(result, xr.Dataset) and shown and len(shown.axes) == 2:
-        name, panels = names[columns[0]], len(ax.figure.axes)
-        heatmap(result, "probability", ax, state=name, x=x, y=y, at=at, log=log)
-        label = f"{_LABEL} of {plain(name)}{_mark(ax, shown, columns[0], reference)}"
-        for colour_bar in ax.figure.axes[panels:]:
-            colour_bar.set_ylabel(label)
-        return ax
-
-    if shown:
-        _curves(ax, shown, names, columns)
-    else:
+    look = Look(colors, labels, title, legend).learn(names)
+    if not isinstance(result, xr.Dataset):
+        if row is not None or col is not None:
+            raise InputError(
+                "`row` and `col` name axes of a sweep, and this is one model's result."
+            )
+        ax = axes(ax)  # type: ignore[arg-type]
         p, low, high = (np.asarray(getattr(result, name))[columns] for name in _NAMES)
-        colours, places = list(map(state_colour, columns)), np.arange(len(columns))
+        colours, places = [look.state_colour(names[i], i) for i in columns], np.arange(len(columns))
         errors = np.array([p - low, high - p]) if result.runs else None
         ax.bar(places, p, 0.6, color=colours, yerr=errors, capsize=4)
-        ax.set_xticks(places, [plain(names[i]) for i in columns])
-        if result.cut_off:
-            ax.set_title(f"{result.cut_off:,} of {result.runs:,} runs cut off", fontsize="medium")
-    ax.set(ylabel=_LABEL, yscale="log" if log else "linear")
+        ax.set_xticks(places, [look.text(names[i]) for i in columns])
+        _finish_heights(ax, look.text("probability", _LABEL), log, reference)
+        cut_off = f"{result.cut_off:,} of {result.runs:,} runs cut off" if result.cut_off else ""
+        return look.finish(ax, caveat=cut_off)
+
+    shown = view(result, _NAMES, x, y, at, row=row, col=col)
+    if "state" not in shown.data.dims:
+        raise InputError("Choose the type with `state=`, and not in `at`.")
+    panels, first = Facets(shown, ax, look.learn_from(result)), columns[0]
+    of_one = look.text("probability", f"{_LABEL} of {look.text(names[first])}")
+    if len(shown.axes) == 2:
+        p, low, high = _intervals(shown, first)
+        reach = np.nanmax(np.maximum(p - low, high - p), initial=0)
+        of_one += f"\nto within {reach:.2g}" if reach > _EXACT_WITHIN else ""
+        dots = [dot for panel, part, _ in panels for dot in _mark(panel, part, first, reference)]
+        scale = Scale(log, contours=() if reference is None else [reference])
+        return draw_map(panels, shown.data["probability"].isel(state=first), of_one, scale, dots)
+    handles = []
+    for panel, part, _ in panels:
+        handles += _curves(panel, part, names, columns, look)
+        label = of_one if len(columns) == 1 else look.text("probability", _LABEL)
+        _finish_heights(panel, label, log, reference)
+    return panels.finish(handles)
+
+
+def _finish_heights(ax: Axes, label: str, log: bool, reference: float | None) -> None:
+    ax.set(ylabel=label, yscale="log" if log else "linear")
     if reference is not None:
         ax.axhline(reference, color=GREY, ls=":", lw=1)
-    return ax
 
 
-def _curves(ax: Axes, shown: View, names: list[str], columns: list[int]) -> None:
-    shown.label(ax)
+def _curves(
+    ax: Axes, shown: View, names: list[str], columns: list[int], look: Look
+) -> list[Line2D]:
     across, joined = shown.axes[0].values, not shown.scattered and shown.axes[0].names is None
     good = shown.data["status"].values == Status.OK if "status" in shown.data else True
     handles, doubtful = [], False
     for i in columns:
         p, low, high = (shown.data[name].values[:, i] for name in _NAMES)
-        colour = state_colour(i)
+        colour = look.state_colour(names[i], i)
         if joined and len(across) > 1:
             ax.fill_between(across, low, high, color=colour, alpha=0.25, lw=0)
         else:
             ax.vlines(across, low, high, colour, alpha=0.5, rasterized=len(across) > RASTER_ABOVE)
-        look = "."
+        form = "."
         if joined:
-            look = ".-" if len(across) < MARK_BELOW else "-"
+            form = ".-" if len(across) < MARK_BELOW else "-"
         handles += ax.plot(
-            across, np.where(good, p, np.nan), look, color=colour, label=plain(names[i])
+            across, np.where(good, p, np.nan), form, color=colour, label=look.text(names[i])
         )
         # Where runs were cut off, the probability counts only the fixations that were seen.
         cut_off = np.logical_not(good) & np.isfinite(p)
@@ -130,26 +156,23 @@ def _curves(ax: Axes, shown: View, names: list[str], columns: list[int]) -> None
         doubtful |= cut_off.any()
     if doubtful:
         handles.append(Line2D([], [], color=BLACK, marker="x", ls="", label="runs cut off"))
-    side_legend(ax, handles)
+    return handles[len(columns) == 1 :]  # One type is named along the axis.
 
 
-def _mark(ax: Axes, shown: View, column: int, reference: float | None) -> str:
-    """Mark the reference on a map. Returns what the colour bar should say of the intervals."""
-    p, low, high = (shown.data[name].values[..., column] for name in _NAMES)
-    good = np.isfinite(p)
-    if "status" in shown.data:
-        good &= shown.data["status"].values == Status.OK
+def _intervals(shown: View, column: int) -> list[np.ndarray]:
+    """One type's probability and the ends of its interval, or NaN where there is no result."""
+    good = shown.data["status"].values == Status.OK if "status" in shown.data else True
+    return [np.where(good, shown.data[name].values[..., column], np.nan) for name in _NAMES]
+
+
+def _mark(ax: Axes, shown: View, column: int, reference: float | None) -> list[Line2D]:
+    """Put a dot on each point of a map whose interval holds the reference."""
+    _, low, high = _intervals(shown, column)
+    if reference is None or not (holds := (low <= reference) & (reference <= high)).any():
+        return []
     x, y = (axis.values for axis in shown.axes)
-    reach = np.maximum(p - low, high - p)[good].max(initial=0)
-    text = f", to within {reach:.2g}" if reach > _EXACT_WITHIN else ""
-    if reference is None:
-        return text
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     if not shown.scattered:
         x, y = np.meshgrid(x, y)
-        if min(p.shape) > 1 and (p[good] < reference).any() and (p[good] > reference).any():
-            ax.contour(x, y, np.where(good, p, np.nan), [reference], colors=WHITE, linewidths=0.8)
-    holds = good & (low <= reference) & (reference <= high)
-    ax.plot(x[holds], y[holds], ".", color=BLACK, ms=1.5, rasterized=holds.sum() > RASTER_ABOVE)
-    ax.set(**limits)
-    return text + (f"\ndots: the interval holds {reference:g}" if holds.any() else "")
+    looks: dict[str, Any] = {"ms": 1.5, "rasterized": holds.sum() > RASTER_ABOVE}
+    label = f"the interval holds {reference:g}"
+    return ax.plot(x[holds], y[holds], ".", color=BLACK, label=label, **looks)

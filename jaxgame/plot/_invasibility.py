@@ -10,14 +10,18 @@ from matplotlib.axes import Axes
 
 from jaxgame.analysis.strategies._fitness import Fitness, advantages
 from jaxgame.analysis.strategies._singular_result import SingularStrategy
+from jaxgame.common._arguments import flag
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome, Status
 from jaxgame.common._types import Vector
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.measures._adaptive_dynamics import as_span, singular_strategies
 from jaxgame.plot import _style as style
+from jaxgame.plot._facets import AnyAxes, Facets
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._marks import mark
-from jaxgame.plot._regions import Region, draw_regions, failures, statuses
+from jaxgame.plot._painting import name_in_place, paint_regions
+from jaxgame.plot._regions import Region, failures, statuses
 from jaxgame.plot._view import At, Axis, View, nearest, view
 
 _NEEDED = ("outcome", "survives", "invasion_rate", "x_max")
@@ -29,7 +33,7 @@ _FAILS = "#CCEEFF"
 @fork_guard
 def invasibility(
     ds: xr.Dataset | Fitness,
-    ax: Axes | None = None,
+    ax: AnyAxes | None = None,
     *,
     resident: str | None = None,
     mutant: str | None = None,
@@ -39,7 +43,14 @@ def invasibility(
     neutral: float = 1e-6,
     span: Vector | None = None,
     singular: Sequence[SingularStrategy] | None = None,
-) -> Axes:
+    row: str | None = None,
+    col: str | None = None,
+    annotate: bool = False,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
+) -> Any:
     """Draw where a rare mutant grows on the resident's attractor, be that a point or a cycle.
 
     Args:
@@ -55,9 +66,17 @@ def invasibility(
         span: For a fitness, the lowest and the highest trait.
         singular: What `singular_strategies` gave, to be marked on the diagonal. For a fitness, the
             default is to find them.
+        row: An axis with a row of panels for each of its values.
+        col: One with a column for each.
+        annotate: Whether to write the regions' names in them, where they fit.
+        colors: A colour for an entry of the legend.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes, with the regions and the marks named in their legend.
+        With `row` or `col`, an array of axes.
 
     Examples:
         >>> game = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
@@ -70,14 +89,15 @@ def invasibility(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['the mutant invades', 'the mutant fails', 'neutral', 'continuously stable']
     """
+    look, annotate = Look(colors, labels, title, legend), flag("annotate", annotate)
     if isinstance(ds, xr.Dataset) or not callable(ds):
         if span is not None:
             raise InputError("`span` goes with a fitness. A sweep is drawn over its own axes.")
-        shown, regions = _of_sweep(ds, resident, mutant, x, y, at, neutral)
+        shown, regions = _of_sweep(ds, resident, mutant, x, y, at, neutral, row=row, col=col)
     else:
-        if any(given is not None for given in (resident, mutant, x, y, at)):
+        if any(given is not None for given in (resident, mutant, x, y, at, row, col)):
             raise InputError(
-                "A fitness takes `span`, and no `resident`, `mutant`, `x`, `y` or `at`."
+                "A fitness takes `span`, and no `resident`, `mutant`, `x`, `y`, `at` or panels."
             )
         ends = as_span(span)
         shown, regions = _of_fitness(ds, ends)
@@ -88,21 +108,25 @@ def invasibility(
         raise InputError(
             f"`singular` takes what `jg.singular_strategies` gave; got {singular!r:.80}."
         )
-    ax = style.axes(ax, figsize=(8, 4.8))
-    shown.label(ax)
-    handles = draw_regions(ax, shown, [r for r in regions if r.where.any()])
-    style.side_legend(ax, [*handles, *_marks(ax, singular or ()).values()])
-    return ax
+    panels = Facets(shown, ax, look.learn_from(shown.data))
+    for region in regions:  # The user may name one that this picture happens to lack.
+        look.label(region.label)
+    patches = paint_regions(panels, [r for r in regions if r.where.any()])
+    marks = [m for panel in panels.axes for m in _marks(panel, singular or (), look).values()]
+    drawn = panels.finish([*patches, *marks])
+    if annotate:
+        name_in_place(panels, patches)
+    return drawn
 
 
-def _marks(ax: Axes, singular: Sequence[SingularStrategy]) -> dict[str, Artist]:
+def _marks(ax: Axes, singular: Sequence[SingularStrategy], look: Look) -> dict[str, Artist]:
     """Mark those that lie in the picture. A neutral range is also drawn along the diagonal."""
     entries: dict[str, Artist] = {}
     ax.autoscale(False)
     for each in singular:
         if all(min(limits) <= each.x <= max(limits) for limits in (ax.get_xlim(), ax.get_ylim())):
             ax.plot(each.span, each.span, color=style.BLACK, lw=2)
-            entries |= mark(ax, each.kind, each.x, each.x, markersize=10)
+            entries |= mark(ax, each.kind, each.x, each.x, look, markersize=style.scaled(10))
     return entries
 
 
@@ -126,6 +150,7 @@ def _of_sweep(
     y: str | None,
     at: At | None,
     neutral: float,
+    **layout: Any,
 ) -> tuple[View, list[Region]]:
     if not all(name in getattr(ds, "data_vars", ()) for name in _NEEDED):
         raise InputError(
@@ -135,7 +160,7 @@ def _of_sweep(
     if resident is None or mutant is None:
         raise InputError("Name the two states, with `resident=` and `mutant=`.")
     old, new = (nearest("state", ds["state"].values, name) for name in (resident, mutant))
-    shown = view(ds, _NEEDED, x, y, at)
+    shown = view(ds, _NEEDED, x, y, at, **layout)
     outcome, survives, rate, most = (shown.data[name].values for name in _NEEDED)
     status, rate = statuses(shown.data), rate[..., new]
     # The codes of `Outcome` put every bounded fate before DIVERGED.

@@ -12,7 +12,8 @@ from jaxgame.common._arguments import whole
 from jaxgame.common._errors import InputError
 from jaxgame.models._model import Model
 from jaxgame.models._traits import replacement_of
-from jaxgame.plot._style import BLACK, GREY, WHITE, axes, plain, side_legend, state_colour
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
+from jaxgame.plot._style import BLACK, GREY, WHITE, axes, scaled
 from jaxgame.stochastic._stationary import StationaryResult, stationary
 
 # A fixation probability within this part of 1 / N is neutral: the rest is rounding.
@@ -33,6 +34,10 @@ def invasion_graph(
     *,
     arrows: int | None = None,
     strategies: int = 20,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw each strategy with its share of the time, and arrows to the mutants that beat drift.
 
@@ -48,6 +53,10 @@ def invasion_graph(
         arrows: The most arrows and dashed lines that lead from one strategy. The default is all
             for up to five strategies, and otherwise 2.
         strategies: The most strategies to draw. Those with the least time are left out.
+        colors: A colour for each strategy, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes, with a disc for each strategy.
@@ -62,8 +71,9 @@ def invasion_graph(
     n, size = len(kept), result.counts.max()
     in_full, ratio = n <= _MOST_IN_FULL, np.asarray(result.invasion)[np.ix_(kept, kept)] * size
     arrows = (n if in_full else _ARROWS) if arrows is None else whole("arrows", arrows)
-    ax = axes(ax, **({} if in_full else {"figsize": (9, 6), "layout": "compressed"}))
-    nodes = _discs(ax, [result.states[i] for i in kept], result.x_mean[kept], in_full)
+    look = Look(colors, labels, title, legend).learn(result.states)
+    ax = axes(ax, **({} if in_full else {"figsize": (scaled(6), scaled(6))}))
+    nodes = _discs(ax, [result.states[i] for i in kept], result.x_mean[kept], in_full, look)
 
     neutral, favoured = abs(ratio - 1) < _NEUTRAL_WITHIN, ratio > 1 + _NEUTRAL_WITHIN
     neutral &= neutral.T
@@ -77,7 +87,8 @@ def invasion_graph(
             ax.add_patch(FancyArrowPatch(**ends, arrowstyle="-", color=GREY, ls="--"))
         elif favoured[i, j] and shown[i, j]:
             bend = 0.2 if shown[j, i] else 0.0  # Arrows both ways would lie on one another.
-            look: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 16, "color": BLACK}
+            form: dict[str, Any] = {"arrowstyle": "-|>", "color": BLACK, "lw": scaled(1)}
+            form["mutation_scale"] = scaled(16 if in_full else 10)
             if in_full:
                 # Off the middle, where the diagonals of a polygon would cross.
                 along = end - start
@@ -85,9 +96,9 @@ def invasion_graph(
                 box = {"facecolor": WHITE, "lw": 0, "pad": 1.5}
                 ax.text(x, y, f"{ratio[i, j]:.3g} / N", ha="center", va="center", bbox=box)
             else:
-                look |= {"color": state_colour(i), "lw": _width(ratio[i, j], size)}
+                form |= {"color": nodes[i].get_facecolor(), "lw": _width(ratio[i, j], size)}
                 bend += _inward_bend(start, end)
-            ax.add_patch(FancyArrowPatch(**ends, **look, connectionstyle=f"arc3,rad={bend}"))
+            ax.add_patch(FancyArrowPatch(**ends, **form, connectionstyle=f"arc3,rad={bend}"))
 
     notes = []
     if n < len(result.states):
@@ -95,25 +106,27 @@ def invasion_graph(
         notes.append(f"{n} of {len(result.states)} strategies,\nwith {time:.3g}% of the time")
     if (shown != (neutral | favoured)).any():
         notes.append(f"the likeliest {arrows} of\neach one's invaders here")
-    if notes or not in_full:
-        key = [] if in_full else _key_to_widths(ratio[shown & favoured], size)
-        side_legend(ax, key, title="\n\n".join(notes), alignment="left")
+    key = [] if in_full else _key_to_widths(ratio[shown & favoured], size)
     ax.set_aspect("equal")
     ax.set_axis_off()
-    return ax
+    return look.finish(ax, key, title="\n\n".join(notes))
 
 
-def _discs(ax: Axes, names: list[str], shares: np.ndarray, in_full: bool) -> list[Circle]:
+def _discs(
+    ax: Axes, names: list[str], shares: np.ndarray, in_full: bool, look: Look
+) -> list[Circle]:
     """Draw the strategies round a circle, each with its name and share."""
     n = len(names)
     angles = (np.pi if n == 2 else np.pi / 2) + 2 * np.pi * np.arange(n) / n
     places = np.column_stack([np.cos(angles), np.sin(angles)])
     # A disc's area grows with its share, from a speck to a size at which neighbours stay apart.
     radii = min(0.32, 0.8 * np.sin(np.pi / n)) * np.sqrt(0.04 + 0.96 * shares)
-    nodes = [Circle(tuple(places[i]), radii[i], color=state_colour(i)) for i in range(n)]
+    nodes = [
+        Circle(tuple(places[i]), radii[i], color=look.state_colour(names[i], i)) for i in range(n)
+    ]
     for node, name, share, (x, y) in zip(nodes, names, shares, places, strict=True):
         ax.add_patch(node)
-        label, gap = f"{plain(name)}\n{100 * share:.3g}%", node.radius + 0.04
+        label, gap = f"{look.text(name)}\n{_percent(share)}", node.radius + 0.04
         if in_full:
             up = 1 if y > 0.1 else -1
             x *= 1.15 if n > 4 else 1
@@ -125,6 +138,11 @@ def _discs(ax: Axes, names: list[str], shares: np.ndarray, in_full: bool) -> lis
     room = 0.6 if in_full else 0.4
     ax.set(xlim=(-1.5, 1.5), ylim=(places[:, 1].min() - room, places[:, 1].max() + room))
     return nodes
+
+
+def _percent(share: float) -> str:
+    """To three digits, or fewer where a share is too small for them to matter."""
+    return f"{100 * share:.{3 if share >= 0.01 else 1}g}%"
 
 
 def _inward_bend(start: np.ndarray, end: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxgame.plot import _style as style
+from jaxgame.plot._look import Look
 
 # For each kind of special point: its label, marker and colour.
 MARKS = {
@@ -41,9 +42,10 @@ def stretches(labels: Any) -> Iterator[tuple[Any, slice]]:
         start += count
 
 
-def mark(ax: Axes, kind: str, x: Any, y: Any, **more: Any) -> dict[str, Artist]:
+def mark(ax: Axes, kind: str, x: Any, y: Any, look: Look, **more: Any) -> dict[str, Artist]:
     """Mark a special point, and give its entry for the legend."""
     label, marker, colour = MARKS[kind]
+    label, colour = look.label(label, kind) or label, look.colour(label, kind) or colour
     edge = style.BLACK if marker != "." else colour
     looks: dict[str, Any] = {
         "marker": marker,

@@ -13,8 +13,9 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._types import Numbers
 from jaxgame.models._model import Model, state_shape
 from jaxgame.plot import _style as style
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._shading import shading, state_index
-from jaxgame.plot._style import axes, plain, side_legend
+from jaxgame.plot._style import axes
 
 if TYPE_CHECKING:
     from jaxgame.dynamics._simulate import Trajectory
@@ -35,6 +36,10 @@ def network(
     state: str | int | None = None,
     positions: Numbers | None = None,
     cmap: str | Colormap | None = None,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw the patches and their links, with each patch coloured by its state.
 
@@ -46,6 +51,10 @@ def network(
             type is the most abundant in each patch, or the only state.
         positions: Each patch's place, as (patch, 2). The default keeps linked patches close.
         cmap: A matplotlib colour map, for the scale.
+        colors: A colour for each type, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes, with a legend or a colour bar.
@@ -68,28 +77,34 @@ def network(
         )
     index = None if state is None and len(states) > 1 else state_index(state or 0, states)
 
-    ax = axes(ax, figsize=(6.4, 4.8))
+    look, ax = Look(colors, labels, title, legend).learn(states), axes(ax)
     segments = places[np.column_stack(triu(links).nonzero())]
     many = len(segments) + len(places) > style.RASTER_ABOVE
     ax.add_collection(
         LineCollection(
-            list(segments), colors=style.GREY, linewidths=0.6, alpha=0.6, rasterized=many
+            list(segments),
+            colors=style.GREY,
+            linewidths=style.scaled(0.6),
+            alpha=0.6,
+            rasterized=many,
         )
     )
-    area = np.clip(_INK / len(places), *_AREAS)
+    area = np.clip(_INK / len(places), *_AREAS) * style.scaled(1) ** 4
     looks: dict[str, Any] = {"s": area, "zorder": 3, "rasterized": many, "clip_on": False}
     if index is None:
         for label, colour, where in _by_abundance(values, states):
-            ax.scatter(*places[where].T, color=colour, label=plain(label), **looks)
-        side_legend(ax, title="most abundant", markerscale=(60 / area) ** 0.5)
+            colour = look.colour(label) or colour
+            ax.scatter(*places[where].T, color=colour, label=look.text(label), **looks)
     else:
         shade = shading(values[:, index], cmap)
         colours = shade.scale.to_rgba(np.ma.masked_invalid(values[:, index]))
         ax.scatter(*places.T, color=colours, **looks)
-        ax.figure.colorbar(shade.scale, ax=ax, label=plain(states[index]))
+        ax.figure.colorbar(shade.scale, ax=ax, label=look.text(states[index]))
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
-    return ax
+    if index is not None:
+        return look.finish(ax)
+    return look.finish(ax, None, title="most abundant", markerscale=style.scaled(7) / area**0.5)
 
 
 def _links(model: Any) -> Any:

@@ -18,6 +18,7 @@ from jaxgame.common._arguments import flag
 from jaxgame.models._model import Model
 from jaxgame.models.games._payoffs import as_game
 from jaxgame.plot import _style
+from jaxgame.plot._look import Look
 
 _MARKERS: dict[str, dict[str, Any]] = {
     "stable node": {"marker": "o", "mfc": _style.BLACK},
@@ -84,14 +85,20 @@ class Plane:
 
     ax: Axes
     project: Callable[[np.ndarray], np.ndarray]
+    look: Look = dataclasses.field(default_factory=Look)
     entries: dict[str, Artist] = dataclasses.field(default_factory=dict)
 
     def draw(self, name: str, x: Any, **style: Any) -> None:
         places = self.project(np.atleast_2d(x))
         if len(places) and np.isnan(places).all():  # It is not in this picture.
             return
+        style |= {size: _style.scaled(style[size]) for size in ("ms", "lw", "mew") if size in style}
+        if colour := self.look.colour(name):
+            style |= {"mfc" if "mec" in style else "color": colour}
         # A layout cannot measure a line in three dimensions before it is drawn.
-        (line,) = self.ax.plot(*places.T, label=name, in_layout=False, **style)
+        (line,) = self.ax.plot(
+            *places.T, label=self.look.text(name, name), in_layout=False, **style
+        )
         self.entries.setdefault(name, line)
 
     def flow(
@@ -107,9 +114,10 @@ class Plane:
         """Streamlines of a field on a grid, with NaN where there is none. Without `colours` for
         the `speed`, they are grey."""
         u, v = np.moveaxis(np.ma.masked_invalid(velocity), -1, 0)
-        style: dict[str, Any] = {"color": "#AAAAAA", "linewidth": 0.6, "arrowsize": 0.8}
+        style: dict[str, Any] = {"color": "#AAAAAA", "linewidth": _style.scaled(0.6)}
+        style["arrowsize"] = _style.scaled(0.75)
         if colours is not None and speed is not None:
-            style |= {"color": np.nan_to_num(speed), "linewidth": 0.8}
+            style |= {"color": np.nan_to_num(speed), "linewidth": _style.scaled(0.8)}
             style |= {"cmap": colours.cmap, "norm": colours.norm}
         self.ax.streamplot(across, up, u, v, density=density, zorder=1, **style)
 
@@ -160,6 +168,5 @@ class Plane:
             name, dashes = _ORBITS[behaviour(orbit)]
             self.draw(name, orbit.x, color=_style.ORANGE, lw=2.2, ls=dashes, zorder=3)
 
-    def legend(self) -> None:
-        if self.entries:
-            _style.side_legend(self.ax, list(self.entries.values()))
+    def finish(self) -> Axes:
+        return self.look.finish(self.ax, list(self.entries.values()))

@@ -1,6 +1,7 @@
 """Phase portraits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +18,7 @@ from jaxgame.models._model import Model
 from jaxgame.models._space import Kind, Space, contains, kinds
 from jaxgame.models.wrappers._entries import by_entry
 from jaxgame.plot import _style
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._plane import Plane, nash_marks
 from jaxgame.plot._simplex import simplex
 
@@ -39,8 +41,11 @@ def portrait(
     bounds: Bounds | None = None,
     cycles: bool | Cycle | Sequence[Cycle] = True,
     nullclines: bool = True,
-    legend: bool = True,
     nash: bool = True,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw the flow, the nullclines, the equilibria by kind, and cycles.
 
@@ -55,8 +60,11 @@ def portrait(
         bounds: The part to show, as for `equilibria`. The default holds all that is drawn.
         cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
         nullclines: Whether to draw where each state is at rest.
-        legend: Whether to add the legend.
         nash: Whether to ring the Nash equilibria and ESSs, if the states are a game's shares.
+        colors: A colour for a state's nullcline, for `"trajectory"`, or for another legend entry.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes.
@@ -71,18 +79,26 @@ def portrait(
     model = by_entry(checked(model))
     coords = own_coordinates(model)
     if coords.space == Space.simplex(3) and bounds is None:
-        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, legend=legend, nash=nash)
+        looks: dict[str, Any] = {
+            "colors": colors,
+            "labels": labels,
+            "title": title,
+            "legend": legend,
+        }
+        return simplex(model, x0=x0, t1=t1, cycles=cycles, ax=ax, nash=nash, **looks)
     if coords.size not in (1, 2):
         raise InputError(
             f"A portrait needs one or two independent states, but the model has {coords.size}. "
             "Draw a run with `jg.plot.trajectory`, or four frequencies with `jg.plot.simplex`."
         )
+    look = Look(colors, labels, title, legend).learn(model.states)
     starts = as_starts(model, x0)
     totals = coords.totals(starts[0] if len(starts) else None)
     found, paths, orbits = phase_portrait(
         model, coords, starts, t1=t1, cycles=cycles, bounds=bounds
     )
-    names = [_style.plain(model.states[i]) for i in coords.split()[0]]
+    states = [model.states[i] for i in coords.split()[0]]
+    names = [look.text(state) for state in states]
     shown = [starts, *(p.points for p in found), *paths, *(c.x for c in orbits)]
     window = _window(coords, as_box(model.states, bounds), shown)
     ax = _style.axes(ax)
@@ -92,16 +108,18 @@ def portrait(
     velocity = np.where(contains(coords.space, x)[:, None], velocities(model, x), np.nan)
     velocity = coords.reduce(velocity).reshape(*[_CELLS] * coords.size, coords.size)
     if coords.size == 1:
-        plane = Plane(ax, lambda x: coords.reduce(x) * np.array([1, 0]))
+        plane = Plane(ax, lambda x: coords.reduce(x) * np.array([1, 0]), look)
         _phase_line(ax, lines[0], velocity[:, 0])
         ax.set(xlim=window[0], xlabel=names[0], ylabel=f"rate of change of {names[0]}")
     else:
-        plane = Plane(ax, coords.reduce)
+        plane = Plane(ax, coords.reduce, look)
         plane.flow(lines[0], lines[1], velocity)
         for k, name in enumerate(names if nullclines else ()):
-            rate, colour = np.ma.masked_invalid(velocity[..., k]), _style.state_colour(k)
+            rate, colour = np.ma.masked_invalid(velocity[..., k]), look.state_colour(states[k], k)
             if rate.min() < 0 < rate.max():
-                ax.contour(*lines, rate, [0], colors=colour, linewidths=1.3, zorder=2)
+                ax.contour(
+                    *lines, rate, [0], colors=colour, linewidths=_style.scaled(1.3), zorder=2
+                )
                 plane.draw(f"{name} at rest", x[:0], color=colour, lw=1.3)
         if coords.space == Space.shares(2):
             ax.plot([0, 1], [1, 0], color=_style.BLACK, lw=0.8)
@@ -109,9 +127,7 @@ def portrait(
         ax.set(xlim=window[0], ylim=window[1], xlabel=names[0], ylabel=names[1])
     plane.equilibria(found)
     plane.nash(nash_marks(model, nash))
-    if legend:
-        plane.legend()
-    return ax
+    return plane.finish()
 
 
 def _window(coords: Coordinates, box: np.ndarray, shown: Sequence[np.ndarray]) -> np.ndarray:

@@ -11,7 +11,8 @@ from jaxgame.common._errors import InputError
 from jaxgame.fitting._result import Fit
 from jaxgame.plot import _style as style
 from jaxgame.plot._fit import checked_fit
-from jaxgame.plot._style import axes, plain
+from jaxgame.plot._look import Labels, Look
+from jaxgame.plot._style import axes
 
 # Six panels by six fill a screen.
 _MAX_PROFILES = 36
@@ -26,6 +27,7 @@ def profiles(
     ax: Axes | None = None,
     *,
     parameters: str | Sequence[str] | None = None,
+    labels: Labels | None = None,
 ) -> Axes:
     """Draw profile likelihoods. The interval is where a curve lies below the dashed line.
 
@@ -33,6 +35,7 @@ def profiles(
         result: A fit, or what its `profile` returned.
         ax: Where to draw. With several parameters, it is divided into a panel for each.
         parameters: Which ones. The default is all.
+        labels: Text in place of names, with mathematics between dollar signs.
 
     Returns:
         The axes. With several parameters, the panels are its `child_axes`.
@@ -50,6 +53,7 @@ def profiles(
         found = result.isel(parameter=indices("parameter", parameters, result["parameter"].values))
     else:
         found = checked_fit(result).profile(parameters)
+    look = Look(labels=labels)
     count = found.sizes["parameter"]
     if count > _MAX_PROFILES:
         raise InputError(f"{count} profiles are too many to draw. Choose some with `parameters=`.")
@@ -68,11 +72,11 @@ def profiles(
         panel.plot(one["value"], one["statistic"], color=style.BLUE)
         panel.axhline(threshold, color=style.GREY, linestyle="--", linewidth=0.8)
         panel.plot([one["low"], one["high"]], [threshold] * 2, "o", color=style.BLUE, markersize=4)
-        panel.set(xlabel=plain(one["parameter"].item()), ylim=(0, _HEIGHT * threshold))
+        panel.set(xlabel=look.text(one["parameter"].item()), ylim=(0, _HEIGHT * threshold))
         if one["value"].min() > 0 and one["value"].max() > _WIDE_RATIO * one["value"].min():
             panel.set_xscale("log")
         else:
             panel.locator_params(axis="x", nbins=4)
         if column == 0:
-            panel.set_ylabel("likelihood-ratio χ²")
-    return ax
+            panel.set_ylabel(look.text("likelihood-ratio χ²"))
+    return look.finish(ax)

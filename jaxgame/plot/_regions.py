@@ -8,30 +8,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from jaxgame.analysis.equilibria._spectrum import RootKind, is_stable_kind
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome, PatternKind, Status
 from jaxgame.plot import _style as style
-from jaxgame.plot._view import View
+from jaxgame.plot._look import Look
 
 # The ways to split an outcome into regions, from the finest.
 DETAILS = ("survivors", "count", "outcome")
 # For an equilibrium of the first, second or third state alone.
-_LONE_COLOURS = (style.SKY, style.GREEN, style.INDIGO)
-_SPARE_COLOURS = (
-    *("#225522", "#99DDFF", style.OLIVE, "#AA3377", "#FFAABB", "#004488"),
-    *("#EEEEBB", "#117733", "#EE8866", "#222255", "#CCEEFF", "#997700"),
-)
+_LONE_COLOURS = (style.CYAN, style.GREEN, style.INDIGO)
 # For 0, 1, 2, ... stable equilibria. The last also stands for more.
-_COUNT_COLOURS = (style.ORANGE, style.BLUE, style.SKY, style.GREEN, style.INDIGO, style.PURPLE)
+_COUNT_COLOURS = (style.ORANGE, style.BLUE, style.CYAN, style.GREEN, style.INDIGO, style.PURPLE)
 _NONE_STABLE = "no stable equilibrium"
 # With more survivors than this, a label names the lost types if they are fewer.
 _MAX_NAMED_STATES = 8
-# Each region must have a colour of its own, even if all are spare ones.
-MAX_REGIONS = len(_SPARE_COLOURS)
+# More regions than this cannot all have colours that are plainly unlike.
+MAX_REGIONS = 12
 # Abundances within this part of one another are tied: a run's mean has about so many digits. A
 # simulated one is also tied within so many standard errors of the difference.
 _TIED_WITHIN, _TIED_ERRORS = 1e-6, 2
@@ -62,6 +57,12 @@ class Region:
     label: str
     colour: str | None
     where: np.ndarray
+    kind: str = ""
+    """The name of its outcome or status, such as "CYCLE". Its label begins with that in words."""
+    names: Sequence[str] = ()
+    """The states that its label may mention."""
+    alone: str = ""
+    """The state whose colour it takes, if the user gives that one."""
 
 
 def _present(codes: np.ndarray, among: np.ndarray) -> list[int]:
@@ -96,22 +97,24 @@ def failures(status: np.ndarray, among: np.ndarray) -> Iterator[Region]:
     ):
         where = among & (status == code)
         if where.any():
-            yield Region(label, colour, where)
+            yield Region(label, colour, where, code.name)
         among = among & ~where
     known = {int(code): code.name.lower().replace("_", " ") for code in Status}
     if reasons := [known.get(code, f"status {code}") for code in _present(status, among) if code]:
-        yield Region(f"failed: {', '.join(reasons)}", style.FAILED, among & (status != Status.OK))
+        where = among & (status != Status.OK)
+        yield Region(f"failed: {', '.join(reasons)}", style.FAILED, where, "FAILED")
 
 
-def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray) -> list[Patch]:
+def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray, look: Look) -> list[Patch]:
     """Tick the points without a result along the bottom, and give the legend's entries."""
     handles = []
     for gap in failures(status, status != Status.OK):
         colour = style.GREY if gap.colour == style.PENDING else gap.colour
-        ax.vlines(
-            across[gap.where], 0, 0.03, colour, transform=ax.get_xaxis_transform(), rasterized=True
-        )
-        handles.append(Patch(color=colour, label=gap.label))
+        colour = look.colour(gap.label, gap.kind) or colour
+        places = across[gap.where.reshape(len(across), -1).any(1)]  # In any of its draws.
+        ax.vlines(places, 0, 0.03, colour, transform=ax.get_xaxis_transform(), rasterized=True)
+        label = look.label(gap.label, gap.kind) or gap.label
+        handles.append(Patch(color=colour, label=label + ", in some draws" * (status.ndim > 1)))
     return handles
 
 
@@ -149,21 +152,25 @@ def _split(data: xr.Dataset, outcome: np.ndarray, shown: np.ndarray, by: str) ->
     for kind in _present(outcome, shown):
         name, colour = (_PATTERNS if _is_of_patterns(data) else _OUTCOMES)[kind]
         where = shown & (outcome == kind)
+        kinds = PatternKind if _is_of_patterns(data) and kind in set(PatternKind) else Outcome
+        code = kinds(kind).name
         if by == "outcome" or kind in _NEVER_SPLIT or len(states) == 1:
-            yield Region(name, colour, where)
+            yield Region(name, colour, where, code)
             continue
         for count in reversed(_present(counts, where)):
             part = where & (counts == count)
             if count == len(states):
-                yield Region(f"{name}: {'both' if count == 2 else 'all'} survive", colour, part)
+                who = "both" if count == 2 else "all"
+                yield Region(f"{name}: {who} survive", colour, part, code)
             elif by == "count":
-                yield Region(f"{name}: {count} of {len(states)} survive", None, part)
+                yield Region(f"{name}: {count} of {len(states)} survive", None, part, code)
             else:
                 for alive, subset in _by_survivors(survives, part):
-                    has_colour = alive[: len(_LONE_COLOURS)].any()
-                    lone = kind == Outcome.EQUILIBRIUM and count == 1 and has_colour
-                    shade = _LONE_COLOURS[alive.argmax()] if lone else None
-                    yield Region(f"{name}: {_who(states, alive)}", shade, subset)
+                    is_alone = kind == Outcome.EQUILIBRIUM and count == 1
+                    alone = states[alive.argmax()] if is_alone else ""
+                    shade = dict(zip(states, _LONE_COLOURS, strict=False)).get(alone)
+                    label = f"{name}: {_who(states, alive)}"
+                    yield Region(label, shade, subset, code, states, alone)
 
 
 def _by_survivors(
@@ -250,7 +257,7 @@ def _by_face(data: xr.Dataset, good: np.ndarray, counts: np.ndarray) -> Iterator
     for held, where in _by_survivors(stable, good):
         names = " or ".join(itertools.compress(faces, held))
         if names:
-            yield Region(f"stable: {names}", colours.get(names), where)
+            yield Region(f"stable: {names}", colours.get(names), where, "", states, names)
         else:
             yield Region(_NONE_STABLE, _COUNT_COLOURS[0], where)
 
@@ -279,24 +286,7 @@ def abundance_regions(data: xr.Dataset, variable: str) -> list[Region]:
         *(Region(states[i], c, won & (first == i)) for i, c in zip(named, colours, strict=False)),
         Region("another", style.YELLOW, won & ~np.isin(first, named)),
         Region("too close to call", style.UNDECIDED, good & (leaders > 1) & ~empty),
-        Region(_NAMES[Outcome.EXTINCT], style.OUTCOME_COLOURS[Outcome.EXTINCT], empty),
+        Region(_NAMES[Outcome.EXTINCT], style.OUTCOME_COLOURS[Outcome.EXTINCT], empty, "EXTINCT"),
         Region("no value", style.GREY, good & (leaders == 0)),
     ]
     return [*(region for region in regions if region.where.any()), *failures(status, ~good)]
-
-
-def draw_regions(ax: Axes, view: View, regions: Sequence[Region]) -> list[Patch]:
-    """Paint the regions, and give a legend's entry for each."""
-    spare = itertools.cycle(_SPARE_COLOURS)
-    colours = [region.colour or next(spare) for region in regions]
-    index = np.full(regions[0].where.shape, -1, np.int32)
-    for number, region in enumerate(regions):
-        index[region.where] = number
-    norm = Normalize(-0.5, len(regions) - 0.5)
-    view.paint(ax, np.ma.masked_less(index, 0), cmap=ListedColormap(colours), norm=norm)
-    return [
-        Patch(
-            facecolor=colour, edgecolor=style.GREY, linewidth=0.5, label=style.plain(region.label)
-        )
-        for region, colour in zip(regions, colours, strict=True)
-    ]

@@ -14,7 +14,14 @@ from jaxgame.common._arguments import between, indices, whole
 from jaxgame.common._errors import InputError
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._traits import counts_individuals, environment_of, steady
-from jaxgame.plot._style import BLACK, GREY, axes, plain, side_legend, state_colour
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
+from jaxgame.plot._style import (
+    BAND_ALPHA,
+    BLACK,
+    GREY,
+    axes,
+    scaled,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +32,6 @@ if TYPE_CHECKING:
 _FEWEST_FOR_BANDS = 20
 # With more vertices than this, PDF and SVG hold the runs as one image, which keeps the file small.
 _RASTER_ABOVE = 20_000
-_BAND_ALPHA = 0.18
 # Enough times for the deterministic path to look smooth.
 _LIMIT_TIMES = 400
 # Two levels are the ends of a central band if they sum to 1 within rounding.
@@ -44,7 +50,9 @@ class _Picture(NamedTuple):
     limit: tuple[np.ndarray, np.ndarray] | None = None
     """The times and states of the deterministic path."""
     label: str = ""
-    title: str = ""
+    point: Mapping[str, Any] | None = None
+    """Where in a sweep it is."""
+    caveat: str = ""
 
 
 @fork_guard
@@ -57,6 +65,10 @@ def runs(
     bands: Sequence[float] = (0.5, 0.9),
     deterministic: bool = True,
     at: Mapping[str, float | str] | None = None,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw some runs and the quantile bands of all of them, under the deterministic path.
 
@@ -75,6 +87,10 @@ def runs(
         deterministic: Whether to draw the model's drift, or its limit for many individuals.
             A `Switching` model has none.
         at: For a sweep, a value on each of its axes, and any cell, such as `{"sigma": 0.5}`.
+        colors: A colour for each state, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes.
@@ -86,7 +102,9 @@ def runs(
         36.8
     """
     shares = sorted(between("bands", share, 0, 1) for share in np.atleast_1d(bands).tolist())
+    look = Look(colors, labels, title, legend)
     if hasattr(sample, "data_vars") and "x_mean" in sample.data_vars:
+        look.learn_from(sample)
         picture = _of_ensemble(sample, at)
     elif not is_sample(sample):
         raise InputError(
@@ -98,7 +116,7 @@ def runs(
     else:
         picture = _of_sample(sample, whole("shown", shown, 0), shares, deterministic)
     columns = indices("state", states, picture.states)
-    return _draw(axes(ax), picture, columns)
+    return _draw(axes(ax), picture, columns, look.learn(picture.states))
 
 
 def is_sample(result: Any) -> bool:
@@ -137,7 +155,7 @@ def _of_sample(sample: Any, shown: int, shares: list[float], deterministic: bool
         runs=x[:shown],
         limit=_limit(sample) if deterministic and has_limit else None,
         label="mean over the cells" if np.ndim(sample.x) > 3 else label,
-        title=f"{stopped:,} of {len(x):,} runs stopped early" if stopped else "",
+        caveat=f"{stopped:,} of {len(x):,} runs stopped early" if stopped else "",
     )
 
 
@@ -155,7 +173,7 @@ def _limit(sample: "Sample") -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_ensemble(ds: Any, at: Any) -> _Picture:
-    from jaxgame.plot._view import describe_point, select  # A sweep has loaded xarray already.
+    from jaxgame.plot._view import select  # A sweep has loaded xarray already.
 
     if "time" not in ds["x_mean"].dims:
         raise InputError("This sweep has no times to draw. Give `jg.Ensemble` some `ts`.")
@@ -171,9 +189,7 @@ def _of_ensemble(ds: Any, at: Any) -> _Picture:
         levels[high] - levels[low]: np.moveaxis(ds["x_quantile"].values[..., [low, high]], -1, 0)
         for low, high in np.argwhere(pairs)
     }
-    title = describe_point({k: c.item() for k, c in ds.coords.items() if not c.ndim})
-    if (stopped := int(ds.get("cut_off", 0))) > 0:
-        title = f"{title}\n{stopped:,} runs stopped early".strip()
+    stopped = int(ds.get("cut_off", 0))
     mean = ds["x_mean"].values
     return _Picture(
         t=ds["time"].values,
@@ -181,41 +197,44 @@ def _of_ensemble(ds: Any, at: Any) -> _Picture:
         bands=dict(sorted(bands.items())),
         runs=np.zeros((0, *mean.shape)),
         mean=mean,
-        title="\n".join(map(plain, title.split("\n"))),
+        point={k: c.item() for k, c in ds.coords.items() if not c.ndim},
+        caveat=f"{stopped:,} runs stopped early" if stopped > 0 else "",
     )
 
 
-def _draw(ax: Axes, picture: _Picture, columns: list[int]) -> Axes:
+def _draw(ax: Axes, picture: _Picture, columns: list[int], look: Look) -> Axes:
     t, bands, limit = picture.t, picture.bands, picture.limit
     raster = len(t) * len(columns) * (len(picture.runs) + 2 * len(bands)) > _RASTER_ABOVE
-    for i in columns:
-        colour = state_colour(i)
+    colours = {i: look.state_colour(picture.states[i], i) for i in columns}
+    for i, colour in colours.items():
         for band in bands.values():
             low, high = band[..., i]
-            ax.fill_between(t, low, high, color=colour, alpha=_BAND_ALPHA, lw=0, rasterized=raster)
+            ax.fill_between(t, low, high, color=colour, alpha=BAND_ALPHA, lw=0, rasterized=raster)
         lines = [np.column_stack([t, run[:, i]]) for run in picture.runs]
-        ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.7, rasterized=raster))
+        ax.add_collection(
+            LineCollection(lines, colors=colour, linewidths=scaled(0.7), rasterized=raster)
+        )
         if picture.mean is not None:
             ax.plot(t, picture.mean[:, i], color=colour)
         if limit is not None:
-            ax.plot(limit[0], limit[1][:, i], "--", color=BLACK, lw=1.2)
+            ax.plot(limit[0], limit[1][:, i], "--", color=BLACK, lw=scaled(1.2))
 
     handles: list[Any] = [
-        Line2D([], [], color=state_colour(i), label=plain(picture.states[i])) for i in columns
+        Line2D([], [], color=colours[i], label=look.text(picture.states[i])) for i in columns
     ]
     if picture.mean is not None:
-        handles.append(Line2D([], [], color=GREY, label="mean"))
+        handles.append(Line2D([], [], color=GREY, label=look.text("mean")))
     for k, share in enumerate(bands):
         # A band is seen through all the wider ones, so its key is as dark as they are together.
-        alpha = 1 - (1 - _BAND_ALPHA) ** (len(bands) - k)
+        alpha = 1 - (1 - BAND_ALPHA) ** (len(bands) - k)
         handles.append(Patch(color=GREY, alpha=alpha, lw=0, label=f"{100 * share:g}% of runs"))
     if limit is not None:
-        handles.append(Line2D([], [], color=BLACK, ls="--", lw=1.2, label="deterministic"))
-    side_legend(ax, handles)
+        label = look.text("deterministic")
+        handles.append(Line2D([], [], color=BLACK, ls="--", lw=scaled(1.2), label=label))
     ax.margins(x=0)
     ax.autoscale_view()
-    one = plain(picture.states[columns[0]]) if len(columns) == 1 else "state"
-    ax.set(xlabel="time", ylabel=picture.label or one)
-    if picture.title:
-        ax.set_title(picture.title, fontsize="medium")
-    return ax
+    one = picture.states[columns[0]] if len(columns) == 1 else "state"
+    ax.set(xlabel=look.text("time"), ylabel=look.text(picture.label or one))
+    if look.title is None and picture.point:
+        look.title = look.point(picture.point)
+    return look.finish(ax, handles, picture.caveat)

@@ -16,6 +16,7 @@ from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model, space_of
 from jaxgame.models._space import Space
 from jaxgame.plot import _style
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._plane import Plane, nash_marks
 from jaxgame.plot._simplex_parts import (
     edge_arrows,
@@ -40,10 +41,13 @@ def simplex(
     x0: State | States | None = None,
     t1: float | None = None,
     cycles: bool | Cycle | Sequence[Cycle] = True,
-    legend: bool = True,
     speed: bool = True,
     nash: bool = True,
     unfold: bool = False,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw the flow of three frequencies on a triangle, or of four in a tetrahedron.
 
@@ -58,11 +62,14 @@ def simplex(
         t1: How long the trajectories run. The default follows from the eigenvalues.
         cycles: True to look for cycles around each focus, False, or results of `jg.cycle`.
             Among four frequencies none are looked for.
-        legend: Whether to add the legend.
         speed: Whether to colour the flow by its speed, the length of the vector field.
         nash: Whether to ring the Nash equilibria and ESSs, if the model plays a game. They are
             the game's, and need not be at rest under the model's dynamics.
         unfold: For four frequencies, draw the tetrahedron's four faces side by side instead.
+        colors: A colour for `"trajectory"`, or for another entry of the legend.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes, with the equilibria and orbits named in their legend.
@@ -86,6 +93,7 @@ def simplex(
     is_solid = n == 4 and not unfold
     if getattr(ax, "name", "") == "3d" and not is_solid:
         raise InputError("This picture is flat, but `ax` has three dimensions. Give plain axes.")
+    look = Look(colors, labels, title, legend).learn(model.states)
     starts = as_starts(model, x0)
     if unfold and (starts > 0).all(1).any():
         raise InputError(
@@ -99,37 +107,40 @@ def simplex(
     marks = nash_marks(model, nash)
 
     projection = {"projection": "3d"} if is_solid else None
-    ax = _style.axes(ax, figsize=_style.WITH_LEGEND, subplot_kw=projection)
+    ax = _style.axes(ax, subplot_kw=projection)
     if is_solid:
-        planes = [solid(ax, model, shown.trajectories if sampled else [], speed)]
+        planes = [solid(ax, model, shown.trajectories if sampled else [], speed, look)]
     else:
-        planes = unfolded(ax, model, shown, speed) if unfold else [_flat(ax, model, speed)]
+        planes = (
+            unfolded(ax, model, shown, speed, look) if unfold else [_flat(ax, model, speed, look)]
+        )
     for plane in planes:
         plane.orbits([] if sampled else shown.trajectories, shown.cycles)
         plane.equilibria(shown.equilibria)
     for plane in planes:
         plane.nash(marks)
-    if legend:
-        planes[0].legend()
-    return ax
+    return planes[0].finish()
 
 
-def _flat(ax: Axes, model: Model, speed: bool) -> Plane:
+def _flat(ax: Axes, model: Model, speed: bool, look: Look) -> Plane:
     """The triangle of three frequencies, with their flow."""
-    plane, flow = Plane(ax, lambda x: x @ CORNERS), face_flow(model, range(3), CORNERS, _CELLS)
+    plane, flow = (
+        Plane(ax, lambda x: x @ CORNERS, look),
+        face_flow(model, range(3), CORNERS, _CELLS),
+    )
     colours = speed_colours(flow.speed) if speed else None
     plane.flow(*flow[:3], speed=flow.speed, colours=colours)
     if colours is not None:
         speed_bar(ax, colours)
     edge_arrows(ax, model, range(3), CORNERS)
-    triangle(ax, model.states)
+    triangle(ax, [look.text(state) for state in model.states])
     return plane
 
 
-def triangle(ax: Axes, states: Sequence[str]) -> None:
+def triangle(ax: Axes, labels: Sequence[str]) -> None:
     """The outline, with each corner named for the type that is alone there."""
     ax.fill(*CORNERS.T, fill=False, edgecolor=_style.BLACK, lw=1, zorder=2)
-    for corner, state, up in zip(CORNERS, states, (-1, -1, 1), strict=True):
-        name_corner(ax, state, corner, (0, up))
+    for corner, label, up in zip(CORNERS, labels, (-1, -1, 1), strict=True):
+        name_corner(ax, label, corner, (0, up))
     ax.set(xlim=(-0.06, 1.06), ylim=(-0.08, 0.95), aspect="equal")
     ax.set_axis_off()

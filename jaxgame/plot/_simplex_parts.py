@@ -71,7 +71,7 @@ def speed_bar(ax: Axes, colours: ScalarMappable) -> None:
     inset = ax.inset_axes((0.03, 0.62, 0.022, 0.3))
     ax.figure.colorbar(colours, cax=inset).outline.set_visible(False)
     inset.set_title("speed", fontsize="small")
-    inset.tick_params(labelsize="x-small", length=2)
+    inset.tick_params(labelsize="small", length=2)
     inset.locator_params(nbins=3)
 
 
@@ -113,20 +113,20 @@ def edge_arrows(
                     at = corners[i] + part[stretch].mean() * edge
                     style: Any = {
                         "color": _style.BLACK,
-                        "lw": 1.5,
+                        "lw": _style.scaled(1.5),
                         "zorder": 3,
                         "gid": "edge arrow",
                     }
                     arrow_head(ax, at, sign * edge, viewer, head, **style)
 
 
-def name_corner(ax: Axes, state: str, corner: np.ndarray, way: tuple[int, int]) -> None:
+def name_corner(ax: Axes, label: str, corner: np.ndarray, way: tuple[int, int]) -> None:
     """The name of the type that is alone at a corner, set off from it in the direction `way`."""
     across, up = way
     ax.annotate(
-        _style.plain(state),
+        label,
         corner,  # type: ignore[arg-type]
-        (12 * across, 12 * up),
+        (_style.scaled(10 * across), _style.scaled(10 * up)),
         textcoords="offset points",
         ha=("right", "center", "left")[across + 1],
         va=("top", "center", "bottom")[up + 1],

@@ -16,15 +16,16 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._files import replacing
 from jaxgame.common._types import Vector
 from jaxgame.plot import _style as style
+from jaxgame.plot._look import Labels, LegendPlace, Look
 from jaxgame.plot._shading import Shading, shading, state_index
-from jaxgame.plot._style import axes, plain, side_legend
+from jaxgame.plot._style import axes
 
 if TYPE_CHECKING:
     from jaxgame.dynamics._simulate import Trajectory
 
 _SNAPSHOTS, _MOST_SNAPSHOTS = 5, 12
 # In inches, the side of one snapshot in a new figure.
-_PANEL = 2.0
+_PANEL = 1.4
 # A longer run is thinned to so many frames: twenty seconds at the usual rate.
 _MOST_FRAMES = 300
 CELL_DIMS = ("row", "column", "cell", "patch")
@@ -51,10 +52,10 @@ class _Frames(NamedTuple):
         """At most so many, evenly spaced, with the last among them."""
         return self.take(np.unique(np.linspace(len(self.x) - 1, 0, count).round().astype(int)))
 
-    def title(self, frame: int) -> str:
+    def title(self, frame: int, look: Look) -> str:
         value = self.places[frame]
-        shown = f"{value:.4g}" if isinstance(value, np.floating) else value
-        return plain(f"{self.along} = {shown}") if self.along else ""
+        shown = float(f"{value:.4g}") if isinstance(value, np.floating) else value
+        return look.point({self.along: shown}) if self.along else ""
 
 
 def _frames(run: Any) -> _Frames:
@@ -115,6 +116,9 @@ def snapshots(
     times: Vector | None = None,
     spacing: float | None = None,
     cmap: str | Colormap | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw one state over the cells at several times: a strip of images, or for a line, curves.
 
@@ -127,6 +131,9 @@ def snapshots(
             or up to 12 points of a sweep.
         spacing: The side of a cell. Without it, the axes count cells.
         cmap: A matplotlib colour map.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
 
     Returns:
         The axes. The images of a plane lie within them, on one scale of colour.
@@ -138,30 +145,36 @@ def snapshots(
         ['t = 0', 't = 1', 't = 2']
     """
     frames = _frames(run)
+    look = Look(None, labels, title, legend).learn(frames.states)
+    if isinstance(run, xr.Dataset):
+        look.learn_from(run)
     usual = _SNAPSHOTS if frames.along == "t" else _MOST_SNAPSHOTS
     frames = frames.thinned(usual) if times is None else frames.take(_nearest(frames, times))
     index, (ends, label) = state_index(state, frames.states), _edges(frames, spacing)
-    values, name, count = frames.x[..., index], plain(frames.states[index]), len(frames.x)
+    values, name, count = frames.x[..., index], look.text(frames.states[index]), len(frames.x)
     shade = shading(values, cmap)
     if not frames.is_plane:
-        ax = axes(ax, figsize=style.WITH_LEGEND)
+        ax = axes(ax)
         # The light end of a colour map does not show on white.
         for frame, colour in enumerate(shade.cmap(np.linspace(0, 0.85, count)[::-1])):
-            ax.plot(_centres(frames, *ends), values[frame], color=colour, label=frames.title(frame))
-        ax.set(xlim=(0, *ends), xlabel=label, ylabel=name)
-        if frames.along:
-            side_legend(ax)
-        return ax
-    ax = axes(ax, figsize=(_PANEL * count + 1.5, _PANEL + 0.7))
+            ax.plot(
+                _centres(frames, *ends),
+                values[frame],
+                color=colour,
+                label=frames.title(frame, look),
+            )
+        ax.set(xlim=(0, *ends), xlabel=look.text(label), ylabel=name)
+        return look.finish(ax, None if frames.along else ())
+    ax = axes(ax, figsize=(style.scaled(_PANEL * count + 1.5), style.scaled(_PANEL + 0.7)))
     ax.set_axis_off()
     for frame in range(count):
         panel = ax.inset_axes((frame / count, 0, 0.94 / count, 1))
         _draw_plane(panel, values[frame], ends, shade)
-        panel.set_title(frames.title(frame), fontsize="medium")
+        panel.set_title(frames.title(frame, look), fontsize="medium")
         if frame:
             panel.set(xticks=[], yticks=[])
     ax.figure.colorbar(shade.scale, cax=panel.inset_axes((1.06, 0, 0.06, 1)), label=name)
-    return ax
+    return look.finish(ax)
 
 
 def _nearest(frames: _Frames, times: Vector) -> np.ndarray:
@@ -179,6 +192,8 @@ def space_time(
     row: int | None = None,
     spacing: float | None = None,
     cmap: str | Colormap | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
 ) -> Axes:
     """Draw one state in colour, with the cells across and time upwards.
 
@@ -189,6 +204,8 @@ def space_time(
         row: Of a plane, which row of cells. The default is the middle one.
         spacing: The side of a cell. Without it, the axis counts cells.
         cmap: A matplotlib colour map.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
 
     Returns:
         The axes, with a colour bar beside them.
@@ -200,6 +217,7 @@ def space_time(
         0.0 20.0
     """
     frames = _frames(run)
+    look = Look(None, labels, title).learn(frames.states)
     if frames.is_plane:
         rows = frames.x.shape[1]
         frames = frames._replace(
@@ -216,9 +234,11 @@ def space_time(
     across = np.linspace(0, length, values.shape[1] + 1)
     up = np.concatenate([places[:1], (places[1:] + places[:-1]) / 2, places[-1:]])
     ax.pcolorfast(across, up, values, cmap=shade.cmap, norm=shade.norm)
-    ax.set(xlabel=label, ylabel="time" if frames.along == "t" else plain(frames.along))
-    ax.figure.colorbar(shade.scale, ax=ax, label=plain(frames.states[index]))
-    return ax
+    ax.set(
+        xlabel=look.text(label), ylabel=look.text("time" if frames.along == "t" else frames.along)
+    )
+    ax.figure.colorbar(shade.scale, ax=ax, label=look.text(frames.states[index]), pad=0.04)
+    return look.finish(ax)
 
 
 def animate(
@@ -230,6 +250,7 @@ def animate(
     fps: int = 15,
     spacing: float | None = None,
     cmap: str | Colormap | None = None,
+    labels: Labels | None = None,
 ) -> Axes:
     """Save a film of one state over the cells, with a frame for each time, up to 300.
 
@@ -242,6 +263,7 @@ def animate(
         fps: The frames in a second.
         spacing: The side of a cell. Without it, the axes count cells.
         cmap: For a plane, a matplotlib colour map.
+        labels: Text in place of names, with mathematics between dollar signs.
 
     Returns:
         The axes, which hold the last frame.
@@ -253,9 +275,10 @@ def animate(
         't = 2'
     """
     frames = _frames(run).thinned(_MOST_FRAMES)
+    look = Look(None, labels).learn(frames.states)
     file, writer = _writer(path, whole("fps", fps))
     index, (ends, label) = state_index(state, frames.states), _edges(frames, spacing)
-    values, name = frames.x[..., index], plain(frames.states[index])
+    values, name = frames.x[..., index], look.text(frames.states[index])
     shade, ax = shading(values, cmap), axes(ax, figsize=(5.2, 4.2))
     show: Callable[[np.ndarray], None]
     if frames.is_plane:
@@ -267,7 +290,7 @@ def animate(
         ].set_ydata
         ax.update_datalim([(0, limit) for limit in shade.scale.get_clim()])
         ax.autoscale_view()
-        ax.set(xlim=(0, *ends), xlabel=label, ylabel=name)
+        ax.set(xlim=(0, *ends), xlabel=look.text(label), ylabel=name)
     figure = ax.get_figure(root=True)
     assert figure is not None
     layout = figure.get_layout_engine()
@@ -275,7 +298,7 @@ def animate(
         with replacing(file) as draft, writer.saving(figure, draft, dpi=figure.dpi):
             for frame in range(len(values)):
                 show(values[frame])
-                ax.set_title(frames.title(frame))
+                ax.set_title(frames.title(frame, look))
                 writer.grab_frame()
                 # Laying out each frame anew is slow, and they would shake.
                 figure.set_layout_engine("none")

@@ -19,7 +19,7 @@ SINGULAR = ("singular_count", "singular_kind", "selection_gradient")
 
 _NO_STRATEGY = {1: "none: the trait rises", -1: "none: the trait falls", 0: "no viable resident"}
 _COLOURS = {
-    _NO_STRATEGY[1]: "#CCEEFF",
+    _NO_STRATEGY[1]: style.CYAN,
     _NO_STRATEGY[-1]: "#FFE0B0",
     _NO_STRATEGY[0]: style.DARK_GREY,
     **{label: colour for label, _, colour in (MARKS[k.name.lower()] for k in SingularKind if k)},
@@ -50,7 +50,8 @@ def strategy_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     found = sorted(((t, np.isin(index, k)) for t, k in places.items()), key=lambda r: -r[1].sum())
     taken = {_COLOURS.get(text) for text in places} | {style.BLACK, style.OLIVE}
     free = (colour for colour in style.STATE_COLOURS if colour not in taken)
-    regions = [Region(text, _COLOURS.get(text) or next(free, None), where) for text, where in found]
+    states = list(map(str, data["state"].values)) if "state" in data.coords else []
+    regions = [Region(t, _COLOURS.get(t) or next(free, None), w, names=states) for t, w in found]
     if (in_doubt := status == Status.UNDECIDED).any():
         regions.append(Region("a strategy may be missing", style.UNDECIDED, in_doubt))
     return [*regions, *failures(status, ~good & ~in_doubt)]

@@ -4,16 +4,16 @@ Most colours come from the palettes of Okabe and Ito and of Paul Tol, which stay
 the common kinds of colour blindness.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome
 from jaxgame.common._text import printable
+from jaxgame.plot._legend import may_grow
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -21,6 +21,7 @@ GREEN = "#009E73"
 VERMILION = "#D55E00"
 PURPLE = "#CC79A7"
 SKY = "#56B4E9"
+CYAN = "#88CCEE"
 YELLOW = "#F0E442"
 INDIGO = "#332288"
 WINE = "#882255"
@@ -50,8 +51,10 @@ PENDING = WHITE
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
 
-# In inches: matplotlib's default figure, widened to leave room for a legend at the side.
-WITH_LEGEND = (7.5, 4.8)
+# In sizes of the font, the length of a line in a legend that shows its dashes.
+CURVE_KEY = 2.6
+# The opacity of a band round a curve.
+BAND_ALPHA = 0.18
 # With more dots than this, PDF and SVG hold them as one image, which keeps the file small.
 RASTER_ABOVE = 1000
 # A curve over fewer values of an axis than this shows each as a dot.
@@ -69,7 +72,9 @@ def axes(ax: Axes | None, **figure: Any) -> Axes:
         import matplotlib.pyplot as plt  # Slow to load, and the commands do without it.
 
         figure.setdefault("layout", "constrained")
-        return plt.subplots(**figure)[1]
+        made = plt.subplots(**figure)[1]
+        may_grow(made.figure)
+        return made
     if not isinstance(ax, Axes):
         raise InputError(f"`ax` must be one matplotlib Axes; got {ax!r:.80}.")
     return ax
@@ -84,18 +89,11 @@ def plain(text: object) -> str:
     return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
 
 
-def side_legend(ax: Axes, handles: Sequence[Artist] | None = None, **options: Any) -> None:
-    """A legend to the right of the plot, where it hides nothing."""
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
-    ax.legend(handles=handles, **(place | {"frameon": False} | options))
+def legend_font_size() -> float:
+    """In points."""
+    return FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
 
 
-def legend_entries(ax: Axes) -> dict[str, Artist]:
-    """What the legend holds so far, by label, for a picture that is laid over another."""
-    entries = {}
-    if legend := ax.get_legend():
-        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
-            if handle is not None:
-                handle.set_label(text.get_text())
-                entries[text.get_text()] = handle
-    return entries
+def scaled(points: float) -> float:
+    """A width or a size that suits matplotlib's default font, made to suit the present one."""
+    return points * mpl.rcParams["font.size"] / 10

@@ -14,6 +14,7 @@ from jaxgame.analysis.cycles._phase_portrait import PhasePortrait, velocities
 from jaxgame.models._model import Model
 from jaxgame.models.games._makeups import makeups
 from jaxgame.plot import _style
+from jaxgame.plot._look import Look
 from jaxgame.plot._plane import Plane
 from jaxgame.plot._simplex_parts import (
     arrow_head,
@@ -70,7 +71,7 @@ def _page() -> np.ndarray:
     return np.array([right, np.cross(viewer, right), viewer])
 
 
-def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plane:
+def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool, look: Look) -> Plane:
     """The outline, with sample runs for the flow. On flat axes it is seen from one side."""
     page, is_3d = _page(), ax.name == "3d"
     corners = _CORNERS if is_3d else _CORNERS @ page[:2].T
@@ -97,9 +98,9 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plan
         if is_3d:
             place = corner + 0.07 * (across * page[0] + up * page[1])
             side = ("right", "center", "left")[across + 1]
-            ax.text(*place, _style.plain(state), ha=side, va="center", in_layout=False)
+            ax.text(*place, look.text(state), ha=side, va="center", in_layout=False)
         else:
-            name_corner(ax, state, corner, (across, up))
+            name_corner(ax, look.text(state), corner, (across, up))
     seen = _CORNERS @ page.T
     low, high = seen.min(0) - _MARGIN, seen.max(0) + _MARGIN
     if is_3d:
@@ -112,7 +113,7 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool) -> Plan
     else:
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
-    return Plane(ax, lambda x: x @ corners)
+    return Plane(ax, lambda x: x @ corners, look)
 
 
 def _sample_run(
@@ -141,20 +142,20 @@ def _onto(members: tuple[int, ...], x: np.ndarray) -> np.ndarray:
     return np.where(on_it, x[:, members] @ _NET[members], np.nan)
 
 
-def unfolded(ax: Axes, model: Model, shown: PhasePortrait, speed: bool) -> list[Plane]:
+def unfolded(ax: Axes, model: Model, shown: PhasePortrait, speed: bool, look: Look) -> list[Plane]:
     """The flow on each face. The planes share one legend, and each draws what lies on its face."""
     flows = [face_flow(model, members, corners, _CELLS) for members, corners in _NET.items()]
     colours = speed_colours([flow.speed for flow in flows]) if speed else None
     entries: dict[str, Any] = {}
-    planes = [Plane(ax, functools.partial(_onto, members), entries) for members in _NET]
+    planes = [Plane(ax, functools.partial(_onto, members), look, entries) for members in _NET]
     for plane, flow, (members, corners) in zip(planes, flows, _NET.items(), strict=True):
         plane.flow(*flow[:3], density=0.6, speed=flow.speed, colours=colours)
         ax.fill(*corners.T, fill=False, edgecolor=_style.BLACK, lw=1, zorder=2)
         if 3 in members:  # These three faces have all the edges between them.
             edge_arrows(ax, model, members, corners, head=0.7)
-            name_corner(ax, model.states[3], corners[2], (0, 1 if corners[2, 1] else -1))
+            name_corner(ax, look.text(model.states[3]), corners[2], (0, 1 if corners[2, 1] else -1))
     for state, corner, way in zip(model.states, _MIDDLES, [(-1, 0), (0, -1), (1, 0)], strict=False):
-        name_corner(ax, state, corner, way)
+        name_corner(ax, look.text(state), corner, way)
     if colours is not None:
         speed_bar(ax, colours)
 

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from jaxgame.common._arguments import indices
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Status
-from jaxgame.plot._style import STATE_COLOURS, axes, plain, side_legend, state_colour
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
+from jaxgame.plot._style import STATE_COLOURS, axes
 
 if TYPE_CHECKING:
     from jaxgame.dynamics._simulate import Trajectory
@@ -29,7 +30,10 @@ def trajectory(
     *,
     states: Sequence[str] | str | None = None,
     log: bool = False,
-    legend: bool = True,
+    colors: Colors | None = None,
+    labels: Labels | None = None,
+    title: str | None = None,
+    legend: LegendPlace = True,
 ) -> Axes:
     """Draw each state against time. If the solve failed, the title says why.
 
@@ -38,7 +42,11 @@ def trajectory(
         ax: Where to draw. The default is a new figure.
         states: The states to draw. The default is all.
         log: Whether the states are on a logarithmic scale, which shows rare types.
-        legend: Whether to name the states in a legend. More than 30 are never named.
+        colors: A colour for each state, by its name.
+        labels: Text in place of names, with mathematics between dollar signs.
+        title: A title, which may hold mathematics too.
+        legend: False for none, or its place: `"right"`, `"below"` or `"inside"`. More than 30
+            states are never named.
 
     Returns:
         The axes, with a line for each state.
@@ -58,26 +66,27 @@ def trajectory(
             "Draw one of them, or use `jg.plot.runs` for stochastic runs."
         )
     chosen = indices("state", states, names)
-    ax = axes(ax)
+    look, ax = Look(colors, labels, title, legend).learn(names), axes(ax)
     for index in chosen:
         ax.plot(
             t,
             x[:, index],
-            color=state_colour(index),
+            color=look.state_colour(names[index], index),
             linestyle=_DASHES[index // len(STATE_COLOURS) % len(_DASHES)],
             marker="." if len(t) < _MARK_BELOW else "",
-            label=plain(names[index]),
+            label=look.text(names[index]),
             rasterized=len(t) * len(chosen) > _RASTER_ABOVE,
         )
     # Show the whole span that was asked for, even if the states turn to NaN part of the way.
     ax.update_datalim([(time, 1) for time in t[np.isfinite(t)][[0, -1]]], updatey=False)
     ax.margins(x=0)
-    ax.set(xlabel="time", ylabel=plain(names[chosen[0]]) if len(chosen) == 1 else "state")
+    ax.set(
+        xlabel=look.text("time"),
+        ylabel=look.text(names[chosen[0]] if len(chosen) == 1 else "state"),
+    )
     if log:
         ax.set_yscale("log", nonpositive="mask")
-    if legend and 1 < len(chosen) <= _MAX_NAMED:
-        side_legend(ax, ncols=2 if len(chosen) > _MAX_NAMED // 2 else 1)
-    if status := int(getattr(result, "status", Status.OK)):
-        reason = Status(status).name.lower().replace("_", " ")
-        ax.set_title(f"stopped early: {reason}", fontsize="medium")
-    return ax
+    status = Status(int(getattr(result, "status", Status.OK)))
+    caveat = f"stopped early: {status.name.lower().replace('_', ' ')}" if status else ""
+    handles = None if 1 < len(chosen) <= _MAX_NAMED else ()
+    return look.finish(ax, handles, caveat, ncols=2 if len(chosen) > _MAX_NAMED // 2 else 1)

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot._cells import Cells
-from jaxgame.plot._style import RASTER_ABOVE, plain
+from jaxgame.plot._look import Look
+from jaxgame.plot._style import RASTER_ABOVE
 
 At: TypeAlias = Mapping[str, float | str]
 """A number on each axis that is held fixed, or a name along a dimension such as `state`."""
@@ -24,6 +25,10 @@ MAX_CELLS = 2048
 MAX_MARKERS = 50_000
 # What one picture may read. It thins further only where a point has many values.
 _MAX_BYTES = 2**27
+# More panels than this could not be read on a page.
+MAX_PANELS = 36
+# A cell over two axes is split into at most this many slices, one for each rank among its draws.
+_MOST_SLICES = 20
 # More names than this would overlap along an axis.
 _MAX_NAMED_TICKS = 30
 # Dots share this area, in square points, within limits that keep each visible and apart.
@@ -32,6 +37,8 @@ _DOTS_AREA, _SMALLEST_DOT, _LARGEST_DOT = 4e4, 1.5, 30
 _END_SLACK = 1e-6
 # Values like 1, 2, 5, ..., 100 get a log scale once the last is this many times the first.
 _WIDE_RATIO = 30
+# A log scale over a smaller ratio than this has too few of 1, 2 and 5 for its ticks.
+_FEW_TICKS_RATIO = 5
 # Values are geometric if the steps of their logarithms vary by less than this part. Over a ratio
 # below the second number, that cannot be told from even spacing.
 _GEOMETRIC_SPREAD, _LEAST_RATIO = 1e-3, 1.01
@@ -64,28 +71,60 @@ class Axis:
 
 @dataclasses.dataclass(frozen=True)
 class View:
-    """Results in memory. A grid's are indexed [y, x] and ascend; a table's are `scattered`."""
+    """Results in memory. A grid's are indexed [y, x] and ascend; a table's are `scattered`.
+
+    Before those indices come any for the panels' `row` and `col`, and after them any draws.
+    """
 
     data: xr.Dataset
     axes: tuple[Axis, ...]
     fixed: Mapping[str, Any]
     scattered: bool
+    row: str | None = None
+    col: str | None = None
+    has_draws: bool = False
 
-    def label(self, ax: Axes) -> None:
+    @property
+    def facets(self) -> list[str]:
+        """The dimensions along which there are panels."""
+        return [name for name in (self.row, self.col) if name is not None]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the panels."""
+        return tuple(self.data.sizes[name] for name in self.facets)
+
+    def panel(self, index: tuple[int, ...]) -> "View":
+        """What one panel shows. It is fixed at the values that tell it from the others."""
+        if not self.facets:
+            return self
+        data = self.data.isel(dict(zip(self.facets, index, strict=True)))
+        fixed = {name: data[name].item() for name in self.facets}
+        return dataclasses.replace(self, data=data, fixed=fixed, row=None, col=None)
+
+    def label(self, ax: Axes, look: Look) -> None:
         """Name and scale the axes, and put what is held fixed in the title."""
-        sides = (ax.xaxis, ax.yaxis)
-        for letter, side, axis in zip("xy", sides, self.axes, strict=False):
-            ax.set(**{f"{letter}label": plain(axis.name)})
+        look.name_axes(ax, *(axis.name for axis in self.axes))
+        for letter, side, axis in zip("xy", (ax.xaxis, ax.yaxis), self.axes, strict=False):
             ax.set(**{f"{letter}scale": "log" if axis.log else "linear"})
             if axis.names is not None and len(axis.names) <= _MAX_NAMED_TICKS:
-                side.set_ticks(axis.values, [plain(name) for name in axis.names])
+                side.set_ticks(axis.values, [look.text(name) for name in axis.names])
             elif len(axis.values) == 1:
                 side.set_ticks(axis.values)
+            elif axis.log and axis.values.max() < _WIDE_RATIO * axis.values.min():
+                # Within about a decade, "2" is clearer than a power of ten, and half as wide.
+                is_short = axis.values.max() < _FEW_TICKS_RATIO * axis.values.min()
+                side.set_major_locator(LogLocator(subs="all" if is_short else (1, 2, 5)))
+                side.set_major_formatter("{x:g}")
+                side.set_minor_formatter(NullFormatter())
         if self.fixed:
-            ax.set_title(plain(describe_point(self.fixed)), fontsize="medium")
+            ax.set_title(look.point(self.fixed), fontsize="medium")
 
     def paint(self, ax: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
-        """Colour each point by its value: a cell in a grid, a dot for a table's row."""
+        """Colour each point by its value: a cell in a grid, a dot for a table's row.
+
+        A cell with a value for each draw is split among them, in order from the bottom.
+        """
         if self.scattered:
             x = self.axes[0].values
             y = self.axes[1].values if len(self.axes) == 2 else np.zeros(len(x))
@@ -94,10 +133,23 @@ class View:
             return ax.scatter(x, y, size, values, linewidths=0, rasterized=raster, **style)
         x = self.axes[0].edges()
         y = self.axes[1].edges() if len(self.axes) == 2 else np.array([0.0, 1.0])
-        if len(self.axes) == 1:
+        if values.ndim > len(self.axes):
+            values, y = _sliced(values, y, self.axes[1] if len(self.axes) == 2 else None)
+        elif len(self.axes) == 1:
             ax.yaxis.set_major_locator(NullLocator())
         ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
         return Cells(ax, x, y, np.ma.atleast_2d(values), **style)
+
+
+def _sliced(values: np.ndarray, edges: np.ndarray, up: Axis | None) -> tuple[Any, np.ndarray]:
+    """Values as [y, x, draw], as rows for each y and rank among the draws; and the rows' edges."""
+    draws = values.shape[-1]
+    count = draws if up is None else min(draws, _MOST_SLICES)
+    ranks = ((np.arange(count) + 0.5) * draws / count).astype(int)
+    rows = np.ma.sort(values, axis=-1)[..., ranks].swapaxes(-1, -2)
+    places = np.arange((len(edges) - 1) * count + 1) / count
+    finer = np.interp(places, np.arange(len(edges)), up.scaled(edges) if up else edges)
+    return rows.reshape(-1, rows.shape[-1]), np.exp(finer) if up and up.log else finer
 
 
 def describe_point(values: Mapping[str, Any]) -> str:
@@ -171,11 +223,22 @@ def view(
     x: str | None = None,
     y: str | None = None,
     at: At | None = None,
+    *,
+    row: str | None = None,
+    col: str | None = None,
+    draws: bool = False,
+    by_state: bool = False,
 ) -> View:
-    """Read what a picture of `variables` needs, and no more, from a dataset that may be lazy."""
+    """Read what a picture of `variables` needs, and no more, from a dataset that may be lazy.
+
+    With `draws`, a dimension `draw` that has no other use is kept whole. With `by_state`, panels
+    may lie along a dimension of the variables' own, and not only along an axis of the sweep.
+    """
     unused = set(ds.data_vars) - {*variables, "status"}
     ds = select(ds.drop_vars(unused), at)
-    dims = grid_dims(ds)
+    facets = _facets(ds, {"x": x, "y": y, "row": row, "col": col}, at or {}, by_state)
+    ds = ds.assign_coords({name: ds[name] for name in facets})
+    dims = [dim for dim in grid_dims(ds) if dim not in facets]
     if not dims or not all(ds.sizes[dim] for dim in dims):
         raise InputError("There is no axis left to draw. A picture needs one or two, with points.")
     if columns := table_columns(ds):
@@ -183,29 +246,59 @@ def view(
         stride = math.ceil(ds.sizes["point"] / MAX_MARKERS)
         ds = ds.isel(point=slice(None, None, stride)).compute()
         axes = [Axis(n, ds[n].values.astype(float), _is_log(np.unique(ds[n]))) for n in names]
-        return View(ds.transpose("point", ...), tuple(axes), _fixed(ds), scattered=True)
+        ds = ds.transpose(*facets, "point", ...)
+        return View(ds, tuple(axes), _fixed(ds), scattered=True, row=row, col=col)
+    kept = ["draw"] if draws and "draw" in dims and len(dims) > 1 and "draw" not in (x, y) else []
+    dims = [dim for dim in dims if dim not in kept]
     names = choose_axes({dim: ds.sizes[dim] for dim in dims}, x, y)
     others = [dim for dim in dims if dim not in names]
     if varying := [dim for dim in others if ds.sizes[dim] > 1]:
         example = {dim: ds[dim].values[:1].tolist()[0] for dim in varying}
         raise InputError(
-            f"A picture has two axes, and this result has {', '.join(dims)}. "
-            f"Hold the others fixed, as in at={example}."
+            f"A picture has two axes, and this result has {', '.join(dims)}. Hold the others "
+            f"fixed, as in at={example}, or give each value a panel, as in col={varying[0]!r}."
         )
     most = _most_values(ds, dims, names)
     sides = {name: _grid_axis(name, ds[name].values, most) for name in names}
     ds = ds.squeeze(others).isel({name: rows for name, (_, rows) in sides.items()}).compute()
-    ds = ds.transpose(*names[::-1], ...)
-    return View(ds, tuple(axis for axis, _ in sides.values()), _fixed(ds), scattered=False)
+    ds = ds.transpose(*facets, *names[::-1], *kept, ...)
+    axes = [axis for axis, _ in sides.values()]
+    return View(ds, tuple(axes), _fixed(ds), False, row=row, col=col, has_draws=bool(kept))
+
+
+def _facets(ds: xr.Dataset, uses: Mapping[str, str | None], at: At, by_state: bool) -> list[str]:
+    """The dimensions that `row` and `col` name, checked."""
+    facets = []
+    known = [str(d) for d in (ds.dims if by_state else grid_dims(ds))]
+    known = [dim for dim in known if dim != "point" or not table_columns(ds)]
+    for option in ("row", "col"):
+        if (name := uses[option]) is None:
+            continue
+        if not isinstance(name, str):
+            raise InputError(f"`{option}` takes the name of an axis; got {name!r:.80}.")
+        if rivals := [k for k, v in uses.items() if v == name and k != option] + ["at"] * (
+            name in at
+        ):
+            raise InputError(f"`{option}` and `{rivals[0]}` both name {name!r}. Keep one.")
+        if name not in known:
+            raise unknown(f"axis for `{option}`:", name, known)
+        facets.append(name)
+    if not 0 < (count := math.prod(ds.sizes[name] for name in facets)) <= MAX_PANELS:
+        raise InputError(
+            f"That makes {count:,} panels, and a page holds 1 to {MAX_PANELS}. Choose some values "
+            f"first, as in `ds.isel({{{facets[-1]!r}: [0, -1]}})`."
+        )
+    return facets
 
 
 def _most_values(ds: xr.Dataset, dims: Sequence[str], drawn: Sequence[str]) -> int:
     """How many values each drawn axis may keep. A short axis leaves its share to the other."""
     points = math.prod(ds.sizes[dim] for dim in dims)
     bytes_a_point = sum(variable.nbytes for variable in ds.data_vars.values()) / points
-    room = int(_MAX_BYTES / bytes_a_point)
-    shortest = min(MAX_CELLS, math.isqrt(room), *(ds.sizes[name] for name in drawn))
-    return min(MAX_CELLS, room // shortest)
+    room = max(int(_MAX_BYTES / bytes_a_point), 4)  # However wide a point is, each axis has ends.
+    if len(drawn) == 2:
+        room //= min(MAX_CELLS, math.isqrt(room), *(ds.sizes[name] for name in drawn))
+    return min(MAX_CELLS, room)
 
 
 def _fixed(ds: xr.Dataset) -> dict[str, Any]:

@@ -1,0 +1,190 @@
+"""Where a legend goes, so that it hides nothing and does not squeeze its axes.
+
+A figure that this package made grows by its legend. A user's figure keeps the size that was asked
+for, so there the legend goes where it takes the least. Lengths are in inches.
+"""
+
+import dataclasses
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.legend import Legend
+from matplotlib.transforms import ScaledTranslation
+
+PLACES = ("right", "below", "inside")
+# A figure narrower than this, in sizes of its font, is for one column, and must get no wider.
+_COLUMN = 40
+# A legend goes beside a user's axes if it takes at most this share of their width.
+_MOST_BESIDE = 0.25
+# A label of more characters is broken into lines.
+_LONGEST_LINE = 44
+_MOST_COLUMNS = 6
+
+
+@dataclasses.dataclass
+class Key:
+    """The legend that some panels share. Each holds it, so that a later layer can add to it."""
+
+    panels: list[Axes]
+    place: str | None = None
+    title: str | None = None
+    legend: Legend | None = None
+    grown: tuple[float, float] = (0, 0)
+
+
+def may_grow(figure: Any) -> None:
+    """Mark a figure whose size nobody chose."""
+    figure._jaxgame_grows = True
+
+
+def grows(ax: Axes) -> bool:
+    """Whether the figure may be resized."""
+    return getattr(ax.figure, "_jaxgame_grows", False)
+
+
+def fills_figure(panels: Sequence[Axes]) -> bool:
+    """Whether their figure holds nothing else but colour bars."""
+    return all(ax in panels or ax.get_label() == "<colorbar>" for ax in panels[0].figure.axes)
+
+
+def share_key(panels: Sequence[Axes]) -> Key:
+    """Give these panels one legend."""
+    key = Key(list(panels))
+    for ax in panels:
+        ax._jaxgame_key = key  # type: ignore[attr-defined]
+    return key
+
+
+def _key_of(ax: Axes) -> Key:
+    key: Key = getattr(ax, "_jaxgame_key", None) or share_key([ax])
+    if key.legend not in (*ax.figure.legends, *(panel.get_legend() for panel in key.panels)):
+        key.legend, key.title = ax.get_legend(), None  # The user has cleared or replaced it.
+    return key
+
+
+def legend_entries(ax: Axes) -> dict[str, Artist]:
+    """What the legend holds so far, by label, for a picture that is laid over another."""
+    entries = {}
+    if legend := _key_of(ax).legend:
+        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
+            if handle is not None:
+                entries[label := handle.get_label() or text.get_text()] = handle
+                handle.set_label(label)
+    return entries  # type: ignore[return-value]
+
+
+def side_legend(
+    ax: Axes, handles: Sequence[Artist] | None = None, place: str | None = None, **options: Any
+) -> None:
+    """Give the axes, or the panels that they are among, a legend in place of any that they have."""
+    key, figure = _key_of(ax), ax.figure
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    key.place, key.title = place or key.place, options.pop("title", None) or key.title
+    _take_away(key)
+    if not handles and not key.title:
+        return
+    labels = [_wrapped(str(handle.get_label())) for handle in handles]
+    options = {"frameon": False, "title": key.title, "alignment": "left"} | options
+    is_laid_out = isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine)  # type: ignore[union-attr]
+    is_figures = len(key.panels) > 1 and is_laid_out and fills_figure(key.panels)
+
+    def put(place: str, columns: int | None = None) -> np.ndarray:
+        """Make the legend, and give its size."""
+        _take_away(key)
+        owner, where = _placing(key.panels, place, is_figures)
+        where |= {} if columns is None else {"ncols": columns}
+        key.legend = owner.legend(handles, labels, **options | where)
+        for copy, handle in zip(key.legend.legend_handles, handles, strict=True):
+            if copy is not None:
+                copy.set_label(handle.get_label())
+        return key.legend.get_window_extent().size / figure.dpi if is_laid_out else np.zeros(2)
+
+    if key.place == "inside" or not is_laid_out:
+        put(key.place or "right")
+        return
+    room, em = _room(key.panels if is_figures else [ax]), mpl.rcParams["font.size"] / 72
+    place, size = key.place, put("right")
+    if place is None and grows(ax):
+        is_narrow = mpl.rcParams["figure.figsize"][0] < _COLUMN * em
+        place = "below" if is_narrow or is_figures or size[1] > room[1] else "right"
+    elif place is None:
+        is_small = size[0] <= _MOST_BESIDE * room[0] and size[1] <= room[1]
+        beside, below = size[0] / room[0], _put_below(put, len(labels), room[0] - em)[1] / room[1]
+        place = "right" if is_small or beside < below else "below"
+    size = put("right") if place == "right" else _put_below(put, len(labels), room[0] - em)
+    if grows(ax):
+        key.grown = (size[0] + em, 0) if place == "right" else (0, size[1] + em / 2)
+        figure.set_size_inches(figure.get_size_inches() + key.grown)  # type: ignore[union-attr]
+
+
+def _take_away(key: Key) -> None:
+    if key.legend is not None:
+        key.legend.remove()
+    if any(key.grown):
+        figure: Any = key.panels[0].figure
+        figure.set_size_inches(figure.get_size_inches() - key.grown)
+    key.legend, key.grown = None, (0, 0)
+
+
+def _wrapped(label: str) -> str:
+    if len(label) <= _LONGEST_LINE or "$" in label or "\n" in label:  # A formula cannot be broken.
+        return label
+    return textwrap.fill(label, _LONGEST_LINE)
+
+
+def _room(panels: Sequence[Axes]) -> np.ndarray:
+    """The width and height of the part of the figure that is for these panels and their text."""
+    figure, spec = panels[0].figure, panels[0].get_subplotspec()
+    if spec is None:
+        return panels[0].bbox.size / figure.dpi
+    size = figure.bbox.size / figure.dpi
+    while spec is not None and len(panels) == 1:
+        grid: Any = spec.get_gridspec()
+        across, up = np.array(grid.get_width_ratios()), np.array(grid.get_height_ratios())
+        size = size * [across[spec.colspan].sum() / across.sum(), up[spec.rowspan].sum() / up.sum()]
+        spec = getattr(grid, "_subplot_spec", None)
+    return size
+
+
+def _put_below(put: Callable[..., np.ndarray], count: int, width: float) -> np.ndarray:
+    """In the fewest rows that fit the width."""
+    size = put("below", 1)
+    # Columns differ in width, so one more may fit than the widest label suggests.
+    for columns in range(min(count, _MOST_COLUMNS, int(width / size[0]) + 2), 0, -1):
+        rows = -(-count // columns)
+        if (size := put("below", -(-count // rows)))[0] <= width:
+            break
+    return size
+
+
+def _placing(panels: Sequence[Axes], place: str, is_figures: bool) -> tuple[Any, dict[str, Any]]:
+    """What holds the legend, and the options that put it in its place."""
+    ax = panels[-1]
+    if place == "inside":
+        return ax, {"loc": "best", "frameon": True, "edgecolor": "none", "framealpha": 0.85}
+    if is_figures:
+        return ax.figure, {
+            "loc": f"outside {'right upper' if place == 'right' else 'lower center'}"
+        }
+    # Clear of the ticks and labels, whose sizes no layout changes.
+    inches, box = ax.figure.dpi_scale_trans, ax.bbox
+    sides = [side.get_tightbbox() if ax.axison else None for side in (ax.xaxis, ax.yaxis)]
+    if place == "right":
+        shift = (0.8 * mpl.rcParams["font.size"] / 72, 0.0)
+        where = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    else:
+        below, left = (
+            0 if side is None else max(box.p0[k] - side.p0[k], 0) / ax.figure.dpi
+            for k, side in zip((1, 0), sides, strict=True)
+        )
+        is_named = not ax.axison  # A simplex has names under its corners.
+        shift = (-left / 2, -below - (0.2 + 0.8 * is_named) * mpl.rcParams["font.size"] / 72)
+        where = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
+    moved = ax.transAxes + ScaledTranslation(*shift, inches)
+    return ax, where | {"bbox_transform": moved, "borderaxespad": 0, "borderpad": 0.2}
