@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 import jaxgame as jg
-from jaxgame.cli._looks import looks
+from jaxgame.cli._looks import add_look_arguments, looks
 from jaxgame.cli._outputs import (
     FIGURES,
     add_output_arguments,

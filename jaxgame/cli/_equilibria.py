@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import jaxgame as jg
-from jaxgame.cli._looks import looks
+from jaxgame.cli._looks import add_look_arguments, looks
 from jaxgame.cli._outputs import (
     FIGURES,
     add_output_arguments,

@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_output_arguments(parser, out="save the fit as JSON", plot="draw the fit and its residuals")
     parser.add_argument("--table", type=Path, metavar="CSV", help="write the table of estimates")
+    add_look_arguments(parser)
 
     fitting = parser.add_argument_group("the fit").add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -127,7 +128,6 @@ def _as_flags(message: str, args: argparse.Namespace) -> str:
         return f"`{' '.join([f'--{name}', *words]).strip()}`"
 
     return re.sub(r"`(\w+)=([^`{]*)`", flag, message)
-    add_look_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Report:

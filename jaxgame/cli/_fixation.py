@@ -3,7 +3,7 @@
 import argparse
 
 import jaxgame as jg
-from jaxgame.cli._looks import looks
+from jaxgame.cli._looks import add_look_arguments, looks
 from jaxgame.cli._outputs import (
     FIGURES,
     FILES,

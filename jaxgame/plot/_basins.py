@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxgame.analysis.attractors._matching import DESCRIPTION, TOO_MANY, UNKNOWN
 from jaxgame.common._arguments import flag
@@ -62,7 +63,7 @@ def basins(
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
-) -> Any:
+) -> Axes | np.ndarray:
     """Colour each start by the attractor that it reaches, or draw the result of `Basins`.
 
     A sweep over `x0` gives a map of the starts, on a triangle for two of three frequencies.

@@ -47,7 +47,7 @@ def fixation(
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
-) -> Any:
+) -> Axes | np.ndarray:
     """Draw fixation probabilities: bars for one model, curves over one axis, a map over two.
 
     Bars and curves show their intervals. A map's colour bar gives its widest.

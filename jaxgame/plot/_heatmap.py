@@ -60,13 +60,14 @@ def heatmap(
     vmax: float | None = None,
     row: str | None = None,
     col: str | None = None,
+    hue: str | None = None,
     band: float = 0.9,
     contours: Sequence[float] = (),
     colors: Colors | None = None,
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
-) -> Any:
+) -> Axes | np.ndarray:
     """Draw one variable of a sweep: in colour over two axes, or as curves over one.
 
     Points without a value are marked with the reason. Large sweeps are thinned as in
@@ -87,6 +88,7 @@ def heatmap(
         vmax: The high end of the scale.
         row: An axis with a row of panels for each of its values.
         col: One with a column for each. Either may be `"state"`.
+        hue: An axis with a curve for each of its values, over the one axis that is left.
         band: With `draws`, the share of them that the band round a curve holds.
         contours: Values at which to draw a line: a contour on a map, or a level behind curves.
         colors: A colour for a state's curve, or for a reason that points have no value.
@@ -128,10 +130,12 @@ def heatmap(
         at = {**(at or {}), "state": state}
     look, band = Look(colors, labels, title, legend).learn_from(ds), between("band", band, 0, 1)
     scale = Scale(log, cmap, vmin, vmax, np.unique(floats("contours", contours)).tolist())
-    shown = view(ds, [variable], x, y, at, row=row, col=col, draws=True, by_state=True)
+    shown = view(ds, [variable], x, y, at, row=row, col=col, hue=hue, draws=True, by_state=True)
     values = shown.data[variable]
-    own = [str(d) for d in values.dims if d not in (*grid_dims(shown.data), *shown.facets)]
-    single = [dim for dim in own if values.sizes[dim] == 1]
+    own = [
+        str(d) for d in values.dims if d == hue or d not in (*grid_dims(shown.data), *shown.facets)
+    ]
+    single = [dim for dim in own if values.sizes[dim] == 1 and dim != hue]
     values, own = values.squeeze(single), [dim for dim in own if dim not in single]
     if len(own) + len(shown.axes) > 2:
         example = {dim: values[dim].values[:1].tolist()[0] for dim in own}
@@ -258,7 +262,8 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, look: Look, band: flo
     shape = (len(across), variable.sizes["draw"] if shown.has_draws else 1, -1)
     good = _statuses(shown.data, variable) == Status.OK
     columns = np.where(good, variable.values.astype(float), np.nan).reshape(shape)
-    names: Any = variable[variable.dims[-1]].values if variable.ndim > points else []
+    dim = str(variable.dims[-1])
+    names = variable[dim].values.tolist() if variable.ndim > points else []
     joined = not shown.scattered and shown.axes[0].names is None
     handles: list[Artist] = []
     is_partial = False
@@ -278,7 +283,7 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, look: Look, band: flo
             rasterized=shown.scattered,
         )
         if 0 < len(names) <= _MAX_NAMED_CURVES:
-            line.set_label(look.text(name))
+            line.set_label(look.text(name) if isinstance(name, str) else look.point({dim: name}))
             handles.append(line)
         if shown.has_draws:
             some, ends = present.any(1), np.full((2, len(across)), np.nan)

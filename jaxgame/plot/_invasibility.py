@@ -50,7 +50,7 @@ def invasibility(
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
-) -> Any:
+) -> Axes | np.ndarray:
     """Draw where a rare mutant grows on the resident's attractor, be that a point or a cycle.
 
     Args:

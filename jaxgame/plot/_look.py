@@ -19,9 +19,9 @@ from jaxgame.common._status import Outcome, PatternKind, Status
 from jaxgame.plot._legend import PLACES, side_legend
 from jaxgame.plot._style import plain, state_colour
 
-Colors: TypeAlias = Mapping[Any, ColorType]
+Colors: TypeAlias = Mapping[str, ColorType] | Mapping[Outcome, ColorType]
 """A matplotlib colour for a state, an outcome such as `"CYCLE"`, or a legend's entry."""
-Labels: TypeAlias = Mapping[Any, str]
+Labels: TypeAlias = Mapping[str, str] | Mapping[Outcome, str]
 """Text to show in place of a name. Between dollar signs it is mathematics."""
 LegendPlace: TypeAlias = bool | Literal["right", "below", "inside"]
 
@@ -119,12 +119,18 @@ class Look:
         return self.text(name, " ".join(filter(None, parts)) or None)
 
     def point(self, values: Mapping[str, Any]) -> str:
-        """What is held fixed, such as "$r_2$ = 5, hawks"."""
+        """What is held fixed, such as "$r_2 = 5$, hawks"."""
         parts = []
         for name, value in values.items():
             shown = f"{value:.6g}" if isinstance(value, float) else self.text(value)
-            named = f"{self.text(name, self._symbol(name))} = {shown}"
-            parts.append(shown if name == "state" else named)
+            symbol = self._symbol(name) if self.label(name) is None else None
+            if name == "state":
+                parts.append(shown)
+            elif symbol and isinstance(value, float | int):
+                number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", shown)
+                parts.append(f"{symbol[:-1]} = {number}$")
+            else:
+                parts.append(f"{self.text(name)} = {shown}")
         return ", ".join(parts)
 
     def name_axes(self, ax: Axes, across: str, up: str | None = None) -> None:

@@ -1,9 +1,8 @@
 """Orbit diagrams."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxgame.common._errors import InputError
 from jaxgame.plot import _style as style
@@ -24,7 +23,7 @@ def orbit_diagram(
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
-) -> Any:
+) -> Axes | np.ndarray:
     """Draw a dot for each maximum or iterate of a state, against one parameter.
 
     Points without a result are marked along the bottom.

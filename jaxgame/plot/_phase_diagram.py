@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from jaxgame.common._arguments import flag
 from jaxgame.common._errors import InputError, unknown
@@ -50,7 +52,7 @@ def phase_diagram(
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
-) -> Any:
+) -> Axes | np.ndarray:
     """Colour a sweep's points by their outcome and who survives, or by who is most abundant.
 
     Points that are undecided, invalid, failed or not yet computed have colours of their own.

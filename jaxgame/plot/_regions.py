@@ -111,10 +111,10 @@ def mark_failures(ax: Axes, across: np.ndarray, status: np.ndarray, look: Look) 
     for gap in failures(status, status != Status.OK):
         colour = style.GREY if gap.colour == style.PENDING else gap.colour
         colour = look.colour(gap.label, gap.kind) or colour
-        places = across[gap.where.reshape(len(across), -1).any(1)]  # In any of its draws.
+        places = across[gap.where.reshape(len(across), -1).any(1)]  # In any draw or curve.
         ax.vlines(places, 0, 0.03, colour, transform=ax.get_xaxis_transform(), rasterized=True)
         label = look.label(gap.label, gap.kind) or gap.label
-        handles.append(Patch(color=colour, label=label + ", in some draws" * (status.ndim > 1)))
+        handles.append(Patch(color=colour, label=label + ", in part" * (status.ndim > 1)))
     return handles
 
 

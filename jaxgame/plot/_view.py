@@ -226,6 +226,7 @@ def view(
     *,
     row: str | None = None,
     col: str | None = None,
+    hue: str | None = None,
     draws: bool = False,
     by_state: bool = False,
 ) -> View:
@@ -233,12 +234,13 @@ def view(
 
     With `draws`, a dimension `draw` that has no other use is kept whole. With `by_state`, panels
     may lie along a dimension of the variables' own, and not only along an axis of the sweep.
+    The dimension `hue` is kept whole, after the others.
     """
     unused = set(ds.data_vars) - {*variables, "status"}
     ds = select(ds.drop_vars(unused), at)
-    facets = _facets(ds, {"x": x, "y": y, "row": row, "col": col}, at or {}, by_state)
+    facets = _facets(ds, {"x": x, "y": y, "row": row, "col": col, "hue": hue}, at or {}, by_state)
     ds = ds.assign_coords({name: ds[name] for name in facets})
-    dims = [dim for dim in grid_dims(ds) if dim not in facets]
+    dims = [dim for dim in grid_dims(ds) if dim not in (*facets, hue)]
     if not dims or not all(ds.sizes[dim] for dim in dims):
         raise InputError("There is no axis left to draw. A picture needs one or two, with points.")
     if columns := table_columns(ds):
@@ -258,6 +260,8 @@ def view(
             f"A picture has two axes, and this result has {', '.join(dims)}. Hold the others "
             f"fixed, as in at={example}, or give each value a panel, as in col={varying[0]!r}."
         )
+    if hue is not None and len(names) == 2:
+        raise InputError(f"`hue` is for curves over one axis. Hold {names[1]!r} fixed with `at`.")
     most = _most_values(ds, dims, names)
     sides = {name: _grid_axis(name, ds[name].values, most) for name in names}
     ds = ds.squeeze(others).isel({name: rows for name, (_, rows) in sides.items()}).compute()
@@ -271,7 +275,7 @@ def _facets(ds: xr.Dataset, uses: Mapping[str, str | None], at: At, by_state: bo
     facets = []
     known = [str(d) for d in (ds.dims if by_state else grid_dims(ds))]
     known = [dim for dim in known if dim != "point" or not table_columns(ds)]
-    for option in ("row", "col"):
+    for option in ("row", "col", "hue"):
         if (name := uses[option]) is None:
             continue
         if not isinstance(name, str):
@@ -282,7 +286,7 @@ def _facets(ds: xr.Dataset, uses: Mapping[str, str | None], at: At, by_state: bo
             raise InputError(f"`{option}` and `{rivals[0]}` both name {name!r}. Keep one.")
         if name not in known:
             raise unknown(f"axis for `{option}`:", name, known)
-        facets.append(name)
+        facets += [name] * (option != "hue")
     if not 0 < (count := math.prod(ds.sizes[name] for name in facets)) <= MAX_PANELS:
         raise InputError(
             f"That makes {count:,} panels, and a page holds 1 to {MAX_PANELS}. Choose some values "
