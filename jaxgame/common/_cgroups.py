@@ -42,7 +42,8 @@ def limits(process: Path = Path("/proc/self")) -> Limits:
 
 def _groups(process: Path, controller: str) -> Iterator[Path]:
     """The folders of the process's group and of those above it, as far as they are mounted."""
-    own = {}  # By controller. Version 2 has one tree for all, whose line names none.
+    # By controller. Version 2 has one tree for all, whose line names none.
+    own: dict[str, PurePosixPath] = {}
     for line in _text(process / "cgroup").splitlines():
         with contextlib.suppress(ValueError):
             _, names, path = line.split(":", 2)
