@@ -13,6 +13,7 @@ from jaxgame.fitting._saved_inputs import Live
 from jaxgame.fitting.problem._effort import FAIR, PERSISTENT, TIGHT, SolveEffort
 from jaxgame.fitting.problem._losses import Censored, NegativeBinomial
 from jaxgame.fitting.problem._problem import FitProblem
+from jaxgame.fitting.uncertainty._corner import on_corner
 from jaxgame.fitting.uncertainty._estimates import estimates, residual_notes
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
@@ -51,12 +52,14 @@ def summarise(
     if isinstance(problem.noise, Censored):
         found = _with_likeliest_noise(problem, found)
     optimum, noise = Optimum(problem, found.best.z[0]), problem.noise
+    slack = CONVERGED * optimum.loss / problem.count + noise_floor(problem, _MARGIN * TIGHT)
+    converged = bool(found.best.gain[0] <= slack or optimum.is_exact) and not found.interrupted
+    if not (converged or found.interrupted) and (corner := on_corner(optimum, slack)):
+        optimum, converged = Optimum(problem, corner.z[0]), True
     table, flat, doubts = estimates(optimum, found.ended)
     fitted = fitted_values(optimum, labels)
     as_good = optimum.loss * _SAME_FIT + noise_floor(problem, _MARGIN * FAIR)
     reached = int((found.ended.loss <= as_good).sum())
-    slack = CONVERGED * optimum.loss / problem.count + noise_floor(problem, _MARGIN * TIGHT)
-    converged = bool(found.best.gain[0] <= slack or optimum.is_exact) and not found.interrupted
 
     notes = []
     if found.interrupted:

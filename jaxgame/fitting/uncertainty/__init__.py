@@ -6,6 +6,7 @@ covariance and the rank that follow from its singular values.
 - `_estimates` makes the table of Wald intervals (estimate ± quantile times standard error). It
   withholds each that cannot be trusted, and says why. It also tests the residuals.
 - `_flat` tries a finite change in each direction in which the derivatives vanish.
+- `_corner` tells a minimum on a corner of the loss from a search that is stuck.
 - `_profile` gives profile-likelihood intervals, which do not assume a quadratic loss.
 - `_bootstrap` refits simulated data: a parametric bootstrap for counts, a wild one for squares.
   Or it resamples whole series.

@@ -21,7 +21,7 @@ _FLAT_SCATTER = 1.5
 _CONVERGED = 1e-5
 # Resampling n series understates an error by the root of (n - 1) / n, and misses the tails. Below
 # this many, a 95% interval covers less than about 88% of the time.
-_FEW_SERIES = 8
+FEW_SERIES = 8
 
 
 def bootstrap(
@@ -72,6 +72,6 @@ def _strata(problem: FitProblem) -> list[np.ndarray]:
             "Resampling series needs at least two in each condition. Leave out `resample=`, to "
             "resample the residuals."
         )
-    if fewest < _FEW_SERIES:
+    if fewest < FEW_SERIES:
         warnings.warn(f"Resampling only {fewest} series understates the errors.", stacklevel=6)
     return groups

@@ -6,6 +6,7 @@ import scipy.special
 
 from jaxgame.fitting._levenberg_marquardt import Descent, descend
 from jaxgame.fitting.problem._effort import PERSISTENT
+from jaxgame.fitting.uncertainty._bootstrap import FEW_SERIES
 from jaxgame.fitting.uncertainty._flat import Effects, effects
 from jaxgame.fitting.uncertainty._optimum import Optimum
 
@@ -224,4 +225,6 @@ def residual_notes(optimum: Optimum, residuals: np.ndarray) -> list[str]:
             f"Successive residuals are correlated ({correlation:.2f}): the model misses something, "
             "or the noise is not independent. The intervals are likely too narrow."
         )
+        if len(residuals) >= FEW_SERIES:
+            notes[-1] += " `bootstrap(resample='series')` allows for that."
     return notes
