@@ -42,7 +42,7 @@ def fit(model: Any, data: Any, *args: Any, by: None = None, **options: Any) -> F
 def fit(model: Any, data: Any, *args: Any, by: str | Sequence[str], **options: Any) -> Fits: ...
 
 
-@fork_guard
+@fork_guard  # type: ignore[misc]
 def fit(
     model: Model | Callable[..., Model],
     data: xr.Dataset | pd.DataFrame | str | os.PathLike[str],

@@ -367,7 +367,7 @@ def _with_entries(vector: Any, places: np.ndarray, name: str, value: Any) -> Arr
 
 def part_of(joint: Fit, condition: str) -> Fit:
     """One condition of a fit with shared parameters, under the parameters' plain names."""
-    known = joint._basis.unknowns
+    known: Any = joint._basis.unknowns
     series = np.flatnonzero([other == condition for other in joint._basis.settings["conditions"]])
     rows = np.flatnonzero([other in (None, condition) for other in known["conditions"]])
     index = pd.Index([known["names"][i] for i in rows], name="parameter")
@@ -390,5 +390,7 @@ def part_of(joint: Fit, condition: str) -> Fit:
 
 def report(head: list[str], table: pd.DataFrame, notes: list[str]) -> Iterator[Block]:
     """Some lines, a table and notes."""
-    yield from (*head, "", Table.of(table, figures=5).abridged(_MOST_ROWS), "")
+    yield from (*head, "")
+    yield Table.of(table, figures=5).abridged(_MOST_ROWS)
+    yield ""
     yield from (textwrap.fill(f"- {note}", 100, subsequent_indent="  ") for note in notes)

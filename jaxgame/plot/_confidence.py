@@ -38,6 +38,7 @@ def confidence_region(
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
+    resample: str = "residuals",
 ) -> Axes:
     """Draw two parameters' bootstrap fits and confidence ellipse over the diagram of regimes.
 
@@ -56,6 +57,8 @@ def confidence_region(
         labels: Text in place of names, with mathematics between dollar signs.
         title: A title, which may hold mathematics too.
         legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
+        resample: As for `Fit.bootstrap`. With `"series"` there is no ellipse, since that assumes
+            independent residuals.
 
     Returns:
         The axes.
@@ -74,7 +77,10 @@ def confidence_region(
         raise InputError("`x` and `y` must each name one estimated number, such as 'payoff[0,1]'.")
     look, ax = Look(None, labels, title, legend), axes(ax)
     centre = result.table["estimate"].to_numpy()[pair]
-    cloud = result.bootstrap(runs, seed=seed).to_numpy()[:, pair]
+    refits = result.bootstrap(runs, seed=seed, resample=resample)
+    if not (wanted := result.table.index[pair]).isin(refits.columns).all():
+        raise InputError("Resampled series have no starts of their own. Choose two parameters.")
+    cloud = refits[wanted].to_numpy()
     dots: dict[str, Any] = {
         "markersize": 2.5,
         "alpha": 0.5,
@@ -85,7 +91,7 @@ def confidence_region(
         *ax.plot(*cloud.T, "o", color=style.BLACK, label="bootstrap fits", **dots),
         *ax.plot(*centre, "o", mfc=style.WHITE, mec=style.BLACK, zorder=4, label="best fit"),
     ]
-    if (result.table["status"].iloc[pair] == "ok").all():
+    if resample == "residuals" and (result.table["status"].iloc[pair] == "ok").all():
         level = result._level(None)
         covariance = result.covariance.to_numpy()[np.ix_(pair, pair)]
         edge = centre[:, None] + ellipse(result._basis.optimum, covariance, level)

@@ -68,7 +68,7 @@ class Panels:
             self.grid = self._new_grid(shape, given)
             self.used: list[Axes] = [self.grid[place] for place in self._places]
             for place in set(np.ndindex(shape)) - set(self._places):
-                self.grid[place].set_visible(False)
+                self.grid.item(place).set_visible(False)
         else:
             self.grid = np.atleast_1d(np.array(given, object))
             self.used = list(self.grid.flat[: len(titles)])

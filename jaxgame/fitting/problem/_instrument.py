@@ -101,7 +101,8 @@ def with_limits(
         marks = data.coords.get(below_name(column))
         if marks is None or marks.isnull().all():
             continue
-        named = {*marks.values[np.isfinite(marks.values)], limits.get(column)} - {None}
+        named = set(marks.values[np.isfinite(marks.values)])
+        named |= {limits[column]} if column in limits else set()
         if not named:
             raise InputError(
                 f"Column {column!r} marks values as under a limit of detection, but does not say "

@@ -24,7 +24,7 @@ _NEARLY_WHOLE = 1e-6
 _ROUNDED_SHARES = 0.02
 # A value below zero is noise about a blank if it is within this share of the largest value, or this
 # many typical steps between successive values. Beyond both, it is rather a code such as -999.
-_BLANK_SHARE, _NOISE_STEPS = 0.2, 6
+BLANK_SHARE, _NOISE_STEPS = 0.2, 6
 _OBSERVERS: dict[str, Observer] = {
     "counts": lambda model, x: x,
     "frequencies": lambda model, x: x / jnp.sum(x),
@@ -85,7 +85,7 @@ def negative_notes(series: Series, model: Model, kind: str, options: Options) ->
     if not (negative := (y < 0) & ~signed).any():
         return []
     steps = np.ma.median(np.ma.masked_invalid(abs(np.diff(y, axis=1))), axis=(0, 1)).filled(0)
-    reach = np.maximum(_BLANK_SHARE * np.nan_to_num(y).max(axis=(0, 1)), _NOISE_STEPS * steps)
+    reach = np.maximum(BLANK_SHARE * np.nan_to_num(y).max(axis=(0, 1)), _NOISE_STEPS * steps)
     if (far := negative & (-y > reach)).any() and options.blank is None:
         raise InputError(
             f"{series.where(far)}, but cannot be negative by so much. Empty the cell if it stands "

@@ -14,7 +14,7 @@ from jaxgame.common._errors import InputError
 from jaxgame.common._user_code import user_code
 from jaxgame.fitting.problem._family import Family
 from jaxgame.fitting.problem._instrument import in_model_units
-from jaxgame.fitting.problem._observe import on_simplex
+from jaxgame.fitting.problem._observe import BLANK_SHARE, on_simplex
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._series import Series
 from jaxgame.models._checks import checked_state
@@ -28,8 +28,6 @@ REST = np.inf
 """In a start, the share of a simplex that is whatever the others leave."""
 # What a parameter that is guessed to be 0 is raised to, to see whether it could feed a type.
 _SWITCHED_ON = 0.5
-# A total of the states at which no model rests by a coincidence of round numbers.
-_GENERIC = 0.6180339887
 # A first value was typed in if it has this many digits fewer than the next few. One reading in a
 # hundred ends in as many zeros.
 _ROUNDER, _NEXT_FEW = 2, 5
@@ -93,7 +91,7 @@ def _waits(family: Family, series: Series) -> bool:
     if is_discrete(family.example) or not depends_on_time(flow_of(family.example)):
         return False
     n, times = len(family.example.states), np.unique(series.times)
-    x = jnp.full(n, _GENERIC / n)
+    x = jnp.asarray(_generic(n))
     for flow in map(flow_of, _variants(family)):
         moves = np.asarray(jax.vmap(lambda t, flow=flow: field(flow, t, x))(times)).any(axis=1)
         if moves.any() and not moves[0]:
@@ -102,14 +100,17 @@ def _waits(family: Family, series: Series) -> bool:
 
 
 def _never_negative(series: Series, family: Family, kind: str) -> np.ndarray:
-    """The states that are declared so, and those that are mostly positive and cannot cross zero.
+    """The states that are declared so, and those that cannot cross zero and only dip under it.
 
     A user's equations for growth seldom declare it. They are only tried where the data reach zero.
     """
     positive = kinds(space_of(family.example)) != Kind.REAL
     for k, i in enumerate(series.outputs if kind == "counts" else ()):
         y = series.values[..., k]
-        if not positive[i] and (y <= 0).any() and np.nansum(y) > 0:
+        if positive[i] or not (y <= 0).any():
+            continue
+        lies_below = ((y < 0).any(axis=1) & ~(y >= 0).any(axis=1)).any()
+        if not lies_below and -np.nanmin(y) < BLANK_SHARE * np.nanmax(y):
             positive[i] = not _could_be_fed(family, series, i)
     return positive
 
@@ -118,7 +119,7 @@ def origins(read: Series, family: Family, kind: str, options: Options, free: np.
     """Work out the starts. `free` marks the states whose start is estimated."""
     model, series = family.example, in_model_units(family, read)
     positive = _never_negative(series, family, kind)
-    states = _states_seen(series, model, kind, positive)
+    states = _states_seen(series, model, kind)
     absent, notes = _absent(series, model, kind)
     estimated = free & ~absent
     targets = read.values.copy()
@@ -155,14 +156,15 @@ def origins(read: Series, family: Family, kind: str, options: Options, free: np.
         _complete(x0, estimated, model)
     if kind in ("counts", "frequencies") and options.blank is None:
         _drop_certain_zeros(targets, (x0 == 0) & ~estimated, series, model)
+    states[(states < 0) & positive] = np.nan  # Such noise is no place from which to go on.
     return Origins(x0=x0, free=estimated, states=states, targets=targets, notes=notes)
 
 
-def _states_seen(series: Series, model: Model, kind: str, positive: np.ndarray) -> np.ndarray:
+def _states_seen(series: Series, model: Model, kind: str) -> np.ndarray:
     states = np.full((*series.times.shape, len(model.states)), np.nan)
     if kind == "counts" or (kind == "frequencies" and on_simplex(model)):
         states[..., series.outputs] = _shares(series, model) if kind != "counts" else series.values
-    states[(states < 0) & positive] = np.nan
+    states[(states < 0) & (kinds(space_of(model)) != Kind.REAL)] = np.nan
     for name, part in blocks(space_of(model)):
         block = states[..., part]
         unseen = np.isnan(block).all(axis=1, keepdims=True)
@@ -276,6 +278,11 @@ def _could_be_fed(family: Family, series: Series, i: int) -> bool:
     return any(_is_fed(model, np.unique(series.times), i) for model in _variants(family))
 
 
+def _generic(n: int) -> np.ndarray:
+    """A state at which no terms cancel because its entries are round or equal."""
+    return 1 / np.sqrt(2 + np.arange(n)) / n
+
+
 def _variants(family: Family) -> Iterator[Model]:
     """The model as guessed, and with each parameter that is guessed to be 0 switched on."""
     yield family.example
@@ -286,7 +293,7 @@ def _variants(family: Family) -> Iterator[Model]:
 def _is_fed(model: Any, times: np.ndarray, i: int) -> bool:
     """Whether state `i` leaves zero at any of these times, when the others are present."""
     n, flow = len(model.states), flow_of(model)
-    x = jnp.asarray(np.where(np.arange(n) == i, 0, 1 / n))
+    x = jnp.asarray(np.where(np.arange(n) == i, 0, _generic(n)))
 
     def moves(after: Any) -> bool:
         return bool(np.asarray(jax.vmap(after)(times))[:, i].any())
