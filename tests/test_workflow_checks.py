@@ -18,6 +18,7 @@ import jaxgame as jg
 from jaxgame import Outcome
 
 SCRIPTS = sorted((Path(__file__).parents[1] / "experiments" / "workflows").glob("*.py"))
+SCRIPTS = [path for path in SCRIPTS if path.stem != "plate"]  # The tests of fitting run it.
 ENGINES = ["fused", pytest.param("diffrax", marks=pytest.mark.slow)]
 
 

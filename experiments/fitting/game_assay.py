@@ -32,8 +32,9 @@ for (drug, fibroblasts), fit in fits.items():
     # Each type's advantage when it is rare. Both are positive where the two coexist.
     resistant, parental = wells["A[1,0]"] - wells["A[0,0]"], wells["A[0,1]"] - wells["A[1,1]"]
     ax.plot(resistant, parental, ".", label=f"alectinib {drug}, fibroblasts {fibroblasts}")
-ax.axhline(0, color="grey")
-ax.axvline(0, color="grey")
-ax.set(xlabel="advantage of rare resistant cells, per hour", ylabel="of rare parental cells")
-ax.legend()
+ax.axhline(0, color="grey", linewidth=0.8)
+ax.axvline(0, color="grey", linewidth=0.8)
+ax.set_xlabel("advantage of rare resistant cells, per hour")
+ax.set_ylabel("advantage of rare parental cells, per hour")
+figure.legend(loc="outside upper center", ncols=2, frameon=False)
 figure.savefig("game_assay.png")
