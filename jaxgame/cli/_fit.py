@@ -160,7 +160,7 @@ def _run(args: argparse.Namespace) -> Report:
     model = _from_spec(spec, options) if spec else None
     asked = {name: options.get(name) for name in ("by", "columns", "schedule")}
     data = read_for_fit(args.data, Reading(**reading), model, **asked)
-    fit = jg.fit(model if spec else _by_name(args.model, data, options), data, **options)
+    fit: Any = jg.fit(model if spec else _by_name(args.model, data, options), data, **options)
     if args.out:
         with writing(args.out) as draft:
             fit.save(draft)
@@ -263,7 +263,6 @@ def _report_all(fits: Any, args: argparse.Namespace, seed: int) -> Report:
         for column in own.columns.difference(member.table.columns, sort=False):
             table.loc[[(*key, name) for name in own.index], column] = own[column].to_numpy()
     if args.table:
-        rows = table.reset_index().rename_axis("row_").to_xarray().drop_vars("row_")
-        write_file(rows, args.table)
+        write_file(table, args.table)
     data = {"by": fits.by, "aic": fits.aic, "converged": fits.converged, "fits": entries}
     return Report("\n\n".join(text), data, 0 if fits.converged else _NOT_CONVERGED)

@@ -1,11 +1,12 @@
 """A fit against time: its curves over the data, and its residuals."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -42,10 +43,17 @@ class _Panel(NamedTuple):
     is_small: bool = False
 
 
-@fork_guard
+# For type checkers: one fit on one axes gives that back.
+@overload
+def fit(result: Fit, ax: Axes | None = None, *, by: None = None, **options: Any) -> Axes: ...
+@overload
+def fit(result: Fit | Fits, ax: Any = None, **options: Any) -> Any: ...
+
+
+@fork_guard  # type: ignore[misc]
 def fit(
     result: Fit | Fits,
-    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    ax: Axes | Figure | Sequence[Axes] | np.ndarray | None = None,
     *,
     series: str | Sequence[str] | None = None,
     log: bool | None = None,
@@ -64,7 +72,7 @@ def fit(
     Args:
         result: What `jg.fit` or `jg.load_fit` returned. A fit that was loaded without its own
             model is drawn at the data's times, with no band.
-        ax: Where to draw; for panels, an array of axes. The default is a new figure.
+        ax: Where to draw; for panels, an array of axes or a figure. The default is a new figure.
         series: The labels of the series to draw. The default is all.
         log: Whether the values' axis is logarithmic. By default it is under a log loss.
         band: Whether to draw the bands.
@@ -110,13 +118,19 @@ def fit(
 
     columns = example.fitted["column"].values
     label = columns[0] if len(columns) == 1 else "measured value"
-    label = look.text(example.fitted.attrs.get("value_label", label))
+    label = look.label(label) or look.text(example.fitted.attrs.get("value_label", label))
     return _drawn(result, ax, series, by, draw, look, ylabel=label, lines=True)
 
 
-def residuals(
+@overload
+def residuals(result: Fit, ax: Axes | None = None, *, by: None = None, **options: Any) -> Axes: ...
+@overload
+def residuals(result: Fit | Fits, ax: Any = None, **options: Any) -> Any: ...
+
+
+def residuals(  # type: ignore[misc]
     result: Fit | Fits,
-    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    ax: Axes | Figure | Sequence[Axes] | np.ndarray | None = None,
     *,
     series: str | Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
@@ -129,7 +143,7 @@ def residuals(
 
     Args:
         result: What `jg.fit` or `jg.load_fit` returned.
-        ax: Where to draw; for panels, an array of axes. The default is a new figure.
+        ax: Where to draw; for panels, an array of axes or a figure. The default is a new figure.
         series: The labels of the series to draw. The default is all.
         by: Labels of the series, for panels as in `fit`.
         colors: A colour for each column of the data, by its name.

@@ -96,7 +96,7 @@ def problem_of(case):
     shape = 1, len(case.times)
     columns = {state: (("series", "time"), np.ones(shape)) for state in case.model.states}
     defaults = inspect.signature(jg.fit).parameters
-    options = {name: defaults[name].default for name in Options.__dataclass_fields__}
+    options = {name: defaults[name].default for name in Options.__match_args__ & defaults.keys()}
     data = xr.Dataset(columns, {"time": case.times})
     return FitProblem(case.model, data, Options(**options | {"x0": case.x0}))
 
