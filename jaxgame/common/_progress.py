@@ -1,4 +1,4 @@
-"""A progress bar on standard error, for runs long enough to want one."""
+"""A progress bar on standard error or under a notebook's cell, for runs long enough to want one."""
 
 import contextlib
 import sys
@@ -29,6 +29,11 @@ def compiling() -> Iterator[None]:
     began, before = time.monotonic(), _compiled
     yield
     _compiled = before + time.monotonic() - began
+
+
+def in_notebook() -> bool:
+    """Whether what is printed goes to Jupyter."""
+    return type(sys.stderr).__module__.startswith("ipykernel.")
 
 
 def _working_time() -> float:
@@ -67,13 +72,13 @@ class Progress:
             return
         from tqdm import tqdm
 
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        watched = sys.stderr.isatty() or in_notebook()
         self._bar = tqdm(
             total=self._total,
             initial=self._done,
             unit=f" {self._unit}",
-            unit_scale=True,
-            file=sys.stderr,
+            unit_scale=self._total is None or self._total >= 1000,  # Else 60 would be "60.0".
+            file=sys.stdout if in_notebook() else sys.stderr,  # Jupyter shows errors in red.
             miniters=1,
             mininterval=0.2 if watched else 10,  # A log file gets few lines.
             smoothing=0.05,

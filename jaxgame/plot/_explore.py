@@ -2,10 +2,12 @@
 
 import json
 import textwrap
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
+import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,6 +16,7 @@ from jaxgame.analysis.equilibria._faces import Bounds
 from jaxgame.analysis.equilibria._independent_coordinates import own_coordinates
 from jaxgame.common._arguments import positive
 from jaxgame.common._errors import InputError, SolveError
+from jaxgame.common._progress import in_notebook
 from jaxgame.common._types import State
 from jaxgame.dynamics._simulate import as_far_as_it_goes
 from jaxgame.lanes._forks import fork_guard
@@ -37,6 +40,8 @@ from jaxgame.sweeps._points import Points
 _TIMES = 2000
 # The opacity of the parts of a portrait that are out of date during a drag.
 _FADED = 0.2
+# A notebook cuts off a live figure that is wider than its page, which is about 1,000 pixels.
+_NOTEBOOK_DPI = 80
 
 
 @fork_guard
@@ -95,9 +100,15 @@ def explore(
     explorer.solve()  # A mistake is raised before any window opens.
     if ax is None:
         size = (12, min((4.6 if shown is None else 8) + 0.3 * len(spans), 7.6))  # for a laptop
-        ax = style.axes(None, figsize=size, layout="none")
+        ax = style.axes(None, figsize=size, dpi=_NOTEBOOK_DPI if in_notebook() else None, layout="none")
         ax.set_position((0, 0, 1, 1))
     explorer.open(style.axes(ax), spans, shown)
+    if "inline" in (matplotlib.get_backend(auto_select=False) or ""):
+        warnings.warn(
+            "This notebook shows figures as still pictures, so the sliders will not move. Install "
+            "`ipympl`, and run `%matplotlib widget` before `explore`.",
+            stacklevel=3,
+        )
     return ax
 
 
