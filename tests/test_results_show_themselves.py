@@ -71,6 +71,21 @@ def test_equilibria(tmp_path):
     assert table_of(none, tmp_path, named=False).attrs == {"notes": "Some may be missing."}
 
 
+def test_cells_and_events(tmp_path):
+    """A patch of logistic growth from 1/10 passes 1/2 at t = log 9."""
+    two = jg.Patches(LOGISTIC, [[0, 1], [1, 0]], 0.25)
+    run = jg.simulate(two, [0.1], 5, ts=[np.log(9), 5])
+    assert table_of(run, tmp_path).loc[(np.log(9), 1), X] == pytest.approx(0.5, 1e-5)
+    events = {"event_time": {NAME: jnp.array(3.0)}, "event_count": {NAME: jnp.array(2.0)}}
+    with_events = dataclasses.replace(run, **events)
+    assert list(table_of(with_events, tmp_path)) == [X, "status"]
+    assert with_events.to_xarray().event_time.sel(event=NAME) == 3
+    found = jg.equilibria(two)
+    (full,) = (point for point in found if point.stable)
+    assert full.x.shape == (2, 1) and len(table_of(found, tmp_path)) == len(found)
+    np.testing.assert_allclose(table_of(full, tmp_path)[[f"x[{NAME}[{i}]]" for i in (0, 1)]], 1)
+
+
 def test_strategies(tmp_path):
     found = jg.nash(jg.Replicator([[1, 0], [0, 3]], states=[NAME, "y"]))
     assert table_of(found, tmp_path)[X].tolist() == [1, 0, 0.75]

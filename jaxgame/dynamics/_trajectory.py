@@ -1,7 +1,7 @@
 """The result of `simulate`."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -70,7 +70,7 @@ class Trajectory(Labelled, eqx.Module):
         batch = np.ndim(self.status)
         runs = ["run"] if batch == 1 else [f"run{i}" for i in range(batch)]
         rows, cells = [*runs, "time", *self._cell_dims], np.shape(self.x_end)[batch:-1]
-        coords = {"state": self.states, "event": list(self.event_time)}
+        coords: dict[str, Any] = {"state": self.states, "event": list(self.event_time)}
         coords |= dict(zip(self._cell_dims, map(range, cells), strict=True))
         times = np.reshape(np.asarray(self.t), (-1, np.shape(self.t)[-1]))
         variables: Variables = {}

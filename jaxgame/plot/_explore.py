@@ -100,7 +100,9 @@ def explore(
     explorer.solve()  # A mistake is raised before any window opens.
     if ax is None:
         size = (12, min((4.6 if shown is None else 8) + 0.3 * len(spans), 7.6))  # for a laptop
-        ax = style.axes(None, figsize=size, dpi=_NOTEBOOK_DPI if in_notebook() else None, layout="none")
+        ax = style.axes(
+            None, figsize=size, dpi=_NOTEBOOK_DPI if in_notebook() else None, layout="none"
+        )
         ax.set_position((0, 0, 1, 1))
     explorer.open(style.axes(ax), spans, shown)
     if "inline" in (matplotlib.get_backend(auto_select=False) or ""):

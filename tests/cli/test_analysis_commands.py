@@ -6,6 +6,7 @@ They coexist at x = (4 r1 - 2 r2, 4 r2 - 2 r1) / 3, which is positive for r2 / 2
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 SPEC = """
@@ -24,7 +25,9 @@ x0 = [0.1, 0.2]
 
 
 def test_equilibria(cli):
-    found = cli("equilibria spec.toml --json --plot portrait.png", SPEC).data["equilibria"]
+    command = "equilibria spec.toml --json --plot portrait.png --out a.xlsx"
+    found = cli(command, SPEC).data["equilibria"]
+    np.testing.assert_allclose(pd.read_excel("a.xlsx")["x[x1]"], [0, 1, 0, 2 / 3])
     assert [point["stable"] for point in found] == [False, False, False, True]
     np.testing.assert_allclose(found[-1]["x"], [2 / 3, 2 / 3])
     np.testing.assert_allclose(found[-1]["eigenvalues"], [[-1 / 3, 0], [-1, 0]])
@@ -41,7 +44,9 @@ def test_equilibria_of_a_game_have_its_marks(cli):
 
 
 def test_bifurcations_in_one_parameter(cli):
-    found = cli("bifurcations spec.toml --vary r1 --json --plot diagram.png", SPEC).data
+    found = cli("bifurcations spec.toml --vary r1 --json --plot diagram.png --out a.csv", SPEC).data
+    both = pd.read_csv("a.csv").query("`x[x1]` > 0 and `x[x2]` > 0")
+    assert len(both) and np.allclose(both["x[x1]"], (4 * both["r1"] - 2) / 3)
     points = [(p["kind"], p["value"], p["invader"], p["gradient"]["r2"]) for p in found["points"]]
     half, two = pytest.approx(0.5), pytest.approx(2)
     assert points == [("transcritical", half, "x1", half), ("transcritical", two, "x2", two)]

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -228,7 +229,7 @@ def _cycle_branch(setting: Setting, path: CyclePath) -> Branch:
         rows.insert(0, _hopf_row(setting, first))
     if last is not None:
         rows.append(_hopf_row(setting, last))
-    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    columns: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return Branch(kind="cycle", ends=path.ends, **columns)
 
 

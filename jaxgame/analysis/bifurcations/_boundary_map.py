@@ -16,6 +16,7 @@ from jaxgame.analysis.bifurcations._diagram import (
 from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
 from jaxgame.common._display import Block, Table
 from jaxgame.common._labelled import (
+    Fields,
     Labelled,
     Variables,
     gathered,
@@ -176,7 +177,7 @@ class BoundaryMap(Labelled):
 
 def _steps(curves: Sequence[Boundary]) -> "xr.Dataset":
     scalars = ("stable", "l1", "frequency", "multiplicity", "wavenumber")
-    fields = {"kind": [], "x": ["state"]} | {name: [] for name in scalars}
+    fields: Fields = {"kind": [], "x": ["state"], **dict.fromkeys(scalars, ())}
     variables = _with_values(joined("curve", curves, fields), "step", curves)
     return labelled("boundaries", ["step"], variables, {"state": states_of(curves)})
 

@@ -11,6 +11,7 @@ from jaxgame.analysis.continuation._arclength import CLOSED, RANGE_END
 from jaxgame.analysis.cycles._cycle import Cycle
 from jaxgame.common._display import Block, Table
 from jaxgame.common._labelled import (
+    Fields,
     Labelled,
     Variables,
     gathered,
@@ -96,7 +97,7 @@ class Bifurcations(Labelled, tuple[Bifurcation, ...]):
     def to_xarray(self) -> "xr.Dataset":
         """The attributes of each `point`, with the `value` under the parameter's name."""
         scalars = ("l1", "frequency", "period", "invader", "multiplicity", "wavenumber")
-        fields = {"kind": [], "value": [], "x": ["state"]} | {name: [] for name in scalars}
+        fields: Fields = {"kind": [], "value": [], "x": ["state"], **dict.fromkeys(scalars, ())}
         variables = _by_parameter(gathered("point", self, fields), "value", self)
         return labelled("bifurcations", ["point"], variables, {"state": states_of(self)})
 
@@ -227,9 +228,12 @@ def states_of(parts: Sequence[Any]) -> tuple[str, ...]:
 
 
 def _steps(branches: Sequence[Branch]) -> "xr.Dataset":
-    fields = {"kind": [], "values": [], "stable": [], "period": []}
-    fields |= {name: ["state"] for name in ("x", "x_min", "x_max")}
-    fields |= {"eigenvalues": ["eigenvalue"], "multipliers": ["multiplier"]}
+    fields: Fields = {
+        **dict.fromkeys(("kind", "values", "stable", "period"), ()),
+        **dict.fromkeys(("x", "x_min", "x_max"), ("state",)),
+        "eigenvalues": ["eigenvalue"],
+        "multipliers": ["multiplier"],
+    }
     variables = _by_parameter(joined("branch", branches, fields), "values", branches)
     return labelled("branches", ["step"], variables, {"state": states_of(branches)})
 

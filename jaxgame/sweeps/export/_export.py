@@ -54,7 +54,7 @@ def export(
         Logistic growth comes to rest at r / a.
 
         >>> logistic = jg.LotkaVolterra([1], [[0.5]])
-        >>> ds = jg.sweep(logistic, {"r1": [1, 2]}, measure=jg.FinalState(50), x0=[1])
+        >>> ds = jg.sweep(logistic, {"r1": [1.0, 2.0]}, measure=jg.FinalState(50), x0=[1])
         >>> jg.export(ds, "rests.csv")
         >>> jg.export(ds)[["x[x1]", "status"]].round(4)
              x[x1] status

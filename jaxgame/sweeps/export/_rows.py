@@ -74,7 +74,7 @@ def _frame_columns(frame: pd.DataFrame) -> Columns:
     """With the index first, unless it only counts the rows."""
     if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.reset_index(allow_duplicates=True)
-    found = []
+    found: Columns = []
     for name, column in frame.items():
         is_number = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufc"
         values = column.to_numpy() if is_number else column.to_numpy(object, na_value=None)
