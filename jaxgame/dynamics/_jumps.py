@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxgame.common._status import Status
 from jaxgame.dynamics import _event_location
-from jaxgame.dynamics._chart import Chart, Coordinates
+from jaxgame.dynamics._chart import Chart, Coordinates, limits
 from jaxgame.dynamics._event_location import Watch
 from jaxgame.dynamics._step_control import RUNNING
 from jaxgame.models._model import space_of
@@ -67,4 +68,11 @@ def carried_over(
             same = jnp.where(members, (same | ~members).all(), same)
     if chart.root:
         return jnp.where(same, old, new), plain & ~(same & (old != 0))
+    old = old + _relative_change(chart.extend(before), chart.extend(after))
     return jnp.where(same & chart.curved, old, new), plain & ~(same & chart.curved)
+
+
+def _relative_change(before: Array, after: Array) -> Array:
+    """Where nothing changed this is zero, but has the derivative of the jump, as by a dose of 0."""
+    held = (before > limits(before).tiny ** 0.5) & (before < jnp.inf)
+    return jnp.where(held, after - before, 0) / stop_gradient(jnp.where(held, before, 1))
