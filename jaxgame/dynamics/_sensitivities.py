@@ -33,6 +33,7 @@ from jaxgame.dynamics._rough_arithmetic import rough_reciprocal
 from jaxgame.dynamics._step_control import InitialValueProblem
 from jaxgame.dynamics._switching import delay_of, shifted
 from jaxgame.lanes._loop import choose, conform
+from jaxgame.models._flat import unflatten
 from jaxgame.models._traits import is_discrete
 
 # A derivative may have this many times the error of a state. It then seldom shortens a step that
@@ -48,6 +49,23 @@ class Varied(NamedTuple):
     """A pytree of arrays. Arrays that no direction changes are best left out."""
     directions: Any
     """Like `inputs`, with a leading axis. These are constants, so that a 1 costs no product."""
+
+    @classmethod
+    def in_slots(
+        cls,
+        problem_of: Callable[[dict[str, Array]], InitialValueProblem],
+        parts: dict[str, Array],
+        slots: tuple[int, ...],
+    ) -> "Varied":
+        """A direction for each of these places in the flattened `parts`."""
+        layout = {name: part.shape for name, part in parts.items()}
+        units = np.equal.outer(slots, np.arange(sum(part.size for part in parts.values())))
+        moving = {name: d for name, d in unflatten(layout, units).items() if d.any()}
+        return cls(
+            lambda inputs: problem_of(parts | inputs),
+            {name: parts[name] for name in moving},
+            {name: d.astype(parts[name].dtype) for name, d in moving.items()},
+        )
 
     @property
     def problem(self) -> InitialValueProblem:
@@ -149,7 +167,7 @@ class Sensitivities:
         return Sensitive(new, choose(new.t == tried.end, slopes, state.slopes))
 
     def reviews(self, events: bool, discrete: bool) -> list[Review]:
-        """Those of `Integrator`, in its order."""
+        """Those of `Integrator`, in its order. What they want does not depend on the problem."""
         integrator = self.integrator
 
         def fire(act: Any, problem: InitialValueProblem, path: SolverState) -> SolverState:

@@ -32,6 +32,15 @@ def places(layout: Shapes, ref: Ref) -> np.ndarray:
     return np.ravel(unflatten(layout, every)[ref.name][ref.index])
 
 
+def entry_names(layout: Shapes) -> list[str]:
+    """The name of each place in the vector, such as `payoff[0,1]`."""
+    return [
+        f"{name}[{','.join(map(str, index))}]" if index else name
+        for name, shape in layout.items()
+        for index in np.ndindex(shape)
+    ]
+
+
 def position(model: Model, name: str) -> int:
     """Where the scalar parameter `name` lies in the model's vector."""
     return places(shapes(model), resolve(model, name)).item()

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgame.common._arrays import floats
 from jaxgame.common._errors import InputError
 from jaxgame.models._checks import checked
-from jaxgame.models._flat import flatten, places, unflatten
+from jaxgame.models._flat import entry_names, flatten, places, unflatten
 from jaxgame.models._model import Model
 from jaxgame.models._parameters import parameters, ranges, resolve, with_arrays, with_whole
 from jaxgame.models._ranges import FINITE, Range, as_ends
@@ -48,11 +48,7 @@ class Family:
     @property
     def names(self) -> list[str]:
         """Each slot's name, such as `payoff[0,1]`."""
-        return [
-            name + (f"[{','.join(map(str, index))}]" if index else "")
-            for name, shape in (self._shapes | {"x0": (self._states,)}).items()
-            for index in np.ndindex(shape)
-        ]
+        return entry_names(self._shapes | {"x0": (self._states,)})
 
     def set_values(self, given: Mapping[str, Any]) -> None:
         """Put in values by name."""

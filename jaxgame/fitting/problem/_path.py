@@ -158,22 +158,16 @@ class PathLoop:
 
     def _varied(self, leg: Leg, scheduled: Array) -> Varied:
         system = self.system
-        vector = system.with_schedule(leg.vector, scheduled)
-        units = np.zeros((len(self.slots), len(vector)))
-        units[np.arange(len(self.slots)), self.slots] = 1
-        parts, directions = system.parts(vector), system.parts(units)
-        moving = [name for name in parts if directions[name].any()]
 
-        def problem_of(inputs: dict[str, Array]) -> InitialValueProblem:
-            model, x0 = system.assembled(parts | inputs)
+        def problem_of(parts: dict[str, Array]) -> InitialValueProblem:
+            model, x0 = system.assembled(parts)
             # `t1` is read both as the end of the run and as its length.
             t1 = jnp.maximum(leg.ends[1], leg.ends[1] - leg.ends[0])
             most = leg.allowance[2] + self._forced_steps(leg, model, leg.ends[1])
             return InitialValueProblem(model, x0, t1, leg.rtol, np.nan, most, leg.plain)
 
-        return Varied(
-            problem_of, *({name: d[name] for name in moving} for d in (parts, directions))
-        )
+        parts = system.parts(system.with_schedule(leg.vector, scheduled))
+        return Varied.in_slots(problem_of, parts, self.slots)
 
     def _longest_step(self, leg: Leg, model: Any) -> Array | None:
         """The model's own limit, or that of `simulate` for one that depends on time."""

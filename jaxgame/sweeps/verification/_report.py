@@ -99,7 +99,8 @@ def _independent_check(part: Part, model: Model) -> Callable[..., Any] | None:
             check_label, extinct_below=measure.extinct_below, observe=measure.observe
         )
     # Without float64 there is no run that is more exact than the sweep's.
-    if isinstance(measure, FinalState) and jnp.result_type(float) == np.float64:
+    exact = jnp.result_type(float) == np.float64
+    if isinstance(measure, FinalState) and exact and not measure.gradient:  # The run has none.
         return functools.partial(check_final_state, t1=float(measure.t1))
     return None
 
