@@ -245,7 +245,7 @@ def _findings(fit: Any, args: argparse.Namespace, seed: int) -> tuple[list[str],
 def _report(fit: Any, args: argparse.Namespace, seed: int) -> Report:
     text, data, table = _findings(fit, args, seed)
     if args.table:
-        write_file(table.to_xarray(), args.table)
+        write_file(table, args.table)
     return Report("\n\n".join([str(fit), *text]), data, 0 if fit.converged else _NOT_CONVERGED)
 
 

@@ -27,7 +27,7 @@ from jaxgame.cli._spec import Spec, add_spec_argument, keywords
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._preload import want
 from jaxgame.common._text import columns
-from jaxgame.sweeps.export._export import check_folder
+from jaxgame.sweeps.export._export import check_folder, check_size
 from jaxgame.sweeps.store._folder import OtherSweep
 
 if TYPE_CHECKING:
@@ -98,6 +98,7 @@ def run(args: argparse.Namespace) -> Report:
         check_folder(args.out)
     options = spec.options("sweep", optional=(*_KEYS, "points"))
     axes, size = _grid(spec, options)
+    check_size(args.out, size)
     options |= {key: getattr(args, key) for key in _FLAGS if getattr(args, key) is not None}
     swept = [name for name in axes if name.partition("[")[0] != "x0"]
     model = spec.model([*swept, "key"] if "draws" in options else swept)

@@ -200,6 +200,10 @@ def as_frame(ds: "xr.Dataset") -> "pd.DataFrame":
     # From a list, pandas finds the type of a column that has None in it.
     values = [column.tolist() if column.dtype == object else column for _, column in columns]
     frame = pd.DataFrame(dict(enumerate(values)))  # By place, since two names may be the same.
+    for place in frame.columns[frame.dtypes == np.dtype(object)]:
+        # Truth values with gaps would stay Python's, for which `~True` is -2.
+        if pd.api.types.infer_dtype(frame[place]) == "boolean":
+            frame[place] = frame[place].astype("boolean")
     if count:
         frame = frame.set_index(list(range(count))).rename_axis(row_dims(ds))
     frame = frame.set_axis([name for name, _ in columns[count:]], axis=1)

@@ -140,7 +140,7 @@ class Model(eqx.Module):
         return model_from_json(recipe, values or {})
 
     def to_pandas(self) -> "pd.DataFrame":
-        """Each entry of each parameter, by the name that a sweep takes: its `value` and `alias`."""
+        """Each entry of each parameter: its `value`, its `alias`, and any built-in `meaning`."""
         return parameter_table(self)
 
     def to_xarray(self) -> "xr.Dataset":

@@ -20,6 +20,7 @@ from jaxgame.common._display import Block, Verbatim, listed
 from jaxgame.common._labelled import labelled, require_values
 from jaxgame.common._text import cell_text, printable
 from jaxgame.models._constructor_arguments import arguments_of
+from jaxgame.models._declarations import declared
 from jaxgame.models._parameters import aliases, parameters
 from jaxgame.models._ranges import Range
 from jaxgame.models._space import SUMMED, Space
@@ -181,6 +182,8 @@ def parameter_table(model: Any) -> "pd.DataFrame":
     short = {path: alias for alias, path in reversed(aliases(model).items())}
     values = np.concatenate([np.zeros(0), *(value.ravel() for value in whole.values())])
     columns = {"value": values, "alias": [short.get(name, "") for name in names]}
+    if meanings := {entry.parameter: entry.meaning for entry in declared(model).notation}:
+        columns["meaning"] = [meanings.get(name.partition("[")[0], "") for name in names]
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 

@@ -18,7 +18,7 @@ import jaxgame as jg
 from jaxgame.cli._main import main
 from jaxgame.cli._spec import examples
 from jaxgame.plot._style import OUTCOME_COLOURS
-from jaxgame.sweeps.export import _rows
+from jaxgame.sweeps.export import _export, _rows
 
 # At x = (1, 1) the second type of this game changes at the rate r2 (1 - 4 / (c + 4)).
 MEASURE = """
@@ -130,11 +130,13 @@ def test_a_table_of_points_comes_from_a_csv_file(cli):
         ("--out absent/a.zarr", "no folder absent"),
         ("--out kept.csv/a.nc", "Cannot write"),
         ("--plot a.gif", ".png or .pdf or .svg"),
-        ("--out a.xlsx", ".zarr or .csv or .nc"),
+        ("--out a.ods", ".zarr or .csv or .xlsx or .nc"),
+        ("--out a.xlsx", "Excel takes at most 1 rows"),
         ("--plot folder.png --force", "is a folder"),
     ],
 )
 def test_outputs_are_checked_before_any_work(cli, monkeypatch, options, message):
+    monkeypatch.setattr(_export, "_SHEET_ROWS", 1)
     monkeypatch.setattr(jg, "sweep", None)
     Path("folder.png").mkdir()
     for name in ("kept.png", "kept.csv"):

@@ -1,6 +1,7 @@
 """`export`: any result as a file or a table. The commands load this, so its imports are light."""
 
 import importlib.util
+import itertools
 import os
 import tempfile
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FILES = (".csv", ".xlsx", ".nc")
+# The size of a worksheet, by Excel's specification. The header takes a row.
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
 
 
 class Result(Protocol):
@@ -108,6 +111,16 @@ def check_folder(path: Path) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
+def check_size(path: Path | None, rows: int, columns: int = 1) -> None:
+    """Refuse a table that is too large for the format."""
+    if path and path.suffix.lower() == ".xlsx" and (rows > _SHEET_ROWS or columns > _SHEET_COLUMNS):
+        size = f"{rows:,} rows" if rows > _SHEET_ROWS else f"{columns:,} columns"
+        raise InputError(
+            f"The table has {size}, but Excel takes at most {_SHEET_ROWS:,} rows and "
+            f"{_SHEET_COLUMNS:,} columns. Write .csv or .nc, or select a part."
+        )
+
+
 def write(result: Any, path: Path) -> None:
     """Write one of the `FILES`, to a path that has been checked."""
     from jaxgame.sweeps.export import _rows, _writers
@@ -116,5 +129,7 @@ def write(result: Any, path: Path) -> None:
         if (suffix := path.suffix.lower()) == ".nc":
             _writers.write_netcdf(_rows.as_arrays(result), draft)
         else:
+            total, blocks = _rows.in_blocks(result)
+            check_size(path, total, len(first := next(blocks)))
             writer = _writers.write_csv if suffix == ".csv" else _writers.write_excel
-            writer(*_rows.in_blocks(result), draft)
+            writer(total, itertools.chain([first], blocks), draft)

@@ -1,7 +1,6 @@
 """Write a result as CSV, Excel or NetCDF in bounded memory."""
 
 import csv
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -16,8 +15,6 @@ from jaxgame.common._progress import Progress
 from jaxgame.common._text import printable
 from jaxgame.sweeps.export._rows import variable_blocks
 
-# The size of a worksheet, by Excel's specification.
-_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 # The progress bar hears of so many rows at once, which Excel writes in about a second.
 _ROWS_A_TICK = 10_000
 # The fastest level: more effort does little for the digits of floating-point numbers.
@@ -52,16 +49,10 @@ def write_csv(total: int, blocks: Iterable[Columns], path: Path) -> None:
         csv.writer(file).writerows(_lines(total, blocks, _as_text))
 
 
-def write_excel(total: int, blocks: Iterator[Columns], path: Path) -> None:
+def write_excel(total: int, blocks: Iterable[Columns], path: Path) -> None:
     """Write the same table as one sheet. Its cells keep 16 digits, and NaN leaves one empty."""
     import openpyxl
 
-    first = next(blocks)
-    if total >= _SHEET_ROWS or len(first) > _SHEET_COLUMNS:
-        raise InputError(
-            f"The table has {total:,} rows and {len(first):,} columns, but Excel takes at most "
-            f"{_SHEET_ROWS - 1:,} and {_SHEET_COLUMNS:,}. Write .csv or .nc, or select a part."
-        )
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("results")
     sheet.freeze_panes = "A2"
@@ -79,7 +70,7 @@ def write_excel(total: int, blocks: Iterator[Columns], path: Path) -> None:
         text.data_type = "s"  # Else text that starts with "=" would be a formula.
         return text
 
-    for line in _lines(total, itertools.chain([first], blocks), _as_python):
+    for line in _lines(total, blocks, _as_python):
         sheet.append([cell(value) for value in line])
     book.save(path)
 

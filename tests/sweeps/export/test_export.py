@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxgame as jg
-from jaxgame.sweeps.export import _rows, _writers
+from jaxgame.sweeps.export import _export, _rows
 
 RATES = [1 / 3, 2, np.nan, 4]
 
@@ -24,7 +24,8 @@ def rest(model, x0):
 def store(tmp_path_factory):
     path = tmp_path_factory.mktemp("export") / "rests.zarr"
     model = jg.LotkaVolterra([1], [[0.5]], states=["=1+1"])
-    jg.sweep(model, pd.DataFrame({"r1": RATES}), measure=rest, x0=[1], store=path)
+    with pytest.warns(UserWarning, match="1 INVALID"):
+        jg.sweep(model, pd.DataFrame({"r1": RATES}), measure=rest, x0=[1], store=path)
     return path
 
 
@@ -43,6 +44,8 @@ def test_a_part_of_a_sweep_has_a_table(store):
     assert jg.export(ds.isel(point=1))["status"].tolist() == ["OK"]
     assert jg.export(ds["rest"]).filter(like="rest").squeeze()[3] == 8
     assert jg.export(ds.isel(point=[])).shape == (0, 3)
+    large = jg.export(ds[["status"]].assign(large=("point", np.array(RATES) > 1)))["large"]
+    assert (~large).tolist() == [True, False, pd.NA, False]
     # A mean of codes is no code.
     assert jg.export(ds.mean("point", keep_attrs=True))["status"].tolist() == [0.5]
 
@@ -69,7 +72,7 @@ def test_a_table_keeps_its_index(tmp_path):
 def test_mistakes_are_named_and_nothing_is_lost(tmp_path, monkeypatch):
     frame, path = pd.DataFrame({"a": range(5)}), tmp_path / "a.xlsx"
     path.write_text("old")
-    monkeypatch.setattr(_writers, "_SHEET_ROWS", 5)
+    monkeypatch.setattr(_export, "_SHEET_ROWS", 4)
     for result, to, overwrite, message in [
         (frame, path, False, "overwrite=True"),
         (frame, path, True, "Excel takes at most 4"),
