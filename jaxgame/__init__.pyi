@@ -93,7 +93,6 @@ from .stochastic.exact._master import quasi_stationary as quasi_stationary
 from .stochastic.runs._sample import Sample as Sample
 from .stochastic.runs._sample import sample as sample
 from .sweeps._sweep import sweep as sweep
-from .sweeps.export._export import export as export
 
 __version__: str
 __all__: list[str]

@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import jaxgame as jg
+from jaxgame.sweeps.export._export import write
 
 NAME = "<b>$x$&"
 LOGISTIC = jg.LotkaVolterra([1], [[1]], states=[NAME])
@@ -28,13 +29,13 @@ def table_of(result, folder, *, named=True):
     assert not page.findall(".//b") and (NAME in "".join(page.itertext())) == named
     table = result.to_pandas()
     for suffix in ("csv", "nc"):
-        jg.export(result, folder / f"a.{suffix}", overwrite=True)
+        write(result, folder / f"a.{suffix}")  # As the commands do.
     written = pd.read_csv(folder / "a.csv")
     numbers = list(table.select_dtypes("number"))
     assert list(written) == [*filter(None, table.index.names), *table]
     np.testing.assert_allclose(written[numbers].astype(float), table[numbers], 1e-12)
     arrays = xr.load_dataset(folder / "a.nc")
-    np.testing.assert_array_equal(jg.export(arrays)[numbers], table[numbers])
+    np.testing.assert_array_equal(arrays.jaxgame.to_pandas()[numbers], table[numbers])
     return table
 
 

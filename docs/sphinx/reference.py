@@ -13,6 +13,7 @@ from typing import Any
 from sphinx.errors import ExtensionError
 
 import jaxgame as jg
+from jaxgame.sweeps.export._accessor import Accessor
 
 SECTIONS = {
     "models": "Models",
@@ -115,6 +116,7 @@ def reference() -> str:
     for name, thing in public.items():
         parts[thing.__module__.split(".")[1]].append(_entry(name, thing))
     parts["results"] = ["## Results\n\nThe functions above return these.\n"]
+    parts["results"].append(_entry("ds.jaxgame", Accessor))
     found = [thing for thing in public.values() if not isinstance(thing, type)]
     for thing in found:  # The list grows as results name further results.
         for result in _handed_out(thing):

@@ -29,5 +29,5 @@ The machine
     while Python would otherwise wait for the compiler. `_memory` refuses work that cannot fit.
     `_placement` keeps small work on the CPU of a machine that has a GPU.
     `_cgroups` reads the limits that a container or a job puts on memory and cores.
-    `_blas` keeps BLAS to one thread.
+    `_blas` keeps BLAS to one thread. `_after_import` waits for a library that others may load.
 """

@@ -1,6 +1,6 @@
 """Results as datasets, and datasets as tables. xarray and pandas load only when one is asked for.
 
-A result gives its dataset, and its table follows. So `to_pandas`, `jg.export` and the commands all
+A result gives its dataset, and its table follows. So `to_pandas`, `ds.jaxgame` and the commands all
 have the same columns.
 
 A *row* is one point of a sweep, one time of one run, or one finding. The *row dimensions* tell rows
@@ -46,7 +46,7 @@ class Labelled(Shown):
         raise NotImplementedError
 
     def to_pandas(self) -> "pd.DataFrame":
-        """The values as a table, with the columns that `jg.export` writes."""
+        """The values as a table, with the columns that the commands write."""
         return as_frame(self.to_xarray())
 
 

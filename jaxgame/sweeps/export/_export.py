@@ -1,4 +1,4 @@
-"""`export`: any result as a file or a table. The commands load this, so its imports are light."""
+"""Any result as a file. The commands load this, so its imports are light."""
 
 import importlib.util
 import itertools
@@ -6,84 +6,31 @@ import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, overload
+from typing import Any
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._files import replacing
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 FILES = (".csv", ".xlsx", ".nc")
 # The size of a worksheet, by Excel's specification. The header takes a row.
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
 
 
-class Result(Protocol):
-    """A model, or any result of the package."""
-
-    def to_pandas(self) -> "pd.DataFrame": ...
-
-
-PathLike: TypeAlias = str | os.PathLike[str]
-Exportable: TypeAlias = "Result | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | PathLike"
-
-
-@overload
-def export(result: Exportable) -> "pd.DataFrame": ...
-@overload
-def export(result: Exportable, path: PathLike, *, overwrite: bool = False) -> None: ...
-def export(
-    result: Exportable, path: PathLike | None = None, *, overwrite: bool = False
-) -> "pd.DataFrame | None":
-    """Write a result as the commands do, or give the table that they would write.
-
-    A table has a row for each point, time or finding, and names such as `CYCLE` in place of codes.
-    A store is read a block at a time, so it need not fit in memory unless it goes to Zarr. A file
-    is written whole or not at all.
-
-    Args:
-        result: A sweep's dataset or a part of it, the path of a store, a model, any other result,
-            or a pandas table.
-        path: The file. It ends in `.csv` or `.xlsx` for the table; or for the arrays with their
-            dimensions, in `.nc` (NetCDF) or `.zarr`.
-        overwrite: Whether to replace a file that exists.
-
-    Returns:
-        Without a `path`, the table.
-
-    Examples:
-        Logistic growth comes to rest at r / a.
-
-        >>> logistic = jg.LotkaVolterra([1], [[0.5]])
-        >>> ds = jg.sweep(logistic, {"r1": [1.0, 2.0]}, measure=jg.FinalState(50), x0=[1])
-        >>> jg.export(ds, "rests.csv")
-        >>> jg.export(ds)[["x[x1]", "status"]].round(4)
-             x[x1] status
-        r1
-        1.0    2.0     OK
-        2.0    4.0     OK
-    """
+def export(result: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Check a path that came from Python, and write to it."""
     from jaxgame.common._arguments import flag
-    from jaxgame.sweeps.export._rows import as_arrays, as_table
-    from jaxgame.sweeps.store._opening import reading_store, write_dataset
+    from jaxgame.sweeps.export._rows import as_arrays
+    from jaxgame.sweeps.store._opening import write_dataset
 
-    if isinstance(result, str | os.PathLike):
-        with reading_store(result) as ds:
-            return export(ds) if path is None else export(ds, path, overwrite=overwrite)
-    if path is None:
-        return as_table(result)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`path` must name a file, such as 'results.csv'; got {path!r:.80}.")
     overwrite = flag("overwrite", overwrite)
     if (file := Path(path).expanduser()).suffix.lower() == ".zarr":
         # In memory first, since the store that is read may be the one that is replaced.
         write_dataset(as_arrays(result).compute(), path, overwrite=overwrite)
-        return None
+        return
     check_path(file, (*FILES, ".zarr"), overwrite, "pass `overwrite=True`")
     write(result, file)
-    return None
 
 
 def check_path(path: Path, suffixes: Sequence[str], replace: bool, advice: str) -> None:

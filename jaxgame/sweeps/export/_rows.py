@@ -41,11 +41,6 @@ def as_table(result: Any) -> pd.DataFrame:
         return as_frame(ds.compute())
     if isinstance(result, pd.DataFrame | pd.Series):
         return pd.DataFrame(result)
-    if isinstance(result, type) or not hasattr(result, "to_pandas"):
-        raise InputError(
-            f"Cannot export a {type(result).__name__}. Give a model, a result, a store's path, "
-            "an xarray dataset or a pandas table."
-        )
     return result.to_pandas()
 
 
@@ -53,7 +48,7 @@ def as_arrays(result: Any) -> xr.Dataset:
     """Anything that can be exported, as a dataset. A mere table lies along the dimension `row`."""
     if (ds := _dataset_of(result)) is not None:
         return ds
-    if hasattr(result, "to_xarray") and not isinstance(result, pd.DataFrame | pd.Series | type):
+    if hasattr(result, "to_xarray") and not isinstance(result, pd.DataFrame | pd.Series):
         return result.to_xarray()
     columns = _frame_columns(as_table(result))
     if len(dict(columns)) < len(columns):
