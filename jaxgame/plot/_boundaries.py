@@ -99,9 +99,10 @@ def draw_boundaries(
     """Draw them over the parameters across and up, and give the legend's entries."""
     (across, up), is_over = names, ax.has_data()
     limits = [ax.get_xlim(), ax.get_ylim()] if is_over else [sorted(result.spans[n]) for n in names]
-    width = style.scaled(1.5)
+    width = style.scaled(1.3)
     # A pale edge keeps a black curve in sight on a dark region.
-    edge = [withStroke(linewidth=width + style.scaled(1.3), foreground=style.WHITE, alpha=0.8)]
+    solid = {"dash_offset": 0, "dash_list": None}
+    edge = [withStroke(linewidth=1.9 * width, foreground=style.WHITE, alpha=0.75, dashes=solid)]
     handles: dict[str, Artist] = {}
     is_faint = False
     for curve in result.curves:
@@ -117,7 +118,7 @@ def draw_boundaries(
             ax.plot(curve.values[across][rows], curve.values[up][rows], **looks)
             is_faint |= not stable
     if is_faint:
-        label = look.text("of unstable states")
+        label = look.text("between unstable states")
         handles[label] = Line2D([], [], color=style.GREY, linewidth=0.6 * width, label=label)
     for point in result.points:
         place = point.values[across], point.values[up]

@@ -22,7 +22,7 @@ from jaxgame.plot._facets import AnyAxes, Facets
 from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._painting import paint_regions
 from jaxgame.plot._regions import Region, failures, mark_failures, statuses
-from jaxgame.plot._view import At, View, grid_dims, view
+from jaxgame.plot._view import At, View, grid_dims, number_plainly, view
 
 # The main results of the built-in measures.
 _MAIN = ("x", "x_mean", "lyapunov", "probability")
@@ -32,6 +32,8 @@ _MAX_NAMED_CURVES = len(style.STATE_COLOURS)
 _SIGN_NOISE = 1e-6
 # Whole numbers get a colour each, on a scale that holds no more of them than this.
 _MOST_STEPS = 10
+# A curve of more values than this is drawn thinner, so that its detail shows.
+_DENSE = 400
 _SOME_MISSING = "some draws have no value"
 
 
@@ -210,7 +212,10 @@ def draw_map(
             image = part.paint(ax, masked[index], **colours)
             if not part.scattered:
                 handles += _lines_and_dots(ax, part, masked[index], partial[index], scale, look)
-        panels.colour_bar(image, label, **bar).ax.hlines(scale.contours, 0, 1, style.BLACK, lw=0.8)
+        key = panels.colour_bar(image, label, **bar).ax
+        key.hlines(scale.contours, 0, 1, style.BLACK, lw=0.8)
+        if scale.log:
+            number_plainly(key.yaxis, *image.get_clim())
     handles = [*paint_regions(panels, gaps), *handles, *more]
     look.place = look.place or "below"  # The colour bar is at the side.
     return panels.finish(handles)
@@ -267,6 +272,8 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, look: Look, band: flo
     joined = not shown.scattered and shown.axes[0].names is None
     handles: list[Artist] = []
     is_partial = False
+    # Show the whole axis, even where no curve has a value.
+    ax.update_datalim([(place, 1) for place in across[np.isfinite(across)]], updatey=False)
     for number, draws in enumerate(np.moveaxis(columns, -1, 0)):
         name = names[number] if len(names) else shown.fixed.get("state", variable.name)
         colour, present = look.state_colour(name, number), ~np.isnan(draws)
@@ -278,7 +285,8 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, look: Look, band: flo
             column,
             color=colour,
             linestyle="-" if joined else "none",
-            marker=".",
+            linewidth=mpl.rcParams["lines.linewidth"] * (0.6 if len(across) > _DENSE else 1),
+            marker="" if joined and len(across) >= style.MARK_BELOW and not alone.any() else ".",
             markevery=alone if joined and len(across) >= style.MARK_BELOW else None,
             rasterized=shown.scattered,
         )

@@ -126,7 +126,7 @@ def _discs(
     ]
     for node, name, share, (x, y) in zip(nodes, names, shares, places, strict=True):
         ax.add_patch(node)
-        label, gap = f"{look.text(name)}\n{_percent(share)}", node.radius + 0.04
+        label, gap = f"{look.text(name)}\n{_percent(share)}", 1.15 * node.radius + 0.05
         if in_full:
             up = 1 if y > 0.1 else -1
             x *= 1.15 if n > 4 else 1
@@ -153,7 +153,7 @@ def _inward_bend(start: np.ndarray, end: np.ndarray) -> float:
 
 def _width(ratio: float, size: int) -> float:
     """An arrow's width, which rises with the logarithm of the fixation probability."""
-    return _THINNEST + (_THICKEST - _THINNEST) * np.log(ratio) / np.log(size)
+    return scaled(_THINNEST + (_THICKEST - _THINNEST) * np.log(ratio) / np.log(size))
 
 
 def _key_to_widths(ratios: np.ndarray, size: int) -> list[Line2D]:

@@ -5,6 +5,7 @@ for, so there the legend goes where it takes the least. Lengths are in inches.
 """
 
 import dataclasses
+import math
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,6 +26,8 @@ _MOST_BESIDE = 0.25
 # A label of more characters is broken into lines.
 _LONGEST_LINE = 44
 _MOST_COLUMNS = 6
+# What may let a legend of more entries than this have two columns, where it would have one.
+_TALL, _TIGHT = 3, {"columnspacing": 0.6, "handletextpad": 0.4, "fontsize": "small"}
 
 
 @dataclasses.dataclass
@@ -94,12 +97,11 @@ def side_legend(
     is_laid_out = isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine)  # type: ignore[union-attr]
     is_figures = len(key.panels) > 1 and is_laid_out and fills_figure(key.panels)
 
-    def put(place: str, columns: int | None = None) -> np.ndarray:
+    def put(place: str, **more: Any) -> np.ndarray:
         """Make the legend, and give its size."""
         _take_away(key)
         owner, where = _placing(key.panels, place, is_figures)
-        where |= {} if columns is None else {"ncols": columns}
-        key.legend = owner.legend(handles, labels, **options | where)
+        key.legend = owner.legend(handles, labels, **options | where | more)
         for copy, handle in zip(key.legend.legend_handles, handles, strict=True):
             if copy is not None:
                 copy.set_label(handle.get_label())
@@ -154,13 +156,15 @@ def _room(panels: Sequence[Axes]) -> np.ndarray:
 
 def _put_below(put: Callable[..., np.ndarray], count: int, width: float) -> np.ndarray:
     """In the fewest rows that fit the width."""
-    size = put("below", 1)
-    # Columns differ in width, so one more may fit than the widest label suggests.
-    for columns in range(min(count, _MOST_COLUMNS, int(width / size[0]) + 2), 0, -1):
-        rows = -(-count // columns)
-        if (size := put("below", -(-count // rows)))[0] <= width:
-            break
-    return size
+    # Columns differ in width, so more may fit than the widest label suggests.
+    most = min(count, _MOST_COLUMNS, int(width / put("below", ncols=1)[0]) + 2)
+    tries: list[dict[str, Any]] = [
+        {"ncols": math.ceil(count / math.ceil(count / n))} for n in range(most, 1, -1)
+    ]
+    for options in [*tries, *[{"ncols": 2} | _TIGHT] * (count > _TALL)]:
+        if (size := put("below", **options))[0] <= width:
+            return size
+    return put("below", ncols=1)
 
 
 def _placing(panels: Sequence[Axes], place: str, is_figures: bool) -> tuple[Any, dict[str, Any]]:
@@ -184,7 +188,7 @@ def _placing(panels: Sequence[Axes], place: str, is_figures: bool) -> tuple[Any,
             for k, side in zip((1, 0), sides, strict=True)
         )
         is_named = not ax.axison  # A simplex has names under its corners.
-        shift = (-left / 2, -below - (0.2 + 0.8 * is_named) * mpl.rcParams["font.size"] / 72)
+        shift = (-left / 2, -below - (0.4 + 0.6 * is_named) * mpl.rcParams["font.size"] / 72)
         where = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
     moved = ax.transAxes + ScaledTranslation(*shift, inches)
     return ax, where | {"bbox_transform": moved, "borderaxespad": 0, "borderpad": 0.2}

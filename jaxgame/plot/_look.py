@@ -124,7 +124,7 @@ class Look:
         for name, value in values.items():
             shown = f"{value:.6g}" if isinstance(value, float) else self.text(value)
             symbol = self._symbol(name) if self.label(name) is None else None
-            if name == "state":
+            if isinstance(value, str):  # A name speaks for itself.
                 parts.append(shown)
             elif symbol and isinstance(value, float | int):
                 number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", shown)

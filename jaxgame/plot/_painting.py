@@ -110,7 +110,8 @@ def name_in_place(panels: Facets, handles: Sequence[Patch]) -> None:
     entries = legend_entries(panels.axes[-1])
     if entries:
         left = [handle for label, handle in entries.items() if label not in named]
-        side_legend(panels.axes[-1], left, handlelength=style.CURVE_KEY)
+        has_curves = any(ax.lines for ax in panels.axes)
+        side_legend(panels.axes[-1], left, handlelength=style.CURVE_KEY if has_curves else None)
 
 
 def _raster(ax: Axes, image: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from jaxgame.plot import _style as style
 
 # In order of preference. Most are Paul Tol's, and none is an outcome's own.
 SPARE = (
-    *("#DDCC77", "#AA3377", "#44BB99", "#FFAABB", "#225522", "#BBCC33", "#EE8866", "#222255"),
+    *("#AA3377", "#44BB99", "#DDCC77", "#FFAABB", "#225522", "#BBCC33", "#EE8866", "#222255"),
     *("#997700", "#CCEEFF", "#9955DD", "#117733", "#EEEEBB", "#AA6655", "#66DD66", "#4455EE"),
 )
 # Distances in CIELAB. About 2 can just be seen; below the first of these, two regions that meet

@@ -169,4 +169,6 @@ class Plane:
             self.draw(name, orbit.x, color=_style.ORANGE, lw=2.2, ls=dashes, zorder=3)
 
     def finish(self) -> Axes:
-        return self.look.finish(self.ax, list(self.entries.values()))
+        # The rings are taller than a line of the legend.
+        room: dict[str, Any] = {"markerscale": 0.75, "labelspacing": 0.55, "handlelength": 2}
+        return self.look.finish(self.ax, list(self.entries.values()), **room)

@@ -142,5 +142,5 @@ def triangle(ax: Axes, labels: Sequence[str]) -> None:
     ax.fill(*CORNERS.T, fill=False, edgecolor=_style.BLACK, lw=1, zorder=2)
     for corner, label, up in zip(CORNERS, labels, (-1, -1, 1), strict=True):
         name_corner(ax, label, corner, (0, up))
-    ax.set(xlim=(-0.06, 1.06), ylim=(-0.08, 0.95), aspect="equal")
+    ax.set(xlim=(-0.06, 1.06), ylim=(-0.08, 1), aspect="equal")
     ax.set_axis_off()

@@ -40,7 +40,7 @@ OUTCOME_COLOURS = {
     Outcome.HETEROCLINIC: PURPLE,
     Outcome.IRREGULAR: VERMILION,
     Outcome.EXTINCT: DARK_GREY,
-    Outcome.DIVERGED: "#661100",
+    Outcome.DIVERGED: "#8C510A",
     Outcome.UNRESOLVED: BLACK,
 }
 # In neither palette, so that a failed point cannot pass for an outcome.

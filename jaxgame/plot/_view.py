@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.plot._cells import Cells
@@ -39,6 +39,8 @@ _END_SLACK = 1e-6
 _WIDE_RATIO = 30
 # A log scale over a smaller ratio than this has too few of 1, 2 and 5 for its ticks.
 _FEW_TICKS_RATIO = 5
+# Whole numbers that span less than this would get ticks between them.
+_FEW_WHOLE = 25
 # Values are geometric if the steps of their logarithms vary by less than this part. Over a ratio
 # below the second number, that cannot be told from even spacing.
 _GEOMETRIC_SPREAD, _LEAST_RATIO = 1e-3, 1.01
@@ -111,12 +113,10 @@ class View:
                 side.set_ticks(axis.values, [look.text(name) for name in axis.names])
             elif len(axis.values) == 1:
                 side.set_ticks(axis.values)
-            elif axis.log and axis.values.max() < _WIDE_RATIO * axis.values.min():
-                # Within about a decade, "2" is clearer than a power of ten, and half as wide.
-                is_short = axis.values.max() < _FEW_TICKS_RATIO * axis.values.min()
-                side.set_major_locator(LogLocator(subs="all" if is_short else (1, 2, 5)))
-                side.set_major_formatter("{x:g}")
-                side.set_minor_formatter(NullFormatter())
+            elif axis.log:
+                number_plainly(side, np.nanmin(axis.values), np.nanmax(axis.values))
+            elif not (axis.values % 1).any() and np.ptp(axis.values) < _FEW_WHOLE:
+                side.set_major_locator(MaxNLocator("auto", integer=True))
         if self.fixed:
             ax.set_title(look.point(self.fixed), fontsize="medium")
 
@@ -141,6 +141,18 @@ class View:
         return Cells(ax, x, y, np.ma.atleast_2d(values), **style)
 
 
+def number_plainly(side: Any, low: float, high: float) -> None:
+    """On a log scale of about a decade, write 200 and not a multiple of a power of ten."""
+    if _FEW_TICKS_RATIO * low <= high < _WIDE_RATIO * low:
+        side.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        side.set_minor_formatter(NullFormatter())
+    elif high < _FEW_TICKS_RATIO * low:
+        side.set_minor_formatter("{x:g}")
+    else:
+        return
+    side.set_major_formatter("{x:g}")
+
+
 def _sliced(values: np.ndarray, edges: np.ndarray, up: Axis | None) -> tuple[Any, np.ndarray]:
     """Values as [y, x, draw], as rows for each y and rank among the draws; and the rows' edges."""
     draws = values.shape[-1]
@@ -161,8 +173,13 @@ def describe_point(values: Mapping[str, Any]) -> str:
 
 def grid_dims(ds: xr.Dataset) -> list[str]:
     """The sweep's axes, without those of a measure's own."""
-    dims = ds["status"].dims if "status" in ds else [d for d in ds.dims if d != "state"]
-    return [str(dim) for dim in dims]
+    if "status" in ds:
+        return list(map(str, ds["status"].dims))
+    # In the order of the variables, since that of `ds.dims` follows the coordinates.
+    dims = dict.fromkeys(
+        [*(dim for array in ds.data_vars.values() for dim in array.dims), *ds.dims]
+    )
+    return [str(dim) for dim in dims if dim != "state"]
 
 
 def table_columns(ds: xr.Dataset) -> list[str]:
