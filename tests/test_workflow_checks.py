@@ -226,7 +226,7 @@ def test_each_script_ends_in_a_picture(script, tmp_path, monkeypatch):
     if script.stem == "loners":
         text = text.replace(", 60)", ", 8)")
     if script.stem == "public_goods_in_space":
-        text = text.replace("cells = 128", "cells = 16").replace(", 6)", ", 2)")
+        text = text.replace("cells = 128", "cells = 16").replace(", 11)", ", 2)")
         assert "cells = 16\n" in text
     if script.stem == "memory_one":
         text = text.replace("128", "16")

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import runpy
+import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -15,14 +16,16 @@ from jaxgame.cli._main import main
 ROOT = Path(__file__).resolve().parents[2]
 SCRIPTS = {path.stem: path for path in sorted(ROOT.glob("experiments/workflows/*.py"))}
 COMMANDS = {
-    "density_game": "sweep density-game",
-    "public_goods": "sweep public-goods",
-    "hawk_dove": "equilibria hawk-dove",
+    "density_game": "sweep density-game --annotate",
+    "density_cycles": "sweep density-cycles --boundaries --annotate",
+    "public_goods": "sweep public-goods --annotate",
+    "hawk_dove": "equilibria hawk-dove --label 'q=Hawks $q$' --label 'n=population size $n$'",
     "thresholds": "bifurcations public-goods-bifurcations",
     "runs": "simulate finite-population",
 }
 STUDIES = [path.stem for path in sorted(ROOT.glob("experiments/studies/*.py"))]
-WIDTH = 1300
+# Dots to the inch. The scripts draw at 300, and a screen needs fewer.
+DPI = 200
 
 
 def draw(name: str) -> None:
@@ -33,11 +36,11 @@ def draw(name: str) -> None:
             plt.close("all")
         elif name in STUDIES:
             study = importlib.import_module(f"experiments.studies.{name}")
-            study.main(quick=False).figure.savefig(f"{name}.png", dpi=130)
-        elif status := main([*COMMANDS[name].split(), "--plot", f"{name}.png"]):
+            study.main(quick=False).figure.savefig(f"{name}.png", dpi=300)
+        elif status := main([*shlex.split(COMMANDS[name]), "--plot", f"{name}.png"]):
             sys.exit(status)
         picture = Image.open(f"{name}.png").convert("RGB")
-    picture.thumbnail((WIDTH, WIDTH))
+    picture.thumbnail((picture.width * DPI // 300, picture.height))
     small = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     small.save(ROOT / "docs" / "gallery" / f"{name}.png", optimize=True)
 

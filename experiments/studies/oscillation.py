@@ -6,7 +6,9 @@ game is searched for a Hopf point with r1 = 1 and r2 from 1/100 to 100.
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 
 import jaxgame as jg
 from experiments.report import Report, Value, panels
@@ -20,6 +22,7 @@ def boundary(payoff):
     return jnp.log(jg.threshold(game, "r2", (0.01, 100), faces="interior"))
 
 
+@plt.style.context("jaxgame.plot.journal")
 def main(quick):
     count, n = (128, 8) if quick else (20_000, 100)
     (a, c), (d, b) = np.sort(10 ** np.random.default_rng(0).uniform(-1, 1, (2, 2, count)), axis=1)
@@ -34,15 +37,18 @@ def main(quick):
     elasticity = np.where(value[:count][found][:, None] > 0, elasticity, -elasticity[:, ::-1])
     need = np.exp(np.abs(value[:count][found]))  # The faster type's rate over the slower's.
 
-    figure, (left, middle, right) = panels(1, 3, figsize=(13, 3.8))
-    image = left.pcolormesh(ratio, ratio, np.exp(value[count:]).reshape(n, n), norm="log")
-    figure.colorbar(image, label="r2 / r1 at the Hopf point")
-    left.set(xlabel="a / c", ylabel="d / b", title="b = 10 c (white: no Hopf point)")
-    middle.loglog((b / c)[found], need, ".", ms=2, rasterized=True)
-    middle.set(xlabel="b / c", ylabel="least ratio of growth rates", title="random games")
-    right.boxplot(elasticity, tick_labels=list("abcd"), showfliers=False)
+    figure, (left, middle, right) = panels(1, 3, figsize=(6.9, 2.5), width_ratios=[5, 4, 4])
+    hopf = xr.DataArray(np.exp(value[count:]).reshape(n, n).T, {"a": ratio, "d": ratio}, name="r")
+    labels = {"a": "$a / c$", "d": "$d / b$", "r": "$r_2 / r_1$ at the Hopf point"}
+    labels["no value"] = "no Hopf point"
+    looks = {"labels": labels, "colors": {"no value": "0.9"}, "title": "$b = 10 c$"}
+    jg.plot.heatmap(hopf, ax=left, log=True, **looks)
+    # These two show numbers of this script's own, so they are plain matplotlib.
+    middle.loglog((b / c)[found], need, ".", ms=1.5, rasterized=True)
+    middle.set(xlabel="$b / c$", ylabel="least ratio of growth rates", title="random games")
+    right.boxplot(elasticity, tick_labels=[f"${k}$" for k in "abcd"], showfliers=False)
     right.axhline(0, color="grey", lw=0.6)
-    right.set(ylabel="d ln r2* / d ln payoff", title="random games, with type 2 the faster")
+    right.set(xlabel="payoff", ylabel="elasticity of the Hopf point", title="type 2 the faster")
 
     strongest = np.bincount(np.abs(elasticity).argmax(1), minlength=4) / len(elasticity)
     delta = a * d - b * c

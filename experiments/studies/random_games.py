@@ -6,11 +6,13 @@ and growth rates that are log-uniform from 0.1 to 10. All start from equal share
 
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import jaxgame as jg
-from experiments.report import Report, Value, one_legend, panels
+from experiments.report import Report, Value
 
 
 def shares(family, n, count):
@@ -27,20 +29,21 @@ def shares(family, n, count):
     return np.bincount(ds.outcome, minlength=max(jg.Outcome) + 1) / count
 
 
+@plt.style.context("jaxgame.plot.journal")
 def main(quick):
     count, sizes = (500, [3]) if quick else (131_072, [3, 4, 5, 6])
-    figure, axes = panels(1, 2, sharey=True)
+    families = ["replicator", "density"]
+    table = [[shares(family, n, count) for n in sizes] for family in families]
+    coords = {"family": families, "strategies": sizes}
+    table = xr.DataArray(table, coords, [*coords, "outcome"], name="share of games")
+    found = [outcome for outcome in jg.Outcome if table[..., outcome].any()]
+    table = table[..., found].assign_coords(outcome=[outcome.name.lower() for outcome in found])
+    looks = {"labels": {f: f"{f} games" for f in families}, "colors": {"unresolved": "black"}}
+    panels = jg.plot.heatmap(table.where(table > 0), col="family", hue="outcome", log=True, **looks)
     values = [Value("games of each family and size", count)]
-    for ax, family in zip(axes, ("replicator", "density"), strict=True):
-        table = np.array([shares(family, n, count) for n in sizes])
-        for outcome in jg.Outcome:
-            row, name = table[:, outcome], outcome.name.lower()
-            if row.any():
-                shown = np.where(row > 0, row, np.nan)
-                ax.semilogy(sizes, shown, "o-", color=f"C{outcome - 1}", label=name)
+    for family in families:
+        for name in table.outcome.values:
+            if (row := table.sel(family=family, outcome=name).values).any():
                 quantity = f"{family}: % {name} at n = {', '.join(map(str, sizes))}"
                 values.append(Value(quantity, ", ".join(f"{100 * s:.3f}" for s in row)))
-        ax.set(title=f"{family} games", xlabel="strategies", xticks=sizes)
-    axes[0].set_ylabel("share of games")
-    one_legend(figure)
-    return Report(figure, values)
+    return Report(panels[0].figure, values)

@@ -1,5 +1,10 @@
-"""Adaptive cancer therapy, with the model of Strobl and others (2021). The parameters are ours."""
+"""The days that a tumour's progression is put off by pausing the drug whenever it has shrunk by
+half. The gain grows with the cost of resistance and with the turnover of cells, until in the grey
+region at least one of the two schedules holds it for good. The model is that of Strobl and others
+(2021), and the parameters are ours.
+"""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxgame as jg
@@ -28,6 +33,8 @@ def days(*events):
     return ds.event_time.sel(event="progression", drop=True)
 
 
-ax = jg.plot.heatmap((days(holiday, resume) - days()).rename("days gained"))
-ax.get_legend().get_texts()[0].set_text("no progression in 20,000 days")
-ax.figure.savefig("adaptive_therapy.png")
+gain = (days(holiday, resume) - days()).rename("days gained")
+
+plt.style.use("jaxgame.plot.journal")
+labels = {"cost": "cost of resistance", "no value": "no progression in 20,000 days"}
+jg.plot.heatmap(gain, log=True, labels=labels).figure.savefig("adaptive_therapy.png")

@@ -1,4 +1,7 @@
-"""How common is chaos? Four competitors, with the parameters of Vano and others (2006)."""
+"""Four competitors pass from rest through cycles to chaos as their competition is scaled up. Each
+dot is a maximum of the first species, and the Lyapunov exponent below is positive where they smear.
+At s = 1 the parameters are those of Vano and others (2006).
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,8 +23,10 @@ noise = np.random.default_rng(0).normal(0, 0.01, (100_000, 4, 4))
 near = jg.sweep(community, {"noise": noise}, x0=start, measure=jg.Lyapunov(3000))
 share = float((near.lyapunov > 0.005).mean())
 
-figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
-jg.plot.orbit_diagram(ds, top).set(xlabel="", ylabel="maxima of x1")
-jg.plot.heatmap(ds, "lyapunov", bottom)
-top.set_title(f"At s = 1 with 1% noise, {share:.0%} keep an exponent above 0.005")
+plt.style.use("jaxgame.plot.journal")
+figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(3.35, 3.9))
+title = f"{share:.0%} of games near $s = 1$ pass 0.005"
+jg.plot.orbit_diagram(ds, top, labels={"s": "", "x1": "maxima of $x_1$"})
+labels = {"s": "strength of competition $s$", "lyapunov": "Lyapunov exponent"}
+jg.plot.heatmap(ds, "lyapunov", bottom, contours=[0], labels=labels, title=title)
 figure.savefig("chaos.png")

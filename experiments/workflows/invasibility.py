@@ -1,10 +1,11 @@
-"""Which consumer invades which, when the resident may drive its resource into cycles.
-
-A consumer with a higher half-saturation constant also has a higher top rate of feeding. The
-model is of the kind in Armstrong and McGehee (1980); the parameters are ours.
+"""Which consumer invades which, when one with a higher half-saturation constant also feeds faster
+at most. A resident with a low constant drives its resource into cycles, and those let in mutants
+that a steady resident would keep out. The model is of the kind in Armstrong and McGehee (1980), and
+the parameters are ours.
 """
 
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxgame as jg
@@ -18,7 +19,10 @@ def growth(t, x, p):
 
 traits = {"resident_half": 0.3, "mutant_half": 0.3}
 model = jg.ODE(growth, ["resource", "resident", "mutant"], traits, per_capita=True)
-values = np.linspace(0.1, 2, 128)
+values = np.linspace(0.1, 2, 256)
 ds = jg.sweep(model, dict.fromkeys(traits, values), x0=[0.5, 0.2, 0])
-ax = jg.plot.invasibility(ds, resident="resident", mutant="mutant")
+
+plt.style.use("jaxgame.plot.journal")
+labels = {"resident_half": "resident's half-saturation", "mutant_half": "mutant's half-saturation"}
+ax = jg.plot.invasibility(ds, resident="resident", mutant="mutant", labels=labels, annotate=True)
 ax.figure.savefig("invasibility.png")

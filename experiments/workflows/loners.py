@@ -1,4 +1,8 @@
-"""Loners in a public goods game, after Hauert, De Monte, Hofbauer and Sigmund (2002)."""
+"""Loners (L) keep cooperators (C) and defectors (D) on closed orbits in a public goods game, after
+Hauert, De Monte, Hofbauer and Sigmund (2002). The upper panels show those orbits, and the payoffs
+for which they exist. Below are the same game in a finite population with rare mutation, and with
+punishers (P) as a fourth strategy.
+"""
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -20,9 +24,12 @@ game = jg.GroupGame(payoffs, 5, ["C", "D", "L"], {"r": 3, "sigma": 1})
 axes = {"r": np.linspace(1.1, 5.9, 60), "sigma": np.linspace(0.05, 3.95, 60)}
 regimes = jg.sweep(game, axes, x0=[0.4, 0.3, 0.3])
 
-figure, ax = plt.subplots(2, 2, figsize=(13, 9), layout="constrained")
-jg.plot.simplex(game, ax[0, 0])
-jg.plot.phase_diagram(regimes, ax=ax[0, 1])
+plt.style.use("jaxgame.plot.journal")
+figure, ax = plt.subplots(2, 2, figsize=(6.9, 6.6))
+jg.plot.simplex(game, ax[0, 0], legend="below")
+labels = {"r": "multiplication factor $r$", "sigma": r"loners' payoff $\sigma$"}
+jg.plot.phase_diagram(regimes, ax[0, 1], labels=labels, annotate=True, legend="below")
 jg.plot.invasion_graph(jg.Moran(game, size=100, selection=0.25, rule="fermi"), ax[1, 0])
-jg.plot.simplex(jg.GroupGame(payoffs, 5, ["C", "D", "L", "P"], game.params), ax[1, 1])
+with_punishers = jg.GroupGame(payoffs, 5, ["C", "D", "L", "P"], game.params)
+jg.plot.simplex(with_punishers, ax[1, 1], legend="below")
 figure.savefig("loners.png")

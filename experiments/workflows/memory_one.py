@@ -1,4 +1,8 @@
-"""The sixteen memory-one strategies under rare mutation, after Nowak and Sigmund (1993)."""
+"""The sixteen memory-one strategies under rare mutation, after Nowak and Sigmund (1993), named by
+their moves after CC, CD, DC and DD. Win-stay-lose-shift has most of the time once the benefit of a
+gift is large enough to outweigh errors. The graph shows each strategy's share, and its likeliest
+invaders.
+"""
 
 import itertools
 
@@ -24,7 +28,12 @@ def memory_one(benefit, error):
 axes = {"benefit": np.linspace(1, 6, 128), "error": np.geomspace(0.001, 0.3, 128)}
 ds = jg.sweep(memory_one, axes, measure=jg.Stationary(method="rare"))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(13, 5.6), layout="constrained")
-jg.plot.phase_diagram(ds, left)
-jg.plot.invasion_graph(memory_one(3, 0.01), right).set_title("benefit = 3, error = 0.01")
+plt.style.use("jaxgame.plot.journal")
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.9), width_ratios=[3, 4])
+colors = dict.fromkeys(names, "0.6") | {"CDDC": "#0072B2", "CDDD": "#009E73", "DDDD": "#E69F00"}
+labels = {"CDDC": "win-stay-lose-shift: CDDC", "CDDD": "grim: CDDD", "DDDD": "defect: DDDD"}
+labels |= {"benefit": "benefit, at a cost of 1", "error": "chance of an error"}
+jg.plot.phase_diagram(ds, left, colors=colors, labels=labels, legend="below")
+title = "benefit 3, errors 1%"
+jg.plot.invasion_graph(memory_one(3, 0.01), right, colors=colors, title=title, legend="below")
 figure.savefig("memory_one.png")

@@ -1,4 +1,7 @@
-"""Large random communities, after Bunin (2017)."""
+"""Fifty random communities of 200 species at each spread of their interactions, after Bunin (2017).
+Fewer species survive as it grows (left). Past √2 the single equilibrium is lost, and ever more
+communities wander without settling, or diverge (right).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +23,14 @@ measure = jg.Attractor(rtol=1e-6, max_steps=2500)
 axes = {"sigma": np.linspace(0, 3, 13)}
 ds = jg.sweep(community, axes, x0=np.linspace(0.1, 1, n), measure=measure, draws=50)
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-share = ds.survives.mean("state").where(ds.outcome == jg.Outcome.EQUILIBRIUM).mean("draw")
-left.plot(ds.sigma, share, "o-")
-left.axvline(2**0.5, color="grey", linestyle=":")
-left.set(xlabel="sigma", ylabel="share that survives, at an equilibrium", ylim=(0, 1.05))
-for outcome in map(jg.Outcome, np.unique(ds.outcome)):
-    right.plot(ds.sigma, (ds.outcome == outcome).mean("draw"), "o-", label=outcome.name.lower())
-right.set(xlabel="sigma", ylabel="share of the draws")
-right.legend()
+share = ds.survives.mean("state").where(ds.outcome == jg.Outcome.EQUILIBRIUM).rename("share")
+
+plt.style.use("jaxgame.plot.journal")
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3))
+labels = {"sigma": r"spread of the interactions $\sigma$", "share": "share that survives, at rest"}
+labels["some draws have no value"] = "only some come to rest"
+jg.plot.heatmap(share, ax=left, vmin=0, vmax=1.05, labels=labels, legend="below")
+jg.plot.phase_diagram(
+    ds, right, by="outcome", colors={"UNRESOLVED": "0.75"}, labels=labels, legend="below"
+)
 figure.savefig("random_communities.png")

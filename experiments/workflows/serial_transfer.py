@@ -1,4 +1,7 @@
-"""Serial transfer: who survives when a culture is diluted at fixed intervals."""
+"""Who survives when a culture of two types is diluted at fixed intervals. Harsher or more frequent
+dilution loses first the slower type, and then both. The run on the right is diluted tenfold every
+five units of time.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,7 +16,10 @@ axes = {"dilution": np.geomspace(1.5, 1000, 128), "interval": np.linspace(1, 12,
 ds = jg.sweep(culture, axes, x0=[0.5, 0.5])
 run = jg.simulate(culture, [0.5, 0.5], 100, ts=np.linspace(0, 100, 2001))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
-jg.plot.phase_diagram(ds, left)
-jg.plot.trajectory(run, right, log=True).set_title("tenfold, every 5")
+plt.style.use("jaxgame.plot.journal")
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.1))
+labels = {"x1": "fast", "x2": "slow", "dilution": "factor of dilution", "state": "density"}
+labels["interval"] = "time between transfers"
+jg.plot.phase_diagram(ds, left, labels=labels, annotate=True, legend="below")
+jg.plot.trajectory(run, right, log=True, labels=labels, legend="inside")
 figure.savefig("serial_transfer.png")

@@ -1,4 +1,6 @@
-"""One game under four dynamics, with its Nash equilibria and its ESS. After Zeeman (1980)."""
+"""One game under four dynamics, after Zeeman (1980). Its three Nash equilibria are ringed, and only
+the corner is an ESS. The centre attracts too, although it is none.
+"""
 
 import matplotlib.pyplot as plt
 
@@ -13,7 +15,9 @@ dynamics = {
     "Smith": jg.Revision(game, "smith"),
     "best response": jg.Revision(game, "best_response"),
 }
-figure, axes = plt.subplots(2, 2, figsize=(15, 8.5), layout="constrained")
+plt.style.use("jaxgame.plot.journal")
+figure, axes = plt.subplots(2, 2, figsize=(6.9, 6.6))
+labels = {"x1": "$x_1$", "x2": "$x_2$", "x3": "$x_3$"}
 for ax, (name, model) in zip(axes.flat, dynamics.items(), strict=True):
-    jg.plot.simplex(model, ax, cycles=False).set_title(name)
+    jg.plot.simplex(model, ax, cycles=False, labels=labels, title=name, legend="below")
 figure.savefig("zeeman.png")
