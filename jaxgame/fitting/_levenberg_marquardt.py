@@ -100,14 +100,14 @@ def descend(
     stack = Stack.of(problem, len(z))
     low, high = stack.box if pinned is None else np.where(pinned, z, stack.box)
     # For each point, how many more of its solves must fail before it may use the implicit method.
-    waiting = np.full(len(z), _FAILURES_BEFORE_IMPLICIT if effort.implicit else np.inf)
+    waiting = np.where(effort.implicit, _FAILURES_BEFORE_IMPLICIT, np.full(len(z), np.inf))
 
     def local(rows: np.ndarray, z: np.ndarray) -> LocalLoss:
         own = effort._replace(implicit=waiting <= 0).take(rows)
         return stack.take(rows).local(z, own, None if targets is None else targets[rows])
 
     near = local(np.arange(len(z)), z)
-    if effort.implicit and len(failed := np.flatnonzero(np.isinf(near.loss))):
+    if len(failed := np.flatnonzero(np.isinf(near.loss) & effort.implicit)):
         waiting[failed] = 0
         put(near, failed, local(failed, z[failed]))
     points = _Points(stack.layout, z, near, low, high)

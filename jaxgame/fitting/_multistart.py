@@ -11,11 +11,13 @@ from jaxtyping import Float
 
 from jaxgame.common._errors import InputError, SolveError
 from jaxgame.common._progress import Progress
+from jaxgame.fitting._hopping import hop
 from jaxgame.fitting._levenberg_marquardt import FINALISTS, Descent, descend, put
 from jaxgame.fitting.problem._effort import FAIR, PERSISTENT, ROUGH, SolveEffort
 from jaxgame.fitting.problem._losses import NegativeBinomial, best_dispersion
 from jaxgame.fitting.problem._problem import FitProblem
 from jaxgame.fitting.problem._stack import Stack, kind_of
+from jaxgame.models._traits import events_of
 
 # All the numbers in this file are tuned. They trade the time of a fit against the share of starts
 # that reach the best one; `experiments/fitting/real_data.py` shows both.
@@ -122,6 +124,9 @@ class _Search:
             which = which[np.isfinite(ended.loss[which]).mean(axis=1) <= _TOO_FEW_SOLVED]
             if not len(which):
                 break
+        if events_of(self._problems[0].family.example):
+            rough = SolveEffort(step_factor=np.where(persisted, PERSISTENT, 1), implicit=persisted)
+            hop(self._stack, ended, _fair(rough), self._seed, lambda: self._progress.advance(1))
         leaders = self._all[:, None], np.argsort(ended.loss)[:, :FINALISTS]
         self._polish(self._all, ended.z[leaders], spent=ended.steps[leaders].ravel())
         signal = np.array([problem.signal for problem in self._problems])
