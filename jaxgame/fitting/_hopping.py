@@ -17,7 +17,7 @@ from jaxgame.fitting.problem._unknowns import Unknowns
 
 # Each finalist tries this many hops in a round. The rounds end when so many in a row have lowered
 # the least loss by less than one variance of the noise.
-_HOPS, _QUIET_ROUNDS, _MOST_ROUNDS = 16, 3, 30
+_HOPS, _QUIET_ROUNDS, _MOST_ROUNDS = 16, 5, 30
 # A hop moves one parameter and on average this many more, by between these lengths in z.
 _ALSO_MOVED, _SCALES = 0.5, (0.02, 1)
 

@@ -112,12 +112,12 @@ class _Search:
         self._ended, self._best = _unsolved(self._begun), _unsolved(self._guess)
         # The points that are being polished, with their problems.
         self._polishing = self._all, self._guess[:, None]
+        self._persisted = np.zeros(len(problems), bool)
         self.has_moved = False
 
     def run(self, optimizer: Any, steps: int) -> None:
         """If most of a problem's solves give up, try again with more steps and stiff ones too."""
-        which, ended = self._all, self._ended
-        persisted = np.zeros(len(which), bool)
+        which, ended, persisted = self._all, self._ended, self._persisted
         for persistent in (False, True):
             persisted[which] = persistent
             self._from_random_starts(which, persistent, optimizer, steps)
@@ -140,11 +140,11 @@ class _Search:
 
     def take_stock(self) -> None:
         """After Ctrl-C: the best of the points as they stand, on all of the data."""
-        effort = SolveEffort(FAIR, PERSISTENT, implicit=False)
         for i, problem in enumerate(self._problems):
+            effort = SolveEffort(FAIR, PERSISTENT, implicit=self._persisted[i])
             which, polishing = self._polishing
             z = np.vstack([self._ended.z[i], self._best.z[i], *polishing[which == i]])
-            now = descend(problem, z, effort, iterations=0, enough=0)
+            now = descend(problem, z, effort, iterations=0, enough=1)
             put(self._ended, i, Descent(*(part[: self._starts] for part in now)))
             if np.isfinite(now.loss).any():
                 put(self._best, i, Descent(*(part[now.loss.argmin()] for part in now)))

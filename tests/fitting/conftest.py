@@ -1,5 +1,6 @@
 """Data simulated with SciPy, and fits that several files share."""
 
+import inspect
 import types
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxgame as jg
+from jaxgame.fitting.problem._options import Options
+from jaxgame.fitting.problem._problem import FitProblem
 
 
 def density_path(p, x0, times):
@@ -58,3 +61,11 @@ def blank():
 @pytest.fixture(scope="session")
 def game_fit(cultures, blank):
     return jg.fit(blank, cultures.frame(cultures.y), starts=16, loss="log_squares")
+
+
+@pytest.fixture(scope="session")
+def fit_problem():
+    """Makes the problem that `fit` sets up, with its defaults."""
+    defaults = inspect.signature(jg.fit).parameters
+    usual = {name: defaults[name].default for name in Options.__match_args__ & defaults.keys()}
+    return lambda model, data, **options: FitProblem(model, data, Options(**usual | options))

@@ -26,11 +26,12 @@ from jaxgame.fitting.problem._losses import LOSSES, Censored, Loss, NegativeBino
 from jaxgame.fitting.problem._options import Options
 from jaxgame.fitting.problem._origins import Origins, origins, why_not_first_row
 from jaxgame.fitting.problem._predictor import Lanes, Predictor
-from jaxgame.fitting.problem._scales import natural_sizes, typical_rate
+from jaxgame.fitting.problem._scales import may_place_jumps, natural_sizes, typical_rate
 from jaxgame.fitting.problem._series import Series, as_series, match_columns
 from jaxgame.fitting.problem._stack import LocalLoss, Stack
 from jaxgame.fitting.problem._system import System
 from jaxgame.fitting.problem._unknowns import (
+    Places,
     Unknowns,
     estimated_parameters,
     leaders,
@@ -126,7 +127,7 @@ class FitProblem:
         self.count = self._independent_values()
         self._check()
         self.unknowns: Unknowns = Unknowns(
-            family, options, self.origins, series.labels, self._sizes()
+            family, options, self.origins, series.labels, self._sizes(), self._places()
         )
         self.predictor = Predictor(self.system, self.unknowns.slots, options.max_steps)
 
@@ -219,6 +220,15 @@ class FitProblem:
             largest = np.nan_to_num(abs(self.series.values)).max(axis=(0, 1))
             sizes[self.family.slots("blank")] = _BLANK_SIZE * largest
         return sizes
+
+    def _places(self) -> Places:
+        family, series = self.family, in_model_units(self.family, self.series)
+        which = np.zeros(len(self._free), bool)
+        which[: family.size] = may_place_jumps(self.system, self._free[: family.size])
+        for name in family.extra:
+            which[family.slots(name)] = False
+        spans = [[np.nanmin(a), np.nanmax(a)] for a in (series.times, series.values)]
+        return Places(which, np.array(spans))
 
     @functools.cached_property
     def signal(self) -> float:

@@ -22,11 +22,15 @@ from jaxgame.fitting.problem._system import System
 from jaxgame.lanes._kernel import remembered
 from jaxgame.models._model import field, space_of
 from jaxgame.models._space import SUMMED, Kind, blocks, bounded_above
-from jaxgame.models._traits import is_discrete, next_state
+from jaxgame.models._switches import has_jumps
+from jaxgame.models._traits import events_of, is_discrete, next_state
 from jaxgame.models.wrappers._events import flow_of
 
 # Samples beyond one for each parameter, so that the system has no solution by chance.
 _SPARE_SAMPLES = 8
+# The times of samples go on past the parameters, which lie under 1, so that a lag or a dose is on
+# in some. Since it is off in others, more samples are needed.
+_LATEST, _SPARE_TIMES = 1.2, 40
 # With more parameters than this, it pays to see that each equation reads only some of them.
 _FEW = 32
 # Singular values below this share of the largest belong to powers that the model leaves open.
@@ -45,6 +49,8 @@ class _Equations(NamedTuple):
 
 
 class _Powers(NamedTuple):
+    unread: Bool[np.ndarray, " slot"]
+    """Which parameters no rate of change has a derivative by."""
     of_time: Float[np.ndarray, " slot"]
     """NaN for a parameter whose unit the model does not show."""
     of_states: Float[np.ndarray, "slot unit"]
@@ -74,23 +80,40 @@ def natural_sizes(
     system: System, free: Bool[np.ndarray, " slot"], sizes: Float[np.ndarray, " state"], rate: float
 ) -> Float[np.ndarray, " slot"]:
     """Each parameter's size if the states have `sizes`; NaN where the model does not show it."""
-    family = system.family
-    ends = tuple((limit.low, limit.high) for limit in family.limits)
-    powers = remembered((system.code, "units", ends, free.tobytes()), lambda: _powers(system, free))
-    if powers is None:
-        return np.full(family.size, np.nan)
-    logs = np.log(sizes[~bounded_above(space_of(family.example))])
+    powers = _known_powers(system, free)
+    logs = np.log(sizes[~bounded_above(space_of(system.family.example))])
     logs = logs if len(logs) == powers.of_states.shape[1] else logs.max()[None]
     return np.exp(powers.of_time * np.log(rate) + powers.of_states @ logs)
 
 
-def _powers(system: System, free: np.ndarray) -> _Powers | None:
+def may_place_jumps(system: System, free: Bool[np.ndarray, " slot"]) -> Bool[np.ndarray, " slot"]:
+    """Which parameters may be the time or the threshold of an event or a switch."""
+    model, unread = system.family.example, _known_powers(system, free).unread & free
+    if not unread.any() or events_of(model):
+        return unread
+    return unread & remembered((system.code, "jumps"), lambda: has_jumps(model))
+
+
+def _known_powers(system: System, free: np.ndarray) -> _Powers:
+    def find() -> _Powers:
+        powers = _powers(system, free, _LATEST if system.timed else 0)
+        if system.timed and np.isnan(powers.of_time).all():
+            # A constant with a unit of time, as in sin(2 pi t), does not show at the time 0.
+            return _powers(system, free, 0)._replace(unread=powers.unread)
+        return powers
+
+    ends = tuple((limit.low, limit.high) for limit in system.family.limits)
+    return remembered((system.code, "units", ends, free.tobytes()), find)
+
+
+def _powers(system: System, free: np.ndarray, latest: float) -> _Powers:
     """With f the field, the powers a_j of the parameters p_j solve Σ_j a_j p_j ∂f_i/∂p_j = b_i.
 
-    There b_i is f_i for the unit of time, and δ_ik f_i - x_k ∂f_i/∂x_k for the unit of state k.
+    There b_i is f_i + t ∂f_i/∂t for the unit of time, and δ_ik f_i - x_k ∂f_i/∂x_k for the unit
+    of state k. The times of the samples lie between 0 and `latest`.
     """
     model = system.family.example
-    matrix, of_time, each = _equations(system)
+    matrix, of_time, each = _equations(system, latest)
     each = each[:, ~bounded_above(space_of(model))]
     # A generation is no unit that could be changed. States that are added, as in a total, can only
     # share one unit.
@@ -105,9 +128,10 @@ def _powers(system: System, free: np.ndarray) -> _Powers | None:
 
     time, apart, together = first(slice(0, 1)), first(slice(2, None)), first(slice(1, 2))
     states = together if apart is None else apart
+    unread = abs(matrix).sum(axis=0) == 0
     if time is None or states is None:
-        return None
-    return _Powers(np.where(abs(matrix).sum(axis=0) > 0, time[:, 0], np.nan), states)
+        return _Powers(unread, np.full(len(free), np.nan), np.zeros(each.shape[1:] + free.shape).T)
+    return _Powers(unread, np.where(unread, np.nan, time[:, 0]), states)
 
 
 def _solved(matrix: Any, wanted: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,15 +154,17 @@ def _solved(matrix: Any, wanted: np.ndarray, allowed: np.ndarray) -> tuple[np.nd
     return solution, sure & np.isclose(matrix @ solution, wanted, atol=_SOLVED).all(axis=0)
 
 
-def _equations(system: System) -> _Equations:
+def _equations(system: System, latest: float) -> _Equations:
     """From arbitrary states and valid parameters, one sample at a time."""
     family, rng = system.family, np.random.default_rng(0)
     derivatives = remembered((system.code, "derivatives"), lambda: _derivatives(system))
 
     def sample() -> _Equations:
         x, vector = _sample(system, rng)
-        change, by_state, by_parameter = map(np.asarray, derivatives(x, vector))
-        parts = by_parameter * vector, change[:, None], np.diag(change) - by_state * x
+        t = np.asarray(rng.uniform(0, latest) if latest else 0.0)
+        change, by_time, by_state, by_parameter = map(np.asarray, derivatives(t, x, vector))
+        of_time = change + t * by_time if latest else change
+        parts = by_parameter * vector, of_time[:, None], np.diag(change) - by_state * x
         norm = np.abs(np.hstack(parts)).max(axis=1)
         usable = np.isfinite(norm) & (norm > 0)
         scaled, *rest = (part[usable] / norm[usable, None] for part in parts)
@@ -147,7 +173,8 @@ def _equations(system: System) -> _Equations:
     with np.errstate(all="ignore"):
         samples = [sample() for _ in range(_SPARE_SAMPLES)]
         needed = max(map(_samples_needed, samples)) if family.size > _FEW else family.size
-        samples += [sample() for _ in range(min(needed, family.size))]
+        count = min(needed, family.size) + (_SPARE_TIMES if latest else 0)
+        samples += [sample() for _ in range(count)]
     by_parameter, of_time, of_states = zip(*samples, strict=True)
     return _Equations(scipy.sparse.vstack(by_parameter), np.vstack(of_time), np.vstack(of_states))
 
@@ -170,23 +197,22 @@ def _sample(system: System, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
     return x, base + np.minimum(high - base, 1) * rng.uniform(0.3, 0.9, family.size)
 
 
-def _derivatives(system: System) -> Callable[[np.ndarray, np.ndarray], Any]:
-    """The rate of change, and its derivatives by the state and by the parameters, compiled."""
+def _derivatives(system: System) -> Callable[..., Any]:
+    """The rate of change, and its derivatives by the time, the state and the parameters."""
     family = system.family
-    example = np.zeros(len(family.example.states)), np.zeros(family.size)
+    example = np.zeros(()), np.zeros(len(family.example.states)), np.zeros(family.size)
 
-    def change(x: Array, vector: Array) -> Array:
+    def change(t: Array, x: Array, vector: Array) -> Array:
         model = family.traced(vector)
         if is_discrete(model):
-            return next_state(model, np.zeros(()), x) - x
-        return field(flow_of(model), 0.0, x)
+            return next_state(model, t, x) - x
+        return field(flow_of(model), t, x)
 
-    def at(x: Array, vector: Array) -> tuple[Array, ...]:
+    def at(t: Array, x: Array, vector: Array) -> tuple[Array, ...]:
         # Reverse mode takes a pass for each state, not for each parameter, but not through a loop.
         reverse = family.size > max(_FEW, len(x)) and not has_loops(trace(change, *example))
-        return change(x, vector), *(jax.jacrev if reverse else jax.jacfwd)(change, (0, 1))(
-            x, vector
-        )
+        jacobians = (jax.jacrev if reverse else jax.jacfwd)(change, (0, 1, 2))
+        return change(t, x, vector), *jacobians(t, x, vector)
 
     with user_code("Differentiating the model"):
         # It runs a few times, so is not worth optimising.

@@ -4,6 +4,7 @@ import collections
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxgame.common._errors import InputError
 from jaxgame.fitting.problem._family import Bounds, Family, as_bounds
@@ -27,6 +28,8 @@ _HIDDEN_SPREAD, _SEEN_SPREAD = 1.0, 0.1
 # them all. These shares of them lie about the guess, may change signs, and ignore both to spread
 # over finite bounds. In one that may change signs, each parameter does so with the last chance.
 _NEAR_GUESS, _WITH_FLIPS, _ALL_OVER, _FLIP = 0.3, 0.5, 0.5, 0.3
+# The chance that one of the `Places` is drawn from among the data.
+_IN_DATA = 0.7
 
 
 def scheduled_slots(family: Family, options: Options) -> tuple[int, ...]:
@@ -123,6 +126,16 @@ class Coordinates(NamedTuple):
         return self.width * np.cosh(z)
 
 
+class Places(NamedTuple):
+    """Where a switch or an event may lie. The guess at such a place says little, since no
+    derivative leads far from it."""
+
+    which: Bool[np.ndarray, " slot"]
+    """The parameters that may be such a time or threshold."""
+    spans: Float[np.ndarray, "kind 2"]
+    """The least and the most of the data's times, and of their values."""
+
+
 class Unknowns:
     """The estimated numbers p, sought as z with p = origin + width sinh(z).
 
@@ -149,6 +162,7 @@ class Unknowns:
         origins: Origins,
         labels: list[str],
         sizes: np.ndarray,
+        places: Places,
     ):
         leader, estimated = leaders(family, options)[0], estimated_parameters(family, options)
         own = np.array([slot for slot, _ in estimated], int)
@@ -177,6 +191,7 @@ class Unknowns:
         if (self.low >= self.high).any():
             raise InputError("Tied parameters have bounds that do not overlap.")
         hidden = np.isnan(origins.states[series, 0, states])
+        self._places = places._replace(which=places.which[source])
         self._spread = np.where(hidden, _HIDDEN_SPREAD, _SEEN_SPREAD)
         guess = np.r_[values[own], origins.x0[series, states]]
         self._set_coordinates(np.clip(guess, self.low, self.high), sizes[source], excluded)
@@ -258,6 +273,11 @@ class Unknowns:
             outside, np.where(z < low, low + rng.random(shape), high - rng.random(shape)), z
         )
         z = np.where(anywhere, rng.uniform(low, high, shape), z)
+        if self._places.which.any():
+            spans = self._places.spans[rng.integers(2, size=shape)]
+            place = self.position(rng.uniform(spans[..., 0], spans[..., 1]))
+            moved = self._places.which & (rng.random(shape) < _IN_DATA)
+            z = np.where(moved & (low < place) & (place < high), place, z)
         z[:, self.shared :] = rng.normal(
             self.guess[self.shared :], self._spread, z[:, self.shared :].shape
         )

@@ -1,7 +1,7 @@
-"""A minimum on a corner of the loss, where its slope is not zero.
+"""A minimum at the foot of a cliff in the loss, where its slope is not zero.
 
-A lag or a dose has such a corner wherever its time meets one of the data's. Descent stops there,
-but cannot tell that from being stuck.
+The loss jumps wherever an event's time meets one of the data's. Descent stops there, but cannot
+tell that from being stuck. A mere crease, as a lag makes, it follows by itself.
 """
 
 import numpy as np

@@ -1,6 +1,5 @@
 """What a fit predicts is what `simulate` gives, and its derivatives are those of `simulate`."""
 
-import inspect
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxgame as jg
-from jaxgame.fitting.problem._options import Options
-from jaxgame.fitting.problem._problem import FitProblem
+from jaxgame.fitting.problem._predictor import Predictor
 
 
 class Case(NamedTuple):
@@ -89,22 +87,24 @@ CASES = {
     "map": Case(jg.Map(ricker, ("u", "v"), {"r": 2.2}), [0.1, 0.3], np.array([3.0, 4, 7, 8, 20])),
 }
 QUICK = "rare types on a simplex", "map"
+BOTH = "rare types on a simplex", "a switch, a late start and a type that fills"
 
 
-def problem_of(case):
-    """The problem that `fit` sets up by default. The data's values do not enter predictions."""
-    shape = 1, len(case.times)
-    columns = {state: (("series", "time"), np.ones(shape)) for state in case.model.states}
-    defaults = inspect.signature(jg.fit).parameters
-    options = {name: defaults[name].default for name in Options.__match_args__ & defaults.keys()}
-    data = xr.Dataset(columns, {"time": case.times})
-    return FitProblem(case.model, data, Options(**options | {"x0": case.x0}))
+@pytest.fixture
+def problem_of(fit_problem):
+    def of(case):
+        """The data's values do not enter predictions."""
+        ones = ("series", "time"), np.ones((1, len(case.times)))
+        data = xr.Dataset(dict.fromkeys(case.model.states, ones), {"time": case.times})
+        return fit_problem(case.model, data, x0=case.x0)
+
+    return of
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
 )
-def test_predictions_and_their_derivatives_are_those_of_simulate(name):
+def test_predictions_and_their_derivatives_are_those_of_simulate(name, problem_of):
     case, rng = CASES[name], np.random.default_rng(0)
     problem, times = problem_of(case), case.times
 
@@ -126,6 +126,21 @@ def test_predictions_and_their_derivatives_are_those_of_simulate(name):
         size = np.where(expected > case.atol, expected, 1)
         slope = np.where(np.isnan(expected), np.nan, (jacobian @ direction).reshape(change.shape))
         assert_allclose(slope / size, change / size, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in BOTH]
+)
+def test_the_fused_engine_has_the_derivatives_of_diffrax(name, problem_of):
+    problem = problem_of(CASES[name])
+    z = problem.unknowns.guess + np.random.default_rng(1).uniform(-0.05, 0.05, (5, 1))
+    values, slopes = problem.predict(z)
+    slots = problem.unknowns.slots
+    problem.predictor = Predictor(problem.system, slots, problem.options.max_steps, "diffrax")
+    expected, expected_slopes = problem.predict(z)
+    assert_allclose(values, expected, rtol=1e-7)
+    size = np.where(expected > 0, expected, 1)[..., None]
+    assert_allclose(slopes / size, expected_slopes / size, rtol=1e-6, atol=1e-7)
 
 
 def test_a_parameter_comes_back_from_types_that_are_very_rare():
