@@ -3,6 +3,7 @@
 Those of the two workflows on finite populations are among the tests of the master equation.
 """
 
+import math
 import runpy
 from pathlib import Path
 
@@ -167,6 +168,13 @@ def test_a_stag_hunt_among_twenty():
     shares, stable = zip(*sorted((float(e.x[0]), e.stable) for e in found), strict=True)
     assert_allclose(shares, [0, 0.40149036, 0.61687646, 1], 1e-6)
     assert stable == (True, False, True, False)
+
+    # The branch meets x = 1 at F = N, where it is flat to the tenth order: rounding must not make
+    # folds of that. Cooperators gain F/N (P[k >= 9] + 9 P[k = 9]) - 1, which peaks at x = 1/2.
+    diagram = jg.bifurcations(jg.GroupGame(payoffs, 20, ["C", "D"], {"F": 12}), "F", (5, 25))
+    chance = [math.comb(19, k) / 2**19 for k in range(9, 20)]
+    assert_allclose([p.value for p in diagram.points], [20 / (sum(chance) + 9 * chance[0]), 20])
+    assert not diagram.notes
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -412,7 +412,7 @@ class Network:
         if curve.FOLD in here and vanishing == 1:
             fold = Fold(self.setting, curve.frame)
             self._add(Special("fold", local, fold, local.u), exact=zero.exact)
-        elif vanishing > 1 and zero.exact:
+        elif 1 < vanishing <= len(local.eigenvalues) and zero.exact:
             # They share an eigenvector, as in a chain of identical patches with a flow one way.
             kind = _multiple_kind(local, vanishing)
             self._add(Special(kind, local, condition=None, u=local.u, multiplicity=vanishing))

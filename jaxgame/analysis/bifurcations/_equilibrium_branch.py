@@ -26,6 +26,10 @@ INVADED = "an absent type invades"
 # error. Less would take noise for bifurcations; more would lose two that lie close together.
 _ROUNDING = 2e-12
 ERROR_OF_TESTS = 100
+# Where a branch is as upright as this, its Jacobian is a small difference of large terms, and
+# rounding in those is measured: by nudging the point by these shares, too little for a true change.
+# A test must then stand so many times clear of the most that the Jacobian moved.
+_UPRIGHT, _NUDGES, _CLEAR = 1e-6, (-9e-15, -4e-15, 3e-15, 7e-15), 10
 # Repeated eigenvalues are counted at about this many nodes of a branch.
 _SAMPLES = 5
 # With an eigenvalue below this share of the largest, rounding would soon break a symmetry.
@@ -112,7 +116,16 @@ class EquilibriumCurve(SmallCurve):
         noise = np.full(len(values), error * max(size, np.abs(rates).max(initial=0)))
         noise[self.FOLD] = error
         noise[self.NODE_FOCUS] = error * size * np.abs(eigenvalues).max(initial=0)
+        if abs(fold) < _UPRIGHT and local.parameter_rate > 0:
+            rounding = _CLEAR * self._measured_rounding(local)
+            noise[self.FOLD] = np.fmax(error, min(rounding / size, _UPRIGHT))
+            own = slice(self.first_eigenvalue, None)
+            noise[own] = np.fmax(noise[own], min(rounding, _UPRIGHT * size))
         return values, noise
+
+    def _measured_rounding(self, local: LocalDerivatives) -> float:
+        nudged = (LocalDerivatives.at(self.setting, self.frame, local.u * (1 + k)) for k in _NUDGES)
+        return max(np.abs(other.balanced - local.balanced).max(initial=0) for other in nudged)
 
     def ending(self, nodes: list[CurvePoint]) -> str | None:
         if self.ends_if_invaded and nodes[-1].data.is_invaded:
