@@ -137,7 +137,7 @@ def run(args: argparse.Namespace) -> Report:
     from jaxgame.sweeps.export._rows import count_labels
 
     counts = count_labels(ds)
-    if held_back and not _are_few(counts["status"], size):
+    if held_back and not _are_few(counts["status"]):
         warnings.warn(held_back[0], stacklevel=1)
     if store:
         note(f"Wrote {args.out}")
@@ -165,10 +165,12 @@ def _holding_back_the_count() -> Iterator[list[Warning]]:
         yield kept
 
 
-def _are_few(statuses: Mapping[str, int], size: int) -> bool:
+def _are_few(statuses: Mapping[str, int]) -> bool:
     """Whether some points are undecided, but few, and none has failed."""
     others = {name: count for name, count in statuses.items() if name != "OK"}
-    return set(others) <= _UNDECIDED and 0 < sum(others.values()) <= _FEW_UNDECIDED * size
+    return set(others) <= _UNDECIDED and 0 < sum(others.values()) <= _FEW_UNDECIDED * sum(
+        statuses.values()
+    )
 
 
 def _draw(ds: "xr.Dataset", path: Path, look: dict[str, Any]) -> None:
@@ -215,7 +217,7 @@ def _report(
     for name, counts in labels.items():
         data[name] = counts
         lines += ["", counted(name, counts, size)]
-    if _are_few(labels["status"], size):
+    if _are_few(labels["status"]):
         left = size - labels["status"]["OK"]
         share = f"{left:,} points ({100 * left / size:.2g}%)"
         lines += ["", f"{share} had not settled in time, as is usual beside a boundary."]

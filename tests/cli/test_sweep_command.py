@@ -4,6 +4,7 @@ import csv
 import itertools
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -252,3 +253,54 @@ def test_a_mistake_leaves_no_file(cli, line, message):
     before = set(Path().iterdir())
     assert message in cli(line, status=2).err
     assert set(Path().iterdir()) == before
+
+
+RIVALS = """
+[model]
+name = "LotkaVolterra"
+growth = [1, 1]
+interaction = [[1, 0.5], [0.5, 1]]
+[axes]
+r1 = [1, 1.5, 2]
+r2 = [0.2, 1.1, 1.9]
+"interaction[1,0]" = [0.25, 0.7]
+[run]
+x0 = [1, 1]
+"""
+
+
+def test_the_figure_takes_panels_boundaries_colours_and_labels(cli):
+    Path("rivals.toml").write_text(RIVALS)
+    flags = "--col interaction[1,0] --boundaries --color EQUILIBRIUM=#123456 --label x1=hawks"
+    cli(f"sweep rivals.toml --plot a.svg {flags}")
+    svg = Path("a.svg").read_text()
+    for text in ("$A_{21} = 0.25$", "$A_{21} = 0.7$", "transcritical", "hawks only", "#123456"):
+        assert text in svg
+
+    # A slip that shows only after the sweep still leaves a figure.
+    assert "'CYCLE'" in cli("sweep rivals.toml --plot b.svg --color CYCEL=red", status=2).err
+    assert "x1 only" in Path("b.svg").read_text()
+    assert "Add --plot" in cli("sweep rivals.toml --boundaries", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("status", "count", "is_quiet"),
+    [("MAX_STEPS", 2, True), ("MAX_STEPS", 3, False), ("NOT_FINITE", 1, False)],
+)
+def test_a_few_undecided_points_are_in_the_summary_and_no_warning(
+    cli, monkeypatch, status, count, is_quiet
+):
+    def sweep(*_, **__):
+        codes = np.where(np.arange(2000) < count, jg.Status[status], 0)
+        flags = {"flag_values": list(map(int, jg.Status))}
+        flags["flag_meanings"] = " ".join(code.name for code in jg.Status)
+        warnings.warn(f"{count} of 2,000 points have no good result", stacklevel=1)
+        attrs = {"engine": "fused", "engine_reason": ""}
+        return xr.Dataset({"status": ("r1", codes, flags)}, attrs=attrs)
+
+    monkeypatch.setattr(jg, "sweep", sweep)
+    Path("rivals.toml").write_text(RIVALS)
+    with warnings.catch_warnings(action="always"):
+        said = cli("sweep rivals.toml")
+    assert ("warning" in said.err) != is_quiet
+    assert ("had not settled" in said.out) == is_quiet
