@@ -5,8 +5,9 @@ PTX was made from, with only the thread's index replaced. XLA's "card" is the CP
 
     python tests/stand_in_gpu.py [--instant] MODULE [ARGUMENT ...]
 
-runs a module with one such card, and prints the CPU time that it took apart from the card's own.
-With `--instant` the process and its clock stand still during a launch, as if it took no time.
+runs a module, or the command `jaxgame`, with one such card, and prints the CPU time that it took
+apart from the card's own. With `--instant` the process and its clock stand still during a launch,
+as if it took no time.
 """
 
 import atexit
@@ -128,6 +129,8 @@ def _main(arguments):
             file=sys.stderr,
         )
 
+    if arguments[0] == "jaxgame":
+        sys.exit(importlib.import_module("jaxgame.cli._main").main(arguments[1:]))
     sys.argv = arguments
     sys.path.insert(0, os.getcwd())
     runpy.run_module(arguments[0], run_name="__main__", alter_sys=True)
