@@ -98,7 +98,7 @@ def cases() -> list[Case]:
 
 
 def timed(run: Callable[[int], Any], effort: Effort, least: int = FEWEST) -> float:
-    """Microseconds a point, in the better of two calls at the last size, of which one may compile."""
+    """Microseconds a point, in the better of two calls at the last size. One may compile."""
 
     def seconds() -> float:
         began = time.perf_counter()

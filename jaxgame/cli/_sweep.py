@@ -211,6 +211,8 @@ def _report(
     shape = " x ".join(f"{count} {name}" for name, count in sizes.items())
     lines = [f"{size:,} points ({shape}) in {seconds:.1f} s", f"engine: {engine}"]
     lines[-1] += f" ({reason})" if reason else ""
+    data["device"] = device = ds.attrs.get("device", "cpu")  # An older store has no record.
+    lines[-1] += f", on {device}" if device != "cpu" else ""
     if "verification" in ds.attrs:
         data["verification"] = json.loads(ds.attrs["verification"])
         lines.append(summary(data["verification"]))

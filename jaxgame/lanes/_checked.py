@@ -30,9 +30,9 @@ from jaxgame.lanes._saved import Entry
 
 FEWEST = 4096
 """Fewer points than this cannot fill a card, and stay on the CPU."""
-# In seconds of the CPU's work. LLVM and the driver take about the first to compile a kernel for a
-# card, and the card needs about the second for its buffers and first launches in each call.
-_WORTH_COMPILING, _WORTH_JOINING = 2.0, 0.02
+# In seconds of the CPU's work. The first is above what LLVM and NVIDIA's assembler take for a
+# kernel (0.6 s for `Attractor` on Zen 5). The second is for a card's buffers and first launches.
+_WORTH_COMPILING, _WORTH_JOINING = 1.0, 0.02
 # The pace of a call counts for something once it has run for this share of either.
 _SAMPLE_OF_TIME = 1 / 40
 # A call is looked at after a tenth of its time so far, within these seconds.

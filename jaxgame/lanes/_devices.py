@@ -128,7 +128,7 @@ class Blocks:
 
     def __init__(self, size: int, devices: Sequence[Any] = ()):
         self.size, self.devices = size, tuple(devices) or hardware().hosts
-        self.on_host = not devices
+        self.on_host = not devices and self.devices[0].platform == "cpu"
 
     def run(self, count: int, work: Callable[[Any, Queue], None]) -> None:
         """Call `work(device, queue)` for as many devices as `count` points keep busy."""

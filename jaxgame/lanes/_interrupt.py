@@ -12,16 +12,11 @@ T = TypeVar("T")
 _idle: list[queue.SimpleQueue[Callable[[], None]]] | None = None
 
 
-def interruptible(function: Callable[[], T]) -> T:
-    """Call `function` in a thread and wait. After Ctrl-C it runs on, and its result is dropped.
+def together(functions: Sequence[Callable[[], T]]) -> list[T]:
+    """Call the functions in threads and wait. After Ctrl-C they run on, and results are dropped.
 
     Python handles a signal only between its own instructions, never inside a foreign call.
     """
-    return together([function])[0]
-
-
-def together(functions: Sequence[Callable[[], T]]) -> list[T]:
-    """Call the functions side by side, as `interruptible` calls one, and wait for them all."""
     if len(functions) == 1 and threading.current_thread() is not threading.main_thread():
         return [functions[0]()]
     return results([begin(function) for function in functions])

@@ -30,7 +30,12 @@ from jaxgame.lanes._kernel import compile_loop, remembered
 from jaxgame.lanes._loop import Direct
 from jaxgame.lanes._program import translate
 from jaxgame.lanes._ptx import BLOCK, ptx, source
+from jaxgame.measures._combined import as_parts
+from jaxgame.measures._measure import Settings
 from jaxgame.stochastic.runs import _fixation_by_runs
+from jaxgame.sweeps._grid import as_grid
+from jaxgame.sweeps._job import Job
+from jaxgame.sweeps.runners._local import LocalRunner
 from jaxgame.sweeps.store import _folder
 from jaxgame.sweeps.store._chunk_files import ChunkFiles
 
@@ -69,6 +74,7 @@ SWEEPS = {
     "Gillespie": lambda: jg.sweep(MORAN, {"selection": [0, 0.2]}, measure=jg.Fixation(runs=500)),
     "switches": switches,
     "noise": noise,
+    "gradient": lambda: diagram(jg.FinalState(5, gradient="r1")),
 }
 
 
@@ -461,6 +467,16 @@ def test_larger_batches_of_runs_for_a_card_change_no_bit(monkeypatch):
     )
     xr.testing.assert_identical(with_batches(0), with_batches(800))
     assert sizes[-4:] == [800, 800, 400, 60] and max(sizes[:-4]) == 100
+
+
+@pytest.mark.parametrize(("seconds", "size"), [(0.001, 2**14), (1, 32)])
+def test_chunks_grow_to_fill_a_card_unless_a_store_would_wait_long(install, seconds, size):
+    install()
+    job = Job(GAME, as_grid(AXES, None), [1, 1], as_parts(jg.FinalState(20)), Settings())
+    runner = LocalRunner(job)
+    assert runner._size == 16
+    runner._grow(16 * seconds, 16)
+    assert runner._size == size
 
 
 def test_a_task_is_sized_for_the_cards_that_may_be_used(install):

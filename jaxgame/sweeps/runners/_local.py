@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxgame.lanes._cpu import cores
-from jaxgame.lanes._devices import accelerated
+from jaxgame.lanes._devices import FEWEST_FOR_XLA, accelerated, is_asked_for
 from jaxgame.measures._measure import Log, Results
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.store._chunk_files import ChunkFiles
@@ -22,6 +22,8 @@ _SECONDS = 1.0
 _LONGEST_SECONDS = 5.0
 # The points in the first chunk, and the bytes in the largest.
 _ON_CPU, _ON_GPU = (16, 2**25), (2**14, 2**28)
+# A chunk may last this long if that makes it large enough for a card.
+_LONGEST_FOR_A_CARD = 60.0
 # The `diffrax` engine pads fewer points to a block of about this size.
 _PADDED = 256
 # A chunk may take this share of the time spent so far, and grow by this factor at one go.
@@ -58,7 +60,11 @@ class LocalRunner:
         self.log = job.plan.log
         self._fixed = size is not None
         engines = set(job.plan.engine.split("+"))
-        first, room = _ON_GPU if accelerated() and engines <= {"fused", "diffrax"} else _ON_CPU
+        self._has_gpu = accelerated() and engines <= {"fused", "diffrax"}
+        first, room = _ON_GPU if self._has_gpu else _ON_CPU
+        # XLA would compile for each size on the way up. Other work starts on the CPU.
+        if not (is_asked_for() or ("diffrax" in engines and job.grid.size >= FEWEST_FOR_XLA)):
+            first = _ON_CPU[0]
         if "diffrax" in engines:
             first = max(first, _PADDED)
         # However large its matrix, each thread gets a point.
@@ -108,7 +114,8 @@ class LocalRunner:
         while factor < _MOST_GROWTH and _MARGIN * factor * self._size * cost < target:
             factor *= 2
         self._cost = min(cost, self._cost)
-        self._size = min(self._size * factor, self._largest)
+        least = _ON_GPU[0] if self._has_gpu and _ON_GPU[0] * cost < _LONGEST_FOR_A_CARD else 0
+        self._size = min(max(self._size * factor, least), self._largest)
 
 
 def places(index: Index) -> np.ndarray:
