@@ -39,6 +39,8 @@ _SAMPLE_OF_TIME = 1 / 40
 _LOOKS = 0.001, 0.05
 # Where the user has asked for the cards, the CPU takes only this many last points.
 _LAST_POINTS = 256
+# The points of the first race. Each has twice as many, so that little is copied in vain.
+_FIRST_RACE = 2**13
 # The points that are compared at first use.
 _SAMPLE = 64
 
@@ -187,6 +189,7 @@ class CheckedKernel:
             if not last.untaken and last.has_idle_thread:
                 rows = np.flatnonzero(loan.owed & unraced)[::-1]  # A card begins at the other end.
                 if 0 < len(rows) <= most:
+                    rows = rows[: min(len(rows), _FIRST_RACE << len(races))]
                     unraced[rows] = False
                     races.append(_Race(rows, self._cpu.prepare(rows_of(points, rows), threads)))
                     races[-1].call.start()

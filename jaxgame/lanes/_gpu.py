@@ -25,6 +25,8 @@ _LAUNCH_SECONDS = 0.02
 # Beyond one for each thread, a card holds this many times the points that its last launch
 # finished: for the launch that is running, for the next, and for their growth.
 _BACKLOG = 4
+# Results come down in pieces of so many words, which stay in the cache while they are sorted out.
+_PIECE = 2**16
 # Of the memory that is free. JAX and other processes may need the rest.
 _MEMORY_SHARE = 1 / 8
 
@@ -87,13 +89,10 @@ class _Stint:
 
     def __init__(self, driver: Driver, source: Source, loan: Loan):
         self._driver, self._slots, self._loan = driver, source.slots, loan
-        numbers = [
-            array[:, *place].view(np.int64)
-            for array in loan.call.inputs
-            for place in np.ndindex(array.shape[1:])
-        ]
+        numbers, self._results = _columns(loan.call.inputs), _columns(loan.call.outputs)
         self._head, self._varying = _laid_out([numbers[i] for i in source.inputs])
-        self._output_width = 1 + sum(a[0].size for a in loan.call.outputs)
+        self._output_width = 1 + len(self._results)
+        self._piece = np.empty((1 + _PIECE // self._output_width, self._output_width), np.int64)
         self._table_width = loan.call.table[0].size
 
     def room(self, words: float) -> int:
@@ -154,14 +153,14 @@ class _Stint:
 
     def _fetch(self, finished: int) -> None:
         """Put the results that are new, of the first so many to finish, into the call."""
-        block = np.empty((finished - self._fetched, self._output_width), np.int64)
-        self._driver.download(self._outputs, block, self._fetched * self._output_width)
-        rows, first = self._rows[block[:, 0]], 1
-        for array in self._loan.call.outputs:
-            numbers = block[:, first : (first := first + array[0].size)]
-            array[rows] = numbers.view(array.dtype).reshape(len(rows), *array.shape[1:])
-        self._loan.returned[rows], self._loan.owed[rows] = True, False
-        self._fetched = finished
+        while self._fetched < finished:
+            block = self._piece[: finished - self._fetched]
+            self._driver.download(self._outputs, block, self._fetched * self._output_width)
+            rows = self._rows[block[:, 0]]
+            for column, numbers in zip(self._results, block.T[1:], strict=True):
+                column[rows] = numbers
+            self._loan.returned[rows], self._loan.owed[rows] = True, False
+            self._fetched += len(block)
 
     def _fetch_table(self) -> None:
         """A point writes its records as it goes, so they are fetched at the end."""
@@ -176,6 +175,11 @@ def _next_turns(turns: int, seconds: float) -> int:
     """The turns that should fill `_LAUNCH_SECONDS`."""
     factor = _LAUNCH_SECONDS / max(seconds, _LAUNCH_SECONDS / _MOST_GROWTH)
     return int(np.clip(turns * factor, 1, _MOST_TURNS))
+
+
+def _columns(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """A view of each of a point's numbers, at all points, as words."""
+    return [a[:, *place].view(np.int64) for a in arrays for place in np.ndindex(a.shape[1:])]
 
 
 def _laid_out(columns: list[Any]) -> tuple[np.ndarray, list[np.ndarray]]:

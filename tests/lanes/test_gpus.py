@@ -240,6 +240,8 @@ def test_a_launch_may_end_anywhere(any_cards, monkeypatch, turns):
 
 def test_any_division_of_the_points_gives_the_same_results(any_cards, monkeypatch):
     monkeypatch.setattr(_checked, "_WORTH_JOINING", 0)
+    monkeypatch.setattr(_checked, "_FIRST_RACE", 32)
+    monkeypatch.setattr(_gpu, "_PIECE", 100)
     kernel = countdown()
     with on_cards():
         check(kernel, [3])
