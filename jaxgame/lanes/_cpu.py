@@ -186,7 +186,7 @@ class Call:
     def results(self) -> Any:
         """What a `Kernel` returns."""
         pairs = zip(self.outputs, self._types, strict=True)
-        found = self._tree.unflatten([a.astype(t.dtype, copy=False) for a, t in pairs])
+        found = jax.tree.unflatten(self._tree, [a.astype(t.dtype, copy=False) for a, t in pairs])
         return found if self._plan.table is None else (found, self.table)
 
     # The rest is for whatever shares the call with these threads.
