@@ -40,7 +40,7 @@ def main(quick):
     figure, (left, middle, right) = panels(1, 3, figsize=(6.9, 2.5), width_ratios=[5, 4, 4])
     hopf = xr.DataArray(np.exp(value[count:]).reshape(n, n).T, {"a": ratio, "d": ratio}, name="r")
     labels = {"a": "$a / c$", "d": "$d / b$", "r": "$r_2 / r_1$ at the Hopf point"}
-    labels["no value"] = "no Hopf point"
+    labels["no value"] = "no Hopf point up to 100"
     looks = {"labels": labels, "colors": {"no value": "0.9"}, "title": "$b = 10 c$"}
     jg.plot.heatmap(hopf, ax=left, log=True, **looks)
     # These two show numbers of this script's own, so they are plain matplotlib.

@@ -1,5 +1,5 @@
 """Who survives when a culture of two types is diluted at fixed intervals. Harsher or more frequent
-dilution loses first the slower type, and then both. The run on the right is diluted tenfold every
+dilution mostly loses the slower type, and then both. The run on the right is diluted tenfold every
 five units of time.
 """
 
