@@ -128,7 +128,7 @@ def _draw_cells(
     """For each state a strip of a plane's snapshots, or else the cells against time."""
     if {"colors", "legend"} & set(look):
         note("Cells are drawn on a scale of colour, so --color and --legend do not apply.")
-    shared = {"spacing": spacing, "labels": look.get("labels")}
+    shared: dict[str, Any] = {"spacing": spacing, "labels": look.get("labels")}
     if path.suffix.lower() in FILMS:
         ax = Figure(figsize=(5.2, 4.2), layout="constrained").add_subplot()
         ax.figure.suptitle(look.get("title", ""))

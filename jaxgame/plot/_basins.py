@@ -194,7 +194,8 @@ def _stack(panels: Facets) -> list[Any]:
     if rest.max() > _SHARE_ROUNDING:
         bands["no result"], colours["no result"] = rest, _UNRESOLVED
     regions = [
-        _attractor(n, c, bands[n].reshape(*shown.shape, -1), states) for n, c in colours.items()
+        _attractor(n, c, bands[n].reshape(*shown.shape, -1), list(states))
+        for n, c in colours.items()
     ]
     edges, handles = shown.axes[0].edges(), []
     for ax, _, index in panels:

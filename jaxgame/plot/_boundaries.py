@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 
 from jaxgame.analysis.bifurcations._boundary_map import Boundary, BoundaryMap
 from jaxgame.common._errors import InputError, unknown
@@ -100,9 +99,7 @@ def draw_boundaries(
     (across, up), is_over = names, ax.has_data()
     limits = [ax.get_xlim(), ax.get_ylim()] if is_over else [sorted(result.spans[n]) for n in names]
     width = style.scaled(1.3)
-    # A pale edge keeps a black curve in sight on a dark region.
-    solid = {"dash_offset": 0, "dash_list": None}
-    edge = [withStroke(linewidth=1.9 * width, foreground=style.WHITE, alpha=0.75, dashes=solid)]
+    edge = style.pale_edge(width)
     handles: dict[str, Artist] = {}
     is_faint = False
     for curve in result.curves:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -22,8 +22,8 @@ AnyAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 
 # More panels than this along `col` alone go on to another row.
 _MOST_ACROSS = 4
-# Panels together are at most this many single figures wide: 175 mm, where one is 85 mm.
-_WIDEST = 175 / 85
+# In sizes of the font, the width of a page that holds so many: 175 mm at 8 points.
+_PAGE = 62
 # In sizes of the font, what the labels at the side and the bottom of a figure take.
 _MARGIN = 4
 # A strip's height, as a share of a picture's.
@@ -67,8 +67,10 @@ class Facets:
         rows = shape[0] if self.shown.row else math.ceil(count / _MOST_ACROSS)
         across = math.ceil(count / rows)
         if grows(ax):
-            one, margin = figure.bbox.width / figure.dpi, _MARGIN * mpl.rcParams["font.size"] / 72
-            width = one * (1 if across == 1 else max(_WIDEST, across / 2))
+            em = mpl.rcParams["font.size"] / 72
+            width, margin = figure.bbox.width / figure.dpi, _MARGIN * em
+            if across > 1:
+                width = max(width, _PAGE * em * max(1, across / _MOST_ACROSS))
             # Small panels are squarer than one alone, since each has a title.
             high = (width - margin) / across * (aspect if across < 3 else 1) * tallness
             figure.set_size_inches(width, rows * high + margin)  # type: ignore[union-attr]
@@ -81,7 +83,7 @@ class Facets:
     def __iter__(self) -> Iterator[tuple[Axes, View, tuple[int, ...]]]:
         """Each panel, what it shows, and its index into the view's arrays."""
         for index in np.ndindex(self.shown.shape):
-            yield self.array[index], self.shown.panel(index), index
+            yield cast(Axes, self.array[index]), self.shown.panel(index), index
 
     def colour_bar(self, scale: ScalarMappable, label: str, **options: Any) -> Colorbar:
         """One for all panels."""

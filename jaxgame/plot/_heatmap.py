@@ -253,7 +253,8 @@ def _lines_and_dots(
     x, y = np.meshgrid(*(axis.values for axis in shown.axes))
     levels = [v for v in scale.contours if values.count() and values.min() < v < values.max()]
     if levels and min(values.shape) > 1:
-        ax.contour(x, y, values, levels, colors=style.BLACK, linewidths=0.8, linestyles="-")
+        lines = ax.contour(x, y, values, levels, colors=style.BLACK, linewidths=0.8, linestyles="-")
+        lines.set_path_effects(style.pale_edge(0.8))
     if not partial.any():
         return []
     dots: dict[str, Any] = {"ms": 3, "mfc": style.WHITE, "mec": style.BLACK, "mew": 0.4}

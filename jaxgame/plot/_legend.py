@@ -144,8 +144,8 @@ def _room(panels: Sequence[Axes]) -> np.ndarray:
     """The width and height of the part of the figure that is for these panels and their text."""
     figure, spec = panels[0].figure, panels[0].get_subplotspec()
     if spec is None:
-        return panels[0].bbox.size / figure.dpi
-    size = figure.bbox.size / figure.dpi
+        return np.array(panels[0].bbox.size) / figure.dpi
+    size = np.array(figure.bbox.size) / figure.dpi
     while spec is not None and len(panels) == 1:
         grid: Any = spec.get_gridspec()
         across, up = np.array(grid.get_width_ratios()), np.array(grid.get_height_ratios())

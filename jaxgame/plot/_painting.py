@@ -102,7 +102,7 @@ def name_in_place(panels: Facets, handles: Sequence[Patch]) -> None:
         if image is None:
             return
         raster, clear = _raster(ax, image)
-        present = np.unique(np.ma.compressed(image.get_array()))
+        present = np.unique(np.ma.asarray(image.get_array()).compressed())
         for number in present:
             if not _write(ax, handles[number], (raster == number) & clear):
                 unnamed.add(handles[number].get_label())
@@ -155,7 +155,7 @@ def _write(ax: Axes, handle: Patch, free: np.ndarray) -> bool:
     for words, angle in _layouts(str(handle.get_label())):
         text = ax.text(0, 0, words, rotation=angle, transform=ax.transAxes, **looks)
         text.set_fontsize(style.legend_font_size())
-        size = _CLEARANCE * _RASTER * text.get_window_extent().size / ax.bbox.size
+        size = _CLEARANCE * _RASTER * np.divide(text.get_window_extent().size, ax.bbox.size)
         if not len(found := centres(size)):
             text.remove()
             continue

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
+from matplotlib.patheffects import AbstractPathEffect, withStroke
 
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome
@@ -92,6 +93,12 @@ def plain(text: object) -> str:
 def legend_font_size() -> float:
     """In points."""
     return FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
+
+
+def pale_edge(width: float) -> list[AbstractPathEffect]:
+    """What keeps a black line of this width in sight on a dark region."""
+    solid = {"dash_offset": 0, "dash_list": None}
+    return [withStroke(linewidth=1.9 * width, foreground=WHITE, alpha=0.75, dashes=solid)]
 
 
 def scaled(points: float) -> float:
