@@ -17,7 +17,8 @@ def test_win_stay_lose_shift_has_most_of_the_time(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     small = SCRIPT.read_text(encoding="utf-8").replace("128", "6")
     Path(SCRIPT.name).write_text(small, encoding="utf-8")
-    script = runpy.run_path(SCRIPT.name)
+    with plt.rc_context():  # The script sets a style.
+        script = runpy.run_path(SCRIPT.name)
     plt.close("all")
     assert script["ds"].attrs["engine"] == "fused"
     axes = {"benefit": [3], "error": [0.01]}

@@ -239,7 +239,8 @@ def test_each_script_ends_in_a_picture(script, tmp_path, monkeypatch):
     if script.stem == "memory_one":
         text = text.replace("128", "16")
     Path(script.name).write_text(text, encoding="utf-8")
-    runpy.run_path(script.name)
+    with plt.rc_context():  # The script sets a style.
+        runpy.run_path(script.name)
     plt.close("all")
     assert plt.imread(f"{script.stem}.png").std() > 0.05
 

@@ -30,7 +30,7 @@ DPI = 200
 
 def draw(name: str) -> None:
     """Draw one picture, and save it with a palette, which makes it a quarter of the size."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), plt.rc_context():
         if name in SCRIPTS:
             runpy.run_path(str(SCRIPTS[name]))
             plt.close("all")

@@ -113,7 +113,7 @@ def fixation(
     if len(shown.axes) == 2:
         p, low, high = _intervals(shown, first)
         reach = np.nanmax(np.maximum(p - low, high - p), initial=0)
-        of_one += f"\nto within {reach:.2g}" if reach > _EXACT_WITHIN else ""
+        of_one += f", to within {reach:.2g}" if reach > _EXACT_WITHIN else ""
         dots = [dot for panel, part, _ in panels for dot in _mark(panel, part, first, reference)]
         scale = Scale(log, contours=() if reference is None else [reference])
         return draw_map(panels, shown.data["probability"].isel(state=first), of_one, scale, dots)
