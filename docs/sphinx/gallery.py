@@ -39,8 +39,9 @@ def draw(name: str) -> None:
             study.main(quick=False).figure.savefig(f"{name}.png", dpi=300)
         elif status := main([*shlex.split(COMMANDS[name]), "--plot", f"{name}.png"]):
             sys.exit(status)
-        picture = Image.open(f"{name}.png").convert("RGB")
-    picture.thumbnail((picture.width * DPI // 300, picture.height))
+        picture = Image.open(f"{name}.png")
+        drawn_at, picture = round(picture.info["dpi"][0]), picture.convert("RGB")
+    picture.thumbnail((picture.width * DPI // drawn_at, picture.height))
     small = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     small.save(ROOT / "docs" / "gallery" / f"{name}.png", optimize=True)
 
