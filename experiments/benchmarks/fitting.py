@@ -88,14 +88,14 @@ def ours(name, y):
     else:
         model, options = jg.DensityGame(np.ones((2, 2)), [1, 1]), {}
 
-    search, begun = _fit.search, []
+    search, begun = _fit.search_all, []
 
-    def watched(problem, *args, **options):
-        found = search(problem, *args, **options)
-        begun[:] = problem.unknowns.value(found.begun).tolist()
+    def watched(problems, **options):
+        found = search(problems, **options)
+        begun[:] = problems[0].unknowns.value(found[0].begun).tolist()
         return found
 
-    _fit.search = watched
+    _fit.search_all = watched
     jg.fit(model, data, starts=STARTS, **options)
     cold = time.time(), time.process_time()
     fit = jg.fit(model, data, starts=STARTS, **options)
@@ -130,7 +130,8 @@ def one_side():
 
 
 def in_new_process(*job):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment = os.environ | {"JAXGAME_CACHE": ""}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     began = time.time()
     command = [sys.executable, __file__, "--one-side"]
     result = json.loads(

@@ -11,7 +11,8 @@ A parameter also acts through the times at which things happen:
 - a conditional event moves the run along its path by δτ = -δg / (dg/dt) before it fires.
 
 `_both_modes` differentiates a whole run of the other driver, for `jax.grad` of `simulate`.
-`tests/fitting/problem/test_path.py` holds the two together.
+`tests/fitting/problem/test_path.py` and `tests/measures/test_final_state_gradient.py` hold the two
+together.
 """
 
 import dataclasses

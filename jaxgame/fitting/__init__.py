@@ -6,6 +6,7 @@ fits them pooled, apart or with shared parameters, and goes through three parts 
 1. `problem/` turns a model, data and options into a loss with derivatives, for many points at once.
 2. `_multistart` searches for its least value: it draws random starts, takes a few optax steps, and
    then descends by `_levenberg_marquardt`, first on easier problems and at last in full accuracy.
+   In a model with events, `_hopping` carries the best points over the jumps of the loss.
 3. `uncertainty/` says what the data determine. `_summary` puts that in a `_result.Fit`, with
    `_residual_table`. `_fits.Fits` holds one for each condition.
 

@@ -41,6 +41,9 @@ That is a move of a tenth of a standard error."""
 # A change of the loss by this many variances is as good as none. A point has stalled if it gains no
 # more in so many iterations, which is time for two steps with all their corrections.
 _SLIGHT, _STALL_WINDOW = CONVERGED / 10, 20
+# Where a smooth loss bends more than its model, the misfit in `_blended` equals the change of slope
+# times the step. Beside a crease it is less than this share of that.
+_SHARP = 0.3
 # The implicit method takes seconds to compile, and most steps into a stiff region are only too
 # long. It is for a point that begins there, or fails this often in steps that would have mattered.
 _FAILURES_BEFORE_IMPLICIT = 3
@@ -223,6 +226,7 @@ class _Points:
         bend = layout.times(there.curvature, s)
         beyond = there.gradient - bend
         misfit = there.loss - (s * (2 * beyond + bend)).sum(axis=1) - self.best.loss[rows]
+        slight = np.minimum(slight, _SHARP * ((beyond - here) * s).sum(axis=1))
         if (creased := (abs(misfit) < slight) & ((beyond * s).sum(axis=1) > 0)).any():
             rows, here, beyond = rows[creased], here[creased], beyond[creased]
             across = []

@@ -37,11 +37,11 @@ _FAIR_STEPS = 3
 # A model that depends on time takes 1000 steps, lest it miss a short pulse. Until the polish, about
 # 60 and then 120 will do: their stages still meet a pulse that lasts a 300th of the series.
 _ROUGH_STRIDE, _FAIR_STRIDE = 16, 8
-# The iterations that a point may take on all of the data, at the `FAIR` and the `TIGHT` tolerance
+# The iterations that a search may take on all of the data, at the `FAIR` and the `TIGHT` tolerance
 # together. Most take under 30, and one that needs more than this is often in a valley with no end.
 _ITERATIONS = 180
-# The `patience` at each of those tolerances. The polish may take that many iterations in any case.
-_FAIR_PATIENCE, _POLISH_PATIENCE = 25, 10
+# The `patience` at each of those tolerances, and the iterations that the polish has in any case.
+_PATIENCE, _LEAST_POLISH = 25, 10
 # Turns between the negative binomial's dispersion and the parameters. The two are nearly
 # independent, so few are needed.
 _DISPERSION_TURNS = 4
@@ -65,20 +65,10 @@ class SearchResult(NamedTuple):
     """Whether Ctrl-C ended the search, so that `best` is only the best so far."""
 
 
-def search(
-    problem: FitProblem, starts: int, *, seed: int, optimizer: Any, steps: int
-) -> SearchResult:
-    """Find the best fit."""
-    (found,) = search_all([problem], starts, seed=seed, optimizer=optimizer, steps=steps)
-    if isinstance(found, SolveError):
-        raise found
-    return found
-
-
 def search_all(
     problems: Sequence[FitProblem], starts: int, *, seed: int, optimizer: Any, steps: int
 ) -> list[SearchResult | SolveError]:
-    """`search` for each of some independent problems. Those of one kind move together."""
+    """The best fit of each of some independent problems. Those of one kind move together."""
     kinds: dict[Hashable, list[int]] = {}
     for i, problem in enumerate(problems):
         kinds.setdefault((kind_of(problem), _horizons(problem)[0]), []).append(i)
@@ -128,7 +118,8 @@ class _Search:
             rough = SolveEffort(step_factor=np.where(persisted, PERSISTENT, 1), implicit=persisted)
             hop(self._stack, ended, _fair(rough), self._seed, lambda: self._progress.advance(1))
         leaders = self._all[:, None], np.argsort(ended.loss)[:, :FINALISTS]
-        self._polish(self._all, ended.z[leaders], spent=ended.steps[leaders].ravel())
+        spent = np.repeat(ended.steps.max(axis=1), leaders[1].shape[1])
+        self._polish(self._all, ended.z[leaders], spent)
         signal = np.array([problem.signal for problem in self._problems])
         dropped = (self._begun[:, 0] != self._guess).any(axis=1)
         if len(poor := np.flatnonzero(dropped & (self._best.loss > _POOR_FIT * signal))):
@@ -190,7 +181,7 @@ class _Search:
             iterations=_ITERATIONS,
             race=True,
             enough=1e-6,
-            patience=_FAIR_PATIENCE,
+            patience=_PATIENCE,
             report=report,
         )
         put(self._ended, which, Descent(*(a.reshape(shape + a.shape[1:]) for a in ended)))
@@ -209,10 +200,10 @@ class _Search:
             stack,
             flat,
             SolveEffort(),
-            iterations=np.maximum(_ITERATIONS - spent, _POLISH_PATIENCE),
+            iterations=np.maximum(_ITERATIONS - spent, _LEAST_POLISH),
             enough=1e-10,
             race=True,
-            patience=_POLISH_PATIENCE,
+            patience=_PATIENCE,
             report=report,
         )
         rows = np.arange(len(which)) * z.shape[1] + found.loss.reshape(z.shape[:2]).argmin(axis=1)
