@@ -56,5 +56,6 @@ def _changes(
     moved = np.zeros((count, size), bool)
     moved[:, :shared] = rng.random((count, shared)) < _ALSO_MOVED / shared
     moved[np.arange(count), rng.permutation(max(count, shared))[:count] % shared] = True
-    scale = np.exp(rng.uniform(*np.log(_SCALES), (count, 1)))
+    low, high = np.log(_SCALES)
+    scale = np.exp(rng.uniform(low, high, (count, 1)))
     return moved * scale * rng.normal(size=moved.shape)

@@ -146,14 +146,15 @@ class FinalState(Measure):
             variables["gradient"] = Variable(
                 ("parameter", *x.dims), (len(slots), *x.shape), x.dtype
             )
-            coords["parameter"] = tuple(slots)
+            coords["parameter"] = list(slots)
         return Plan(variables, run, passes.engine, passes.reason, coords=coords)
 
 
 def _slots(model: Model, wanted: Sequence[str]) -> dict[str, int]:
     """For each number that is named, its label and its place for `GradientLoop`."""
     layout = shapes(model) | {"x0": (size_of(model),)}
-    labels, slots = entry_names(layout) if wanted else [], {}
+    labels = entry_names(layout) if wanted else []
+    slots: dict[str, int] = {}
     for name in wanted:
         ref = resolve(model, name, layout)
         if ref.name == "x0" and (cells_of(model) or bounded_above(space_of(model)).any()):
