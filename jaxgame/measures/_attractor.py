@@ -51,7 +51,8 @@ class Attractor(Measure):
 
     - `outcome`: a `jg.Outcome`. Where it is `UNRESOLVED` or `DIVERGED`, `status` says why and
       the numbers are NaN.
-    - `survives` (state): false for a state that tends to zero or stays there.
+    - `survives` (state): false for a state that tends to zero or stays there. It is also false
+      wherever `status` is not `OK`, so leave those points out of a count or a mean.
     - `x_min`, `x_max`, `x_mean` (state): over the attractor. A heteroclinic orbit has no mean.
     - `period`: of a `CYCLE` or a `NEUTRAL` orbit, and NaN otherwise.
     - `invasion_rate` (state): the mean per-capita growth on the attractor. It is 0 for a survivor,

@@ -160,7 +160,7 @@ def sweep(
         points = size or chunk_points(grid.size, job.width, pieces)
         dataset, counts = _in_store(job, runner, verify, progress, path, points, overwrite)
 
-    _warn(counts, grid, runner.log)
+    _warn(counts, grid, runner.log, has_survives="survives" in dataset)
     if verify:
         report = json.loads(dataset.attrs["verification"])
         if needs_attention(report):
@@ -235,15 +235,17 @@ def _settings(engine: Any, threads: Any, dtype: Any, seed: Any, has_draws: bool)
     return Settings(engine, threads, precision, whole("seed", seed, 0, 2**63 - 1), has_draws)
 
 
-def _warn(counts: np.ndarray, grid: Grid, log: Log) -> None:
+def _warn(counts: np.ndarray, grid: Grid, log: Log, *, has_survives: bool) -> None:
     """One warning for all points whose status is not OK, and one for a fall to the slow engine."""
     failed = {status: int(counts[status]) for status in Status if status and counts[status]}
     if failed:
         kinds = ", ".join(f"{count:,} {status.name}" for status, count in failed.items())
         faults = sorted(log.faults.values())[:_QUOTED_FAULTS]
+        # A boolean has no NaN, so a mean over the grid would count those points as extinct.
+        caution = " Leave them out of any count or mean of `survives`." if has_survives else ""
         warnings.warn(
             f"{sum(failed.values()):,} of {grid.size:,} points have no good result ({kinds}). "
-            "The variable `status` marks them."
+            f"The variable `status` marks them.{caution}"
             + "".join(f"\nAt {grid.describe(index)}: {message}" for index, message in faults),
             stacklevel=4,
         )

@@ -382,3 +382,11 @@ def test_a_large_parameter_is_recorded_to_the_last_bit():
     model = jg.ODE(lambda t, x, p: -x, ["x"], {"table": table, "a": 1})
     ds = jg.sweep(model, {"a": [1]}, x0=[1], measure=jg.Each(lambda model, x0: {"y": 1}))
     assert json.loads(ds.attrs["model"])["parameters"]["table"] == table.tolist()
+
+
+def test_the_warning_says_that_survives_is_no_answer_where_a_run_failed():
+    """Mutualists explode once the product of their benefits passes 1, and neither dies out."""
+    mutualists = jg.LotkaVolterra([1, 1], [[1, -0.5], [-0.5, 1]])
+    with pytest.warns(UserWarning, match="1 DIVERGED.*mean of `survives`"):
+        ds = jg.sweep(mutualists, {"interaction[0,1]": [-0.5, -3]}, x0=[1, 1])
+    assert ds.survives.where(ds.status == 0).mean() == 1
