@@ -84,11 +84,17 @@ def births_and_deaths(n: int) -> np.ndarray:
 def counting(model: Model) -> JumpModel:
     """The model, if it counts individuals and they can be counted exactly."""
     traits = declared(model)
-    if traits.noise is not None or traits.environment is not None:
+    if traits.noise is not None:
         raise InputError(
-            "This takes individuals in a fixed environment. Run a model with noise or a random "
-            "environment with `jg.sample` or `jg.Ensemble`. For fixation in a random environment, "
-            "give a number of `runs`."
+            "This takes a model that counts individuals, and not one with white noise. Run that "
+            "with `jg.sample`, or sweep it with `jg.Ensemble`, whose `present` is the share of "
+            "runs that still have each type."
+        )
+    if traits.environment is not None:
+        raise InputError(
+            "This takes individuals in a fixed environment. Run a model in a random one with "
+            "`jg.sample` or `jg.Ensemble`. For the fixation of its individuals, give a number of "
+            "`runs`."
         )
     if not traits.counts:
         raise InputError(

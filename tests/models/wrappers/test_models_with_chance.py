@@ -78,6 +78,8 @@ def run(model, **options):
         (lambda: run(SWITCHING, method="diffusion"), "count individuals"),
         (lambda: jg.sample(NOISY, [1, -1], 1, runs=1), "cannot be negative"),
         (lambda: jg.stationary(jg.Switching(MORAN, {"a": [1, 2]}, 1)), "fixed environment"),
+        (lambda: jg.fixation(NOISY, [1, 1], runs=10), "white noise.*`present`"),
+        (lambda: jg.fixation(NOISY, [1, 1]), "white noise.*`present`"),
     ],
 )
 def test_mistakes_are_explained(make, message):
