@@ -31,6 +31,7 @@ from jaxgame.models._tracing import closes_over_traced
 
 # How many other points a message lists, and how many notes a warning does.
 _LISTED, _LISTED_NOTES = 8, 3
+_KINDS = (*EQUILIBRIUM_KINDS, *ONSET_KINDS, *CYCLE_KINDS)
 
 
 @fork_guard
@@ -84,7 +85,7 @@ def threshold(
     """
     model, spans = checked_request(model, {parameter: span})
     ends = spans[parameter]
-    kind = one_of("kind", kind, (*EQUILIBRIUM_KINDS, *ONSET_KINDS, *CYCLE_KINDS))
+    kind = one_of("kind", kind, _KINDS)
     if kind in ONSET_KINDS:
         require_diffusion(f"A {kind} point", model)
     which = whole("which", which, -(2**62))
@@ -169,6 +170,8 @@ def _find(
         raise SolveError(f"`which={which}` asks for more than the {len(points)} {kind} {where}.")
     others = ", ".join(f"{p.kind} at {p.value:.6g}" for p in diagram.points[:_LISTED])
     found = f"Found: {others}." if others else "There is no other bifurcation either."
+    if offered := [p.kind for p in diagram.points if p.kind in _KINDS]:
+        found += f" To ask for another, pass it as in `kind={offered[0]!r}`."
     if kind in ONSET_KINDS:
         found += " Such a point needs a uniform state that is stable when well mixed."
     raise SolveError(" ".join([f"There is no {kind} point {where}.", found, *diagram.notes]))

@@ -89,7 +89,9 @@ def test_which_counts_from_the_start_of_the_range():
 
 
 def test_none_in_range_raises_and_names_what_there_is():
-    with pytest.raises(jg.SolveError, match=r"no hopf point.*node_focus at 2\.01"):
+    with pytest.raises(
+        jg.SolveError, match=r"no hopf point.*node_focus at 2\.01.*kind='node_focus'"
+    ):
         jg.threshold(GAME, "r2", (1, 4))
     with pytest.raises(jg.InputError, match="hopf"):
         jg.threshold(GAME, "r2", (1, 4), kind="hop")
