@@ -155,3 +155,15 @@ def test_showing_a_simulated_fixation_starts_no_runs():
     fate = jg.fixation(NEUTRAL, runs=20)
     assert "extinction" not in repr(fate) and "extinction_time" not in fate.to_xarray()
     assert fate.extinction_time == fate.to_pandas()["extinction_time"].item() == np.inf
+
+
+@pytest.mark.parametrize(
+    ("kind", "verdict", "shown"),
+    [("non-hyperbolic", "neutral", " 0 ± 0.5i"), ("focus", "unstable", " 1e-16 ± 0.5i")],
+)
+def test_rounding_is_not_printed_as_the_growth_of_a_centre(kind, verdict, shown):
+    found = jg.equilibria(jg.LotkaVolterra(1, [[1, 0.5], [0.5, 1]]))
+    values = np.array([1e-16 + 0.5j, 1e-16 - 0.5j])
+    point = dataclasses.replace(found[-1], kind=kind, verdict=verdict, eigenvalues=values)
+    assert shown in str(type(found)(["x1", "x2"], [point]))
+    assert point.eigenvalues[0].real == 1e-16

@@ -27,6 +27,8 @@ NEGLIGIBLE_RATE = 1e-9
 """For tables and pictures, a rate below this part of the largest is zero."""
 # A line's ends are found to about 1e-5, so a state below this part of its largest prints as 0.
 _NEGLIGIBLE_AT_AN_END = 1e-4
+# An eigenvalue that should be zero comes out within this part of the largest.
+_ROUNDING = 1e-14
 _MOST_LISTED = 5
 # A table of more states than this shows how many are not 0, and the first few.
 _MOST_COLUMNS = 12
@@ -116,6 +118,18 @@ def _in_the_game(point: Equilibrium) -> str:
     return nash_label(point.strict, point.ess) if point._is_nash.all() else "Nash in part"
 
 
+def _shown_eigenvalues(point: Equilibrium) -> Complex[np.ndarray, " eigenvalue"]:
+    """With 0 for mere rounding in a real part, whose sign a reader would take for stability.
+
+    A hyperbolic point keeps all, since its rates may truly be that far apart.
+    """
+    values = np.array(point.eigenvalues, dtype=complex)
+    if point.kind in ("non-hyperbolic", "line", "surface"):
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+        values.real[np.abs(values.real) < _ROUNDING * largest] = 0
+    return values
+
+
 def label(point: Equilibrium) -> str:
     """The kind in words, such as "stable focus"."""
     if point.kind == "saddle":
@@ -192,7 +206,7 @@ class Equilibria(Listing[Equilibrium]):
         for point in self:
             values = [
                 f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real + 0:.4g}"
-                for v in point.eigenvalues
+                for v in _shown_eigenvalues(point)
                 if not (v.imag < 0 or np.isnan(v))
             ]
             sizes = np.abs(np.append(point.eigenvalues, point.invasion_rates))
