@@ -97,7 +97,7 @@ class Log:
     obstacles: dict[str, str] = dataclasses.field(default_factory=dict)
     """What sent work to the slow engine, each with what the user can do about it."""
     faults: dict[str, tuple[int, str]] = dataclasses.field(default_factory=dict)
-    """For each kind of failure in a user's Python, the first point to have it and the message."""
+    """For `INVALID` and each kind of failure in a user's Python, the first point and why."""
     devices: dict[str, None] = dataclasses.field(default_factory=dict)
     """The names of the accelerators that have given results, as a set that keeps its order."""
 

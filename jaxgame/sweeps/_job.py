@@ -14,7 +14,7 @@ from jaxgame.measures._combined import Part, combined_plan, status_names
 from jaxgame.measures._measure import Batch, Results, Settings, Variable, blank, in_pieces
 from jaxgame.measures._ways import ways_for
 from jaxgame.sweeps._grid import Grid
-from jaxgame.sweeps._points import Points
+from jaxgame.sweeps._points import Points, why_invalid
 from jaxgame.sweeps._trials import tried
 
 _COMPUTED = Variable(dtype=bool, missing=False)
@@ -70,6 +70,8 @@ class Job:
         valid = self.points.valid(batch)
         if valid.all():
             return self._run(batch)
+        first = batch.take(np.flatnonzero(~valid)[:1])
+        self.plan.log.fault(Status.INVALID.name, int(first.index[0]), why_invalid(first))
         results = blank(self.variables, len(batch))
         for name in status_names(self.parts):
             results[name][...] = Status.INVALID

@@ -91,10 +91,13 @@ class Points:
             if len(rows := np.flatnonzero(self.valid(batch))):
                 return batch.take(rows[:1])
         tried = "" if size <= _SEARCH else f" among {_SEARCH:,} taken at random"
-        raise InputError(f"No point of the grid is valid{tried}. At the first, {_fault(first)}")
+        raise InputError(
+            f"No point of the grid is valid{tried}. At the first, {why_invalid(first)}"
+        )
 
 
-def _fault(batch: Batch) -> str:
+def why_invalid(batch: Batch) -> str:
+    """What is wrong with the first point of the batch."""
     model, x0 = point_at((batch.model, batch.x0), 0)
     try:
         check_parameters(model)

@@ -140,6 +140,21 @@ def test_invalid_points_are_marked_counted_once_and_never_run():
     np.testing.assert_array_equal(ds["status"] == jg.Status.INVALID, ds["place"] < 0)
 
 
+@pytest.mark.parametrize("chunk_size", [1, None])
+@pytest.mark.parametrize(
+    ("model", "axes", "reason"),
+    [
+        (GAME, {"r2": [1, -1, -2]}, r"At r2 = -1: .*growth"),
+        (GAME, {"x0[1]": [1, 2, -3]}, r"At x0\[1\] = -3: .*x0"),
+        (jg.Seasonal(GAME, "r1", 0.2, 10), {"amplitude": [0.5, 1.5]}, "1.5: .*multiplied by -0.5"),
+    ],
+)
+def test_the_warning_says_why_the_first_invalid_point_is_so(model, axes, reason, chunk_size):
+    with pytest.warns(UserWarning, match=reason) as caught:
+        sweep(axes, model, measure=lambda model, x0: {"start": x0}, chunk_size=chunk_size)
+    assert str(caught[0].message).count("\nAt ") == 1
+
+
 def test_one_measure_failing_leaves_the_other():
     def logarithm(model, x0):
         return {"log": jnp.log(x0[0])}
