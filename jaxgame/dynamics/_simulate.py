@@ -205,6 +205,7 @@ def simulate(
         x0: The starting state.
         t1: The end time.
         ts: The times to keep. The default is 201 even ones, or every generation of a map.
+            Those after an event has stopped the run hold NaN; its last state is `x_end`.
         t0: The start time.
         rtol: The relative error allowed in a step; 1e-8 by default. It holds for a bounded state
             however near its edge that comes.

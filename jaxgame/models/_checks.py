@@ -135,7 +135,8 @@ def require_autonomous(model: Model) -> None:
     """Refuse a model that has no equilibria to speak of, or too few digits to find them."""
     if depends_on_time(model):
         raise InputError(
-            "The model depends on time, so it has no equilibria. Follow it with `jg.simulate` "
-            "or `jg.Attractor`, or put a parameter in the place of `t`."
+            "The model depends on time, so it has no equilibria, and this cannot solve for its "
+            "cycles. Follow it with `jg.simulate`, or sweep it with `jg.Attractor`, which finds "
+            "a forced cycle and its period. Or put a parameter in the place of `t`."
         )
     require_float64("Finding equilibria")

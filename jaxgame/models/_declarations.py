@@ -117,11 +117,12 @@ class Environment(NamedTuple):
 
 NO_FIELD_IN_DISCRETE_TIME = (
     "A model in discrete time, such as a `Map`, has no vector field, which this needs. It works "
-    "with `simulate`, `FinalState`, `Attractor` and `Lyapunov`."
+    "with `simulate`, `FinalState`, `Attractor`, `Basins`, `Orbit` and `Lyapunov`. A sweep with "
+    "`Attractor` finds its fixed points and cycles, and brackets where their period changes."
 )
 NO_FIELD_WITH_EVENTS = (
-    "This does not take a model with events, which works with `simulate`, `FinalState` "
-    "and `Attractor`. Pass `hybrid.model` to leave the events out."
+    "This does not take a model with events, which works with `simulate`, `FinalState`, "
+    "`Attractor` and `Basins`. Pass `hybrid.model` to leave the events out."
 )
 NO_DRIFT_WHEN_SWITCHING = (
     "This does not take a model in a random environment, which has other equations in each. Run it "

@@ -35,7 +35,8 @@ from jaxgame.models.user._user_arguments import (
 class Map(Model):
     """Discrete generations: x(t + 1) = f(t, x(t), p), written with `jax.numpy`.
 
-    It runs in `simulate`, `FinalState`, `Attractor` and `Lyapunov`, where time counts generations.
+    It runs in `simulate`, `FinalState`, `Attractor`, `Basins`, `Orbit` and `Lyapunov`, where time
+    counts generations.
 
     Args:
         f: Takes the generation, the state and the parameters by name, and returns the next state.

@@ -81,7 +81,7 @@ class Event:
 
 @final
 class Hybrid(Wrapper):
-    """A model with events. It runs in `simulate`, `FinalState` and `Attractor`.
+    """A model with events. It runs in `simulate`, `FinalState`, `Attractor` and `Basins`.
 
     A discrete mode, such as a dose that is on or off, is a state whose rate of change is zero and
     which events set. With patches or a grid, their functions get `x` as (*cells, state).

@@ -130,7 +130,8 @@ def _wrapped(model: Any, names: Any, own: Sequence[str]) -> tuple[Model, tuple[s
 class Seasonal(Forced):
     """A model some of whose parameters are multiplied by 1 + a sin(2πt/T + φ).
 
-    The model's parameters keep their names, and are the means over a season.
+    The model's parameters keep their names, and are the means over a season. To sweep a or T,
+    name `"amplitude"` or `"forcing_period"`: in a game of two strategies, `"a"` is a payoff.
 
     Args:
         model: A model in continuous time that does not depend on time. Of a stochastic model,

@@ -262,10 +262,17 @@ def test_bad_options(options, message):
         jg.equilibria(jg.DensityGame(PAPER, 1), **options)
 
 
+def test_the_refusal_of_a_map_names_the_measures_that_take_it():
+    with pytest.raises(jg.InputError, match="`Attractor`, `Basins`, `Orbit` and `Lyapunov`"):
+        jg.equilibria(jg.Map(lambda t, x, p: x / 2, "x"))
+
+
 def test_a_model_that_depends_on_time_is_refused():
     model = jg.ODE(lambda t, x, p: jnp.sin(t) * x, "x")
     with pytest.raises(jg.InputError, match="depends on time"):
         jg.equilibria(model)
+    with pytest.raises(jg.InputError, match="which finds a forced cycle"):
+        jg.cycle(model, [1])
     with pytest.raises(jg.InputError, match="t="):
         jg.jacobian(model, 1)
     assert jg.jacobian(model, 1, t=2)[0, 0] == pytest.approx(np.sin(2))
