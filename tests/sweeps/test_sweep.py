@@ -367,7 +367,7 @@ def test_compiling_does_not_make_a_run_long(capsys, monkeypatch):
     sweep({"c": np.ones(9)}, measure=Indices(compiles), chunk_size=3)
     assert not capsys.readouterr().err
     sweep({"c": np.ones(9)}, measure=Indices(work), chunk_size=3)
-    assert "3.00/9.00" in capsys.readouterr().err
+    assert " 3/9 " in capsys.readouterr().err
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
