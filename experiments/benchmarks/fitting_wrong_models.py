@@ -3,7 +3,8 @@
     python experiments/benchmarks/fitting_wrong_models.py [data sets]
 
 A model that does not suit the data is driven to its bounds, into stiff corners and along narrow
-valleys. The times are CPU seconds. A fit that had to compile a kernel is counted, and timed again.
+valleys. The times are warm CPU seconds. A fit that had to compile the implicit method is counted,
+and timed again.
 """
 
 import sys
@@ -71,6 +72,7 @@ def main(count=200):
     print("| model | median s | slowest s | ratio | over 3 times | not converged | compiled |")
     print("|---|---|---|---|---|---|---|")
     for name, model in MODELS.items():
+        jg.fit(model, data_set(count))
         results = [timed(model, data_set(seed)) for seed in range(count)]
         seconds, converged, compiled = map(np.array, zip(*results, strict=True))
         median, most = np.median(seconds), seconds.max()
