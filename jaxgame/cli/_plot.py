@@ -1,6 +1,9 @@
 """`jaxgame plot`."""
 
 import argparse
+import json
+from pathlib import Path
+from typing import Any
 
 from jaxgame.cli._looks import add_look_arguments, looks, named_values
 from jaxgame.cli._outputs import (
@@ -35,6 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="hold an axis at its nearest value, or choose a state (state=x1); may be repeated",
     )
     parser.add_argument("--log", action="store_true", help="put the values on a log scale")
+    parser.add_argument(
+        "--boundaries",
+        action="store_true",
+        help="trace the exact boundaries and their special points over the phase diagram",
+    )
     add_output_arguments(parser)
     add_look_arguments(parser, of_sweep=True)
 
@@ -50,6 +58,8 @@ def run(args: argparse.Namespace) -> Report:
         if ds.attrs.get("kind") != "simulation":
             if path.suffix.lower() in FILMS:
                 raise InputError(NO_FILM)
+            if args.boundaries:
+                look["boundaries"] = _swept_model(ds, args.store)
             draw_sweep(
                 ds,
                 path,
@@ -67,7 +77,7 @@ def run(args: argparse.Namespace) -> Report:
             or args.x
             or args.y
             or at
-            or {"row", "col", "annotate"} & set(look)
+            or {"row", "col", "annotate", "boundaries"} & set(look)
         ):
             raise InputError(
                 f"{args.store} holds a simulation, which has no axes or regions to choose."
@@ -75,3 +85,18 @@ def run(args: argparse.Namespace) -> Report:
         else:
             draw_simulation(ds, path, args.log, **look)
     return Report("", {"plot": path})
+
+
+def _swept_model(ds: Any, store: Path) -> Any:
+    """The model or the builder that made this sweep, from its recipe."""
+    from jaxgame.models.text._records import model_from_json, recipe_from
+
+    if (recipe := ds.attrs.get("recipe")) is None:
+        raise InputError(
+            f"--boundaries needs the model, which {store} does not hold: it has Python code or "
+            "large arrays in it, or the store is from an older release. Add --plot and "
+            "--boundaries to the `jaxgame sweep` that wrote it, which computes no point again, or "
+            "in Python use `jg.plot.phase_diagram(ds, boundaries=model)`."
+        )
+    model = model_from_json(recipe, {})  # It names the fault of a damaged recipe.
+    return recipe_from(json.loads(recipe)) if "builder" in json.loads(ds.attrs["model"]) else model

@@ -131,7 +131,7 @@ class Model(eqx.Module):
 
     @staticmethod
     def from_recipe(recipe: str, values: Mapping[str, Numbers] | None = None) -> "Model":
-        """The model that was written as text, from a result's or a store's `attrs["recipe"]`.
+        """A model with no Python in it, from a result's or a store's `attrs["recipe"]`.
 
         No code is run. `values` replaces some parameters, which may be those that a spec named.
         """

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import json
 import os
 import shutil
 import warnings
@@ -281,6 +282,22 @@ def test_the_figure_takes_panels_boundaries_colours_and_labels(cli):
     assert "'CYCLE'" in cli("sweep rivals.toml --plot b.svg --color CYCEL=red", status=2).err
     assert "x1 only" in Path("b.svg").read_text()
     assert "Add --plot" in cli("sweep rivals.toml --boundaries", status=2).err
+
+
+def test_a_store_gives_its_model_back_for_boundaries(cli):
+    Path("rivals.toml").write_text(RIVALS)
+    named = RIVALS.replace("[0.5, 1]]", '["c / 2", 1]]\n[params]\nc = 1')
+    Path("named.toml").write_text(named.replace('"interaction[1,0]" = [0.25, 0.7]', "c = [1.4]"))
+    for name in ("rivals", "named"):
+        cli(f"sweep {name}.toml --out {name}.zarr")
+        cli(f"plot {name}.zarr {name}.svg --boundaries")
+        assert "transcritical" in Path(f"{name}.svg").read_text()
+
+    record = json.loads(Path("rivals.zarr/zarr.json").read_text())
+    del record["attributes"]["recipe"]  # As in a store of a model in Python.
+    Path("rivals.zarr/zarr.json").write_text(json.dumps(record))
+    assert "does not hold" in cli("plot rivals.zarr a.svg --boundaries", status=2).err
+    assert not Path("a.svg").exists()
 
 
 @pytest.mark.parametrize(

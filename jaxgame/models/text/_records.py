@@ -31,6 +31,8 @@ Record = dict[str, Any]
 _TEXT = TextFunction | TextConstraints
 # A sparse matrix is written out in full, which up to this many entries takes about a megabyte.
 _MOST_DENSE = 500**2
+# A model without text has no recipe if it has more numbers than this, which would slow each sweep.
+_MOST_PLAIN = 1000
 
 
 class _NotData(Exception):
@@ -53,9 +55,13 @@ def record_of(source: Any) -> Record | None:
 
 
 def recipe_attribute(source: Any) -> dict[str, str]:
-    """A result's attribute `recipe`, for a model or a builder with text and no Python in it."""
-    holds_text = any(isinstance(part, _TEXT | Recipe | Call) for part in _parts(source))
-    record = record_of(source) if holds_text else None
+    """A result's attribute `recipe`, for a model or a builder with no Python in it."""
+    parts = list(_parts(source))
+    holds_text = any(isinstance(part, _TEXT | Recipe | Call) for part in parts)
+    is_small = (
+        sum(math.prod(part.shape) for part in parts if hasattr(part, "nbytes")) <= _MOST_PLAIN
+    )
+    record = record_of(source) if holds_text or is_small else None
     return {} if record is None else {"recipe": json.dumps(record)}
 
 
