@@ -72,7 +72,7 @@ def figure(path: Path, size: tuple[float, float] | None = None) -> Iterator["Fig
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
-    from jaxgame.plot._legend import may_grow
+    from jaxgame.plot._growth import may_grow
 
     with mpl.rc_context(fname=_STYLE):
         drawing = Figure(figsize=size)

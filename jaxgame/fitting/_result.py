@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
+import json
 import os
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ from jaxgame.fitting.uncertainty._optimum import Optimum
 from jaxgame.fitting.uncertainty._profile import profiles
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._model import Model
+from jaxgame.models._notation import notation_of
 
 MAX_RUNS = 100_000
 # A report lists this many rows of the table, which is about a screen.
@@ -158,7 +160,8 @@ class Fit(Shown):
         if not len(which):
             raise InputError("Name at least one parameter to profile.")
         found = profiles(self._with_noise(), self._unknowns[which], self._level(level))
-        return found.assign_coords(parameter=list(self.table.index[which]))
+        found = found.assign_coords(parameter=list(self.table.index[which]))
+        return found.assign_attrs(notation=json.dumps(self._notation(self.table.index[which])))
 
     @fork_guard
     def bootstrap(
@@ -307,6 +310,11 @@ class Fit(Shown):
     def _unknowns(self) -> np.ndarray:
         """Where the table's rows are among the problem's unknowns."""
         return self._part.unknowns if self._part else np.arange(len(self.table))
+
+    def _notation(self, wanted: Iterable[str]) -> dict[str, dict[str, str]]:
+        """How a figure names these estimates. A builder's arguments have no built-in meaning."""
+        family = self._basis.optimum.problem.family
+        return {} if family.is_built else notation_of(family.example, wanted)
 
     def _of_one_condition(self) -> np.ndarray:
         """The series, which must have one model between them."""

@@ -78,7 +78,7 @@ class Replacement(NamedTuple):
 
 
 class Notation(NamedTuple):
-    """How a figure names a whole parameter. A class lists its own in `__notation__`."""
+    """How a figure names a whole parameter, or a state. A class lists its own in `__notation__`."""
 
     parameter: str
     symbol: str

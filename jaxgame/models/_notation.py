@@ -1,5 +1,6 @@
-"""How a figure names a built-in parameter: by its meaning and its symbol."""
+"""How a figure names a built-in parameter or state: by its meaning and its symbol."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -31,4 +32,16 @@ def notation_of(model: Any, names: Iterable[str]) -> dict[str, dict[str, str]]:
         elif ref.index:  # Nothing would tell one entry from another.
             continue
         found[name] = {"long_name": entry.meaning} | ({"symbol": symbol} if symbol else {})
+    return found
+
+
+def notation_of_states(model: Any) -> dict[str, dict[str, str]]:
+    """Likewise for the states of a built-in model that it names itself, such as `q` or `x1`."""
+    known = {entry.parameter: entry for entry in declared(model).notation}
+    found = {}
+    for name in model.states if known else ():
+        if entry := known.get(name):
+            found[name] = {"long_name": entry.meaning, "symbol": entry.symbol}
+        elif numbered := re.fullmatch(r"([xy])(\d+)", name):
+            found[name] = {"symbol": f"{numbered[1]}_{{{numbered[2]}}}"}
     return found

@@ -13,7 +13,8 @@ layers below: a plot that is given a model or a fit asks those for what it shows
 | fits | `_fit _profiles _confidence` | `_panels` |
 
 All of them share `_style` (our colours, and the escaping of names), `_look` (the user's colours,
-labels and title) and `_legend`. `journal.mplstyle` is the style for print.
+labels and title) and `_legend`, by which `_growth` enlarges the figure. `journal.mplstyle` is the
+style for print.
 
 A picture of a sweep is made in four steps. `_view` cuts a *view* out of the dataset: one or two
 axes, with the others held fixed, thinned to what a picture can show. Only this much is read from a

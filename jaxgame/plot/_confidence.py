@@ -1,20 +1,24 @@
 """Two parameters' confidence region, over the diagram of regimes."""
 
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxgame.common._errors import InputError
+from jaxgame.fitting._fits import Fits
 from jaxgame.fitting._result import Fit
+from jaxgame.fitting._selection import title as title_of
 from jaxgame.fitting.uncertainty._joint_region import ellipse, regimes_around
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.plot import _style as style
 from jaxgame.plot._fit import checked_fit
 from jaxgame.plot._legend import legend_entries
-from jaxgame.plot._look import Labels, LegendPlace, Look
+from jaxgame.plot._look import Colors, Labels, LegendPlace, Look
 from jaxgame.plot._style import axes, plain
 
 # Along each side of the diagram. Each cell costs a search for equilibria and a run to an attractor.
@@ -25,9 +29,19 @@ _REGIME_COLOURS = {"coexistence": style.GREEN, "bistability": style.PURPLE, "cyc
 _OTHER_COLOURS = (style.BLUE, style.VERMILION, style.SKY, style.OLIVE, style.INDIGO, style.WINE)
 
 
+class _Region(NamedTuple):
+    """Two estimates' rows in a fit's table, and points in their plane as (point, 2)."""
+
+    pair: list[int]
+    cloud: np.ndarray
+    edge: np.ndarray
+    """Empty if there is no ellipse."""
+    centre: np.ndarray
+
+
 @fork_guard
 def confidence_region(
-    result: Fit,
+    result: Fit | Fits,
     x: str,
     y: str,
     ax: Axes | None = None,
@@ -35,6 +49,7 @@ def confidence_region(
     runs: int = 200,
     seed: int = 0,
     regimes: bool | None = None,
+    colors: Colors | None = None,
     labels: Labels | None = None,
     title: str | None = None,
     legend: LegendPlace = True,
@@ -46,7 +61,7 @@ def confidence_region(
     data determine both.
 
     Args:
-        result: A fit.
+        result: A fit; or up to ten fits by condition, each in its own colour, with no diagram.
         x: The estimated parameter to draw across.
         y: The one to draw upwards.
         ax: Where to draw, such as the axes of `phase_diagram`. The default is a new figure.
@@ -54,6 +69,7 @@ def confidence_region(
         seed: Sets the bootstrap's data.
         regimes: Whether to compute and draw the diagram. By default it is drawn unless `ax`
             already has its axes labelled.
+        colors: A colour for each condition, by its entry in the legend.
         labels: Text in place of names, with mathematics between dollar signs.
         title: A title, which may hold mathematics too.
         legend: False for none, or its place: `"right"`, `"below"` or `"inside"`.
@@ -72,40 +88,76 @@ def confidence_region(
         >>> ax.lines[1].get_label(), ax.lines[1].get_xydata().round(2).tolist()  # The regression.
         ('best fit', [[1.94, 5.14]])
     """
-    pair = checked_fit(result)._rows(x) + result._rows(y)
+    look, members = Look(colors, labels, title, legend), _members(result)
+    if regimes and isinstance(result, Fits):
+        raise InputError(
+            "Each condition has regimes of its own. Leave out `regimes`, or choose one, as in "
+            f"`fits[{next(iter(result))!r}]`."
+        )
+    # All are computed before any is drawn, so that an error leaves no half picture.
+    found = {name: _region(one, x, y, runs, seed, resample) for name, one in members.items()}
+    first, ax = next(iter(members.values())), axes(ax)
+    look.learn(first._basis.optimum.problem.family.example.states, first._notation([x, y]))
+    dots: dict[str, Any] = {"markersize": 2.5, "alpha": 0.5, "markeredgewidth": 0}
+    best: dict[str, Any] = {"mfc": style.WHITE, "mec": style.BLACK, "zorder": 4}
+    entries: dict[str, Any] = {}
+    for k, (name, region) in enumerate(found.items()):
+        colour = look.state_colour(name, k) if name else style.BLACK
+        own_best: dict[str, Any] = best | {"mfc": colour if name else style.WHITE}
+        many = runs > style.RASTER_ABOVE
+        ax.plot(*region.cloud.T, "o", color=colour, label="bootstrap fits", rasterized=many, **dots)
+        ax.plot(*region.centre, "o", label="best fit", **own_best)
+        if region.edge.size:
+            ax.plot(*region.edge.T, color=colour, linewidth=1)
+        if name:
+            entries[name] = Patch(color=colour, label=look.text(name))
+    keys = {
+        "bootstrap fits": {"marker": "o", "ls": "", **dots},
+        "best fit": {"marker": "o", "ls": "", **best},
+    }
+    if any(region.edge.size for region in found.values()):
+        keys[f"{first._level(None):.0%} region"] = {"linewidth": 1}
+    handles = [*entries.values()]
+    handles += [Line2D([], [], color=style.BLACK, label=look.text(k), **v) for k, v in keys.items()]
+    if isinstance(result, Fit) and (not ax.get_xlabel() if regimes is None else regimes):
+        pair, *points = found[""]
+        handles += _draw_regimes(ax, result, pair, np.vstack(points))
+    else:
+        own = {handle.get_label() for handle in handles}
+        handles += [handle for label, handle in legend_entries(ax).items() if label not in own]
+    if not ax.get_xlabel() or look.label(x) or look.label(y):
+        look.name_axes(ax, x, y)
+    return look.finish(ax, handles)
+
+
+def _members(result: Any) -> dict[str, Fit]:
+    """Each fit to draw, by its condition's name. A fit on its own has none."""
+    if not isinstance(result, Fits):
+        return {"": checked_fit(result)}
+    if len(result) > len(style.STATE_COLOURS):
+        raise InputError(
+            f"{len(result)} conditions are too many to tell apart by colour. Choose one, as in "
+            f"`fits[{next(iter(result))!r}]`."
+        )
+    if result.failed:
+        warnings.warn(f"The fits of {list(result.failed)} failed, and are left out.", stacklevel=4)
+    pairs = result._members.items()
+    return {title_of(result.by, key): one for key, one in pairs if isinstance(one, Fit)}
+
+
+def _region(result: Fit, x: str, y: str, runs: int, seed: int, resample: str) -> _Region:
+    pair = result._rows(x) + result._rows(y)
     if len(set(pair)) != 2 or len(pair) != 2:
         raise InputError("`x` and `y` must each name one estimated number, such as 'payoff[0,1]'.")
-    look, ax = Look(None, labels, title, legend), axes(ax)
     centre = result.table["estimate"].to_numpy()[pair]
     refits = result.bootstrap(runs, seed=seed, resample=resample)
     if not (wanted := result.table.index[pair]).isin(refits.columns).all():
         raise InputError("Resampled series have no starts of their own. Choose two parameters.")
-    cloud = refits[wanted].to_numpy()
-    dots: dict[str, Any] = {
-        "markersize": 2.5,
-        "alpha": 0.5,
-        "markeredgewidth": 0,
-        "rasterized": runs > style.RASTER_ABOVE,
-    }
-    handles: list[Any] = [
-        *ax.plot(*cloud.T, "o", color=style.BLACK, label="bootstrap fits", **dots),
-        *ax.plot(*centre, "o", mfc=style.WHITE, mec=style.BLACK, zorder=4, label="best fit"),
-    ]
+    edge = np.zeros((0, 2))
     if resample == "residuals" and (result.table["status"].iloc[pair] == "ok").all():
-        level = result._level(None)
         covariance = result.covariance.to_numpy()[np.ix_(pair, pair)]
-        edge = centre[:, None] + ellipse(result._basis.optimum, covariance, level)
-        handles += ax.plot(*edge, color=style.BLACK, linewidth=1, label=f"{level:.0%} region")
-        cloud = np.vstack([cloud, edge.T])
-    if regimes is None:
-        regimes = not ax.get_xlabel()
-    if regimes:
-        handles += _draw_regimes(ax, result, pair, np.vstack([cloud, centre]))
-    else:
-        handles += legend_entries(ax).values()
-    if not ax.get_xlabel() or look.label(x) or look.label(y):
-        look.name_axes(ax, x, y)
-    return look.finish(ax, handles)
+        edge = centre + ellipse(result._basis.optimum, covariance, result._level(None)).T
+    return _Region(pair, refits[wanted].to_numpy(), edge, centre)
 
 
 def _draw_regimes(ax: Axes, result: Fit, pair: list[int], cloud: np.ndarray) -> list[Patch]:

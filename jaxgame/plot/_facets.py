@@ -10,10 +10,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.ticker import AutoLocator
 
 from jaxgame.common._errors import InputError
 from jaxgame.plot import _style as style
-from jaxgame.plot._legend import fills_figure, grows, share_key
+from jaxgame.plot._growth import grows
+from jaxgame.plot._legend import fills_figure, share_key
 from jaxgame.plot._look import Look
 from jaxgame.plot._view import View
 
@@ -22,8 +24,6 @@ AnyAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 
 # More panels than this along `col` alone go on to another row.
 _MOST_ACROSS = 4
-# In sizes of the font, the width of a page that holds so many: 175 mm at 8 points.
-_PAGE = 62
 # In sizes of the font, what the labels at the side and the bottom of a figure take.
 _MARGIN = 4
 # A strip's height, as a share of a picture's.
@@ -70,7 +70,7 @@ class Facets:
             em = mpl.rcParams["font.size"] / 72
             width, margin = figure.bbox.width / figure.dpi, _MARGIN * em
             if across > 1:
-                width = max(width, _PAGE * em * max(1, across / _MOST_ACROSS))
+                width = max(width, style.PAGE * em * max(1, across / _MOST_ACROSS))
             # Small panels are squarer than one alone, since each has a title.
             high = (width - margin) / across * (aspect if across < 3 else 1) * tallness
             figure.set_size_inches(width, rows * high + margin)  # type: ignore[union-attr]
@@ -97,6 +97,9 @@ class Facets:
         if not self.shown.shape:
             return self.look.finish(self.axes[0], unique, **legend)
         self._keep_outer_labels()
+        for ax in self.axes:  # Steps of 2.5 take a further digit, and their labels crowd a panel.
+            if isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
+                locator.set_params(steps=[1, 2, 5, 10])
         title = self.look.point(self.shown.fixed) if self.look.title is None else self.look.title
         if title and fills_figure(self.axes):
             self.axes[0].figure.suptitle(title, fontsize="medium")

@@ -221,13 +221,19 @@ def _drawn(
     grid = Panels([panel.title for panel in panels], ax)
     for one, panel in zip(grid.used, panels, strict=True):
         if panel.result is None:
-            one.text(0.5, 0.5, "failed", ha="center", va="center", transform=one.transAxes)
+            one.text(
+                0.5,
+                0.5,
+                "failed",
+                ha="center",
+                va="center",
+                fontsize="small",
+                transform=one.transAxes,
+            )
         else:
             draw(one, panel._replace(is_small=len(panels) > _CROWDED), panel.result)
-    grid.finish(xlabel, ylabel, colours if look.has_legend else [])
+    grid.finish(xlabel, ylabel, colours if look.has_legend else [], look.title)
     look.key(grid.used[0], ())
-    if look.title is not None:
-        grid.used[0].figure.suptitle(look.title, x=0.01, ha="left", fontsize="medium")
     return grid.grid if wants_array else grid.used[0]
 
 
@@ -289,6 +295,7 @@ def _points(
     form: dict[str, Any] = {
         "color": look.state_colour(one["column"].values[column], column),
         "markersize": 4 if few else 2,
+        "markeredgewidth": 0 if panel.is_small else None,
         "markerfacecolor": "none" if few and order else None,
         "rasterized": result.count > style.RASTER_ABOVE,
     }

@@ -32,6 +32,8 @@ _MAX_NAMED_CURVES = len(style.STATE_COLOURS)
 _SIGN_NOISE = 1e-6
 # Whole numbers get a colour each, on a scale that holds no more of them than this.
 _MOST_STEPS = 10
+# A ratio, such as of two periods, is whole if it is within this part of a whole number.
+_WHOLE_WITHIN = 1e-9
 # A curve of more values than this is drawn thinner, so that its detail shows.
 _DENSE = 400
 _SOME_MISSING = "some draws have no value"
@@ -195,10 +197,12 @@ def draw_map(
         values, partial = _mean(values, present), present.any(-1) & ~present.all(-1)
         status, label = status.min(-1), f"{label}, mean of the draws"
     good, finite = status == Status.OK, np.isfinite(values)
+    # A probability is never negative, but it may underflow, or be too rare for the runs.
+    zero = "0, or too small to tell" if variable.name == "probability" else "zero or less"
     gaps = [
         Region("no value", style.GREY, good & np.isnan(values)),
         Region("infinite", style.BLACK, good & np.isinf(values)),
-        Region("zero or less", style.DARK_GREY, good & finite & (values <= 0) & scale.log),
+        Region(zero, style.DARK_GREY, good & finite & (values <= 0) & scale.log),
     ]
     for gap in gaps:  # The user may name one that this sweep happens to lack.
         look.label(gap.label)
@@ -213,6 +217,8 @@ def draw_map(
             if not part.scattered:
                 handles += _lines_and_dots(ax, part, masked[index], partial[index], scale, look)
         key = panels.colour_bar(image, label, **bar).ax
+        if variable.dtype == bool and not shown.has_draws and "ticks" in bar:
+            key.set_yticks([0, 1], [look.text("no"), look.text("yes")])
         key.hlines(scale.contours, 0, 1, style.BLACK, lw=0.8)
         if scale.log:
             number_plainly(key.yaxis, *image.get_clim())
@@ -224,6 +230,8 @@ def draw_map(
 def _colour_scale(values: np.ndarray, scale: Scale) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options of the image, and those of its colour bar."""
     log, cmap, vmin, vmax, _ = scale
+    if np.allclose(values, values.round(), rtol=_WHOLE_WITHIN, atol=0):
+        values = values.round()
     low, high = values.min(), values.max()
     reach = max(-low, high)
     scale_is_free = cmap is None and vmin is None and vmax is None
@@ -270,7 +278,8 @@ def _curves(ax: Axes, shown: View, variable: xr.DataArray, look: Look, band: flo
     columns = np.where(good, variable.values.astype(float), np.nan).reshape(shape)
     dim = str(variable.dims[-1])
     names = variable[dim].values.tolist() if variable.ndim > points else []
-    joined = not shown.scattered and shown.axes[0].names is None
+    # A table's rows are in no order, even if it has no column of numbers to draw them by.
+    joined = not shown.scattered and shown.axes[0].names is None and shown.axes[0].name != "point"
     handles: list[Artist] = []
     is_partial = False
     # Show the whole axis, even where no curve has a value.

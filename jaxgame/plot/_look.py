@@ -118,6 +118,10 @@ class Look:
         parts = [meaning and plain(meaning), self._symbol(name)]
         return self.text(name, " ".join(filter(None, parts)) or None)
 
+    def short(self, name: str) -> str:
+        """Its label within a phrase, such as "$r_2$"."""
+        return self.text(name, self._symbol(name))
+
     def point(self, values: Mapping[str, Any]) -> str:
         """What is held fixed, such as "$r_2 = 5$, hawks"."""
         parts = []

@@ -1,5 +1,6 @@
 """Patches on their network, coloured by their state."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,6 +132,16 @@ def _by_abundance(values: np.ndarray, states: list[str]) -> list[tuple[str, str,
 def _layout(links: Any) -> np.ndarray:
     """Places whose distances are near to the numbers of links between the patches."""
     count = links.shape[0]
+    is_linked = np.ravel(np.asarray(links.sum(0))) > 0
+    if is_linked.any() and not is_linked.all():
+        # Kept far from every other patch, lone ones would squeeze the rest. They go in rows below.
+        places, kept = np.zeros((count, 2)), np.flatnonzero(is_linked)
+        places[kept] = _layout(links.tocsr()[kept][:, kept])
+        across = math.ceil(math.sqrt(count))
+        step = np.ptp(places[kept], axis=0).max() / across
+        row, column = np.divmod(np.arange(count - len(kept)), across)
+        places[~is_linked] = places[kept].min(0) + step * np.column_stack([column, -1 - row])
+        return places
     relaxed = count <= _MOST_RELAXED
     pivots = np.arange(count) if relaxed else np.linspace(0, count - 1, _PIVOTS).astype(int)
     steps = csgraph.shortest_path(links, unweighted=True, indices=pivots).T

@@ -23,6 +23,8 @@ from jaxgame.plot._regions import Region
 _RASTER = 160
 # The room that a name needs, over its own size.
 _CLEARANCE = 1.15
+# In sizes of its font, the margin all round that is enough. With less, more lines are tried.
+_AT_EASE = 0.8
 
 
 def paint_regions(panels: Facets, regions: Sequence[Region]) -> list[Patch]:
@@ -52,9 +54,14 @@ def _kinds(region: Region) -> tuple[str, ...]:
     return region.kind, region.kind.lower(), region.label.partition(": ")[0]
 
 
+def _is_at_rest(region: Region) -> bool:
+    """Whether it is one state's lone equilibrium, which has the first right to its colour."""
+    return bool(region.alone) and region.kind in ("", "EQUILIBRIUM")
+
+
 def region_colours(regions: Sequence[Region], look: Look) -> list[str]:
     """The user's colours, then the regions' own where no other is like them, then spare ones."""
-    colours = [look.colour(r.label, *[r.alone] * bool(r.alone)) for r in regions]
+    colours = [look.colour(r.label, *[r.alone] * _is_at_rest(r)) for r in regions]
 
     def taken() -> list[str]:
         return [colour for colour in colours if colour]
@@ -65,6 +72,8 @@ def region_colours(regions: Sequence[Region], look: Look) -> list[str]:
             pairs = zip(regions, colours, strict=True)
             is_first = not any(c == shared and _kinds(r) == _kinds(region) for r, c in pairs)
             colours[k] = shared if is_first else palette.unlike(taken(), palette.shades(shared))
+        elif colours[k] is None and region.alone and (own := look.colour(region.alone)):
+            colours[k] = palette.unlike(taken(), palette.shades(own)) if own in colours else own
     # Failures come last in a legend, and have the first right to their colours.
     for k, region in reversed(list(enumerate(regions))):
         is_fixed = region.colour in (style.PENDING, style.INVALID) and region.colour not in colours
@@ -111,7 +120,12 @@ def name_in_place(panels: Facets, handles: Sequence[Patch]) -> None:
     if entries:
         left = [handle for label, handle in entries.items() if label not in named]
         has_curves = any(ax.lines for ax in panels.axes)
-        side_legend(panels.axes[-1], left, handlelength=style.CURVE_KEY if has_curves else None)
+        side_legend(
+            panels.axes[-1],
+            left,
+            keep_title=bool(left),
+            handlelength=style.CURVE_KEY if has_curves else None,
+        )
 
 
 def _raster(ax: Axes, image: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -152,17 +166,25 @@ def _write(ax: Axes, handle: Patch, free: np.ndarray) -> bool:
 
     ink = palette.ink_on(handle.get_facecolor())  # type: ignore[arg-type]
     looks: dict[str, Any] = {"ha": "center", "va": "center", "color": ink, "in_layout": False}
+    font = style.legend_font_size()
+    # Each round below adds a point of the raster on every side.
+    enough = _AT_EASE * font / 72 * ax.figure.dpi * _RASTER / max(ax.bbox.size)
+    best: tuple[int, str, int, np.ndarray] | None = None
     for words, angle in _layouts(str(handle.get_label())):
-        text = ax.text(0, 0, words, rotation=angle, transform=ax.transAxes, **looks)
-        text.set_fontsize(style.legend_font_size())
+        if best and (angle or best[0] >= enough):  # Upright text is the last resort.
+            break
+        text = ax.text(0, 0, words, rotation=angle, fontsize=font, transform=ax.transAxes, **looks)
         size = _CLEARANCE * _RASTER * np.divide(text.get_window_extent().size, ax.bbox.size)
-        if not len(found := centres(size)):
-            text.remove()
-            continue
+        text.remove()
+        margin, found = 0, centres(size)
         while len(roomier := centres(size := size + 2)):
-            found = roomier
-        # In the data's units, so that it stays in its region after a zoom.
-        place = ax.transData.inverted().transform(ax.transAxes.transform(found[len(found) // 2]))
-        text.set(position=place, transform=ax.transData, clip_on=True)
-        return True
-    return False
+            margin, found = margin + 1, roomier
+        if len(found) and (best is None or margin > best[0]):
+            best = margin, words, angle, found[len(found) // 2]
+    if best is None:
+        return False
+    _, words, angle, centre = best
+    # In the data's units, so that it stays in its region after a zoom.
+    x, y = ax.transData.inverted().transform(ax.transAxes.transform(centre))
+    ax.text(x, y, words, rotation=angle, fontsize=font, clip_on=True, **looks)
+    return True

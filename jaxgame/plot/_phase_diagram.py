@@ -19,7 +19,13 @@ from jaxgame.plot._regions import (
     attractor_regions,
     stability_regions,
 )
-from jaxgame.plot._strategy_regions import NASH, SINGULAR, strategy_regions, strategy_variables
+from jaxgame.plot._strategy_regions import (
+    KINDS,
+    NASH,
+    SINGULAR,
+    strategy_regions,
+    strategy_variables,
+)
 from jaxgame.plot._style import CURVE_KEY
 from jaxgame.plot._view import At, View, view
 
@@ -120,6 +126,12 @@ def phase_view(
     if by is not None and by not in _WAYS:
         raise unknown("value of `by`:", by, _WAYS)
     has_labels = any(name in ds.data_vars for name in LABELS)
+    if by is None and not has_labels and "invasion_rate" in ds:
+        raise InputError(
+            "This result has invasion rates and no outcomes. To map where every type invades, use "
+            "`jg.plot.heatmap((ds.invasion_rate > 0).all('state'))`. For the largest state, pass "
+            "`by='abundance'`."
+        )
     if by == "abundance" or (by is None and not has_labels and "x_mean" in ds):
         return _abundance_view(ds, x, y, at, **layout)
     if "status" not in ds or not has_labels:
@@ -139,13 +151,19 @@ def _abundance_view(
 ) -> View:
     for name in _ABUNDANCES:
         if "status" in ds and name in ds.data_vars:
-            shown = view(ds, [name, f"{name}_error"], x, y, at, **layout)
-            if set(shown.data[name].dims) == {*shown.data["status"].dims, "state"}:
+            own = set(map(str, ds[name].dims)) - {*ds["status"].dims, "state", *(at or {})}
+            if several := sorted(dim for dim in own if ds.sizes[dim] > 1):
+                example = {dim: ds[dim].values[-1:].tolist()[0] for dim in several}
+                raise InputError(
+                    f"`{name}` has a value for each {' and '.join(several)}. Hold that fixed with "
+                    f"`at`, as in at={example}."
+                )
+            shown = view(ds.squeeze(sorted(own)), [name, f"{name}_error"], x, y, at, **layout)
+            if "state" in shown.data[name].dims:
                 return shown
     raise InputError(
         "A map of the most abundant state needs `status`, and `x_mean` or `x` with one value for "
-        f"each state, but this result has {', '.join(map(str, ds.data_vars))}. Hold any further "
-        "dimension fixed with `at`."
+        f"each state, but this result has {', '.join(map(str, ds.data_vars))}."
     )
 
 
@@ -163,6 +181,8 @@ def draw_phases(
         regions, title = abundance_regions(data, abundance), "most abundant"
     elif strategy_variables(data):
         regions = strategy_regions(data, by)
+        for label, kind in KINDS.items():  # The user may name one that this sweep happens to lack.
+            look.label(label, kind, kind.lower())
     else:
         regions = (attractor_regions if "outcome" in data else stability_regions)(data, by)
     if shown.has_draws and len(shown.axes) == 2:

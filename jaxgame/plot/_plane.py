@@ -88,7 +88,8 @@ class Plane:
     look: Look = dataclasses.field(default_factory=Look)
     entries: dict[str, Artist] = dataclasses.field(default_factory=dict)
 
-    def draw(self, name: str, x: Any, **style: Any) -> None:
+    def draw(self, name: str, x: Any, *, words: Any = None, **style: Any) -> None:
+        """`name` is what a user's colour or label goes by, and `words` its text if not that."""
         places = self.project(np.atleast_2d(x))
         if len(places) and np.isnan(places).all():  # It is not in this picture.
             return
@@ -97,7 +98,7 @@ class Plane:
             style |= {"mfc" if "mec" in style else "color": colour}
         # A layout cannot measure a line in three dimensions before it is drawn.
         (line,) = self.ax.plot(
-            *places.T, label=self.look.text(name, name), in_layout=False, **style
+            *places.T, label=self.look.text(name, words or name), in_layout=False, **style
         )
         self.entries.setdefault(name, line)
 

@@ -15,6 +15,7 @@ from jaxgame.common._types import State, States
 from jaxgame.lanes._forks import fork_guard
 from jaxgame.models._checks import as_starts, checked
 from jaxgame.models._model import Model
+from jaxgame.models._notation import notation_of_states
 from jaxgame.models._space import Kind, Space, contains, kinds
 from jaxgame.models.wrappers._entries import by_entry
 from jaxgame.plot import _style
@@ -91,14 +92,14 @@ def portrait(
             f"A portrait needs one or two independent states, but the model has {coords.size}. "
             "Draw a run with `jg.plot.trajectory`, or four frequencies with `jg.plot.simplex`."
         )
-    look = Look(colors, labels, title, legend).learn(model.states)
+    look = Look(colors, labels, title, legend).learn(model.states, notation_of_states(model))
     starts = as_starts(model, x0)
     totals = coords.totals(starts[0] if len(starts) else None)
     found, paths, orbits = phase_portrait(
         model, coords, starts, t1=t1, cycles=cycles, bounds=bounds
     )
     states = [model.states[i] for i in coords.split()[0]]
-    names = [look.text(state) for state in states]
+    names = [look.axis(state) for state in states]
     shown = [starts, *(p.points for p in found), *paths, *(c.x for c in orbits)]
     window = _window(coords, as_box(model.states, bounds), shown)
     ax = _style.axes(ax)
@@ -110,17 +111,18 @@ def portrait(
     if coords.size == 1:
         plane = Plane(ax, lambda x: coords.reduce(x) * np.array([1, 0]), look)
         _phase_line(ax, lines[0], velocity[:, 0])
-        ax.set(xlim=window[0], xlabel=names[0], ylabel=f"rate of change of {names[0]}")
+        ax.set(xlim=window[0], xlabel=names[0], ylabel=f"rate of change of {look.short(states[0])}")
     else:
         plane = Plane(ax, coords.reduce, look)
         plane.flow(lines[0], lines[1], velocity)
-        for k, name in enumerate(names if nullclines else ()):
-            rate, colour = np.ma.masked_invalid(velocity[..., k]), look.state_colour(states[k], k)
+        for k, state in enumerate(states if nullclines else ()):
+            rate, colour = np.ma.masked_invalid(velocity[..., k]), look.state_colour(state, k)
             if rate.min() < 0 < rate.max():
                 ax.contour(
                     *lines, rate, [0], colors=colour, linewidths=_style.scaled(1.3), zorder=2
                 )
-                plane.draw(f"{name} at rest", x[:0], color=colour, lw=1.3)
+                name, words = (f"{text} at rest" for text in (look.text(state), look.short(state)))
+                plane.draw(name, x[:0], words=words, color=colour, lw=1.3)
         if coords.space == Space.shares(2):
             ax.plot([0, 1], [1, 0], color=_style.BLACK, lw=0.8)
         plane.orbits(paths, orbits)

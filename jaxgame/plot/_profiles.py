@@ -1,5 +1,6 @@
 """Profile likelihoods."""
 
+import json
 import math
 from collections.abc import Sequence
 
@@ -53,13 +54,13 @@ def profiles(
         found = result.isel(parameter=indices("parameter", parameters, result["parameter"].values))
     else:
         found = checked_fit(result).profile(parameters)
-    look = Look(labels=labels)
+    look = Look(labels=labels).learn((), json.loads(found.attrs.get("notation", "{}")))
     count = found.sizes["parameter"]
     if count > _MAX_PROFILES:
         raise InputError(f"{count} profiles are too many to draw. Choose some with `parameters=`.")
     across = math.ceil(math.sqrt(count))
     down = math.ceil(count / across)
-    ax = axes(ax, figsize=(1.5 + 2.3 * across, 1 + 2 * down))
+    ax = axes(ax, figsize=(style.scaled(1.5 + 2.3 * across), style.scaled(1 + 2 * down)))
     if count > 1:
         ax.set_axis_off()
     threshold = found.attrs["threshold"]
@@ -72,7 +73,7 @@ def profiles(
         panel.plot(one["value"], one["statistic"], color=style.BLUE)
         panel.axhline(threshold, color=style.GREY, linestyle="--", linewidth=0.8)
         panel.plot([one["low"], one["high"]], [threshold] * 2, "o", color=style.BLUE, markersize=4)
-        panel.set(xlabel=look.text(one["parameter"].item()), ylim=(0, _HEIGHT * threshold))
+        panel.set(xlabel=look.axis(one["parameter"].item()), ylim=(0, _HEIGHT * threshold))
         if one["value"].min() > 0 and one["value"].max() > _WIDE_RATIO * one["value"].min():
             panel.set_xscale("log")
         else:

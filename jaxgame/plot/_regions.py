@@ -60,7 +60,7 @@ class Region:
     kind: str = ""
     """The name of its outcome or status, such as "CYCLE". Its label begins with that in words."""
     names: Sequence[str] = ()
-    """The states that its label may mention."""
+    """The states and faces that its label may mention."""
     alone: str = ""
     """The state whose colour it takes, if the user gives that one."""
 
@@ -166,9 +166,9 @@ def _split(data: xr.Dataset, outcome: np.ndarray, shown: np.ndarray, by: str) ->
                 yield Region(f"{name}: {count} of {len(states)} survive", None, part, code)
             else:
                 for alive, subset in _by_survivors(survives, part):
-                    is_alone = kind == Outcome.EQUILIBRIUM and count == 1
-                    alone = states[alive.argmax()] if is_alone else ""
+                    alone = states[alive.argmax()] if count == 1 else ""
                     shade = dict(zip(states, _LONE_COLOURS, strict=False)).get(alone)
+                    shade = shade if kind == Outcome.EQUILIBRIUM else None
                     label = f"{name}: {_who(states, alive)}"
                     yield Region(label, shade, subset, code, states, alone)
 
@@ -257,7 +257,9 @@ def _by_face(data: xr.Dataset, good: np.ndarray, counts: np.ndarray) -> Iterator
     for held, where in _by_survivors(stable, good):
         names = " or ".join(itertools.compress(faces, held))
         if names:
-            yield Region(f"stable: {names}", colours.get(names), where, "", states, names)
+            yield Region(
+                f"stable: {names}", colours.get(names), where, "", [*states, *faces], names
+            )
         else:
             yield Region(_NONE_STABLE, _COUNT_COLOURS[0], where)
 

@@ -165,7 +165,7 @@ def snapshots(
             )
         ax.set(xlim=(0, *ends), xlabel=look.text(label), ylabel=name)
         return look.finish(ax, None if frames.along else ())
-    ax = axes(ax, figsize=(style.scaled(_PANEL * count + 1.5), style.scaled(_PANEL + 0.7)))
+    ax = axes(ax, figsize=(style.scaled(_PANEL * count + 1.5), style.scaled(_PANEL + 0.9)))
     ax.set_axis_off()
     for frame in range(count):
         panel = ax.inset_axes((frame / count, 0, 0.94 / count, 1))
@@ -173,6 +173,8 @@ def snapshots(
         panel.set_title(frames.title(frame, look), fontsize="medium")
         if frame:
             panel.set(xticks=[], yticks=[])
+        else:
+            panel.set(xlabel=look.text(label), ylabel=look.text(label))
     ax.figure.colorbar(shade.scale, cax=panel.inset_axes((1.06, 0, 0.06, 1)), label=name)
     return look.finish(ax)
 
@@ -229,6 +231,7 @@ def space_time(
     if len(places) < 2:
         raise InputError("A run with one time has no course to draw. Use `jg.plot.snapshots`.")
     index, ((length,), label) = state_index(state, frames.states), _edges(frames, spacing)
+    label = "patch" if getattr(run, "_cell_dims", ()) == ("patch",) else label
     values = frames.x[first, :, index]
     shade, ax = shading(values, cmap), axes(ax)
     across = np.linspace(0, length, values.shape[1] + 1)
@@ -283,6 +286,7 @@ def animate(
     show: Callable[[np.ndarray], None]
     if frames.is_plane:
         show = _draw_plane(ax, values[0], ends, shade).set_data
+        ax.set(xlabel=look.text(label), ylabel=look.text(label))
         ax.figure.colorbar(shade.scale, ax=ax, label=name)
     else:
         show = ax.plot(_centres(frames, *ends), values[0], color=style.state_colour(index))[

@@ -17,6 +17,8 @@ from jaxgame.plot._regions import MAX_REGIONS, Region, codes_of, failures, statu
 NASH = ("nash_count", "ess_count", "nash_kind")
 SINGULAR = ("singular_count", "singular_kind", "selection_gradient")
 
+KINDS = {MARKS[kind.name.lower()][0]: kind.name for kind in SingularKind if kind}
+"""For the label of each kind of singular strategy, the name that results give it."""
 _NO_STRATEGY = {1: "none: the trait rises", -1: "none: the trait falls", 0: "no viable resident"}
 _COLOURS = {
     _NO_STRATEGY[1]: style.CYAN,
@@ -51,7 +53,16 @@ def strategy_regions(data: xr.Dataset, by: str | None) -> list[Region]:
     taken = {_COLOURS.get(text) for text in places} | {style.BLACK, style.OLIVE}
     free = (colour for colour in style.STATE_COLOURS if colour not in taken)
     states = list(map(str, data["state"].values)) if "state" in data.coords else []
-    regions = [Region(t, _COLOURS.get(t) or next(free, None), w, names=states) for t, w in found]
+    regions = [
+        Region(
+            t,
+            _COLOURS.get(t) or next(free, None),
+            w,
+            KINDS.get(t, ""),
+            () if t in KINDS else states,
+        )
+        for t, w in found
+    ]
     if (in_doubt := status == Status.UNDECIDED).any():
         regions.append(Region("a strategy may be missing", style.UNDECIDED, in_doubt))
     return [*regions, *failures(status, ~good & ~in_doubt)]

@@ -14,7 +14,7 @@ from matplotlib.patheffects import AbstractPathEffect, withStroke
 from jaxgame.common._errors import InputError
 from jaxgame.common._status import Outcome
 from jaxgame.common._text import printable
-from jaxgame.plot._legend import may_grow
+from jaxgame.plot._growth import may_grow
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -52,6 +52,8 @@ PENDING = WHITE
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
 
+# In sizes of the font, the width of a page: 175 mm at 8 points.
+PAGE = 62
 # In sizes of the font, the length of a line in a legend that shows its dashes.
 CURVE_KEY = 2.6
 # The opacity of a band round a curve.

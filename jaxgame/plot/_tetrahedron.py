@@ -76,12 +76,11 @@ def solid(ax: Any, model: Model, samples: list[np.ndarray], speed: bool, look: L
     page, is_3d = _page(), ax.name == "3d"
     corners = _CORNERS if is_3d else _CORNERS @ page[:2].T
     for pair in itertools.combinations(range(4), 2):
-        dashes = (0, (4, 3)) if pair == (0, 2) else "-"  # That edge is at the back.
+        # One edge is at the back. It is thin, since dashes mark an unstable line of equilibria.
         ax.plot(
             *corners[list(pair)].T,
             color=_style.BLACK,
-            lw=1,
-            ls=dashes,
+            lw=0.3 if pair == (0, 2) else 1,
             zorder=2,
             clip_on=False,
             in_layout=False,

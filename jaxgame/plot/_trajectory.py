@@ -60,11 +60,20 @@ def trajectory(
     if not all(hasattr(result, field) for field in ("t", "x", "states")):
         raise InputError(f"Expected the result of `jg.simulate`; got {type(result).__name__}.")
     t, x, names = np.asarray(result.t), np.asarray(result.x), list(result.states)
+    if x.ndim > 2 and getattr(result, "_cell_dims", None):
+        raise InputError(
+            f"This run has states on many cells or patches (`x` has shape {x.shape}). Draw it with "
+            "`jg.plot.space_time`, `jg.plot.snapshots` or `jg.plot.network`."
+        )
     if x.ndim != 2:
         raise InputError(
             f"This result holds many trajectories (`x` has shape {x.shape}). "
             "Draw one of them, or use `jg.plot.runs` for stochastic runs."
         )
+    status = Status(int(getattr(result, "status", Status.OK)))
+    if not status and t.size and (end := float(getattr(result, "t_end", np.inf))) < t.max():
+        # An event stopped the run, so the curves end at the event, and so does the axis.
+        t, x = np.append(t[t < end], end), np.vstack([x[t < end], result.x_end])
     chosen = indices("state", states, names)
     look, ax = Look(colors, labels, title, legend).learn(names), axes(ax)
     for index in chosen:
@@ -86,7 +95,6 @@ def trajectory(
     )
     if log:
         ax.set_yscale("log", nonpositive="mask")
-    status = Status(int(getattr(result, "status", Status.OK)))
     caveat = f"stopped early: {status.name.lower().replace('_', ' ')}" if status else ""
     handles = None if 1 < len(chosen) <= _MAX_NAMED else ()
     return look.finish(ax, handles, caveat, ncols=2 if len(chosen) > _MAX_NAMED // 2 else 1)

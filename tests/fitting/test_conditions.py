@@ -187,6 +187,17 @@ def test_wells_are_drawn_in_their_places(table, by_well):
     assert len({ax.get_ylim() for ax in grid.flat}) == 1
 
 
+def test_the_conditions_confidence_regions_share_one_plane(sharing):
+    first = next(iter(sharing))
+    ax = jg.plot.confidence_region(sharing, "r", "K", runs=8, colors={first: "#123456"})
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == list(sharing)
+    assert ax.lines[0].get_color() == "#123456" != ax.lines[3].get_color()
+    for best, fit in zip(ax.lines[1::3], sharing.values(), strict=True):
+        assert_allclose(best.get_xydata()[0], fit.table.estimate[["r", "K"]])
+    with pytest.raises(jg.InputError, match="regimes of its own"):
+        jg.plot.confidence_region(sharing, "r", "K", regimes=True)
+
+
 def test_each_condition_is_drawn_with_its_own_curve(logistic, sharing):
     for ax in jg.plot.fit(sharing).flat:
         fitted, curve = sharing[ax.get_title()].table.estimate, ax.lines[1]

@@ -91,7 +91,7 @@ def test_curves_bands_and_residuals_show_the_fit(cultures, game_fit):
 
 def test_profiles_mark_their_intervals(game_fit):
     panels = jg.plot.profiles(game_fit, parameters=["a", "r2"]).child_axes
-    assert [panel.get_xlabel() for panel in panels] == ["payoff[0,0]", "growth[1]"]
+    assert [panel.get_xlabel() for panel in panels] == ["payoff $A_{11}$", "growth rate $r_{2}$"]
     ends = game_fit.table.loc["growth[1]", ["low", "high"]].to_numpy(float)
     assert_allclose(panels[1].lines[-1].get_xdata(), ends, rtol=2e-3)
 
@@ -108,6 +108,7 @@ def test_the_confidence_region_is_the_f_ellipse_among_the_bootstrap_fits(game_fi
 def test_the_region_lies_on_the_diagram_of_regimes(game_fit):
     ax = jg.plot.confidence_region(game_fit, "r1", "r2", runs=10)
     assert [text.get_text() for text in ax.get_legend().get_texts()][3:] == ["coexistence"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("growth rate $r_{1}$", "growth rate $r_{2}$")
 
 
 def test_the_command_fits_a_file_by_a_models_name(cultures, game_fit, capsys):

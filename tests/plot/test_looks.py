@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxgame as jg
 from jaxgame import Outcome, Status
-from jaxgame.plot import _view
+from jaxgame.plot import _panels, _view
 
 RIVALS = jg.LotkaVolterra([1, 1], [[1, 0.5], [0.5, 1]])
 
@@ -243,11 +243,80 @@ def test_a_legend_does_not_squeeze_the_axes(style):
             assert_allclose(25.4 * ax.figure.get_figwidth(), 85, atol=0.1)
 
 
-def test_a_users_figure_keeps_its_size_and_most_of_its_axes():
-    figure, ax = plt.subplots(figsize=(3.35, 3.3), layout="constrained")
+def nested(figure):
+    top, bottom = figure.add_gridspec(2)
+    return [figure.add_subplot(top), *bottom.subgridspec(1, 2).subplots()]
+
+
+@pytest.mark.parametrize(
+    ("layout", "divide", "place"),
+    [
+        (None, lambda figure: [figure.add_subplot()], True),
+        (None, lambda figure: figure.subplots(2, 2).ravel(), True),
+        (None, lambda figure: figure.subplots(1, 2), "right"),
+        ("tight", lambda figure: figure.subplots(1, 2), True),
+        ("constrained", lambda figure: figure.subplots(2, 2).ravel(), True),
+        ("constrained", lambda figure: figure.subplots(1, 2), "right"),
+        ("constrained", nested, True),
+        ("constrained", lambda figure: [part.add_subplot() for part in figure.subfigures(2)], True),
+    ],
+)
+def test_a_users_axes_keep_their_size_and_their_figure_its_width(layout, divide, place):
+    sizes = []
+    for legend in (False, place):
+        figure = plt.figure(figsize=(7, 5), layout=layout)
+        panels = divide(figure)
+        for ax in [*panels, panels[0]]:  # A legend that replaces another takes no more room.
+            ax.clear()
+            jg.plot.phase_diagram(four_regions(), ax, legend=legend)
+        figure.draw_without_rendering()
+        sizes.append(np.array([ax.bbox.size for ax in panels]))
+    assert (sizes[1] > 0.97 * sizes[0]).all()
+    assert layout == "tight" or divide is nested or (sizes[1] < 1.15 * sizes[0]).all()
+    assert place == "right" or figure.get_figwidth() == 7
+    for box in (ax.get_legend().get_window_extent() for ax in panels):
+        assert all(figure.bbox.contains(*corner) for corner in box.corners())
+        assert not any(box.overlaps(ax.bbox) for ax in panels)
+
+
+def test_axes_that_were_placed_by_hand_stay():
+    ax = plt.subplots(figsize=(7, 5))[1]
+    ax.set_position((0.1, 0.1, 0.4, 0.8))
     jg.plot.phase_diagram(four_regions(), ax)
-    assert figure.get_size_inches().tolist() == [3.35, 3.3]
-    assert (size_of(ax) > [2.4, 1.7]).all()
+    assert_allclose(size_of(ax), [2.8, 4])
+
+
+def test_a_name_takes_two_lines_sooner_than_touch_its_regions_edge():
+    p = np.linspace(0, 1, 100)
+    ds = labelled(1 + (p[:, None] > 0.5 + 0 * p), p=p, q=p)
+    ax = jg.plot.phase_diagram(ds, annotate=True, labels={"EQUILIBRIUM": "a resting equilibrium"})
+    ax.figure.draw_without_rendering()
+    left = ax.texts[0].get_window_extent()
+    assert left.x0 - ax.bbox.x0 > ax.texts[0].get_fontsize() * ax.figure.dpi / 72
+
+
+@pytest.mark.parametrize("style", ["default", "jaxgame.plot.journal"])
+def test_a_plates_text_is_legible_at_the_width_of_a_page(style):
+    wells = [f"{row}{column}" for row in "ABCDEFGH" for column in range(1, 13)]
+    with plt.style.context(style):
+        panels = _panels.Panels(wells[:-1], None)
+        for ax in panels.used:
+            ax.plot([0, 24], [0, 1250])
+        panels.finish("time", "cells", [], "A plate")
+        figure = panels.used[0].figure
+        ticks = [t for ax in panels.used for t in ax.get_xticklabels()[1:-1]]
+        texts = [*figure.texts, *ticks]
+        boxes = [text.get_window_extent() for text in texts]
+    assert {*"ABCDEFGH", "1", "12", "time", "cells"} < {text.get_text() for text in texts}
+    assert min(t.get_fontsize() for t in texts) * 175 / 25.4 / figure.get_figwidth() > 6
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_a_portrait_has_the_symbols_of_a_built_in_models_states():
+    ax = jg.plot.portrait(RIVALS, cycles=False, colors={"x1 at rest": "gold"}, labels={"x2": "y"})
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("$x_{1}$", "y")
+    assert {"$x_{1}$ at rest", "y at rest"} < set(entries(ax.figure))
 
 
 def test_one_axis_of_many_states_is_not_thinned_like_two(monkeypatch):
@@ -266,3 +335,44 @@ def test_a_run_takes_the_same_colours_and_labels():
         "days",
         "A",
     )
+
+
+def test_a_states_colour_reaches_every_region_where_it_is_alone():
+    ds = four_regions()
+    both = entries(jg.plot.phase_diagram(ds, colors={"x1": "#aa0000"}).figure)
+    assert both["equilibrium: x1 only"] == "#aa0000" != both["cycle: x1 only"]
+    cycles = jg.plot.phase_diagram(ds.isel(p=[2, 3]), colors={"x1": "#aa0000"})
+    assert entries(cycles.figure)["cycle: x1 only"] == "#aa0000"
+
+
+def test_a_singular_strategy_goes_by_its_kind():
+    """In the snowdrift game of Doebeli, Hauert and Killingback (2004), these values branch."""
+
+    def payoff(x, y, b2=-1.4):
+        return 6 * (x + y) + b2 * (x + y) ** 2 - 4.56 * y + 1.6 * y**2
+
+    ds = jg.sweep(payoff, {"b2": [-1.45, -1.4]}, measure=jg.AdaptiveDynamics((0, 1)))
+    looks = {"colors": {"branching": "#aa0000", "css": "gold"}, "labels": {"branching": "splits"}}
+    assert entries(jg.plot.phase_diagram(ds, **looks).figure) == {"splits": "#aa0000"}
+
+
+def test_one_saved_time_needs_no_choosing_and_a_title_needs_entries():
+    x = xr.DataArray([[[2.0, 1]], [[1, 2]]], {"p": [0, 1], "time": [5], "state": ["u", "v"]})
+    ds = xr.Dataset({"x_mean": x, "status": ("p", [0, 0])})
+    ax = jg.plot.phase_diagram(ds, annotate=True)
+    assert [text.get_text() for text in ax.texts] == ["u", "v"] and ax.get_legend() is None
+    with pytest.raises(jg.InputError, match="for each time"):
+        jg.plot.phase_diagram(ds.reindex(time=[5, 6]))
+
+
+def test_nearly_whole_numbers_and_truths_get_a_colour_each():
+    ratio = xr.DataArray([[1 + 1e-13, 2], [3 - 1e-13, 1]], {"p": [0, 1], "q": [0, 1]})
+    for values, ticks in ((ratio, ["1", "2", "3"]), (ratio > 1.5, ["no", "yes"])):
+        bar = jg.plot.heatmap(values).figure.axes[1]
+        assert [text.get_text() for text in bar.get_yticklabels()] == ticks
+
+
+def test_a_run_that_an_event_stopped_ends_at_the_event():
+    fields = {"t": [0, 1, 2], "x": [[1], [2], [np.nan]], "t_end": 1.5, "x_end": [3], "states": "n"}
+    ax = jg.plot.trajectory(type("Run", (), fields))
+    assert ax.lines[0].get_xydata()[-1].tolist() == [1.5, 3] and ax.get_xlim() == (0, 1.5)

@@ -237,6 +237,8 @@ class HawkDove(Model):
         Notation("breeding_survival", "b", "survival of breeding"),
         Notation("background", "W_b", "background fertility"),
         Notation("capacity", "K", "carrying capacity"),
+        Notation("q", "q", "share of Hawks"),
+        Notation("n", "n", "population size"),
     )
 
     def __init__(
