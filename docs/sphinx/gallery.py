@@ -19,7 +19,7 @@ COMMANDS = {
     "density_game": "sweep density-game --annotate",
     "density_cycles": "sweep density-cycles --boundaries --annotate",
     "public_goods": "sweep public-goods --annotate",
-    "hawk_dove": "equilibria hawk-dove --label 'q=Hawks $q$' --label 'n=population size $n$'",
+    "hawk_dove": "equilibria hawk-dove",
     "thresholds": "bifurcations public-goods-bifurcations",
     "runs": "simulate finite-population",
 }

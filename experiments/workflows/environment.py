@@ -20,13 +20,13 @@ axes = {"R_minus_T": np.linspace(-2, 3, 96), "S_minus_P": np.linspace(-1.5, 1.5,
 ds = jg.sweep(game, axes, x0=start)
 
 plt.style.use("jaxgame.plot.journal")
-figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.6))
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3))
 labels = {
     "R_minus_T": "$R_0 - T_0$",
     "S_minus_P": "$S_0 - P_0$",
     "equilibrium: cooperators, defectors only": "equilibrium: depleted",
 }
-jg.plot.phase_diagram(ds, left, labels=labels, annotate=True, legend="below")
+jg.plot.phase_diagram(ds, left, labels=labels, annotate=True)
 title = "$R_0 - T_0 = 1.5$, $S_0 - P_0 = 0.25$"
-jg.plot.portrait(game(1.5, 0.25), right, x0=start, t1=100, title=title, legend="below")
+jg.plot.portrait(game(1.5, 0.25), right, x0=start, t1=100, title=title)
 figure.savefig("environment.png")

@@ -25,11 +25,11 @@ axes = {"r": np.linspace(1.1, 5.9, 60), "sigma": np.linspace(0.05, 3.95, 60)}
 regimes = jg.sweep(game, axes, x0=[0.4, 0.3, 0.3])
 
 plt.style.use("jaxgame.plot.journal")
-figure, ax = plt.subplots(2, 2, figsize=(6.9, 6.6))
-jg.plot.simplex(game, ax[0, 0], legend="below")
+figure, ax = plt.subplots(2, 2, figsize=(6.9, 5.6))
+jg.plot.simplex(game, ax[0, 0])
 labels = {"r": "multiplication factor $r$", "sigma": r"loners' payoff $\sigma$"}
-jg.plot.phase_diagram(regimes, ax[0, 1], labels=labels, annotate=True, legend="below")
+jg.plot.phase_diagram(regimes, ax[0, 1], labels=labels, annotate=True)
 jg.plot.invasion_graph(jg.Moran(game, size=100, selection=0.25, rule="fermi"), ax[1, 0])
 with_punishers = jg.GroupGame(payoffs, 5, ["C", "D", "L", "P"], game.params)
-jg.plot.simplex(with_punishers, ax[1, 1], legend="below")
+jg.plot.simplex(with_punishers, ax[1, 1])
 figure.savefig("loners.png")

@@ -29,11 +29,11 @@ axes = {"benefit": np.linspace(1, 6, 128), "error": np.geomspace(0.001, 0.3, 128
 ds = jg.sweep(memory_one, axes, measure=jg.Stationary(method="rare"))
 
 plt.style.use("jaxgame.plot.journal")
-figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.9), width_ratios=[3, 4])
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.2), width_ratios=[3, 4])
 colors = dict.fromkeys(names, "0.6") | {"CDDC": "#0072B2", "CDDD": "#009E73", "DDDD": "#E69F00"}
 labels = {"CDDC": "win-stay-lose-shift: CDDC", "CDDD": "grim: CDDD", "DDDD": "defect: DDDD"}
 labels |= {"benefit": "benefit, at a cost of 1", "error": "chance of an error"}
-jg.plot.phase_diagram(ds, left, colors=colors, labels=labels, legend="below")
+jg.plot.phase_diagram(ds, left, colors=colors, labels=labels)
 title = "benefit 3, errors 1%"
-jg.plot.invasion_graph(memory_one(3, 0.01), right, colors=colors, title=title, legend="below")
+jg.plot.invasion_graph(memory_one(3, 0.01), right, colors=colors, title=title)
 figure.savefig("memory_one.png")

@@ -9,7 +9,7 @@ import numpy as np
 import jaxgame as jg
 
 plt.style.use("jaxgame.plot.journal")
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(6.9, 2.4))
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(6.9, 2.2))
 logistic = jg.ODE(lambda t, n, p: n * (p["r"] - n / p["K"]), "n", {"r": 1, "K": 1}, population=True)
 pair = jg.Patches(logistic, [[0, 1], [1, 0]], migration=0.5, local={"r": [1, 2], "K": [1, 3]})
 ds = jg.sweep(pair, {"migration": np.geomspace(1e-3, 1e3, 100)}, x0=[1])
@@ -22,6 +22,6 @@ links = np.linalg.norm(places - places[:, None], axis=-1) < 0.2
 game = jg.Replicator([[0, -1, 1], [1, 0, -1], [-1, 1, 0]], states=["rock", "paper", "scissors"])
 network = jg.Patches(game, links, migration=0.002)
 run = jg.simulate(network, random.dirichlet([0.3] * 3, 100), t1=60)
-jg.plot.network(network, run, middle, positions=places, legend="below")
+jg.plot.network(network, run, middle, positions=places)
 jg.plot.space_time(run, right, state="rock", labels={"cell": "patch", "rock": "share of rock"})
 figure.savefig("patches.png")

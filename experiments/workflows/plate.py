@@ -1,5 +1,6 @@
 """A plate of growth curves: each well waits for a lag, and then grows logistically."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -17,4 +18,6 @@ growth = jg.Equations("OD' = r * OD * (1 - OD / K) * (t > lag)", {"r": 1, "K": 1
 fits = jg.fit(growth, "plate.csv", by="well", x0=[0.01], starts=16)
 print(fits.table.head(6))
 fits.to_pandas().to_csv("rates_and_lags.csv")
+
+plt.style.use("jaxgame.plot.journal")
 jg.plot.fit(fits)[0, 0].figure.savefig("plate.png")

@@ -23,9 +23,9 @@ ds = jg.sweep(goods, axes, x0=start, measure=jg.Pattern(3000, rtol=1e-4))
 curves = jg.boundaries(goods, {"r": (2, 2.6), "D": (0.7, 45)}, kinds=["turing", "hopf"])
 
 plt.style.use("jaxgame.plot.journal")
-figure, (top, strip) = plt.subplots(2, figsize=(6.9, 4.6), height_ratios=[5, 2])
+figure, (top, strip) = plt.subplots(2, figsize=(6.9, 4.6), height_ratios=[5, 2.2])
 labels = {"r": "multiplication factor $r$", "D": "defectors' diffusion $D$"}
-jg.plot.phase_diagram(ds, top, by="outcome", boundaries=curves, labels=labels, legend="right")
+jg.plot.phase_diagram(ds, top, by="outcome", boundaries=curves, labels=labels)
 some = ds.sel(r=2.25, method="nearest").isel(D=slice(None, None, 2))
 jg.plot.snapshots(some, strip, spacing=3, labels={"D": "$D$"})
 figure.savefig("public_goods_in_space.png")

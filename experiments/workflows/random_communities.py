@@ -26,11 +26,9 @@ ds = jg.sweep(community, axes, x0=np.linspace(0.1, 1, n), measure=measure, draws
 share = ds.survives.mean("state").where(ds.outcome == jg.Outcome.EQUILIBRIUM).rename("share")
 
 plt.style.use("jaxgame.plot.journal")
-figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3))
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 2.7))
 labels = {"sigma": r"spread of the interactions $\sigma$", "share": "share that survives, at rest"}
 labels["some draws have no value"] = "only some come to rest"
-jg.plot.heatmap(share, ax=left, vmin=0, vmax=1.05, labels=labels, legend="below")
-jg.plot.phase_diagram(
-    ds, right, by="outcome", colors={"UNRESOLVED": "0.75"}, labels=labels, legend="below"
-)
+jg.plot.heatmap(share, ax=left, vmin=0, vmax=1.05, labels=labels)
+jg.plot.phase_diagram(ds, right, by="outcome", colors={"UNRESOLVED": "0.75"}, labels=labels)
 figure.savefig("random_communities.png")

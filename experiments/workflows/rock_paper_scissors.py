@@ -21,8 +21,8 @@ ds = jg.sweep(game, axes, x0=start)
 hopf = jg.boundaries(game, {"mu": (0.001, 0.06), "epsilon": (0.05, 1)}, x0=[1 / 3] * 3)
 
 plt.style.use("jaxgame.plot.journal")
-figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.4))
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 2.9))
 labels = {"mu": r"mutation rate $\mu$", "epsilon": r"excess of a loss over a win $\varepsilon$"}
-jg.plot.phase_diagram(ds, left, by="outcome", boundaries=hopf, labels=labels, legend="below")
-jg.plot.simplex(game(0.03, 0.9), right, title=r"$\mu = 0.03$, $\varepsilon = 0.9$", legend="below")
+jg.plot.phase_diagram(ds, left, by="outcome", boundaries=hopf, labels=labels)
+jg.plot.simplex(game(0.03, 0.9), right, title=r"$\mu = 0.03$, $\varepsilon = 0.9$")
 figure.savefig("rock_paper_scissors.png")

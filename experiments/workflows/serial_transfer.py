@@ -20,6 +20,6 @@ plt.style.use("jaxgame.plot.journal")
 figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.1))
 labels = {"x1": "fast", "x2": "slow", "dilution": "factor of dilution", "state": "density"}
 labels["interval"] = "time between transfers"
-jg.plot.phase_diagram(ds, left, labels=labels, annotate=True, legend="below")
+jg.plot.phase_diagram(ds, left, labels=labels, annotate=True)
 jg.plot.trajectory(run, right, log=True, labels=labels, legend="inside")
 figure.savefig("serial_transfer.png")

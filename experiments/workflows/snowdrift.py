@@ -19,9 +19,9 @@ axes = {"b2": np.linspace(-3, 1, 256), "c2": np.linspace(-4, 2, 256)}
 ds = jg.sweep(payoff, axes, measure=jg.AdaptiveDynamics((0, 1)))
 
 plt.style.use("jaxgame.plot.journal")
-figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 3.3))
+figure, (left, right) = plt.subplots(1, 2, figsize=(6.9, 2.8))
 labels = {"resident": "resident's investment", "mutant": "mutant's investment"}
-jg.plot.invasibility(payoff, left, span=(0, 1), labels=labels, legend="below")
+jg.plot.invasibility(payoff, left, span=(0, 1), labels=labels)
 labels = {"b2": "quadratic benefit $b_2$", "c2": "quadratic cost $c_2$"}
-jg.plot.phase_diagram(ds, right, labels=labels, legend="below")
+jg.plot.phase_diagram(ds, right, labels=labels)
 figure.savefig("snowdrift.png")

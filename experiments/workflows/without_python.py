@@ -20,7 +20,7 @@ labels |= {"K": "prey's capacity $K$", "d": "predators' death rate $d$"}
 for spec, ax in zip(["donation-game", "predator-prey"], axes, strict=True):
     subprocess.run([jaxgame, "sweep", spec, "--out", f"{spec}.zarr"], check=True)
     ds = xr.open_zarr(f"{spec}.zarr", chunks=None)
-    jg.plot.phase_diagram(ds, ax, labels=labels, annotate=True, legend="below")
+    jg.plot.phase_diagram(ds, ax, labels=labels, annotate=True)
 figure.savefig("without_python.png")
 
 model = jg.Model.from_recipe(ds.attrs["recipe"])  # The store gives its model back.

@@ -16,8 +16,8 @@ dynamics = {
     "best response": jg.Revision(game, "best_response"),
 }
 plt.style.use("jaxgame.plot.journal")
-figure, axes = plt.subplots(2, 2, figsize=(6.9, 6.6))
+figure, axes = plt.subplots(2, 2, figsize=(6.9, 5.6))
 labels = {"x1": "$x_1$", "x2": "$x_2$", "x3": "$x_3$"}
 for ax, (name, model) in zip(axes.flat, dynamics.items(), strict=True):
-    jg.plot.simplex(model, ax, cycles=False, labels=labels, title=name, legend="below")
+    jg.plot.simplex(model, ax, cycles=False, labels=labels, title=name)
 figure.savefig("zeeman.png")

@@ -15,10 +15,9 @@ def main(quick):
     figure, axes = panels(2, 3, sharex=True, sharey="row")
     for column, (name, payoff) in zip(axes.T, GAMES.items(), strict=True):
         for ax, start in zip(column, ([10, 90], [1000, 1000]), strict=True):
-            jg.plot.runs(jg.sample(game(payoff, 2000), start, 100, runs=3), ax)
-            ax.set_title(f"{name}, from {tuple(start)}")
-            if ax is not axes[0, -1]:
-                ax.get_legend().remove()
+            runs = jg.sample(game(payoff, 2000), start, 100, runs=3)
+            legend = "right" if ax is axes[0, -1] else False
+            jg.plot.runs(runs, ax, title=f"{name}, from {tuple(start)}", legend=legend)
 
     (mixed,) = jg.equilibria(game(COEXISTENCE, 2000), faces="interior")
     (replicator,) = jg.equilibria(jg.Replicator(COEXISTENCE), faces="interior")

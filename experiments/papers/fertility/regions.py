@@ -11,9 +11,7 @@ def main(quick):
     centres = (np.arange(n := 40 if quick else 500) + 0.5) / n
     axes = {"d": 0.82 * centres, "b": 0.6 + 0.4 * centres}  # Even pure Hawks nearly all persist.
     ds = jg.sweep(game, axes, measure=jg.Stability())
-    ax = jg.plot.phase_diagram(ds)
-    for text in ax.get_legend().get_texts():
-        text.set_text(text.get_text().replace("q=1", "pure Hawk").replace("q", "mixed"))
+    ax = jg.plot.phase_diagram(ds, labels={"q=1": "pure Hawk", "q": "mixed"})
 
     d, b, ratio = ds.d, ds.b, 1 + 2 * 0.1 / 10
     only_mixed = ratio > b + (1 - b) / d
