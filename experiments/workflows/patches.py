@@ -23,5 +23,5 @@ game = jg.Replicator([[0, -1, 1], [1, 0, -1], [-1, 1, 0]], states=["rock", "pape
 network = jg.Patches(game, links, migration=0.002)
 run = jg.simulate(network, random.dirichlet([0.3] * 3, 100), t1=60)
 jg.plot.network(network, run, middle, positions=places)
-jg.plot.space_time(run, right, state="rock", labels={"cell": "patch", "rock": "share of rock"})
+jg.plot.space_time(run, right, state="rock", labels={"rock": "share of rock"})
 figure.savefig("patches.png")

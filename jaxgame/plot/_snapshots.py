@@ -231,7 +231,8 @@ def space_time(
     if len(places) < 2:
         raise InputError("A run with one time has no course to draw. Use `jg.plot.snapshots`.")
     index, ((length,), label) = state_index(state, frames.states), _edges(frames, spacing)
-    label = "patch" if getattr(run, "_cell_dims", ()) == ("patch",) else label
+    if getattr(run, "_cell_dims", None) == ("patch",) and look.label(label) is None:
+        label = "patch"
     values = frames.x[first, :, index]
     shade, ax = shading(values, cmap), axes(ax)
     across = np.linspace(0, length, values.shape[1] + 1)
