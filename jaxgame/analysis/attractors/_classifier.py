@@ -233,6 +233,10 @@ class Classifier:
                 across_ties=jnp.zeros_like(path.u),
             )
         status = path.status
+        if self.forcing.can_rest and chart.bounded.any():
+            at_rest = (run.verdict.outcome == Outcome.EQUILIBRIUM) & ~unmoved
+            paused = at_rest & equilibrium.will_return(chart, path, run.rest)
+            status = jnp.where(paused, Status.NOT_CONVERGED, status)
         if run.spiral is not None:  # A run that was seen to spiral has only grown too slow to see.
             too_slow = run.spiral.has_leapt & (run.verdict.outcome == Outcome.NEUTRAL)
             status = jnp.where(too_slow, Status.MAX_STEPS, status)

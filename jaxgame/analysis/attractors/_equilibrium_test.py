@@ -87,6 +87,9 @@ _EXPLODED = 1e100
 UNMOVED = 1e-14
 # A real state that rests below this part of the most it has been rests at zero.
 AT_ZERO = 1e-12
+# A stalled type is tried this many e-folds (1e-4) below its highest value. There even growth as x³
+# is well above STOPPED, and a type is still too rare to crowd itself.
+_LIFT = 9
 # A switch that draws a state back at this rate, for each step's length, outweighs all rounding.
 _SHARP_PULL = 1e6
 
@@ -381,6 +384,20 @@ def square(test: EquilibriumTest) -> EquilibriumTest:
     phase = jnp.where(in_time, phase, RestPhase.IDLE)
     matrix = _unless(phase != RestPhase.SQUARING, lambda: test.matrix @ test.matrix, test.matrix)
     return test._replace(phase=phase, matrix=matrix, horizon=0.5 * test.horizon)
+
+
+def will_return(chart: Chart, path: SolverState, test: EquilibriumTest) -> Flag:
+    """Whether an equilibrium that has passed holds a type that is only too rare to be seen to grow.
+
+    One whose invasion rate is exactly zero may still help itself, as in x' = x². From 1e-50 its
+    return takes a time of 1e50, which no run can follow. Such a type is *stalled*: it has fallen,
+    is not dying, and its effect on itself is marginal. It is lifted, to see whether it then grows.
+    """
+    rate = norm(test.run_jacobian)
+    stalled = chart.curved & (path.u < path.reach - FALLEN) & ~test.dying
+    stalled &= jnp.abs(jnp.diagonal(test.run_jacobian)) < MARGINAL * rate
+    velocity = chart.velocity(path.t, jnp.where(stalled, path.reach - _LIFT, test.u))
+    return (stalled & (velocity > STOPPED * rate)).any()
 
 
 def lost_states(chart: Chart, path: SolverState, test: EquilibriumTest) -> Mask:

@@ -363,3 +363,28 @@ def test_the_ricker_map(population):
     x = np.fromiter(accumulate(range(100_000), lambda x, _: x * exp(3 - 3 * x), initial=0.5), float)
     slopes = (1 - 3 * x) * np.exp(3 - 3 * x)
     assert_allclose(ds.lyapunov[-1], np.log(abs(slopes)).mean(), atol=0.005)
+
+
+def knocked_down(t, x, p):
+    """A passing enemy takes x down by exp(-a). It then grows as x², or is one of two equals."""
+    own = p["helps"] * x[0] * (1 - x[0]) + (1 - p["helps"]) * (1 - x[0] - x[1])
+    return [x[0] * (own - p["a"] * x[2]), x[1] * (1 - (1 - p["helps"]) * x[0] - x[1]), -x[2]]
+
+
+def test_a_type_that_is_too_rare_to_be_seen_to_grow_is_not_at_rest():
+    model = jg.ODE(knocked_down, list("xyz"), {"a": 1, "helps": 1}, space="nonnegative")
+    a = np.array([10.0, 30, 100, 500])
+    ds = jg.sweep(model, {"helps": [1, 0], "a": a}, x0=[0.5, 0.5, 1])
+    # Growth as x² always returns to 1, though from exp(-100) no run can follow it.
+    returns = ds.sel(helps=1, state="x")
+    assert (returns.status[:2] == Status.OK).all()
+    np.testing.assert_allclose(returns.x_mean.where(returns.status == Status.OK, 1), 1, 1e-6)
+    # Between equals, d log(x / y) / dt = -a z and nothing else, so x rests however low it fell.
+    rests = ds.sel(helps=0, state="x")
+    np.testing.assert_allclose(np.log(rests.x_mean), -np.logaddexp(0, a), 1e-4)
+
+
+def test_a_heteroclinic_cycle_through_a_degenerate_corner_is_no_equilibrium():
+    """With S = P when depleted, cooperators leave the corner as (R - T) x²."""
+    game = jg.EnvironmentGame([[3.5, 1], [2.5, 1]], [[3, 0], [5, 1]], impact=[2, -1])
+    assert one(game, [0.6, 0.4, 0.5]).outcome in (Outcome.HETEROCLINIC, Outcome.UNRESOLVED)
