@@ -77,7 +77,7 @@ class Progress:
             total=self._total,
             initial=self._done,
             unit=f" {self._unit}",
-            unit_scale=self._total is None or self._total >= 1000,  # Else 60 would be "60.0".
+            unit_scale=(self._total or 0) >= 1000,  # Else 60 would be "60.0".
             file=sys.stdout if in_notebook() else sys.stderr,  # Jupyter shows errors in red.
             miniters=1,
             mininterval=0.2 if watched else 10,  # A log file gets few lines.

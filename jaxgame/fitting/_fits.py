@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgame.common._arguments import flag
+from jaxgame.common._arguments import flag, whole
 from jaxgame.common._display import Block, Shown
 from jaxgame.common._errors import InputError, unknown
 from jaxgame.data._values import as_text
@@ -119,6 +119,18 @@ class Fits(Shown, Mapping[Any, Fit]):
         index = pd.MultiIndex.from_tuples(rows, names=[*self.by, "parameter"])
         return pd.concat(tables).set_axis(index)
 
+    def bootstrap(
+        self, runs: int = 200, *, seed: int = 0, resample: str = "residuals"
+    ) -> pd.DataFrame:
+        """`Fit.bootstrap` of each condition, indexed by condition and run."""
+        seed = whole("seed", seed, 0)
+        # Conditions that were fitted apart get draws of their own, lest their errors correlate.
+        tables = [
+            fit.bootstrap(runs, seed=seed + (k if self.joint is None else 0), resample=resample)
+            for k, fit in enumerate(self.values())
+        ]
+        return pd.concat(tables, keys=list(self), names=self.by)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all the fits, with their data, as one JSON file that `load_fit` opens.
 
@@ -134,7 +146,13 @@ class Fits(Shown, Mapping[Any, Fit]):
 
     def to_xarray(self) -> xr.Dataset:
         """The columns of `table`, over the labels in `by` and `parameter`."""
-        found = self.table.to_xarray()
+        table = self.table
+        # pandas would sort the labels as text, and put well A10 before A2.
+        order = {name: table.index.unique(name).to_numpy() for name in table.index.names}
+        found = table.to_xarray().reindex(order)
+        for name in self.by:
+            if order[name].dtype.kind in "iuf":
+                found = found.sortby(name)
         # A combination of labels that the experiment lacks has no fit.
         return found.assign(
             status=found["status"].fillna("").astype(str),

@@ -225,3 +225,32 @@ def test_the_command_selects_rows_and_fits_each_condition(logistic, table, capsy
         ["drug"],
     ]
     assert plt.imread("f.png").std() > 0.05
+
+
+def test_arrays_keep_the_order_of_the_wells(logistic, table):
+    names = {"A1": "A2", "A2": "A10", "A3": "A1"}
+    renamed = table[table.well.isin(names)].replace({"well": names})
+    found = jg.fit(logistic.model, renamed, by="well", **OPTIONS).to_xarray()
+    assert found.well.values.tolist() == ["A1", "A2", "A10"]
+    for well, rows in renamed.groupby("well"):
+        estimates = found.estimate.sel(well=well, parameter=["r", "K"])
+        assert_allclose(estimates, reference(logistic, rows)[:, 0], 1e-5)
+
+
+def test_each_condition_has_a_bootstrap(logistic, table, by_well, sharing):
+    runs = by_well.bootstrap(60)
+    assert runs.index.unique("well").tolist() == ["A1", "A2", "A3", "B1", "B3"]
+    error = reference(logistic, table[table.well == "A1"])[0, 1]
+    assert 0.5 * error < runs.loc["A1", "r"].std() < 2 * error
+    # A shared parameter has one value in each run.
+    joint = sharing.bootstrap(5)
+    assert_allclose(joint.loc["none", "K"], joint.loc["drug", "K"])
+
+
+def test_an_interval_that_leaves_the_models_domain_is_withheld():
+    """A straight line's slope is 0.97 ± 0.07 by least squares, but there is no model past 1."""
+    model = jg.ODE(lambda t, x, p: p["r"] + 1e-9 * (1 - p["r"]) ** 0.5 + 0 * x, "x", {"r": 0.5})
+    data = pd.DataFrame({"time": [0, 1, 2, 3], "x": [1, 2.3, 2.7, 3.96]})
+    fit = jg.fit(model, data, x0=[1], starts=4)
+    assert fit.table.status["r"] == "weak" and np.isnan(fit.table.high["r"])
+    assert any("cannot be solved" in note for note in fit.notes)

@@ -89,10 +89,16 @@ def estimates(
         f"{poorly} its interval would pass its bound.",
     )
     if not optimum.is_exact:
+        rise = _rise_at_ends(optimum, status == "ok", low, high)
         mark(
-            _rise_at_ends(optimum, status == "ok", low, high) < _LEAST_RISE * quantile,
+            rise.min(axis=0) < _LEAST_RISE * quantile,
             "weak",
             f"{poorly} the loss rises much less than its standard error implies.",
+        )
+        mark(
+            np.isinf(rise).any(axis=0),
+            "weak",
+            f"{poorly} the model cannot be solved at an end of its interval.",
         )
     # Other starts that a likelihood-ratio test cannot tell from the best.
     rivals = np.vstack([f.z[optimum.distance(f.loss) < quantile] for f in (others, *tried.refits)])
@@ -148,9 +154,12 @@ def _partners(optimum: Optimum, i: int) -> str:
 def _rise_at_ends(
     optimum: Optimum, ask: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """The profile's height at the lower of each interval's two ends, in standard errors."""
+    """The profile's height at each interval's two ends, in standard errors.
+
+    It is infinite where the model cannot be solved, and NaN where it was not tried.
+    """
     problem, unknowns = optimum.problem, optimum.problem.unknowns
-    heights = np.full(len(ask), np.inf)
+    heights = np.full((2, len(ask)), np.nan)
     count = len(ask) if len(ask) - unknowns.shared <= _MOST_STARTS_TESTED else unknowns.shared
     which = np.flatnonzero(ask[:count])
     if len(which):
@@ -166,7 +175,7 @@ def _rise_at_ends(
             enough=_CONVERGED / problem.count,
             pinned=pinned,
         )
-        heights[which] = optimum.distance(found.loss).reshape(2, -1).min(axis=0)
+        heights[:, which] = optimum.distance(found.loss).reshape(2, -1)
     return heights
 
 
