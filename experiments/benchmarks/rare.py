@@ -101,7 +101,7 @@ def with_egttools(games, selection):
     """Its name, the seconds for each game and the shares; or None if it is not to be had."""
     python = os.environ.get("EGTTOOLS_PYTHON")
     done = subprocess.run(
-        [python or sys.executable, "-P", str(Path(__file__).with_name("_egttools.py"))],
+        [python or sys.executable, "-I", str(Path(__file__).with_name("_egttools.py"))],
         input=json.dumps([games.tolist(), SIZE, selection]),
         env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,

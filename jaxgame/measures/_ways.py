@@ -28,6 +28,10 @@ _SOLVER_PER_STATE = 12
 # With whole arrays an evaluation costs this much to begin with, this for each equation of the
 # trace, and this for each operation, which no longer spills from the registers.
 _WHOLE_OVERHEAD, _WHOLE_PER_EQUATION, _WHOLE_PER_OPERATION = 120, 4, 0.25
+# Arrays of up to this many states fill a vector or two, so each pass waits for the one before. That
+# costs this much more: games of 5 to 8 strategies ran 3 to 6 times as fast in lanes on AVX-512.
+# With more states the wait is still there, but `Attractor`'s matrices cost lanes as much.
+_SHORT_ARRAYS, _WAIT_FOR_SHORT_ARRAYS = 8, 180
 # Compiling an operation for lanes takes as long as running it for about this many points.
 _POINTS_PER_COMPILE = 12_000
 
@@ -40,6 +44,7 @@ def ways_for(model: Model, points: int) -> tuple[str, ...]:
     if size_of(model) <= _FEW_STATES and operations <= _FEW_OPERATIONS:
         return LANES, WHOLE
     whole = _WHOLE_OVERHEAD + _WHOLE_PER_EQUATION * len(trace) + _WHOLE_PER_OPERATION * operations
+    whole += _WAIT_FOR_SHORT_ARRAYS if size_of(model) <= _SHORT_ARRAYS else 0
     lanes_repay = points * (whole - operations) > _POINTS_PER_COMPILE * operations
     return (LANES, WHOLE) if lanes_repay else (WHOLE, LANES)
 

@@ -95,7 +95,7 @@ def test_a_loop_of_unknown_length_in_a_small_model_is_compiled():
 
 @pytest.mark.parametrize(
     ("n", "points", "first"),
-    [(2, 1, LANES), (4, 16, LANES), (6, 16, WHOLE), (6, 10**6, LANES), (30, 10**9, WHOLE)],
+    [(2, 1, LANES), (4, 16, LANES), (6, 16, WHOLE), (8, 10**5, LANES), (30, 10**9, WHOLE)],
 )
 def test_lanes_are_chosen_where_they_repay_their_compiling(n, points, first):
     assert ways_for(jg.LotkaVolterra(1, np.eye(n)), points)[0] == first
