@@ -2,12 +2,11 @@ import gc
 import os
 import signal
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxgame  # noqa: F401  (turns on float64 before any test imports JAX)
 
-# A shell starts background jobs with Ctrl-C ignored, and some tests send it.
-signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests compile much and run little, and this saves them a third of their time. CI runs the manual
 # and the papers with XLA's defaults, and `XLA_FLAGS= pytest` the tests.
@@ -22,3 +21,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c_interrupts():
+    """Some tests send it. A background job ignores it, and importing dask-jobqueue redirects it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
