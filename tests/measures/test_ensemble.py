@@ -150,7 +150,8 @@ def test_memory_does_not_grow_with_the_runs(monkeypatch):
         return found
 
     peak(2)
-    assert peak(2**19) < 1.2 * peak(2**15)
+    # Garbage comes and goes, but to keep anything of each run would take a byte at least.
+    assert peak(2**19) - peak(2**15) < 2**19 - 2**15
 
 
 def test_noisy_growth_is_lognormal():

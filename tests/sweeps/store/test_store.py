@@ -268,7 +268,7 @@ def test_zarr_still_lays_out_its_files_as_we_write_them(path):
     shutil.rmtree(path / "slope")
     _folder.restore_description(path, "slope")
     array = zarr.open_array(path / "slope", mode="r+")
-    assert array.metadata == description
+    assert array.metadata.to_dict() == description.to_dict()  # There, NaN is text.
     array[...] = values
     assert {file.name for file in (path / "slope").iterdir()} == ours
     files = _chunk_files.ChunkFiles(path, _folder.manifest(path))
