@@ -1,5 +1,6 @@
 """Give a solve derivatives in both modes, though each way of solving has them in only one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -127,28 +128,29 @@ def ignored_if_unused(function: Callable[..., Any]) -> Callable[..., Any]:
         traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
         closed, closure = with_traced_closure_as_inputs(traced)
         inputs = [*map(jnp.asarray, jax.tree.leaves(args)), *closure]
-        outputs = _guarded_call(inputs, closed)
+        outputs = _guarded_call(closed, inputs)
         return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
     return guarded
 
 
-@eqx.filter_custom_vjp
-def _guarded_call(inputs: list[Array], closed: ClosedJaxpr) -> list[Array]:
+# Not equinox's version, which is told which inputs are perturbed. Inside a checkpointed loop on
+# JAX 0.10, that one gave a parameter's derivative as zero.
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _guarded_call(closed: ClosedJaxpr, inputs: list[Array]) -> list[Array]:
     return jaxpr_as_fun(closed)(*inputs)  # type: ignore[no-any-return]
 
 
-@_guarded_call.def_fwd
-def _guarded_forward(perturbed: list[bool], inputs: list[Array], closed: ClosedJaxpr) -> Any:
-    moving, fixed = eqx.partition(inputs, perturbed)
+def _guarded_forward(closed: ClosedJaxpr, inputs: list[Array]) -> Any:
+    # By the declared types, since a scalar may arrive as a Python number.
+    inexact = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in closed.in_avals]
+    moving, fixed = eqx.partition(inputs, inexact)
     return jax.vjp(lambda moving: jaxpr_as_fun(closed)(*eqx.combine(moving, fixed)), moving)
 
 
-@_guarded_call.def_bwd
-def _guarded_backward(
-    pull_back: Any, sent: list[Any], perturbed: Any, inputs: Any, closed: ClosedJaxpr
-) -> Any:
-    pairs = zip(sent, closed.out_avals, strict=True)
-    sent = [jnp.zeros(kind.shape, kind.dtype) if a is None else a for a, kind in pairs]
+def _guarded_backward(closed: ClosedJaxpr, pull_back: Any, sent: list[Array]) -> Any:
     used = jnp.stack([(a != 0).any() for a in sent]).any()
-    return jax.tree.map(lambda a: jnp.where(used, a, 0), pull_back(sent)[0])
+    return jax.tree.map(lambda a: jnp.where(used, a, 0), pull_back(sent))
+
+
+_guarded_call.defvjp(_guarded_forward, _guarded_backward)

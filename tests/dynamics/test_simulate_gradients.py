@@ -103,3 +103,17 @@ def test_derivative_of_a_map():
 def test_other_solvers(options):
     found = jax.grad(solved)(jnp.array([1, 0.1, 5]), **options)
     assert_allclose(found[:2], AT_FIVE, rtol=1e-6 if "adjoint" in options else 1e-4)
+
+
+def test_an_adjoint_gives_the_derivative_by_a_parameter_that_is_sliced_from_an_array():
+    def end(values):
+        model = jg.LotkaVolterra(values[:1], jnp.ones((1, 1)))
+        adjoint = diffrax.RecursiveCheckpointAdjoint()
+        return jg.simulate(model, values[1:], 5.0, max_steps=256, adjoint=adjoint).x_end[0]
+
+    def closed_form(values):
+        r, x0 = values
+        return r * x0 / (x0 + (r - x0) * jnp.exp(-5 * r))
+
+    values = jnp.array([1, 0.1])
+    assert_allclose(jax.grad(end)(values), jax.grad(closed_form)(values), rtol=1e-6)
