@@ -39,17 +39,13 @@ def as_table(result: Any) -> pd.DataFrame:
     """Anything that can be exported, as one table in memory."""
     if (ds := _dataset_of(result)) is not None:
         return as_frame(ds.compute())
-    if isinstance(result, pd.DataFrame | pd.Series):
-        return pd.DataFrame(result)
-    return result.to_pandas()
+    return result if isinstance(result, pd.DataFrame) else result.to_pandas()
 
 
 def as_arrays(result: Any) -> xr.Dataset:
     """Anything that can be exported, as a dataset. A mere table lies along the dimension `row`."""
     if (ds := _dataset_of(result)) is not None:
         return ds
-    if hasattr(result, "to_xarray") and not isinstance(result, pd.DataFrame | pd.Series):
-        return result.to_xarray()
     columns = _frame_columns(as_table(result))
     if len(dict(columns)) < len(columns):
         raise InputError("Two columns have the same name. Rename one, or write .csv or .xlsx.")
