@@ -60,7 +60,7 @@ class LocalRunner:
         self.log = job.plan.log
         self._fixed = size is not None
         engines = set(job.plan.engine.split("+"))
-        self._has_gpu = accelerated() and engines <= {"fused", "diffrax"}
+        self._has_gpu = accelerated() and suits_cards(job)
         first, room = _ON_GPU if self._has_gpu else _ON_CPU
         # XLA would compile for each size on the way up. Other work starts on the CPU.
         if not (is_asked_for() or ("diffrax" in engines and job.grid.size >= FEWEST_FOR_XLA)):
@@ -116,6 +116,11 @@ class LocalRunner:
         self._cost = min(cost, self._cost)
         least = _ON_GPU[0] if self._has_gpu and _ON_GPU[0] * cost < _LONGEST_FOR_A_CARD else 0
         self._size = min(max(self._size * factor, least), self._largest)
+
+
+def suits_cards(job: Job) -> bool:
+    """Whether every engine of its measures can use a GPU."""
+    return set(job.plan.engine.split("+")) <= {"fused", "diffrax"}
 
 
 def places(index: Index) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxgame.lanes._devices import points_for_cards
 from jaxgame.measures._measure import Log
 from jaxgame.sweeps._job import Job
 from jaxgame.sweeps.runners._dealer import Pace
-from jaxgame.sweeps.runners._local import LocalRunner
+from jaxgame.sweeps.runners._local import LocalRunner, suits_cards
 from jaxgame.sweeps.store._chunk_files import most_points
 
 # The seconds that a task should take: long beside its trip and the wait for its slowest point, and
@@ -90,6 +90,6 @@ def _pace(job: Job, points: int, seconds: float) -> Pace:
     rate = points / max(seconds, _SECONDS / _MOST_GROWTH)
     most = most_points(job.width)  # The results are held, and sent, whole.
     for_cards = 0
-    if set(job.plan.engine.split("+")) <= {"fused", "diffrax"}:
+    if suits_cards(job):
         for_cards = min(points_for_cards(), max(FEWEST, int(rate * _SECONDS_FOR_CARDS)))
     return Pace(seconds, min(int(rate * _SECONDS), most), for_cards)
